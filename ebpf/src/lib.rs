@@ -1,0 +1,2 @@
+//! The records that the probes send.
+#![no_std]

@@ -1,0 +1,223 @@
+//! AMP's detector (Zhou, von Behren and Brewer, USENIX 2005).
+//!
+//! Keep the pages that a context has touched, least recently used first. A repeat at position `p`
+//! of `n` has recency `p / (n - 1)`. A loop always returns to the oldest page, so its mean is near
+//! 0; a clustered stream returns to the newest, so its mean is near 1.
+//!
+//! Ours adds three things. Pages are sampled ever more coarsely to keep the list short. Evidence
+//! decays over about one length of the list. Pages that the context has stopped returning to are
+//! forgotten, so that old data does not prop up the recency of a new loop.
+
+use crate::{Access, PageRange, Pattern, Reference, Sampling};
+
+const LOOP_BELOW: f64 = 0.4;
+const CLUSTERED_ABOVE: f64 = 0.6;
+/// The most pages in the list.
+const CAPACITY: usize = 512;
+/// The least number of samples over which evidence decays.
+const MIN_WINDOW: usize = 128;
+/// Fewer repeats than this are too little evidence.
+const MIN_REPEATS: f64 = 6.0;
+/// With this many repeats, the mean decides however widely they scatter.
+const AMPLE_REPEATS: f64 = 64.0;
+/// A context that has not returned is sequential after this many samples.
+const MIN_SEQUENTIAL: f64 = 48.0;
+/// A page is forgotten after this many times the longest recent wait for a repeat.
+const FORGET_AFTER_WAITS: u64 = 3;
+/// A fault at most this many pages past the last one continues a sweep.
+const SWEEP_PAGES: u64 = 1024;
+
+/// Classifies one context, in at most 12 KiB.
+#[derive(Clone, Debug, Default)]
+pub struct AmpDetector {
+    sampling: Sampling,
+    /// The hashes of sampled pages, least recently used first.
+    pages: Vec<u64>,
+    /// When each of `pages` was last used.
+    visits: Vec<Visit>,
+    /// Page references that samples have stood for: the context's own clock.
+    progress: u64,
+    evidence: Evidence,
+    epoch: Epoch,
+    /// The recent share of references that were faults out of sequence.
+    scattered_faults: f64,
+    previous: PageRange,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Visit {
+    progress: u64,
+    clock: u64,
+}
+
+/// Sums over recent samples, each decaying with age.
+#[derive(Clone, Debug, Default)]
+struct Evidence {
+    first_touches: f64,
+    repeats: f64,
+    recency: f64,
+    recency_squared: f64,
+    period: f64,
+    histogram: [f32; AmpDetector::BUCKETS],
+}
+
+/// What has happened since the list was last pruned.
+#[derive(Clone, Debug, Default)]
+struct Epoch {
+    repeats: usize,
+    longest_wait: u64,
+    coarsest_input: Sampling,
+}
+
+impl AmpDetector {
+    /// How many equal parts of `0..=1` the recency histogram has.
+    pub const BUCKETS: usize = 10;
+
+    /// Takes in a reference made at `clock`, which counts all contexts' page references.
+    pub fn observe(&mut self, reference: &Reference, clock: u64) {
+        self.note_order(reference);
+        self.epoch.coarsest_input = self.epoch.coarsest_input.max(reference.sampling);
+        if reference.sampling > self.sampling {
+            self.resample(reference.sampling);
+        }
+        for (_, hash) in self.sampling.pages(reference.range) {
+            // A long reference can coarsen the sample on its way.
+            if self.sampling.keeps(hash) {
+                self.touch(hash, clock);
+            }
+        }
+    }
+
+    /// The verdict on recent references.
+    pub fn pattern(&self) -> Pattern {
+        let evidence = &self.evidence;
+        if evidence.repeats < MIN_REPEATS {
+            let read_much = evidence.first_touches >= MIN_SEQUENTIAL;
+            return if read_much { Pattern::Sequential } else { Pattern::Unknown };
+        }
+        let mean = evidence.recency / evidence.repeats;
+        let variance = (evidence.recency_squared / evidence.repeats - mean * mean).max(0.0);
+        let doubt = if evidence.repeats < AMPLE_REPEATS {
+            3.0 * (variance / evidence.repeats).sqrt()
+        } else {
+            0.0
+        };
+        // A mapped page faults only after eviction, which makes any order look like a loop.
+        if mean + doubt < LOOP_BELOW && self.scattered_faults < 0.5 {
+            Pattern::Loop
+        } else if mean - doubt > CLUSTERED_ABOVE {
+            Pattern::Clustered
+        } else if evidence.repeats < AMPLE_REPEATS / 2.0 {
+            Pattern::Unknown
+        } else {
+            Pattern::Other
+        }
+    }
+
+    /// The mean recency of recent repeats, if there was one.
+    pub fn recency(&self) -> Option<f64> {
+        self.mean_of(self.evidence.recency)
+    }
+
+    /// The mean time from a reference to its repeat, on the clock given to [`Self::observe`].
+    pub fn period(&self) -> Option<u64> {
+        self.mean_of(self.evidence.period).map(|period| period as u64)
+    }
+
+    /// The decayed number of sampled repeats in each tenth of recency.
+    pub fn histogram(&self) -> [f32; Self::BUCKETS] {
+        self.evidence.histogram
+    }
+
+    /// About how many pages the context is using now.
+    pub fn footprint(&self) -> u64 {
+        self.pages.len() as u64 * self.sampling.scale()
+    }
+
+    fn mean_of(&self, sum: f64) -> Option<f64> {
+        (self.evidence.repeats > 0.0).then(|| sum / self.evidence.repeats)
+    }
+
+    fn note_order(&mut self, reference: &Reference) {
+        let (range, previous) = (reference.range, self.previous);
+        let reach = SWEEP_PAGES.max(4 * reference.sampling.scale());
+        let sweeps = range.file != previous.file || range.first.abs_diff(previous.end()) <= reach;
+        let scattered = reference.access == Access::Mapped && !sweeps;
+        self.scattered_faults += (f64::from(u8::from(scattered)) - self.scattered_faults) / 32.0;
+        self.previous = range;
+    }
+
+    fn touch(&mut self, hash: u64, clock: u64) {
+        self.progress += self.sampling.scale();
+        let length = self.pages.len();
+        self.evidence.decay(1.0 - 1.0 / length.max(MIN_WINDOW) as f64);
+        if let Some(position) = self.pages.iter().position(|&page| page == hash) {
+            self.pages.remove(position);
+            let last = self.visits.remove(position);
+            // The only page is both oldest and newest. Call it newest: it needs no advice.
+            let recency = if length == 1 { 1.0 } else { position as f64 / (length - 1) as f64 };
+            self.evidence.add_repeat(recency, clock.saturating_sub(last.clock));
+            self.epoch.repeats += 1;
+            self.epoch.longest_wait = self.epoch.longest_wait.max(self.progress - last.progress);
+        } else {
+            self.evidence.first_touches += 1.0;
+        }
+        self.pages.push(hash);
+        self.visits.push(Visit { progress: self.progress, clock });
+        if self.pages.len() == CAPACITY {
+            self.resample(self.sampling.coarser());
+        }
+        if self.pages.len() == CAPACITY {
+            self.forget_oldest(1);
+        }
+        if self.epoch.repeats >= length.max(MIN_WINDOW) {
+            self.prune();
+        }
+    }
+
+    fn resample(&mut self, sampling: Sampling) {
+        self.sampling = sampling;
+        let mut kept = self.pages.iter().map(|&hash| sampling.keeps(hash));
+        self.visits.retain(|_| kept.next() == Some(true));
+        self.pages.retain(|&hash| sampling.keeps(hash));
+    }
+
+    fn prune(&mut self) {
+        let epoch = std::mem::take(&mut self.epoch);
+        let horizon = self.progress.saturating_sub(FORGET_AFTER_WAITS * epoch.longest_wait);
+        self.forget_oldest(self.visits.partition_point(|visit| visit.progress < horizon));
+        if self.pages.len() < CAPACITY / 16 && self.sampling > epoch.coarsest_input {
+            self.sampling = self.sampling.finer();
+        }
+    }
+
+    fn forget_oldest(&mut self, count: usize) {
+        self.pages.drain(..count);
+        self.visits.drain(..count);
+    }
+}
+
+impl Evidence {
+    fn decay(&mut self, factor: f64) {
+        self.first_touches *= factor;
+        // Stop short of subnormal numbers, which are slow.
+        if self.repeats > 1e-6 {
+            self.repeats *= factor;
+            self.recency *= factor;
+            self.recency_squared *= factor;
+            self.period *= factor;
+            for bucket in &mut self.histogram {
+                *bucket = if *bucket > 1e-6 { *bucket * factor as f32 } else { 0.0 };
+            }
+        }
+    }
+
+    fn add_repeat(&mut self, recency: f64, wait: u64) {
+        self.repeats += 1.0;
+        self.recency += recency;
+        self.recency_squared += recency * recency;
+        self.period += wait as f64;
+        let bucket = (recency * AmpDetector::BUCKETS as f64) as usize;
+        self.histogram[bucket.min(AmpDetector::BUCKETS - 1)] += 1.0;
+    }
+}

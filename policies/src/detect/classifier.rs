@@ -1,0 +1,42 @@
+//! One detector for each context and each process, fed from a single stream.
+
+use super::AmpDetector;
+use crate::{ContextId, Map, Pattern, ProcessId, Reference};
+
+/// The current verdict on every context and process. Its owner bounds it by forgetting them.
+#[derive(Clone, Debug, Default)]
+pub struct Classifier {
+    clock: u64,
+    contexts: Map<ContextId, AmpDetector>,
+}
+
+impl Classifier {
+    /// Shows a reference to its context's detector and its process's.
+    pub fn observe(&mut self, reference: &Reference) {
+        self.clock += u64::from(reference.weight);
+        self.contexts.entry(reference.context).or_default().observe(reference, self.clock);
+    }
+
+    /// How many page references there have been.
+    pub fn clock(&self) -> u64 {
+        self.clock
+    }
+
+    /// The detector of a context that has made a reference.
+    pub fn context(&self, context: ContextId) -> Option<&AmpDetector> {
+        self.contexts.get(&context)
+    }
+
+    /// DEAR's verdict on a process.
+    pub fn process(&self, _process: ProcessId) -> Pattern {
+        Pattern::Unknown
+    }
+
+    /// Frees a context's detector.
+    pub fn forget_context(&mut self, context: ContextId) {
+        self.contexts.remove(&context);
+    }
+
+    /// Frees a process's detector.
+    pub fn forget_process(&mut self, _process: ProcessId) {}
+}

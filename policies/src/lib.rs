@@ -1,0 +1,16 @@
+//! Access-pattern detectors, cache policies and the advisor of ampd.
+//!
+//! Everything here is pure: no I/O, no clock, no unsafe code. The daemon and the simulator run
+//! the same decisions. This crate serves the `ampd` binary and has no stable interface of its own.
+#![forbid(unsafe_code)]
+
+pub mod advisor;
+pub mod detect;
+mod reference;
+mod sampling;
+
+pub use reference::{Access, ContextId, FileId, PageRange, Pattern, ProcessId, Reference};
+pub use sampling::Sampling;
+
+/// A fast map whose iteration order is the same in every run, so that simulations repeat.
+pub type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;

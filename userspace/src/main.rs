@@ -1,0 +1,5 @@
+//! The `ampd` command.
+
+fn main() -> std::process::ExitCode {
+    ampd::main()
+}

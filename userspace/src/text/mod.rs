@@ -1,0 +1,1 @@
+//! Names from a target, as safe text.
