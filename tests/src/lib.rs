@@ -1,1 +1,46 @@
-//! End-to-end test support.
+//! The harness that end-to-end tests and benchmarks share. It knows ampd only by its command line.
+//!
+//! ```no_run
+//! use ampd_tests::{MIB, Result, Scratch, Trial, live};
+//!
+//! fn a_loop_is_found() -> Result {
+//!     let _live = live!();
+//!     let scratch = Scratch::new()?;
+//!     scratch.file("data", 96 * MIB)?;
+//!     let trial = Trial::new(scratch.workload("loop data --passes 4")).limit(64 * MIB);
+//!     let report = trial.traced(&["--observe"])?.report;
+//!     assert_eq!(report.busiest_on("data").pattern, "loop");
+//!     Ok(())
+//! }
+//! ```
+
+mod ampd;
+mod cgroup;
+pub mod content;
+pub mod locate;
+mod process;
+pub mod report;
+pub mod requirements;
+mod scratch;
+pub mod sqlite;
+mod trial;
+
+pub use ampd::{Ampd, ampd};
+pub use cgroup::Cgroup;
+pub use process::{Finished, Process, run, wait_until};
+pub use report::Report;
+pub use rustix::process::Signal;
+pub use scratch::{Scratch, cached_bytes, evict, files_under};
+pub use trial::{Traced, Trial};
+
+/// What a test or a step of the harness returns.
+pub type Result<T = ()> = anyhow::Result<T>;
+
+/// Bytes in a page.
+pub const PAGE: u64 = 4096;
+/// Bytes in a kibibyte.
+pub const KIB: u64 = 1 << 10;
+/// Bytes in a mebibyte.
+pub const MIB: u64 = 1 << 20;
+/// Bytes in a gibibyte.
+pub const GIB: u64 = 1 << 30;

@@ -2,6 +2,7 @@
 
 mod build_ebpf;
 mod package;
+mod tools;
 
 use clap::Parser;
 

@@ -1,0 +1,136 @@
+//! A memory cgroup of our own, on either version of cgroups.
+
+use std::fs::{self, File};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use anyhow::Context;
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::{Result, wait_until};
+
+const VERSION_1_ROOT: &str = "/sys/fs/cgroup/memory";
+const VERSION_2_ROOT: &str = "/sys/fs/cgroup";
+
+/// A memory cgroup. Dropping it kills what is left in it and removes it.
+pub struct Cgroup {
+    path: PathBuf,
+}
+
+impl Cgroup {
+    /// A new cgroup that may use `limit` bytes and no swap.
+    pub fn new(limit: u64) -> Result<Self> {
+        let cgroup = Self::unlimited()?;
+        cgroup.set_limit(limit)?;
+        Ok(cgroup)
+    }
+
+    /// A new cgroup with no limit of its own.
+    ///
+    /// It lies below ours. Version 2 forbids that unless ours is the root, so there it lies below
+    /// the nearest ancestor that hands out memory.
+    pub fn unlimited() -> Result<Self> {
+        let own = Self::path_of(std::process::id())?;
+        if !is_version_2() {
+            return Self::create_in(&own);
+        }
+        if own == Path::new(VERSION_2_ROOT) {
+            write(&own.join("cgroup.subtree_control"), "+memory")?;
+        }
+        let hands_out_memory = |path: &&Path| {
+            fs::read_to_string(path.join("cgroup.subtree_control"))
+                .is_ok_and(|controllers| controllers.contains("memory"))
+        };
+        Self::create_in(own.ancestors().find(hands_out_memory).context("no memory controller")?)
+    }
+
+    /// A new cgroup inside this one, with no limit of its own. Drop it first.
+    pub fn child(&self) -> Result<Self> {
+        if is_version_2() {
+            write(&self.path.join("cgroup.subtree_control"), "+memory")?;
+        }
+        Self::create_in(&self.path)
+    }
+
+    /// The directory of the memory cgroup that holds a process.
+    pub fn path_of(pid: u32) -> Result<PathBuf> {
+        let (root, marker) =
+            if is_version_2() { (VERSION_2_ROOT, "::/") } else { (VERSION_1_ROOT, ":memory:/") };
+        let membership = fs::read_to_string(format!("/proc/{pid}/cgroup"))?;
+        let (_, path) = membership
+            .lines()
+            .find_map(|line| line.split_once(marker))
+            .context("no memory cgroup is mounted")?;
+        // A container may have its own cgroup mounted as the root.
+        Ok(Some(Path::new(root).join(path)).filter(|path| path.exists()).unwrap_or(root.into()))
+    }
+
+    fn create_in(parent: &Path) -> Result<Self> {
+        static NEXT: AtomicU32 = AtomicU32::new(0);
+        let number = NEXT.fetch_add(1, Ordering::Relaxed);
+        let path = parent.join(format!("test-of-ampd-{}-{number}", std::process::id()));
+        fs::create_dir(&path).with_context(|| format!("cannot create the cgroup {path:?}"))?;
+        let cgroup = Self { path };
+        let swap = if is_version_2() { "memory.swap.max" } else { "memory.swappiness" };
+        if cgroup.path.join(swap).exists() {
+            write(&cgroup.path.join(swap), "0")?;
+        }
+        Ok(cgroup)
+    }
+
+    /// The cgroup's directory.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Changes the limit, in bytes.
+    pub fn set_limit(&self, limit: u64) -> Result {
+        let name = if is_version_2() { "memory.max" } else { "memory.limit_in_bytes" };
+        write(&self.path.join(name), &limit.to_string())
+    }
+
+    /// The bytes charged to the cgroup, page cache included.
+    pub fn usage(&self) -> Result<u64> {
+        let name = if is_version_2() { "memory.current" } else { "memory.usage_in_bytes" };
+        Ok(fs::read_to_string(self.path.join(name))?.trim().parse()?)
+    }
+
+    /// The processes in the cgroup.
+    pub fn members(&self) -> Result<Vec<u32>> {
+        let members = fs::read_to_string(self.path.join("cgroup.procs"))?;
+        Ok(members.lines().map(str::parse).collect::<std::result::Result<_, _>>()?)
+    }
+
+    /// Makes `command` start inside the cgroup.
+    pub fn admit(&self, command: &mut Command) -> Result {
+        let members = File::options().write(true).open(self.path.join("cgroup.procs"))?;
+        let join = move || Ok(rustix::io::write(&members, b"0").map(drop)?);
+        // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
+        unsafe { command.pre_exec(join) };
+        Ok(())
+    }
+}
+
+impl Drop for Cgroup {
+    fn drop(&mut self) {
+        let removed = wait_until("the cgroup to empty", || {
+            for pid in self.members()?.into_iter().filter_map(|pid| Pid::from_raw(pid as i32)) {
+                let _ = kill_process(pid, Signal::KILL);
+            }
+            Ok(fs::remove_dir(&self.path).is_ok())
+        });
+        if let Err(error) = removed {
+            eprintln!("cannot remove {:?}: {error:#}", self.path);
+        }
+    }
+}
+
+fn is_version_2() -> bool {
+    Path::new(VERSION_2_ROOT).join("cgroup.controllers").exists()
+}
+
+fn write(path: &Path, value: &str) -> Result {
+    fs::write(path, value).with_context(|| format!("cannot write {value} to {path:?}"))
+}

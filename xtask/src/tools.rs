@@ -1,0 +1,99 @@
+//! What every task needs: running commands, building, installing, and becoming root.
+
+use std::env;
+use std::ffi::OsStr;
+use std::path::PathBuf;
+use std::process::Command;
+
+pub use ampd_tests::locate::workspace;
+use anyhow::{Context, Result, ensure};
+
+/// Runs a command on our terminal. It must succeed.
+pub fn run(command: &mut Command) -> Result<()> {
+    let status = command.status().with_context(|| format!("cannot run {command:?}"))?;
+    ensure!(status.success(), "{command:?} ended with {status}");
+    Ok(())
+}
+
+/// Runs a command, which must succeed, and returns its standard output.
+pub fn output(command: &mut Command) -> Result<String> {
+    let output = command.output().with_context(|| format!("cannot run {command:?}"))?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{command:?} ended with {}:\n{complaint}", output.status);
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+/// The cargo that is running us, in the workspace.
+pub fn cargo() -> Command {
+    let mut command = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+    command.current_dir(workspace());
+    // `cargo run` describes xtask in these. Build scripts that watch them would run again.
+    for (name, _) in env::vars_os() {
+        let describes_xtask =
+            |name: &str| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+        if name.to_str().is_some_and(describes_xtask) {
+            command.env_remove(name);
+        }
+    }
+    command
+}
+
+/// Cargo's output directory.
+pub fn target_directory() -> PathBuf {
+    workspace().join(env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
+}
+
+/// Builds one binary of a package with optimisation, and returns its path.
+pub fn build_release(package: &str, binary: &str) -> Result<PathBuf> {
+    run(cargo().args(["build", "--release", "--locked", "--package", package, "--bin", binary]))?;
+    Ok(target_directory().join("release").join(binary))
+}
+
+/// A release build of ampd: the one that `AMPD_BIN` names, or else a fresh one.
+pub fn release_ampd() -> Result<PathBuf> {
+    env::var_os("AMPD_BIN").map_or_else(|| build_release("ampd", "ampd"), |path| Ok(path.into()))
+}
+
+/// A release build of the workload: the one that `AMPD_WORKLOAD` names, or else a fresh one.
+pub fn release_workload() -> Result<PathBuf> {
+    let build = || build_release("ampd-tests", "workload");
+    env::var_os("AMPD_WORKLOAD").map_or_else(build, |path| Ok(path.into()))
+}
+
+/// Whether we are root.
+pub fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+/// A command that runs as root with `variables` set, through sudo unless we are root already.
+pub fn as_root(program: impl AsRef<OsStr>, variables: &[(&str, &OsStr)]) -> Command {
+    let mut command = Command::new(if is_root() { "env" } else { "sudo" });
+    if !is_root() {
+        command.arg("env");
+    }
+    for (name, value) in variables {
+        command.arg([name.as_ref(), *value].join("=".as_ref()));
+    }
+    command.arg(program);
+    command
+}
+
+/// Installs those of the Debian packages that are missing, says so first, and starts no service.
+pub fn apt_install(packages: &[&str]) -> Result<()> {
+    if ampd_tests::locate::on_path("apt-get").is_none() {
+        eprintln!("No apt-get here. Install these by their local names: {}", packages.join(" "));
+        return Ok(());
+    }
+    let missing: Vec<&str> = packages.iter().copied().filter(|name| !is_installed(name)).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    eprintln!("Installing with apt-get: {}", missing.join(" "));
+    let script = include_str!("apt-install.sh");
+    run(as_root("sh", &[]).args(["-c", script, "apt-install"]).args(missing))
+}
+
+fn is_installed(package: &str) -> bool {
+    output(Command::new("dpkg-query").args(["--show", "--showformat=${db:Status-Status}", package]))
+        .is_ok_and(|status| status.starts_with("installed"))
+}
