@@ -8,6 +8,7 @@ pub mod advisor;
 pub mod detect;
 mod reference;
 mod sampling;
+pub mod streams;
 
 pub use reference::{Access, ContextId, FileId, PageRange, Pattern, ProcessId, Reference};
 pub use sampling::Sampling;

@@ -1,6 +1,6 @@
 //! One detector for each context and each process, fed from a single stream.
 
-use super::AmpDetector;
+use super::{AmpDetector, LiveDearDetector};
 use crate::{ContextId, Map, Pattern, ProcessId, Reference};
 
 /// The current verdict on every context and process. Its owner bounds it by forgetting them.
@@ -8,6 +8,7 @@ use crate::{ContextId, Map, Pattern, ProcessId, Reference};
 pub struct Classifier {
     clock: u64,
     contexts: Map<ContextId, AmpDetector>,
+    processes: Map<ProcessId, LiveDearDetector>,
 }
 
 impl Classifier {
@@ -15,6 +16,7 @@ impl Classifier {
     pub fn observe(&mut self, reference: &Reference) {
         self.clock += u64::from(reference.weight);
         self.contexts.entry(reference.context).or_default().observe(reference, self.clock);
+        self.processes.entry(reference.process).or_default().observe(reference);
     }
 
     /// How many page references there have been.
@@ -28,8 +30,8 @@ impl Classifier {
     }
 
     /// DEAR's verdict on a process.
-    pub fn process(&self, _process: ProcessId) -> Pattern {
-        Pattern::Unknown
+    pub fn process(&self, process: ProcessId) -> Pattern {
+        self.processes.get(&process).map_or(Pattern::Unknown, LiveDearDetector::pattern)
     }
 
     /// Frees a context's detector.
@@ -38,5 +40,7 @@ impl Classifier {
     }
 
     /// Frees a process's detector.
-    pub fn forget_process(&mut self, _process: ProcessId) {}
+    pub fn forget_process(&mut self, process: ProcessId) {
+        self.processes.remove(&process);
+    }
 }

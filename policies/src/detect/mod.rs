@@ -2,6 +2,10 @@
 
 mod amp;
 mod classifier;
+mod dear;
+mod dear_live;
 
 pub use amp::AmpDetector;
 pub use classifier::Classifier;
+pub use dear::DearDetector;
+pub use dear_live::LiveDearDetector;
