@@ -1,0 +1,95 @@
+//! The kernel fields that the probes read. The daemon finds each in the running kernel's BTF.
+
+macro_rules! fields {
+    ($($name:ident = $($path:literal)|+,)*) => {
+        /// An index into the probes' `OFFSETS` array.
+        #[derive(Clone, Copy, Debug)]
+        pub enum Field {
+            $(#[doc = concat!($("`", $path, "` "),+)] $name,)*
+        }
+
+        /// Each [`Field`] as `struct.member`, under every name that it has had.
+        pub const FIELD_PATHS: &[&[&str]] = &[$(&[$($path),+],)*];
+    };
+}
+
+fields! {
+    TaskFlags = "task_struct.flags",
+    TaskPid = "task_struct.pid",
+    TaskTgid = "task_struct.tgid",
+    TaskLeader = "task_struct.group_leader",
+    TaskThreadPid = "task_struct.thread_pid",
+    TaskSignal = "task_struct.signal",
+    TaskMm = "task_struct.mm",
+    TaskCgroups = "task_struct.cgroups",
+    TaskReadBytes = "task_struct.ioac.read_bytes",
+    TaskThreadPointer = "task_struct.thread.fsbase",
+    SignalLive = "signal_struct.live",
+    MmStartStack = "mm_struct.start_stack",
+    PidLevel = "pid.level",
+    PidNumbers = "pid.numbers",
+    UpidNumber = "upid.nr",
+    UpidNamespace = "upid.ns",
+    NamespaceInode = "pid_namespace.ns.inum",
+    CssSetLinks = "css_set.cgrp_links",
+    LinkNode = "cgrp_cset_link.cgrp_link",
+    LinkCgroup = "cgrp_cset_link.cgrp",
+    CgroupRoot = "cgroup.root",
+    CgroupNode = "cgroup.kn",
+    CgroupParent = "cgroup.self.parent",
+    RootHierarchy = "cgroup_root.hierarchy_id",
+    NodeId = "kernfs_node.id",
+    RegsIp = "pt_regs.ip",
+    RegsSp = "pt_regs.sp",
+    RegsFrame = "pt_regs.bp",
+    RegsSyscall = "pt_regs.orig_ax",
+    RegsThirdArgument = "pt_regs.dx",
+    MappingHost = "address_space.host",
+    InodeMode = "inode.i_mode",
+    InodeNumber = "inode.i_ino",
+    InodeGeneration = "inode.i_generation",
+    InodeSize = "inode.i_size",
+    InodeSuper = "inode.i_sb",
+    InodeAliases = "inode.i_dentry",
+    SuperDevice = "super_block.s_dev",
+    SuperMagic = "super_block.s_magic",
+    DentryAlias = "dentry.d_u.d_alias" | "dentry.d_alias",
+    DentryParent = "dentry.d_parent",
+    DentryName = "dentry.d_name.name",
+    FolioFlags = "folio.flags",
+    FolioMapping = "folio.mapping",
+    FolioIndex = "folio.index",
+    FolioOrder = "folio._folio_order" | "folio._flags_1",
+    FileMapping = "file.f_mapping",
+    KiocbFile = "kiocb.ki_filp",
+    KiocbPosition = "kiocb.ki_pos",
+    FaultVma = "vm_fault.vma",
+    FaultPage = "vm_fault.pgoff",
+    VmaStart = "vm_area_struct.vm_start",
+    VmaEnd = "vm_area_struct.vm_end",
+    VmaPage = "vm_area_struct.vm_pgoff",
+    VmaFile = "vm_area_struct.vm_file",
+}
+
+/// The length of the `OFFSETS` array.
+pub const FIELD_COUNT: usize = FIELD_PATHS.len();
+
+/// What is fixed when the probes load. The verifier prunes the branches that it rules out.
+#[derive(Clone, Copy, Debug)]
+pub enum Setting {
+    /// The bit of `folio.flags` that marks a large folio, as a mask.
+    LargeFolioMask,
+    /// The size of `struct upid`.
+    UpidSize,
+    /// The inode number of the daemon's PID namespace, or 0 for the initial one.
+    PidNamespace,
+    /// The ID of the cgroup to trace, or 0 to trace the processes in `TRACED`.
+    Cgroup,
+    /// The hierarchy that `Cgroup` belongs to.
+    Hierarchy,
+    /// Stacks are not copied while the ring buffer holds more bytes than this.
+    CopyBacklog,
+}
+
+/// The length of the `SETTINGS` array.
+pub const SETTING_COUNT: usize = Setting::CopyBacklog as usize + 1;

@@ -1,0 +1,53 @@
+//! What the probes know of x86-64.
+
+use ampd_ebpf::Field;
+use aya_ebpf::helpers::bpf_task_pt_regs;
+
+use crate::kernel::Object;
+
+const READ: u64 = 0;
+const PREAD: u64 = 17;
+const EXECVE: u64 = 59;
+const EXECVEAT: u64 = 322;
+
+/// The registers of the current thread as it entered the kernel.
+#[derive(Clone, Copy)]
+pub struct Registers(pub Object);
+
+impl Registers {
+    #[inline(always)]
+    pub fn current() -> Self {
+        // SAFETY: the argument is the current task, as the helper requires.
+        let registers = unsafe { bpf_task_pt_regs(Object::current_task().0.cast_mut().cast()) };
+        Self(Object(registers as *const u8))
+    }
+
+    #[inline(always)]
+    pub fn ip(self) -> u64 {
+        self.0.load(Field::RegsIp)
+    }
+
+    #[inline(always)]
+    pub fn sp(self) -> u64 {
+        self.0.load(Field::RegsSp)
+    }
+
+    #[inline(always)]
+    pub fn frame_pointer(self) -> u64 {
+        self.0.load(Field::RegsFrame)
+    }
+
+    #[inline(always)]
+    pub fn in_exec(self) -> bool {
+        matches!(self.0.load(Field::RegsSyscall), EXECVE | EXECVEAT)
+    }
+
+    /// The bytes asked of `read` or `pread`, or zero in any other system call.
+    #[inline(always)]
+    pub fn read_length(self) -> u64 {
+        match self.0.load(Field::RegsSyscall) {
+            READ | PREAD => self.0.load(Field::RegsThirdArgument),
+            _ => 0,
+        }
+    }
+}

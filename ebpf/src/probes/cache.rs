@@ -1,0 +1,70 @@
+//! Pages entering and leaving the page cache. These are never sampled.
+
+use ampd_ebpf::{Field, Pages, context, kind};
+use bytemuck::Zeroable;
+
+use crate::arch::Registers;
+use crate::files::{self, Inode};
+use crate::kernel::{Extent, Object};
+use crate::progress::{self, CHUNK_PAGES};
+use crate::{references, ring, stacks, threads};
+
+#[inline(always)]
+pub fn inserted(folio: Object) {
+    let Some(control) = ring::control() else { return };
+    let inode = Inode::of(folio.follow(Field::FolioMapping));
+    let file = inode.id();
+    let Some(thread) = threads::current(control) else {
+        if control.follow != 0 && files::is_watched(file) {
+            let extent = Extent::of(folio);
+            progress::reset(file, extent.first, extent.pages());
+            ring::send(&unowned(kind::INSERT, file, extent), false);
+        }
+        return;
+    };
+    let extent = Extent::of(folio);
+    progress::reset(file, extent.first, extent.pages());
+
+    // One call may read ahead by thousands of folios, and needs only one stack.
+    let site = references::site_key(thread, Registers::current());
+    if thread.miss_site != site || thread.miss_file != file {
+        thread.settle_disk_reads();
+        thread.flush();
+        if thread.miss_site != site {
+            thread.miss_context = stacks::identify(thread, true);
+        }
+        thread.miss_site = site;
+        thread.miss_file = file;
+        inode.watch(file, thread.pid);
+    }
+    let run = &mut thread.run;
+    let continues = run.pages != 0
+        && run.order == extent.order
+        && run.first + u64::from(run.pages) == extent.first;
+    if continues {
+        run.pages += extent.pages();
+    } else {
+        thread.flush();
+        let context = thread.miss_context;
+        thread.run = thread.pages(kind::INSERT, file, extent.first, extent.pages(), context);
+        thread.run.order = extent.order;
+    }
+    if u64::from(thread.run.pages) >= CHUNK_PAGES {
+        thread.flush();
+    }
+}
+
+/// Evictions happen in whichever task reclaims, so they are filtered by file.
+#[inline(always)]
+pub fn evicted(folio: Object) {
+    let file = Inode::of(folio.follow(Field::FolioMapping)).id();
+    if files::is_watched(file) {
+        ring::send(&unowned(kind::EVICT, file, Extent::of(folio)), false);
+    }
+}
+
+#[inline(always)]
+fn unowned(kind: u8, file: u64, extent: Extent) -> Pages {
+    let (first, order, pages) = (extent.first, extent.order, extent.pages());
+    Pages { kind, order, pages, file, first, context: context::FOREIGN, ..Pages::zeroed() }
+}

@@ -1,0 +1,69 @@
+//! Learning where code is mapped, without procfs: a short process is gone before that can be read.
+//!
+//! The first instruction run from a new mapping faults, so looking up the program counter of each
+//! file fault finds every mapping before any of its frames can be on a stack.
+
+use core::ffi::c_void;
+
+use ampd_ebpf::{CodeMapping, Field, kind, mix};
+use aya_ebpf::helpers::generated::bpf_find_vma;
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::Array;
+
+use crate::arch::Registers;
+use crate::files::{self, Inode};
+use crate::kernel::{Entries, Object, PAGE_SHIFT, fresh_name};
+use crate::threads::Thread;
+use crate::{membership, ring};
+
+const SLOTS: u32 = 16_384;
+
+/// A hash of what was last reported for each address of each process.
+#[map]
+static REPORTED: Array<u64> = Array::with_max_entries(SLOTS, 0);
+
+/// Reports the mapping that the faulting instruction lies in, if it is new.
+#[inline(never)]
+pub fn learn(thread: &mut Thread) {
+    let ip = Registers::current().ip();
+    if thread.code_page == ip >> PAGE_SHIFT {
+        return;
+    }
+    let mut pid = u64::from(thread.pid);
+    let task = Object::current_task().0.cast_mut().cast();
+    // SAFETY: `found` has the signature that the helper calls, and `pid` outlives the call.
+    let error = unsafe { bpf_find_vma(task, ip, found as *mut c_void, (&raw mut pid).cast(), 0) };
+    if error == 0 {
+        thread.code_page = ip >> PAGE_SHIFT;
+    }
+}
+
+#[inline(never)]
+extern "C" fn found(_task: *const u8, vma: *const u8, pid: &u64) -> i64 {
+    let (vma, pid) = (Object(vma), *pid as u32);
+    if vma.address().read::<u64>(Field::VmaFile) == 0 {
+        return 0;
+    }
+    let inode = Inode::of(vma.follow(Field::VmaFile).follow(Field::FileMapping));
+    let mapping = CodeMapping {
+        kind: kind::MAPPING.into(),
+        pid,
+        file: inode.id(),
+        start: vma.load(Field::VmaStart),
+        end: vma.load(Field::VmaEnd),
+        page: vma.load(Field::VmaPage),
+    };
+    let Some(process) = membership::process(pid) else { return 0 };
+    let place = mix(process.space, mapping.start);
+    let contents = mix(mix(place, mapping.file), mapping.page << 32 ^ mapping.end);
+    let Some(reported) = REPORTED.entry(place as u32 % SLOTS) else { return 0 };
+    if *reported != contents {
+        // Other code may have lain here, so the stacks learnt so far cannot be trusted.
+        process.image = fresh_name(pid);
+        files::announce(inode, mapping.file, pid);
+        if ring::send(&mapping, false) {
+            *reported = contents;
+        }
+    }
+    0
+}

@@ -1,0 +1,129 @@
+//! File identity, and sending each file's name once.
+
+use ampd_ebpf::{Field, FileName, WATCHED_SETS, WatchedSet, file_id, kind, watched_slot};
+use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_probe_read_kernel_str};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, PerCpuArray};
+
+use crate::kernel::{Address, Entries, Object, PAGE_SHIFT, offset, opaque};
+use crate::ring;
+
+const MAX_DEPTH: usize = 40;
+const PATH_BYTES: usize = 4096;
+const NAME_BYTES: usize = 256;
+
+#[repr(C)]
+struct NameBuffer {
+    header: FileName,
+    names: [u8; PATH_BYTES + NAME_BYTES],
+}
+
+#[map]
+static WATCHED: Array<WatchedSet> = Array::with_max_entries(WATCHED_SETS, 0);
+#[map]
+static NAME_BUFFER: PerCpuArray<NameBuffer> = PerCpuArray::with_max_entries(1, 0);
+
+#[derive(Clone, Copy)]
+pub struct Inode(Object);
+
+impl Inode {
+    #[inline(always)]
+    pub fn of(mapping: Object) -> Self {
+        Self(mapping.follow(Field::MappingHost))
+    }
+
+    #[inline(always)]
+    pub fn id(self) -> u64 {
+        let device = self.0.follow(Field::InodeSuper).load(Field::SuperDevice);
+        file_id(device, self.0.load(Field::InodeNumber), self.0.load(Field::InodeGeneration))
+    }
+
+    #[inline(always)]
+    pub fn last_page(self) -> u64 {
+        self.0.load::<u64>(Field::InodeSize).saturating_sub(1) >> PAGE_SHIFT
+    }
+
+    /// Filesystems cache their own metadata in other kinds of inode.
+    #[inline(always)]
+    pub fn is_regular(self) -> bool {
+        self.0.load::<u16>(Field::InodeMode) & 0o170_000 == 0o100_000
+    }
+
+    /// Sends the name of this file, whose ID is `file`, unless it has been sent.
+    #[inline(always)]
+    pub fn watch(self, file: u64, pid: u32) {
+        if !is_watched(file) {
+            announce(self, file, pid);
+        }
+    }
+}
+
+#[inline(always)]
+pub fn is_watched(file: u64) -> bool {
+    let (index, tag) = watched_slot(file);
+    WATCHED.get(index).is_some_and(|&[a, b, c, d]| a == tag || b == tag || c == tag || d == tag)
+}
+
+/// Sends the name of a file, and watches it from now on.
+#[inline(never)]
+pub fn announce(inode: Inode, file: u64, pid: u32) {
+    let Some(buffer) = NAME_BUFFER.entry(0) else { return };
+    let filesystem = inode.0.follow(Field::InodeSuper);
+    buffer.header = FileName {
+        kind: kind::FILE,
+        whole: 0,
+        mode: inode.0.load(Field::InodeMode),
+        pid,
+        file,
+        inode: inode.0.load(Field::InodeNumber),
+        magic: filesystem.load(Field::SuperMagic),
+        device: filesystem.load(Field::SuperDevice),
+        generation: inode.0.load(Field::InodeGeneration),
+    };
+    let alias: u64 = inode.0.address().read(Field::InodeAliases);
+    let mut length = 0;
+    if alias != 0 {
+        length = copy_names(buffer, Address(alias - offset(Field::DentryAlias)));
+    }
+    let bytes = size_of::<FileName>() + opaque(length) as usize % PATH_BYTES;
+    // SAFETY: `bytes` is less than the size of the buffer, which holds only plain integers.
+    let record = unsafe { core::slice::from_raw_parts((&raw const *buffer).cast::<u8>(), bytes) };
+    if ring::send(record, false) && !is_watched(file) {
+        remember(file);
+    }
+}
+
+#[inline(always)]
+fn copy_names(buffer: &mut NameBuffer, mut dentry: Address) -> u64 {
+    let mut length = 0;
+    for _ in 0..MAX_DEPTH {
+        let parent = dentry.follow(Field::DentryParent);
+        if parent == dentry {
+            buffer.header.whole = 1;
+            break;
+        }
+        let name = dentry.follow(Field::DentryName).0 as *const _;
+        let place = buffer.names.as_mut_ptr().wrapping_add(opaque(length) as usize % PATH_BYTES);
+        // SAFETY: `NAME_BYTES` more bytes follow any offset below `PATH_BYTES`, and the helper
+        // checks the source.
+        let copied = unsafe { bpf_probe_read_kernel_str(place.cast(), NAME_BYTES as u32, name) };
+        if copied <= 0 || length + copied as u64 >= PATH_BYTES as u64 {
+            break;
+        }
+        length += copied as u64;
+        dentry = parent;
+    }
+    length
+}
+
+#[inline(always)]
+fn remember(file: u64) {
+    let (index, tag) = watched_slot(file);
+    let Some(set) = WATCHED.entry(index) else { return };
+    if let Some(free) = set.iter_mut().find(|tag| **tag == 0) {
+        *free = tag;
+    } else {
+        // SAFETY: the helper takes no arguments and works in any context.
+        set[unsafe { bpf_get_prandom_u32() } as usize % 4] = tag;
+    }
+}

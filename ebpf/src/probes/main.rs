@@ -1,0 +1,122 @@
+//! The probes of ampd: each entry point turns its arguments into one call.
+//!
+//! The tracepoints come first. The fentry and fexit programs stand in for the three that kernels
+//! before 6.12 lack.
+#![no_std]
+#![no_main]
+#![allow(missing_docs, reason = "aya's macros make each entry point public")]
+
+mod arch;
+mod cache;
+mod code;
+mod files;
+mod kernel;
+mod membership;
+mod processes;
+mod progress;
+mod references;
+mod ring;
+mod stacks;
+mod threads;
+
+use ampd_ebpf::Field;
+use aya_ebpf::macros::{btf_tracepoint, fentry, fexit};
+use aya_ebpf::programs::{BtfTracePointContext, FEntryContext, FExitContext};
+
+use crate::kernel::{Object, PAGE_SHIFT};
+
+#[btf_tracepoint(function = "mm_filemap_get_pages")]
+fn get_pages(ctx: BtfTracePointContext) -> i32 {
+    references::read_batch(Object(ctx.arg(0)), ctx.arg(1), ctx.arg(2));
+    0
+}
+
+#[btf_tracepoint(function = "mm_filemap_map_pages")]
+fn map_pages(ctx: BtfTracePointContext) -> i32 {
+    references::fault(Object(ctx.arg(0)), ctx.arg(1), ctx.arg(2));
+    0
+}
+
+#[btf_tracepoint(function = "mm_filemap_fault")]
+fn fault(ctx: BtfTracePointContext) -> i32 {
+    references::fault(Object(ctx.arg(0)), ctx.arg(1), ctx.arg(1));
+    0
+}
+
+#[btf_tracepoint(function = "writeback_dirty_folio")]
+fn dirty_folio(ctx: BtfTracePointContext) -> i32 {
+    references::dirty(Object(ctx.arg(0)), Object(ctx.arg(1)));
+    0
+}
+
+#[btf_tracepoint(function = "mm_filemap_add_to_page_cache")]
+fn add_folio(ctx: BtfTracePointContext) -> i32 {
+    cache::inserted(Object(ctx.arg(0)));
+    0
+}
+
+#[btf_tracepoint(function = "mm_filemap_delete_from_page_cache")]
+fn delete_folio(ctx: BtfTracePointContext) -> i32 {
+    cache::evicted(Object(ctx.arg(0)));
+    0
+}
+
+#[btf_tracepoint(function = "sched_process_fork")]
+fn process_fork(ctx: BtfTracePointContext) -> i32 {
+    processes::forked(&ctx, Object(ctx.arg(1)));
+    0
+}
+
+#[btf_tracepoint(function = "sched_process_exec")]
+fn process_exec(_: BtfTracePointContext) -> i32 {
+    processes::executed();
+    0
+}
+
+#[btf_tracepoint(function = "sched_process_exit")]
+fn process_exit(_: BtfTracePointContext) -> i32 {
+    processes::exiting();
+    0
+}
+
+#[fexit(function = "filemap_read")]
+fn read_returned(ctx: FExitContext) -> i32 {
+    let request = Object(ctx.arg(0));
+    let bytes = ctx.arg::<i64>(3).wrapping_sub(ctx.arg::<i64>(2));
+    if bytes > 0 {
+        let end: u64 = request.load(Field::KiocbPosition);
+        let mapping = request.follow(Field::KiocbFile).follow(Field::FileMapping);
+        references::read(mapping, (end - bytes as u64) >> PAGE_SHIFT, (end - 1) >> PAGE_SHIFT);
+    }
+    0
+}
+
+#[fentry(function = "filemap_map_pages")]
+fn map_pages_entered(ctx: FEntryContext) -> i32 {
+    references::fault(faulting_mapping(Object(ctx.arg(0))), ctx.arg(1), ctx.arg(2));
+    0
+}
+
+#[fentry(function = "filemap_fault")]
+fn fault_entered(ctx: FEntryContext) -> i32 {
+    let fault = Object(ctx.arg(0));
+    let page = fault.load(Field::FaultPage);
+    references::fault(faulting_mapping(fault), page, page);
+    0
+}
+
+#[inline(always)]
+fn faulting_mapping(fault: Object) -> Object {
+    fault.follow(Field::FaultVma).follow(Field::VmaFile).follow(Field::FileMapping)
+}
+
+// The kernel offers its memory-reading helpers only under a GPL-compatible licence, as MIT is.
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    // The verifier refuses an endless loop, so a probe that could panic never loads.
+    loop {}
+}

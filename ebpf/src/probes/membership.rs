@@ -1,0 +1,110 @@
+//! Which processes are traced. Threads ask here once, and remember the answer.
+
+use ampd_ebpf::{Field, Process, Setting, kind};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::HashMap;
+
+use crate::kernel::{Address, Object, fresh_name, offset, setting};
+use crate::processes;
+
+const NO_PREALLOC: u32 = 1;
+const EXITING: u32 = 0x4;
+const MAX_NAMESPACE_DEPTH: u64 = 8;
+const MAX_HIERARCHIES: usize = 20;
+const MAX_CGROUP_DEPTH: usize = 16;
+
+#[map]
+pub static TRACED: HashMap<u32, Process> = HashMap::with_max_entries(32_768, NO_PREALLOC);
+
+#[inline(always)]
+pub fn process(pid: u32) -> Option<&'static mut Process> {
+    // SAFETY: the kernel keeps a removed entry's memory valid until this program returns, and the
+    // entry holds plain integers.
+    TRACED.get_ptr_mut(pid).map(|process| unsafe { &mut *process })
+}
+
+/// Starts tracing a process. False means that the table is full.
+#[inline(always)]
+pub fn enrol(pid: u32) -> bool {
+    let name = fresh_name(pid);
+    let enrolled = TRACED.insert(pid, Process { space: name, image: name }, 0).is_ok();
+    if !enrolled {
+        crate::ring::count_lost();
+    }
+    enrolled
+}
+
+/// The current process's ID if it is traced, else zero.
+#[inline(never)]
+pub fn traced_pid() -> u32 {
+    let task = Object::current_task();
+    let pid = visible_pid(task);
+    let by_cgroup = setting(Setting::Cgroup) != 0;
+    if pid == 0 || (by_cgroup && !in_traced_cgroup(task)) {
+        return 0;
+    }
+    if let Some(process) = process(pid) {
+        return if process.space == 0 { 0 } else { pid };
+    }
+    if !by_cgroup || task.load::<u32>(Field::TaskFlags) & EXITING != 0 || !enrol(pid) {
+        return 0;
+    }
+    processes::announce(kind::JOIN, pid, 0);
+    pid
+}
+
+/// A task's process ID in the daemon's namespace, or zero if it has none there.
+#[inline(always)]
+pub fn visible_pid(task: Object) -> u32 {
+    let namespace = setting(Setting::PidNamespace);
+    if namespace == 0 {
+        return task.load(Field::TaskTgid);
+    }
+    let pid = task.address().follow(Field::TaskLeader).follow(Field::TaskThreadPid);
+    let deepest: u32 = pid.read(Field::PidLevel);
+    for level in 1..MAX_NAMESPACE_DEPTH {
+        if level > u64::from(deepest) {
+            break;
+        }
+        let upid = Address(pid.0 + offset(Field::PidNumbers) + level * setting(Setting::UpidSize));
+        let inode: u32 = upid.follow(Field::UpidNamespace).read(Field::NamespaceInode);
+        if u64::from(inode) == namespace {
+            return upid.read(Field::UpidNumber);
+        }
+    }
+    0
+}
+
+#[inline(always)]
+fn in_traced_cgroup(task: Object) -> bool {
+    let mut cgroup = cgroup_in_hierarchy(task);
+    for _ in 0..MAX_CGROUP_DEPTH {
+        if cgroup.0 == 0 {
+            break;
+        }
+        if cgroup.follow(Field::CgroupNode).read::<u64>(Field::NodeId) == setting(Setting::Cgroup) {
+            return true;
+        }
+        // The parent is a pointer to a cgroup's first member, and so to the cgroup.
+        cgroup = cgroup.follow(Field::CgroupParent);
+    }
+    false
+}
+
+#[inline(always)]
+fn cgroup_in_hierarchy(task: Object) -> Address {
+    let head = Address(task.address().follow(Field::TaskCgroups).0 + offset(Field::CssSetLinks));
+    let mut node = Address(head.get());
+    for _ in 0..MAX_HIERARCHIES {
+        if node == head {
+            break;
+        }
+        let cgroup = Address(node.0 - offset(Field::LinkNode)).follow(Field::LinkCgroup);
+        let hierarchy: u32 = cgroup.follow(Field::CgroupRoot).read(Field::RootHierarchy);
+        if u64::from(hierarchy) == setting(Setting::Hierarchy) {
+            return cgroup;
+        }
+        node = Address(node.get());
+    }
+    Address(0)
+}

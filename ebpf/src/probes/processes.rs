@@ -1,0 +1,64 @@
+//! Following the target through fork, exec and exit.
+
+use ampd_ebpf::{Field, Lifecycle, kind};
+use aya_ebpf::helpers::bpf_get_current_comm;
+use aya_ebpf::programs::BtfTracePointContext;
+use aya_log_ebpf::warn;
+
+use crate::kernel::Object;
+use crate::membership::{self, TRACED};
+use crate::{ring, threads};
+
+#[inline(always)]
+pub fn forked(ctx: &BtfTracePointContext, child: Object) {
+    let tid: u32 = child.load(Field::TaskPid);
+    threads::forget(tid);
+    let Some(parent) = ring::control().and_then(threads::current) else { return };
+    if tid != child.load::<u32>(Field::TaskTgid) {
+        return;
+    }
+    let pid = membership::visible_pid(child);
+    if membership::enrol(pid) {
+        announce(kind::FORK, pid, parent.pid);
+    } else {
+        warn!(ctx, "process {} is not traced: too many are", pid);
+    }
+}
+
+#[inline(always)]
+pub fn executed() {
+    let Some(thread) = ring::control().and_then(threads::current) else { return };
+    thread.end_miss();
+    thread.flush();
+    let pid = thread.pid;
+    threads::forget(thread.tid);
+    if membership::enrol(pid) {
+        announce(kind::EXEC, pid, 0);
+    }
+}
+
+#[inline(always)]
+pub fn exiting() {
+    let task = Object::current_task();
+    if let Some(thread) = ring::control().and_then(threads::current) {
+        thread.end_miss();
+        thread.flush();
+    }
+    threads::forget(task.load(Field::TaskPid));
+    if task.follow(Field::TaskSignal).load::<u32>(Field::SignalLive) != 0 {
+        return;
+    }
+    // Two threads can both see that none is left; only one removes the entry.
+    let pid = membership::visible_pid(task);
+    if TRACED.remove(pid).is_ok() {
+        announce(kind::EXIT, pid, 0);
+    }
+}
+
+#[inline(never)]
+pub fn announce(kind: u8, pid: u32, parent: u32) {
+    let command = bpf_get_current_comm().unwrap_or_default();
+    // The daemon must look at a new program's root and credentials while it lives.
+    let urgent = kind == kind::EXEC || kind == kind::JOIN;
+    ring::send(&Lifecycle { kind: kind.into(), pid, parent, command }, urgent);
+}

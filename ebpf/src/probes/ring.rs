@@ -1,0 +1,72 @@
+//! Sending records to the daemon, and taking its orders.
+
+use ampd_ebpf::{Control, Counters};
+use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
+
+use crate::kernel::Entries;
+
+/// The daemon is woken each time the backlog grows by this many bytes. It also polls.
+const WAKE_BYTES: u64 = 128 << 10;
+/// The daemon is woken after this many inserted pages, since they use up free memory.
+const WAKE_PAGES: u64 = 256;
+
+#[map]
+pub static RECORDS: RingBuf = RingBuf::with_byte_size(0, 0);
+#[map]
+static CONTROL: Array<Control> = Array::with_max_entries(1, 0);
+#[map]
+static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
+
+#[inline(always)]
+pub fn control() -> Option<&'static Control> {
+    CONTROL.get(0)
+}
+
+#[inline(always)]
+pub fn counters() -> Option<&'static mut Counters> {
+    COUNTERS.entry(0)
+}
+
+#[inline(always)]
+pub fn backlog() -> u64 {
+    RECORDS.query(BPF_RB_AVAIL_DATA.into())
+}
+
+#[inline(always)]
+pub fn count_lost() {
+    if let Some(counters) = counters() {
+        counters.lost += 1;
+    }
+}
+
+/// The flags with which to submit `bytes` on top of `backlog`.
+#[inline(always)]
+pub fn wake_flags(backlog: u64, bytes: u64, urgent: bool) -> u64 {
+    let crosses = backlog % WAKE_BYTES + bytes + 8 >= WAKE_BYTES;
+    if urgent || crosses { BPF_RB_FORCE_WAKEUP.into() } else { BPF_RB_NO_WAKEUP.into() }
+}
+
+/// Sends a record, or counts it as lost and returns false.
+#[inline(always)]
+pub fn send<T: ?Sized>(record: &T, urgent: bool) -> bool {
+    let flags = wake_flags(backlog(), size_of_val(record) as u64, urgent);
+    let sent = RECORDS.output::<T>(record, flags).is_ok();
+    if !sent {
+        count_lost();
+    }
+    sent
+}
+
+/// Whether these inserted pages are enough, with earlier ones, to wake the daemon.
+#[inline(always)]
+pub fn fills_memory(pages: u32) -> bool {
+    let Some(counters) = counters() else { return false };
+    counters.unsignalled_pages += u64::from(pages);
+    let enough = counters.unsignalled_pages >= WAKE_PAGES;
+    if enough {
+        counters.unsignalled_pages = 0;
+    }
+    enough
+}

@@ -1,0 +1,155 @@
+//! The records in the ring buffer. Each starts with a byte from [`kind`].
+
+use bytemuck::{Pod, Zeroable};
+
+/// The first byte of a record.
+pub mod kind {
+    /// [`super::Pages`]: a buffered read.
+    pub const READ: u8 = 1;
+    /// [`super::Pages`]: a fault on a mapped file.
+    pub const FAULT: u8 = 2;
+    /// [`super::Pages`]: clean pages became dirty.
+    pub const DIRTY: u8 = 3;
+    /// [`super::Pages`]: pages entered the cache.
+    pub const INSERT: u8 = 4;
+    /// [`super::Pages`]: pages left the cache.
+    pub const EVICT: u8 = 5;
+    /// [`super::Pages`]: the kernel charged a thread for reading from disk.
+    pub const DISK_READ: u8 = 6;
+    /// [`super::StackCopy`].
+    pub const STACK: u8 = 7;
+    /// [`super::FileName`].
+    pub const FILE: u8 = 8;
+    /// [`super::CodeMapping`].
+    pub const MAPPING: u8 = 9;
+    /// [`super::Lifecycle`]: a new process.
+    pub const FORK: u8 = 10;
+    /// [`super::Lifecycle`]: a new program.
+    pub const EXEC: u8 = 11;
+    /// [`super::Lifecycle`]: the last thread ended.
+    pub const EXIT: u8 = 12;
+    /// [`super::Lifecycle`]: a process was found in the traced cgroup.
+    pub const JOIN: u8 = 13;
+}
+
+/// Values of [`Pages::context`] that are not context IDs.
+pub mod context {
+    /// The process is not traced, but touched a file that a traced one uses.
+    pub const FOREIGN: u64 = 0;
+    /// The stack is in this thread's latest [`super::StackCopy`].
+    pub const COPIED: u64 = 1;
+    /// The thread has no user stack.
+    pub const KERNEL: u64 = 2;
+    /// There was no room for a copy.
+    pub const OVERLOAD: u64 = 3;
+    /// The kernel was loading a program.
+    pub const EXEC: u64 = 4;
+    /// A disk read that put nothing in the page cache.
+    pub const UNCACHED: u64 = 5;
+}
+
+/// Something happened to a run of pages.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Pages {
+    /// From [`kind`].
+    pub kind: u8,
+    /// One page in `2^shift` is sampled at this call site.
+    pub shift: u8,
+    /// The order of the largest folio among inserted pages.
+    pub order: u8,
+    /// Nonzero if this only tells the advisor how far a reader has got.
+    pub progress_only: u8,
+    /// How many pages.
+    pub pages: u32,
+    /// The process, in the daemon's PID namespace.
+    pub pid: u32,
+    /// The thread, in the initial PID namespace.
+    pub tid: u32,
+    /// The file's ID.
+    pub file: u64,
+    /// The first page.
+    pub first: u64,
+    /// A context ID, or a value from [`context`].
+    pub context: u64,
+    /// How many page references this stands for.
+    pub weight: u64,
+}
+
+/// Words in the kernel's `struct pt_regs`.
+pub const REGISTER_WORDS: usize = 21;
+
+/// A stack that the probe did not recognise. Its bytes follow, from the stack pointer up.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct StackCopy {
+    /// [`kind::STACK`].
+    pub kind: u32,
+    /// How many of the following bytes are valid.
+    pub length: u32,
+    /// As in [`Pages`].
+    pub pid: u32,
+    /// As in [`Pages`].
+    pub tid: u32,
+    /// The key under which to teach the probe this stack.
+    pub site: u64,
+    /// The user registers.
+    pub registers: [u64; REGISTER_WORDS],
+}
+
+/// A file seen for the first time. Names follow, each ending in NUL, from the file up to the
+/// root of its filesystem.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct FileName {
+    /// [`kind::FILE`].
+    pub kind: u8,
+    /// Nonzero if the names reach the root.
+    pub whole: u8,
+    /// The inode's type and permissions.
+    pub mode: u16,
+    /// As in [`Pages`].
+    pub pid: u32,
+    /// The file's ID.
+    pub file: u64,
+    /// The inode number.
+    pub inode: u64,
+    /// The filesystem's magic number.
+    pub magic: u64,
+    /// The filesystem's device, in the kernel's encoding.
+    pub device: u32,
+    /// Tells apart files that reuse an inode number.
+    pub generation: u32,
+}
+
+/// A process ran code from a mapping of a file.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct CodeMapping {
+    /// [`kind::MAPPING`].
+    pub kind: u32,
+    /// As in [`Pages`].
+    pub pid: u32,
+    /// The file's ID.
+    pub file: u64,
+    /// The first address.
+    pub start: u64,
+    /// The address after the last.
+    pub end: u64,
+    /// The page of the file that lies at `start`.
+    pub page: u64,
+}
+
+/// A process began, changed or ended.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Lifecycle {
+    /// From [`kind`].
+    pub kind: u32,
+    /// As in [`Pages`].
+    pub pid: u32,
+    /// The process that forked it.
+    pub parent: u32,
+    /// Its name, padded with NUL.
+    pub command: [u8; 16],
+}

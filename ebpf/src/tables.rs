@@ -1,0 +1,82 @@
+//! The values of the maps that the daemon reads or writes.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::mix;
+
+/// The daemon's running orders, in the only entry of `CONTROL`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
+pub struct Control {
+    /// Busy call sites sample one page in `2^shift`.
+    pub shift: u32,
+    /// Nonzero while the advisor needs every reader's progress.
+    pub follow: u32,
+    /// Changing this makes every thread ask again whether it is traced.
+    pub membership: u32,
+    /// Progress over the same pages is reported once for each value of this.
+    pub epoch: u32,
+}
+
+/// One processor's counts, in the only entry of `COUNTERS`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+pub struct Counters {
+    /// Records that found the ring buffer full, and processes that found `TRACED` full.
+    pub lost: u64,
+    /// Stacks recognised without a copy.
+    pub recognised: u64,
+    /// Pages inserted since the daemon was last woken.
+    pub unsignalled_pages: u64,
+}
+
+/// An entry of `TRACED`, by process ID.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Process {
+    /// Names the address space, from fork or exec on. Zero means never trace this process.
+    pub space: u64,
+    /// Names the code in that space. Changing it makes the probe forget the process's stacks.
+    pub image: u64,
+}
+
+/// The most words of a stack that the probe can check.
+pub const MAX_SLOTS: usize = 256;
+/// The most words of a stack that the probe copies in one call. Slots beyond are read singly.
+pub const BULK_WORDS: usize = 1024;
+/// How many differently shaped stacks one call site can have.
+pub const SHAPE_WAYS: u64 = 6;
+
+/// Where the words that identify a stack lie. An entry of `SHAPES`, by call site plus way.
+///
+/// The call site hashed with those words is the key of the context in `STACKS`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
+pub struct Shape {
+    /// How many of `slots` are used.
+    pub count: u16,
+    /// How many words to copy in one call.
+    pub bulk_words: u16,
+    /// Nonzero if unwinding began from the frame-pointer register, which is then hashed first.
+    pub uses_frame_pointer: u16,
+    /// Offsets from the stack pointer, in words.
+    pub slots: [u16; MAX_SLOTS],
+}
+
+/// Entries in `WATCHED`, the set of files whose names have been sent.
+pub const WATCHED_SETS: u32 = 1 << 17;
+
+/// An entry of `WATCHED`: the tags of up to four files, or zeros.
+pub type WatchedSet = [u32; 4];
+
+/// The entry of `WATCHED` that a file belongs in, and its tag there.
+#[inline(always)]
+pub const fn watched_slot(file: u64) -> (u32, u32) {
+    ((file >> 32) as u32 % WATCHED_SETS, file as u32 | 1)
+}
+
+/// The ID of a file.
+#[inline(always)]
+pub const fn file_id(device: u32, inode: u64, generation: u32) -> u64 {
+    mix(mix(0, inode), (device as u64) << 32 | generation as u64)
+}
