@@ -1,8 +1,61 @@
-//! Reports.
+//! Reports: one snapshot in each format, and `ampd report`.
+
+mod json;
+mod plain;
+pub mod prose;
+
+use std::io::{BufWriter, Write};
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+
+pub use self::plain::{status_line, summary};
+use crate::profile::Snapshot;
+use crate::text;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Json,
+    Text,
+}
+
+impl Format {
+    const EXTENSIONS: [(&str, Self); 2] = [(".json", Self::Json), (".txt", Self::Text)];
+
+    /// The format that a file's extension names, in any letter case.
+    pub fn from_path(path: &Path) -> Result<Self> {
+        let name = path.as_os_str().as_encoded_bytes();
+        let lower = name.to_ascii_lowercase();
+        let known =
+            Self::EXTENSIONS.iter().find(|(extension, _)| lower.ends_with(extension.as_bytes()));
+        known.map(|&(_, format)| format).ok_or_else(|| {
+            let known = Self::EXTENSIONS.map(|(extension, _)| extension).join(" ");
+            anyhow!(
+                "cannot tell the format of {}: end its name in one of {known}",
+                text::safe(name)
+            )
+        })
+    }
+}
+
+pub fn write(format: Format, snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
+    let mut out = BufWriter::new(out);
+    match format {
+        Format::Json => json::write(snapshot, &mut out)?,
+        Format::Text => plain::write(snapshot, &mut out)?,
+    }
+    Ok(out.flush()?)
+}
 
 #[derive(Debug, clap::Args)]
 pub struct ReportArgs {}
 
 pub fn run(_args: ReportArgs) -> anyhow::Result<std::process::ExitCode> {
     anyhow::bail!("not built yet")
+}
+
+/// The name that a variant has in JSON.
+pub fn name_of(variant: impl serde::Serialize) -> String {
+    let value = serde_json::to_value(variant).unwrap_or_default();
+    value.as_str().unwrap_or_default().to_owned()
 }

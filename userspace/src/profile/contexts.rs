@@ -1,0 +1,122 @@
+//! The table of contexts, and its two bounds: on rows, and on the memory that their detail takes.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ampd_policies::detect::Classifier;
+use ampd_policies::{ContextId, FileId, Map};
+
+use super::context::Context;
+use super::files::Files;
+use super::snapshot::ContextView;
+use super::tally::least_quarter;
+
+/// What is left after an eviction is still over 10,000.
+const MAX_CONTEXTS: usize = 14_000;
+/// For detectors, plots, counts of distinct pages and lists of files.
+const DETAIL_BYTES: usize = 5 << 20;
+/// A context is minor below this fraction of the busiest one's references and disk reads.
+const MINOR_BELOW: u64 = 100;
+/// Fewer pages than this from disk are minor, even if nothing else read any.
+const MINOR_PAGES_READ: u64 = 512;
+
+#[derive(Debug, Default)]
+pub struct Contexts {
+    contexts: Map<ContextId, Box<Context>>,
+    evicted: u64,
+}
+
+/// The contexts of a snapshot.
+pub struct ContextViews {
+    pub views: Arc<[Arc<ContextView>]>,
+    pub major: usize,
+    pub evicted: u64,
+}
+
+impl Contexts {
+    pub fn get(&self, id: ContextId) -> Option<&Context> {
+        self.contexts.get(&id).map(Box::as_ref)
+    }
+
+    pub fn entry(
+        &mut self,
+        id: ContextId,
+        second: u32,
+        classifier: &mut Classifier,
+    ) -> &mut Context {
+        if self.contexts.len() >= MAX_CONTEXTS && !self.contexts.contains_key(&id) {
+            let rows =
+                self.contexts.iter().map(|(&id, context)| (significance(context, second), id));
+            for id in least_quarter(rows) {
+                let was_used = self.contexts.remove(&id).is_some_and(|context| context.is_used());
+                self.evicted += u64::from(was_used);
+                classifier.forget_context(id);
+            }
+        }
+        self.contexts.entry(id).or_insert_with(|| Box::new(Context::new(second)))
+    }
+
+    pub fn rename(&mut self, file: FileId) {
+        self.contexts.values_mut().for_each(|context| context.rename(file));
+    }
+
+    pub fn tick(&mut self, interval: Duration, classifier: &Classifier) {
+        for (&id, context) in &mut self.contexts {
+            if context.tick(interval) {
+                context.follow_footprint(classifier.context(id));
+            }
+        }
+    }
+
+    /// Over the budget, takes the detail of the least significant contexts.
+    pub fn trim(&mut self, second: u32, classifier: &mut Classifier) {
+        let mut bytes: usize = self.contexts.values().map(|context| context.detail_bytes()).sum();
+        if bytes <= DETAIL_BYTES {
+            return;
+        }
+        let mut rows: Vec<_> = (self.contexts.iter_mut())
+            .map(|(&id, context)| (context.detail_bytes(), id, context))
+            .filter(|&(detail, ..)| detail > 0)
+            .map(|(detail, id, context)| (significance(context, second), id, detail, context))
+            .collect();
+        rows.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+        for (_, id, detail, context) in rows {
+            if bytes <= DETAIL_BYTES / 4 * 3 {
+                break;
+            }
+            bytes -= detail;
+            context.shrink(classifier.context(id));
+            classifier.forget_context(id);
+        }
+    }
+
+    pub fn views(&self, classifier: &Classifier, files: &Files) -> ContextViews {
+        let used = || self.contexts.iter().filter(|(_, context)| context.is_used());
+        let (most_read, most_references) = used().fold((0, 0), |most, (_, context)| {
+            let total = context.meter.total;
+            (total.pages_read.max(most.0), total.references.max(most.1))
+        });
+        let mut rows: Vec<_> = used()
+            .map(|(&id, context)| {
+                let total = context.meter.total;
+                let is_major = context.was_advised()
+                    || total.references >= (most_references / MINOR_BELOW).max(1)
+                    || total.pages_read >= (most_read / MINOR_BELOW).max(MINOR_PAGES_READ);
+                let view = context.view(id, || classifier.context(id), files);
+                ((!is_major, Reverse(total.rank()), id), view)
+            })
+            .collect();
+        rows.sort_unstable_by_key(|&(order, _)| order);
+        ContextViews {
+            major: rows.partition_point(|((is_minor, ..), _)| !is_minor),
+            views: rows.into_iter().map(|(_, view)| view).collect(),
+            evicted: self.evicted,
+        }
+    }
+}
+
+/// The advisor depends on the detectors of the contexts that it advises, so those go last.
+fn significance(context: &Context, second: u32) -> f64 {
+    context.meter.significance(second) * if context.was_advised() { 1e9 } else { 1.0 }
+}

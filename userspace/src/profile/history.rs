@@ -1,0 +1,79 @@
+//! Totals over time.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::tally::Tally;
+
+const CAPACITY: usize = 240;
+
+/// The totals at one time.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Moment {
+    pub time: Duration,
+    pub tally: Tally,
+    pub pages_saved: i64,
+}
+
+/// What happened each second, on average, between two times.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Interval {
+    pub start: Duration,
+    pub end: Duration,
+    pub rate: Tally,
+    pub pages_saved: i64,
+}
+
+/// The last four minutes by the second, and the whole run ever more coarsely.
+#[derive(Clone, Debug)]
+pub struct History {
+    recent: VecDeque<Moment>,
+    whole: Vec<Moment>,
+    /// The least time between two moments of `whole`.
+    step: Duration,
+}
+
+impl Default for History {
+    fn default() -> Self {
+        let start = Moment::default();
+        Self { recent: [start].into(), whole: vec![start], step: Duration::ZERO }
+    }
+}
+
+impl History {
+    pub(super) fn push(&mut self, moment: Moment) {
+        if self.recent.len() > CAPACITY {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(moment);
+        if self.whole.last().is_some_and(|last| moment.time.saturating_sub(last.time) >= self.step)
+        {
+            self.whole.push(moment);
+        }
+        if self.whole.len() > CAPACITY {
+            self.whole = self.whole.iter().step_by(2).copied().collect();
+            self.step = moment.time / (CAPACITY as u32 / 2);
+        }
+    }
+
+    /// The last four minutes, oldest first.
+    pub fn recent(&self) -> impl DoubleEndedIterator<Item = Interval> {
+        self.recent.iter().zip(self.recent.iter().skip(1)).map(|(from, to)| between(from, to))
+    }
+
+    /// The whole run, oldest first.
+    pub fn whole(&self) -> impl Iterator<Item = Interval> {
+        self.whole.windows(2).map(|pair| between(&pair[0], &pair[1]))
+    }
+}
+
+fn between(from: &Moment, to: &Moment) -> Interval {
+    let length = to.time.saturating_sub(from.time);
+    let saved = to.pages_saved.saturating_sub(from.pages_saved) as f64;
+    Interval {
+        start: from.time,
+        end: to.time,
+        rate: (to.tally - from.tally).per_second(length),
+        pages_saved: (saved / length.as_secs_f64().max(1e-3)) as i64,
+    }
+}

@@ -1,0 +1,120 @@
+//! The two counts that everything has, and how much a row deserves its place in a table.
+
+use std::ops::{AddAssign, Sub};
+use std::time::Duration;
+
+/// A page from disk matters as much as this many references.
+const DISK_READ_WEIGHT: f64 = 16.0;
+/// A row that has been idle for this long has lost half of its significance.
+const HALF_IDLE_SECONDS: f64 = 10.0;
+
+/// Page references and pages read from disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub references: u64,
+    pub pages_read: u64,
+}
+
+impl Tally {
+    pub(super) fn of_references(references: u32) -> Self {
+        Self { references: references.into(), pages_read: 0 }
+    }
+
+    pub(super) fn of_disk_reads(pages: u32) -> Self {
+        Self { references: 0, pages_read: pages.into() }
+    }
+
+    pub fn is_zero(self) -> bool {
+        self == Self::default()
+    }
+
+    /// Orders rows by disk reads, then by references.
+    pub fn rank(self) -> (u64, u64) {
+        (self.pages_read, self.references)
+    }
+
+    /// Both counts as one number.
+    pub(super) fn cost(self) -> f64 {
+        self.references as f64 + DISK_READ_WEIGHT * self.pages_read as f64
+    }
+
+    /// The least significant rows are evicted first. Idleness counts, or nothing new could stay.
+    pub(super) fn significance(self, idle_seconds: u32) -> f64 {
+        (1.0 + self.cost()) / (1.0 + f64::from(idle_seconds) / HALF_IDLE_SECONDS)
+    }
+
+    /// The counts for each second of `interval`, rounded up so that a trickle shows.
+    pub fn per_second(self, interval: Duration) -> Self {
+        let seconds = interval.as_secs_f64().max(1e-3);
+        let rate = |count: u64| (count as f64 / seconds).ceil() as u64;
+        Self { references: rate(self.references), pages_read: rate(self.pages_read) }
+    }
+}
+
+impl AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.references += other.references;
+        self.pages_read += other.pages_read;
+    }
+}
+
+impl Sub for Tally {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self {
+            references: self.references.saturating_sub(other.references),
+            pages_read: self.pages_read.saturating_sub(other.pages_read),
+        }
+    }
+}
+
+impl std::iter::Sum for Tally {
+    fn sum<I: Iterator<Item = Self>>(tallies: I) -> Self {
+        let mut sum = Self::default();
+        tallies.for_each(|tally| sum += tally);
+        sum
+    }
+}
+
+/// A tally, with its rate over the last whole interval.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Meter {
+    pub total: Tally,
+    pub rate: Tally,
+    /// The second in which it was created or last counted.
+    pub last_used: u32,
+    at_last_tick: Tally,
+}
+
+impl Meter {
+    pub fn starting(second: u32) -> Self {
+        Self { last_used: second, ..Self::default() }
+    }
+
+    pub fn add(&mut self, tally: Tally, second: u32) {
+        self.total += tally;
+        self.last_used = second;
+    }
+
+    /// Ends an interval, and says whether the rate changed.
+    pub fn tick(&mut self, interval: Duration) -> bool {
+        let rate = (self.total - self.at_last_tick).per_second(interval);
+        self.at_last_tick = self.total;
+        std::mem::replace(&mut self.rate, rate) != rate
+    }
+
+    pub fn significance(&self, second: u32) -> f64 {
+        self.total.significance(second.saturating_sub(self.last_used))
+    }
+}
+
+/// The keys of the least significant quarter of a full table.
+pub(super) fn least_quarter<K: Ord>(rows: impl Iterator<Item = (f64, K)>) -> Vec<K> {
+    let mut rows: Vec<_> = rows.collect();
+    let quarter = rows.len().div_ceil(4);
+    if quarter < rows.len() {
+        rows.select_nth_unstable_by(quarter, |a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+    }
+    rows.into_iter().take(quarter).map(|(_, key)| key).collect()
+}

@@ -1,0 +1,178 @@
+//! The sentences that every view shares, as safe text.
+
+use ampd_policies::Pattern;
+
+use crate::event::{Memory, MemorySource, ProbeState, StackFailure};
+use crate::profile::{ContextView, LeftOut, Snapshot};
+use crate::text;
+
+pub const NOTHING_READ: &str = "Nothing was read through the page cache.";
+
+/// The likely reasons for an empty capture.
+pub const WHY_NOTHING_READ: [&str; 4] = [
+    "The target was idle: trace it for longer, or while it is under load.",
+    "Another process does the reading, such as a server: trace that one.",
+    "It uses O_DIRECT or tmpfs, which bypass the cache.",
+    "It reads only mapped pages that are already in memory, which raises no events.",
+];
+
+/// Why a context has its pattern.
+pub fn verdict(context: &ContextView) -> String {
+    let footprint = text::pages(context.footprint);
+    let recency = context.recency.map_or_else(|| text::UNKNOWN.into(), |mean| format!("{mean:.2}"));
+    match context.pattern {
+        Pattern::Loop => format!(
+            "It returns to the pages of {footprint} that it has left alone the longest (mean \
+             recency {recency}, below 0.4). Those are the pages that the kernel evicts first."
+        ),
+        Pattern::Sequential => format!("It has read {footprint} without returning to it."),
+        Pattern::Clustered => format!(
+            "It returns to the pages that it used last (mean recency {recency}, above 0.6), which \
+             suits the kernel's policy."
+        ),
+        Pattern::Probabilistic => "It returns to some pages far more often than to others.".into(),
+        Pattern::Other => format!(
+            "It returns to the pages of {footprint} in no clear order (mean recency {recency}; \
+             random access gives 0.5)."
+        ),
+        Pattern::Unknown => "It has not yet read or repeated enough for a verdict.".into(),
+    }
+}
+
+/// The advice that a context gets, why, and what came of it.
+pub fn advice(snapshot: &Snapshot, context: &ContextView) -> String {
+    let Some(advice) = &context.advice else {
+        let is_on = snapshot.health.advice_enabled;
+        return if is_on { "none" } else { "none: advice is off" }.into();
+    };
+    let mut sentence = text::safe(context.policy().unwrap_or("none"));
+    if !advice.reason.is_empty() {
+        sentence += &format!(": {}", text::safe(&advice.reason));
+    }
+    let mut effects = Vec::new();
+    if advice.pages_dropped > 0 {
+        effects.push(format!("dropped {}", text::pages(advice.pages_dropped)));
+    }
+    if advice.pages_regretted > 0 {
+        effects.push(format!("{} of it too soon", text::pages(advice.pages_regretted)));
+    }
+    if advice.pages_prefetched > 0 {
+        let (all, used) =
+            (text::pages(advice.pages_prefetched), text::pages(advice.prefetches_used));
+        effects.push(format!("prefetched {all} ({used} used)"));
+    }
+    if advice.pages_saved != 0 {
+        effects.push(saving(advice.pages_saved));
+    }
+    if !effects.is_empty() {
+        sentence += &format!("; {}", effects.join(", "));
+    }
+    sentence
+}
+
+/// What advice did to disk reads.
+pub fn saving(pages: i64) -> String {
+    let verb = if pages < 0 { "cost" } else { "saved" };
+    format!("{verb} an estimated {} of disk reads", text::pages(pages.unsigned_abs()))
+}
+
+/// A number of pages saved, which is negative if advice lost.
+pub fn signed_pages(pages: i64) -> String {
+    format!("{}{}", if pages < 0 { "-" } else { "" }, text::pages(pages.unsigned_abs()))
+}
+
+/// Memory against its limit.
+pub fn memory(memory: &Memory) -> String {
+    let limit = match memory.source {
+        MemorySource::Host => "the host's",
+        MemorySource::CgroupV1 | MemorySource::CgroupV2 => "the cgroup's",
+    };
+    let [used, size, cached] = [memory.used, memory.limit, memory.cached].map(text::bytes);
+    format!("{used} used of {limit} {size}, with {cached} of page cache")
+}
+
+/// How finely references are sampled.
+pub fn sampling(snapshot: &Snapshot) -> String {
+    match snapshot.health.sampling.scale() {
+        1 => "exact".into(),
+        scale => format!("1 in {scale}"),
+    }
+}
+
+/// Why a context's stack is not whole, if it is not.
+pub fn incomplete_stack(context: &ContextView) -> Option<String> {
+    let why = context.stack.failure.map_or("it was not kept", stack_failure);
+    (!context.stack.is_complete()).then(|| format!("incomplete stack: {why}"))
+}
+
+pub fn stack_failure(failure: StackFailure) -> &'static str {
+    match failure {
+        StackFailure::NoUserStack => "a kernel thread has no user stack",
+        StackFailure::UnknownMapping => "an address lay in no known mapping",
+        StackFailure::UnreadableBinary => "a binary could not be read",
+        StackFailure::NoUnwindInfo => "there was no unwind table or frame pointer",
+        StackFailure::TooDeep => "it was too deep to copy",
+        StackFailure::Overload => "the ring buffer was full",
+    }
+}
+
+/// What makes the numbers less than they seem, then the notes of the capture.
+pub fn caveats(snapshot: &Snapshot) -> Vec<String> {
+    let probes =
+        snapshot.capture.probes.iter().filter(|status| status.state != ProbeState::Working);
+    let mut caveats: Vec<_> = probes
+        .map(|status| {
+            let (probe, state) = (super::name_of(status.probe), super::name_of(status.state));
+            format!("The probe for {probe} is {state}: {}", text::safe(&status.detail))
+        })
+        .collect();
+    let health = &snapshot.health;
+    if health.events_lost > 0 {
+        caveats.push(format!(
+            "{} events were lost, so counts are too low.",
+            text::count(health.events_lost)
+        ));
+    }
+    if health.overloaded {
+        caveats.push(format!("Overload has lowered the sampling rate to {}.", sampling(snapshot)));
+    }
+    caveats.extend(snapshot.notes.iter().map(|note| text::safe(&**note)));
+    caveats
+}
+
+/// What a table lacks, if anything.
+pub fn left_out(snapshot: &Snapshot, noun: &str, left_out: LeftOut) -> Option<String> {
+    let counts = snapshot.counts(left_out.tally);
+    (left_out.rows > 0).then(|| {
+        format!(
+            "Left out: {} lesser {noun}, with {} references and {} read from disk.",
+            left_out.rows,
+            text::or_unknown(counts.references, text::count),
+            text::or_unknown(counts.pages_read, text::pages),
+        )
+    })
+}
+
+/// What tracing has cost.
+pub fn own_cost(snapshot: &Snapshot) -> String {
+    let health = &snapshot.health;
+    format!(
+        "{:.2} s of CPU, {} resident, {} of kernel maps",
+        health.cpu.as_secs_f64(),
+        text::bytes(health.resident_bytes),
+        text::bytes(health.kernel_map_bytes),
+    )
+}
+
+/// How unwinding has gone.
+pub fn stacks(snapshot: &Snapshot) -> String {
+    let health = &snapshot.health;
+    let (recognised, unwound) =
+        (text::count(health.stacks_recognised), text::count(health.stacks_unwound));
+    let mut sentence = format!("{recognised} recognised in the probe, {unwound} unwound");
+    for &(failure, count) in health.stacks_failed.iter().filter(|(_, count)| *count > 0) {
+        sentence +=
+            &format!(", {} incomplete because {}", text::count(count), stack_failure(failure));
+    }
+    sentence
+}
