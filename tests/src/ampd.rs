@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use tempfile::TempDir;
 
+use crate::process::copy_surroundings;
 use crate::{Finished, Process, Report, Result, Signal, locate};
 
 /// The ampd binary, with no arguments yet. It runs commands as us, even if we came through sudo.
@@ -35,10 +36,7 @@ impl Ampd {
     /// Has ampd itself start `command`.
     pub fn launch(flags: &[&str], command: &Command) -> Result<Self> {
         let mut ampd = ampd();
-        ampd.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
-        if let Some(directory) = command.get_current_dir() {
-            ampd.current_dir(directory);
-        }
+        copy_surroundings(command, &mut ampd);
         ampd.args(flags);
         Self::spawn(ampd, Some(command))
     }

@@ -17,6 +17,7 @@
 mod ampd;
 mod cgroup;
 pub mod content;
+mod inspect;
 pub mod locate;
 mod process;
 pub mod report;
@@ -24,14 +25,16 @@ pub mod requirements;
 mod scratch;
 pub mod sqlite;
 mod trial;
+mod waiting;
 
 pub use ampd::{Ampd, ampd};
 pub use cgroup::Cgroup;
-pub use process::{Finished, Process, run, wait_until};
+pub use process::{Finished, Process, run, wrap};
 pub use report::Report;
 pub use rustix::process::Signal;
 pub use scratch::{Scratch, cached_bytes, evict, files_under};
 pub use trial::{Traced, Trial};
+pub use waiting::{clean_up_on_interrupt, wait_until};
 
 /// What a test or a step of the harness returns.
 pub type Result<T = ()> = anyhow::Result<T>;

@@ -1,6 +1,5 @@
 //! A child process: its output, and what the kernel says that it used.
 
-use std::fs;
 use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
@@ -13,25 +12,28 @@ use anyhow::{Context, ensure};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, Signal, kill_process, kill_process_group, pidfd_open};
 
-use crate::{Cgroup, KIB, Result};
+use crate::{Cgroup, KIB, Result, wait_until};
 
-/// How long to wait for anything: `AMPD_PATIENCE` seconds, or two minutes. Only a hang lasts it.
-fn patience() -> Duration {
-    let seconds = std::env::var("AMPD_PATIENCE").ok().and_then(|text| text.parse().ok());
-    Duration::from_secs(seconds.unwrap_or(120))
+/// `command` run through another program, whose name and first arguments are `prefix`.
+pub fn wrap(prefix: &[&str], command: &Command) -> Command {
+    let mut wrapper = Command::new(prefix[0]);
+    wrapper.args(&prefix[1..]).arg(command.get_program()).args(command.get_args());
+    copy_surroundings(command, &mut wrapper);
+    wrapper
 }
 
-/// Waits for `condition` to hold. `what` completes the phrase "waiting for".
-pub fn wait_until(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Result {
-    let start = Instant::now();
-    while !condition()? {
-        ensure!(start.elapsed() < patience(), "gave up waiting for {what}");
-        thread::sleep((start.elapsed() / 50).clamp(Duration::from_millis(1), PAUSE));
+/// Gives `to` the environment and working directory of `from`.
+pub(crate) fn copy_surroundings(from: &Command, to: &mut Command) {
+    for (name, value) in from.get_envs() {
+        match value {
+            Some(value) => to.env(name, value),
+            None => to.env_remove(name),
+        };
     }
-    Ok(())
+    if let Some(directory) = from.get_current_dir() {
+        to.current_dir(directory);
+    }
 }
-
-const PAUSE: Duration = Duration::from_millis(50);
 
 /// Runs a command to its end, whatever its status.
 pub fn run(command: &mut Command) -> Result<Finished> {
@@ -94,13 +96,7 @@ impl Process {
 
     /// Starts a shell that becomes `command` on [`Self::release`], so that a tracer can attach first.
     pub fn held(command: &Command, cgroup: Option<&Cgroup>) -> Result<Self> {
-        let mut shell = Command::new("sh");
-        shell.args(["-c", r#"read -r _ && exec "$@""#, "sh"]);
-        shell.arg(command.get_program()).args(command.get_args());
-        shell.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
-        if let Some(directory) = command.get_current_dir() {
-            shell.current_dir(directory);
-        }
+        let mut shell = wrap(&["sh", "-c", r#"read -r _ && exec "$@""#, "sh"], command);
         if let Some(cgroup) = cgroup {
             cgroup.admit(&mut shell)?;
         }
@@ -160,29 +156,6 @@ impl Process {
         .with_context(|| format!("standard error:\n{}", self.stderr()))
     }
 
-    /// What the process and its reaped children have read from disk so far.
-    pub fn bytes_read(&self) -> Result<u64> {
-        self.procfs_number("io", "read_bytes:")
-    }
-
-    /// Its resident memory now, in bytes.
-    pub fn resident(&self) -> Result<u64> {
-        Ok(self.procfs_number("status", "VmRSS:")? * KIB)
-    }
-
-    /// The paths that it has open, as procfs names them.
-    pub fn descriptors(&self) -> Result<Vec<String>> {
-        let entries = fs::read_dir(format!("/proc/{}/fd", self.id()))?.flatten();
-        let targets = entries.filter_map(|entry| fs::read_link(entry.path()).ok());
-        Ok(targets.map(|target| target.to_string_lossy().into_owned()).collect())
-    }
-
-    fn procfs_number(&self, file: &str, key: &str) -> Result<u64> {
-        let text = fs::read_to_string(format!("/proc/{}/{file}", self.id()))?;
-        let value = text.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().next());
-        Ok(value.with_context(|| format!("procfs has no {key}"))?.parse()?)
-    }
-
     /// Whether the process has ended.
     pub fn has_exited(&self) -> Result<bool> {
         self.exits_within(Duration::ZERO)
@@ -197,7 +170,9 @@ impl Process {
     /// Closes standard input, waits for the end, and kills whatever is left of the process group.
     pub fn wait(mut self) -> Result<Finished> {
         drop(self.child.stdin.take());
-        ensure!(self.exits_within(patience())?, "the process did not end:\n{}", self.stderr());
+        // Polling the pidfd notices the end at once, which keeps the time exact.
+        wait_until("the process to end", || self.exits_within(Duration::from_secs(1)))
+            .with_context(|| format!("standard error:\n{}", self.stderr()))?;
         let elapsed = self.started.elapsed();
         let (status, usage) = self.reap()?;
         wait_until("the output to end", || Ok(self.stdout.ended() && self.stderr.ended()))?;

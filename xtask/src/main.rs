@@ -1,7 +1,10 @@
 //! Development tasks.
 
+mod bench;
 mod build_ebpf;
+mod demo;
 mod package;
+mod test;
 mod tools;
 
 use clap::Parser;
@@ -9,6 +12,12 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(name = "cargo xtask")]
 enum Task {
+    /// Run SQLite short of memory, without and then with ampd
+    Demo,
+    /// Install what the tests need and run them all, as root
+    Test(test::Args),
+    /// Measure what advice saves and what tracing costs
+    Bench(bench::Args),
     /// Rebuild the probes' object file
     BuildEbpf(build_ebpf::Args),
     /// Build the Debian package
@@ -17,6 +26,9 @@ enum Task {
 
 fn main() -> anyhow::Result<()> {
     match Task::parse() {
+        Task::Demo => demo::run(),
+        Task::Test(args) => test::run(args),
+        Task::Bench(args) => bench::run(args),
         Task::BuildEbpf(args) => build_ebpf::run(args),
         Task::Package(args) => package::run(args),
     }

@@ -1,7 +1,8 @@
 //! What every task needs: running commands, building, installing, and becoming root.
 
 use std::env;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -58,6 +59,54 @@ pub fn release_ampd() -> Result<PathBuf> {
 pub fn release_workload() -> Result<PathBuf> {
     let build = || build_release("ampd-tests", "workload");
     env::var_os("AMPD_WORKLOAD").map_or_else(build, |path| Ok(path.into()))
+}
+
+/// A release build of the sqlite3 mix on a bundled SQLite, unless `AMPD_SQLITE_MIX` names one.
+pub fn release_sqlite_mix() -> Result<PathBuf> {
+    if env::var_os("AMPD_SQLITE_MIX").is_none() {
+        let what =
+            ["--package", "ampd-tests", "--bin", "sqlite-mix", "--features", "bundled-sqlite"];
+        run(cargo().args(["build", "--release", "--locked"]).args(what))?;
+    }
+    Ok(sqlite_mix())
+}
+
+/// Where [`release_sqlite_mix`] puts it.
+pub fn sqlite_mix() -> PathBuf {
+    let built = || target_directory().join("release/sqlite-mix");
+    env::var_os("AMPD_SQLITE_MIX").map_or_else(built, PathBuf::from)
+}
+
+/// Becomes this same task again, as root, with each variable naming a program built as the user.
+pub fn rerun_as_root(programs: &[(&str, PathBuf)]) -> Result<()> {
+    let mut variables = settings();
+    variables.extend(programs.iter().map(|(name, path)| (name.to_string(), path.into())));
+    variables.push((RERUN.into(), "1".into()));
+    let variables: Vec<_> = variables.iter().map(|(name, value)| (&**name, &**value)).collect();
+    let error = as_root(env::current_exe()?, &variables).args(env::args_os().skip(1)).exec();
+    Err(error).context("cannot become root: install sudo, or run this as root")
+}
+
+const RERUN: &str = "XTASK_RERUN";
+
+/// Whether [`rerun_as_root`] started us.
+pub fn is_rerun() -> bool {
+    env::var_os(RERUN).is_some()
+}
+
+/// The variables that must survive sudo: the harness's, and those that find tools and registries.
+pub fn settings() -> Vec<(String, OsString)> {
+    let is_setting = |name: &str| {
+        ["CI", "CARGO", "CARGO_HOME", "CARGO_TARGET_DIR", "PIP_INDEX_URL"].contains(&name)
+            || ["AMPD_", "INSTA_", "RUSTUP_"].iter().any(|prefix| name.starts_with(prefix))
+    };
+    let variables =
+        env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
+    let mut settings: Vec<_> = variables.filter(|(name, _)| is_setting(name)).collect();
+    let mut path = env::var_os("PATH").unwrap_or_default();
+    path.push(":/usr/sbin:/sbin");
+    settings.push(("PATH".into(), path));
+    settings
 }
 
 /// Whether we are root.

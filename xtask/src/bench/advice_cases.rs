@@ -1,0 +1,123 @@
+//! The workloads of the advice suite.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use ampd_tests::sqlite::{DATABASE, Mix};
+use ampd_tests::{GIB, MIB};
+use anyhow::Result;
+
+use super::data::Data;
+use super::postgres;
+use crate::tools::{self, apt_install};
+
+/// The case that prints the 99th percentile of its lookups' latency.
+pub const LATENCY: &str = "advice/lookup-latency";
+
+pub struct Case {
+    pub name: &'static str,
+    /// The most that ampd should read, as a share of what the kernel alone reads.
+    pub goal: f64,
+    pub prepare: fn(&Data) -> Result<Work>,
+}
+
+pub struct Work {
+    pub command: Command,
+    /// What to evict before each run.
+    pub files: PathBuf,
+    pub limit: u64,
+    /// A process that shares the cgroup, is not traced, and runs until the command ends.
+    pub neighbour: Option<Command>,
+}
+
+impl Work {
+    pub fn new(command: Command, files: PathBuf, limit: u64) -> Self {
+        Self { command, files, limit, neighbour: None }
+    }
+}
+
+const NO_HARM: f64 = 1.03;
+
+const fn case(name: &'static str, goal: f64, prepare: fn(&Data) -> Result<Work>) -> Case {
+    Case { name, goal, prepare }
+}
+
+pub const ALL: &[Case] = &[
+    case("advice/loop-read", 0.55, |data| synthetic(data, "loop 384m --passes 8 --via read")),
+    case("advice/loop-mmap", 0.55, |data| synthetic(data, "loop 384m --passes 8 --via mmap")),
+    case("advice/loop-dd", 0.70, |data| {
+        let set = data.synthetic()?;
+        Ok(Work::new(set.dd_loop("384m", 8), set.join("384m"), 256 * MIB))
+    }),
+    case("advice/shuffled", 0.65, |data| synthetic(data, "shuffled 384m --passes 8 --block 1M")),
+    case("advice/ripgrep", 0.55, ripgrep),
+    case("advice/sqlite", 0.60, |data| {
+        let set = data.sqlite()?;
+        Ok(Work::new(Mix::FULL.command(&set), set.join(DATABASE), Mix::FULL.limit))
+    }),
+    case(LATENCY, 0.60, |data| {
+        let set = data.sqlite()?;
+        let mut command = set.command(tools::sqlite_mix());
+        command.arg("run");
+        Ok(Work::new(command, set.join(DATABASE), Mix::FULL.limit))
+    }),
+    case("advice/glimpse", 0.57, glimpse),
+    case("advice/postgres", 0.76, postgres::prepare),
+    case("advice/strided", NO_HARM, |data| synthetic(data, "strided 1536m")),
+    case("no-harm/fits", NO_HARM, |data| synthetic(data, "loop 384m --length 192M --passes 8")),
+    case("no-harm/uniform", NO_HARM, |data| synthetic(data, "uniform 384m --passes 2")),
+    case("no-harm/skewed", NO_HARM, |data| {
+        synthetic(data, "skewed 1536m --length 768M --passes 2")
+    }),
+    case("no-harm/window", NO_HARM, |data| {
+        synthetic(data, "window 1536m --length 768M --block 64K")
+    }),
+    case("no-harm/one-pass", NO_HARM, |data| synthetic(data, "loop 1536m")),
+    case("no-harm/writes", NO_HARM, |data| {
+        let reads = "uniform 1536m --length 96M --block 64K --passes 4";
+        synthetic(
+            data,
+            &format!("{reads} then loop 1536m --offset 96M --length 192M --via write --rounds 6"),
+        )
+    }),
+    case("no-harm/turns-random", NO_HARM, |data| {
+        synthetic(
+            data,
+            "loop 384m --passes 3 then uniform 384m --length 192M --offset 192M --block 64K --passes 16",
+        )
+    }),
+    case("no-harm/neighbour", NO_HARM, |data| {
+        let hot = "uniform 384m --offset 320M --block 256K --delay 100 --passes 1000000";
+        let neighbour = Some(data.synthetic()?.workload(hot));
+        Ok(Work { neighbour, ..synthetic(data, "loop 384m --passes 8")? })
+    }),
+];
+
+fn synthetic(data: &Data, arguments: &str) -> Result<Work> {
+    let set = data.synthetic()?;
+    let file = arguments.split(' ').nth(1).expect("a file follows the pattern");
+    Ok(Work::new(set.workload(arguments), set.join(file), 256 * MIB))
+}
+
+fn ripgrep(data: &Data) -> Result<Work> {
+    apt_install(&["ripgrep"])?;
+    let set = data.linux()?;
+    // Without the flag, a .gitignore above the data could hide the tree.
+    let script = "for run in 1 2 3 4 5 6; do rg --no-ignore-vcs -c write source >/dev/null; done";
+    Ok(Work::new(set.shell(script), set.join("source"), GIB))
+}
+
+fn glimpse(data: &Data) -> Result<Work> {
+    apt_install(&["glimpse"])?;
+    let linux = data.linux()?;
+    let set = data.set("glimpse", |set| {
+        std::fs::create_dir(set.join("source"))?;
+        let trees = GLIMPSE_TREES.split(' ').map(|tree| linux.join("source").join(tree));
+        tools::run(set.command("cp").arg("-r").args(trees).arg("source"))
+    })?;
+    let script = "rm -rf index; mkdir index; glimpseindex -H index source >/dev/null";
+    Ok(Work::new(set.shell(script), set.path().to_owned(), 128 * MIB))
+}
+
+/// About as much source as the Linux of AMP's published run.
+const GLIMPSE_TREES: &str = "block crypto fs include kernel lib mm net security sound";

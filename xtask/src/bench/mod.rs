@@ -1,0 +1,110 @@
+//! Benchmarks against the live kernel: what advice saves, and what tracing costs.
+
+mod advice;
+mod advice_cases;
+mod data;
+mod figures;
+mod overhead;
+mod postgres;
+mod resources;
+mod rivals;
+mod soak;
+
+use std::path::PathBuf;
+use std::time::Duration;
+use std::{env, fs};
+
+use anyhow::{Result, ensure};
+
+use crate::tools;
+use data::Data;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Run only the workloads whose names contain one of these. The soak runs only when named
+    filters: Vec<String>,
+    /// List the workloads
+    #[arg(long)]
+    list: bool,
+    /// Runs with and without ampd [default: 3 for advice, 20 for overhead]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    runs: Option<u32>,
+    /// Runs under nocache, perf and bpftrace; 0 leaves them out [default: as --runs]
+    #[arg(long, value_name = "N")]
+    rival_runs: Option<u32>,
+    /// Leave out the simulated `opt` floor
+    #[arg(long)]
+    no_opt: bool,
+    /// Make each overhead run this many times as long
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    lengthen: u64,
+    /// The length of the soak
+    #[arg(long, default_value = "20m", value_parser = humantime::parse_duration)]
+    duration: Duration,
+    /// Pass this argument to ampd; repeatable
+    #[arg(long = "ampd-arg", value_name = "ARG", allow_hyphen_values = true)]
+    ampd_arguments: Vec<String>,
+    /// Where prepared data and each workload's last report are kept [default: target/bench]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// Prepare the data, and measure nothing
+    #[arg(long)]
+    prepare: bool,
+    /// Remove the prepared data
+    #[arg(long)]
+    clean: bool,
+}
+
+impl Args {
+    fn selects(&self, name: &str) -> bool {
+        let by_default = self.filters.is_empty() && name != soak::NAME;
+        by_default || self.filters.iter().any(|filter| name.contains(filter))
+    }
+
+    fn flags(&self) -> Vec<&str> {
+        self.ampd_arguments.iter().map(String::as_str).collect()
+    }
+}
+
+fn names() -> impl Iterator<Item = &'static str> {
+    let advice = advice_cases::ALL.iter().map(|case| case.name);
+    advice.chain(overhead::names()).chain(resources::names()).chain([soak::NAME])
+}
+
+pub fn run(args: Args) -> Result<()> {
+    for filter in &args.filters {
+        ensure!(
+            names().any(|name| name.contains(filter)),
+            "no workload is like {filter}: see --list"
+        );
+    }
+    if args.list {
+        names().for_each(|name| println!("{name}"));
+        return Ok(());
+    }
+    if !tools::is_rerun() {
+        let mut programs = Vec::new();
+        if !args.clean && !args.prepare {
+            programs.push(("AMPD_BIN", tools::release_ampd()?));
+            programs.push(("AMPD_WORKLOAD", tools::release_workload()?));
+            if args.selects(advice_cases::LATENCY) {
+                programs.push(("AMPD_SQLITE_MIX", tools::release_sqlite_mix()?));
+            }
+        }
+        return tools::rerun_as_root(&programs);
+    }
+
+    ampd_tests::clean_up_on_interrupt();
+    let data = Data::at(&args.data.clone().unwrap_or(tools::target_directory().join("bench")))?;
+    if args.clean {
+        return data.remove();
+    }
+    let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;
+    let cores = std::thread::available_parallelism()?;
+    let arguments: Vec<String> = env::args().skip(1).collect();
+    println!("`cargo xtask {}` on Linux {}, {cores} cores\n", arguments.join(" "), kernel.trim());
+    advice::run(&args, &data)?;
+    overhead::run(&args, &data)?;
+    resources::run(&args, &data)?;
+    soak::run(&args, &data)
+}

@@ -1,0 +1,81 @@
+//! What ampd itself takes: processor time beside an idle target, and memory for a huge footprint.
+
+use std::thread;
+use std::time::Duration;
+
+use ampd_tests::{Ampd, GIB, MIB, PAGE, Trial};
+use anyhow::{Context, Result};
+
+use super::Args;
+use super::data::Data;
+use super::figures::{Table, mebibytes};
+
+const IDLE: &str = "resources/idle";
+const IDLE_TIME: Duration = Duration::from_secs(10);
+
+/// Each workload with its sparse file.
+const FOOTPRINTS: [(&str, &str); 2] = [("resources/10g", "10g"), ("resources/100g", "100g")];
+
+pub fn names() -> impl Iterator<Item = &'static str> {
+    [IDLE].into_iter().chain(FOOTPRINTS.map(|case| case.0))
+}
+
+pub fn run(args: &Args, data: &Data) -> Result<()> {
+    if args.prepare {
+        return Ok(());
+    }
+    if args.selects(IDLE) {
+        let share = format!("{:.3}%", 100.0 * idle_share(args, data).context(IDLE)?);
+        Table::new("ampd's CPU while the target idles", &["workload", "share of a core", "goal"])
+            .row(&[IDLE.into(), share, "0.5%".into()]);
+    }
+    let mut table = Table::new(
+        "ampd's memory in MiB, for two passes over a sparse file in 4 GiB",
+        &["workload", "GiB seen", "peak resident", "kernel maps", "total", "goal", "events lost"],
+    );
+    for (name, file) in FOOTPRINTS.into_iter().filter(|case| args.selects(case.0)) {
+        table.row(&footprint(args, data, name, file).context(name)?);
+    }
+    Ok(())
+}
+
+/// The target idles after a loop that had advice, so that ampd has state to look after.
+fn idle_share(args: &Args, data: &Data) -> Result<f64> {
+    let set = data.synthetic()?;
+    let trial = Trial::new(set.workload("loop 384m --paced")).cold(set.join("384m"));
+    let (_cgroup, mut work) = trial.limit(256 * MIB).hold()?;
+    let ampd = Ampd::attach(work.id(), &args.flags())?;
+    work.release()?;
+    work.passes(4)?;
+    thread::sleep(Duration::from_secs(1));
+    let before = ampd.process.cpu()?;
+    thread::sleep(IDLE_TIME);
+    let used = ampd.process.cpu()? - before;
+    ampd.stop()?;
+    Ok(used.div_duration_f64(IDLE_TIME))
+}
+
+fn footprint(args: &Args, data: &Data, name: &str, file: &str) -> Result<[String; 7]> {
+    let set = data.synthetic()?;
+    let reader =
+        set.workload(&format!("loop {file} --via sendfile --block 1M --unchecked --paced"));
+    let (_cgroup, mut work) = Trial::new(reader).cold(set.join(file)).limit(4 * GIB).hold()?;
+    let ampd = Ampd::attach(work.id(), &args.flags())?;
+    work.release()?;
+    work.passes(2)?;
+    let maps = ampd.process.kernel_map_bytes()?;
+    let (ampd, report) = ampd.stop()?;
+    ampd_tests::evict(&set.join(file))?;
+    data.keep_report(name, &report)?;
+    let seen = report.sum(|context| context.distinct_pages) * PAGE;
+    let size = |bytes| format!("{:.1}", mebibytes(bytes));
+    Ok([
+        name.to_owned(),
+        format!("{:.1}", seen as f64 / GIB as f64),
+        size(ampd.peak_resident),
+        size(maps),
+        size(ampd.peak_resident + maps),
+        "100".into(),
+        report.totals.events_lost.to_string(),
+    ])
+}

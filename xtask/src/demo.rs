@@ -1,0 +1,54 @@
+//! Scans and lookups on an SQLite database that does not fit in memory, without and with ampd.
+
+use std::time::Duration;
+
+use ampd_tests::sqlite::{DATABASE, Mix};
+use ampd_tests::{MIB, Scratch, Trial};
+use anyhow::{Result, ensure};
+
+use crate::tools;
+
+pub fn run() -> Result<()> {
+    if !tools::is_rerun() {
+        let programs = [
+            ("AMPD_BIN", tools::release_ampd()?),
+            ("AMPD_SQLITE_MIX", tools::release_sqlite_mix()?),
+        ];
+        return tools::rerun_as_root(&programs);
+    }
+    ampd_tests::clean_up_on_interrupt();
+    let scratch = Scratch::new()?;
+    let sqlite = |action: &str| {
+        let mut command = scratch.command(tools::sqlite_mix());
+        command.arg(action);
+        command
+    };
+    let Mix { scanned_rows, lookups, rounds, limit, .. } = Mix::FULL;
+
+    println!("Making a database in {} ...", scratch.path().display());
+    tools::run(&mut sqlite("create"))?;
+    println!(
+        "It holds {} MiB. SQLite gets {} MiB of memory for {rounds} rounds of a scan of \
+         {scanned_rows} rows and {lookups} lookups.",
+        scratch.join(DATABASE).metadata()?.len() / MIB,
+        limit / MIB,
+    );
+    let trial = Trial::new(sqlite("run")).limit(limit);
+    println!("Running without ampd ...");
+    let alone = trial.alone()?;
+    println!("Running with ampd ...");
+    let advised = trial.traced(&["--plain"])?;
+
+    println!("\n{}", advised.ampd.stderr.trim_end());
+    println!("\n{:<14}{:>16}{:>10}", "", "read from disk", "time");
+    let row = |label: &str, bytes: u64, time: Duration| {
+        println!("{label:<14}{:>12} MiB{:>8.1} s", bytes / MIB, time.as_secs_f64());
+    };
+    row("without ampd", alone.bytes_read, alone.elapsed);
+    row("with ampd", advised.bytes_read(), advised.workload.elapsed);
+    let reads = advised.bytes_read() as f64 / alone.bytes_read as f64;
+    let time = advised.workload.elapsed.div_duration_f64(alone.elapsed);
+    println!("{:<14}{reads:>16.2}{time:>10.2}", "ratio");
+    ensure!(reads < 1.0, "ampd saved no reads here; `sudo ampd doctor` may say why");
+    Ok(())
+}
