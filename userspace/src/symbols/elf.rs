@@ -1,0 +1,161 @@
+//! The headers of an ELF file that anyone may have written, read in bounded pieces.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use object::LittleEndian as LE;
+use object::elf::{self, CompressionHeader64, FileHeader64, ProgramHeader64, SectionHeader64};
+use object::pod::{self, Pod};
+
+/// The most bytes read for a table of headers, their names, or a link.
+const MAX_METADATA: u64 = 1 << 20;
+
+pub const BUILD_ID: &str = ".note.gnu.build-id";
+pub const DEBUG_LINK: &str = ".gnu_debuglink";
+pub const ALT_LINK: &str = ".gnu_debugaltlink";
+
+pub type Section = SectionHeader64<LE>;
+
+/// A 64-bit, little-endian ELF file. It is never mapped, so truncating it raises no signal.
+pub struct Elf {
+    pub file: Arc<File>,
+    segments: Vec<ProgramHeader64<LE>>,
+    sections: Vec<Section>,
+    names: Vec<u8>,
+}
+
+impl Elf {
+    pub fn parse(file: Arc<File>) -> Option<Self> {
+        let header: FileHeader64<LE> = read_table(&file, 0, 1)?.pop()?;
+        let identity = &header.e_ident;
+        if (identity.magic, identity.class, identity.data)
+            != (elf::ELFMAG, elf::ELFCLASS64, elf::ELFDATA2LSB)
+        {
+            return None;
+        }
+        let segments = read_table(&file, header.e_phoff.get(LE), header.e_phnum.get(LE).into())?;
+        let sections = read_table(&file, header.e_shoff.get(LE), header.e_shnum.get(LE).into());
+        let sections: Vec<Section> = sections.unwrap_or_default();
+        let names = sections.get(usize::from(header.e_shstrndx.get(LE)));
+        let names = names.and_then(|names| read_small(&file, names)).unwrap_or_default();
+        Some(Self { file, segments, sections, names })
+    }
+
+    /// The address that the linker gave to the byte at `offset`.
+    pub fn address_of(&self, offset: u64) -> Option<u64> {
+        let mut loaded = self.segments.iter().filter(|s| s.p_type.get(LE) == elf::PT_LOAD);
+        loaded.find_map(|segment| {
+            let within = offset.checked_sub(segment.p_offset.get(LE))?;
+            (within < segment.p_filesz.get(LE)).then_some(())?;
+            segment.p_vaddr.get(LE).checked_add(within)
+        })
+    }
+
+    /// Finds a section that has contents in this file.
+    pub fn section(&self, name: &str) -> Option<&Section> {
+        self.sections.iter().find(|section| {
+            let names = self.names.get(section.sh_name.get(LE) as usize..).unwrap_or_default();
+            until_nul(names).0 == name.as_bytes() && section.sh_type.get(LE) != elf::SHT_NOBITS
+        })
+    }
+
+    /// Whether any section could send a reader to another file.
+    pub fn names_other_files(&self) -> bool {
+        [DEBUG_LINK, ALT_LINK, ".debug_sup"]
+            .iter()
+            .any(|name| self.names.windows(name.len()).any(|window| window == name.as_bytes()))
+    }
+
+    pub fn has_compressed_sections(&self) -> bool {
+        self.sections.iter().any(is_compressed)
+    }
+
+    /// A section's size once decompressed.
+    pub fn size_of(&self, section: &Section) -> Option<u64> {
+        if is_compressed(section) {
+            return Some(self.compression(section)?.ch_size.get(LE));
+        }
+        Some(section.sh_size.get(LE))
+    }
+
+    /// A section's contents, decompressed. The caller bounds how much it takes.
+    pub fn contents(&self, section: &Section) -> Option<Box<dyn Read + '_>> {
+        let mut stored = self.read_from(section.sh_offset.get(LE)).take(section.sh_size.get(LE));
+        if !is_compressed(section) {
+            return Some(Box::new(stored));
+        }
+        stored.read_exact(&mut [0; size_of::<CompressionHeader64<LE>>()]).ok()?;
+        match self.compression(section)?.ch_type.get(LE) {
+            elf::ELFCOMPRESS_ZLIB => Some(Box::new(flate2::read::ZlibDecoder::new(stored))),
+            elf::ELFCOMPRESS_ZSTD => Some(Box::new(zstd::Decoder::new(stored).ok()?)),
+            _ => None,
+        }
+    }
+
+    /// Reads without moving the file's position, which other threads share.
+    pub fn read_from(&self, offset: u64) -> impl Read + '_ {
+        Cursor { file: &self.file, offset }
+    }
+
+    pub fn build_id(&self) -> Option<Vec<u8>> {
+        // Three words, then the owner, "GNU".
+        const NOTE_HEADER: usize = 16;
+        let note = read_small(&self.file, self.section(BUILD_ID)?)?;
+        let length = u32::from_le_bytes(*note.get(4..)?.first_chunk()?);
+        Some(note.get(NOTE_HEADER..)?.get(..length as usize)?.to_vec())
+    }
+
+    /// The name and checksum of the separate debug file.
+    pub fn debug_link(&self) -> Option<(Vec<u8>, u32)> {
+        let link = read_small(&self.file, self.section(DEBUG_LINK)?)?;
+        Some((until_nul(&link).0.to_vec(), u32::from_le_bytes(*link.last_chunk()?)))
+    }
+
+    /// The path and build ID of the file that holds what `dwz` shared between debug files.
+    pub fn alt_link(&self) -> Option<(Vec<u8>, Vec<u8>)> {
+        let link = read_small(&self.file, self.section(ALT_LINK)?)?;
+        let (path, build_id) = until_nul(&link);
+        Some((path.to_vec(), build_id.to_vec()))
+    }
+
+    fn compression(&self, section: &Section) -> Option<CompressionHeader64<LE>> {
+        read_table(&self.file, section.sh_offset.get(LE), 1)?.pop()
+    }
+}
+
+struct Cursor<'a> {
+    file: &'a File,
+    offset: u64,
+}
+
+impl Read for Cursor<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.file.read_at(buffer, self.offset)?;
+        self.offset += length as u64;
+        Ok(length)
+    }
+}
+
+fn is_compressed(section: &Section) -> bool {
+    section.sh_flags.get(LE) & u64::from(elf::SHF_COMPRESSED) != 0
+}
+
+fn until_nul(bytes: &[u8]) -> (&[u8], &[u8]) {
+    let mut parts = bytes.splitn(2, |&byte| byte == 0);
+    (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
+}
+
+fn read_small(file: &File, section: &Section) -> Option<Vec<u8>> {
+    read_table(file, section.sh_offset.get(LE), section.sh_size.get(LE))
+}
+
+fn read_table<T: Pod>(file: &File, offset: u64, count: u64) -> Option<Vec<T>> {
+    let length = count.checked_mul(size_of::<T>() as u64).filter(|&n| n <= MAX_METADATA)? as usize;
+    // Words, so that the headers are aligned.
+    let mut words = vec![0u64; length.div_ceil(8)];
+    let bytes = &mut pod::bytes_of_slice_mut(&mut words)[..length];
+    file.read_exact_at(bytes, offset).ok()?;
+    Some(pod::slice_from_all_bytes(bytes).ok()?.to_vec())
+}
