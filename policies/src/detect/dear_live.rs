@@ -20,7 +20,9 @@ const SUBLISTS: usize = 5;
 const MIN_PERIOD: u64 = 32;
 /// A period with this many references per distinct page is too long, or its sample too coarse.
 const STARVED: u64 = 16;
-/// Evidence decays over four periods, or this many pages if that is more.
+/// The share of evidence that outlives a period, once there is plenty.
+const DECAY: f64 = 0.7;
+/// Evidence from this many pages is plenty.
 const MIN_WINDOW: f64 = 400.0;
 /// Frequencies are halved after this many periods.
 const HALF_LIFE: u32 = 16;
@@ -61,7 +63,7 @@ struct Period {
     start: u32,
     /// The number of samples in the period before.
     previous_length: u32,
-    /// Pages in the table at the start.
+    /// Sampled pages in use at the start.
     known: u64,
     /// Page references so far, sampled or not.
     weight: u64,
@@ -93,8 +95,8 @@ impl LiveDearDetector {
         let elapsed = self.period.weight >> self.sampling.shift();
         let starved = elapsed >= 2 * MIN_PERIOD && elapsed > STARVED * self.period.distinct;
         if starved || elapsed >= MIN_PERIOD.max(self.period.known / 2) {
-            self.judge();
-            self.start_period(elapsed);
+            let footprint = self.judge();
+            self.start_period(elapsed, footprint);
         }
     }
 
@@ -129,7 +131,8 @@ impl LiveDearDetector {
         self.pages.retain(|&hash, _| sampling.keeps(hash));
     }
 
-    fn judge(&mut self) {
+    /// Updates the verdict, and returns how many of the table's pages are in use.
+    fn judge(&mut self) -> usize {
         let (mut used, mut returned, mut repeated) = (0, 0, 0);
         for page in self.pages.values().filter(|page| page.references > 0) {
             used += 1;
@@ -139,9 +142,10 @@ impl LiveDearDetector {
         if used >= MIN_PERIOD / 2 && (returned + repeated) * 32 <= used {
             self.pattern = Pattern::Sequential;
             (self.by_backward, self.by_frequency) = Default::default();
-            return;
+            return self.pages.len();
         }
-        self.extend_curves();
+        let mut pages = self.attributes();
+        self.extend_curves(&mut pages);
         // Bursts much shorter than a period leave no mark on the curves.
         let bursts = repeated >= 4 && repeated * 2 > used && returned * 8 < used;
         if bursts && self.periods > 0 {
@@ -149,25 +153,25 @@ impl LiveDearDetector {
         } else if let Some(pattern) = self.read_curves() {
             self.pattern = pattern;
         }
+        if returned == used { pages.len() } else { self.pages.len() }
     }
 
-    fn extend_curves(&mut self) {
-        let mut pages = self.attributes();
+    fn extend_curves(&mut self, pages: &mut [Attributes]) {
         if pages.len() < SUBLISTS {
             return;
         }
-        let mean = mean_forward(&pages);
+        let mean = mean_forward(pages);
         let squares: f64 = pages.iter().map(|page| (f64::from(page.forward) - mean).powi(2)).sum();
         let deviation = (squares / pages.len() as f64).sqrt();
         if deviation == 0.0 {
             return;
         }
         let plenty = self.by_backward.counts.iter().sum::<f64>() > MIN_WINDOW;
-        let decay = if plenty { 0.75 } else { (1.0 - pages.len() as f64 / MIN_WINDOW).max(0.75) };
+        let decay = if plenty { DECAY } else { (1.0 - pages.len() as f64 / MIN_WINDOW).max(DECAY) };
         // Frequency goes first, so that its many ties fall in hash order, which predicts nothing.
-        let lists = sublists(&mut pages, SUBLISTS, |page| page.frequency);
+        let lists = sublists(pages, SUBLISTS, |page| page.frequency);
         self.by_frequency.add(lists, mean, deviation, decay);
-        let lists = sublists(&mut pages, SUBLISTS, |page| page.backward);
+        let lists = sublists(pages, SUBLISTS, |page| page.backward);
         self.by_backward.add(lists, mean, deviation, decay);
     }
 
@@ -208,7 +212,7 @@ impl LiveDearDetector {
         }
     }
 
-    fn start_period(&mut self, elapsed: u64) {
+    fn start_period(&mut self, elapsed: u64, footprint: usize) {
         let starved = elapsed > STARVED * self.period.distinct;
         let (clock, length) = (self.clock, self.clock.wrapping_sub(self.period.start));
         self.periods = self.periods.wrapping_add(1);
@@ -229,7 +233,7 @@ impl LiveDearDetector {
             let shift = self.sampling.shift().saturating_sub(steps as u8);
             self.sampling = Sampling::from(shift).max(self.period.coarsest_input);
         }
-        let known = self.pages.len() as u64;
+        let known = footprint.min(self.pages.len()) as u64;
         self.period = Period { start: clock, previous_length: length, known, ..Period::default() };
     }
 }
