@@ -6,6 +6,7 @@ mod demo;
 mod package;
 mod test;
 mod tools;
+mod vm;
 
 use clap::Parser;
 
@@ -16,6 +17,8 @@ enum Task {
     Demo,
     /// Install what the tests need and run them all, as root
     Test(test::Args),
+    /// Run the live tests on Debian's kernels in QEMU
+    VmTest(vm::Args),
     /// Measure what advice saves and what tracing costs
     Bench(bench::Args),
     /// Rebuild the probes' object file
@@ -28,6 +31,7 @@ fn main() -> anyhow::Result<()> {
     match Task::parse() {
         Task::Demo => demo::run(),
         Task::Test(args) => test::run(args),
+        Task::VmTest(args) => vm::run(args),
         Task::Bench(args) => bench::run(args),
         Task::BuildEbpf(args) => build_ebpf::run(args),
         Task::Package(args) => package::run(args),

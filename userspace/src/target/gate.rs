@@ -26,6 +26,7 @@ pub const CANNOT_RUN: u8 = 2;
 pub struct Plan {
     /// Where the program may be, in the order of `PATH`.
     candidates: Vec<CString>,
+    has_directory: bool,
     arguments: StringArray,
     environment: StringArray,
     account: Option<Account>,
@@ -39,7 +40,8 @@ impl Plan {
         output: Option<OwnedFd>,
     ) -> Result<Self> {
         let program = command.first().context("no command was given; put one after --")?;
-        let candidates: Vec<PathBuf> = if program.as_bytes().contains(&b'/') {
+        let has_directory = program.as_bytes().contains(&b'/');
+        let candidates: Vec<PathBuf> = if has_directory {
             vec![program.into()]
         } else {
             let path = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
@@ -52,6 +54,7 @@ impl Plan {
             .map(|(name, value)| [name, value].join("=".as_ref()));
         Ok(Self {
             candidates: c_strings(candidates.into_iter().map(OsString::from))?,
+            has_directory,
             arguments: StringArray::new(c_strings(command.iter().cloned())?),
             environment: StringArray::new(c_strings(environment)?),
             account,
@@ -119,8 +122,8 @@ impl Plan {
                     Ok(()) => return Ok(candidate),
                     Err(error) => failure = error,
                 },
-                Ok(_) if self.candidates.len() == 1 => failure = Errno::ACCESS,
-                Err(error) if self.candidates.len() == 1 => failure = error,
+                Ok(_) if self.has_directory => failure = Errno::ACCESS,
+                Err(error) if self.has_directory => failure = error,
                 _ => {}
             }
         }

@@ -1,0 +1,28 @@
+#!/bin/sh
+# The guest's first process. It runs /job, and writes its status to the second serial port.
+export PATH=/usr/bin
+/usr/bin/busybox --install -s /usr/bin 2>/dev/null
+trap 'echo $? >/dev/ttyS1; poweroff -f -n' EXIT
+mount -t devtmpfs dev /dev
+set -e
+mount -t proc proc /proc
+mount -t sysfs sys /sys
+mount -t tmpfs -o mode=755 run /run
+mount -t cgroup2 cgroup /sys/fs/cgroup
+chmod 755 /
+chmod 1777 /tmp /var/tmp
+echo "$MGLRU" >/sys/kernel/mm/lru_gen/enabled
+
+# As under systemd, the job's cgroup holds processes and so can have no limited children.
+session=/sys/fs/cgroup/user.slice/session.scope
+mkdir -p $session
+echo +memory +pids >/sys/fs/cgroup/cgroup.subtree_control
+echo +memory +pids >$session/../cgroup.subtree_control
+echo $$ >$session/cgroup.procs
+
+echo "Linux $(uname -r), MGLRU $(cat /sys/kernel/mm/lru_gen/enabled)"
+export CI=1 AMPD_BIN=/usr/bin/ampd AMPD_WORKLOAD=/usr/bin/workload AMPD_PATIENCE=180
+cd /var/tmp
+# Through a pipe, so that ampd does not take the console for a user's terminal.
+{ sh /job </dev/null 2>&1 && echo 0 >/run/status || echo $? >/run/status; } | cat
+exit "$(cat /run/status)"
