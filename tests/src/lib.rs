@@ -17,9 +17,12 @@
 mod ampd;
 mod cgroup;
 pub mod content;
+pub mod expect;
 mod inspect;
 pub mod locate;
+pub mod mounts;
 mod process;
+pub mod programs;
 pub mod report;
 pub mod requirements;
 mod scratch;
@@ -33,7 +36,7 @@ pub use process::{Finished, Process, run, wrap};
 pub use report::Report;
 pub use rustix::process::Signal;
 pub use scratch::{Scratch, cached_bytes, evict, files_under};
-pub use trial::{Traced, Trial};
+pub use trial::{Running, Traced, Trial};
 pub use waiting::{clean_up_on_interrupt, wait_until};
 
 /// What a test or a step of the harness returns.

@@ -136,6 +136,22 @@ impl Report {
         self.sum(|context| context.advice.pages_dropped)
     }
 
+    /// The references to files called `name`, or under a directory of that name.
+    pub fn references_to(&self, name: &str) -> u64 {
+        let files = self.contexts.iter().flat_map(|context| &context.files);
+        files.filter(|file| file.is_called(name)).map(|file| file.references).sum()
+    }
+
+    /// Whether one of the report's notes has `words` in it.
+    pub fn notes(&self, words: &str) -> bool {
+        self.json["notes"].to_string().contains(words)
+    }
+
+    /// The share of pages that were being sampled when the report was made.
+    pub fn sampling_rate(&self) -> f64 {
+        self.json["health"]["sampling_rate"].as_f64().expect("the report has a sampling rate")
+    }
+
     /// The share of all references that have a whole stack.
     pub fn whole_stacks(&self) -> f64 {
         let whole = self.sum(|context| if context.stack_complete { context.references } else { 0 });
@@ -146,12 +162,18 @@ impl Report {
 impl Context {
     /// Whether it used a file, or a file under a directory, called `name`.
     pub fn uses(&self, name: &str) -> bool {
-        self.files.iter().any(|file| file.path.split('/').any(|part| part == name))
+        self.files.iter().any(|file| file.is_called(name))
     }
 
     /// Whether `symbol` is in the name of a frame.
     pub fn calls(&self, symbol: &str) -> bool {
         self.stack.iter().filter_map(|frame| frame.symbol.as_ref()).any(|it| it.contains(symbol))
+    }
+}
+
+impl FileUse {
+    fn is_called(&self, name: &str) -> bool {
+        self.path.split('/').any(|part| part == name)
     }
 }
 

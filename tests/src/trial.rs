@@ -27,6 +27,26 @@ pub struct Traced {
     pub report: Report,
 }
 
+/// A run in progress, with ampd attached.
+pub struct Running {
+    /// The command.
+    pub workload: Process,
+    /// ampd.
+    pub ampd: Ampd,
+    /// The command's cgroup, if it has a limit.
+    pub cgroup: Option<Cgroup>,
+}
+
+impl Running {
+    /// Waits for the command and for ampd. Both must succeed.
+    pub fn finish(self) -> Result<Traced> {
+        let startup = self.ampd.startup;
+        let workload = self.workload.wait()?.succeeded()?;
+        let (ampd, report) = self.ampd.finish()?;
+        Ok(Traced { workload, ampd, startup, report })
+    }
+}
+
 impl Traced {
     /// What the command and ampd together read from disk.
     pub fn bytes_read(&self) -> u64 {
@@ -71,12 +91,15 @@ impl Trial {
 
     /// Runs the command with ampd attached, given these flags. Both must succeed.
     pub fn traced(&self, flags: &[&str]) -> Result<Traced> {
-        let (_cgroup, process) = self.hold()?;
-        let ampd = Ampd::attach(process.id(), flags)?;
-        let startup = ampd.startup;
-        let workload = self.complete(process)?;
-        let (ampd, report) = ampd.finish()?;
-        Ok(Traced { workload, ampd, startup, report })
+        self.start(flags)?.finish().with_context(|| format!("{:?} failed", self.command))
+    }
+
+    /// Attaches ampd with these flags and lets the command run.
+    pub fn start(&self, flags: &[&str]) -> Result<Running> {
+        let (cgroup, mut workload) = self.hold()?;
+        let ampd = Ampd::attach(workload.id(), flags)?;
+        workload.release()?;
+        Ok(Running { workload, ampd, cgroup })
     }
 
     /// Releases a process from [`Self::hold`] and waits for it to succeed.

@@ -15,7 +15,7 @@ const PACKAGES: &[&[&str]] = &[
     // Filesystems and containers
     &["e2fsprogs", "xfsprogs", "btrfs-progs", "mount", "util-linux"],
     // The dashboard, the HTML report and metrics
-    &["tmux", "chromium", "chromium-driver", "prometheus"],
+    &["tmux", "chromium", "chromium-driver", "prometheus", "python3-jsonschema", "curl"],
 ];
 
 #[derive(clap::Args)]

@@ -63,7 +63,9 @@ pub const ALL: &[Case] = &[
     }),
     case("advice/glimpse", 0.57, glimpse),
     case("advice/postgres", 0.76, postgres::prepare),
-    case("advice/strided", NO_HARM, |data| synthetic(data, "strided 1536m")),
+    case("advice/strided", NO_HARM, |data| {
+        Ok(Work { limit: 64 * MIB, ..synthetic(data, "strided 1536m --passes 3")? })
+    }),
     case("no-harm/fits", NO_HARM, |data| synthetic(data, "loop 384m --length 192M --passes 8")),
     case("no-harm/uniform", NO_HARM, |data| synthetic(data, "uniform 384m --passes 2")),
     case("no-harm/skewed", NO_HARM, |data| {

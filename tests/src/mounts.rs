@@ -1,0 +1,67 @@
+//! Filesystems that only the calling thread, and the processes that it starts, can see.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::mount::{MountPropagationFlags, UnmountFlags, mount_change, unmount};
+use rustix::thread::{UnshareFlags, unshare_unsafe};
+
+use crate::{GIB, Result, Scratch, run};
+
+/// A mounted filesystem, unmounted on drop. Drop it before the directory that it is in.
+pub struct Mount {
+    /// Its root.
+    pub root: Scratch,
+}
+
+impl Mount {
+    /// A new filesystem of this type, on a loop device over an image in `scratch`.
+    pub fn on_loop_device(scratch: &Scratch, kind: &str) -> Result<Self> {
+        let image = scratch.join(format!("{kind}.image"));
+        File::create(&image)?.set_len(GIB)?;
+        run(Command::new(format!("mkfs.{kind}")).arg("-q").arg(&image))?.succeeded()?;
+        // With direct I/O the image is not cached too, at the expense of the reader's cgroup.
+        let attach = ["--find", "--show", "--direct-io=on"];
+        let device = run(Command::new("losetup").args(attach).arg(&image))?.succeeded()?.stdout;
+        let mount = Self::new(scratch.join(kind), &["-t", kind, device.trim()]);
+        // A device that is mounted is only marked, and goes with its mount.
+        run(Command::new("losetup").args(["--detach", device.trim()]))?.succeeded()?;
+        mount
+    }
+
+    /// A tmpfs of this many bytes at `path`.
+    pub fn tmpfs(path: impl Into<PathBuf>, bytes: u64) -> Result<Self> {
+        Self::new(path.into(), &["-t", "tmpfs", "-o", &format!("size={bytes}"), "tmpfs"])
+    }
+
+    /// An overlay in `scratch` over the directory `lower`.
+    pub fn overlay(scratch: &Scratch, lower: &Path) -> Result<Self> {
+        let (upper, work) = (scratch.join("upper"), scratch.join("work"));
+        fs::create_dir(&upper)?;
+        fs::create_dir(&work)?;
+        let [lower, upper, work] = [lower, &upper, &work].map(Path::display);
+        let layers = format!("lowerdir={lower},upperdir={upper},workdir={work}");
+        Self::new(scratch.join("overlay"), &["-t", "overlay", "-o", &layers, "overlay"])
+    }
+
+    fn new(path: PathBuf, arguments: &[&str]) -> Result<Self> {
+        // SAFETY: only the table of descriptors is unsound to unshare, and it stays shared.
+        unsafe { unshare_unsafe(UnshareFlags::NEWNS | UnshareFlags::FS) }?;
+        mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?;
+        let root = Scratch::kept(&path)?;
+        run(Command::new("mount").args(arguments).arg(root.path()))?.succeeded()?;
+        Ok(Self { root })
+    }
+
+    /// Unmounts it, unless something still holds it.
+    pub fn try_unmount(&self) -> bool {
+        unmount(self.root.path(), UnmountFlags::empty()).is_ok()
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        let _ = unmount(self.root.path(), UnmountFlags::DETACH);
+    }
+}

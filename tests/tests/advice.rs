@@ -1,0 +1,193 @@
+//! Loops that do not fit read less with ampd. These judge bytes, never time.
+
+use ampd_tests::{Ampd, Cgroup, MIB, Process, Result, Scratch, Trial, expect, live};
+
+const DATA: u64 = 192 * MIB;
+const LIMIT: u64 = 128 * MIB;
+
+fn eight_passes_are_helped(arguments: &str) -> Result {
+    let scratch = Scratch::new()?;
+    scratch.file("data", DATA)?;
+    let trial = Trial::new(scratch.workload(arguments)).limit(LIMIT);
+    expect::loop_is_helped(&trial, 8 * DATA).map(drop)
+}
+
+/// A pass that LRU would read whole reads at most 0.70 of it.
+#[track_caller]
+fn expect_saving(bytes_read: u64, passes: u64) {
+    let share = bytes_read as f64 / (passes * DATA) as f64;
+    assert!(share <= 0.70, "{share:.2} of each pass came from disk");
+}
+
+#[test]
+fn a_shell_that_runs_dd_eight_times() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", 384 * MIB)?;
+    let trial = Trial::new(scratch.dd_loop("data", 8)).limit(256 * MIB);
+    let run = expect::loop_is_helped(&trial, 8 * 384 * MIB)?;
+
+    expect::reads_match_the_kernel(&run);
+    assert!(run.ampd.peak_resident < 100 * MIB, "{:?}", run.ampd);
+    let context = run.report.busiest_on("data");
+    expect::whole_loop(context);
+    assert!(context.advice.pages_dropped > 0, "{context}");
+    assert!(context.advice.rest["estimated_pages_saved"].as_i64() > Some(0), "{context}");
+    Ok(())
+}
+
+#[test]
+fn a_loop_by_read() -> Result {
+    let _live = live!();
+    eight_passes_are_helped("loop data --via read --passes 8")
+}
+
+#[test]
+fn a_loop_by_mmap() -> Result {
+    let _live = live!();
+    eight_passes_are_helped("loop data --via mmap --passes 8")
+}
+
+#[test]
+fn a_loop_that_is_reshuffled_on_each_pass() -> Result {
+    let _live = live!();
+    eight_passes_are_helped("shuffled data --block 1M --passes 8")
+}
+
+#[test]
+fn two_loops_and_a_hot_set_in_one_file() -> Result {
+    let _live = live!();
+    eight_passes_are_helped(
+        "loop data --length 96M --rounds 8
+         then loop data --offset 96M --length 80M --caller b
+         then uniform data --offset 176M --block 64K --passes 4 --caller c",
+    )
+}
+
+#[test]
+fn a_loop_over_thousands_of_small_files() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.files("tree", 4096, DATA / 4096)?;
+    let script = "for pass in 1 2 3 4 5 6 7 8; do $WORKLOAD loop tree; done";
+    expect::loop_is_helped(&Trial::new(scratch.shell(script)).limit(LIMIT), 8 * DATA).map(drop)
+}
+
+#[test]
+fn a_loop_over_data_that_grows() -> Result {
+    let _live = live!();
+    let passes = (0..8).map(|pass| format!("loop data --length {}M", 164 + 4 * pass));
+    eight_passes_are_helped(&Vec::from_iter(passes).join(" then "))
+}
+
+#[test]
+fn a_loop_whose_data_is_replaced() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("old", DATA)?;
+    scratch.file("new", DATA)?;
+    let trial = Trial::new(scratch.workload("loop old --passes 8 then loop new --passes 8"));
+    expect::loop_is_helped(&trial.limit(LIMIT), 16 * DATA).map(drop)
+}
+
+#[test]
+fn a_loop_beside_anonymous_memory() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", DATA)?;
+    let trial = Trial::new(scratch.workload("loop data --passes 8 --ballast 128M"));
+    expect::loop_is_helped(&trial.limit(2 * LIMIT), 8 * DATA).map(drop)
+}
+
+#[test]
+fn a_limit_on_an_ancestor_is_found() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", DATA)?;
+    let parent = Cgroup::new(LIMIT)?;
+    let child = parent.child()?;
+    let mut reader = Process::held(&scratch.workload("loop data --paced"), Some(&child))?;
+    let ampd = Ampd::attach(reader.id(), &[])?;
+    reader.release()?;
+    reader.passes(3)?;
+    expect_saving(reader.passes(4)?, 4);
+    assert_eq!(ampd.stop()?.1.json["memory"]["limit_bytes"], LIMIT);
+    Ok(())
+}
+
+#[test]
+fn attaching_in_mid_loop_gives_the_same_verdicts_and_saves_reads() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", DATA)?;
+    scratch.file("hot", 4 * MIB)?;
+    let jobs = "loop data --paced and uniform hot --caller b --background --block 32K --delay 50";
+    let (_cgroup, mut reader) = Trial::new(scratch.workload(jobs)).limit(LIMIT).hold()?;
+    reader.release()?;
+    reader.passes(2)?;
+
+    reader.send(&"\n".repeat(6))?;
+    let ampd = Ampd::attach(reader.id(), &[])?;
+    reader.wait_for("the passes", |reader| reader.stdout().lines().count() == 8)?;
+    reader.passes(2)?;
+    expect_saving(reader.passes(4)?, 4);
+
+    let (ampd, report) = ampd.stop()?;
+    expect::whole_loop(report.through("caller_a"));
+    expect::pattern(report.through("caller_b"), "other");
+    assert!(report.through("caller_a").uses("data"), "{report}");
+    assert!(ampd.peak_resident < 100 * MIB, "{ampd:?}");
+    Ok(())
+}
+
+#[test]
+fn advice_follows_the_limit_down_and_up() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", DATA)?;
+    let mut run = Trial::new(scratch.workload("loop data --paced")).limit(2 * DATA).start(&[])?;
+    let cgroup = run.cgroup.as_ref().expect("it has a limit");
+    run.workload.passes(3)?;
+    assert_eq!(run.ampd.snapshot()?.pages_dropped(), 0);
+
+    cgroup.set_limit(LIMIT)?;
+    run.workload.passes(3)?;
+    expect_saving(run.workload.passes(4)?, 4);
+
+    cgroup.set_limit(2 * DATA)?;
+    run.workload.passes(3)?;
+    assert_eq!(run.workload.passes(2)?, 0, "the loop fits, yet it still reads from disk");
+    run.finish().map(drop)
+}
+
+#[test]
+fn a_loop_that_fits_gets_no_advice_and_a_reason() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", 96 * MIB)?;
+    let report = Trial::new(scratch.dd_loop("data", 8)).limit(LIMIT).traced(&[])?.report;
+    let context = report.busiest_on("data");
+    expect::pattern(context, "loop");
+    assert_eq!(
+        report.sum(|it| it.advice.pages_dropped + it.advice.pages_prefetched),
+        0,
+        "{report}"
+    );
+    assert_ne!(context.advice.rest["reason"], "", "{context}");
+    Ok(())
+}
+
+#[test]
+fn observing_never_advises() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", DATA)?;
+    let report = Trial::new(scratch.dd_loop("data", 4)).limit(LIMIT).traced(&["--observe"])?.report;
+    expect::pattern(report.busiest_on("data"), "loop");
+    assert_eq!(
+        report.sum(|it| it.advice.pages_dropped + it.advice.pages_prefetched),
+        0,
+        "{report}"
+    );
+    Ok(())
+}

@@ -1,0 +1,232 @@
+//! How a live run starts and ends, and how it refuses bad input.
+
+use std::fs;
+use std::os::unix::process::ExitStatusExt;
+
+use ampd_tests::mounts::Mount;
+use ampd_tests::programs::{NOBODY, as_nobody, build};
+use ampd_tests::{
+    Ampd, MIB, Process, Report, Result, Scratch, Signal, Trial, ampd, expect, live, locate, run,
+    wrap,
+};
+
+fn with_data() -> Result<Scratch> {
+    let scratch = Scratch::new()?;
+    scratch.file("data", 4 * MIB)?;
+    Ok(scratch)
+}
+
+#[test]
+fn a_command_is_traced_from_its_start_and_summarised() -> Result {
+    let _live = live!();
+    let scratch = with_data()?;
+    let command = scratch.workload("loop data --passes 3");
+    let (ampd, report) =
+        Ampd::launch(&["--exact", "--report", "report.txt"], &command)?.finish()?;
+
+    assert_eq!(report.references_to("data"), 3 * 1024, "{report}");
+    assert_eq!(ampd.stdout, "");
+    for text in [ampd.stderr, fs::read_to_string(scratch.join("report.txt"))?] {
+        assert!(text.contains("loop") && text.contains("/data"), "{text}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_command_keeps_its_input_output_and_status() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    let mut ampd = Ampd::launch(&[], &scratch.shell("read -r line; echo \"got $line\"; exit 7"))?;
+    ampd.process.send("this\n")?;
+    let (ampd, _) = ampd.finish_with_any_status()?;
+    assert_eq!((ampd.status.code(), &*ampd.stdout), (Some(7), "got this\n"));
+
+    let (ampd, _) = Ampd::launch(&[], &scratch.shell("kill -KILL $$"))?.finish_with_any_status()?;
+    assert!(ampd.status.code() == Some(128 + 9) || ampd.status.signal() == Some(9), "{ampd:?}");
+    Ok(())
+}
+
+#[test]
+fn a_command_runs_as_the_user_who_called_sudo() -> Result {
+    let _live = live!();
+    let mut sudo = ampd();
+    let id = NOBODY.to_string();
+    sudo.envs([("SUDO_UID", &*id), ("SUDO_GID", &id), ("SUDO_USER", "nobody")]).current_dir("/");
+    let ampd = run(sudo.args(["--", "sh", "-c", "id -u; id -ru; id -G"]))?.succeeded()?;
+    assert_eq!(ampd.stdout, format!("{id}\n{id}\n{id}\n"));
+    Ok(())
+}
+
+#[test]
+fn a_signal_ends_tracing_with_a_report_and_spares_the_target() -> Result {
+    let _live = live!();
+    let scratch = with_data()?;
+    for signal in [Signal::INT, Signal::TERM] {
+        let mut run = Trial::new(scratch.workload("loop data --paced")).start(&[])?;
+        run.workload.passes(4)?;
+        run.ampd.process.signal(signal)?;
+        expect::whole_loop(run.ampd.finish()?.1.busiest_on("data"));
+        run.workload.passes(1)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_target_that_is_killed_still_gets_its_report() -> Result {
+    let _live = live!();
+    let scratch = with_data()?;
+    let mut run = Trial::new(scratch.workload("loop data --paced")).start(&["--exact"])?;
+    run.workload.passes(4)?;
+    run.workload.signal(Signal::KILL)?;
+    let (_, report) = run.ampd.finish()?;
+    assert_eq!(report.references_to("data"), 4 * 1024, "{report}");
+    Ok(())
+}
+
+#[test]
+fn several_pids_are_traced_with_their_descendants_to_the_last() -> Result {
+    let _live = live!();
+    let scratch = with_data()?;
+    scratch.file("other", 4 * MIB)?;
+    // The child exists before ampd does, and reads only after its parent has gone.
+    let orphaning = "exec 3<&0; $WORKLOAD loop data --paced <&3 & wait";
+    let mut parent = Process::spawn(&mut scratch.shell(orphaning))?;
+    parent.passes(1)?;
+    let mut second = Process::held(&scratch.workload("loop other --passes 4"), None)?;
+    let ampd = Ampd::start(&["--pid", &format!("{},{}", parent.id(), second.id())])?;
+
+    second.release()?;
+    second.wait()?.succeeded()?;
+    parent.signal(Signal::KILL)?;
+    ampd.snapshot_when("the second's loop", |report| !report.on("other").is_empty())?;
+    parent.send("\n\n\n\n")?;
+    parent.wait_for("the orphan", |it| it.stdout().lines().count() == 5)?;
+    parent.wait()?;
+
+    let (_, report) = ampd.finish()?;
+    for file in ["data", "other"] {
+        expect::near(file, report.references_to(file), 4 * 1024, 0.05, &report);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_duration_ends_tracing_and_not_the_target() -> Result {
+    let _live = live!();
+    let scratch = with_data()?;
+    let mut run =
+        Trial::new(scratch.workload("loop data --paced")).start(&["--duration", "300ms"])?;
+    run.ampd.finish()?;
+    run.workload.passes(1)?;
+
+    let command = scratch.shell("read -r _; exit 3");
+    let mut ampd = Ampd::launch(&["--duration", "300ms", "--report", "early.json"], &command)?;
+    ampd.process.wait_for("the report", |_| scratch.join("early.json").exists())?;
+    assert!(!ampd.process.has_exited()?, "ampd did not wait for its command");
+    ampd.process.send("\n")?;
+    assert_eq!(ampd.finish_with_any_status()?.0.status.code(), Some(3));
+    Ok(())
+}
+
+#[test]
+fn a_report_is_replaced_whole_and_never_written_in_place() -> Result {
+    let _live = live!();
+    let scratch = with_data()?;
+    fs::write(scratch.join("report.json"), "old")?;
+    fs::hard_link(scratch.join("report.json"), scratch.join("witness"))?;
+    Ampd::launch(&["--report", "report.json"], &scratch.workload("loop data"))?.finish()?;
+
+    Report::read(&scratch.join("report.json"))?;
+    assert_eq!(fs::read_to_string(scratch.join("witness"))?, "old");
+    assert_eq!(fs::read_dir(scratch.path())?.count(), 3, "a temporary file was left");
+    Ok(())
+}
+
+#[test]
+fn a_closed_standard_error_costs_nothing() -> Result {
+    let _live = live!();
+    let scratch = with_data()?;
+    let (reader, writer) = std::io::pipe()?;
+    drop(reader);
+    let mut command = ampd();
+    command.args(["--report", "report.json", "--"]).arg(locate::workload());
+    command.args(["loop", "data", "--passes", "4"]).current_dir(scratch.path()).stderr(writer);
+    assert!(command.status()?.success());
+    expect::whole_loop(Report::read(&scratch.join("report.json"))?.busiest_on("data"));
+    Ok(())
+}
+
+#[test]
+fn a_target_that_does_not_exist_is_refused() -> Result {
+    let _live = live!();
+    expect::refusal(&run(ampd().args(["--pid", "4194305"]))?, 1, &["4194305"]);
+    expect::refusal(&run(ampd().args(["--cgroup", "/no/such/group"]))?, 1, &["/no/such/group"]);
+    expect::refusal(&run(ampd().args(["--cgroup", "/etc"]))?, 1, &["/etc", "cgroup"]);
+    expect::refusal(&run(ampd().args(["--", "no-such-program"]))?, 1, &["no-such-program"]);
+    Ok(())
+}
+
+#[test]
+fn nonsense_values_are_bad_usage() -> Result {
+    for (flag, value) in [
+        ("--memory-limit", "lots"),
+        ("--memory-limit", "99999999999999999999G"),
+        ("--duration", "soon"),
+        ("--cpu-budget", "NaN"),
+        ("--record-limit", "1X"),
+    ] {
+        expect::refusal(&run(ampd().args([flag, value, "--", "true"]))?, 2, &[flag, value]);
+    }
+    expect::refusal(&run(ampd().args(["--pid", "me"]))?, 2, &["--pid", "me"]);
+    assert_eq!(run(&mut ampd())?.status.code(), Some(2));
+    Ok(())
+}
+
+#[test]
+fn a_bad_output_path_is_refused_before_the_command_runs() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    fs::create_dir(scratch.join("directory.json"))?;
+    for (flag, path) in [
+        ("--report", "missing/report.json"),
+        ("--report", "directory.json"),
+        ("--report", "/proc/report.json"),
+        ("--record", "missing/recording"),
+    ] {
+        let refused =
+            run(ampd().args([flag, path, "--", "touch", "ran"]).current_dir(scratch.path()))?;
+        expect::refusal(&refused, 1, &[path]);
+        assert!(!scratch.join("ran").exists());
+    }
+    Ok(())
+}
+
+#[test]
+fn without_privileges_it_says_to_use_sudo() -> Result {
+    let _live = live!("setpriv");
+    let scratch = Scratch::new()?;
+    fs::copy(locate::ampd(), scratch.join("ampd"))?;
+    let refused = run(&mut as_nobody(&scratch.shell("exec env -u SUDO_UID ./ampd -- true")))?;
+    expect::refusal(&refused, 1, &["sudo"]);
+    Ok(())
+}
+
+#[test]
+fn without_btf_it_names_the_kernel_option() -> Result {
+    let _live = live!("mount");
+    let _hidden = Mount::tmpfs("/sys/kernel/btf", MIB)?;
+    expect::refusal(&run(ampd().args(["--", "true"]))?, 1, &["CONFIG_DEBUG_INFO_BTF"]);
+    Ok(())
+}
+
+#[test]
+fn a_refused_probe_is_reported_and_the_command_does_not_run() -> Result {
+    let _live = live!("cc");
+    let scratch = Scratch::new()?;
+    build(&scratch, "cc -o refuse $SOURCES/refuse_probes.c")?;
+    let mut traced = ampd();
+    traced.args(["--", "touch", "ran"]).current_dir(scratch.path());
+    expect::refusal(&run(&mut wrap(&["./refuse"], &traced))?, 1, &["probe"]);
+    assert!(!scratch.join("ran").exists());
+    Ok(())
+}

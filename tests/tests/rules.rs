@@ -1,0 +1,85 @@
+//! `--rules` pins or excludes a policy on a live target.
+
+use std::fs;
+
+use ampd_tests::{MIB, Report, Result, Scratch, Trial, ampd, cached_bytes, expect, live, run};
+
+const DATA: u64 = 144 * MIB;
+const LIMIT: u64 = 96 * MIB;
+
+fn under_rules(scratch: &Scratch, rules: &str, jobs: &str) -> Result<Report> {
+    let path = scratch.join("rules.toml");
+    fs::write(&path, rules)?;
+    let trial = Trial::new(scratch.workload(jobs)).limit(LIMIT);
+    Ok(trial.traced(&["--rules", &path.to_string_lossy()])?.report)
+}
+
+#[test]
+fn a_loop_is_excluded_by_command_path_or_symbol_and_by_nothing_else() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", DATA)?;
+    for (condition, matches) in [
+        ("command = 'workload'", true),
+        ("path = '/**/data'", true),
+        ("symbol = '*caller_a'", true),
+        ("command = 'postgres'", false),
+        ("path = '*.log'", false),
+        ("symbol = '*caller_b'", false),
+    ] {
+        let rules = format!("\u{feff}[[rule]]\r\n{condition}\r\npolicy = 'none'\r\n");
+        let report = under_rules(&scratch, &rules, "loop data --passes 6")?;
+        expect::pattern(report.busiest_on("data"), "loop");
+        assert_eq!(report.pages_dropped() == 0, matches, "{condition}\n{report}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_pinned_policy_overrides_the_verdict() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", DATA)?;
+    for policy in ["mru", "lfu", "drop-first"] {
+        let rules = format!("[[rule]]\npath = 'data'\npolicy = '{policy}'");
+        let report = under_rules(&scratch, &rules, "uniform data --block 2M --passes 6")?;
+        let context = report.busiest_on("data");
+        assert!(context.advice.rest["policy"] == policy, "expected {policy}: {context}");
+        assert!(context.advice.pages_dropped > 0, "{context}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_backup_that_drops_first_leaves_other_files_cached() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    let kept = scratch.file("kept", 32 * MIB)?;
+    scratch.file("backup", 2 * DATA)?;
+    let rules = "[[rule]]\npath = 'backup'\npolicy = 'drop-first'\n[[rule]]\npolicy = 'none'";
+    let report = under_rules(&scratch, rules, "loop kept then loop backup --caller b --delay 100")?;
+    assert!(
+        cached_bytes(&kept)? >= 24 * MIB,
+        "{} MiB are left\n{report}",
+        cached_bytes(&kept)? / MIB
+    );
+    Ok(())
+}
+
+#[test]
+fn a_mistake_is_refused_with_its_line_before_the_command_runs() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    for (rules, cause) in [
+        ("[[rule]]\npolicy = 'mru'\ncolour = 'red'", "colour"),
+        ("[[rule]]\npath = 'data'\npolicy = 'fastest'", "fastest"),
+        ("[[rule]]\npolicy = 'mru'\npath = '[unclosed'", "[unclosed"),
+    ] {
+        fs::write(scratch.join("rules.toml"), rules)?;
+        let arguments = ["--rules", "rules.toml", "--", "touch", "ran"];
+        let refused = run(ampd().args(arguments).current_dir(scratch.path()))?;
+        expect::refusal(&refused, 1, &["rules.toml", "line 3", cause]);
+        assert!(!scratch.join("ran").exists());
+    }
+    Ok(())
+}

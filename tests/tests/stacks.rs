@@ -1,0 +1,227 @@
+//! Stacks that are easy to confuse or hard to unwind.
+
+use std::collections::BTreeSet;
+use std::fs;
+
+use ampd_tests::programs::build;
+use ampd_tests::{MIB, PAGE, Report, Result, Scratch, Trial, expect, live};
+
+const PAGES: u64 = 2 * MIB / PAGE;
+
+fn exact_profile(arguments: &str) -> Result<Report> {
+    let scratch = Scratch::new()?;
+    scratch.file("data", PAGES * PAGE)?;
+    Ok(Trial::new(scratch.workload(arguments)).traced(&["--exact"])?.report)
+}
+
+#[test]
+fn two_callers_with_the_same_ip_and_sp_get_their_own_contexts() -> Result {
+    let _live = live!();
+    // The pauses give the probe time to learn one caller's stack before the other arrives.
+    let report =
+        exact_profile("loop data --delay 500 then loop data --caller b --passes 2 --rounds 20")?;
+    assert_eq!(report.on("data").len(), 2, "{report}");
+    assert_eq!(report.through("caller_a").references, 20 * PAGES, "{report}");
+    assert_eq!(report.through("caller_b").references, 40 * PAGES, "{report}");
+    Ok(())
+}
+
+#[test]
+fn a_known_stack_is_recognised_without_being_unwound_again() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", PAGES * PAGE)?;
+    let mut run = Trial::new(scratch.workload("uniform data --paced")).start(&["--exact"])?;
+    run.workload.passes(1)?;
+    let first = run.ampd.snapshot_when("the stack", |report| !report.on("data").is_empty())?;
+    run.workload.passes(40)?;
+    let last = run.finish()?.report;
+
+    let count = |report: &Report, name: &str| report.json["health"][name].as_u64().unwrap();
+    let unwound = count(&last, "stacks_unwound") - count(&first, "stacks_unwound");
+    assert!(unwound <= 2 * PAGES, "{unwound} more stacks were unwound");
+    assert!(count(&last, "stacks_recognised") >= 30 * PAGES, "{}", last.json["health"]);
+    Ok(())
+}
+
+#[test]
+fn many_threads_share_a_context() -> Result {
+    let _live = live!();
+    let threads = ["loop data --passes 2 --caller b --delay 100"; 200].join(" and ");
+    let report = exact_profile(&format!("loop data and {threads}"))?;
+    let shared = report.through("caller_b");
+    assert!(shared.stack_complete, "{report}");
+    assert_eq!(shared.references, 200 * 2 * PAGES, "{report}");
+    Ok(())
+}
+
+#[test]
+fn recursion_of_any_depth_folds_into_one_context() -> Result {
+    let _live = live!();
+    let jobs = [3, 10, 40, 150].map(|depth| format!("loop data --depth {depth}"));
+    let report = exact_profile(&jobs.join(" then "))?;
+    let context = report.through("recurse");
+    expect::whole_loop(context);
+    assert_eq!(context.references, 4 * PAGES, "{report}");
+    assert!(context.calls("caller_a") && context.stack.len() < 60, "{context}");
+    Ok(())
+}
+
+#[test]
+fn callers_are_told_apart_beyond_a_large_frame() -> Result {
+    let _live = live!();
+    let job = "loop data --large-frames 1 --delay 200";
+    let report = exact_profile(&format!("{job} then {job} --caller b --rounds 4"))?;
+    for caller in ["caller_a", "caller_b"] {
+        expect::whole_loop(report.through(caller));
+        assert_eq!(report.through(caller).references, 4 * PAGES, "{report}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_stack_too_long_to_copy_is_marked_and_still_counted() -> Result {
+    let _live = live!();
+    for shape in ["--large-frames 128", "--depth 20000"] {
+        let report = exact_profile(&format!("loop data --passes 4 {shape}"))?;
+        let context = report.busiest_on("data");
+        expect::pattern(context, "loop");
+        assert_eq!(context.references, 4 * PAGES, "{report}");
+        assert_eq!(context.stack_complete, context.calls("caller_a"), "{context}");
+    }
+    Ok(())
+}
+
+#[test]
+fn hundreds_of_stacks_stay_distinct() -> Result {
+    let _live = live!();
+    let report = exact_profile("loop data --block 4K --passes 16 --stacks 256 --delay 20")?;
+    let contexts = report.on("data");
+    assert_eq!(contexts.len(), 256, "{report}");
+    assert!(contexts.iter().all(|context| context.stack_complete), "{report}");
+    Ok(())
+}
+
+#[test]
+fn a_library_loaded_where_another_was_gets_its_own_context() -> Result {
+    let _live = live!("cc");
+    let scratch = Scratch::new()?;
+    build(
+        &scratch,
+        "cc -O2 -o host $SOURCES/plugin_host.c -ldl
+         cc -O2 -shared -fPIC -DNAME=scan_one -o one.so $SOURCES/plugin.c
+         cc -O2 -shared -fPIC -DNAME=scan_two -o two.so $SOURCES/plugin.c",
+    )?;
+    scratch.file("first", 64 * MIB)?;
+    scratch.file("second", 8 * MIB)?;
+    let host = scratch.shell("exec ./host ./one.so first ./two.so second ./one.so first");
+    let run = Trial::new(host).traced(&["--exact"])?;
+
+    let addresses: BTreeSet<_> = run.workload.stdout.lines().collect();
+    assert_eq!(addresses.len(), 1, "the libraries did not share an address");
+    for (function, file, bytes) in
+        [("scan_one", "first", 512 * MIB), ("scan_two", "second", 32 * MIB)]
+    {
+        let context = run.report.through(function);
+        expect::whole_loop(context);
+        assert_eq!((context.references, context.files.len()), (bytes / PAGE, 1), "{}", run.report);
+        assert!(context.uses(file), "{context}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_program_that_replaces_another_at_the_same_address_gets_its_own_context() -> Result {
+    let _live = live!("cc", "setarch");
+    let scratch = Scratch::new()?;
+    build(
+        &scratch,
+        "cc -O2 -no-pie -o one -Dscan_file=scan_one $SOURCES/reader.c
+         cc -O2 -no-pie -o two -Dscan_file=scan_two $SOURCES/reader.c
+         printf '\\n\\n\\n\\n' >passes",
+    )?;
+    scratch.file("data", PAGES * PAGE)?;
+    let script = "for name in one two one two; do setarch -R ./$name <passes; done";
+    let report = Trial::new(scratch.shell(script)).traced(&["--exact"])?.report;
+    for function in ["scan_one", "scan_two"] {
+        expect::whole_loop(report.through(function));
+        assert_eq!(report.through(function).references, 8 * PAGES, "{report}");
+    }
+    Ok(())
+}
+
+#[test]
+fn processes_that_are_gone_in_a_moment_have_whole_stacks() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", 32 * PAGE)?;
+    let report = Trial::new(scratch.dd_loop("data", 200)).traced(&["--exact"])?.report;
+    expect::whole_loop(report.busiest_on("data"));
+    assert_eq!(report.busiest_on("data").references, 200 * 32, "{report}");
+    Ok(())
+}
+
+#[test]
+fn a_malformed_binary_costs_only_its_own_stack() -> Result {
+    let _live = live!("cc");
+    let scratch = Scratch::new()?;
+    scratch.file("data", PAGES * PAGE)?;
+    scratch.file("other", PAGES * PAGE)?;
+    build(&scratch, "cc -O2 -g -o reader $SOURCES/reader.c; printf '\\n\\n\\n\\n' >passes")?;
+    let sound = fs::read(scratch.join("reader"))?;
+
+    // The kernel needs none of these parts to run the program.
+    let mut damaged = Vec::new();
+    let mut random = fastrand::Rng::with_seed(0);
+    for name in [".eh_frame", ".eh_frame_hdr", ".symtab", ".debug_info", ".note.gnu.build-id"] {
+        let part = section(&sound, name);
+        let [mut filled, mut peppered] = [sound.clone(), sound.clone()];
+        filled[part.clone()].fill(0xff);
+        (0..part.len() / 8).for_each(|_| peppered[random.usize(part.clone())] = random.u8(..));
+        damaged.extend([filled, peppered]);
+    }
+    let mut no_sections = sound.clone();
+    no_sections[0x28..0x30].fill(0x7f);
+    damaged.push(no_sections);
+
+    for (number, bytes) in damaged.iter().enumerate() {
+        fs::write(scratch.join(format!("damaged-{number}")), bytes)?;
+    }
+    let script = "chmod +x damaged-*; for name in damaged-*; do ./$name <passes; done
+                  $WORKLOAD loop other --passes 4";
+    let report = Trial::new(scratch.shell(script)).traced(&["--exact"])?.report;
+    assert_eq!(report.references_to("data"), damaged.len() as u64 * 4 * PAGES, "{report}");
+    expect::whole_loop(report.busiest_on("other"));
+    Ok(())
+}
+
+#[test]
+fn a_stack_without_unwind_tables_or_frame_pointers_is_marked() -> Result {
+    let _live = live!("cc");
+    let scratch = Scratch::new()?;
+    scratch.file("data", PAGES * PAGE)?;
+    build(
+        &scratch,
+        "cc -O2 -fomit-frame-pointer -fno-asynchronous-unwind-tables -o reader $SOURCES/reader.c",
+    )?;
+    let mut run = Trial::new(scratch.command("./reader")).start(&[])?;
+    run.workload.passes(4)?;
+    let report = run.finish()?.report;
+    let context = report.busiest_on("data");
+    expect::pattern(context, "loop");
+    assert!(!context.stack_complete, "{context}");
+    Ok(())
+}
+
+/// Where a section lies in a sound 64-bit ELF file.
+fn section(elf: &[u8], name: &str) -> std::ops::Range<usize> {
+    let field = |at: usize, size: usize| {
+        elf[at..at + size].iter().rev().fold(0, |value, &byte| value << 8 | usize::from(byte))
+    };
+    let header = |index: usize| field(0x28, 8) + index * 64;
+    let names = field(header(field(0x3e, 2)) + 24, 8);
+    let is_named =
+        |&at: &usize| elf[names + field(at, 4)..].starts_with(format!("{name}\0").as_bytes());
+    let at = (0..field(0x3c, 2)).map(header).find(is_named).expect("the section exists");
+    field(at + 24, 8)..field(at + 24, 8) + field(at + 32, 8)
+}
