@@ -1,0 +1,162 @@
+//! Tables and linked lists indexed by block number, so that no policy hashes on its hot path.
+
+use std::ops::{Index, IndexMut};
+
+use crate::simulate::Block;
+
+const NONE: Block = Block::MAX;
+
+/// A value for every block, which starts as the default.
+#[derive(Clone, Debug, Default)]
+pub struct Table<T>(Vec<T>);
+
+impl<T: Default + Clone> Table<T> {
+    pub fn entry(&mut self, block: Block) -> &mut T {
+        if block as usize >= self.0.len() {
+            self.grow(block);
+        }
+        &mut self.0[block as usize]
+    }
+
+    #[cold]
+    fn grow(&mut self, block: Block) {
+        self.0.resize((block as usize + 1).next_multiple_of(1024), T::default());
+    }
+}
+
+/// The ends of a list, oldest first. Its links are in a [`Links`].
+#[derive(Clone, Copy, Debug)]
+pub struct List {
+    oldest: Block,
+    newest: Block,
+    length: usize,
+}
+
+impl Default for List {
+    fn default() -> Self {
+        Self { oldest: NONE, newest: NONE, length: 0 }
+    }
+}
+
+impl List {
+    pub fn len(&self) -> usize {
+        self.length
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.length == 0
+    }
+
+    pub fn oldest(&self) -> Option<Block> {
+        (self.length > 0).then_some(self.oldest)
+    }
+
+    pub fn newest(&self) -> Option<Block> {
+        (self.length > 0).then_some(self.newest)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+struct Node<T> {
+    older: Block,
+    newer: Block,
+    value: T,
+}
+
+/// The links of any number of lists that share no block, each beside its block's value.
+#[derive(Clone, Debug, Default)]
+pub struct Links<T>(Table<Node<T>>);
+
+impl<T: Default + Clone> Links<T> {
+    /// The value of a block that may be new. Indexing is for those that are not.
+    pub fn entry(&mut self, block: Block) -> &mut T {
+        &mut self.0.entry(block).value
+    }
+
+    /// Appends a block that is in no list.
+    pub fn push(&mut self, list: &mut List, block: Block) {
+        let node = self.0.entry(block);
+        (node.older, node.newer) = (list.newest, NONE);
+        match list.newest {
+            NONE => list.oldest = block,
+            newest => self.node(newest).newer = block,
+        }
+        list.newest = block;
+        list.length += 1;
+    }
+
+    /// Unlinks a block that is in `list`.
+    pub fn remove(&mut self, list: &mut List, block: Block) {
+        let &mut Node { older, newer, .. } = self.node(block);
+        match older {
+            NONE => list.oldest = newer,
+            _ => self.node(older).newer = newer,
+        }
+        match newer {
+            NONE => list.newest = older,
+            _ => self.node(newer).older = older,
+        }
+        list.length -= 1;
+    }
+
+    /// Makes a block of `list` its newest.
+    pub fn renew(&mut self, list: &mut List, block: Block) {
+        self.remove(list, block);
+        self.push(list, block);
+    }
+
+    pub fn pop_oldest(&mut self, list: &mut List) -> Option<Block> {
+        list.oldest().inspect(|&block| self.remove(list, block))
+    }
+
+    pub fn pop_newest(&mut self, list: &mut List) -> Option<Block> {
+        list.newest().inspect(|&block| self.remove(list, block))
+    }
+
+    fn node(&mut self, block: Block) -> &mut Node<T> {
+        &mut self.0.0[block as usize]
+    }
+}
+
+impl<T> Index<Block> for Links<T> {
+    type Output = T;
+
+    fn index(&self, block: Block) -> &T {
+        &self.0.0[block as usize].value
+    }
+}
+
+impl<T> IndexMut<Block> for Links<T> {
+    fn index_mut(&mut self, block: Block) -> &mut T {
+        &mut self.0.0[block as usize].value
+    }
+}
+
+/// Remembers which blocks were among the last few evicted.
+#[derive(Clone, Debug)]
+pub struct Ghosts {
+    size: u64,
+    evictions: u64,
+    /// The count of evictions at which each ghost expires.
+    expiry: Table<u64>,
+}
+
+impl Ghosts {
+    pub fn new(size: usize) -> Self {
+        Self { size: size.max(1) as u64, evictions: 0, expiry: Table::default() }
+    }
+
+    pub fn size(&self) -> f64 {
+        self.size as f64
+    }
+
+    pub fn add(&mut self, block: Block) {
+        self.evictions += 1;
+        *self.expiry.entry(block) = self.evictions.saturating_add(self.size);
+    }
+
+    /// Forgets a block, and returns whether it was a ghost.
+    pub fn take(&mut self, block: Block) -> bool {
+        std::mem::take(self.expiry.entry(block)) > self.evictions
+    }
+}

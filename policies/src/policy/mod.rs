@@ -1,0 +1,78 @@
+//! Replacement policies, one to a file. Capacities are in blocks, and at least one.
+
+mod amp;
+mod anemone;
+mod arc;
+mod auto;
+mod car;
+mod dear;
+mod iolite;
+mod lfu;
+mod lirs;
+mod list;
+mod lru;
+mod marginal;
+mod mru;
+mod opt;
+mod pcc;
+mod ubm;
+
+pub use amp::Amp;
+pub use anemone::Anemone;
+pub use arc::Arc;
+pub use auto::Auto;
+pub use car::Car;
+pub use dear::Dear;
+pub use iolite::{IoLite, Usage};
+pub use lfu::Lfu;
+pub use lirs::Lirs;
+pub use lru::Lru;
+pub use mru::Mru;
+pub use opt::Future;
+pub use pcc::{Pcc, PccDetector};
+pub use ubm::Ubm;
+
+use crate::simulate::{Block, Request};
+
+/// A cache that serves requests as they come.
+pub trait Policy: Send {
+    /// Serves a request, and returns how many misses it cost.
+    fn access(&mut self, request: &Request) -> u64;
+
+    /// How many blocks are cached.
+    fn resident(&self) -> usize;
+
+    /// What prefetching has done, for a policy that prefetches.
+    fn prefetches(&self) -> Option<Prefetches> {
+        None
+    }
+
+    /// Serves many requests for one dynamic call.
+    fn access_all(&mut self, requests: &[Request]) -> u64 {
+        requests.iter().map(|request| self.access(request)).sum()
+    }
+}
+
+/// Blocks read before they were asked for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Prefetches {
+    /// All of them.
+    pub issued: u64,
+    /// Those that a reference then hit.
+    pub used: u64,
+}
+
+/// An order of eviction that can serve as one partition of a cache.
+pub trait Partition: Send {
+    /// An empty partition of a cache of `capacity` blocks.
+    fn within(capacity: usize) -> Self;
+
+    /// Notes a reference to a block, adding it if it is absent.
+    fn touch(&mut self, block: Block);
+
+    /// Takes out a block that is present.
+    fn remove(&mut self, block: Block);
+
+    /// Takes out the least valuable block.
+    fn evict(&mut self) -> Option<Block>;
+}
