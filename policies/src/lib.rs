@@ -6,8 +6,10 @@
 
 pub mod advisor;
 pub mod detect;
+pub mod policy;
 mod reference;
 mod sampling;
+pub mod simulate;
 pub mod streams;
 
 pub use reference::{Access, ContextId, FileId, PageRange, Pattern, ProcessId, Reference};

@@ -201,7 +201,8 @@ fn assert_follows_phases(verdict: Verdict, new_file: bool) {
             (Pattern::Loop, streams::looping(pages, 16)),
             // The first quarter retraces the loop's pages in order, so to DEAR it is one more pass.
             (Pattern::Clustered, streams::sliding(pages / 16, 8, 32 * pages, rng)),
-            (Pattern::Loop, streams::looping(pages, 16)),
+            // The window has covered four times the loop, and ageing is in step with the footprint.
+            (Pattern::Loop, streams::looping(pages, 24)),
             (Pattern::Sequential, (10 * pages..100 * pages).collect()),
         ];
         for (index, (pattern, blocks)) in phases.into_iter().enumerate() {
