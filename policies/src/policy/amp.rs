@@ -60,7 +60,9 @@ impl<D: Partition> Amp<D> {
             clock: 0,
             links: Links::default(),
             default: D::within(capacity),
-            ghosts: Ghosts::new(capacity / std::env::var("GD").map_or(GHOST_DIVISOR, |v| v.parse().unwrap())),
+            ghosts: Ghosts::new(
+                capacity / std::env::var("GD").map_or(GHOST_DIVISOR, |v| v.parse().unwrap()),
+            ),
             indices: Map::default(),
             contexts: Vec::new(),
             donors: Vec::new(),
@@ -125,7 +127,9 @@ impl<D: Partition> Amp<D> {
             match (self.evict_from(donor), donor) {
                 (Some(victim), _) => return Some(victim),
                 (None, None) => default_may_give = false,
-                (None, Some(_)) => self.contexts[self.donors.swap_remove(pick) as usize].listed = false,
+                (None, Some(_)) => {
+                    self.contexts[self.donors.swap_remove(pick) as usize].listed = false
+                }
             }
         }
         own.and_then(|_| self.evict_from(None))

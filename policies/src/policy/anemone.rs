@@ -19,7 +19,10 @@ enum State {
     #[default]
     Absent,
     /// In the write buffer. Once read, it needs its slot only until the write-back is done.
-    InFlight { done_at: u64, read: bool },
+    InFlight {
+        done_at: u64,
+        read: bool,
+    },
     Evictable,
     Prefetched,
 }
@@ -97,7 +100,8 @@ impl Policy for Anemone {
         let state = *self.links.entry(block);
         if request.access == Access::Write {
             self.remove(block);
-            self.links[block] = State::InFlight { done_at: self.clock + WRITE_BACK_TIME, read: false };
+            self.links[block] =
+                State::InFlight { done_at: self.clock + WRITE_BACK_TIME, read: false };
             self.links.push(&mut self.in_flight, block);
         } else if state != State::Absent {
             match &mut self.links[block] {

@@ -1,7 +1,7 @@
 //! The live advisor, acting only through advice on a modelled LRU kernel.
 
-use super::{Lru, Partition, Policy, Prefetches};
 use super::list::Table;
+use super::{Lru, Partition, Policy, Prefetches};
 use crate::advisor::{Advice, Advisor, Config, Room};
 use crate::detect::Classifier;
 use crate::simulate::{Block, Blocks, Request};
@@ -97,7 +97,8 @@ impl Policy for Auto {
         self.classifier.observe(&reference);
         let block = self.read_in(request.file, request.page, Some(request.context));
         self.kernel.touch(block);
-        self.prefetches.used += u64::from(std::mem::take(&mut self.pages.entry(block).unused_prefetch));
+        self.prefetches.used +=
+            u64::from(std::mem::take(&mut self.pages.entry(block).unused_prefetch));
         self.advisor.observe(&reference, &self.classifier, None);
 
         let room = Room {

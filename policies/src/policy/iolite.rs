@@ -60,7 +60,12 @@ impl IoLite {
     }
 
     /// The same under an application's own policy: the entry of lowest `rank` goes first.
-    pub fn with_policy(frames: usize, anonymous_faults: u32, seed: u64, rank: fn(Usage) -> u64) -> Self {
+    pub fn with_policy(
+        frames: usize,
+        anonymous_faults: u32,
+        seed: u64,
+        rank: fn(Usage) -> u64,
+    ) -> Self {
         Self {
             frames: frames.max(1),
             anonymous_frames: 0,
@@ -104,7 +109,8 @@ impl IoLite {
 
     /// Changes an entry, and keeps its place in the order up to date.
     fn update(&mut self, block: Block, change: impl FnOnce(&mut Entry)) {
-        let key = |entry: &Entry| (entry.mapped || entry.holders > 0, (self.rank)(entry.usage), block);
+        let key =
+            |entry: &Entry| (entry.mapped || entry.holders > 0, (self.rank)(entry.usage), block);
         let entry = self.entries.entry(block);
         if entry.usage.uses > 0 {
             self.order.remove(&key(entry));

@@ -51,7 +51,11 @@ pub struct Lirs {
 impl Lirs {
     /// An empty cache.
     pub fn new(capacity: usize) -> Self {
-        Self { capacity, lir_capacity: capacity.saturating_sub((capacity / 100).max(1)), ..Self::default() }
+        Self {
+            capacity,
+            lir_capacity: capacity.saturating_sub((capacity / 100).max(1)),
+            ..Self::default()
+        }
     }
 }
 

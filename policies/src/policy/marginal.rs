@@ -15,7 +15,10 @@ use crate::simulate::Block;
 pub enum Class {
     Sequential,
     /// The period is in references.
-    Loop { id: u64, period: u64 },
+    Loop {
+        id: u64,
+        period: u64,
+    },
     Other,
 }
 

@@ -75,7 +75,8 @@ impl Times {
     }
 
     fn remove_greatest(&mut self) {
-        let descend = |word: usize, level: &Vec<u64>| word * 64 + (level[word] | 1).ilog2() as usize;
+        let descend =
+            |word: usize, level: &Vec<u64>| word * 64 + (level[word] | 1).ilog2() as usize;
         let mut index = self.levels.iter().rev().fold(0, descend);
         for level in &mut self.levels {
             level[index / 64] &= !(1 << (index % 64));

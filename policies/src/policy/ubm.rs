@@ -39,8 +39,13 @@ impl Ubm {
 
     fn classify(&mut self, &Request { block, file, page, .. }: &Request) -> Class {
         self.clock += 1;
-        let fresh =
-            Run { first: block, started: self.clock, last_page: page, length: 1, class: Class::Other };
+        let fresh = Run {
+            first: block,
+            started: self.clock,
+            last_page: page,
+            length: 1,
+            class: Class::Other,
+        };
         let run = self.current.entry(file).or_insert(fresh);
         match page.checked_sub(run.last_page) {
             Some(0) => {}

@@ -71,7 +71,9 @@ mod tests {
 
     #[test]
     fn sampled_pages_are_numbered_without_gaps() {
-        for (file, shift, first) in [(0, 1, 0), (7, 4, 0), (u64::MAX, 7, 1 << 40), (9, 3, u64::MAX - 9999)] {
+        for (file, shift, first) in
+            [(0, 1, 0), (7, 4, 0), (u64::MAX, 7, 1 << 40), (9, 3, u64::MAX - 9999)]
+        {
             let miniature = Miniature(Sampling::from(shift));
             let read = |step| {
                 let range = PageRange { file: FileId(file), first: first + 9 * step, pages: 9 };

@@ -46,9 +46,21 @@ macro_rules! policy_names {
 }
 
 policy_names!(
-    Lru = "lru", Mru = "mru", Lfu = "lfu", Opt = "opt", Arc = "arc", Car = "car", Lirs = "lirs",
-    Ubm = "ubm", Pcc = "pcc", Dear = "dear", Amp = "amp", AmpLru = "amp-lru", IoLite = "iolite",
-    Anemone = "anemone", Auto = "auto"
+    Lru = "lru",
+    Mru = "mru",
+    Lfu = "lfu",
+    Opt = "opt",
+    Arc = "arc",
+    Car = "car",
+    Lirs = "lirs",
+    Ubm = "ubm",
+    Pcc = "pcc",
+    Dear = "dear",
+    Amp = "amp",
+    AmpLru = "amp-lru",
+    IoLite = "iolite",
+    Anemone = "anemone",
+    Auto = "auto"
 );
 
 impl PolicyName {

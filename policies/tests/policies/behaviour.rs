@@ -39,7 +39,9 @@ fn amp_keeps_the_hot_set_and_gives_the_loop_the_rest() {
 
 #[test]
 fn amp_favours_the_loop_that_returns_sooner() {
-    let step = |time: u64| [read(0, 2 * time % 1000), read(0, (2 * time + 1) % 1000), read(1, time % 4000)];
+    let step = |time: u64| {
+        [read(0, 2 * time % 1000), read(0, (2 * time + 1) % 1000), read(1, time % 4000)]
+    };
     let trace = trace((0..40_000).flat_map(step));
     let mut cache = PolicyName::Amp.build(1200, Default::default()).unwrap();
     let mut misses = [0, 0];
@@ -110,7 +112,8 @@ fn swap(references: impl IntoIterator<Item = Reference>) -> (u64, u64, Prefetche
 
 #[test]
 fn anemone_prefetch_wins_on_sequential_swap_in() {
-    let (with, without, prefetches) = swap((0..1000).map(write).chain((0..1000).map(|page| read(0, page))));
+    let (with, without, prefetches) =
+        swap((0..1000).map(write).chain((0..1000).map(|page| read(0, page))));
     assert_eq!((with, without), (0, 900));
     assert_eq!(prefetches.issued - prefetches.used, 1);
 }

@@ -41,7 +41,8 @@ fn mixture(seed: u64) -> Trace {
             _ => streams::sliding(blocks / 4, 3, 300, rng),
         };
         let access = [Access::Read, Access::Write, Access::Mapped][rng.usize(..3)];
-        let reference = |page| Reference { range: read(actor % 2, page).range, access, ..read(actor, 0) };
+        let reference =
+            |page| Reference { range: read(actor % 2, page).range, access, ..read(actor, 0) };
         references.extend(pages.into_iter().map(reference));
     }
     trace(references)

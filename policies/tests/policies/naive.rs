@@ -33,7 +33,11 @@ fn least<K: Ord>(cache: &[Entry], key: impl Fn(&Entry) -> K) -> usize {
 }
 
 /// A cache in order of recency, whose victim is a function of its contents and the time.
-fn by_victim(trace: &[Request], size: usize, mut victim: impl FnMut(&[Entry], usize) -> usize) -> u64 {
+fn by_victim(
+    trace: &[Request],
+    size: usize,
+    mut victim: impl FnMut(&[Entry], usize) -> usize,
+) -> u64 {
     let (mut cache, mut misses) = (Vec::<Entry>::new(), 0);
     for (time, &last) in trace.iter().enumerate() {
         let mut entry = Entry { last, uses: 1, mapped: last.access == Access::Mapped };
@@ -60,7 +64,8 @@ fn opt(trace: &[Request], size: usize) -> u64 {
 
 fn iolite(trace: &[Request], size: usize) -> u64 {
     by_victim(trace, size, |cache, time| {
-        let mut held: HashMap<_, _> = trace[..time].iter().map(|past| (past.process, past.block)).collect();
+        let mut held: HashMap<_, _> =
+            trace[..time].iter().map(|past| (past.process, past.block)).collect();
         held.remove(&trace[time].process);
         least(cache, |entry| entry.mapped || held.values().any(|&block| block == entry.last.block))
     })
@@ -75,7 +80,8 @@ fn dear(trace: &[Request], size: usize) -> u64 {
             *frequency.entry(past.block).or_default() += 1;
         }
         let holders = cache.iter().map(|entry| entry.last.process);
-        let sequential = holders.filter(|process| detectors[process].pattern() == Pattern::Sequential);
+        let sequential =
+            holders.filter(|process| detectors[process].pattern() == Pattern::Sequential);
         let process = sequential.min().unwrap_or(cache[0].last.process);
         let mut own = (0..cache.len()).filter(|&index| cache[index].last.process == process);
         let victim = match detectors[&process].pattern() {
