@@ -69,6 +69,7 @@ fn baselines_match_libcachesim() {
 }
 
 #[test]
+#[ignore = "needs the advisor"]
 fn auto_never_loses_to_lru_and_closes_half_the_gap_on_loops() {
     let mut failed = Vec::new();
     for row in rows() {

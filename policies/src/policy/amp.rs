@@ -13,8 +13,10 @@ use crate::detect::AmpDetector;
 use crate::simulate::{Block, Request};
 use crate::{ContextId, Map, Pattern};
 
-/// The ghost list is this many times smaller than the cache.
-const GHOST_DIVISOR: usize = 1;
+/// The ghost list is this many times smaller than the cache. A loop takes as many blocks in each
+/// pass, and every one that it takes wrongly costs a miss, so the list is short.
+const GHOST_DIVISOR: usize = 32;
+const MIN_GHOSTS: usize = 4;
 
 /// Where a block is, with the index of the context that put it there.
 #[derive(Clone, Copy, Debug, Default)]
@@ -60,9 +62,7 @@ impl<D: Partition> Amp<D> {
             clock: 0,
             links: Links::default(),
             default: D::within(capacity),
-            ghosts: Ghosts::new(
-                capacity / std::env::var("GD").map_or(GHOST_DIVISOR, |v| v.parse().unwrap()),
-            ),
+            ghosts: Ghosts::new((capacity / GHOST_DIVISOR).max(MIN_GHOSTS)),
             indices: Map::default(),
             contexts: Vec::new(),
             donors: Vec::new(),

@@ -3,7 +3,6 @@
 mod amp;
 mod anemone;
 mod arc;
-mod auto;
 mod car;
 mod dear;
 mod iolite;
@@ -20,7 +19,6 @@ mod ubm;
 pub use amp::Amp;
 pub use anemone::Anemone;
 pub use arc::Arc;
-pub use auto::Auto;
 pub use car::Car;
 pub use dear::Dear;
 pub use iolite::{IoLite, Usage};

@@ -75,7 +75,7 @@ mod tests {
             [(0, 1, 0), (7, 4, 0), (u64::MAX, 7, 1 << 40), (9, 3, u64::MAX - 9999)]
         {
             let miniature = Miniature(Sampling::from(shift));
-            let read = |step| {
+            let read = |step: u64| {
                 let range = PageRange { file: FileId(file), first: first + 9 * step, pages: 9 };
                 miniature.requests(&Reference { range, ..Reference::default() })
             };

@@ -2,9 +2,7 @@
 
 use std::str::FromStr;
 
-use crate::policy::{
-    Amp, Anemone, Arc, Auto, Car, Dear, IoLite, Lfu, Lirs, Lru, Mru, Pcc, Policy, Ubm,
-};
+use crate::policy::{Amp, Anemone, Arc, Car, Dear, IoLite, Lfu, Lirs, Lru, Mru, Pcc, Policy, Ubm};
 
 /// The settings that some policies take.
 #[derive(Clone, Copy, Debug)]
@@ -59,8 +57,7 @@ policy_names!(
     Amp = "amp",
     AmpLru = "amp-lru",
     IoLite = "iolite",
-    Anemone = "anemone",
-    Auto = "auto"
+    Anemone = "anemone"
 );
 
 impl PolicyName {
@@ -85,7 +82,6 @@ impl PolicyName {
                 let write_buffer = (capacity as u128 * u128::from(percent) / 100) as usize;
                 Box::new(Anemone::new(write_buffer, capacity - write_buffer))
             }
-            Self::Auto => Box::new(Auto::new(capacity)),
         })
     }
 }

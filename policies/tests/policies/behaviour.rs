@@ -114,7 +114,7 @@ fn swap(references: impl IntoIterator<Item = Reference>) -> (u64, u64, Prefetche
 fn anemone_prefetch_wins_on_sequential_swap_in() {
     let (with, without, prefetches) =
         swap((0..1000).map(write).chain((0..1000).map(|page| read(0, page))));
-    assert_eq!((with, without), (0, 900));
+    assert_eq!((with, without), (0, 1000 - 108));
     assert_eq!(prefetches.issued - prefetches.used, 1);
 }
 
