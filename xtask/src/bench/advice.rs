@@ -1,9 +1,11 @@
 //! The advice suite: bytes read and time, with and without ampd, under the same limit.
 
+use std::fs::{self, File};
+use std::io;
 use std::process::Command;
 use std::time::Duration;
 
-use ampd_tests::{Ampd, Cgroup, Finished, PAGE, Process, Report, evict};
+use ampd_tests::{Ampd, Cgroup, Finished, PAGE, Process, Report, evict, files_under};
 use anyhow::{Context, Result};
 
 use super::Args;
@@ -42,6 +44,7 @@ pub fn run(args: &Args, data: &Data) -> Result<()> {
         if args.prepare {
             continue;
         }
+        warm_the_disk(&work)?;
         let (mut alone, mut advised) = (Vec::new(), Vec::new());
         for _ in 0..args.runs.unwrap_or(3) {
             alone.push(measure(&work, &work.command, None).context(case.name)?);
@@ -103,6 +106,14 @@ fn latency(runs: &[Run]) -> Result<Samples> {
     runs.iter().map(|run| Ok(run.stdout.trim().parse::<f64>()?)).collect()
 }
 
+/// A disk or hypervisor may have a cache of its own, which would make the first run the slowest.
+fn warm_the_disk(work: &Work) -> Result<()> {
+    for path in files_under(&work.files)? {
+        io::copy(&mut File::open(path)?, &mut io::sink())?;
+    }
+    Ok(())
+}
+
 /// Runs `command` cold in a fresh cgroup, with ampd attached if there are flags for it.
 fn measure(work: &Work, command: &Command, flags: Option<&[&str]>) -> Result<Run> {
     evict(&work.files)?;
@@ -129,7 +140,7 @@ fn opt_floor(data: &Data, work: &Work) -> Result<f64> {
     let cache = (work.limit / PAGE).to_string();
     let simulate = ["simulate", path, "--policy", "opt", "--cache", &cache, "--json"];
     let simulated = ampd_tests::run(ampd_tests::ampd().args(simulate))?.succeeded()?;
-    std::fs::remove_file(&recording)?;
+    fs::remove_file(&recording)?;
     let json: serde_json::Value = serde_json::from_str(&simulated.stdout)?;
     let misses = json["results"][0]["misses"].as_u64().context("the simulator gave no misses")?;
     Ok(mebibytes(misses * PAGE))

@@ -118,7 +118,7 @@ fn glimpse(data: &Data) -> Result<Work> {
         tools::run(set.command("cp").arg("-r").args(trees).arg("source"))
     })?;
     let script = "rm -rf index; mkdir index; glimpseindex -H index source >/dev/null";
-    Ok(Work::new(set.shell(script), set.path().to_owned(), 128 * MIB))
+    Ok(Work::new(set.shell(script), set.path().to_owned(), 160 * MIB))
 }
 
 /// About as much source as the Linux of AMP's published run.

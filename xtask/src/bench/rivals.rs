@@ -1,12 +1,12 @@
 //! perf and bpftrace, taking a user stack at the tracepoint where ampd sees buffered reads.
 
 use std::io::{BufRead, BufReader};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 use std::{fs, thread};
 
-use ampd_tests::{Finished, Process, Scratch, Signal, Trial, wrap};
+use ampd_tests::{Finished, Process, Scratch, Signal, Trial, wait_until, wrap};
 use anyhow::{Context, Result, ensure};
 
 use super::overhead::Capture;
@@ -18,7 +18,7 @@ const TRACEPOINT: &str = "filemap:mm_filemap_get_pages";
 const ROOTS: [&str; 3] = ["__libc_start_", "start_thread", "clone"];
 
 /// How much of the work is traced to judge stacks. perf takes minutes to unwind all of it.
-const GLIMPSE: Duration = Duration::from_millis(300);
+const SAMPLE_TIME: Duration = Duration::from_millis(300);
 const MOST_STACKS: usize = 5000;
 
 #[derive(Clone, Copy)]
@@ -81,7 +81,7 @@ impl Rival {
         let (_, mut work) = trial.hold()?;
         let attached = self.attach(work.id(), output)?;
         work.release()?;
-        thread::sleep(GLIMPSE);
+        thread::sleep(SAMPLE_TIME);
         // bpftrace can name frames only while their process exists.
         work.signal(Signal::STOP)?;
         let finished = interrupt(attached.process)?;
@@ -118,6 +118,8 @@ impl Attached {
 
 fn interrupt(tracer: Process) -> Result<Finished> {
     tracer.signal(Signal::INT)?;
+    // perf loses its data if its control pipe closes first.
+    wait_until("the tracer to end", || tracer.has_exited())?;
     let finished = tracer.wait()?;
     // perf ends by raising the signal again.
     if finished.status.code().is_none() { Ok(finished) } else { finished.succeeded() }
@@ -136,7 +138,7 @@ fn numbers_after<'a>(label: &'a str, text: &'a str) -> impl Iterator<Item = u64>
 /// Each stack as text, with how many events had it.
 type Stacks = Vec<(String, u64)>;
 
-fn perf_stacks(data: &PathBuf) -> Result<Stacks> {
+fn perf_stacks(data: &Path) -> Result<Stacks> {
     let mut script = Command::new("perf");
     script.args(["script", "--no-inline", "--fields", "ip,sym", "--input"]).arg(data);
     let mut script = script.stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
