@@ -47,16 +47,16 @@ impl Disk {
         libraries.map(PathBuf::from).try_for_each(|library| self.copy(&library, &library))
     }
 
-    fn copy(&self, source: &Path, destination: &Path) -> Result<()> {
+    pub fn copy(&self, source: &Path, destination: &Path) -> Result<()> {
         let destination = self.root.path().join(destination.strip_prefix("/")?);
         fs::create_dir_all(destination.parent().context("a file has a directory")?)?;
         fs::copy(source, destination).with_context(|| format!("cannot copy {source:?}"))?;
         Ok(())
     }
 
-    /// Makes the sparse ext4 image of a guest that runs the shell script `job` and powers off.
-    pub fn seal(self, job: &str) -> Result<NamedTempFile> {
-        for (name, script) in [("init", include_str!("init.sh")), ("job", job)] {
+    /// Makes the sparse ext4 image of a guest whose first process is `init`, which runs `job`.
+    pub fn seal(self, init: &str, job: &str) -> Result<NamedTempFile> {
+        for (name, script) in [("init", init), ("job", job)] {
             let path = self.root.path().join(name);
             fs::write(&path, script)?;
             fs::set_permissions(path, Permissions::from_mode(0o755))?;

@@ -32,6 +32,9 @@ pub struct Args {
     /// Run this shell command in place of the tests; `ampd` and `workload` are on its PATH
     #[arg(long, value_name = "COMMAND", conflicts_with_all = ["tests", "filter"])]
     run: Option<String>,
+    /// Boot systemd, and test the packaged unit in place of the tests
+    #[arg(long, conflicts_with_all = ["tests", "filter", "run"])]
+    service: bool,
     /// Another program to put in the guest, with its libraries
     #[arg(long, value_name = "PROGRAM")]
     with: Vec<PathBuf>,
@@ -56,11 +59,13 @@ pub fn run(args: Args) -> Result<()> {
     for program in &args.with {
         disk.install_from_path(program)?;
     }
-    let job = match &args.run {
-        Some(command) => command.clone(),
-        None => install_tests(&disk, &args)?,
+    let image = if args.service {
+        install_systemd(&disk)?;
+        disk.seal(include_str!("systemd-init.sh"), include_str!("service-test.sh"))?
+    } else {
+        let job = args.run.clone().map_or_else(|| install_tests(&disk, &args), Ok)?;
+        disk.seal(include_str!("init.sh"), &job)?
     };
-    let image = disk.seal(&job)?;
 
     let mut summary = Vec::new();
     for kernel in &kernels {
@@ -80,6 +85,14 @@ pub fn run(args: Args) -> Result<()> {
     }
     ensure!(summary.iter().all(|(_, outcome)| outcome.is_ok()), "not every guest passed");
     Ok(())
+}
+
+fn install_systemd(disk: &Disk) -> Result<()> {
+    tools::apt_install(&["systemd"])?;
+    disk.install("/lib/systemd/systemd".as_ref(), "systemd")?;
+    disk.install_from_path("systemctl".as_ref())?;
+    let unit = tools::workspace().join("packaging/ampd@.service");
+    disk.copy(&unit, "/etc/systemd/system/ampd@.service".as_ref())
 }
 
 /// Builds the tests, and returns the script that runs them all and fails if any does.

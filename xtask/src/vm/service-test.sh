@@ -1,0 +1,56 @@
+#!/bin/sh
+# Under systemd: the packaged unit starts with another user's service, cuts the disk reads of its
+# loop from inside the unit's sandbox, and leaves a report when that service stops.
+set -eu
+passes=8 mebibytes=96
+report=/var/lib/ampd/reader@main.json
+await() {
+    until "$@"; do sleep 0.2; done
+}
+
+mkdir -p /srv /etc/ampd
+cd /srv
+dd if=/dev/zero of=data bs=1M count=$mebibytes oflag=direct status=none
+cat >reader <<SCRIPT
+until [ -e go ]; do sleep 0.2; done
+for pass in \$(seq $passes); do dd if=data of=/dev/null bs=1M status=none; done
+grep ^read_bytes /proc/\$\$/io >io.new
+mv io.new io
+exec sleep 1h
+SCRIPT
+chown -R 65534 .
+cat >/etc/systemd/system/reader@.service <<'UNIT'
+[Service]
+User=65534
+MemoryMax=64M
+PrivateTmp=yes
+WorkingDirectory=/srv
+ExecStart=/bin/sh reader
+UNIT
+echo 'AMPD_OPTIONS=--report /var/lib/ampd/extra.txt --metrics 127.0.0.1:9900' \
+    >/etc/ampd/reader@main.env
+printf '[Service]\nStandardOutput=append:/srv/log\nRestart=no\n' >/srv/log.conf
+install -D /srv/log.conf /etc/systemd/system/ampd@.service.d/log.conf
+trap 'cat /srv/log' EXIT
+
+is_tracing() {
+    ! systemctl --quiet is-failed ampd@reader@main || exit 1
+    grep -qs '^ampd: tracing' log
+}
+systemctl enable ampd@reader@main
+systemctl start reader@main
+await is_tracing
+touch go
+await test -e io
+systemctl reload ampd@reader@main
+await test -e $report
+rm $report
+systemctl stop reader@main
+await test -e $report
+
+percent=$(($(cut -d' ' -f2 io) * 100 / (passes * mebibytes << 20)))
+echo "The service read $percent% of its $passes passes from disk."
+test $percent -le 70
+grep -q '"pattern": *"loop"' $report
+grep -q '"stack_complete": *true' $report
+test -s /var/lib/ampd/extra.txt
