@@ -188,8 +188,11 @@ impl Context {
         files: &Files,
     ) -> ContextView {
         let (pattern, recency) = self.verdict(detector);
-        let file_view =
-            |used: &FileUse| FileView { path: files.path(used.file), tally: used.tally };
+        let file_view = |used: &FileUse| FileView {
+            id: used.file,
+            path: files.path(used.file),
+            tally: used.tally,
+        };
         let mut files: Box<[_]> = self.files.iter().map(file_view).collect();
         files.sort_by_key(|file| Reverse(file.tally.rank()));
         let distinct_pages = self.distinct.estimate().max(self.meter.total.references.min(1));

@@ -73,7 +73,7 @@ impl Files {
         }
         let others = self.evicted + used - top.len() as u64;
         let view =
-            |Reverse((_, id))| FileView { path: self.path(id), tally: self.files[&id].tally };
+            |Reverse((_, id))| FileView { id, path: self.path(id), tally: self.files[&id].tally };
         (top.into_sorted_vec().into_iter().map(view).collect(), others)
     }
 

@@ -6,6 +6,8 @@ mod context;
 mod contexts;
 mod distinct;
 mod files;
+#[cfg(test)]
+pub mod fixtures;
 mod history;
 mod labels;
 mod plot;
@@ -13,6 +15,8 @@ mod processes;
 mod snapshot;
 mod stacks;
 mod tally;
+#[cfg(test)]
+mod tests;
 mod trace;
 
 use std::sync::{Arc, OnceLock};
@@ -24,13 +28,15 @@ use ampd_policies::{Access, ContextId, FileId, ProcessId, Reference};
 use self::context::Context;
 use self::contexts::Contexts;
 use self::files::Files;
+pub use self::history::Interval;
 use self::history::Moment;
 pub use self::labels::{Labels, frame_name, frame_source};
+pub use self::plot::PlotLayout;
 use self::processes::Processes;
 pub use self::snapshot::{ContextView, FileView, LeftOut, ProcessView, Snapshot, Tables};
 use self::stacks::Frames;
 pub use self::tally::Tally;
-use self::trace::Trace;
+pub use self::trace::Trace;
 use crate::event::{AdviceStatus, Event, Memory, Name, Stack};
 
 const MAX_NOTES: usize = 32;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ampd_policies::detect::AmpDetector;
-use ampd_policies::{ContextId, Pattern, ProcessId};
+use ampd_policies::{ContextId, FileId, Pattern, ProcessId};
 
 use super::history::History;
 use super::plot::Plot;
@@ -103,6 +103,7 @@ pub struct ProcessView {
 
 #[derive(Clone, Debug, Default)]
 pub struct FileView {
+    pub id: FileId,
     /// Capture names only the files that were sampled or read from disk.
     pub path: Option<Name>,
     pub tally: Tally,
@@ -137,6 +138,11 @@ impl Snapshot {
         }
     }
 
+    /// The pages that a context is using now, if reads can be seen.
+    pub fn footprint(&self, context: &ContextView) -> Option<u64> {
+        self.known(Probe::Reads, context.footprint)
+    }
+
     /// The contexts that matter.
     pub fn major_contexts(&self) -> &[Arc<ContextView>] {
         &self.tables.contexts[..self.tables.major_contexts]
@@ -144,6 +150,11 @@ impl Snapshot {
 }
 
 impl ContextView {
+    /// Its ID, as every output writes it.
+    pub fn hex_id(&self) -> String {
+        format!("{:016x}", self.id.0)
+    }
+
     /// The policy that ampd is applying to it, if any.
     pub fn policy(&self) -> Option<&str> {
         let policy = self.advice.as_ref()?.policy.as_str();

@@ -6,7 +6,9 @@
 
 use std::sync::Arc;
 
-use ampd_policies::{Access, FileId, Reference, Sampling};
+use ampd_policies::{
+    Access, ContextId, FileId, PageRange, ProcessId, Reference, Sampling, simulate,
+};
 
 const CHUNK: usize = 1024;
 const MAX_CHUNKS: usize = 48;
@@ -17,16 +19,16 @@ const SCARCE_PAGES: usize = 128;
 
 /// One reference to one sampled page.
 #[derive(Clone, Copy, Debug)]
-pub struct Touch {
-    pub file: FileId,
-    pub page: u32,
-    pub context: u32,
-    pub process: u32,
-    pub access: Access,
+struct Touch {
+    file: FileId,
+    context: ContextId,
+    page: u32,
+    process: ProcessId,
+    access: Access,
 }
 
 impl Touch {
-    pub fn hash(&self) -> u64 {
+    fn hash(&self) -> u64 {
         Sampling::hash(self.file, self.page.into())
     }
 }
@@ -65,9 +67,8 @@ impl Trace {
             return;
         }
         let Ok(page) = page.try_into() else { return };
-        let context = (reference.context.0 ^ (reference.context.0 >> 32)) as u32;
-        let Reference { process, access, range, .. } = *reference;
-        self.tail.push(Touch { file: range.file, page, context, process: process.0, access });
+        let Reference { process, context, access, range, .. } = *reference;
+        self.tail.push(Touch { file: range.file, context, page, process, access });
         if self.tail.len() == CHUNK {
             let references_before =
                 std::mem::replace(&mut self.references_before_tail, self.references);
@@ -91,13 +92,27 @@ impl Trace {
         self.references - first.unwrap_or(self.references_before_tail)
     }
 
-    /// The sampled references, oldest first.
-    pub fn touches(&self) -> impl Iterator<Item = &Touch> {
+    /// The page of each sampled reference, oldest first.
+    pub fn hashes(&self) -> impl Iterator<Item = u64> {
+        self.touches().map(Touch::hash)
+    }
+
+    pub fn for_simulator(&self) -> simulate::Trace {
+        let (sampling, weight) = (self.sampling, self.scale() as u32);
+        let mut trace = simulate::Trace::new(sampling);
+        for &Touch { file, context, page, process, access } in self.touches() {
+            let range = PageRange { file, first: page.into(), pages: 1 };
+            trace.push(&Reference { process, context, range, access, sampling, weight });
+        }
+        trace
+    }
+
+    fn touches(&self) -> impl Iterator<Item = &Touch> {
         self.chunks.iter().flat_map(|chunk| chunk.touches.iter()).chain(&self.tail)
     }
 
     fn make_room(&mut self) {
-        let mut pages: Vec<u64> = self.touches().map(Touch::hash).collect();
+        let mut pages: Vec<u64> = self.hashes().collect();
         pages.sort_unstable();
         pages.dedup();
         let coarsest_input = std::mem::take(&mut self.coarsest_input);

@@ -5,6 +5,8 @@ use std::io::{self, Write};
 use serde::{Serialize, Serializer};
 use serde_json::{Map, Value, json};
 
+use super::prose;
+use super::what_if::WhatIf;
 use crate::event::{AdviceStatus, Frame, PAGE_SIZE, Probe};
 use crate::profile::{ContextView, FileView, Labels, LeftOut, ProcessView, Snapshot};
 use crate::text;
@@ -66,14 +68,21 @@ fn overview(snapshot: &Snapshot) -> Value {
             "cached_bytes": memory.cached,
         })),
         "health": health(snapshot),
+        "what_if": WhatIf::with_curve(snapshot),
         "probes": capture.probes,
-        "notes": snapshot.notes,
+        "notes": notes(snapshot),
         "left_out": {
             "contexts": left_out(snapshot, tables.contexts_left_out),
             "processes": left_out(snapshot, tables.processes_left_out),
             "files": left_out(snapshot, tables.files_left_out),
         },
     })
+}
+
+fn notes(snapshot: &Snapshot) -> Vec<&str> {
+    let why_empty = [prose::NOTHING_READ].into_iter().chain(prose::WHY_NOTHING_READ);
+    let why_empty = why_empty.filter(|_| snapshot.totals.tally.is_zero());
+    why_empty.chain(snapshot.notes.iter().map(AsRef::as_ref)).collect()
 }
 
 fn health(snapshot: &Snapshot) -> Value {
@@ -103,7 +112,7 @@ fn contexts<S: Serializer>(snapshot: &&Snapshot, serializer: S) -> Result<S::Ok,
 fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Value {
     let counts = snapshot.counts(context.tally);
     json!({
-        "id": format!("{:016x}", context.id.0),
+        "id": context.hex_id(),
         "label": labels.of(context),
         "command": text::decode(&context.command),
         "pattern": context.pattern,
@@ -112,13 +121,14 @@ fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Value
         "faults": snapshot.known(Probe::Faults, context.faults),
         "writes": snapshot.known(Probe::Writes, context.writes),
         "distinct_pages": snapshot.known(Probe::Reads, context.distinct_pages),
-        "footprint_pages": snapshot.known(Probe::Reads, context.footprint),
+        "footprint_pages": snapshot.footprint(context),
         "pages_read": counts.pages_read,
         "hit_ratio": counts.hit_ratio(),
         "stack_complete": context.stack.is_complete(),
         "stack_failure": context.stack.failure,
         "stack": context.stack.frames.iter().map(|row| frame(row)).collect::<Value>(),
         "files": context.files.iter().map(|row| file(snapshot, row)).collect::<Value>(),
+        "fix": super::fix(snapshot, context),
         "advice": advice(context, &context.advice.clone().unwrap_or_default()),
     })
 }

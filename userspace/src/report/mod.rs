@@ -1,14 +1,25 @@
 //! Reports: one snapshot in each format, and `ampd report`.
 
+mod command;
+mod csv;
+mod fix;
+mod folded;
+mod html;
 mod json;
 mod plain;
+mod pprof;
 pub mod prose;
+#[cfg(test)]
+mod tests;
+pub mod what_if;
 
 use std::io::{BufWriter, Write};
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
 
+pub use self::command::{ReportArgs, run};
+pub use self::fix::fix;
 pub use self::plain::{status_line, summary};
 use crate::profile::Snapshot;
 use crate::text;
@@ -16,11 +27,22 @@ use crate::text;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
     Json,
+    Csv,
     Text,
+    Html,
+    Folded,
+    Pprof,
 }
 
 impl Format {
-    const EXTENSIONS: [(&str, Self); 2] = [(".json", Self::Json), (".txt", Self::Text)];
+    const EXTENSIONS: [(&str, Self); 6] = [
+        (".json", Self::Json),
+        (".csv", Self::Csv),
+        (".txt", Self::Text),
+        (".html", Self::Html),
+        (".folded", Self::Folded),
+        (".pb.gz", Self::Pprof),
+    ];
 
     /// The format that a file's extension names, in any letter case.
     pub fn from_path(path: &Path) -> Result<Self> {
@@ -42,16 +64,13 @@ pub fn write(format: Format, snapshot: &Snapshot, out: &mut dyn Write) -> Result
     let mut out = BufWriter::new(out);
     match format {
         Format::Json => json::write(snapshot, &mut out)?,
+        Format::Csv => csv::write(snapshot, &mut out)?,
+        Format::Html => html::write(snapshot, &mut out)?,
+        Format::Folded => folded::write(snapshot, &mut out)?,
+        Format::Pprof => pprof::write(snapshot, &mut out)?,
         Format::Text => plain::write(snapshot, &mut out)?,
     }
     Ok(out.flush()?)
-}
-
-#[derive(Debug, clap::Args)]
-pub struct ReportArgs {}
-
-pub fn run(_args: ReportArgs) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("not built yet")
 }
 
 /// The name that a variant has in JSON.

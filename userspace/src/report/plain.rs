@@ -2,7 +2,8 @@
 
 use std::io::{self, Write};
 
-use super::prose;
+use super::what_if::WhatIf;
+use super::{fix, prose};
 use crate::profile::{ContextView, Labels, Snapshot, Tally, frame_name, frame_source};
 use crate::text;
 
@@ -61,7 +62,8 @@ fn write_summary(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
             write_context_brief(snapshot, context, out)?;
         }
         writeln!(out)?;
-        write_contexts_left_out(snapshot, shown, out)?;
+        write_lines(prose::contexts_left_out(snapshot, shown), out)?;
+        write_lines(WhatIf::brief(snapshot).iter().flat_map(WhatIf::sentences), out)?;
     }
     prose::caveats(snapshot).iter().try_for_each(|caveat| field(out, "Note: ", caveat))
 }
@@ -70,14 +72,9 @@ fn write_summary(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
 pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
     writeln!(out, "ampd report on {}\n", text::safe(&snapshot.capture.target))?;
     field(out, "Totals    ", &totals(snapshot))?;
-    if let Some(memory) = &snapshot.busy_memory {
-        field(out, "Memory    ", &prose::memory(memory))?;
+    for (heading, fact) in prose::facts(snapshot) {
+        field(out, &format!("{heading:10}"), &fact)?;
     }
-    field(out, "Kernel    ", &text::safe(&snapshot.capture.kernel))?;
-    let lost = snapshot.health.events_lost;
-    field(out, "Sampling  ", &format!("{}, {lost} events lost", prose::sampling(snapshot)))?;
-    field(out, "Stacks    ", &prose::stacks(snapshot))?;
-    field(out, "Own cost  ", &prose::own_cost(snapshot))?;
     prose::caveats(snapshot).iter().try_for_each(|caveat| field(out, "Note      ", caveat))?;
     writeln!(out)?;
     if snapshot.totals.tally.is_zero() {
@@ -93,7 +90,10 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
         write_context_detail(context, out)?;
     }
     writeln!(out)?;
-    write_contexts_left_out(snapshot, shown, out)?;
+    write_lines(prose::contexts_left_out(snapshot, shown), out)?;
+    if let Some(what_if) = WhatIf::with_curve(snapshot) {
+        write_what_if(&what_if, out)?;
+    }
     write_processes(snapshot, out)?;
     write_files(snapshot, out)
 }
@@ -135,7 +135,7 @@ fn write_context_brief(
         out,
         "   {}, footprint {}",
         counts(snapshot, context.tally),
-        text::pages(context.footprint)
+        text::or_unknown(snapshot.footprint(context), text::pages)
     )?;
     let mut files: Vec<_> =
         context.files.iter().take(2).map(|file| text::safe(file.name())).collect();
@@ -143,12 +143,13 @@ fn write_context_brief(
         files.push("and others".into());
     }
     writeln!(out, "   files    {}", files.join(", "))?;
-    field(out, "   advice   ", &prose::advice(snapshot, context))
+    field(out, "   advice   ", &prose::advice(snapshot, context))?;
+    fix(snapshot, context).map_or(Ok(()), |fix| field(out, "   fix      ", &fix))
 }
 
 fn write_context_detail(context: &ContextView, out: &mut dyn Write) -> io::Result<()> {
     field(out, "   verdict  ", &prose::verdict(context))?;
-    writeln!(out, "   context  {:016x} in {}", context.id.0, text::safe(&context.command))?;
+    writeln!(out, "   context  {} in {}", context.hex_id(), text::safe(&context.command))?;
     let frames = context.stack.frames.iter().map(|frame| {
         let inlined = if frame.inlined { " (inlined)" } else { "" };
         format!("{}{inlined}  {}", frame_name(frame), frame_source(frame))
@@ -159,15 +160,19 @@ fn write_context_detail(context: &ContextView, out: &mut dyn Write) -> io::Resul
     Ok(())
 }
 
-fn write_contexts_left_out(
-    snapshot: &Snapshot,
-    shown: usize,
-    out: &mut dyn Write,
-) -> io::Result<()> {
-    let rest = snapshot.tables.contexts.iter().skip(shown).map(|context| context.tally);
-    let left_out =
-        prose::left_out(snapshot, "contexts", snapshot.tables.contexts_left_out.and(rest));
-    left_out.map_or(Ok(()), |line| writeln!(out, "{line}"))
+fn write_what_if(what_if: &WhatIf, out: &mut dyn Write) -> io::Result<()> {
+    writeln!(out, "\nWHAT IF\n")?;
+    write_lines(what_if.sentences(), out)?;
+    writeln!(out, "\n    MEMORY   LRU  AUTO   OPT  (simulated miss ratios)")?;
+    for point in &what_if.curve {
+        let [lru, auto, opt] = [point.lru, point.auto, point.opt].map(text::percent);
+        writeln!(out, "{:>10}  {lru:>4}  {auto:>4}  {opt:>4}", text::bytes(point.memory_bytes))?;
+    }
+    Ok(())
+}
+
+fn write_lines(lines: impl IntoIterator<Item = String>, out: &mut dyn Write) -> io::Result<()> {
+    lines.into_iter().try_for_each(|line| writeln!(out, "{line}"))
 }
 
 fn write_processes(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
@@ -179,10 +184,7 @@ fn write_processes(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
         let (pid, pattern, policy) = (process.id.0, process.pattern.name(), process.policy());
         writeln!(out, "{counts}  {pid:7}  {pattern:13}  {policy:6}  {command}")?;
     }
-    let rest = processes.iter().skip(REPORT_ROWS).map(|process| process.tally);
-    let left_out =
-        prose::left_out(snapshot, "processes", snapshot.tables.processes_left_out.and(rest));
-    left_out.map_or(Ok(()), |line| writeln!(out, "{line}"))
+    write_lines(prose::processes_left_out(snapshot, REPORT_ROWS), out)
 }
 
 fn write_files(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
@@ -191,9 +193,7 @@ fn write_files(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
     for file in files.iter().take(REPORT_ROWS) {
         writeln!(out, "{}  {}", count_columns(snapshot, file.tally), text::safe(file.name()))?;
     }
-    let rest = files.iter().skip(REPORT_ROWS).map(|file| file.tally);
-    let left_out = prose::left_out(snapshot, "files", snapshot.tables.files_left_out.and(rest));
-    left_out.map_or(Ok(()), |line| writeln!(out, "{line}"))
+    write_lines(prose::files_left_out(snapshot, REPORT_ROWS), out)
 }
 
 const COUNT_HEADINGS: &str = "DISK READS  REFERENCES";

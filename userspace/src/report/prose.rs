@@ -3,7 +3,7 @@
 use ampd_policies::Pattern;
 
 use crate::event::{Memory, MemorySource, ProbeState, StackFailure};
-use crate::profile::{ContextView, LeftOut, Snapshot};
+use crate::profile::{ContextView, Labels, LeftOut, PlotLayout, Snapshot};
 use crate::text;
 
 pub const NOTHING_READ: &str = "Nothing was read through the page cache.";
@@ -15,6 +15,32 @@ pub const WHY_NOTHING_READ: [&str; 4] = [
     "It uses O_DIRECT or tmpfs, which bypass the cache.",
     "It reads only mapped pages that are already in memory, which raises no events.",
 ];
+
+/// Names the context at the top of the table, with its share of the cost.
+pub fn costliest(snapshot: &Snapshot, context: &ContextView) -> String {
+    let (own, all) = (context.tally, snapshot.totals.tally);
+    let (part, whole, noun) = match own.pages_read {
+        0 => (own.references, all.references, "references"),
+        read => (read, all.pages_read, "disk reads"),
+    };
+    let what = match context.pattern {
+        Pattern::Loop => "a loop over",
+        Pattern::Sequential => "one pass over",
+        Pattern::Clustered => "clustered reads of",
+        Pattern::Probabilistic | Pattern::Other | Pattern::Unknown => "reads of",
+    };
+    format!(
+        "{} of {noun} come from {what} {} in {}.",
+        text::percent(part as f64 / whole.max(1) as f64),
+        text::pages(context.footprint),
+        text::fit(&Labels::new(snapshot).of(context), 200),
+    )
+}
+
+/// What the axes of an access plot are.
+pub fn plot_title(plot: &PlotLayout) -> &'static str {
+    if plot.files == 1 { "Offset against time" } else { "Offset against time, files end to end" }
+}
 
 /// Why a context has its pattern.
 pub fn verdict(context: &ContextView) -> String {
@@ -81,8 +107,7 @@ pub fn signed_pages(pages: i64) -> String {
     format!("{}{}", if pages < 0 { "-" } else { "" }, text::pages(pages.unsigned_abs()))
 }
 
-/// Memory against its limit.
-pub fn memory(memory: &Memory) -> String {
+fn memory(memory: &Memory) -> String {
     let limit = match memory.source {
         MemorySource::Host => "the host's",
         MemorySource::CgroupV1 | MemorySource::CgroupV2 => "the cgroup's",
@@ -105,7 +130,7 @@ pub fn incomplete_stack(context: &ContextView) -> Option<String> {
     (!context.stack.is_complete()).then(|| format!("incomplete stack: {why}"))
 }
 
-pub fn stack_failure(failure: StackFailure) -> &'static str {
+fn stack_failure(failure: StackFailure) -> &'static str {
     match failure {
         StackFailure::NoUserStack => "a kernel thread has no user stack",
         StackFailure::UnknownMapping => "an address lay in no known mapping",
@@ -140,12 +165,27 @@ pub fn caveats(snapshot: &Snapshot) -> Vec<String> {
     caveats
 }
 
-/// What a table lacks, if anything.
-pub fn left_out(snapshot: &Snapshot, noun: &str, left_out: LeftOut) -> Option<String> {
+/// What a table of the first `shown` contexts lacks, if anything.
+pub fn contexts_left_out(snapshot: &Snapshot, shown: usize) -> Option<String> {
+    let rest = snapshot.tables.contexts.iter().skip(shown).map(|row| row.tally);
+    left_out(snapshot, "contexts", snapshot.tables.contexts_left_out.and(rest))
+}
+
+pub fn processes_left_out(snapshot: &Snapshot, shown: usize) -> Option<String> {
+    let rest = snapshot.tables.processes.iter().skip(shown).map(|row| row.tally);
+    left_out(snapshot, "processes", snapshot.tables.processes_left_out.and(rest))
+}
+
+pub fn files_left_out(snapshot: &Snapshot, shown: usize) -> Option<String> {
+    let rest = snapshot.tables.files.iter().skip(shown).map(|row| row.tally);
+    left_out(snapshot, "files", snapshot.tables.files_left_out.and(rest))
+}
+
+fn left_out(snapshot: &Snapshot, noun: &str, left_out: LeftOut) -> Option<String> {
     let counts = snapshot.counts(left_out.tally);
     (left_out.rows > 0).then(|| {
         format!(
-            "Left out: {} lesser {noun}, with {} references and {} read from disk.",
+            "Lesser {noun} left out: {}, with {} references and {} read from disk.",
             left_out.rows,
             text::or_unknown(counts.references, text::count),
             text::or_unknown(counts.pages_read, text::pages),
@@ -153,8 +193,20 @@ pub fn left_out(snapshot: &Snapshot, noun: &str, left_out: LeftOut) -> Option<St
     })
 }
 
-/// What tracing has cost.
-pub fn own_cost(snapshot: &Snapshot) -> String {
+/// Headings and facts about the capture itself.
+pub fn facts(snapshot: &Snapshot) -> Vec<(&'static str, String)> {
+    let memory = snapshot.busy_memory.map(|state| ("Memory", memory(&state)));
+    let lost = snapshot.health.events_lost;
+    let facts = [
+        ("Kernel", text::safe(&snapshot.capture.kernel)),
+        ("Sampling", format!("{}, {lost} events lost", sampling(snapshot))),
+        ("Stacks", stacks(snapshot)),
+        ("Own cost", own_cost(snapshot)),
+    ];
+    memory.into_iter().chain(facts).collect()
+}
+
+fn own_cost(snapshot: &Snapshot) -> String {
     let health = &snapshot.health;
     format!(
         "{:.2} s of CPU, {} resident, {} of kernel maps",
@@ -164,8 +216,7 @@ pub fn own_cost(snapshot: &Snapshot) -> String {
     )
 }
 
-/// How unwinding has gone.
-pub fn stacks(snapshot: &Snapshot) -> String {
+fn stacks(snapshot: &Snapshot) -> String {
     let health = &snapshot.health;
     let (recognised, unwound) =
         (text::count(health.stacks_recognised), text::count(health.stacks_unwound));

@@ -4,4 +4,4 @@ mod names;
 mod numbers;
 
 pub use names::{base_name, decode, fit, fit_end, is_unsafe, safe, width, wrap};
-pub use numbers::{UNKNOWN, bytes, clock, count, or_unknown, pages, percent};
+pub use numbers::{UNKNOWN, bytes, clock, count, or_unknown, pages, percent, seconds};

@@ -118,10 +118,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig {
-            rng_seed: proptest::test_runner::RngSeed::Fixed(1),
-            ..ProptestConfig::default()
-        })]
+        #![proptest_config(crate::profile::fixtures::seeded())]
 
         #[test]
         fn no_bytes_make_unsafe_text(name: Vec<u8>) {

@@ -43,6 +43,16 @@ pub fn clock(time: Duration) -> String {
     }
 }
 
+/// A length of time, such as `40 ms`, `2.5 s` or `12:30`.
+pub fn seconds(seconds: f64) -> String {
+    match seconds {
+        0.0 => "0".into(),
+        ..0.9995 => format!("{:.0} ms", seconds * 1e3),
+        ..100.0 => format!("{seconds:.1} s"),
+        _ => clock(Duration::from_secs(seconds as u64)),
+    }
+}
+
 /// A value as `show` writes it, or [`UNKNOWN`].
 pub fn or_unknown<T>(value: Option<T>, show: impl FnOnce(T) -> String) -> String {
     value.map_or_else(|| UNKNOWN.into(), show)

@@ -1,0 +1,134 @@
+//! The terminal, which is put back as it was on every way out.
+
+use std::fs::File;
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, Once, PoisonError};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use ratatui::backend::CrosstermBackend;
+use ratatui::crossterm::event::{self, Event};
+use ratatui::crossterm::{cursor, execute, terminal};
+use ratatui::style::Color;
+use ratatui::{Frame, Terminal};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use tokio::signal::unix::{SignalKind, signal};
+
+/// The terminal while it is in raw mode, for the panic hook.
+static TAKEN: Mutex<Option<File>> = Mutex::new(None);
+
+pub struct Tty {
+    terminal: Terminal<CrosstermBackend<Screen>>,
+    device: File,
+    has_colour: bool,
+}
+
+impl Tty {
+    /// Takes over the terminal. `alternative` tells a user who has none what to do.
+    pub fn open(alternative: &str) -> Result<Self> {
+        let no_terminal = || format!("the dashboard needs a terminal; {alternative}");
+        ensure!(io::stdout().is_terminal() || io::stderr().is_terminal(), no_terminal());
+        let device = File::options().read(true).write(true).open("/dev/tty");
+        let own = || io::stdin().as_fd().try_clone_to_owned().map(File::from);
+        let device =
+            device.or_else(|_| own()).ok().filter(File::is_terminal).with_context(no_terminal)?;
+
+        static HOOK: Once = Once::new();
+        HOOK.call_once(|| {
+            let report = std::panic::take_hook();
+            std::panic::set_hook(Box::new(move |panic| {
+                restore();
+                report(panic);
+            }));
+        });
+        let screen = Screen(BufWriter::with_capacity(1 << 16, device.try_clone()?));
+        let terminal = Terminal::new(CrosstermBackend::new(screen))?;
+        let has_colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+        *taken() = Some(device.try_clone()?);
+        let mut this = Self { terminal, device, has_colour };
+        terminal::enable_raw_mode().with_context(no_terminal)?;
+        execute!(
+            this.device,
+            terminal::EnterAlternateScreen,
+            terminal::Clear(terminal::ClearType::All)
+        )?;
+        Ok(this)
+    }
+
+    pub fn draw(&mut self, draw: impl FnOnce(&mut Frame)) -> Result<()> {
+        ensure!(taken().is_some(), "another thread panicked");
+        self.terminal.draw(|frame| {
+            draw(frame);
+            if !self.has_colour {
+                frame.buffer_mut().content.iter_mut().for_each(|cell| cell.fg = Color::Reset);
+            }
+        })?;
+        Ok(())
+    }
+
+    /// The next key or resize, if one comes in time.
+    pub fn event(&mut self, timeout: Duration) -> Result<Option<Event>> {
+        // crossterm spins for ever on a terminal that has hung up, so it is asked only afterwards.
+        for wait in [Duration::ZERO, timeout] {
+            let mut device = [PollFd::new(&self.device, PollFlags::IN)];
+            let _ = poll(&mut device, Some(&Timespec::try_from(wait)?));
+            let is_gone = device[0].revents().intersects(PollFlags::HUP | PollFlags::ERR);
+            ensure!(!is_gone, "the terminal has hung up");
+            if event::poll(Duration::ZERO)? {
+                return Ok(Some(event::read()?));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Drop for Tty {
+    fn drop(&mut self) {
+        restore();
+    }
+}
+
+/// Writes to the terminal while it is ours. After that it takes anything and writes nothing:
+/// ratatui, when dropped, prints to standard error if it cannot show the cursor, and that can panic.
+struct Screen(BufWriter<File>);
+
+impl Write for Screen {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if taken().is_some() { self.0.write(bytes) } else { Ok(bytes.len()) }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        if taken().is_some() { self.0.flush() } else { Ok(()) }
+    }
+}
+
+fn taken() -> std::sync::MutexGuard<'static, Option<File>> {
+    TAKEN.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn restore() {
+    if let Some(mut device) = taken().take() {
+        let _ = execute!(device, terminal::LeaveAlternateScreen, cursor::Show);
+        let _ = terminal::disable_raw_mode();
+    }
+}
+
+/// A flag that is set by the signals that would otherwise end the program with the terminal raw.
+pub fn stop_on_signals() -> Result<Arc<AtomicBool>> {
+    let stop = Arc::new(AtomicBool::new(false));
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    for kind in
+        [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup(), SignalKind::quit()]
+    {
+        let _runtime = runtime.enter();
+        let (mut signal, stop) = (signal(kind)?, Arc::clone(&stop));
+        runtime.spawn(async move {
+            signal.recv().await;
+            stop.store(true, Ordering::Relaxed);
+        });
+    }
+    std::thread::Builder::new().spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(stop)
+}

@@ -1,0 +1,111 @@
+use ampd_policies::{Pattern, Sampling};
+
+use super::fixtures::*;
+use super::*;
+
+fn find(snapshot: &Snapshot, id: ContextId) -> &ContextView {
+    snapshot.tables.contexts.iter().find(|context| context.id == id).unwrap()
+}
+
+#[test]
+fn contexts_get_their_counts_patterns_and_telling_frames() {
+    let snapshot = snapshot_of(scans_and_lookups());
+    let (scan, lookup) = (find(&snapshot, SCAN), find(&snapshot, LOOKUP));
+    assert_eq!((scan.pattern, lookup.pattern), (Pattern::Loop, Pattern::Other));
+    assert_eq!(
+        scan.tally,
+        Tally { references: PASSES * SCANNED_PAGES, pages_read: 4 * SCANNED_PAGES }
+    );
+    assert!(scan.distinct_pages.abs_diff(SCANNED_PAGES) < SCANNED_PAGES / 100);
+    assert_eq!(snapshot.totals.pages_saved, 2 * SCANNED_PAGES as i64);
+    assert_eq!((snapshot.tables.major_contexts, snapshot.tables.contexts.len()), (2, 3));
+    let labels = Labels::new(&snapshot);
+    assert_eq!(
+        [scan, lookup].map(|row| labels.of(row)),
+        ["cursor_next < run_query", "cursor_seek < run_query"]
+    );
+}
+
+#[test]
+fn sampling_keeps_the_verdict_and_the_footprint() {
+    let snapshot = snapshot_of(sampled(scans_and_lookups(), Sampling::from(5)));
+    let scan = find(&snapshot, SCAN);
+    assert_eq!(scan.pattern, Pattern::Loop);
+    assert!(scan.distinct_pages.abs_diff(SCANNED_PAGES) < SCANNED_PAGES / 50);
+}
+
+fn teeth(context: &ContextView) -> usize {
+    let points = context.plot.layout().unwrap().points;
+    assert!(points.is_sorted_by_key(|point| point.0));
+    points.windows(2).filter(|pair| pair[1].1 < pair[0].1).count()
+}
+
+#[test]
+fn a_loop_plots_as_a_sawtooth_over_one_file_or_thousands() {
+    let one = snapshot_of(scans_and_lookups());
+    let passes = (0..20).flat_map(|_| 0..5000_u64).map(|file| file * file % 1_000_003);
+    let many = snapshot_of(passes.flat_map(|file| read(SCAN, file, 0, 2, false)));
+    for snapshot in [one, many] {
+        assert!((2..=7).contains(&teeth(find(&snapshot, SCAN))));
+    }
+}
+
+#[test]
+fn an_idle_target_costs_no_new_tables() {
+    let mut profile = Profile::new();
+    scans_and_lookups().iter().for_each(|event| profile.apply(event));
+    let mut at = |second| {
+        profile.apply(&Event::Clock(Duration::from_secs(second)));
+        profile.snapshot()
+    };
+    let [busy, _, idle, later] = [13, 14, 15, 16].map(&mut at);
+    assert!(!find(&busy, SCAN).rate.is_zero() && find(&idle, SCAN).rate.is_zero());
+    assert!(Arc::ptr_eq(&idle.tables, &later.tables));
+}
+
+#[test]
+fn full_tables_keep_what_matters_and_account_for_the_rest() {
+    let mut profile = Profile::new();
+    scans_and_lookups().iter().for_each(|event| profile.apply(event));
+    for number in 10..240_000 {
+        let (process, context) =
+            (ProcessId(10_000 + number as u32 / 24), ContextId(1 << 32 | (number / 12)));
+        profile.apply(&file(number, format!("/data/{}/{number}", number / 100).as_bytes()));
+        profile.apply(&Event::DiskRead { process, context, file: FileId(number << 32), pages: 1 });
+    }
+    let snapshot = profile.snapshot();
+    let (tables, total) = (&snapshot.tables, snapshot.totals.tally);
+    assert_eq!(tables.contexts.len() as u64 + tables.contexts_left_out.rows, 3 + 20_000);
+    assert!(tables.contexts_left_out.rows > 0 && tables.processes_left_out.rows > 0);
+    assert_eq!(
+        tables.contexts_left_out.tally.pages_read,
+        total.pages_read - tables.contexts.iter().map(|row| row.tally.pages_read).sum::<u64>()
+    );
+    assert_eq!(tables.files_left_out.and(tables.files.iter().map(|file| file.tally)).tally, total);
+    assert_eq!((tables.contexts[0].id, tables.contexts[0].pattern), (SCAN, Pattern::Loop));
+    assert_eq!(profile.file_path(FileId(1 << 32)).as_deref(), Some(&b"/srv/store/rows.db"[..]));
+    assert_eq!(
+        profile.file_path(FileId(239_999 << 32)).as_deref(),
+        Some(&b"/data/2399/239999"[..])
+    );
+    assert!(profile.file_path(FileId(10 << 32)).is_none());
+}
+
+#[test]
+fn a_context_that_loses_its_detail_keeps_its_verdict() {
+    let small_loop = (0..4).flat_map(|_| read(SCAN, 1, 0, 100, false));
+    let busier = (0..600).flat_map(|number| read(ContextId(1 << 32 | number), 2, 0, 500, true));
+    let mut profile = Profile::new();
+    small_loop.chain(busier).for_each(|event| profile.apply(&event));
+    assert!(profile.classifier().context(SCAN).is_none());
+    assert_eq!(find(&profile.snapshot(), SCAN).pattern, Pattern::Loop);
+}
+
+#[test]
+fn a_reused_pid_starts_from_nothing() {
+    let id = ProcessId(4242);
+    let reuse = [Event::Exit(id), Event::Process { id, command: b"new"[..].into() }];
+    let tables = snapshot_of(scans_and_lookups().into_iter().chain(reuse)).tables;
+    assert!(tables.processes[0].tally.is_zero() && !tables.processes[0].exited);
+    assert_eq!(tables.processes_left_out.rows, 1);
+}

@@ -1,0 +1,106 @@
+//! Charts, as SVG paths in a box of 1000 by 1000 that the page stretches to fit.
+
+use std::fmt::Write;
+
+use serde::Serialize;
+
+use crate::event::PAGE_SIZE;
+use crate::profile::{PlotLayout, Snapshot};
+use crate::report::what_if::{Point, WhatIf};
+use crate::text;
+
+#[derive(Debug, Default, Serialize)]
+pub struct Chart {
+    series: Vec<Series>,
+    /// Evenly spaced, from the origin.
+    x_ticks: Vec<String>,
+    y_ticks: Vec<String>,
+    /// A vertical line, as a percentage of the width, and its caption.
+    mark: Option<(f64, String)>,
+}
+
+#[derive(Debug, Serialize)]
+struct Series {
+    class: &'static str,
+    path: String,
+}
+
+/// Offset against time.
+pub fn accesses(plot: &PlotLayout) -> Chart {
+    let (first, end) = plot.pages;
+    Chart {
+        series: vec![Series { class: "dots", path: path(plot.points.iter().copied(), "M", "h0") }],
+        x_ticks: ticks(2, |share| text::seconds(plot.seconds * share)),
+        y_ticks: ticks(2, |share| text::pages(first + ((end - first) as f64 * share) as u64)),
+        mark: None,
+    }
+}
+
+/// Miss ratio against memory.
+pub fn curves(what_if: &WhatIf) -> Option<Chart> {
+    let width = round_up(what_if.curve.last()?.memory_bytes);
+    let across = |point: &Point| point.memory_bytes as f64 / width;
+    let series = |class, ratio: fn(&Point) -> f64| {
+        line(class, what_if.curve.iter().map(|point| (across(point), ratio(point))))
+    };
+    let limit = what_if.at_limit.filter(|limit| across(limit) <= 1.0);
+    Some(Chart {
+        series: vec![
+            series("opt", |at| at.opt),
+            series("lru", |at| at.lru),
+            series("auto", |at| at.auto),
+        ],
+        x_ticks: ticks(4, |share| text::bytes((width * share) as u64)),
+        y_ticks: ticks(4, text::percent),
+        mark: limit.map(|limit| {
+            (
+                (across(&limit) * 1e3).round() / 10.0,
+                format!("limit, {}", text::bytes(limit.memory_bytes)),
+            )
+        }),
+    })
+}
+
+/// Disk reads and reads saved over the whole run.
+pub fn timeline(snapshot: &Snapshot) -> Option<Chart> {
+    snapshot.counts(snapshot.totals.tally).pages_read.filter(|&pages| pages > 0)?;
+    let intervals: Vec<_> = snapshot.history.whole().collect();
+    let length = intervals.get(1..)?.last()?.end.as_secs_f64();
+    let rates = intervals.iter().map(|at| [at.rate.pages_read, at.pages_saved.max(0) as u64]);
+    let height = round_up(rates.clone().flatten().max()?.saturating_mul(PAGE_SIZE));
+    let series = |class, index: usize| {
+        let steps = intervals.iter().zip(rates.clone()).flat_map(|(at, rates)| {
+            let y = rates[index] as f64 * PAGE_SIZE as f64 / height;
+            [at.start, at.end].map(|time| (time.as_secs_f64() / length, y))
+        });
+        line(class, steps)
+    };
+    let saved = (snapshot.totals.pages_saved != 0).then(|| series("auto", 1));
+    Some(Chart {
+        series: [series("lru", 0)].into_iter().chain(saved).collect(),
+        x_ticks: ticks(4, |share| text::seconds(length * share)),
+        y_ticks: ticks(4, |share| format!("{}/s", text::bytes((height * share) as u64))),
+        mark: None,
+    })
+}
+
+fn line(class: &'static str, points: impl Iterator<Item = (f64, f64)>) -> Series {
+    Series { class, path: path(points, "L", "").replacen('L', "M", 1) }
+}
+
+fn path(points: impl Iterator<Item = (f64, f64)>, before: &str, after: &str) -> String {
+    points.fold(String::new(), |mut path, (x, y)| {
+        let _ = write!(path, "{before}{:.0} {:.0}{after}", x * 1e3, (1.0 - y) * 1e3);
+        path
+    })
+}
+
+fn ticks(steps: u32, label: impl Fn(f64) -> String) -> Vec<String> {
+    (0..=steps).map(|step| label(f64::from(step) / f64::from(steps))).collect()
+}
+
+/// The end of an axis whose quarters are round sizes.
+fn round_up(bytes: u64) -> f64 {
+    let step = 1 << bytes.max(32).ilog2().saturating_sub(2);
+    bytes.max(1).div_ceil(step) as f64 * step as f64
+}

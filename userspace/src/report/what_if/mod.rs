@@ -1,0 +1,170 @@
+//! What more memory or another policy would buy, by simulating the profile's sampled references.
+//!
+//! The result depends on the snapshot alone. It is too slow to compute for every snapshot.
+
+mod lru;
+
+use ampd_policies::simulate::{self, PolicyName};
+
+use self::lru::Distances;
+use crate::event::{Memory, PAGE_SIZE, Probe};
+use crate::profile::Snapshot;
+use crate::text;
+
+/// Re-reading has ended when it adds less than this fraction to reading everything once.
+const TOLERANCE: u64 = 50;
+/// A sample of fewer distinct pages predicts nothing.
+const MIN_PAGES: u64 = 32;
+const CURVE_STEPS: u64 = 20;
+
+/// The miss ratios of three policies in one amount of memory.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+pub struct Point {
+    /// The cache, and all else that counts against the limit.
+    pub memory_bytes: u64,
+    pub lru: f64,
+    pub auto: f64,
+    pub opt: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+pub struct WhatIf {
+    /// The memory at which LRU stops reading pages again; none if hardly any are referenced twice.
+    pub memory_to_end_rereading_bytes: Option<u64>,
+    pub at_limit: Option<Point>,
+    /// By ascending memory.
+    pub curve: Vec<Point>,
+}
+
+impl WhatIf {
+    /// The prediction with its curve, unless too little has been sampled.
+    pub fn with_curve(snapshot: &Snapshot) -> Option<Self> {
+        let model = Model::new(snapshot)?;
+        let curve = model.curve_sizes().into_iter().map(|size| model.point(size)).collect();
+        Some(Self { curve, ..model.prediction() })
+    }
+
+    /// The prediction for the present limit alone, which takes a twentieth of the time.
+    pub fn brief(snapshot: &Snapshot) -> Option<Self> {
+        Model::new(snapshot).map(|model| model.prediction())
+    }
+
+    /// What more memory would buy, then what advice would, if either would.
+    pub fn sentences(&self) -> Vec<String> {
+        let Some(needed) = self.memory_to_end_rereading_bytes else {
+            return vec![
+                "Hardly anything has been read twice, so more memory would not help.".into(),
+            ];
+        };
+        let size = text::bytes(needed);
+        let Some(now) = self.at_limit else {
+            return vec![format!("About {size} of cache would hold all that is read again.")];
+        };
+        let limit = text::bytes(now.memory_bytes);
+        if needed <= now.memory_bytes {
+            return vec![format!(
+                "All that is read again fits: it needs about {size} of the {limit}."
+            )];
+        }
+        let cut = |ratio: f64| 1.0 - ratio / now.lru;
+        let best = format!("the best possible policy by {}", text::percent(cut(now.opt)));
+        let advice = match cut(now.auto) {
+            gain @ 0.03.. => format!(
+                "Within {limit}, advice should cut disk reads by {}; {best}.",
+                text::percent(gain)
+            ),
+            _ => format!("Within {limit}, advice should not cut disk reads; {best}."),
+        };
+        vec![
+            format!("About {size} of memory would end the re-reading; the limit is {limit}."),
+            advice,
+        ]
+    }
+}
+
+/// Sizes here count sampled pages.
+struct Model {
+    distances: Distances,
+    simulation: simulate::Trace,
+    scale: u64,
+    references: u64,
+    memory: Option<Memory>,
+}
+
+impl Model {
+    fn new(snapshot: &Snapshot) -> Option<Self> {
+        let trace = snapshot.known(Probe::Reads, &snapshot.tables.trace)?;
+        let pages: Vec<u64> = trace.hashes().collect();
+        let distances = Distances::of(&pages);
+        (distances.distinct >= MIN_PAGES).then(|| Self {
+            // A hot page in or out of the sample distorts its length, but hardly its misses. So
+            // ratios are of the true count, as in SHARDS's adjusted curves.
+            references: trace.references().max(1),
+            simulation: trace.for_simulator(),
+            scale: trace.scale(),
+            memory: snapshot.busy_memory,
+            distances,
+        })
+    }
+
+    fn prediction(&self) -> WhatIf {
+        let at_limit = self.memory.map(|memory| Point {
+            memory_bytes: memory.limit,
+            ..self.point(self.size_in(memory.limit))
+        });
+        let needed = self.needed_size();
+        WhatIf {
+            memory_to_end_rereading_bytes: (needed > 0).then(|| self.memory_for(needed)),
+            at_limit,
+            curve: Vec::new(),
+        }
+    }
+
+    fn needed_size(&self) -> u64 {
+        self.distances.size_for((self.distances.distinct / TOLERANCE) as usize)
+    }
+
+    /// Even steps to beyond the need, and both sides of it, where a loop has its cliff.
+    fn curve_sizes(&self) -> Vec<u64> {
+        let needed = self.needed_size();
+        let limit = self.memory.map(|memory| self.size_in(memory.limit));
+        let limit = limit.filter(|&limit| limit <= 4 * self.distances.distinct);
+        let largest =
+            if needed > 0 { needed } else { self.distances.distinct }.max(limit.unwrap_or(0));
+        let steps = (1..=CURVE_STEPS).map(|step| (largest * step * 5).div_ceil(CURVE_STEPS * 4));
+        let mut sizes: Vec<_> = steps
+            .chain([needed * 98 / 100, needed])
+            .chain(limit)
+            .filter(|&size| size > 0)
+            .collect();
+        sizes.sort_unstable();
+        sizes.dedup();
+        sizes
+    }
+
+    fn point(&self, size: u64) -> Point {
+        let ratio = |misses: u64| (misses as f64 / self.references as f64).min(1.0);
+        let lru = ratio(self.distances.misses(size) * self.scale);
+        let simulate = |policy| match size < self.distances.distinct {
+            true => ratio(self.simulation.misses(policy, size * self.scale)),
+            // Where nothing is evicted, no policy matters.
+            false => lru,
+        };
+        let [auto, opt] =
+            ["auto".parse().unwrap_or(PolicyName::Lru), PolicyName::Opt].map(simulate);
+        Point { memory_bytes: self.memory_for(size), lru, auto, opt }
+    }
+
+    /// What counts against the limit besides the cache.
+    fn overhead(&self) -> u64 {
+        self.memory.map_or(0, |memory| memory.used.saturating_sub(memory.cached))
+    }
+
+    fn memory_for(&self, size: u64) -> u64 {
+        size.saturating_mul(self.scale * PAGE_SIZE).saturating_add(self.overhead())
+    }
+
+    fn size_in(&self, memory: u64) -> u64 {
+        (memory.saturating_sub(self.overhead()) / (self.scale * PAGE_SIZE)).max(1)
+    }
+}
