@@ -35,5 +35,6 @@ pub(crate) fn build_directory() -> PathBuf {
 }
 
 fn built(variable: &str, name: &str) -> PathBuf {
-    env::var_os(variable).map_or_else(|| build_directory().join(name), PathBuf::from)
+    let named = env::var_os(variable).and_then(|path| std::path::absolute(path).ok());
+    named.unwrap_or_else(|| build_directory().join(name))
 }

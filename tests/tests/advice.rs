@@ -1,6 +1,6 @@
 //! Loops that do not fit read less with ampd. These judge bytes, never time.
 
-use ampd_tests::{Ampd, Cgroup, MIB, Process, Result, Scratch, Trial, expect, live};
+use ampd_tests::{Ampd, Cgroup, MIB, Process, Result, Scratch, Trial, cached_bytes, expect, live};
 
 const DATA: u64 = 192 * MIB;
 const LIMIT: u64 = 128 * MIB;
@@ -97,6 +97,34 @@ fn a_loop_beside_anonymous_memory() -> Result {
     scratch.file("data", DATA)?;
     let trial = Trial::new(scratch.workload("loop data --passes 8 --ballast 128M"));
     expect::loop_is_helped(&trial.limit(2 * LIMIT), 8 * DATA).map(drop)
+}
+
+#[test]
+fn a_sequential_process_gives_up_its_pages_before_another_that_will_return() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    let table = scratch.file("table", 48 * MIB)?;
+    scratch.file("backup", 2 * DATA)?;
+    let script = "$WORKLOAD loop table --passes 3; $WORKLOAD loop backup --caller b --delay 100";
+    let report = Trial::new(scratch.shell(script)).limit(LIMIT).traced(&[])?.report;
+
+    assert!(report.through("caller_b").advice.pages_dropped > 0, "{report}");
+    assert_eq!(report.through("caller_a").advice.pages_dropped, 0, "{report}");
+    assert!(cached_bytes(&table)? >= 32 * MIB, "the table was evicted\n{report}");
+    Ok(())
+}
+
+#[test]
+fn advice_does_not_lapse_when_it_has_ended_reclaim() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", DATA)?;
+    let mut run = Trial::new(scratch.workload("loop data --paced")).limit(LIMIT).start(&[])?;
+    run.workload.passes(3)?;
+    for _ in 0..8 {
+        expect_saving(run.workload.passes(4)?, 4);
+    }
+    run.finish().map(drop)
 }
 
 #[test]

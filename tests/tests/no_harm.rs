@@ -28,7 +28,12 @@ fn is_not_harmed(bytes: u64, arguments: &str) -> Result {
     scratch.file("data", bytes)?;
     let trial = Trial::new(scratch.workload(arguments)).limit(LIMIT);
     expect_no_harm(|advised| {
-        Ok(if advised { trial.traced(&[])?.bytes_read() } else { trial.alone()?.bytes_read })
+        if !advised {
+            return Ok(trial.alone()?.bytes_read);
+        }
+        let run = trial.traced(&[])?;
+        assert!(run.report.references_to("data") > 0, "{}", run.report);
+        Ok(run.bytes_read())
     })
 }
 

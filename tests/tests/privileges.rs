@@ -101,7 +101,7 @@ fn a_path_that_leads_to_a_private_file_does_not_get_it_advised() -> Result {
     traced.workload.passes(1)?;
     build(&scratch, "mv public moved; ln -s private public")?;
     traced.workload.passes(5)?;
-    traced.finish()?;
+    expect::pattern(traced.finish()?.report.busiest_on("data"), "loop");
     assert_eq!(cached_bytes(&private)?, DATA);
     Ok(())
 }

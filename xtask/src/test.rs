@@ -14,6 +14,8 @@ const PACKAGES: &[&[&str]] = &[
     &["gcc", "g++", "libc6-dev", "musl-tools", "golang-go", "python3", "default-jdk-headless"],
     // Filesystems and containers
     &["e2fsprogs", "xfsprogs", "btrfs-progs", "mount", "util-linux"],
+    // Debug files and the manual
+    &["dwz", "man-db"],
     // The dashboard, the HTML report and metrics
     &["tmux", "chromium", "chromium-driver", "prometheus", "python3-jsonschema", "curl"],
 ];
@@ -32,7 +34,8 @@ pub fn run(args: Args) -> Result<()> {
     let settings: Vec<_> = settings.iter().map(|(name, value)| (&**name, &**value)).collect();
 
     // Cargo stays the user, and appends each test binary to this command.
-    let root = tools::as_root("env", &settings);
+    let mut root = tools::as_root("env", &settings);
+    root.args(["-u", "SUDO_UID", "-u", "SUDO_GID", "-u", "SUDO_USER"]);
     let words = [root.get_program()].into_iter().chain(root.get_args());
     let runner = serde_json::to_string(&Vec::from_iter(words.map(OsStr::to_string_lossy)))?;
     let mut cargo = tools::cargo();

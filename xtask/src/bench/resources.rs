@@ -1,5 +1,6 @@
-//! What ampd itself takes: processor time beside an idle target, and memory for a huge footprint.
+//! What ampd itself takes: time to start, CPU beside an idle target, memory for a huge footprint.
 
+use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
@@ -8,8 +9,9 @@ use anyhow::{Context, Result};
 
 use super::Args;
 use super::data::Data;
-use super::figures::{Table, mebibytes};
+use super::figures::{Samples, Table, mebibytes};
 
+const START_UP: &str = "resources/start-up";
 const IDLE: &str = "resources/idle";
 const IDLE_TIME: Duration = Duration::from_secs(10);
 
@@ -17,12 +19,22 @@ const IDLE_TIME: Duration = Duration::from_secs(10);
 const FOOTPRINTS: [(&str, &str); 2] = [("resources/10g", "10g"), ("resources/100g", "100g")];
 
 pub fn names() -> impl Iterator<Item = &'static str> {
-    [IDLE].into_iter().chain(FOOTPRINTS.map(|case| case.0))
+    [START_UP, IDLE].into_iter().chain(FOOTPRINTS.map(|case| case.0))
 }
 
 pub fn run(args: &Args, data: &Data) -> Result<()> {
     if args.prepare {
         return Ok(());
+    }
+    if args.selects(START_UP) {
+        let trial = Trial::new(Command::new("true"));
+        let start_up = |_| Ok(trial.traced(&args.flags())?.startup.as_secs_f64());
+        let seconds: Samples = (0..args.runs.unwrap_or(20)).map(start_up).collect::<Result<_>>()?;
+        Table::new(
+            "Seconds until ampd is tracing",
+            &["workload", "median (least–greatest)", "goal"],
+        )
+        .row(&[START_UP.into(), seconds.with_range(2), "1".into()]);
     }
     if args.selects(IDLE) {
         let share = format!("{:.3}%", 100.0 * idle_share(args, data).context(IDLE)?);
