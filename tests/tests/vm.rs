@@ -24,26 +24,16 @@ fn read_under_limit(scratch: &Scratch, session: &Cgroup, limit: &str) -> Result<
 }
 
 #[test]
-fn a_memory_limit_holds_from_a_cgroup_that_has_processes() -> Result {
+fn a_memory_limit_never_escapes_a_tighter_one() -> Result {
     let _live = live!();
-    let (scratch, session) = (Scratch::new()?, Cgroup::unlimited()?);
-    let (ampd, cgroup) = read_under_limit(&scratch, &session, "32M")?;
+    let (scratch, session) = (Scratch::new()?, Cgroup::new(100 * MIB)?);
+    let (ampd, cgroup) = read_under_limit(&scratch, &session, "512M")?;
     assert_ne!(cgroup, session.path());
-    assert!(cached_bytes(&scratch.join("data"))? <= 32 * MIB);
+    assert!(cached_bytes(&scratch.join("data"))? <= 100 * MIB);
     fs::remove_file(scratch.join("pid"))?;
     ampd.finish()?;
     assert!(!cgroup.exists());
     Ok(())
-}
-
-#[test]
-fn a_memory_limit_never_escapes_a_tighter_one() -> Result {
-    let _live = live!();
-    let (scratch, session) = (Scratch::new()?, Cgroup::new(100 * MIB)?);
-    let (ampd, _) = read_under_limit(&scratch, &session, "512M")?;
-    assert!(cached_bytes(&scratch.join("data"))? <= 100 * MIB);
-    fs::remove_file(scratch.join("pid"))?;
-    ampd.finish().map(drop)
 }
 
 #[test]

@@ -59,7 +59,11 @@ impl Hierarchy {
                 let id = fields.next()?.parse().ok()?;
                 fields.next()?.split(',').all(is_mounted_here).then_some(id)
             })?;
-            (id, options.contains_key("memory"))
+            // Another mount may cover this one.
+            mount_point
+                .join("cgroup.procs")
+                .exists()
+                .then_some((id, options.contains_key("memory")))?
         };
         Some(Self { id, mount_point, root: unescape(&mount.root), has_memory })
     }

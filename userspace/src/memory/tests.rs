@@ -15,6 +15,7 @@ impl Machine {
         machine.write("self/mountinfo", &mount);
         machine.write("self/cgroup", own_cgroups);
         machine.write("cg/cgroup.controllers", "cpu memory\n");
+        machine.write("cg/cgroup.procs", "");
         let zone = |high, managed, protection| {
             format!(
                 "Node 0, zone X\n  low 1\n  high {high}\n  managed {managed}\n  \

@@ -16,6 +16,7 @@ use object::{LittleEndian as LE, U16, U32, U64, pod};
 use rustix::fs::MemfdFlags;
 
 use super::elf::{ALT_LINK, BUILD_ID, Elf, Section};
+use super::nesting;
 use crate::target::sudo_caller;
 
 /// The most bytes that are copied for one binary.
@@ -60,7 +61,12 @@ impl Image {
         };
         let shared = shared.and_then(|shared| Self::copy(shared, &everything, None));
         let shared = shared.zip(elf.alt_link().map(|(_, build_id)| build_id));
+        let is_safe_to_parse = |copy: &Self| {
+            is_beyond_targets(&elf.file)
+                || Elf::parse(copy.file.clone()).is_some_and(|copy| nesting::is_shallow(&copy))
+        };
         Self::copy(elf, &everything, shared)
+            .filter(is_safe_to_parse)
             .or_else(|| in_place(true, &everything))
             .or_else(|| Self::copy(elf, SYMBOLS, None))
             .or_else(|| in_place(false, SYMBOLS))

@@ -4,6 +4,7 @@ mod binary;
 mod debug_file;
 mod elf;
 mod image;
+mod nesting;
 mod perf_map;
 #[cfg(test)]
 mod tests;

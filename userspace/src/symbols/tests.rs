@@ -29,8 +29,12 @@ struct Library {
 
 impl Library {
     fn build(flags: &str, script: &str) -> Self {
+        Self::build_from(SOURCE, flags, script)
+    }
+
+    fn build_from(source: &str, flags: &str, script: &str) -> Self {
         let mut library = Self { directory: tempfile::tempdir().unwrap(), offset: 0 };
-        fs::write(library.directory.path().join("lib.c"), SOURCE).unwrap();
+        fs::write(library.directory.path().join("lib.c"), source).unwrap();
         library
             .shell(&format!("cc -g -O1 -fPIC -shared {flags} lib.c -o lib.so && cp lib.so whole"));
         let listing = library.shell("objdump --disassemble=concealed lib.so");
@@ -146,6 +150,20 @@ fn a_binary_truncated_while_in_use_raises_no_signal() {
     library.shell(": > lib.so");
     assert_eq!(binary.frames(library.offset - 1).unwrap().len(), 2);
     assert_eq!(library.describe(), ["?:0"]);
+}
+
+#[test]
+fn very_deep_inlining_is_not_parsed_in_a_file_that_others_can_change() {
+    assert_eq!(Library::build("", "chmod a+w lib.so").describe(), WITH_LINES);
+    let link = |n| {
+        format!("static inline __attribute__((always_inline)) void f{n}() {{ f{}(); }}\n", n - 1)
+    };
+    let chain: String = (1..=210).map(link).collect();
+    let source = format!("void f0();\n{chain}void concealed() {{ f210(); f0(); }}");
+    let library = Library::build_from(&source, "", "");
+    assert_eq!(library.describe().len(), 33);
+    library.shell("chmod a+w lib.so");
+    assert_eq!(library.describe(), ["concealed:0"]);
 }
 
 #[test]

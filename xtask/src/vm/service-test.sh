@@ -8,7 +8,7 @@ await() {
     until "$@"; do sleep 0.2; done
 }
 
-mkdir -p /srv /etc/ampd
+mkdir -p /srv /etc/ampd /etc/systemd/system/ampd@.service.d
 cd /srv
 dd if=/dev/zero of=data bs=1M count=$mebibytes oflag=direct status=none
 cat >reader <<SCRIPT
@@ -29,8 +29,8 @@ ExecStart=/bin/sh reader
 UNIT
 echo 'AMPD_OPTIONS=--report /var/lib/ampd/extra.txt --metrics 127.0.0.1:9900' \
     >/etc/ampd/reader@main.env
-printf '[Service]\nStandardOutput=append:/srv/log\nRestart=no\n' >/srv/log.conf
-install -D /srv/log.conf /etc/systemd/system/ampd@.service.d/log.conf
+printf '[Service]\nStandardOutput=append:/srv/log\nRestart=no\n' \
+    >/etc/systemd/system/ampd@.service.d/log.conf
 trap 'cat /srv/log' EXIT
 
 is_tracing() {
