@@ -24,6 +24,8 @@ const AMPLE_REPEATS: f64 = 64.0;
 const MIN_SEQUENTIAL: f64 = 48.0;
 /// A page is forgotten after this many times the longest recent wait for a repeat.
 const FORGET_AFTER_WAITS: u64 = 3;
+/// The sample is too coarse if this many samples' worth of references pass without one.
+const BLIND_SAMPLES: u64 = 32;
 /// A fault at most this many pages past the last one continues a sweep.
 const SWEEP_PAGES: u64 = 1024;
 
@@ -37,6 +39,8 @@ pub struct AmpDetector {
     visits: Vec<Visit>,
     /// Page references that samples have stood for: the context's own clock.
     progress: u64,
+    /// Page references since the last sampled one.
+    unsampled: u64,
     evidence: Evidence,
     epoch: Epoch,
     /// The recent share of references that were faults out of sequence.
@@ -80,6 +84,10 @@ impl AmpDetector {
         if reference.sampling > self.sampling {
             self.resample(reference.sampling);
         }
+        if self.unsampled > BLIND_SAMPLES * self.sampling.scale() {
+            self.look_closer();
+        }
+        self.unsampled += u64::from(reference.weight);
         for (_, hash) in self.sampling.pages(reference.range) {
             // A long reference can coarsen the sample on its way.
             if self.sampling.keeps(hash) {
@@ -149,6 +157,7 @@ impl AmpDetector {
 
     fn touch(&mut self, hash: u64, clock: u64) {
         self.progress += self.sampling.scale();
+        self.unsampled = 0;
         let length = self.pages.len();
         self.evidence.decay(1.0 - 1.0 / length.max(MIN_WINDOW) as f64);
         if let Some(position) = self.pages.iter().position(|&page| page == hash) {
@@ -172,6 +181,16 @@ impl AmpDetector {
         }
         if self.epoch.repeats >= length.max(MIN_WINDOW) {
             self.prune();
+        }
+    }
+
+    /// Starts again with a finer sample: the context has turned to a few pages that this one misses.
+    fn look_closer(&mut self) {
+        self.unsampled = 0;
+        let finer = Sampling::from(self.sampling.shift().saturating_sub(4));
+        let sampling = finer.max(self.epoch.coarsest_input);
+        if sampling < self.sampling {
+            *self = Self { sampling, ..Self::default() };
         }
     }
 

@@ -1,0 +1,259 @@
+//! Each context's share of the cache: the policy that its verdict calls for, and its chunks in the
+//! order that it used them.
+
+use std::collections::VecDeque;
+use std::ops::{Index, IndexMut};
+
+use super::chunks::{ChunkId, Chunks};
+use super::prefetch::Predictor;
+use super::types::{Pin, Reason, Tally};
+use crate::detect::{AmpDetector, Classifier};
+use crate::{Access, ContextId, Map, PageRange, Pattern, Reference};
+
+/// The most contexts known at once. Those idle longest, and never advised, make way.
+const MAX_PARTITIONS: usize = 8192;
+/// The most contexts with a policy at once.
+const MAX_MANAGED: usize = 64;
+/// The most chunks queued in one partition. Older ones are left to go stale.
+const MAX_QUEUED: usize = 1 << 15;
+/// A forward jump of at most this many pages passes over them; a longer one is a seek.
+const MAX_SKIP: u64 = 512;
+/// One fault can map several large folios without a trace.
+const MAX_MAPPED_SKIP: u64 = 4096;
+/// A loop starves while LRU would miss more than this share of it, and until it would miss less
+/// than the second.
+const STARVES_ABOVE: f64 = 0.25;
+const FED_BELOW: f64 = 0.03;
+
+/// Zero is the default partition, which holds what nothing else claims.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PartitionId(u16);
+
+impl PartitionId {
+    pub const DEFAULT: Self = Self(0);
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Queued {
+    pub chunk: ChunkId,
+    ticket: u32,
+}
+
+#[derive(Debug, Default)]
+pub struct Partition {
+    pub context: ContextId,
+    pub pattern: Pattern,
+    pub pin: Option<Pin>,
+    /// The policy that its verdict or pin calls for, if that is not the kernel's own.
+    pub policy: Option<Pin>,
+    pub tally: Tally,
+    pub last_use: u64,
+    pub maps: bool,
+    /// The mean time from its use of a chunk to the next use by any loop. Its inverse is the
+    /// marginal gain: the hits that one more page would bring.
+    pub wait: f64,
+    /// The recent share of its references that LRU would miss.
+    lru_misses: f64,
+    pub starving: bool,
+    /// Regret since the last withdrawal of anyone's advice.
+    pub recent_regret: u64,
+    pub withdrawn_until: u64,
+    withdrawals: u32,
+    pub predictor: Predictor,
+    /// Pages referenced or passed over.
+    progress: u64,
+    /// Where it last was in a few files.
+    positions: [PageRange; 4],
+    /// Chunks that the reader may still be in, each with the progress at which it will not be.
+    near: VecDeque<(Queued, u64)>,
+    /// Chunks that it has left behind, oldest first.
+    pub behind: VecDeque<Queued>,
+}
+
+impl Partition {
+    /// Moves the reader, and returns the range widened by any pages that it passed over.
+    pub fn advance(&mut self, reference: &Reference) -> PageRange {
+        let mut range = reference.range;
+        let previous = std::mem::replace(&mut self.positions[range.file.0 as usize % 4], range);
+        self.maps = reference.access == Access::Mapped;
+        let reach = if self.maps { MAX_MAPPED_SKIP } else { MAX_SKIP };
+        let gap = range.first.wrapping_sub(previous.end());
+        if previous.pages > 0 && previous.file == range.file && gap <= reach {
+            range.first -= gap;
+            range.pages = range.pages.saturating_add(gap as u32);
+        }
+        self.progress += u64::from(range.pages);
+        range
+    }
+
+    /// Queues a chunk that the reader is in. It is behind once the reader is `lag` pages on.
+    pub fn enqueue(&mut self, chunks: &mut Chunks, chunk: ChunkId, lag: u64) {
+        let clear_at = self.progress + lag;
+        match self.near.back_mut() {
+            Some((last, at)) if last.chunk == chunk && last.is_current(chunks) => *at = clear_at,
+            _ => {
+                chunks[chunk].ticket = chunks[chunk].ticket.wrapping_add(1);
+                self.near.push_back((Queued { chunk, ticket: chunks[chunk].ticket }, clear_at));
+            }
+        }
+        while let Some((queued, _)) = self.near.pop_front_if(|(_, at)| *at <= self.progress) {
+            if self.behind.len() >= MAX_QUEUED {
+                self.behind.retain(|queued| queued.is_current(chunks));
+                self.behind.drain(..self.behind.len().saturating_sub(MAX_QUEUED / 2));
+            }
+            self.behind.push_back(queued);
+        }
+    }
+
+    /// Takes in whether LRU would have missed one sampled page, out of a cache of `samples`.
+    pub fn note_lru(&mut self, missed: bool, samples: usize) {
+        let window = if self.starving { samples.max(16) } else { 16 };
+        self.lru_misses += (f64::from(u8::from(missed)) - self.lru_misses) / window as f64;
+        self.starving = self.lru_misses > if self.starving { FED_BELOW } else { STARVES_ABOVE };
+    }
+
+    /// Whether its verdict says that it comes back to what it has read.
+    pub fn returns_to_pages(&self) -> bool {
+        !matches!(self.pattern, Pattern::Sequential | Pattern::Unknown)
+    }
+
+    /// Leaves this partition to the kernel for a time that doubles with each withdrawal.
+    pub fn withdraw(&mut self, now: u64, capacity: u64) {
+        let pause = capacity.max(self.wait as u64) << self.withdrawals.min(10);
+        self.withdrawn_until = now.saturating_add(pause);
+        self.withdrawals += 1;
+    }
+
+    /// Why it has no policy, supposing that the target is short of cache.
+    pub fn reason_for_none(&self, now: u64) -> Reason {
+        match self.pattern {
+            _ if self.pin.is_some() => Reason::Rule,
+            _ if now < self.withdrawn_until => Reason::Withdrawn,
+            _ if self.predictor.is_striding() => Reason::Strided,
+            Pattern::Loop => Reason::LoopFits,
+            Pattern::Sequential => Reason::NobodyNeedsRoom,
+            Pattern::Unknown => Reason::NoVerdict,
+            _ => Reason::KernelSuits,
+        }
+    }
+}
+
+impl Queued {
+    /// False once the chunk has been used again, or has gone.
+    pub fn is_current(self, chunks: &Chunks) -> bool {
+        let chunk = &chunks[self.chunk];
+        chunk.ticket == self.ticket && chunk.resident() & !chunk.dropping != 0
+    }
+}
+
+pub struct Partitions {
+    slots: Vec<Partition>,
+    by_context: Map<ContextId, PartitionId>,
+    free: Vec<PartitionId>,
+    managed: Vec<PartitionId>,
+}
+
+impl Partitions {
+    pub fn new() -> Self {
+        let slots = vec![Partition::default()];
+        Self { slots, by_context: Map::default(), free: Vec::new(), managed: Vec::new() }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Partition> {
+        self.by_context.values().map(|&id| &self[id])
+    }
+
+    /// The partitions that have a policy.
+    pub fn managed(&self) -> &[PartitionId] {
+        &self.managed
+    }
+
+    pub fn of(&mut self, context: ContextId) -> PartitionId {
+        if let Some(&id) = self.by_context.get(&context) {
+            return id;
+        }
+        if self.by_context.len() >= MAX_PARTITIONS {
+            self.forget_idle();
+        }
+        let id = self.free.pop().unwrap_or_else(|| {
+            self.slots.push(Partition::default());
+            PartitionId(self.slots.len() as u16 - 1)
+        });
+        self[id] = Partition { context, ..Partition::default() };
+        self.by_context.insert(context, id);
+        id
+    }
+
+    /// Sets a partition's policy: by its pin, else by AMP's verdict, else by DEAR's.
+    pub fn classify(&mut self, id: PartitionId, by: &Reference, verdicts: &Classifier, floor: u64) {
+        let detector = verdicts.context(by.context);
+        let partition = &mut self[id];
+        partition.pattern = detector.map_or(Pattern::Unknown, AmpDetector::pattern);
+        let verdict = match partition.pattern {
+            Pattern::Unknown => verdicts.process(by.process),
+            // AMP has no verdict for skew, and calls it one of these.
+            Pattern::Other | Pattern::Clustered
+                if verdicts.process(by.process) == Pattern::Probabilistic =>
+            {
+                Pattern::Probabilistic
+            }
+            confident => confident,
+        };
+        // A context that has touched only a few pages has nothing worth managing.
+        let is_small = detector.is_none_or(|detector| detector.footprint() < floor);
+        let policy = match (partition.pin, verdict) {
+            (Some(Pin::Exclude), _) => None,
+            (Some(pin), _) => Some(pin),
+            _ if is_small || verdicts.clock() < partition.withdrawn_until => None,
+            (None, Pattern::Loop) => Some(Pin::Mru),
+            (None, Pattern::Sequential) => Some(Pin::DropFirst),
+            (None, Pattern::Probabilistic) => Some(Pin::Lfu),
+            _ => None,
+        };
+        if policy == Some(Pin::Mru) && partition.policy != policy {
+            let period = detector.and_then(AmpDetector::period);
+            partition.wait = period.unwrap_or(verdicts.clock()) as f64;
+        }
+        self.set_policy(id, policy);
+    }
+
+    pub fn set_policy(&mut self, id: PartitionId, policy: Option<Pin>) {
+        if self[id].policy == policy {
+            return;
+        }
+        self.managed.retain(|&other| other != id);
+        if policy.is_some() && self.managed.len() >= MAX_MANAGED {
+            let idlest = self.managed.iter().copied().min_by_key(|&id| self[id].last_use);
+            self.set_policy(idlest.unwrap_or_default(), None);
+        }
+        self.managed.extend(policy.map(|_| id));
+        let partition = &mut self[id];
+        partition.policy = policy;
+        partition.near = VecDeque::new();
+        partition.behind = VecDeque::new();
+    }
+
+    fn forget_idle(&mut self) {
+        let mut known: Vec<PartitionId> = self.by_context.values().copied().collect();
+        known.sort_by_key(|&id| (self[id].tally != Tally::default(), self[id].last_use));
+        for &id in &known[..MAX_PARTITIONS / 2] {
+            self.set_policy(id, None);
+            self.by_context.remove(&self.slots[usize::from(id.0)].context);
+            self.free.push(id);
+        }
+    }
+}
+
+impl Index<PartitionId> for Partitions {
+    type Output = Partition;
+
+    fn index(&self, id: PartitionId) -> &Partition {
+        &self.slots[usize::from(id.0)]
+    }
+}
+
+impl IndexMut<PartitionId> for Partitions {
+    fn index_mut(&mut self, id: PartitionId) -> &mut Partition {
+        &mut self.slots[usize::from(id.0)]
+    }
+}
