@@ -239,7 +239,6 @@ fn after_a_vast_scan_and_a_small_loop() -> Target {
 }
 
 #[test]
-#[ignore = "the sample never gets finer while no sampled page is touched"]
 fn amp_finds_a_small_loop_after_a_vast_scan() {
     assert_eq!(after_a_vast_scan_and_a_small_loop().amp(), Pattern::Loop);
 }

@@ -156,7 +156,12 @@ impl Chunks {
 
     /// When the table is full, the oldest ghost makes way, or else the oldest resident chunk.
     /// `forgotten` is shown that chunk first.
-    pub fn find_or_add(&mut self, file: FileId, index: u64, forgotten: impl FnOnce(&Chunk)) -> ChunkId {
+    pub fn find_or_add(
+        &mut self,
+        file: FileId,
+        index: u64,
+        forgotten: impl FnOnce(&Chunk),
+    ) -> ChunkId {
         if let Some(id) = self.find(file, index) {
             return id;
         }

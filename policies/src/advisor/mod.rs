@@ -104,7 +104,8 @@ impl Advisor {
     /// Whether to pass on the references that sampling skips. They show which pages are done with.
     pub fn needs_every_reference(&self) -> bool {
         let horizon = self.pressure.room.capacity;
-        self.is_engaged || self.last_prefetch.is_some_and(|at| self.now.saturating_sub(at) < horizon)
+        self.is_engaged
+            || self.last_prefetch.is_some_and(|at| self.now.saturating_sub(at) < horizon)
     }
 
     /// Limits advice for a while to dropping behind confirmed loops.

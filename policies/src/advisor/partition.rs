@@ -148,7 +148,7 @@ impl Queued {
 
 pub struct Partitions {
     slots: Vec<Partition>,
-    by_context: Map<ContextId, PartitionId>,
+    by_context: Map<(ContextId, Option<Pin>), PartitionId>,
     free: Vec<PartitionId>,
     managed: Vec<PartitionId>,
 }
@@ -168,8 +168,9 @@ impl Partitions {
         &self.managed
     }
 
-    pub fn of(&mut self, context: ContextId) -> PartitionId {
-        if let Some(&id) = self.by_context.get(&context) {
+    /// A rule may cover only some of a context's files, so each pin has a partition of its own.
+    pub fn of(&mut self, context: ContextId, pin: Option<Pin>) -> PartitionId {
+        if let Some(&id) = self.by_context.get(&(context, pin)) {
             return id;
         }
         if self.by_context.len() >= MAX_PARTITIONS {
@@ -179,8 +180,8 @@ impl Partitions {
             self.slots.push(Partition::default());
             PartitionId(self.slots.len() as u16 - 1)
         });
-        self[id] = Partition { context, ..Partition::default() };
-        self.by_context.insert(context, id);
+        self[id] = Partition { context, pin, ..Partition::default() };
+        self.by_context.insert((context, pin), id);
         id
     }
 
@@ -238,7 +239,8 @@ impl Partitions {
         known.sort_by_key(|&id| (self[id].tally != Tally::default(), self[id].last_use));
         for &id in &known[..MAX_PARTITIONS / 2] {
             self.set_policy(id, None);
-            self.by_context.remove(&self.slots[usize::from(id.0)].context);
+            let Partition { context, pin, .. } = self[id];
+            self.by_context.remove(&(context, pin));
             self.free.push(id);
         }
     }

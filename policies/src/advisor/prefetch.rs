@@ -3,10 +3,10 @@
 //! Anemone showed that blind prefetch does harm. So a prediction must have come true several times
 //! before it is acted on, unused pages count against a budget, and waste ends it.
 
+use super::Advisor;
 use super::chunks::ChunkId;
 use super::partition::PartitionId;
 use super::types::{Advice, Pin};
-use super::Advisor;
 use crate::{PageRange, Pattern};
 
 /// How many equal steps make a stride.
@@ -86,7 +86,8 @@ impl Advisor {
         }
         let previous = std::mem::replace(&mut predictor.file, chunk);
         let foreseen = std::mem::replace(&mut self.chunks[previous].successor, chunk) == chunk;
-        predictor.order_accuracy += (f32::from(u8::from(foreseen)) - predictor.order_accuracy) / 16.0;
+        predictor.order_accuracy +=
+            (f32::from(u8::from(foreseen)) - predictor.order_accuracy) / 16.0;
         if predictor.order_accuracy < MIN_ORDER_ACCURACY {
             return;
         }
@@ -107,10 +108,12 @@ impl Advisor {
     fn prefetch(&mut self, id: PartitionId, range: PageRange) -> bool {
         let partition = &self.partitions[id];
         let tally = partition.tally;
-        let is_losing = tally.prefetches_wasted > tally.prefetches_used / 16 + self.config.prefetch_budget / 4;
+        let is_losing =
+            tally.prefetches_wasted > tally.prefetches_used / 16 + self.config.prefetch_budget / 4;
         let budget = self.config.prefetch_budget.min(self.pressure.room.capacity / 16);
         let fits = self.unused_prefetches + u64::from(range.pages) <= budget;
-        let allowed = self.pressure.is_on() && !self.is_cautious() && partition.pin != Some(Pin::Exclude);
+        let allowed =
+            self.pressure.is_on() && !self.is_cautious() && partition.pin != Some(Pin::Exclude);
         if is_losing || !fits || !allowed {
             return false;
         }

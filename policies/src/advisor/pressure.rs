@@ -75,7 +75,8 @@ impl Pressure {
     /// Takes a new reading. `opaque` is how much of the cache we cannot tell to be stale or not.
     /// Returns how many pages to drop, if there is a policy to choose them.
     pub fn update(&mut self, room: Room, now: u64, opaque: u64) -> u64 {
-        let (reclaimed, inserted) = (std::mem::take(&mut self.reclaimed), std::mem::take(&mut self.inserted));
+        let (reclaimed, inserted) =
+            (std::mem::take(&mut self.reclaimed), std::mem::take(&mut self.inserted));
         let lost_capacity = self.room.capacity.saturating_sub(room.capacity);
         let kept_up = std::mem::take(&mut self.kept_up);
         self.room = room;
@@ -102,7 +103,8 @@ impl Pressure {
             if reclaimed == 0 && opaque > room.capacity / 4 {
                 return 0;
             }
-            self.kernels_turns = if opaque > room.capacity / 4 { self.kernels_turns + 1 } else { 0 };
+            self.kernels_turns =
+                if opaque > room.capacity / 4 { self.kernels_turns + 1 } else { 0 };
             self.until_kernels_turn = (2 * room.capacity) << self.kernels_turns.min(5);
         }
         self.headroom.saturating_sub(room.free).min(self.allowance)

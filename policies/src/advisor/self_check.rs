@@ -22,7 +22,9 @@ impl Advisor {
             if !self.has_dropped || reference.access == Access::Write {
                 continue;
             }
-            let Some(chunk) = self.chunks.find(reference.range.file, page >> order) else { continue };
+            let Some(chunk) = self.chunks.find(reference.range.file, page >> order) else {
+                continue;
+            };
             let (chunk, bit) = (&self.chunks[chunk], 1 << (page & ((1 << order) - 1)));
             // Only while every reference is seen does an unread page mean a miss.
             let is_known = chunk.resident() & bit != 0 && self.is_engaged;

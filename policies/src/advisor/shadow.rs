@@ -28,7 +28,9 @@ pub struct Shadow {
 impl Shadow {
     pub fn resize(&mut self, pages: u64) {
         self.pages = Some(pages);
-        while pages >> self.sampling.shift() > MAX_ENTRIES && self.coarsen(self.sampling.coarser()) {}
+        while pages >> self.sampling.shift() > MAX_ENTRIES && self.coarsen(self.sampling.coarser())
+        {
+        }
     }
 
     /// The sample to use, given that of the next reference.

@@ -15,10 +15,9 @@ impl Advisor {
     /// It may be one that sampling skipped: see [`Self::needs_every_reference`].
     pub fn observe(&mut self, reference: &Reference, verdicts: &Classifier, pin: Option<Pin>) {
         self.now = verdicts.clock();
-        let id = self.partitions.of(reference.context);
-        let partition = &mut self.partitions[id];
-        partition.last_use = self.now;
-        if std::mem::replace(&mut partition.pin, pin) != pin || reference.weight > 0 {
+        let id = self.partitions.of(reference.context, pin);
+        self.partitions[id].last_use = self.now;
+        if reference.weight > 0 {
             self.partitions.classify(id, reference, verdicts, self.config.lag);
         }
         self.check_against_lru(id, reference);
@@ -26,7 +25,8 @@ impl Advisor {
         let policy = self.partitions[id].policy.filter(|_| reference.access != Access::Write);
         let range = reference.range;
         let passed = self.partitions[id].advance(reference);
-        let sweeps = matches!(policy, Some(Pin::Mru | Pin::DropFirst)) && self.config.chunk_order > 0;
+        let sweeps =
+            matches!(policy, Some(Pin::Mru | Pin::DropFirst)) && self.config.chunk_order > 0;
         let mut touched = self.chunks.split(range).peekable();
         let mut used_prefetch = false;
         for (index, covered) in self.chunks.split(if sweeps { passed } else { range }) {
@@ -56,13 +56,18 @@ impl Advisor {
 
     /// Takes in single pages that entered the cache. See [`Self::inserted_folios`].
     pub fn inserted(&mut self, range: PageRange, context: Option<ContextId>) {
-        self.inserted_folios(range, 0, context);
+        self.inserted_folios(range, 0, context.map(|context| (context, None)));
     }
 
     /// Takes in pages that entered the cache in folios of `2^order`. Without a context they were
     /// read by another process: our prefetcher, or one whose pages are none of our business.
-    pub fn inserted_folios(&mut self, range: PageRange, order: u8, context: Option<ContextId>) {
-        let owner = context.map(|context| self.partitions.of(context));
+    pub fn inserted_folios(
+        &mut self,
+        range: PageRange,
+        order: u8,
+        by: Option<(ContextId, Option<Pin>)>,
+    ) {
+        let owner = by.map(|(context, pin)| self.partitions.of(context, pin));
         for (index, mut mask) in self.chunks.split(range) {
             let id = match owner {
                 Some(_) => self.chunk(range.file, index),
@@ -84,7 +89,8 @@ impl Advisor {
             chunk.unread |= mask;
             chunk.order = chunk.order.max(order);
             chunk.owner = owner.unwrap_or(chunk.adviser);
-            let (resident, last_use) = (chunk.resident() | mask, std::mem::replace(&mut chunk.last_use, self.now));
+            let (resident, last_use) =
+                (chunk.resident() | mask, std::mem::replace(&mut chunk.last_use, self.now));
             self.note_return(id, mask, last_use);
             self.chunks.set_resident(id, resident);
             self.chunks.refresh(id);
@@ -153,7 +159,14 @@ impl Advisor {
 
     /// Marks `mask` as referenced, and the rest of `covered` as passed over. Returns whether any
     /// had been prefetched.
-    fn use_pages(&mut self, id: ChunkId, by: PartitionId, mask: u64, covered: u64, how: &Reference) -> bool {
+    fn use_pages(
+        &mut self,
+        id: ChunkId,
+        by: PartitionId,
+        mask: u64,
+        covered: u64,
+        how: &Reference,
+    ) -> bool {
         self.note_use(id, by, how.access);
         if how.access == Access::Mapped {
             self.chunks.set_mapper(id, how.process);
@@ -168,7 +181,8 @@ impl Advisor {
     }
 
     fn note_use(&mut self, id: ChunkId, by: PartitionId, access: Access) {
-        let is_queued_by = |owner| self.partitions[owner].policy.is_some() && access != Access::Write;
+        let is_queued_by =
+            |owner| self.partitions[owner].policy.is_some() && access != Access::Write;
         let leaves_queue = self.chunks[id].owner != by || !is_queued_by(by);
         let chunk = &mut self.chunks[id];
         chunk.ticket = chunk.ticket.wrapping_add(leaves_queue.into());
@@ -197,7 +211,8 @@ impl Advisor {
     /// A loop is in this chunk. Times its return, and queues the chunk unless others need it.
     fn visit(&mut self, id: ChunkId, by: PartitionId, mask: u64) {
         let chunk = &mut self.chunks[id];
-        let away = self.now.saturating_sub(std::mem::replace(&mut chunk.last_visit, self.now)) as f64;
+        let away =
+            self.now.saturating_sub(std::mem::replace(&mut chunk.last_visit, self.now)) as f64;
         let previous = std::mem::replace(&mut chunk.looper, by);
         let has_returned = chunk.visited & mask != 0;
         let wait = self.partitions[by].wait;

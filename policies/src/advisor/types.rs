@@ -71,7 +71,7 @@ pub enum Advice {
 }
 
 /// A policy that the user has fixed, in place of a verdict.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Pin {
     /// Treat as a loop: keep a stable part and drop behind the reader.
     Mru,

@@ -42,7 +42,9 @@ impl Advisor {
                 let pages = self.drop_stale(stale, best.partition, advice);
                 dropped += pages;
                 spared += usize::from(pages == 0);
-            } else if let Some(queued) = self.partitions[best.partition].behind.remove(best.position) {
+            } else if let Some(queued) =
+                self.partitions[best.partition].behind.remove(best.position)
+            {
                 dropped += self.drop_behind(queued.chunk, best.partition, advice);
             }
         }
@@ -74,7 +76,8 @@ impl Advisor {
             Pin::Lfu => {
                 let oldest = queue.iter().enumerate().take(LFU_CANDIDATES);
                 let current = oldest.filter(|(_, queued)| queued.is_current(chunks));
-                let (position, rarest) = current.min_by_key(|(_, queued)| chunks[queued.chunk].returns)?;
+                let (position, rarest) =
+                    current.min_by_key(|(_, queued)| chunks[queued.chunk].returns)?;
                 (position, age(rarest.chunk) / f64::from(chunks[rarest.chunk].returns.max(1)))
             }
             // Oldest first, which spares a reader that trails this one, or its own second pass.
@@ -102,7 +105,8 @@ impl Advisor {
         let cutoff = self.now.saturating_sub(self.partitions[adviser].wait as u64);
         // A quiet mapped page may be in constant use. Only the kernel can tell.
         let is_stale = |chunk: &Chunk| chunk.last_use <= cutoff && chunk.mapper().is_none();
-        let pages = self.drop_folios(id, u64::MAX, is_stale, (adviser, Fate::DroppedAsStale), advice);
+        let pages =
+            self.drop_folios(id, u64::MAX, is_stale, (adviser, Fate::DroppedAsStale), advice);
         self.adjust_patience(-0.5 * pages as f64);
         self.write_off_prefetches(id, u64::MAX);
         self.chunks[id].last_use = self.now;
@@ -118,7 +122,8 @@ impl Advisor {
         let cutoff = chunk.last_use.saturating_sub(self.partitions[adviser].wait as u64 / 2);
         let is_loop = self.partitions[adviser].policy == Some(Pin::Mru);
         let is_done = |chunk: &Chunk| {
-            is_alone || (chunk.unread == 0 && !chunk.shared && (!is_loop || chunk.last_use >= cutoff))
+            is_alone
+                || (chunk.unread == 0 && !chunk.shared && (!is_loop || chunk.last_use >= cutoff))
         };
         self.drop_folios(id, !spared, is_done, (adviser, Fate::Dropped), advice)
     }
