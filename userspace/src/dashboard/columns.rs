@@ -5,6 +5,7 @@ use std::sync::Arc;
 use ampd_policies::Pattern;
 use ratatui::text::Span;
 
+use super::filter::Filter;
 use super::table::{Cells, Column, Row};
 use super::widgets::pattern;
 use crate::profile::{ContextView, FileView, ProcessView, Tally};
@@ -36,12 +37,10 @@ impl Row for Context {
         self.id.0
     }
 
-    fn matches(&self, needle: &[u8]) -> bool {
-        let frames = self.stack.frames.iter().map(|frame| {
-            frame.symbol.as_deref().map_or_else(|| text::base_name(&frame.module), str::as_bytes)
-        });
+    fn matches(&self, filter: &mut Filter) -> bool {
         let own = [self.pattern.name().as_bytes(), &self.command].into_iter();
-        own.chain(self.files.iter().map(FileView::name)).chain(frames).any(|name| has(name, needle))
+        own.chain(self.files.iter().map(FileView::name)).any(|name| filter.matches(name))
+            || self.stack.frames.iter().any(|frame| filter.matches_frame(frame))
     }
 }
 
@@ -63,9 +62,9 @@ impl Row for ProcessView {
         self.id.0.into()
     }
 
-    fn matches(&self, needle: &[u8]) -> bool {
+    fn matches(&self, filter: &mut Filter) -> bool {
         let pid = self.id.0.to_string();
-        [&self.command, self.pattern.name().as_bytes(), pid.as_bytes()].iter().any(|name| has(name, needle))
+        [&self.command, self.pattern.name().as_bytes(), pid.as_bytes()].iter().any(|name| filter.matches(name))
     }
 }
 
@@ -82,8 +81,8 @@ impl Row for FileView {
         self.id.0
     }
 
-    fn matches(&self, needle: &[u8]) -> bool {
-        has(self.name(), needle)
+    fn matches(&self, filter: &mut Filter) -> bool {
+        filter.matches(self.name())
     }
 }
 
@@ -145,9 +144,4 @@ fn hit_key(tally: Tally) -> f64 {
 /// Sorts loops first.
 fn first(pattern: Pattern) -> f64 {
     -f64::from(pattern as u8)
-}
-
-fn has(name: &[u8], needle: &[u8]) -> bool {
-    let starts = |window: &&[u8]| window[0].to_ascii_lowercase() == needle[0];
-    name.windows(needle.len()).filter(starts).any(|window| window.eq_ignore_ascii_case(needle))
 }

@@ -6,6 +6,7 @@
 mod app;
 mod columns;
 mod detail;
+mod filter;
 mod header;
 mod pages;
 mod player;

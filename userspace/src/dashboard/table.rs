@@ -8,6 +8,7 @@ use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets;
 
+use super::filter::Filter;
 use crate::profile::{Labels, Snapshot};
 
 pub trait Row: Sized + 'static {
@@ -16,8 +17,7 @@ pub trait Row: Sized + 'static {
 
     /// Lets the selection follow a row as it moves.
     fn id(&self) -> u64;
-    /// Whether any of its names has `needle`, which is in lower case.
-    fn matches(&self, needle: &[u8]) -> bool;
+    fn matches(&self, filter: &mut Filter) -> bool;
 }
 
 pub struct Column<R> {
@@ -76,11 +76,10 @@ impl<R: Row> Table<R> {
     /// Takes those of the first `most` rows that match. A selection at the top stays there.
     pub fn arrange(&mut self, rows: &Arc<[R]>, most: usize, filter: &str) {
         let followed = self.selected().filter(|_| self.selected > 0).map(R::id);
-        let needle = filter.as_bytes().to_ascii_lowercase();
         self.rows = Arc::clone(rows);
         self.order = (0..rows.len().min(most)).collect();
-        if !needle.is_empty() {
-            self.order.retain(|&index| rows[index].matches(&needle));
+        if let Some(mut filter) = Filter::new(filter) {
+            self.order.retain(|&index| rows[index].matches(&mut filter));
         }
         if let Some(key) = self.sorted_by.and_then(|column| R::COLUMNS[column].key) {
             let keys: Vec<f64> = rows.iter().take(most).map(key).collect();

@@ -132,7 +132,7 @@ impl Paths {
 
     fn get(&self, at: u32) -> Option<Name> {
         let (parent, name) = self.record(at)?;
-        Some([self.record(parent)?.1, name].concat().into())
+        Some(self.record(parent)?.1.iter().chain(name).copied().collect())
     }
 
     fn bytes(&self) -> usize {

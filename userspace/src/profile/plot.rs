@@ -81,6 +81,10 @@ impl Plot {
             });
             *extent = (extent.0.min(page), extent.1.max(page + 1));
         }
+        // The sample seldom holds the very first page.
+        for (first, _) in extents.values_mut().filter(|(first, end)| *first < end / 16) {
+            *first = 0;
+        }
         let mut height = 0;
         let mut shifts: Map<u32, f64> = Map::default();
         for file in &order {

@@ -185,7 +185,7 @@ fn left_out(snapshot: &Snapshot, noun: &str, left_out: LeftOut) -> Option<String
     let counts = snapshot.counts(left_out.tally);
     (left_out.rows > 0).then(|| {
         format!(
-            "Lesser {noun} left out: {}, with {} references and {} read from disk.",
+            "Lesser {noun} left out: {} (references {}, disk reads {}).",
             left_out.rows,
             text::or_unknown(counts.references, text::count),
             text::or_unknown(counts.pages_read, text::pages),
