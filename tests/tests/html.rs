@@ -124,14 +124,14 @@ fn the_page_sorts_and_zooms_offline_and_without_errors() -> Result {
         ))?;
         pixels.as_f64().context("no width")
     };
-    let (whole, before) = (width("all (")?, width("beta")?);
+    let (whole, before) = (width("all (")?, width("caller_b")?);
     assert!(before > 0.0 && before < whole * 0.9, "{before} of {whole}");
-    browser.click(&frame("beta"))?;
-    assert_eq!((width("beta")?, width("alpha")?), (whole, 0.0));
+    browser.click(&frame("caller_b"))?;
+    assert_eq!((width("caller_b")?, width("caller_a")?), (whole, 0.0));
     browser.click(&frame("all ("))?;
-    assert_eq!(width("beta")?, before);
+    assert_eq!(width("caller_b")?, before);
     let fill = browser
-        .evaluate(&format!("getComputedStyle({}.querySelector('rect')).fill", frame("alpha")))?;
+        .evaluate(&format!("getComputedStyle({}.querySelector('rect')).fill", frame("caller_a")))?;
     let badge = "getComputedStyle(document.querySelector('.badge.loop')).backgroundColor";
     assert_eq!(fill, browser.evaluate(badge)?, "a loop's frames have the colour of loops");
 

@@ -66,9 +66,17 @@ fn prometheus_scrapes_a_live_ampd_and_answers_a_query() -> Result {
     let mut answer = Value::Null;
     let waited = wait_until("the references of five passes", || {
         answer = serde_json::from_str(&get(&url, &[("query", query)])?)?;
-        Ok(answer["data"]["result"][0]["value"][1] == (5 * SIZE / PAGE).to_string())
+        let value = answer["data"]["result"][0]["value"][1].as_str();
+        Ok(value.and_then(|value| value.parse().ok()) == Some(5 * SIZE / PAGE))
     });
-    waited.with_context(|| answer.to_string())
+    waited.with_context(|| answer.to_string())?;
+
+    // Prometheus answers a query that is wrong with an error status.
+    let documented = include_str!("../../docs/metrics.md").split("```promql").skip(1);
+    for query in documented.filter_map(|block| block.split("```").next()) {
+        get(&url, &[("query", query)]).context(query.to_owned())?;
+    }
+    Ok(())
 }
 
 #[test]

@@ -18,7 +18,7 @@ pub fn capture(scratch: &Scratch, extensions: &[&str]) -> Result<Report> {
     scratch.file("index", 8 * MIB)?;
     std::os::unix::fs::symlink(locate::workload(), &program)?;
     let mut command = scratch.command(&program);
-    command.arg("loop").arg(file).args("--rounds 4 then uniform index --caller beta".split(' '));
+    command.arg("loop").arg(file).args("--rounds 4 then uniform index --caller b".split(' '));
 
     let path = |name: &str| scratch.join(name).display().to_string();
     let reports = extensions

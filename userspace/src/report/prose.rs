@@ -48,8 +48,8 @@ pub fn verdict(context: &ContextView) -> String {
     let recency = context.recency.map_or_else(|| text::UNKNOWN.into(), |mean| format!("{mean:.2}"));
     match context.pattern {
         Pattern::Loop => format!(
-            "It returns to the pages of {footprint} that it has left alone the longest (mean \
-             recency {recency}, below 0.4). Those are the pages that the kernel evicts first."
+            "It goes round {footprint}, always back to the pages that it used longest ago (mean \
+             recency {recency}, below 0.4). The kernel evicts just those first."
         ),
         Pattern::Sequential => format!("It has read {footprint} without returning to it."),
         Pattern::Clustered => format!(
@@ -58,7 +58,7 @@ pub fn verdict(context: &ContextView) -> String {
         ),
         Pattern::Probabilistic => "It returns to some pages far more often than to others.".into(),
         Pattern::Other => format!(
-            "It returns to the pages of {footprint} in no clear order (mean recency {recency}; \
+            "It returns to parts of {footprint} in no clear order (mean recency {recency}; \
              random access gives 0.5)."
         ),
         Pattern::Unknown => "It has not yet read or repeated enough for a verdict.".into(),

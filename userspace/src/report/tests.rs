@@ -18,7 +18,7 @@ fn json(snapshot: &Snapshot) -> Value {
 
 /// The sentence on advice is left out, since it moves with every change to the advisor.
 fn steady(text: &str) -> String {
-    text.lines().filter(|line| !line.starts_with("Within")).collect::<Vec<_>>().join("\n")
+    text.lines().filter(|line| !line.starts_with("At this limit")).collect::<Vec<_>>().join("\n")
 }
 
 #[test]

@@ -147,8 +147,7 @@ fn tiles(snapshot: &Snapshot) -> Vec<(&'static str, String)> {
     ];
     tiles.extend(snapshot.busy_memory.map(|memory| ("memory limit", text::bytes(memory.limit))));
     if snapshot.totals.pages_saved != 0 {
-        tiles
-            .push(("saved by advice (estimate)", prose::signed_pages(snapshot.totals.pages_saved)));
+        tiles.push(("saved (estimate)", prose::signed_pages(snapshot.totals.pages_saved)));
     }
     tiles.push(("traced", text::seconds(snapshot.elapsed.as_secs_f64())));
     tiles

@@ -67,14 +67,12 @@ impl WhatIf {
             )];
         }
         let cut = |ratio: f64| 1.0 - ratio / now.lru;
-        let best = format!("the best possible policy by {}", text::percent(cut(now.opt)));
-        let advice = match cut(now.auto) {
-            gain @ 0.03.. => format!(
-                "Within {limit}, advice should cut disk reads by {}; {best}.",
-                text::percent(gain)
-            ),
-            _ => format!("Within {limit}, advice should not cut disk reads; {best}."),
+        let gain = match cut(now.auto) {
+            gain @ 0.03.. => format!("should cut disk reads by {}", text::percent(gain)),
+            _ => "should make little difference".into(),
         };
+        let best = text::percent(cut(now.opt));
+        let advice = format!("At this limit, advice {gain}; no policy could cut over {best}.");
         vec![
             format!("About {size} of memory would end the re-reading; the limit is {limit}."),
             advice,
