@@ -39,7 +39,7 @@ fn rows() -> Vec<Row> {
     let Ok(expected) = fs::read_to_string(folder.join("expected.csv")) else {
         // The test runner would hide `eprintln!`.
         let test = std::thread::current().name().unwrap_or_default().to_owned();
-        writeln!(io::stderr(), "SKIPPED {test}: no traces in {}", folder.display()).unwrap();
+        let _ = writeln!(io::stderr(), "SKIPPED {test}: no traces in {}", folder.display());
         return Vec::new();
     };
     let row = |line: &str| {

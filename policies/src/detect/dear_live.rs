@@ -28,6 +28,8 @@ const MIN_WINDOW: f64 = 400.0;
 const HALF_LIFE: u32 = 16;
 /// The least slope that counts, in standard deviations of the forward distance.
 const MIN_SLOPE: f64 = 0.4;
+/// A period whose slope is this far from the average starts the average afresh.
+const CHANGE_OF_PHASE: f64 = 1.5;
 /// A difference counts when it is this many standard errors.
 const SIGNIFICANT: f64 = 3.5;
 
@@ -166,13 +168,19 @@ impl LiveDearDetector {
         if deviation == 0.0 {
             return;
         }
-        let plenty = self.by_backward.counts.iter().sum::<f64>() > MIN_WINDOW;
-        let decay = if plenty { DECAY } else { (1.0 - pages.len() as f64 / MIN_WINDOW).max(DECAY) };
         // Frequency goes first, so that its many ties fall in hash order, which predicts nothing.
-        let lists = sublists(pages, SUBLISTS, |page| page.frequency);
-        self.by_frequency.add(lists, mean, deviation, decay);
-        let lists = sublists(pages, SUBLISTS, |page| page.backward);
-        self.by_backward.add(lists, mean, deviation, decay);
+        let by_frequency = Curve::of(pages, |page| page.frequency, mean, deviation);
+        let by_backward = Curve::of(pages, |page| page.backward, mean, deviation);
+        let surprise = by_backward.fall_to_older_half() - self.by_backward.fall_to_older_half();
+        let decay = if surprise.abs() > by_backward.noise().max(CHANGE_OF_PHASE) {
+            0.0
+        } else if self.by_backward.counts.iter().sum::<f64>() > MIN_WINDOW {
+            DECAY
+        } else {
+            (1.0 - pages.len() as f64 / MIN_WINDOW).max(DECAY)
+        };
+        self.by_frequency.add(&by_frequency, decay);
+        self.by_backward.add(&by_backward, decay);
     }
 
     fn attributes(&self) -> Vec<Attributes> {
@@ -239,16 +247,19 @@ impl LiveDearDetector {
 }
 
 impl Curve {
-    fn add<'a>(
-        &mut self,
-        lists: impl Iterator<Item = &'a [Attributes]>,
-        mean: f64,
-        deviation: f64,
-        decay: f64,
-    ) {
-        for ((list, sum), count) in lists.zip(&mut self.sums).zip(&mut self.counts) {
-            *sum = *sum * decay + (mean_forward(list) - mean) / deviation * list.len() as f64;
-            *count = *count * decay + list.len() as f64;
+    fn of(pages: &mut [Attributes], key: fn(&Attributes) -> u32, mean: f64, deviation: f64) -> Self {
+        let mut curve = Self::default();
+        for (index, list) in sublists(pages, SUBLISTS, key).enumerate() {
+            curve.counts[index] = list.len() as f64;
+            curve.sums[index] = (mean_forward(list) - mean) / deviation * list.len() as f64;
+        }
+        curve
+    }
+
+    fn add(&mut self, newer: &Self, decay: f64) {
+        for index in 0..SUBLISTS {
+            self.sums[index] = self.sums[index] * decay + newer.sums[index];
+            self.counts[index] = self.counts[index] * decay + newer.counts[index];
         }
     }
 
