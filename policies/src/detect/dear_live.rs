@@ -247,7 +247,12 @@ impl LiveDearDetector {
 }
 
 impl Curve {
-    fn of(pages: &mut [Attributes], key: fn(&Attributes) -> u32, mean: f64, deviation: f64) -> Self {
+    fn of(
+        pages: &mut [Attributes],
+        key: fn(&Attributes) -> u32,
+        mean: f64,
+        deviation: f64,
+    ) -> Self {
         let mut curve = Self::default();
         for (index, list) in sublists(pages, SUBLISTS, key).enumerate() {
             curve.counts[index] = list.len() as f64;
