@@ -59,9 +59,7 @@ impl Text<'_> {
             if !self.lines.append_next(&mut self.line)? {
                 return Ok(false);
             }
-            // Spreadsheets save an empty row as its delimiters, and DOS ends a file with Ctrl-Z.
-            let mut marks = trim(&self.line).iter().filter(|byte| !b",\t;| \"\x1a".contains(byte));
-            if !matches!((marks.next(), marks.next()), (None | Some(b'*'), None)) {
+            if !is_blank(&self.line) {
                 return Ok(true);
             }
         }
@@ -136,6 +134,13 @@ impl Text<'_> {
         }
         Ok(())
     }
+}
+
+/// Spreadsheets save an empty row as its delimiters, and DOS ends a file with Ctrl-Z.
+fn is_blank(line: &[u8]) -> bool {
+    let mut marks = trim(line).iter().filter(|byte| !b",\t;| \"\x1a".contains(byte));
+    matches!((marks.next(), marks.next()), (None | Some(b'*'), None))
+        && line.iter().filter(|&&byte| byte == b'"').count().is_multiple_of(2)
 }
 
 /// The number on a line of a list, which a spreadsheet may have quoted or padded with empty cells.

@@ -1,0 +1,128 @@
+//! `ampd simulate`, through its command line.
+
+use std::fs;
+
+use ampd_tests::sqlite::Mix;
+use ampd_tests::{Finished, PAGE, Result, Scratch, Trial, live, locate, run};
+use serde_json::Value;
+
+const VERSION_1: &[u8] = include_bytes!("../../userspace/src/recording/version-1.ampd");
+
+/// Runs a shell script in which `simulate` is the command, and `loop` holds five passes over 100.
+fn shell(scratch: &Scratch, script: &str) -> Result<Finished> {
+    let blocks: String = (0..500).map(|step| format!("{}\n", step % 100)).collect();
+    fs::write(scratch.join("loop"), blocks)?;
+    let script = format!("simulate() {{ \"$AMPD\" simulate \"$@\"; }}; {script}");
+    run(scratch.shell(&script).env("AMPD", locate::ampd()))
+}
+
+fn json(scratch: &Scratch, script: &str) -> Result<Value> {
+    Ok(serde_json::from_str(&shell(scratch, &format!("{script} --json"))?.succeeded()?.stdout)?)
+}
+
+fn column(json: &Value, name: &str) -> Vec<u64> {
+    json["results"].as_array().unwrap().iter().map(|row| row[name].as_u64().unwrap()).collect()
+}
+
+#[test]
+fn every_policy_runs_at_every_size() -> Result {
+    let json = json(&Scratch::new()?, "simulate loop --policy lru,opt --cache 60,400K,50%")?;
+    assert_eq!(column(&json, "cache_blocks"), [60, 100, 50, 60, 100, 50]);
+    assert_eq!(column(&json, "references"), [500; 6]);
+    assert_eq!(column(&json, "misses"), [500, 100, 500, 260, 100, 300]);
+    assert_eq!(json["results"][3]["policy"], "opt");
+    assert_eq!(json["sampled"], false);
+    Ok(())
+}
+
+#[test]
+fn pipes_archives_and_threads_change_nothing() -> Result {
+    let scratch = Scratch::new()?;
+    shell(&scratch, "for pass in $(seq 50); do cat loop; done > long; gzip -k long")?.succeeded()?;
+    let flags = "--policy all --cache 30%,60";
+    let expected = json(&scratch, &format!("simulate long --threads 1 {flags}"))?;
+    for source in ["simulate long.gz", "< long simulate -", "cat long.gz | simulate -"] {
+        assert_eq!(json(&scratch, &format!("{source} {flags}"))?, expected, "{source}");
+    }
+    Ok(())
+}
+
+#[test]
+fn the_table_and_csv_hold_the_same_counts() -> Result {
+    let scratch = Scratch::new()?;
+    let table = shell(&scratch, "simulate loop --policy opt --cache 60")?.succeeded()?.stdout;
+    let row: Vec<_> = table.lines().last().unwrap().split_whitespace().collect();
+    assert_eq!(row, ["opt", "60", "240", "KiB", "260", "0.5200"]);
+    let csv = shell(&scratch, "simulate loop --policy opt --cache 60 --csv")?.succeeded()?.stdout;
+    assert!(csv.starts_with("policy,cache_blocks,references,misses,"), "{csv}");
+    assert!(csv.contains("\nopt,60,500,260,0.52,"), "{csv}");
+    Ok(())
+}
+
+#[test]
+fn anemone_reports_its_prefetches() -> Result {
+    let swap = "(echo block,op; seq -f %g,w 1000; seq -f %g,r 1000)";
+    let json = json(&Scratch::new()?, &format!("{swap} | simulate - --policy anemone --cache 100"))?;
+    assert_eq!(column(&json, "misses"), [1000]);
+    assert!(column(&json, "prefetches_used")[0] > 850);
+    assert_eq!(column(&json, "prefetches_wasted"), [1]);
+    Ok(())
+}
+
+#[test]
+fn bad_input_gets_its_cause_and_no_results() -> Result {
+    let scratch = Scratch::new()?;
+    for (script, status, cause) in [
+        ("simulate loop --policy fifo", 2, "the policies are lru mru lfu opt arc car lirs"),
+        ("simulate loop --cache lots", 2, "not a cache size"),
+        ("simulate loop --cache 1K", 1, "holds no block"),
+        ("simulate absent", 1, "ampd: absent: No such file"),
+        ("simulate .", 1, "Is a directory"),
+        ("echo x >> loop; simulate loop", 1, "ampd: loop: line 501: \"x\" is not a block number"),
+        ("yes 1 | tr -d '\\n' | simulate -", 1, "standard input: line 1: it is longer than"),
+        ("simulate \"$AMPD\"", 1, "name it with --format"),
+        ("simulate loop > /dev/full", 1, "cannot print the results"),
+    ] {
+        let finished = shell(&scratch, script)?;
+        assert_eq!(finished.status.code(), Some(status), "{script}: {}", finished.stderr);
+        assert!(finished.stderr.contains(cause) && finished.stdout.is_empty(), "{}", finished.stderr);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_sampled_recording_is_marked_a_cut_one_warns_and_a_damaged_one_fails() -> Result {
+    let scratch = Scratch::new()?;
+    fs::write(scratch.join("whole"), VERSION_1)?;
+    let whole = json(&scratch, "cat whole | simulate - --policy lru --cache 4096")?;
+    assert_eq!((&whole["sampled"], &whole["sampled_one_in"]), (&true.into(), &16.into()));
+    assert_eq!((column(&whole, "references"), &whole["recorded_pages_read"]), (vec![1024], &2048.into()));
+
+    let cut = json(&scratch, "head -c -5 whole | simulate - --policy lru --cache 4096")?;
+    assert_eq!(cut["results"], whole["results"]);
+    assert!(cut["warnings"][0].as_str().unwrap().contains("cut short"));
+
+    let mut damaged = VERSION_1.to_vec();
+    damaged[50] ^= 1;
+    fs::write(scratch.join("damaged"), damaged)?;
+    let finished = shell(&scratch, "simulate damaged")?;
+    assert!(finished.status.code() == Some(1) && finished.stderr.contains("damaged after byte 16"));
+    Ok(())
+}
+
+#[test]
+fn simulated_lru_predicts_the_kernels_reads_on_the_sqlite_mix() -> Result {
+    let _live = live!("sqlite3");
+    let (scratch, mix) = (Scratch::new()?, Mix::FULL);
+    mix.create(&scratch)?;
+    for sampling in [&["--exact"][..], &[]] {
+        let recording = scratch.join(format!("mix{}.ampd", sampling.len()));
+        let recording = recording.to_str().unwrap();
+        let trial = Trial::new(mix.command(&scratch)).limit(mix.limit);
+        let traced = trial.traced(&[sampling, &["--observe", "--record", recording]].concat())?;
+        let json = json(&scratch, &format!("simulate {recording} --policy lru --cache {}B", mix.limit))?;
+        let (predicted, read) = (column(&json, "misses")[0] * PAGE, traced.bytes_read());
+        assert!(predicted.abs_diff(read) * 100 <= 15 * read, "{sampling:?}: {predicted} for {read}");
+    }
+    Ok(())
+}
