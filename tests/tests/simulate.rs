@@ -38,7 +38,8 @@ fn every_policy_runs_at_every_size() -> Result {
 #[test]
 fn pipes_archives_and_threads_change_nothing() -> Result {
     let scratch = Scratch::new()?;
-    shell(&scratch, "for pass in $(seq 50); do cat loop; done > long; gzip -k long")?.succeeded()?;
+    shell(&scratch, "for pass in $(seq 50); do cat loop; done > long; gzip -k long")?
+        .succeeded()?;
     let flags = "--policy all --cache 30%,60";
     let expected = json(&scratch, &format!("simulate long --threads 1 {flags}"))?;
     for source in ["simulate long.gz", "< long simulate -", "cat long.gz | simulate -"] {
@@ -62,7 +63,8 @@ fn the_table_and_csv_hold_the_same_counts() -> Result {
 #[test]
 fn anemone_reports_its_prefetches() -> Result {
     let swap = "(echo block,op; seq -f %g,w 1000; seq -f %g,r 1000)";
-    let json = json(&Scratch::new()?, &format!("{swap} | simulate - --policy anemone --cache 100"))?;
+    let json =
+        json(&Scratch::new()?, &format!("{swap} | simulate - --policy anemone --cache 100"))?;
     assert_eq!(column(&json, "misses"), [1000]);
     assert!(column(&json, "prefetches_used")[0] > 850);
     assert_eq!(column(&json, "prefetches_wasted"), [1]);
@@ -85,7 +87,11 @@ fn bad_input_gets_its_cause_and_no_results() -> Result {
     ] {
         let finished = shell(&scratch, script)?;
         assert_eq!(finished.status.code(), Some(status), "{script}: {}", finished.stderr);
-        assert!(finished.stderr.contains(cause) && finished.stdout.is_empty(), "{}", finished.stderr);
+        assert!(
+            finished.stderr.contains(cause) && finished.stdout.is_empty(),
+            "{}",
+            finished.stderr
+        );
     }
     Ok(())
 }
@@ -96,7 +102,10 @@ fn a_sampled_recording_is_marked_a_cut_one_warns_and_a_damaged_one_fails() -> Re
     fs::write(scratch.join("whole"), VERSION_1)?;
     let whole = json(&scratch, "cat whole | simulate - --policy lru --cache 4096")?;
     assert_eq!((&whole["sampled"], &whole["sampled_one_in"]), (&true.into(), &16.into()));
-    assert_eq!((column(&whole, "references"), &whole["recorded_pages_read"]), (vec![1024], &2048.into()));
+    assert_eq!(
+        (column(&whole, "references"), &whole["recorded_pages_read"]),
+        (vec![1024], &2048.into())
+    );
 
     let cut = json(&scratch, "head -c -5 whole | simulate - --policy lru --cache 4096")?;
     assert_eq!(cut["results"], whole["results"]);
@@ -120,9 +129,13 @@ fn simulated_lru_predicts_the_kernels_reads_on_the_sqlite_mix() -> Result {
         let recording = recording.to_str().unwrap();
         let trial = Trial::new(mix.command(&scratch)).limit(mix.limit);
         let traced = trial.traced(&[sampling, &["--observe", "--record", recording]].concat())?;
-        let json = json(&scratch, &format!("simulate {recording} --policy lru --cache {}B", mix.limit))?;
+        let json =
+            json(&scratch, &format!("simulate {recording} --policy lru --cache {}B", mix.limit))?;
         let (predicted, read) = (column(&json, "misses")[0] * PAGE, traced.bytes_read());
-        assert!(predicted.abs_diff(read) * 100 <= 15 * read, "{sampling:?}: {predicted} for {read}");
+        assert!(
+            predicted.abs_diff(read) * 100 <= 15 * read,
+            "{sampling:?}: {predicted} for {read}"
+        );
     }
     Ok(())
 }

@@ -13,7 +13,8 @@ use crate::tools;
 
 const PACKAGE: &str = "libcachesim==0.3.5";
 /// Our name for each policy, and libCacheSim's.
-const POLICIES: [(&str, &str); 4] = [("lru", "LRU"), ("arc", "ARC"), ("lirs", "LIRS"), ("opt", "Belady")];
+const POLICIES: [(&str, &str); 4] =
+    [("lru", "LRU"), ("arc", "ARC"), ("lirs", "LIRS"), ("opt", "Belady")];
 /// libCacheSim's default hash table, and one that fits the cache. The faster counts.
 const HASH_POWERS: [u32; 2] = [24, 19];
 const LONGER: usize = 10;
@@ -66,7 +67,10 @@ pub fn run(args: Args) -> Result<()> {
         cache: (blocks / 10).to_string(),
     };
     write_trace(&bench.trace, args.references, blocks)?;
-    println!("{} references to {blocks} blocks, a cache of {}, one thread\n", args.references, bench.cache);
+    println!(
+        "{} references to {blocks} blocks, a cache of {}, one thread\n",
+        args.references, bench.cache
+    );
     println!("| policy | ampd | libCacheSim | speed-up | miss ratios |\n|---|---|---|---|---|");
     for (policy, their_name) in POLICIES {
         let (mut ours, mut theirs) = (Vec::new(), Vec::new());
@@ -90,7 +94,9 @@ pub fn run(args: Args) -> Result<()> {
     println!("\n| policy | once | {LONGER} times over | time | memory |\n|---|---|---|---|---|");
     for (policy, _) in POLICIES {
         let (short, long) = (bench.piped(policy, 1)?, bench.piped(policy, LONGER)?);
-        let cost = |run: &Finished| format!("{:.2} s, {} MiB", run.elapsed.as_secs_f64(), run.peak_resident / MIB);
+        let cost = |run: &Finished| {
+            format!("{:.2} s, {} MiB", run.elapsed.as_secs_f64(), run.peak_resident / MIB)
+        };
         let time = long.elapsed.div_duration_f64(short.elapsed);
         let memory = long.peak_resident as f64 / short.peak_resident as f64;
         println!("| {policy} | {} | {} | x{time:.1} | x{memory:.2} |", cost(&short), cost(&long));
@@ -99,7 +105,10 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn fastest(timings: Vec<Timing>) -> Result<Timing> {
-    timings.into_iter().min_by(|left, right| left.seconds.total_cmp(&right.seconds)).context("no rounds")
+    timings
+        .into_iter()
+        .min_by(|left, right| left.seconds.total_cmp(&right.seconds))
+        .context("no rounds")
 }
 
 impl Bench {
@@ -113,7 +122,8 @@ impl Bench {
         command.arg("simulate").arg(&self.trace).args(self.flags(policy));
         let finished = ampd_tests::run(&mut command)?.succeeded()?;
         let json: serde_json::Value = serde_json::from_str(&finished.stdout)?;
-        let miss_ratio = json["results"][0]["miss_ratio"].as_f64().context("ampd gave no miss ratio")?;
+        let miss_ratio =
+            json["results"][0]["miss_ratio"].as_f64().context("ampd gave no miss ratio")?;
         Ok(Timing { seconds: finished.elapsed.as_secs_f64(), miss_ratio })
     }
 
@@ -154,11 +164,17 @@ fn write_trace(path: &Path, references: u64, blocks: u64) -> Result<()> {
     let mut next_access = vec![-1_i64; blocks as usize];
     let mut records = Vec::new();
     for time in (0..references).rev() {
-        let rank = if time % 4 == 0 { time / 4 } else { (blocks as f64).powf(rng.f64()) as u64 } % blocks;
+        let rank =
+            if time % 4 == 0 { time / 4 } else { (blocks as f64).powf(rng.f64()) as u64 } % blocks;
         let next = std::mem::replace(&mut next_access[rank as usize], time as i64 + 1);
         // Scattered numbers, so that neither side gains from their order.
         let block = (rank + 1).wrapping_mul(0xd6e8_feb8_6659_fd93);
-        let fields = [&(time as u32).to_le_bytes()[..], &block.to_le_bytes(), &1_u32.to_le_bytes(), &next.to_le_bytes()];
+        let fields = [
+            &(time as u32).to_le_bytes()[..],
+            &block.to_le_bytes(),
+            &1_u32.to_le_bytes(),
+            &next.to_le_bytes(),
+        ];
         records.push(fields.concat());
         if time.is_multiple_of(4096) {
             records.reverse();

@@ -1,6 +1,7 @@
 //! Development tasks.
 
 mod bench;
+mod bench_simulator;
 mod build_ebpf;
 mod demo;
 mod package;
@@ -21,6 +22,8 @@ enum Task {
     VmTest(vm::Args),
     /// Measure what advice saves and what tracing costs
     Bench(bench::Args),
+    /// Measure the simulator beside libCacheSim
+    BenchSimulator(bench_simulator::Args),
     /// Rebuild the probes' object file
     BuildEbpf(build_ebpf::Args),
     /// Build the Debian package
@@ -33,6 +36,7 @@ fn main() -> anyhow::Result<()> {
         Task::Test(args) => test::run(args),
         Task::VmTest(args) => vm::run(args),
         Task::Bench(args) => bench::run(args),
+        Task::BenchSimulator(args) => bench_simulator::run(args),
         Task::BuildEbpf(args) => build_ebpf::run(args),
         Task::Package(args) => package::run(args),
     }
