@@ -69,11 +69,10 @@ fn baselines_match_libcachesim() {
 }
 
 #[test]
-#[ignore = "needs the advisor"]
 fn auto_never_loses_to_lru_and_closes_half_the_gap_on_loops() {
     let mut failed = Vec::new();
     for row in rows() {
-        let auto = row.misses("auto".parse().unwrap());
+        let auto = row.misses(PolicyName::Auto);
         let ratio = auto as f64 / row.lru as f64;
         let closed = (row.lru as f64 - auto as f64) / (row.lru - row.opt) as f64;
         let case = format!("{} in {}", row.name, row.cache);

@@ -3,6 +3,7 @@
 mod amp;
 mod anemone;
 mod arc;
+mod auto;
 mod car;
 mod dear;
 mod iolite;
@@ -19,6 +20,7 @@ mod ubm;
 pub use amp::Amp;
 pub use anemone::Anemone;
 pub use arc::Arc;
+pub use auto::Auto;
 pub use car::Car;
 pub use dear::Dear;
 pub use iolite::{IoLite, Usage};

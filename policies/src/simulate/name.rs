@@ -2,7 +2,9 @@
 
 use std::str::FromStr;
 
-use crate::policy::{Amp, Anemone, Arc, Car, Dear, IoLite, Lfu, Lirs, Lru, Mru, Pcc, Policy, Ubm};
+use crate::policy::{
+    Amp, Anemone, Arc, Auto, Car, Dear, IoLite, Lfu, Lirs, Lru, Mru, Pcc, Policy, Ubm,
+};
 
 /// The settings that some policies take.
 #[derive(Clone, Copy, Debug)]
@@ -57,7 +59,8 @@ policy_names!(
     Amp = "amp",
     AmpLru = "amp-lru",
     IoLite = "iolite",
-    Anemone = "anemone"
+    Anemone = "anemone",
+    Auto = "auto"
 );
 
 impl PolicyName {
@@ -77,6 +80,7 @@ impl PolicyName {
             Self::Amp => Box::new(Amp::<Arc>::new(capacity, options.seed)),
             Self::AmpLru => Box::new(Amp::<Lru>::new(capacity, options.seed)),
             Self::IoLite => Box::new(IoLite::new(capacity, options.anonymous_faults, options.seed)),
+            Self::Auto => Box::new(Auto::new(capacity)),
             Self::Anemone => {
                 let percent = options.write_buffer_percent.min(100);
                 let write_buffer = (capacity as u128 * u128::from(percent) / 100) as usize;
