@@ -2,15 +2,31 @@
 
 use std::process::ExitCode;
 
+use clap::error::ErrorKind;
 use clap::{Parser, Subcommand};
 
-use crate::{dashboard, doctor, manual, report, simulate};
+use crate::{advice, dashboard, doctor, live, manual, report, simulate};
+
+const USAGE: &str = "ampd [OPTIONS] --pid PID[,PID...]
+       ampd [OPTIONS] --cgroup PATH
+       ampd [OPTIONS] -- COMMAND [ARG...]
+       ampd TOOL ...";
+
+const EXAMPLES: &str = "Examples:
+  sudo ampd --pid 4242
+  sudo ampd --pid 4242 --observe --duration 30s --report profile.html
+  sudo ampd --memory-limit 256M -- sqlite3 big.db 'SELECT count(*) FROM t'";
 
 #[derive(Debug, Parser)]
-#[command(name = "ampd", version, about)]
+#[command(name = "ampd", version, about, after_help = EXAMPLES)]
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
+#[command(arg_required_else_help = true, subcommand_value_name = "TOOL")]
+#[command(subcommand_help_heading = "Tools", override_usage = USAGE)]
 pub struct Cli {
     #[command(subcommand)]
-    tool: Tool,
+    tool: Option<Tool>,
+    #[command(flatten)]
+    live: live::Options,
 }
 
 #[derive(Debug, Subcommand)]
@@ -26,19 +42,40 @@ enum Tool {
     /// Write the man page and shell completions
     #[command(hide = true)]
     Manual(manual::ManualArgs),
+    /// Read pages in on behalf of a running ampd
+    #[command(hide = true)]
+    Prefetcher,
 }
 
 /// Runs the program and returns its exit status.
 pub fn main() -> ExitCode {
-    let outcome = match Cli::parse().tool {
-        Tool::Report(args) => report::run(args),
-        Tool::Replay(args) => dashboard::replay(args),
-        Tool::Simulate(args) => simulate::run(args),
-        Tool::Doctor(args) => doctor::run(args),
-        Tool::Manual(args) => manual::run(args),
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => return explain_usage(&error),
+    };
+    let outcome = match cli.tool {
+        None => live::run(cli.live),
+        Some(Tool::Prefetcher) => advice::prefetcher::serve(),
+        Some(Tool::Report(args)) => report::run(args),
+        Some(Tool::Replay(args)) => dashboard::replay(args),
+        Some(Tool::Simulate(args)) => simulate::run(args),
+        Some(Tool::Doctor(args)) => doctor::run(args),
+        Some(Tool::Manual(args)) => manual::run(args),
     };
     outcome.unwrap_or_else(|error| {
-        eprintln!("ampd: {error:#}");
+        crate::complain(&error);
         ExitCode::FAILURE
     })
+}
+
+/// A bad value gets one line, since its message already holds the fix.
+fn explain_usage(error: &clap::Error) -> ExitCode {
+    if error.kind() == ErrorKind::ValueValidation {
+        let message = error.to_string();
+        let message = message.split("\n\n").next().unwrap_or_default();
+        crate::say(crate::text::safe(message.trim_start_matches("error: ")));
+    } else {
+        error.print().ok();
+    }
+    ExitCode::from(error.exit_code() as u8)
 }

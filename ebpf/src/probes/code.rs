@@ -41,10 +41,11 @@ pub fn learn(thread: &mut Thread) {
 #[inline(never)]
 extern "C" fn found(_task: *const u8, vma: *const u8, pid: &u64) -> i64 {
     let (vma, pid) = (Object(vma), *pid as u32);
-    if vma.address().read::<u64>(Field::VmaFile) == 0 {
+    let file = vma.follow(Field::VmaFile);
+    if file.0.is_null() {
         return 0;
     }
-    let inode = Inode::of(vma.follow(Field::VmaFile).follow(Field::FileMapping));
+    let inode = Inode::of(file.follow(Field::FileMapping));
     let mapping = CodeMapping {
         kind: kind::MAPPING.into(),
         pid,

@@ -100,6 +100,9 @@ pub fn fault(mapping: Object, first: u64, last: u64) {
 /// A folio becoming dirty.
 #[inline(always)]
 pub fn dirty(folio: Object, mapping: Object) {
+    if mapping.0.is_null() {
+        return;
+    }
     let extent = Extent::of(folio);
     let (first, last) = (extent.first, extent.first + u64::from(extent.pages()) - 1);
     let inode = Inode::of(mapping);
@@ -180,7 +183,8 @@ fn reference(
 
 #[inline(always)]
 fn touches_sample(file: u64, first: u64, pages: u32, shift: u32) -> bool {
-    let (mut hash, limit) = (file.wrapping_add(first).wrapping_mul(GOLDEN_RATIO), u64::MAX >> shift);
+    let (mut hash, limit) =
+        (file.wrapping_add(first).wrapping_mul(GOLDEN_RATIO), u64::MAX >> shift);
     for page in 1..=MAX_SEARCH {
         if hash <= limit {
             return true;

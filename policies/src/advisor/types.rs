@@ -160,3 +160,18 @@ pub struct Status {
     /// What has come of it.
     pub tally: Tally,
 }
+
+impl std::ops::Add for Tally {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            dropped: self.dropped + other.dropped,
+            regretted: self.regretted + other.regretted,
+            prefetched: self.prefetched + other.prefetched,
+            prefetches_used: self.prefetches_used + other.prefetches_used,
+            prefetches_wasted: self.prefetches_wasted + other.prefetches_wasted,
+            saved: self.saved + other.saved,
+        }
+    }
+}

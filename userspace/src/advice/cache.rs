@@ -1,0 +1,114 @@
+//! One cache under advice: that of a cgroup, or of the host.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use ampd_policies::advisor::{Advice, Advisor, Config, Room};
+use ampd_policies::detect::Classifier;
+
+use super::executor::{Executor, Order, range_of};
+use super::prefetcher::Prefetcher;
+use super::statuses::Veto;
+use crate::capture::Decoder;
+use crate::event::{Memory, PAGE_SIZE};
+use crate::memory::Domain;
+use crate::target::AdviceLock;
+
+/// The prefetcher keeps the target's cgroup from being removed, so it ends when idle this long.
+const PREFETCHER_IDLE: Duration = Duration::from_secs(2);
+
+pub struct Cache {
+    pub domain: Domain,
+    pub advisor: Advisor,
+    pub memory: Memory,
+    /// Whether pages have come or gone since the last advice.
+    pub has_changed: bool,
+    /// The process that last missed here, and when.
+    pub last_miss: (u32, Instant),
+    /// Held while we advise, so that two instances do not both drop.
+    lock: Option<AdviceLock>,
+    is_locked_out: bool,
+    pending: Arc<AtomicU64>,
+    prefetcher: Option<Prefetcher>,
+    last_prefetch: Option<Instant>,
+    advice: Vec<Advice>,
+}
+
+impl Cache {
+    pub fn new(mut domain: Domain, pid: u32) -> Self {
+        Self {
+            memory: domain.read().unwrap_or_default(),
+            domain,
+            advisor: Advisor::new(Config::for_kernel()),
+            has_changed: true,
+            last_miss: (pid, Instant::now()),
+            lock: None,
+            is_locked_out: false,
+            pending: Arc::default(),
+            prefetcher: None,
+            last_prefetch: None,
+            advice: Vec::new(),
+        }
+    }
+
+    pub fn veto(&self) -> Option<Veto> {
+        self.is_locked_out.then_some(Veto::AnotherInstance)
+    }
+
+    /// Reads the limit again, and lets go of what is no longer needed.
+    pub fn tick(&mut self, is_advising: bool) {
+        self.memory = self.domain.read().unwrap_or(self.memory);
+        self.is_locked_out = false;
+        if is_advising && self.advisor.needs_every_reference() {
+            self.take_lock();
+        } else {
+            self.lock = None;
+        }
+        if self.last_prefetch.take_if(|at| at.elapsed() > PREFETCHER_IDLE).is_some() {
+            self.prefetcher = None;
+        }
+    }
+
+    pub fn advise(
+        &mut self,
+        seconds: u32,
+        verdicts: &Classifier,
+        capture: &mut Decoder,
+        executor: &Executor,
+    ) {
+        self.has_changed = false;
+        // Read in this order, a drop that finishes in between is counted twice, not missed.
+        let pending = self.pending.load(Ordering::Relaxed);
+        let Ok(free) = self.domain.free_bytes() else { return };
+        let Memory { limit, used, cached, .. } = self.memory;
+        let capacity = (limit + cached).saturating_sub(used) / PAGE_SIZE;
+        let room = Room { capacity, free: free / PAGE_SIZE + pending, seconds };
+        if self.is_locked_out {
+            return;
+        }
+        self.advice.clear();
+        self.advisor.advise(room, verdicts, &mut self.advice);
+        if self.advice.is_empty() || !self.take_lock() {
+            return;
+        }
+        if self.advice.iter().any(|advice| matches!(advice, Advice::Prefetch(_)))
+            && self.last_prefetch.replace(Instant::now()).is_none()
+        {
+            self.prefetcher = Prefetcher::start(self.last_miss.0, &mut capture.tables).ok();
+        }
+        let locate =
+            |advice: &Advice| Some((*advice, capture.files.locator(range_of(advice).file)?));
+        executor.submit(Order {
+            advice: self.advice.iter().filter_map(locate).collect(),
+            prefetcher: self.prefetcher.as_ref().map(|prefetcher| prefetcher.channel.clone()),
+            pending: self.pending.clone(),
+        });
+    }
+
+    fn take_lock(&mut self) -> bool {
+        self.lock = self.lock.take().or_else(|| AdviceLock::try_take(&self.domain.key()));
+        self.is_locked_out = self.lock.is_none();
+        !self.is_locked_out
+    }
+}

@@ -1,0 +1,86 @@
+//! The system calls that give advice. None changes data or leaves state in the target.
+
+use std::fs::File;
+use std::num::NonZeroU64;
+use std::os::fd::{AsFd, AsRawFd};
+
+use ampd_policies::{PageRange, ProcessId};
+use rustix::fs::{Advice, fadvise};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+use crate::capture::Locator;
+use crate::capture::maps::{self, MapsLine};
+use crate::event::PAGE_SIZE;
+use crate::text::base_name;
+
+/// The same on every architecture. Linux 6.5 added it.
+const SYS_CACHESTAT: libc::c_long = 451;
+
+fn bytes(range: PageRange) -> (u64, u64) {
+    (range.first.saturating_mul(PAGE_SIZE), u64::from(range.pages) * PAGE_SIZE)
+}
+
+/// Evicts the clean, unmapped pages in a range.
+pub fn drop_pages(file: &File, range: PageRange) {
+    advise(file, range, Advice::DontNeed);
+}
+
+/// Starts reading pages in, charged to the calling process.
+pub fn prefetch(file: impl AsFd, range: PageRange) {
+    advise(file, range, Advice::WillNeed);
+}
+
+fn advise(file: impl AsFd, range: PageRange, advice: Advice) {
+    let (offset, length) = bytes(range);
+    // No length would mean the whole file. The result says nothing of what was done.
+    if let Some(length) = NonZeroU64::new(length) {
+        fadvise(file, offset, Some(length), advice).ok();
+    }
+}
+
+/// Whether the kernel says that pages here await writing, which dropping them would hasten.
+/// This catches writes from before ampd attached.
+pub fn has_dirty_pages(file: &File, range: PageRange) -> bool {
+    let query = <[u64; 2]>::from(bytes(range));
+    let mut counts = [0u64; 5];
+    // SAFETY: the arrays have the layouts of `struct cachestat_range` and `struct cachestat`.
+    let result = unsafe { libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), &query, &mut counts, 0) };
+    let [_cached, dirty, under_writeback, ..] = counts;
+    result == 0 && dirty + under_writeback > 0
+}
+
+/// A process's mappings as they are at this moment.
+pub struct Mapper {
+    pub process: ProcessId,
+    pidfd: std::os::fd::OwnedFd,
+    maps: Vec<u8>,
+}
+
+impl Mapper {
+    pub fn of(process: ProcessId) -> Option<Self> {
+        let pidfd = pidfd_open(Pid::from_raw(process.0 as i32)?, PidfdFlags::empty()).ok()?;
+        Some(Self { process, pidfd, maps: maps::read(process.0) })
+    }
+
+    /// Unmaps and reclaims pages of a file, unless another process maps them too.
+    pub fn page_out(&self, file: &Locator, range: PageRange) {
+        // An overlay shows its own device here.
+        let is_file = |line: &MapsLine| {
+            line.inode == file.inode
+                && (line.device == file.device || base_name(line.path) == base_name(&file.path))
+        };
+        let (offset, length) = bytes(range);
+        for line in maps::parse(&self.maps).filter(|line| is_file(line) && !line.privately_writable)
+        {
+            let from = offset.max(line.offset);
+            let to = offset.saturating_add(length).min(line.offset + (line.end - line.start));
+            if from < to {
+                let address = (line.start + (from - line.offset)) as *mut libc::c_void;
+                let pages = libc::iovec { iov_base: address, iov_len: (to - from) as usize };
+                let (call, pidfd) = (libc::SYS_process_madvise, self.pidfd.as_raw_fd());
+                // SAFETY: the kernel reads one `iovec`, whose address lies in the other process.
+                unsafe { libc::syscall(call, pidfd, &pages, 1usize, libc::MADV_PAGEOUT, 0) };
+            }
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! Sending each observation to the advisor of the cache that it concerns.
+
+use std::time::{Duration, Instant};
+
+use ampd_policies::{ContextId, Map, ProcessId, Reference};
+
+use super::cache::Cache;
+use super::executor::Executor;
+use super::pins::Pins;
+use super::statuses::{Statuses, Veto};
+use crate::capture::{Decoder, Observation};
+use crate::event::{Event, Memory};
+use crate::memory::Domain;
+use crate::profile::Profile;
+use crate::rules::Rules;
+
+/// With this many caches, a new one replaces the one that has gone longest without a miss.
+const MAX_CACHES: usize = 16;
+/// A process that misses has its cgroup looked up again after this long.
+const RECHECK: Duration = Duration::from_millis(500);
+
+pub struct Advisors {
+    /// False with `--observe`: memory is still watched, but no page is tracked.
+    may_advise: bool,
+    is_switched_on: bool,
+    caches: Vec<Cache>,
+    /// The cache of the latest miss. A process that has not missed is taken to share it.
+    latest: usize,
+    /// Each live process that has missed, with its cache and when that was looked up.
+    homes: Map<ProcessId, (usize, Instant)>,
+    now: Instant,
+    pins: Pins,
+    statuses: Statuses,
+    executor: Executor,
+}
+
+impl Advisors {
+    pub fn new(may_advise: bool, rules: Rules) -> std::io::Result<Self> {
+        Ok(Self {
+            may_advise,
+            is_switched_on: true,
+            caches: Vec::new(),
+            latest: 0,
+            homes: Map::default(),
+            now: Instant::now(),
+            pins: Pins::new(rules),
+            statuses: Statuses::default(),
+            executor: Executor::start()?,
+        })
+    }
+
+    pub fn is_advising(&self) -> bool {
+        self.may_advise && self.is_switched_on
+    }
+
+    pub fn switch(&mut self, on: bool) {
+        self.is_switched_on = on;
+    }
+
+    pub fn needs_every_reference(&self) -> bool {
+        self.is_advising() && self.caches.iter().any(|cache| cache.advisor.needs_every_reference())
+    }
+
+    /// The memory in which the target last missed.
+    pub fn memory(&self) -> Option<Memory> {
+        self.caches.get(self.latest).map(|cache| cache.memory)
+    }
+
+    /// Takes in an observation that the profile has already seen.
+    pub fn observe(&mut self, observation: &Observation, profile: &Profile) {
+        match *observation {
+            Observation::Event(Event::Process { id, .. }) => {
+                self.pins.refresh();
+                if self.caches.is_empty() {
+                    self.find_home(id);
+                }
+            }
+            Observation::Event(Event::Exit(process)) => drop(self.homes.remove(&process)),
+            Observation::Inserted { range, order, by: Some((process, context)) } => {
+                let home = self.find_home(process);
+                if let Some(cache) = self.caches.get_mut(home).filter(|_| self.may_advise) {
+                    let pin = self.pins.get(profile, (process, context, range.file));
+                    cache.advisor.inserted_folios(range, order, Some((context, pin)));
+                    cache.has_changed = true;
+                }
+            }
+            _ if !self.may_advise => {}
+            Observation::Event(Event::Reference(reference)) | Observation::Progress(reference) => {
+                self.reference(&reference, profile);
+            }
+            Observation::Inserted { range, order, by: None } => {
+                self.each(|cache| cache.advisor.inserted_folios(range, order, None));
+            }
+            Observation::Foreign(range, access) => {
+                self.each(|cache| cache.advisor.observe_foreign(range, access));
+            }
+            Observation::Evicted(range) => self.each(|cache| {
+                cache.advisor.evicted(range);
+                cache.has_changed = true;
+            }),
+            Observation::Event(_) => {}
+        }
+    }
+
+    pub fn note_named(&mut self, context: ContextId) {
+        self.pins.note_named(context);
+    }
+
+    pub fn note_lost_events(&mut self) {
+        self.each(|cache| cache.advisor.note_lost_events());
+    }
+
+    /// Advises every cache that has changed.
+    pub fn advise(&mut self, elapsed: Duration, profile: &Profile, capture: &mut Decoder) {
+        self.now = Instant::now();
+        if !self.is_advising() {
+            return;
+        }
+        let was_following = self.needs_every_reference();
+        let is_due =
+            |cache: &&mut Cache| cache.has_changed || cache.advisor.needs_every_reference();
+        for cache in self.caches.iter_mut().filter(is_due) {
+            cache.advise(elapsed.as_secs() as u32, profile.classifier(), capture, &self.executor);
+        }
+        if self.needs_every_reference() != was_following {
+            capture.tables.follow_readers(!was_following);
+        }
+    }
+
+    pub fn tick(&mut self, capture: &mut Decoder) {
+        let is_advising = self.is_advising();
+        self.each(|cache| cache.tick(is_advising));
+        self.pins.refresh();
+        capture.tables.follow_readers(self.needs_every_reference());
+        // It may have been renamed, and its next use will tell.
+        self.executor.missing().for_each(|file| capture.tables.unwatch(file));
+    }
+
+    /// An event for each context whose advice has changed since the last call.
+    pub fn changed_statuses(&mut self) -> Vec<Event> {
+        let off = (!self.is_switched_on).then_some(Veto::Off);
+        self.statuses.changes(self.caches.iter().flat_map(|cache| {
+            let veto = off.or(cache.veto());
+            cache.advisor.statuses().map(move |(context, status)| (context, (status, veto)))
+        }))
+    }
+
+    fn each(&mut self, action: impl FnMut(&mut Cache)) {
+        self.caches.iter_mut().for_each(action);
+    }
+
+    fn reference(&mut self, reference: &Reference, profile: &Profile) {
+        let Reference { process, context, range, access, .. } = *reference;
+        let pin = self.pins.get(profile, (process, context, range.file));
+        let home = self.homes.get(&process).map_or(self.latest, |&(home, _)| home);
+        for (index, cache) in self.caches.iter_mut().enumerate() {
+            if index == home {
+                cache.advisor.observe(reference, profile.classifier(), pin);
+            } else {
+                cache.advisor.observe_foreign(range, access);
+            }
+        }
+    }
+
+    /// The cache that a process misses in. One that has already ended keeps the likeliest.
+    fn find_home(&mut self, process: ProcessId) -> usize {
+        let known = self.homes.get(&process).copied();
+        self.latest = known.map_or(self.latest, |(home, _)| home);
+        if known.is_none_or(|(_, at)| self.now.duration_since(at) > RECHECK) {
+            if let Ok(domain) = Domain::of(process.0) {
+                self.latest = self.cache_for(domain, process);
+            }
+            self.homes.insert(process, (self.latest, self.now));
+        }
+        if let Some(cache) = self.caches.get_mut(self.latest) {
+            cache.last_miss = (process.0, self.now);
+        }
+        self.latest
+    }
+
+    fn cache_for(&mut self, domain: Domain, process: ProcessId) -> usize {
+        if let Some(index) = self.caches.iter().position(|cache| cache.domain.key() == domain.key())
+        {
+            return index;
+        }
+        let cache = Cache::new(domain, process.0);
+        let idlest = (0..self.caches.len()).min_by_key(|&index| self.caches[index].last_miss.1);
+        match idlest.filter(|_| self.caches.len() >= MAX_CACHES) {
+            Some(index) => {
+                self.caches[index] = cache;
+                index
+            }
+            None => {
+                self.caches.push(cache);
+                self.caches.len() - 1
+            }
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! Live advice: an advisor for each cache that the target uses, and the system calls.
+
+mod cache;
+mod calls;
+mod domains;
+mod executor;
+mod pins;
+pub mod prefetcher;
+mod statuses;
+
+pub use domains::Advisors;

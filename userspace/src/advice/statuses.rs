@@ -1,0 +1,70 @@
+//! Telling the profile what advice each context has had.
+
+use std::sync::Arc;
+
+use ampd_policies::advisor::{Pin, Reason, Status};
+use ampd_policies::{ContextId, Map};
+
+use crate::event::{AdviceStatus, Event};
+
+/// Why an advisor's decisions are not being carried out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Veto {
+    Off,
+    AnotherInstance,
+}
+
+type Entry = (Status, Option<Veto>);
+
+/// What was last sent for each context that an advisor knows.
+#[derive(Default)]
+pub struct Statuses(Map<ContextId, Entry>);
+
+impl Statuses {
+    /// The events for whatever has changed. A context can have several partitions.
+    pub fn changes(&mut self, current: impl Iterator<Item = (ContextId, Entry)>) -> Vec<Event> {
+        let mut merged = Map::<ContextId, Entry>::default();
+        for (context, entry) in current {
+            merged.entry(context).and_modify(|known| merge(known, entry)).or_insert(entry);
+        }
+        let changed = merged.iter().filter(|(context, entry)| self.0.get(context) != Some(entry));
+        let events = changed.map(|(&context, &entry)| describe(context, entry)).collect();
+        self.0 = merged;
+        events
+    }
+}
+
+fn merge(known: &mut Entry, other: Entry) {
+    let tally = known.0.tally + other.0.tally;
+    let rank = |(status, _): &Entry| (status.policy.is_some(), status.reason == Reason::Rule);
+    if rank(&other) > rank(known) {
+        *known = other;
+    }
+    known.0.tally = tally;
+}
+
+fn describe(context: ContextId, (status, veto): Entry) -> Event {
+    let policy = match status.policy.filter(|_| veto.is_none()) {
+        Some(Pin::Mru) => "mru",
+        Some(Pin::Lfu) => "lfu",
+        Some(Pin::DropFirst) => "drop-first",
+        Some(Pin::Exclude) | None => "none",
+    };
+    let reason = match veto {
+        Some(Veto::Off) => "advice is switched off",
+        Some(Veto::AnotherInstance) => "another ampd is advising this memory",
+        None => status.reason.text(),
+    };
+    let tally = status.tally;
+    Event::Advice(Arc::new(AdviceStatus {
+        context,
+        policy: policy.into(),
+        reason: reason.into(),
+        pages_dropped: tally.dropped,
+        pages_regretted: tally.regretted,
+        pages_prefetched: tally.prefetched,
+        prefetches_used: tally.prefetches_used,
+        prefetches_wasted: tally.prefetches_wasted,
+        pages_saved: tally.saved,
+    }))
+}

@@ -1,0 +1,106 @@
+//! Turning what a record says of its stack into a described context.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ampd_ebpf::{StackCopy, context};
+use ampd_policies::{ContextId, Map};
+
+use super::mounts::Mounts;
+use super::processes::Process;
+use super::tables::Tables;
+use super::teacher::{Lesson, Teacher};
+use crate::event::{Event, Frame, Stack, StackFailure};
+use crate::unwind::arch::FRAME_POINTER;
+use crate::unwind::{Binaries, Namer, Walk};
+
+/// The set of described contexts is emptied at this size, so some are described twice.
+const MAX_DESCRIBED: usize = 57_000;
+/// Threads share the entries of a table of this size, as they do in the probes.
+const THREAD_SLOTS: usize = 8192;
+
+pub struct Contexts {
+    pub binaries: Binaries,
+    pub namer: Namer,
+    pub unwound: u64,
+    pub failures: BTreeMap<StackFailure, u64>,
+    teacher: Teacher,
+    described: Map<ContextId, ()>,
+    /// The context in each thread's latest copy.
+    copied: Box<[ContextId]>,
+}
+
+impl Contexts {
+    pub fn new() -> std::io::Result<Self> {
+        Ok(Self {
+            binaries: Binaries::default(),
+            namer: Namer::start()?,
+            unwound: 0,
+            failures: BTreeMap::new(),
+            teacher: Teacher::default(),
+            described: Map::default(),
+            copied: vec![ContextId(context::OVERLOAD); THREAD_SLOTS].into(),
+        })
+    }
+
+    /// Unwinds a copy and teaches it to the probes. Returns the context's description if it is new.
+    pub fn unwind(
+        &mut self,
+        copy: &StackCopy,
+        stack: &[u8],
+        process: &mut Process,
+        mounts: &mut Mounts,
+        tables: &mut Tables,
+    ) -> Option<Event> {
+        let registers = tables.registers.registers(&copy.registers);
+        let faulted = tables.registers.faulted(&copy.registers);
+        let mut walk = Walk::of(&process.space, &registers, stack, faulted);
+        let mut is_final = !walk.met_unknown_address;
+        if !is_final && process.read_maps(copy.pid, &mut self.binaries, mounts) {
+            walk = Walk::of(&process.space, &registers, stack, faulted);
+            is_final = true;
+        }
+        let context = walk.context();
+        self.copied[copy.tid as usize % THREAD_SLOTS] = context;
+        self.unwound += 1;
+        if let Some(failure) = walk.failure {
+            *self.failures.entry(failure).or_default() += 1;
+        }
+        if is_final {
+            let frame_pointer = registers[FRAME_POINTER];
+            let lesson =
+                Lesson { site: copy.site, context, witness: &walk.witness, stack, frame_pointer };
+            self.teacher.teach(tables, &lesson);
+        }
+        self.is_new(context).then(|| self.namer.describe(context, &walk, &process.view))
+    }
+
+    /// The context that a record of thread `tid` names, and its description if that is new.
+    pub fn resolve(&mut self, named: u64, tid: u32) -> (ContextId, Option<Event>) {
+        let (label, failure) = match named {
+            context::COPIED => return (self.copied[tid as usize % THREAD_SLOTS], None),
+            context::KERNEL => ("kernel worker", Some(StackFailure::NoUserStack)),
+            context::OVERLOAD => ("stack not captured", Some(StackFailure::Overload)),
+            context::EXEC => ("execve", None),
+            context::UNCACHED => ("reads outside the page cache", None),
+            _ => return (ContextId(named), None),
+        };
+        if let Some(failure) = failure {
+            *self.failures.entry(failure).or_default() += 1;
+        }
+        let id = ContextId(named);
+        let description = self.is_new(id).then(|| {
+            let module = b"[kernel]"[..].into();
+            let frames = vec![Frame { module, symbol: Some(label.into()), ..Frame::default() }];
+            Event::Context { id, stack: Arc::new(Stack { frames, failure }) }
+        });
+        (id, description)
+    }
+
+    fn is_new(&mut self, context: ContextId) -> bool {
+        if self.described.len() >= MAX_DESCRIBED {
+            self.described.clear();
+        }
+        self.described.insert(context, ()).is_none()
+    }
+}

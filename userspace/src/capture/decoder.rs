@@ -1,0 +1,174 @@
+//! From the probes' records to events.
+
+use ampd_ebpf::{CodeMapping, FileName, Lifecycle, Pages, StackCopy, context, kind};
+use ampd_policies::{Access, ContextId, FileId, PageRange, ProcessId, Reference};
+use anyhow::Result;
+
+use super::contexts::Contexts;
+use super::files::Files;
+use super::processes::{Processes, is_alive};
+use super::split;
+use super::tables::Tables;
+use crate::event::{Event, Name, PAGE_SIZE};
+use crate::unwind::Mapping;
+
+/// What the probes saw. All but events concern the advisor alone.
+pub enum Observation {
+    Event(Event),
+    /// A reference that sampling skipped. Its context is the one last seen at its call site.
+    Progress(Reference),
+    /// A process outside the target used these pages.
+    Foreign(PageRange, Access),
+    /// Pages of a file that can be advised entered the cache, in folios of this order.
+    Inserted {
+        range: PageRange,
+        order: u8,
+        by: Option<(ProcessId, ContextId)>,
+    },
+    Evicted(PageRange),
+}
+
+pub struct Decoder {
+    pub tables: Tables,
+    pub files: Files,
+    pub processes: Processes,
+    pub contexts: Contexts,
+    /// What has been decoded and not yet taken.
+    pub seen: Vec<Observation>,
+}
+
+impl Decoder {
+    pub fn new(tables: Tables) -> Result<Self> {
+        let (processes, contexts) = (Processes::default(), Contexts::new()?);
+        Ok(Self { tables, files: Files::new(), processes, contexts, seen: Vec::new() })
+    }
+
+    /// Starts tracing a running process. Returns false if it has ended.
+    pub fn adopt(&mut self, pid: u32) -> Result<bool> {
+        self.tables.trace(pid)?;
+        // An entry left for a dead process would catch whichever gets its ID next.
+        if !is_alive(pid) {
+            self.tables.forget_process(pid);
+            return Ok(false);
+        }
+        self.meet(pid);
+        Ok(true)
+    }
+
+    pub fn decode(&mut self, record: &[u8]) {
+        // The probes and this code are built from one definition, so no record is ever short.
+        let _ = match record.first() {
+            Some(&kind::STACK) => split(record).map(|(copy, stack)| self.stack(&copy, stack)),
+            Some(&kind::FILE) => split(record).map(|(file, names)| self.file(&file, names)),
+            Some(&kind::MAPPING) => split(record).map(|(mapping, _)| self.mapping(&mapping)),
+            Some(kind::FORK..=kind::JOIN) => split(record).map(|(life, _)| self.lifecycle(&life)),
+            _ => split(record).map(|(pages, _)| self.pages(&pages)),
+        };
+    }
+
+    /// Ends the processes whose end the probes missed.
+    pub fn reap(&mut self, thorough: bool) {
+        for pid in self.processes.silently_dead(thorough) {
+            self.tables.forget_process(pid);
+            self.exit(pid);
+        }
+    }
+
+    fn emit(&mut self, event: Event) {
+        self.seen.push(Observation::Event(event));
+    }
+
+    fn pages(&mut self, record: &Pages) {
+        let file = FileId(record.file);
+        let range = PageRange { file, first: record.first, pages: record.pages };
+        let process = ProcessId(record.pid);
+        let context = (record.context != context::FOREIGN).then(|| {
+            let (context, description) = self.contexts.resolve(record.context, record.tid);
+            self.seen.extend(description.map(Observation::Event));
+            context
+        });
+        let access = match record.kind {
+            kind::FAULT => Access::Mapped,
+            kind::DIRTY => Access::Write,
+            _ => Access::Read,
+        };
+        let observation = match (record.kind, context) {
+            (kind::EVICT, _) => Observation::Evicted(range),
+            (kind::INSERT, _) if !self.files.note_miss(file, context.map(|_| record.pid)) => return,
+            (kind::INSERT, _) => {
+                let by = context.map(|context| (process, context));
+                Observation::Inserted { range, order: record.order, by }
+            }
+            (_, None) => Observation::Foreign(range, access),
+            (kind::DISK_READ, Some(context)) => {
+                Observation::Event(Event::DiskRead { process, context, file, pages: record.pages })
+            }
+            (_, Some(context)) => {
+                let (sampling, weight) = (record.shift.into(), record.weight as u32);
+                let reference = Reference { process, context, range, access, sampling, weight };
+                if record.progress_only == 0 {
+                    Observation::Event(Event::Reference(reference))
+                } else {
+                    Observation::Progress(reference)
+                }
+            }
+        };
+        self.seen.push(observation);
+    }
+
+    fn stack(&mut self, copy: &StackCopy, stack: &[u8]) {
+        self.meet(copy.pid);
+        let (process, mounts) = (self.processes.get(copy.pid), &mut self.files.mounts);
+        let description = self.contexts.unwind(copy, stack, process, mounts, &mut self.tables);
+        self.seen.extend(description.map(Observation::Event));
+    }
+
+    fn file(&mut self, record: &FileName, names: &[u8]) {
+        self.meet(record.pid);
+        self.files.make_room(|file| self.tables.unwatch(file));
+        let path = self.files.learn(record, names, self.processes.get(record.pid).namespace);
+        self.emit(Event::File { id: FileId(record.file), path });
+    }
+
+    fn mapping(&mut self, record: &CodeMapping) {
+        self.meet(record.pid);
+        let Some(locator) = self.files.locator(FileId(record.file)) else { return };
+        let file = locator.open_by_path().or_else(|| locator.open_through_reader());
+        let process = self.processes.get(record.pid);
+        let code = self.contexts.binaries.code(locator.path, file, &process.view);
+        let offset = record.page * PAGE_SIZE;
+        process.space.insert(Mapping { start: record.start, end: record.end, offset, code });
+    }
+
+    fn lifecycle(&mut self, record: &Lifecycle) {
+        let pid = record.pid;
+        let command: Name = record.command.split(|&byte| byte == 0).next().unwrap_or(&[]).into();
+        match record.kind as u8 {
+            kind::FORK => self.processes.fork(record.parent, pid),
+            kind::EXEC => self.processes.get(pid).exec(pid, command),
+            kind::JOIN => return self.meet(pid),
+            _ => return self.exit(pid),
+        }
+        self.describe(pid);
+    }
+
+    /// Learns of a process from procfs, unless it is known.
+    fn meet(&mut self, pid: u32) {
+        if !self.processes.contains(pid) {
+            let process = self.processes.get(pid);
+            process.read_maps(pid, &mut self.contexts.binaries, &mut self.files.mounts);
+            self.describe(pid);
+        }
+    }
+
+    fn describe(&mut self, pid: u32) {
+        let command = self.processes.get(pid).command.clone();
+        self.emit(Event::Process { id: ProcessId(pid), command });
+    }
+
+    fn exit(&mut self, pid: u32) {
+        if self.processes.remove(pid) {
+            self.emit(Event::Exit(ProcessId(pid)));
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! The files that the probes have named.
+
+use ampd_ebpf::FileName;
+use ampd_policies::{FileId, Map};
+
+use super::locator::Locator;
+use super::mounts::{Mounts, Namespace};
+use crate::event::Name;
+
+/// When this many files are known, the half that has gone longest without a miss is forgotten.
+const MAX_FILES: usize = 114_000;
+const TMPFS_MAGIC: u64 = 0x0102_1994;
+const FUSE_MAGIC: u64 = 0x6573_5546;
+
+/// Whether a file can be opened and advised.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Ordinary,
+    /// tmpfs: there is no disk to drop pages to.
+    InMemory,
+    /// Filesystem metadata, or FUSE, whose server could block us.
+    Untouchable,
+}
+
+/// A [`Locator`], packed.
+struct Entry {
+    path: Name,
+    inode: u64,
+    device: u32,
+    generation: u32,
+    reader: u32,
+    last_use: u32,
+    under_reader: bool,
+    kind: Kind,
+}
+
+pub struct Files {
+    entries: Map<FileId, Entry>,
+    pub mounts: Mounts,
+    pub own_namespace: Namespace,
+    uses: u32,
+}
+
+impl Files {
+    pub fn new() -> Self {
+        let own_namespace = Namespace::of(std::process::id()).unwrap_or_default();
+        Self { entries: Map::default(), mounts: Mounts::default(), own_namespace, uses: 0 }
+    }
+
+    /// Takes in a file that a process in `namespace` used. Returns the path as it sees it.
+    pub fn learn(&mut self, record: &FileName, names: &[u8], namespace: Namespace) -> Name {
+        let mut inner = if record.whole == 0 { b"...".to_vec() } else { Vec::new() };
+        for name in names.rsplit(|&byte| byte == 0).filter(|name| !name.is_empty()) {
+            inner.push(b'/');
+            inner.extend_from_slice(name);
+        }
+        let device = record.device;
+        let own_table = self.mounts.table(self.own_namespace, std::process::id(), device);
+        let own = own_table.locate(device, &inner).map(Name::from);
+        let table = self.mounts.table(namespace, record.pid, device);
+        let overlaid = own.as_ref().and_then(|own| table.through_overlay(own));
+        let theirs = match overlaid {
+            None if namespace == self.own_namespace => None,
+            None => table.locate(device, &inner).map(Name::from),
+            Some(path) => Some(path.into()),
+        };
+        let is_regular = u32::from(record.mode) & libc::S_IFMT == libc::S_IFREG;
+        let kind = match record.magic {
+            TMPFS_MAGIC => Kind::InMemory,
+            magic if magic == FUSE_MAGIC || !is_regular => Kind::Untouchable,
+            _ => Kind::Ordinary,
+        };
+        let under_reader = own.is_none();
+        let path = own.or(theirs.clone()).unwrap_or_else(|| inner.into());
+        let shown = match is_regular {
+            true => theirs.unwrap_or_else(|| path.clone()),
+            false => b"[filesystem metadata]"[..].into(),
+        };
+        self.uses = self.uses.wrapping_add(1);
+        let FileName { inode, generation, pid: reader, .. } = *record;
+        let last_use = self.uses;
+        let entry = Entry { path, inode, device, generation, reader, last_use, under_reader, kind };
+        self.entries.insert(FileId(record.file), entry);
+        shown
+    }
+
+    /// Notes a miss, and returns whether the file can be advised.
+    pub fn note_miss(&mut self, file: FileId, reader: Option<u32>) -> bool {
+        self.entries.get_mut(&file).is_some_and(|entry| {
+            self.uses = self.uses.wrapping_add(1);
+            entry.last_use = self.uses;
+            entry.reader = reader.unwrap_or(entry.reader);
+            entry.kind == Kind::Ordinary
+        })
+    }
+
+    pub fn locator(&self, file: FileId) -> Option<Locator> {
+        let entry = self.entries.get(&file).filter(|entry| entry.kind != Kind::Untouchable)?;
+        Some(Locator {
+            path: entry.path.clone(),
+            under_reader: entry.under_reader,
+            reader: entry.reader,
+            device: entry.device,
+            inode: entry.inode,
+            generation: Some(entry.generation),
+        })
+    }
+
+    /// Keeps the table within its bound, and tells `forgotten` of each file that goes.
+    pub fn make_room(&mut self, mut forgotten: impl FnMut(FileId)) {
+        if self.entries.len() < MAX_FILES {
+            return;
+        }
+        let now = self.uses;
+        let age = |entry: &Entry| now.wrapping_sub(entry.last_use);
+        let mut ages: Vec<u32> = self.entries.values().map(age).collect();
+        let median = *ages.select_nth_unstable(MAX_FILES / 2).1;
+        // Rebuilding clears the marks of removed entries, which would double the table.
+        let (kept, old): (Vec<_>, Vec<_>) =
+            self.entries.drain().partition(|(_, entry)| age(entry) < median);
+        self.entries.extend(kept);
+        old.into_iter().for_each(|(file, _)| forgotten(file));
+    }
+}

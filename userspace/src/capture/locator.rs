@@ -1,0 +1,166 @@
+//! Opening a file that the target used, and never any other.
+//!
+//! A path is only a hint: the target may have put anything there since. So it is opened with
+//! `O_PATH`, which neither blocks nor touches a device, and opened for real only once it has
+//! proved to be the very inode that the probes saw the target use.
+
+use std::fs::File;
+use std::os::fd::{AsRawFd, OwnedFd};
+
+use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
+
+use super::mounts::kernel_device;
+use crate::event::Name;
+
+const BTRFS_MAGIC: u64 = 0x9123_683e;
+const OVERLAY_MAGIC: u64 = 0x794c_7630;
+/// How many of a process's descriptors are searched for a file that has lost its name.
+const MAX_DESCRIPTORS: usize = 4096;
+
+/// The identity of a file, and where to look for it.
+#[derive(Clone, Debug)]
+pub struct Locator {
+    pub path: Name,
+    /// Whether `path` is under the root of `reader` rather than ampd's own.
+    pub under_reader: bool,
+    /// The process that used it last.
+    pub reader: u32,
+    /// In the kernel's encoding.
+    pub device: u32,
+    pub inode: u64,
+    /// Unknown when the file was learnt of through procfs.
+    pub generation: Option<u32>,
+}
+
+impl Locator {
+    /// Opens the file by its path.
+    pub fn open_by_path(&self) -> Option<File> {
+        let root =
+            if self.under_reader { format!("/proc/{}/root", self.reader) } else { "/".into() };
+        let root = handle(&root)?;
+        let resolve = ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS;
+        let flags = OFlags::PATH | OFlags::CLOEXEC;
+        let found = rustix::fs::openat2(root, &*self.path, flags, Mode::empty(), resolve).ok()?;
+        self.reopen(&found)
+    }
+
+    /// Opens the file through one of its reader's descriptors or mappings, deleted or not.
+    pub fn open_through_reader(&self) -> Option<File> {
+        ["fd", "map_files"].into_iter().find_map(|directory| {
+            let links = std::fs::read_dir(format!("/proc/{}/{directory}", self.reader)).ok()?;
+            links.flatten().take(MAX_DESCRIPTORS).find_map(|link| self.open_link(link.path()))
+        })
+    }
+
+    /// Opens the file through a link in procfs.
+    pub fn open_link(&self, link: impl rustix::path::Arg) -> Option<File> {
+        self.reopen(&handle(link)?)
+    }
+
+    fn reopen(&self, found: &OwnedFd) -> Option<File> {
+        use rustix::fs::{AtFlags, StatxFlags};
+        // Without DONT_SYNC, a network or FUSE filesystem would ask its server.
+        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+        let status =
+            rustix::fs::statx(found, c"", flags, StatxFlags::TYPE | StatxFlags::INO).ok()?;
+        let is_regular = FileType::from_raw_mode(status.stx_mode.into()) == FileType::RegularFile;
+        if !is_regular || status.stx_ino != self.inode {
+            return None;
+        }
+        if kernel_device(status.stx_dev_major, status.stx_dev_minor) != self.device
+            && !self.is_behind(found)
+        {
+            return None;
+        }
+        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let link = format!("/proc/self/fd/{}", found.as_raw_fd());
+        let file = File::from(rustix::fs::open(link, flags, Mode::empty()).ok()?);
+        let reused = self.generation.zip(generation(&file)).is_some_and(|(ours, its)| ours != its);
+        (!reused).then_some(file)
+    }
+
+    /// btrfs and overlayfs show `stat` a device of their own. The mount must then vouch for it.
+    fn is_behind(&self, found: &OwnedFd) -> bool {
+        match rustix::fs::fstatfs(found).map(|filesystem| filesystem.f_type as u64) {
+            Ok(BTRFS_MAGIC) => self.mount_device(found) == Some(self.device),
+            Ok(OVERLAY_MAGIC) => {
+                let link = format!("/proc/self/fd/{}", found.as_raw_fd());
+                let name = std::fs::read_link(link).unwrap_or_default();
+                let name = name.as_os_str().as_encoded_bytes();
+                let name = name.strip_suffix(b" (deleted)").unwrap_or(name);
+                crate::text::base_name(name) == crate::text::base_name(&self.path)
+            }
+            _ => false,
+        }
+    }
+
+    fn mount_device(&self, found: &OwnedFd) -> Option<u32> {
+        use rustix::fs::{AtFlags, StatxFlags};
+        let status = rustix::fs::statx(found, c"", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID).ok()?;
+        let prefix = format!("{} ", status.stx_mnt_id);
+        ["self".to_owned(), self.reader.to_string()].into_iter().find_map(|process| {
+            let table = std::fs::read(format!("/proc/{process}/mountinfo")).ok()?;
+            let table = String::from_utf8_lossy(&table);
+            let line = table.lines().find(|line| line.starts_with(&prefix))?;
+            let (major, minor) = line.split(' ').nth(2)?.split_once(':')?;
+            Some(kernel_device(major.parse().ok()?, minor.parse().ok()?))
+        })
+    }
+}
+
+fn handle(path: impl rustix::path::Arg) -> Option<OwnedFd> {
+    rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()
+}
+
+fn generation(file: &File) -> Option<u32> {
+    let mut generation: libc::c_long = 0;
+    // SAFETY: this request writes at most one `long` through the pointer.
+    let result = unsafe { libc::ioctl(file.as_raw_fd(), libc::FS_IOC_GETVERSION, &mut generation) };
+    (result == 0).then_some(generation as u32)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::{MetadataExt, symlink};
+    use std::path::Path;
+
+    use rustix::fs::{major, minor};
+
+    use super::*;
+
+    fn locate(path: &Path) -> Locator {
+        let status = path.metadata().unwrap();
+        Locator {
+            path: path.canonicalize().unwrap().as_os_str().as_encoded_bytes().into(),
+            under_reader: false,
+            reader: std::process::id(),
+            device: kernel_device(major(status.dev()), minor(status.dev())),
+            inode: status.ino(),
+            generation: generation(&File::open(path).unwrap()),
+        }
+    }
+
+    #[test]
+    fn nothing_put_in_a_files_place_is_opened() {
+        let directory = tempfile::tempdir().unwrap();
+        let (path, other) = (directory.path().join("data"), directory.path().join("other"));
+        std::fs::write(&path, "data").unwrap();
+        std::fs::write(&other, "other").unwrap();
+        let locator = locate(&path);
+        assert!(locator.open_by_path().is_some());
+        let held = File::open(&path).unwrap();
+
+        let swaps: [&dyn Fn(); 3] = [
+            &|| symlink(&other, &path).unwrap(),
+            &|| rustix::fs::mkfifoat(rustix::fs::CWD, &path, Mode::RWXU).unwrap(),
+            &|| std::fs::hard_link(&other, &path).unwrap(),
+        ];
+        for swap in swaps {
+            std::fs::remove_file(&path).unwrap();
+            swap();
+            assert!(locator.open_by_path().is_none());
+        }
+        let deleted = locator.open_through_reader().unwrap();
+        assert_eq!(deleted.metadata().unwrap().ino(), held.metadata().unwrap().ino());
+    }
+}

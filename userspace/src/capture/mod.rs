@@ -1,0 +1,47 @@
+//! Live capture: the probes, and turning their records into events.
+
+mod btf;
+mod contexts;
+mod decoder;
+mod drain;
+mod files;
+mod governor;
+mod layout;
+mod locator;
+pub mod maps;
+mod mounts;
+mod probes;
+mod processes;
+mod tables;
+mod teacher;
+
+pub use decoder::{Decoder, Observation};
+pub use drain::{Batch, Drain, Drained};
+pub use governor::{Governor, Load};
+pub use locator::Locator;
+pub use probes::Probes;
+pub use tables::Tables;
+
+use crate::event::ProbeStatus;
+
+/// Attaches every probe for a moment, tracing nothing, to see which work.
+pub fn probe_statuses() -> anyhow::Result<Vec<ProbeStatus>> {
+    Ok(Probes::attach(None, 4096)?.0.statuses)
+}
+
+/// A record's header, and the bytes after it.
+fn split<T: bytemuck::Pod>(record: &[u8]) -> Option<(T, &[u8])> {
+    let (header, rest) = record.split_at_checked(size_of::<T>())?;
+    Some((bytemuck::pod_read_unaligned(header), rest))
+}
+
+#[cfg(test)]
+mod tests {
+    use ampd_policies::{FileId, Sampling};
+
+    #[test]
+    fn the_probes_and_the_detectors_sample_the_same_pages() {
+        let in_probes = 77u64.wrapping_add(5).wrapping_mul(ampd_ebpf::GOLDEN_RATIO);
+        assert_eq!(Sampling::hash(FileId(77), 5), in_probes);
+    }
+}

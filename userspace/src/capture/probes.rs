@@ -1,0 +1,216 @@
+//! Loading and attaching the probes. Dropping them, or ampd's death, detaches every one.
+
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
+
+use ampd_ebpf::{SETTING_COUNT, Setting};
+use anyhow::{Context, Result, anyhow, bail};
+use aya::maps::{MapData, RingBuf};
+use aya::programs::{Program, ProgramError};
+use aya::{Btf, Ebpf, EbpfLoader, Endianness};
+use aya_log::EbpfLogger;
+use rustix::thread::CapabilitySet;
+
+use super::layout::Layout;
+use super::tables::{Tables, kernel_bytes};
+use crate::event::{Probe, ProbeState, ProbeStatus};
+use crate::target::Cgroup;
+
+const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
+const INITIAL_PID_NAMESPACE: u64 = 0xefff_fffc;
+static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/probes.o");
+
+/// Programs that work together, each with the tracepoint or function that it attaches to.
+type Attachment = &'static [(&'static str, &'static str)];
+
+/// The ways to get each kind of event, best first. Processes come first, so that no fork is missed.
+const PLAN: [(Probe, &[Attachment]); 6] = [
+    (
+        Probe::Processes,
+        &[&[
+            ("process_exit", "sched_process_exit"),
+            ("process_exec", "sched_process_exec"),
+            ("process_fork", "sched_process_fork"),
+        ]],
+    ),
+    (Probe::Evictions, &[&[("delete_folio", "mm_filemap_delete_from_page_cache")]]),
+    (Probe::Insertions, &[&[("add_folio", "mm_filemap_add_to_page_cache")]]),
+    (Probe::Writes, &[&[("dirty_folio", "writeback_dirty_folio")]]),
+    (
+        Probe::Faults,
+        &[
+            &[("map_pages", "mm_filemap_map_pages"), ("fault", "mm_filemap_fault")],
+            &[("map_pages_entered", "filemap_map_pages"), ("fault_entered", "filemap_fault")],
+        ],
+    ),
+    (
+        Probe::Reads,
+        &[&[("get_pages", "mm_filemap_get_pages")], &[("read_returned", "filemap_read")]],
+    ),
+];
+
+/// The attached probes.
+pub struct Probes {
+    _programs: Ebpf,
+    logger: EbpfLogger<Diagnostics>,
+    pub statuses: Vec<ProbeStatus>,
+    pub map_bytes: u64,
+}
+
+impl Probes {
+    /// Attaches whatever this kernel allows. `ring_bytes` must be a power of two.
+    pub fn attach(
+        cgroup: Option<&Cgroup>,
+        ring_bytes: u32,
+    ) -> Result<(Self, RingBuf<MapData>, Tables)> {
+        check_privileges()?;
+        let raw_btf = std::fs::read(KERNEL_BTF).with_context(|| {
+            format!("cannot read {KERNEL_BTF}; use a kernel built with CONFIG_DEBUG_INFO_BTF=y")
+        })?;
+        let layout = Layout::from_btf(&raw_btf)?;
+        let settings = settings(&layout, cgroup, ring_bytes)?;
+        let mut programs = EbpfLoader::new()
+            .btf(None)
+            .override_global("OFFSETS", &layout.offsets, true)
+            .override_global("SETTINGS", &settings, true)
+            .map_max_entries("RECORDS", ring_bytes)
+            .load(OBJECT)
+            .context(
+                "the kernel refused the probes' maps; `ampd doctor` checks the likely causes",
+            )?;
+        let btf =
+            Btf::parse(&raw_btf, Endianness::default()).context("cannot use the kernel's BTF")?;
+        let statuses = PLAN.map(|(probe, ways)| attach_first(&mut programs, &btf, probe, ways));
+        let map_bytes = kernel_bytes(programs.maps().map(|(_, map)| map));
+        let logger = EbpfLogger::init_with_logger(&mut programs, Diagnostics)?;
+        let ring = programs.take_map("RECORDS").context("no ring buffer")?.try_into()?;
+        let tables = Tables::take(&mut programs, layout.registers)?;
+        Ok((
+            Self { _programs: programs, logger, statuses: statuses.into(), map_bytes },
+            ring,
+            tables,
+        ))
+    }
+
+    /// Fails unless there is enough to make a profile from.
+    pub fn require_essentials(&self) -> Result<()> {
+        let essential = [Probe::Processes, Probe::Insertions, Probe::Evictions];
+        let failed = |status: &&ProbeStatus| {
+            status.state != ProbeState::Working && essential.contains(&status.probe)
+        };
+        match self.statuses.iter().find(failed) {
+            Some(status) => bail!("{}; run `ampd doctor` for the fix", status.detail),
+            None => Ok(()),
+        }
+    }
+
+    /// Prints what the probes have logged.
+    pub fn flush_log(&mut self) {
+        self.logger.flush();
+    }
+}
+
+fn check_privileges() -> Result<()> {
+    let held = rustix::thread::capabilities(None)?.effective;
+    let enough = held.contains(CapabilitySet::SYS_ADMIN)
+        || held.contains(CapabilitySet::BPF | CapabilitySet::PERFMON);
+    if !enough {
+        bail!("tracing needs root, or CAP_BPF and CAP_PERFMON; run ampd with sudo");
+    }
+    Ok(())
+}
+
+fn settings(
+    layout: &Layout,
+    cgroup: Option<&Cgroup>,
+    ring_bytes: u32,
+) -> Result<[u64; SETTING_COUNT]> {
+    let namespace = std::fs::metadata("/proc/self/ns/pid")
+        .context("cannot find ampd in /proc; mount the procfs of its own PID namespace")?
+        .ino();
+    let mut settings = [0; SETTING_COUNT];
+    for (setting, value) in [
+        (Setting::LargeFolioMask, layout.large_folio_mask),
+        (Setting::UpidSize, layout.upid_size),
+        (Setting::PidNamespace, if namespace == INITIAL_PID_NAMESPACE { 0 } else { namespace }),
+        (Setting::Cgroup, cgroup.map_or(0, Cgroup::id)),
+        (Setting::Hierarchy, cgroup.map_or(0, Cgroup::hierarchy_id).into()),
+        (Setting::CopyBacklog, u64::from(ring_bytes) / 8 * 5),
+    ] {
+        settings[setting as usize] = value;
+    }
+    Ok(settings)
+}
+
+fn attach_first(programs: &mut Ebpf, btf: &Btf, probe: Probe, ways: &[Attachment]) -> ProbeStatus {
+    let mut status = ProbeStatus { probe, state: ProbeState::Unsupported, detail: String::new() };
+    for way in ways {
+        let points = way.iter().map(|(_, point)| *point).collect::<Vec<_>>().join(", ");
+        match way.iter().try_for_each(|(name, point)| attach(programs, btf, name, point)) {
+            Ok(()) => return ProbeStatus { probe, state: ProbeState::Working, detail: points },
+            Err(error) if matches!(error.downcast_ref(), Some(ProgramError::Btf(_))) => {
+                status.detail = format!("this kernel has no {points}");
+            }
+            Err(error) => {
+                // Part of this way may be attached, and another way would count those events twice.
+                let detail = format!("the kernel refused a probe on {points}: {}", cause(&error));
+                return ProbeStatus { probe, state: ProbeState::Broken, detail };
+            }
+        }
+    }
+    status
+}
+
+fn attach(programs: &mut Ebpf, btf: &Btf, name: &str, point: &str) -> Result<()> {
+    match programs.program_mut(name) {
+        Some(Program::BtfTracePoint(program)) => {
+            program.load(point, btf)?;
+            program.attach()?;
+        }
+        Some(Program::FEntry(program)) => {
+            program.load(point, btf)?;
+            program.attach()?;
+        }
+        Some(Program::FExit(program)) => {
+            program.load(point, btf)?;
+            program.attach()?;
+        }
+        _ => return Err(anyhow!("the probes' object has no program `{name}`")),
+    }
+    Ok(())
+}
+
+/// The cause on one line. The verifier's whole log is printed if `AMPD_VERIFIER_LOG` is set.
+fn cause(error: &anyhow::Error) -> String {
+    let Some(ProgramError::LoadError { io_error, verifier_log }) = error.downcast_ref() else {
+        return format!("{error:#}");
+    };
+    let log = verifier_log.to_string();
+    if std::env::var_os("AMPD_VERIFIER_LOG").is_some() {
+        crate::say(&log);
+    }
+    let is_figure = |line: &&str| {
+        ["processed ", "verification ", "stack depth"].iter().any(|s| line.starts_with(s))
+    };
+    match log.lines().rfind(|line| !line.is_empty() && !is_figure(line)) {
+        Some(complaint) => format!("the verifier says \"{complaint}\""),
+        None if io_error.kind() == ErrorKind::PermissionDenied => {
+            format!("{io_error}, which points to lockdown, seccomp or a security module")
+        }
+        None => io_error.to_string(),
+    }
+}
+
+struct Diagnostics;
+
+impl log::Log for Diagnostics {
+    fn enabled(&self, _: &log::Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record) {
+        crate::say(format_args!("probe: {}", record.args()));
+    }
+
+    fn flush(&self) {}
+}

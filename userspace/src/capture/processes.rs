@@ -1,0 +1,144 @@
+//! The live processes of the target, and the code mapped in each.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ampd_policies::Map;
+
+use super::locator::Locator;
+use super::maps::{self, MapsLine};
+use super::mounts::{Mounts, Namespace};
+use crate::event::Name;
+use crate::target::View;
+use crate::unwind::{Binaries, Code, Mapping, Space};
+
+/// A process's mappings are read from procfs at most this often.
+const RELOAD_AFTER: Duration = Duration::from_millis(250);
+
+#[derive(Clone)]
+pub struct Process {
+    pub command: Name,
+    pub view: Arc<View>,
+    pub namespace: Namespace,
+    pub space: Space,
+    maps_read_at: Option<Instant>,
+}
+
+impl Process {
+    /// A process met in mid-life, or one whose birth was among lost events.
+    fn found(pid: u32) -> Self {
+        let command = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
+        Self {
+            command: command.strip_suffix(b"\n").unwrap_or(&command).into(),
+            view: Arc::new(View::of(pid).unwrap_or_else(|_| View::host())),
+            namespace: Namespace::of(pid).or(Namespace::of(std::process::id())).unwrap_or_default(),
+            space: Space::default(),
+            maps_read_at: None,
+        }
+    }
+
+    /// Starts a new program. If it has already ended, it keeps what it inherited.
+    pub fn exec(&mut self, pid: u32, command: Name) {
+        self.command = command;
+        self.space = Space::default();
+        self.maps_read_at = None;
+        if let (Ok(view), Some(namespace)) = (View::of(pid), Namespace::of(pid)) {
+            self.view = Arc::new(view);
+            self.namespace = namespace;
+        }
+    }
+
+    /// Adds the mappings that the probes have not reported: those made before ampd attached, and
+    /// generated code. Returns false if they were read too recently to try again.
+    pub fn read_maps(&mut self, pid: u32, binaries: &mut Binaries, mounts: &mut Mounts) -> bool {
+        if self.maps_read_at.is_some_and(|read_at| read_at.elapsed() < RELOAD_AFTER) {
+            return false;
+        }
+        self.maps_read_at = Some(Instant::now());
+        let text = maps::read(pid);
+        for line in maps::parse(&text).filter(|line| line.executable) {
+            let known = self.space.find(line.start).map(|mapping| &mapping.code);
+            if matches!(known, Some(Code::Binary(_) | Code::Unreadable(_))) {
+                continue;
+            }
+            let (code, offset) = if line.inode == 0 {
+                (Code::Generated, line.start)
+            } else {
+                let is_fuse = mounts.table(self.namespace, pid, line.device).is_fuse(line.device);
+                let file = if is_fuse { None } else { open_mapped(pid, &line) };
+                (binaries.code(line.path.into(), file, &self.view), line.offset)
+            };
+            self.space.insert(Mapping { start: line.start, end: line.end, offset, code });
+        }
+        true
+    }
+}
+
+fn open_mapped(pid: u32, line: &MapsLine) -> Option<std::fs::File> {
+    let MapsLine { start, end, device, inode, .. } = *line;
+    let path = line.path.into();
+    let locator =
+        Locator { path, under_reader: true, reader: pid, device, inode, generation: None };
+    // Following `map_files` takes a capability that ampd may have been started without.
+    let link = format!("/proc/{pid}/map_files/{start:x}-{end:x}");
+    locator.open_link(link).or_else(|| locator.open_by_path())
+}
+
+/// At most as many as the probes' table of traced processes holds.
+#[derive(Default)]
+pub struct Processes {
+    live: Map<u32, Process>,
+    /// Processes that procfs showed to be dead at the last check.
+    suspects: Vec<u32>,
+}
+
+impl Processes {
+    pub fn contains(&self, pid: u32) -> bool {
+        self.live.contains_key(&pid)
+    }
+
+    pub fn pids(&self) -> impl Iterator<Item = u32> {
+        self.live.keys().copied()
+    }
+
+    pub fn get(&mut self, pid: u32) -> &mut Process {
+        self.live.entry(pid).or_insert_with(|| Process::found(pid))
+    }
+
+    pub fn fork(&mut self, parent: u32, child: u32) {
+        let copy = self.live.get(&parent).cloned().unwrap_or_else(|| Process::found(child));
+        self.live.insert(child, copy);
+    }
+
+    pub fn remove(&mut self, pid: u32) -> bool {
+        self.live.remove(&pid).is_some()
+    }
+
+    /// Finds processes whose end the probes missed: they died during attach, or the event was lost.
+    ///
+    /// A process must be dead at two checks in a row, so that its last records have been read.
+    /// Unless `thorough`, this stops at the first live process, which is enough to know that the
+    /// target lives.
+    pub fn silently_dead(&mut self, thorough: bool) -> Vec<u32> {
+        let mut dead = Vec::new();
+        for &pid in self.live.keys() {
+            if !is_alive(pid) {
+                dead.push(pid);
+            } else if !thorough {
+                break;
+            }
+        }
+        let before = std::mem::replace(&mut self.suspects, dead.clone());
+        dead.retain(|pid| before.contains(pid));
+        dead
+    }
+}
+
+pub fn is_alive(pid: u32) -> bool {
+    let Ok(status) = std::fs::read(format!("/proc/{pid}/stat")) else { return false };
+    let after_command = status.rsplit(|&byte| byte == b')').next().unwrap_or_default();
+    let mut fields = after_command.split(|&byte| byte == b' ').skip(1);
+    // A process whose first thread has ended shows as a zombie while the others run.
+    let (state, threads) = (fields.next(), fields.nth(16));
+    !matches!(state, Some(b"Z" | b"X")) || threads.is_some_and(|threads| threads != b"1")
+}

@@ -1,0 +1,138 @@
+//! The maps through which the daemon steers the probes.
+
+use std::os::fd::{AsFd, AsRawFd};
+
+use ampd_ebpf::{Control, Counters, Process, Shape, WatchedSet, mix, watched_slot};
+use ampd_policies::{ContextId, FileId, Sampling};
+use anyhow::{Context, Result};
+use aya::Ebpf;
+use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray};
+
+use super::layout::RegisterLayout;
+
+#[repr(transparent)]
+#[derive(Clone, Copy)]
+struct Plain<T>(T);
+
+// SAFETY: `bytemuck::Pod` promises all that aya asks: any bytes are valid, and none is padding.
+unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
+
+pub struct Tables {
+    pub registers: RegisterLayout,
+    orders: Control,
+    names_given: u64,
+    control: Array<MapData, Plain<Control>>,
+    counters: PerCpuArray<MapData, Plain<Counters>>,
+    traced: HashMap<MapData, u32, Plain<Process>>,
+    shapes: HashMap<MapData, u64, Plain<Shape>>,
+    stacks: HashMap<MapData, u64, u64>,
+    watched: Array<MapData, WatchedSet>,
+}
+
+fn take<T: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> Result<T> {
+    let map = programs.take_map(name).with_context(|| format!("the probes have no map {name}"))?;
+    Ok(map.try_into()?)
+}
+
+impl Tables {
+    pub fn take(programs: &mut Ebpf, registers: RegisterLayout) -> Result<Self> {
+        Ok(Self {
+            registers,
+            orders: Control::default(),
+            names_given: 0,
+            control: take(programs, "CONTROL")?,
+            counters: take(programs, "COUNTERS")?,
+            traced: take(programs, "TRACED")?,
+            shapes: take(programs, "SHAPES")?,
+            stacks: take(programs, "STACKS")?,
+            watched: take(programs, "WATCHED")?,
+        })
+    }
+
+    pub fn set_sampling(&mut self, sampling: Sampling) {
+        self.order(|orders| orders.shift = sampling.shift().into());
+    }
+
+    /// Asks for every reader's progress, or stops asking. Each call that asks starts a new epoch.
+    pub fn follow_readers(&mut self, follow: bool) {
+        self.order(|orders| {
+            orders.follow = follow.into();
+            orders.epoch = orders.epoch.wrapping_add(follow.into());
+        });
+    }
+
+    pub fn trace(&mut self, pid: u32) -> Result<()> {
+        self.names_given += 1;
+        let name = mix(self.names_given, u64::from(pid) << 32) | 1;
+        self.set_process(pid, Process { space: name, image: name })
+    }
+
+    /// Keeps one of ampd's own processes out of a traced cgroup's profile.
+    pub fn ignore(&mut self, pid: u32) -> Result<()> {
+        self.set_process(pid, Process { space: 0, image: 0 })
+    }
+
+    pub fn forget_process(&mut self, pid: u32) {
+        self.traced.remove(&pid).ok();
+    }
+
+    /// A failure to teach costs only another copy of the stack.
+    pub fn teach_shape(&mut self, key: u64, shape: Shape) {
+        self.shapes.insert(key, Plain(shape), 0).ok();
+    }
+
+    pub fn teach_stack(&mut self, key: u64, context: ContextId) {
+        self.stacks.insert(key, context.0, 0).ok();
+    }
+
+    /// Makes the probes send a file's name again when it is next used.
+    pub fn unwatch(&mut self, file: FileId) {
+        let (index, tag) = watched_slot(file.0);
+        if let Ok(set) = self.watched.get(&index, 0) {
+            self.watched.set(index, set.map(|held| if held == tag { 0 } else { held }), 0).ok();
+        }
+    }
+
+    /// The sums over all processors.
+    pub fn counters(&self) -> Counters {
+        let mut sum = Counters::default();
+        for Plain(counters) in self.counters.get(&0, 0).iter().flat_map(|each| each.iter()) {
+            sum.lost += counters.lost;
+            sum.recognised += counters.recognised;
+        }
+        sum
+    }
+
+    fn set_process(&mut self, pid: u32, process: Process) -> Result<()> {
+        self.traced.insert(pid, Plain(process), 0).context("too many processes to trace")?;
+        self.order(|orders| orders.membership = orders.membership.wrapping_add(1));
+        Ok(())
+    }
+
+    fn order(&mut self, change: impl FnOnce(&mut Control)) {
+        let before = self.orders;
+        change(&mut self.orders);
+        if self.orders != before {
+            // Writing an existing entry of an array cannot fail.
+            self.control.set(0, Plain(self.orders), 0).ok();
+        }
+    }
+}
+
+/// The memory that the kernel charges for these maps.
+pub fn kernel_bytes<'a>(maps: impl Iterator<Item = &'a Map>) -> u64 {
+    let charged = |map: &Map| {
+        let (Map::Array(data)
+        | Map::PerCpuArray(data)
+        | Map::HashMap(data)
+        | Map::LruHashMap(data)
+        | Map::RingBuf(data)) = map
+        else {
+            return None;
+        };
+        let descriptor = data.fd().as_fd().as_raw_fd();
+        let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{descriptor}")).ok()?;
+        info.lines().find_map(|line| line.strip_prefix("memlock:")?.trim().parse::<u64>().ok())
+    };
+    maps.filter_map(charged).sum()
+}

@@ -1,0 +1,120 @@
+//! Naming frames, on a thread of its own: debug information is slow to read.
+
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, SyncSender, channel, sync_channel};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use ampd_policies::ContextId;
+
+use super::space::Code;
+use super::walk::Walk;
+use crate::event::{Event, Frame, Name, Stack, StackFailure};
+use crate::symbols::{Module, Symbolizer};
+use crate::target::View;
+
+/// A context that finds this many waiting keeps its offsets and gets no names.
+const MAX_WAITING: usize = 16_384;
+/// The symbolizer's caches are freed after this long without work.
+const IDLE: Duration = Duration::from_secs(5);
+const NICENESS: i32 = 10;
+
+enum Source {
+    Binary(Arc<Module>),
+    Unreadable(Name),
+    Generated,
+}
+
+struct Request {
+    id: ContextId,
+    frames: Vec<(Source, u64, bool)>,
+    failure: Option<StackFailure>,
+    view: Arc<View>,
+}
+
+pub struct Namer {
+    requests: Option<SyncSender<Request>>,
+    named: Receiver<Event>,
+    worker: Option<JoinHandle<()>>,
+}
+
+impl Namer {
+    pub fn start() -> std::io::Result<Self> {
+        let (requests, waiting) = sync_channel(MAX_WAITING);
+        let (done, named) = channel();
+        let thread = std::thread::Builder::new().name("ampd-symbols".into());
+        let worker = thread.spawn(move || serve(&waiting, &done))?;
+        Ok(Self { requests: Some(requests), named, worker: Some(worker) })
+    }
+
+    /// Describes a context by offsets alone, and asks for its names.
+    pub fn describe(&self, id: ContextId, walk: &Walk, view: &Arc<View>) -> Event {
+        let frames = walk.places.iter().map(|place| {
+            let source = match &place.code {
+                Code::Binary(binary) => Source::Binary(binary.module.clone()),
+                Code::Unreadable(path) => Source::Unreadable(path.clone()),
+                Code::Generated => Source::Generated,
+            };
+            (source, place.offset, place.is_return_address)
+        });
+        let request =
+            Request { id, frames: frames.collect(), failure: walk.failure, view: view.clone() };
+        let frames = request.frames.iter().map(|(source, offset, _)| unnamed(source, *offset));
+        let stack = Arc::new(Stack { frames: frames.collect(), failure: walk.failure });
+        if let Some(requests) = &self.requests {
+            requests.try_send(request).ok();
+        }
+        Event::Context { id, stack }
+    }
+
+    /// The contexts named since the last call.
+    pub fn named(&self) -> impl Iterator<Item = Event> {
+        self.named.try_iter()
+    }
+
+    /// Waits for every context to be named.
+    pub fn finish(&mut self) {
+        self.requests = None;
+        if let Some(worker) = self.worker.take() {
+            worker.join().ok();
+        }
+    }
+}
+
+fn unnamed(source: &Source, offset: u64) -> Frame {
+    let module = match source {
+        Source::Binary(module) => module.path.clone(),
+        Source::Unreadable(path) => path.clone(),
+        Source::Generated => Name::from(&b"[jit]"[..]),
+    };
+    Frame { module, offset, ..Frame::default() }
+}
+
+fn serve(waiting: &Receiver<Request>, done: &Sender<Event>) {
+    // On Linux this applies to the calling thread alone.
+    rustix::process::setpriority_process(None, NICENESS).ok();
+    let mut symbolizer = Symbolizer::new();
+    let mut next = waiting.recv().ok();
+    while let Some(request) = next {
+        let mut frames = Vec::new();
+        for (source, offset, is_return_address) in &request.frames {
+            match source {
+                Source::Binary(module) => {
+                    frames.extend(symbolizer.frames(module, *offset, *is_return_address));
+                }
+                Source::Generated => frames.push(symbolizer.jit_frame(&request.view, *offset)),
+                Source::Unreadable(_) => frames.push(unnamed(source, *offset)),
+            }
+        }
+        let stack = Arc::new(Stack { frames, failure: request.failure });
+        done.send(Event::Context { id: request.id, stack }).ok();
+        drop(request);
+        next = match waiting.recv_timeout(IDLE) {
+            Err(RecvTimeoutError::Timeout) => {
+                symbolizer.release();
+                waiting.recv().ok()
+            }
+            received => received.ok(),
+        };
+    }
+}

@@ -1,0 +1,176 @@
+//! A binary's unwind table: for each address, how to find the caller's registers.
+
+use std::fs::File;
+use std::rc::Rc;
+
+use ampd_ebpf::mix;
+use ampd_policies::Map;
+use anyhow::{Context, Result, ensure};
+use gimli::{
+    BaseAddresses, CfaRule, CieOrFde, EhFrame, EhFrameOffset, Encoding, EndianSlice, Expression,
+    LittleEndian, RegisterRule, UnwindContext, UnwindExpression, UnwindSection,
+};
+use object::read::elf::ElfFile64;
+use object::{Object, ObjectSection, ObjectSegment, ReadCache};
+
+use super::arch::REGISTERS;
+
+/// A table or a header longer than this is not read.
+const MAX_BYTES: u64 = 64 << 20;
+/// The cache of rows is emptied when it reaches this size.
+const MAX_ROWS: usize = 8192;
+/// How far the start-up code, which has no caller and may have no entry, can extend.
+const ENTRY_CODE_BYTES: u64 = 128;
+
+pub type Bytes<'a> = EndianSlice<'a, LittleEndian>;
+
+/// The rules at one address.
+#[derive(Debug)]
+pub struct Row {
+    pub frame_address: CfaRule<usize>,
+    pub registers: Box<[(usize, RegisterRule<usize>)]>,
+    /// How far the address lies into its function.
+    pub into_function: u64,
+    /// The frame above was interrupted by a signal, so its address is not a return address.
+    pub is_signal_frame: bool,
+    pub encoding: Encoding,
+}
+
+struct Segment {
+    offset: u64,
+    size: u64,
+    address: u64,
+}
+
+#[derive(Default)]
+pub struct Table {
+    pub build_id: Option<Box<[u8]>>,
+    /// Identifies the binary in context IDs: its build ID, or else its size and table, hashed.
+    pub identity: u64,
+    segments: Vec<Segment>,
+    entry: u64,
+    eh_frame: Box<[u8]>,
+    bases: BaseAddresses,
+    /// Each function's first address and the offset of its entry, sorted.
+    functions: Vec<(u64, u32)>,
+    rows: std::cell::RefCell<Map<u64, Option<Rc<Row>>>>,
+}
+
+impl Table {
+    /// Reads rather than maps the file, which the target could truncate.
+    pub fn read(file: &File) -> Result<Self> {
+        let cache = ReadCache::new(file);
+        let elf = ElfFile64::<object::Endianness, _>::parse(Bounded(&cache))?;
+        let segments = elf.segments().map(|segment| {
+            let (offset, size) = segment.file_range();
+            Segment { offset, size, address: segment.address() }
+        });
+        let mut table = Self {
+            build_id: elf.build_id().ok().flatten().map(Box::from),
+            segments: segments.collect(),
+            entry: elf.entry(),
+            ..Self::default()
+        };
+        ensure!(!table.segments.is_empty(), "no segments");
+        if let Some(section) = elf.section_by_name(".eh_frame") {
+            table.eh_frame = section.data().context("unreadable .eh_frame")?.into();
+            table.bases = BaseAddresses::default().set_eh_frame(section.address());
+            table.index_functions();
+        }
+        let (seed, bytes) = match &table.build_id {
+            Some(build_id) => (0, build_id),
+            None => (file.metadata()?.len(), &table.eh_frame),
+        };
+        table.identity = bytes.iter().fold(seed, |hash, &byte| mix(hash, byte.into()));
+        Ok(table)
+    }
+
+    /// The memory that this holds, roughly.
+    pub fn bytes(&self) -> usize {
+        self.eh_frame.len() + size_of_val(&self.functions[..]) + self.rows.borrow().len() * 256
+    }
+
+    /// The rules for the instruction at this offset in the file.
+    pub fn row(&self, offset: u64) -> Option<Rc<Row>> {
+        let mut rows = self.rows.borrow_mut();
+        if rows.len() >= MAX_ROWS {
+            rows.clear();
+        }
+        rows.entry(offset).or_insert_with(|| self.compute_row(offset).map(Rc::new)).clone()
+    }
+
+    pub fn is_entry_code(&self, offset: u64) -> bool {
+        let distance = self.address(offset).and_then(|address| address.checked_sub(self.entry));
+        self.entry != 0 && distance.is_some_and(|distance| distance < ENTRY_CODE_BYTES)
+    }
+
+    pub fn expression(&self, place: &UnwindExpression<usize>) -> Option<Expression<Bytes<'_>>> {
+        place.get(&self.section()).ok()
+    }
+
+    fn section(&self) -> EhFrame<Bytes<'_>> {
+        EhFrame::new(&self.eh_frame, LittleEndian)
+    }
+
+    fn address(&self, offset: u64) -> Option<u64> {
+        self.segments.iter().find_map(|segment| {
+            let within = offset.checked_sub(segment.offset).filter(|&at| at < segment.size)?;
+            segment.address.checked_add(within)
+        })
+    }
+
+    /// Static binaries have no `.eh_frame_hdr`, so the index is always our own.
+    fn index_functions(&mut self) {
+        let section = self.section();
+        let mut entries = section.entries(&self.bases);
+        let mut functions = Vec::new();
+        while let Ok(Some(entry)) = entries.next() {
+            if let CieOrFde::Fde(partial) = entry
+                && let Ok(function) = partial.parse(EhFrame::cie_from_offset)
+            {
+                functions.push((function.initial_address(), function.offset() as u32));
+            }
+        }
+        functions.sort_unstable();
+        functions.shrink_to_fit();
+        self.functions = functions;
+    }
+
+    fn compute_row(&self, offset: u64) -> Option<Row> {
+        let address = self.address(offset)?;
+        let after = self.functions.partition_point(|&(start, _)| start <= address);
+        let entry = EhFrameOffset(self.functions[after.checked_sub(1)?].1 as usize);
+        let section = self.section();
+        let function =
+            section.fde_from_offset(&self.bases, entry, EhFrame::cie_from_offset).ok()?;
+        let mut context = Box::new(UnwindContext::new());
+        let row =
+            function.unwind_info_for_address(&section, &self.bases, &mut context, address).ok()?;
+        let rules = row.registers().map(|(register, rule)| (usize::from(register.0), rule.clone()));
+        Some(Row {
+            frame_address: row.cfa().clone(),
+            registers: rules.filter(|(register, _)| *register < REGISTERS).collect(),
+            into_function: address - function.initial_address(),
+            is_signal_frame: function.is_signal_trampoline(),
+            encoding: function.cie().encoding(),
+        })
+    }
+}
+
+/// Refuses reads past [`MAX_BYTES`], whatever a header claims.
+#[derive(Clone, Copy)]
+struct Bounded<'a>(&'a ReadCache<&'a File>);
+
+impl<'a> object::ReadRef<'a> for Bounded<'a> {
+    fn len(self) -> Result<u64, ()> {
+        self.0.len()
+    }
+
+    fn read_bytes_at(self, offset: u64, size: u64) -> Result<&'a [u8], ()> {
+        if size > MAX_BYTES { Err(()) } else { self.0.read_bytes_at(offset, size) }
+    }
+
+    fn read_bytes_at_until(self, range: std::ops::Range<u64>, end: u8) -> Result<&'a [u8], ()> {
+        self.0.read_bytes_at_until(range, end)
+    }
+}
