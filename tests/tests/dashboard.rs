@@ -220,3 +220,14 @@ fn replay_pauses_steps_and_seeks() -> Result {
     tmux.signal_ampd(Signal::TERM)?;
     tmux.finish(0).map(drop)
 }
+
+#[test]
+fn a_flood_of_output_closes_the_dashboard_and_arrives_whole() -> Result {
+    let _live = live!("tmux");
+    let scratch = Scratch::new()?;
+    let tmux = Tmux::start(&scratch, r#""$AMPD" --dashboard -- head -c 300M /dev/zero | wc -c"#)?;
+    let text = tmux.finish(0)?;
+    assert!(text.contains("the dashboard has closed"), "{text}");
+    assert!(text.contains(&format!("{}\n", 300 * MIB)), "{text}");
+    Ok(())
+}

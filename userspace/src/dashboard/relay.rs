@@ -21,7 +21,8 @@ const READ_BYTES: usize = 64 << 10;
 pub struct Relay(Arc<Mutex<State>>);
 
 struct State {
-    pipe: File,
+    /// Closed once nobody reads our output, so that the command learns of it as it would alone.
+    pipe: Option<File>,
     /// None once the output goes straight through.
     held: Option<Held>,
 }
@@ -41,7 +42,7 @@ impl Relay {
         // /tmp is often in memory.
         let file = tempfile::tempfile_in("/var/tmp").or_else(|_| tempfile::tempfile())?;
         let held = Held { file, length: 0, overflow: Vec::new(), tail: VecDeque::new() };
-        let state = Arc::new(Mutex::new(State { pipe: pipe.into(), held: Some(held) }));
+        let state = Arc::new(Mutex::new(State { pipe: Some(pipe.into()), held: Some(held) }));
         let shared = Arc::clone(&state);
         std::thread::Builder::new().name("relay".into()).spawn(move || {
             loop {
@@ -97,7 +98,8 @@ impl State {
 
     /// Moves what is in the pipe now, and no more: its writer may never stop.
     fn drain(&mut self) {
-        let mut left = rustix::io::ioctl_fionread(&self.pipe).unwrap_or(0) as usize;
+        let waiting = self.pipe.as_ref().and_then(|pipe| rustix::io::ioctl_fionread(pipe).ok());
+        let mut left = waiting.unwrap_or(0) as usize;
         while left > 0
             && let Some(moved @ 1..) = self.pump()
         {
@@ -108,7 +110,7 @@ impl State {
     /// Moves one read's worth, and says how much. None means that the pipe has ended.
     fn pump(&mut self) -> Option<usize> {
         let mut buffer = [0; READ_BYTES];
-        let bytes = match self.pipe.read(&mut buffer) {
+        let bytes = match self.pipe.as_ref()?.read(&mut buffer) {
             Ok(length @ 1..) => &buffer[..length],
             Err(error)
                 if matches!(
@@ -123,9 +125,12 @@ impl State {
         match &mut self.held {
             Some(held) => held.keep(bytes),
             None => {
-                // If nobody reads it, it is discarded: the command must not block on us.
                 let mut out = io::stdout().lock();
-                let _ = out.write_all(bytes).and_then(|()| out.flush());
+                let written = out.write_all(bytes).and_then(|()| out.flush());
+                if written.is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+                    self.pipe = None;
+                    return None;
+                }
             }
         }
         Some(bytes.len())

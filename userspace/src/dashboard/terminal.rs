@@ -132,3 +132,61 @@ pub fn stop_on_signals() -> Result<Arc<AtomicBool>> {
     std::thread::Builder::new().spawn(move || runtime.block_on(std::future::pending::<()>()))?;
     Ok(stop)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::os::fd::{FromRawFd, OwnedFd};
+    use std::os::unix::process::CommandExt;
+    use std::process::Command;
+    use std::ptr::{null, null_mut};
+
+    use super::*;
+
+    const CHILD: &str = "AMPD_TEST_PANICS";
+
+    /// Runs itself again on a terminal of its own, and panics there.
+    #[test]
+    fn a_panic_in_any_thread_restores_the_terminal_before_its_message() {
+        if std::env::var_os(CHILD).is_some() {
+            std::mem::forget(Tty::open("").unwrap());
+            let _ = std::thread::spawn(|| panic!("on purpose")).join();
+            return;
+        }
+        let (mut master, mut slave) = (0, 0);
+        // SAFETY: both pointers are to live integers, and the others may be null.
+        assert_eq!(
+            unsafe { libc::openpty(&mut master, &mut slave, null_mut(), null(), null()) },
+            0
+        );
+        // SAFETY: `openpty` made these two descriptors, and nothing else owns them.
+        let [master, slave] = [master, slave].map(|fd| unsafe { OwnedFd::from_raw_fd(fd) });
+        let modes = || rustix::termios::tcgetattr(&slave).unwrap().local_modes;
+        let before = modes();
+
+        let mut child = Command::new(std::env::current_exe().unwrap());
+        child
+            .args(["a_panic_in_any_thread", "--nocapture"])
+            .env(CHILD, "1")
+            .env("RUST_BACKTRACE", "0");
+        let stream = || slave.try_clone().unwrap();
+        child.stdin(stream()).stdout(stream()).stderr(stream());
+        let adopt_terminal = || {
+            rustix::process::setsid()?;
+            Ok(rustix::process::ioctl_tiocsctty(rustix::stdio::stdin())?)
+        };
+        // SAFETY: the closure only makes two system calls.
+        assert!(unsafe { child.pre_exec(adopt_terminal) }.status().unwrap().success());
+
+        assert_eq!(modes(), before);
+        let (mut master, mut shown) = (File::from(master), String::new());
+        while !shown.contains("test result") {
+            let mut buffer = [0; 4096];
+            let length = master.read(&mut buffer).unwrap();
+            shown += &String::from_utf8_lossy(&buffer[..length]);
+        }
+        let order =
+            ["\x1b[?1049h", "\x1b[?1049l", "on purpose"].map(|text| shown.find(text).unwrap());
+        assert!(order.is_sorted(), "{shown:?}");
+    }
+}

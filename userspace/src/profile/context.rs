@@ -195,7 +195,9 @@ impl Context {
         };
         let mut files: Box<[_]> = self.files.iter().map(file_view).collect();
         files.sort_by_key(|file| Reverse(file.tally.rank()));
-        let distinct_pages = self.distinct.estimate().max(self.meter.total.references.min(1));
+        let references = self.meter.total.references;
+        let distinct_pages =
+            self.distinct.estimate().clamp(references.min(1), references.max(self.touches.into()));
         ContextView {
             id,
             pattern,
