@@ -25,8 +25,13 @@ pub fn views(out: &mut dyn Write) -> anyhow::Result<()> {
     let before = resident()?;
     let (mut profile, mut load) = (Profile::new(), Load::default());
     load.describe(&mut profile);
+    writeln!(
+        out,
+        "names and stacks: {} resident",
+        text::bytes(resident()?.saturating_sub(before))
+    )?;
     let start = Instant::now();
-    let references: u32 = (0..20).map(|_| load.second(&mut profile)).sum();
+    let references: u32 = (0..5).map(|_| load.second(&mut profile)).sum();
     writeln!(out, "apply a reference: {:?}", start.elapsed() / references)?;
     let snapshot = profile.snapshot();
     let (contexts, memory) = (snapshot.tables.contexts.len(), resident()?.saturating_sub(before));

@@ -155,10 +155,8 @@ mod tests {
         }
         let (mut master, mut slave) = (0, 0);
         // SAFETY: both pointers are to live integers, and the others may be null.
-        assert_eq!(
-            unsafe { libc::openpty(&mut master, &mut slave, null_mut(), null(), null()) },
-            0
-        );
+        let status = unsafe { libc::openpty(&mut master, &mut slave, null_mut(), null(), null()) };
+        assert_eq!(status, 0);
         // SAFETY: `openpty` made these two descriptors, and nothing else owns them.
         let [master, slave] = [master, slave].map(|fd| unsafe { OwnedFd::from_raw_fd(fd) });
         let modes = || rustix::termios::tcgetattr(&slave).unwrap().local_modes;
