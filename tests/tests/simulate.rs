@@ -79,6 +79,7 @@ fn bad_input_gets_its_cause_and_no_results() -> Result {
         ("simulate loop --cache lots", 2, "not a cache size"),
         ("simulate loop --cache 1K", 1, "holds no block"),
         ("simulate absent", 1, "ampd: absent: No such file"),
+        ("true | simulate -", 1, "it holds no references"),
         ("simulate .", 1, "Is a directory"),
         ("echo x >> loop; simulate loop", 1, "ampd: loop: line 501: \"x\" is not a block number"),
         ("yes 1 | tr -d '\\n' | simulate -", 1, "standard input: line 1: it is longer than"),

@@ -115,5 +115,6 @@ fn simulate(args: &SimulateArgs) -> Result<Results> {
         threads: args.threads.map_or(cores, |threads| threads.min(cores)).get(),
     };
     let (counts, notes) = engine::run(&plan, source)?;
+    ensure!(is_recording || counts.requests > 0, "it holds no references");
     Ok(Results::new(&plan, &counts, notes, args.block_size))
 }

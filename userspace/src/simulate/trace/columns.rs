@@ -90,7 +90,7 @@ impl Columns {
         let width = self.columns.len();
         let missing = self.columns.iter().skip(fields.len()).any(|(name, _)| name != UNNAMED);
         let extra = fields.iter().skip(width).any(|field| !field.is_empty());
-        ensure!(!missing && !extra, "it has {} fields, and should have {width}", fields.len());
+        ensure!(!missing && !extra, "expected {width} fields, and found {}", fields.len());
         let mut reference = super::reference_to(0);
         let (mut offset, mut size) = (None, 0);
         for ((name, role), field) in self.columns.iter().zip(fields) {
@@ -143,7 +143,8 @@ fn identify(names: &mut HashMap<Vec<u8>, u32>, name: &[u8]) -> u32 {
 pub fn parse_number(text: &[u8]) -> Option<u64> {
     let (digits, radix) = match text {
         [b'0', b'x' | b'X', digits @ ..] => (digits, 16),
-        digits => (digits, 10),
+        // A data frame writes whole numbers so once their column has had a gap.
+        [digits @ .., b'.', b'0'] | digits => (digits, 10),
     };
     let append = |number: u64, &digit: &u8| {
         number.checked_mul(radix.into())?.checked_add(char::from(digit).to_digit(radix)?.into())

@@ -32,7 +32,7 @@ impl Format {
         let text = encoding(head).decode_with_bom_removal(head).0;
         if oracle::is_plausible(head) {
             Ok(Self::OracleGeneral)
-        } else if !text.contains('\0') {
+        } else if text.matches('\0').count() * 16 <= text.len() {
             Ok(Self::Text)
         } else {
             bail!(

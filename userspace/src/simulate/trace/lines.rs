@@ -44,9 +44,10 @@ impl<'a> Lines<'a> {
             if buffer.is_empty() {
                 return Ok(line.len() > start);
             }
-            let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
+            let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r' | 0));
             let length = end.unwrap_or(buffer.len());
             ensure!(line.len() + length <= MAX_LINE_BYTES, "it is longer than the limit of 64 KiB");
+            ensure!(buffer.get(length) != Some(&0), "it holds a NUL byte, so the file is damaged");
             line.extend_from_slice(&buffer[..length]);
             self.after_carriage_return = buffer.get(length) == Some(&b'\r');
             self.input.consume(length + usize::from(end.is_some()));

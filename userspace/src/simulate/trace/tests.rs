@@ -73,7 +73,7 @@ fn saved_otherwise(text: &str) -> Vec<Vec<u8>> {
 
 #[test]
 fn a_list_has_separators_and_the_whole_range_of_numbers() {
-    assert_eq!(blocks("*\n7\n*\n\n0x10\n18446744073709551615\n"), [7, 16, u64::MAX]);
+    assert_eq!(blocks("*\n7\n*\n\n0x10\n8.0\n18446744073709551615\n"), [7, 16, 8, u64::MAX]);
 }
 
 #[test]
@@ -118,6 +118,8 @@ fn whatever_is_skipped_is_named() {
 fn malformed_or_ambiguous_text_is_refused_with_line_and_cause() {
     for (text, complaint) in [
         ("1\r\n\r\nx\r\n", "line 3: \"x\" is not a block number"),
+        ("block,file\n1,a\n2,b\0\n", "line 3: it holds a NUL byte"),
+        ("1\n1.0E+09\n", "line 2: \"1.0E+09\" is not"),
         ("1\n-2\n", "line 2: \"-2\" is not"),
         ("1\n1.000\n", "line 2: \"1.000\" is not"),
         ("1\n1,000\n", "line 2: \"1,000\" is not"),
@@ -131,8 +133,8 @@ fn malformed_or_ambiguous_text_is_refused_with_line_and_cause() {
         ("block,Page\n", "line 1: columns \"block\" and \"Page\" mean the same"),
         ("block,offset,size\n", "line 1: there is both"),
         ("offset\n0\n", "line 1: an offset column needs a size"),
-        ("block,file\n1,a\n2\n", "line 3: it has 1 fields, and should have 2"),
-        ("block,file\n1,a,b\n", "line 2: it has 3 fields"),
+        ("block,file\n1,a\n2\n", "line 3: expected 2 fields, and found 1"),
+        ("block,file\n1,a,b\n", "line 2: expected 2 fields, and found 3"),
         ("block,file\n1,\n", "line 2: column \"file\" is empty"),
         ("block,op\n1,trim\n", "line 2: the operation \"trim\""),
         ("block,file\n1,\"a\n2,b\n", "line 2: a quote is opened"),
