@@ -17,8 +17,11 @@ pub fn capture(scratch: &Scratch, extensions: &[&str]) -> Result<Report> {
     scratch.file(file, 48 * MIB)?;
     scratch.file("index", 8 * MIB)?;
     std::os::unix::fs::symlink(locate::workload(), &program)?;
-    let mut command = scratch.command(&program);
-    command.arg("loop").arg(file).args("--rounds 4 then uniform index --caller b".split(' '));
+    // The workload's arguments must be UTF-8, so it gets plain aliases.
+    std::os::unix::fs::symlink(file, scratch.join("data"))?;
+    let mut command = scratch.command("bash");
+    let script = r#"exec -a workload "$0" loop data --rounds 4 then uniform index --caller b"#;
+    command.args(["-c", script]).arg(&program);
 
     let path = |name: &str| scratch.join(name).display().to_string();
     let reports = extensions

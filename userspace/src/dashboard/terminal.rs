@@ -14,6 +14,7 @@ use ratatui::crossterm::{cursor, execute, terminal};
 use ratatui::style::Color;
 use ratatui::{Frame, Terminal};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
 use tokio::signal::unix::{SignalKind, signal};
 
 /// The terminal while it is in raw mode, for the panic hook.
@@ -76,6 +77,11 @@ impl Tty {
             let _ = poll(&mut device, Some(&Timespec::try_from(wait)?));
             let is_gone = device[0].revents().intersects(PollFlags::HUP | PollFlags::ERR);
             ensure!(!is_gone, "the terminal has hung up");
+            if device[0].revents().contains(PollFlags::IN) {
+                // crossterm waits for an edge, and forgets one that comes with a resize. Setting
+                // the modes makes the kernel raise another.
+                tcsetattr(&self.device, OptionalActions::Now, &tcgetattr(&self.device)?)?;
+            }
             if event::poll(Duration::ZERO)? {
                 return Ok(Some(event::read()?));
             }
@@ -159,7 +165,7 @@ mod tests {
         assert_eq!(status, 0);
         // SAFETY: `openpty` made these two descriptors, and nothing else owns them.
         let [master, slave] = [master, slave].map(|fd| unsafe { OwnedFd::from_raw_fd(fd) });
-        let modes = || rustix::termios::tcgetattr(&slave).unwrap().local_modes;
+        let modes = || tcgetattr(&slave).unwrap().local_modes;
         let before = modes();
 
         let mut child = Command::new(std::env::current_exe().unwrap());

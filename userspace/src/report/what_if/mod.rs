@@ -148,8 +148,7 @@ impl Model {
             // Where nothing is evicted, no policy matters.
             false => lru,
         };
-        let [auto, opt] =
-            ["auto".parse().unwrap_or(PolicyName::Lru), PolicyName::Opt].map(simulate);
+        let [auto, opt] = [PolicyName::Auto, PolicyName::Opt].map(simulate);
         Point { memory_bytes: self.memory_for(size), lru, auto, opt }
     }
 
