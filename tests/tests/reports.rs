@@ -143,8 +143,8 @@ fn an_idle_target_is_reported_as_having_read_nothing() -> Result {
     idle.wait_for("the shell", |shell| shell.stdout().contains("ready"))?;
     let (finished, _) = ampd_tests::Ampd::attach(idle.id(), &[])?.stop()?;
     idle.send("\n")?;
-    assert!(finished.stderr.contains("Nothing was read"), "{}", finished.stderr);
-    assert!(finished.stderr.contains("The target was idle"), "{}", finished.stderr);
+    assert!(finished.stdout.contains("Nothing was read"), "{finished:?}");
+    assert!(finished.stdout.contains("The target was idle"), "{finished:?}");
     Ok(())
 }
 

@@ -109,21 +109,20 @@ impl Context {
         }
     }
 
-    /// Takes in what a reference says beyond its count, before [`Self::touch`] gets its pages.
-    pub fn begin(&mut self, reference: &Reference) {
+    /// Counts the references that were not reads.
+    pub fn count_access(&mut self, reference: &Reference) {
         match reference.access {
             Access::Read => {}
             Access::Write => self.writes += u64::from(reference.weight),
             Access::Mapped => self.faults += u64::from(reference.weight),
         }
-        self.distinct.expect(reference.sampling);
     }
 
     /// Takes in a sampled page, and says whether the plot should follow the footprint again.
-    pub fn touch(&mut self, file: FileId, page: u64, hash: u64, millis: u32) -> bool {
-        self.distinct.insert(hash);
+    pub fn touch(&mut self, reference: &Reference, page: u64, hash: u64, millis: u32) -> bool {
+        self.distinct.insert(hash, reference.sampling);
         self.touches = self.touches.saturating_add(1);
-        self.touches > PLOT_AFTER && self.plot.offer(file, page, hash, millis)
+        self.touches > PLOT_AFTER && self.plot.offer(reference.range.file, page, hash, millis)
     }
 
     pub fn follow_footprint(&mut self, detector: Option<&AmpDetector>) {

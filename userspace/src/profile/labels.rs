@@ -127,14 +127,17 @@ impl<'a> Labels<'a> {
     }
 }
 
-/// The innermost frame that the fewest of `alike` share, and those that do share it.
+/// The frame that the fewest of `alike` share, and those that do share it. Among equals, one with a
+/// symbol wins, and then the innermost.
 fn rarest(
     frames: &[&Frame],
     alike: Rivals,
     sharers: impl Fn(&Frame) -> Option<Rivals>,
 ) -> Option<(usize, Rivals)> {
     let shared = |(index, frame): (usize, &&Frame)| Some((index, sharers(frame)? & alike));
-    frames.iter().enumerate().filter_map(shared).min_by_key(|(_, shared)| shared.count_ones())
+    let rarity =
+        |&(index, shared): &(usize, Rivals)| (shared.count_ones(), frames[index].symbol.is_none());
+    frames.iter().enumerate().filter_map(shared).min_by_key(rarity)
 }
 
 /// Whether a frame belongs to the C library or a language's runtime, which every program shares.

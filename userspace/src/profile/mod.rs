@@ -75,7 +75,12 @@ impl Profile {
         match event {
             Event::Start(capture) => return self.head.capture = Arc::clone(capture),
             Event::Clock(time) => return self.advance(*time),
-            Event::Health(health) => return self.head.health = Arc::clone(health),
+            Event::Health(health) => {
+                let old = std::mem::replace(&mut self.head.health, Arc::clone(health));
+                if health.sampling >= old.sampling || !self.trace.offer(health.sampling) {
+                    return;
+                }
+            }
             Event::Note(note) => return self.note(note),
             Event::Memory(memory) => return self.set_memory(*memory),
             Event::Process { id, command } => {
@@ -188,12 +193,12 @@ impl Profile {
 
         let millis = self.head.elapsed.as_millis() as u32;
         let context = self.contexts.entry(id, self.second(), &mut self.classifier);
-        context.begin(reference);
+        context.count_access(reference);
         self.trace.begin(reference);
         for (page, hash) in reference.sampling.pages(range) {
             self.work_since_trim = self.work_since_trim.saturating_add(1);
             self.trace.touch(reference, page, hash);
-            if context.touch(range.file, page, hash, millis) {
+            if context.touch(reference, page, hash, millis) {
                 context.follow_footprint(self.classifier.context(id));
             }
         }

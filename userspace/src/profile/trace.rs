@@ -16,6 +16,8 @@ const MAX_CHUNKS: usize = 48;
 const AMPLE_PAGES: usize = 2048;
 /// With fewer distinct pages than this, a full trace starts again with a finer sample.
 const SCARCE_PAGES: usize = 128;
+/// A trace of fewer distinct pages than this predicts nothing.
+const USELESS_PAGES: usize = 32;
 
 /// One reference to one sampled page.
 #[derive(Clone, Copy, Debug)]
@@ -81,6 +83,22 @@ impl Trace {
         }
     }
 
+    /// Capture has turned to a finer sample. A trace that a coarse spell has left with too few pages
+    /// starts again with it, and says so.
+    pub(super) fn offer(&mut self, sampling: Sampling) -> bool {
+        let restarts = sampling < self.sampling && self.distinct_pages() < USELESS_PAGES;
+        if restarts {
+            let references = self.references;
+            *self = Self {
+                sampling,
+                references,
+                references_before_tail: references,
+                ..Self::default()
+            };
+        }
+        restarts
+    }
+
     /// How many pages each sampled page stands for.
     pub fn scale(&self) -> u64 {
         self.sampling.scale()
@@ -111,14 +129,19 @@ impl Trace {
         self.chunks.iter().flat_map(|chunk| chunk.touches.iter()).chain(&self.tail)
     }
 
-    fn make_room(&mut self) {
+    fn distinct_pages(&self) -> usize {
         let mut pages: Vec<u64> = self.hashes().collect();
         pages.sort_unstable();
         pages.dedup();
+        pages.len()
+    }
+
+    fn make_room(&mut self) {
+        let pages = self.distinct_pages();
         let coarsest_input = std::mem::take(&mut self.coarsest_input);
-        if pages.len() >= AMPLE_PAGES {
+        if pages >= AMPLE_PAGES {
             self.resample(self.sampling.coarser());
-        } else if pages.len() < SCARCE_PAGES && self.sampling > coarsest_input {
+        } else if pages < SCARCE_PAGES && self.sampling > coarsest_input {
             self.sampling = self.sampling.finer();
             self.chunks.clear();
         } else {

@@ -3,7 +3,7 @@ use serde_json::Value;
 
 use super::what_if::WhatIf;
 use super::*;
-use crate::event::{PAGE_SIZE, Probe};
+use crate::event::{Event, Health, PAGE_SIZE, Probe};
 use crate::profile::fixtures::*;
 
 fn render(format: Format, snapshot: &Snapshot) -> String {
@@ -99,6 +99,18 @@ fn a_long_run_predicts_from_its_latest_references() {
     let passes = |file, pages| (0..100).flat_map(move |_| read(SCAN, file, 0, pages, false));
     let what_if = WhatIf::brief(&snapshot_of(passes(1, 1200).chain(passes(2, 600)))).unwrap();
     assert_eq!(what_if.memory_to_end_rereading_bytes, Some(600 * PAGE_SIZE));
+}
+
+#[test]
+fn a_spell_of_coarse_sampling_does_not_end_prediction() {
+    let spell = |shift: u8| {
+        let health = Health { sampling: shift.into(), ..Health::default() };
+        let passes = (0..3).flat_map(|_| read(SCAN, 1, 0, 4096, false)).collect();
+        [Event::Health(health.into())].into_iter().chain(sampled(passes, shift.into()))
+    };
+    assert_eq!(WhatIf::brief(&snapshot_of(spell(10))), None);
+    let what_if = WhatIf::brief(&snapshot_of(spell(10).chain(spell(3)))).unwrap();
+    assert!(what_if.memory_to_end_rereading_bytes.unwrap().abs_diff(16 << 20) < 1 << 18);
 }
 
 #[test]
