@@ -33,11 +33,6 @@ impl ReportFile {
         Self::locate(path).with_context(|| cannot_write(path))
     }
 
-    /// The path as the user gave it.
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
     /// Replaces the file with what `fill` writes. On any failure the previous file stays.
     pub fn write(&self, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
         let replace = || {
