@@ -37,7 +37,7 @@ struct FileUse {
 
 /// The target's side.
 pub fn loop_over(path: &Path) -> Result<()> {
-    let mut buffer = vec![0; 64 << 10];
+    let mut buffer = vec![0; 256 << 10];
     // The count is hidden so that the compiler cannot make a call site of each pass.
     for _ in 0..std::hint::black_box(PASSES) {
         read_through(path, &mut buffer)?;
@@ -76,7 +76,8 @@ fn trace_loop(parent: &Path) -> Result<Reader> {
 
     let ampd = std::env::current_exe()?;
     let mut command = Command::new(&ampd);
-    command.args(["--observe", "--exact", "--plain", "--report"]).arg(&report);
+    // The ring holds every stack of the run, so that a busy machine is not taken for a broken one.
+    command.args(["--observe", "--exact", "--ring-size=32M", "--plain", "--report"]).arg(&report);
     command.arg("--").arg(&ampd).args(["doctor", "--loop-over"]).arg(&data);
     // The target is to run as the owner of the file.
     let output = command.env_remove("SUDO_UID").stdin(Stdio::null()).output()?;
