@@ -11,8 +11,7 @@ use ampd_tests::{
 /// The sets that docs/install.md gives.
 const FOR_OWN_PROCESSES: &str = "+bpf,+perfmon";
 const FOR_ANY_PROCESS: &str = "+bpf,+perfmon,+sys_ptrace,+dac_read_search";
-const FOR_EVERYTHING: &str =
-    "+bpf,+perfmon,+sys_ptrace,+dac_read_search,+sys_nice,+checkpoint_restore,+setuid,+setgid";
+const FOR_EVERYTHING: &str = "+bpf,+perfmon,+sys_ptrace,+dac_read_search,+sys_nice,+fowner,+checkpoint_restore,+setuid,+setgid";
 
 const OPERATOR: u32 = 54321;
 const STRANGER: u32 = 54322;

@@ -10,9 +10,11 @@ const SUBJECT: &str = "privileges";
 /// Enough to trace and advise one's own processes.
 const REQUIRED: Set = Set::BPF.union(Set::PERFMON);
 
-const OPTIONAL: [(Set, &str); 4] = [
+const OPTIONAL: [(Set, &str); 5] = [
     (Set::SYS_PTRACE.union(Set::DAC_READ_SEARCH), "other users' processes get no stacks or advice"),
     (Set::SYS_NICE, "mapped pages cannot be dropped"),
+    // Without it, the kernel reports success for a file that the caller may not write.
+    (Set::FOWNER, "mapped pages of other users' files cannot be dropped"),
     (Set::CHECKPOINT_RESTORE, "deleted binaries cannot be read"),
     (Set::SETUID.union(Set::SETGID), "other users' debug files and perf maps are not read"),
 ];
