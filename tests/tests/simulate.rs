@@ -1,5 +1,6 @@
 //! `ampd simulate`, through its command line.
 
+use std::collections::BTreeMap;
 use std::fs;
 
 use ampd_tests::sqlite::Mix;
@@ -126,17 +127,21 @@ fn simulated_lru_predicts_the_kernels_reads_on_the_sqlite_mix() -> Result {
     let (scratch, mix) = (Scratch::new()?, Mix::FULL);
     mix.create(&scratch)?;
     for sampling in [&["--exact"][..], &[]] {
-        let recording = scratch.join(format!("mix{}.ampd", sampling.len()));
-        let recording = recording.to_str().unwrap();
-        let trial = Trial::new(mix.command(&scratch)).limit(mix.limit);
-        let traced = trial.traced(&[sampling, &["--observe", "--record", recording]].concat())?;
+        let recording = scratch.join("mix.ampd");
+        let flags = [sampling, &["--observe", "--record", recording.to_str().unwrap()]].concat();
+        let read =
+            Trial::new(mix.command(&scratch)).limit(mix.limit).traced(&flags)?.bytes_read() / PAGE;
         let json =
-            json(&scratch, &format!("simulate {recording} --policy lru --cache {}B", mix.limit))?;
-        let (predicted, read) = (column(&json, "misses")[0] * PAGE, traced.bytes_read());
-        assert!(
-            predicted.abs_diff(read) * 100 <= 15 * read,
-            "{sampling:?}: {predicted} for {read}"
-        );
+            json(&scratch, &format!("simulate mix.ampd --policy all --cache {}B", mix.limit))?;
+        let names =
+            json["results"].as_array().unwrap().iter().map(|row| row["policy"].as_str().unwrap());
+        let misses: BTreeMap<_, _> = names.zip(column(&json, "misses")).collect();
+        println!("one page in {}: the kernel read {read}; {misses:#?}", json["sampled_one_in"]);
+        assert!(misses["lru"].abs_diff(read) * 100 <= 15 * read);
+        for baseline in ["lru", "mru", "lfu", "arc", "car", "lirs", "ubm"] {
+            // A busy machine forces a sample too thin to rank policies that are close.
+            assert!(json["sampled"] == true || misses["amp"] < misses[baseline], "{baseline}");
+        }
     }
     Ok(())
 }

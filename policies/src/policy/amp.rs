@@ -4,6 +4,9 @@
 //! would bring the default partition `ghost hits / ghost size` more hits, and a loop `accesses /
 //! loop size`. Each partition takes blocks from random others at a rate in proportion to that
 //! gain, so sizes settle where the gains are equal.
+//!
+//! Both rates are in proportion to the ghost list's length, which thus sets only the size of the
+//! steps. Ours shortens when the blocks that loops take are wanted back, and lengthens when not.
 
 use fastrand::Rng;
 
@@ -13,9 +16,8 @@ use crate::detect::AmpDetector;
 use crate::simulate::{Block, Request};
 use crate::{ContextId, Map, Pattern};
 
-/// The ghost list is this many times smaller than the cache. A loop takes as many blocks in each
-/// pass, and every one that it takes wrongly costs a miss, so the list is short.
-const GHOST_DIVISOR: usize = 32;
+/// The ghost list's first, shortest and longest lengths are the cache's size divided by these.
+const GHOST_DIVISORS: [usize; 3] = [32, 512, 4];
 const MIN_GHOSTS: usize = 4;
 
 /// Where a block is, with the index of the context that put it there.
@@ -46,6 +48,9 @@ pub struct Amp<D> {
     links: Links<Place>,
     default: D,
     ghosts: Ghosts,
+    /// The blocks that loops have taken, and the ghost hits, since the ghost list was last sized.
+    taken: f64,
+    ghost_hits: f64,
     indices: Map<ContextId, u32>,
     contexts: Vec<Context>,
     /// Every context whose partition has blocks, and some whose partition has since emptied.
@@ -62,7 +67,9 @@ impl<D: Partition> Amp<D> {
             clock: 0,
             links: Links::default(),
             default: D::within(capacity),
-            ghosts: Ghosts::new((capacity / GHOST_DIVISOR).max(MIN_GHOSTS)),
+            ghosts: Ghosts::new((capacity / GHOST_DIVISORS[0]).max(MIN_GHOSTS)),
+            taken: 0.0,
+            ghost_hits: 0.0,
             indices: Map::default(),
             contexts: Vec::new(),
             donors: Vec::new(),
@@ -82,10 +89,30 @@ impl<D: Partition> Amp<D> {
         if context.detector.pattern() != Pattern::Loop {
             return Place::Default(index);
         }
-        let earned = self.ghosts.size() / context.detector.footprint().max(1) as f64;
+        let share_of_pass = 1.0 / context.detector.footprint().max(1) as f64;
         // A loop that fits earns without spending, so it may save only one pass's worth.
-        context.credit = (context.credit + earned).min(self.ghosts.size());
+        let ghosts = self.ghosts.size();
+        context.credit = (context.credit + ghosts * share_of_pass).min(ghosts);
         Place::Loop(index)
+    }
+
+    /// Halves or doubles the ghost list, each time that loops have taken its length in blocks.
+    fn size_ghosts(&mut self) {
+        let size = self.ghosts.size();
+        self.taken += 1.0;
+        if self.taken < size {
+            return;
+        }
+        let wanted_back = self.ghost_hits / size;
+        (self.taken, self.ghost_hits) = (0.0, 0.0);
+        let factor = match wanted_back {
+            0.5.. => 0.5,
+            ..0.125 => 2.0,
+            _ => 1.0,
+        };
+        let [_, shortest, longest] =
+            GHOST_DIVISORS.map(|divisor| (self.capacity / divisor).max(MIN_GHOSTS));
+        self.ghosts.resize(((size * factor) as usize).clamp(shortest, longest));
     }
 
     fn make_room(&mut self, place: Place, ghost_hit: bool) {
@@ -96,6 +123,10 @@ impl<D: Partition> Amp<D> {
             *credit -= f64::from(u8::from(earned));
             earned
         });
+        self.ghost_hits += f64::from(u8::from(ghost_hit));
+        if grows && own.is_some() {
+            self.size_ghosts();
+        }
         let victim = if grows {
             self.evict_from_other(own).or_else(|| self.evict_from(own))
         } else {

@@ -137,26 +137,31 @@ impl<T> IndexMut<Block> for Links<T> {
 pub struct Ghosts {
     size: u64,
     evictions: u64,
-    /// The count of evictions at which each ghost expires.
-    expiry: Table<u64>,
+    /// The count of evictions at each block's own, or zero.
+    evicted_at: Table<u64>,
 }
 
 impl Ghosts {
     pub fn new(size: usize) -> Self {
-        Self { size: size.max(1) as u64, evictions: 0, expiry: Table::default() }
+        Self { size: size.max(1) as u64, evictions: 0, evicted_at: Table::default() }
     }
 
     pub fn size(&self) -> f64 {
         self.size as f64
     }
 
+    pub fn resize(&mut self, size: usize) {
+        self.size = size.max(1) as u64;
+    }
+
     pub fn add(&mut self, block: Block) {
         self.evictions += 1;
-        *self.expiry.entry(block) = self.evictions.saturating_add(self.size);
+        *self.evicted_at.entry(block) = self.evictions;
     }
 
     /// Forgets a block, and returns whether it was a ghost.
     pub fn take(&mut self, block: Block) -> bool {
-        std::mem::take(self.expiry.entry(block)) > self.evictions
+        let evicted_at = std::mem::take(self.evicted_at.entry(block));
+        evicted_at > 0 && self.evictions - evicted_at < self.size
     }
 }

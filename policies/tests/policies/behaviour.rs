@@ -38,6 +38,16 @@ fn amp_keeps_the_hot_set_and_gives_the_loop_the_rest() {
 }
 
 #[test]
+fn amp_soon_gives_a_new_loop_the_blocks_of_an_old_hot_set() {
+    let hot = streams::uniform(2000, 20_000, &mut Rng::with_seed(1))
+        .into_iter()
+        .map(|page| read(1, page));
+    let trace = trace(hot.chain(streams::looping(3000, 20).into_iter().map(|page| read(0, page))));
+    let (lru, opt) = (trace.misses(PolicyName::Lru, 2000), trace.misses(PolicyName::Opt, 2000));
+    assert!(trace.misses(PolicyName::Amp, 2000) - opt < (lru - opt) / 3);
+}
+
+#[test]
 fn amp_favours_the_loop_that_returns_sooner() {
     let step = |time: u64| {
         [read(0, 2 * time % 1000), read(0, (2 * time + 1) % 1000), read(1, time % 4000)]
