@@ -29,7 +29,7 @@ impl Row for Context {
         from(100, number("DISK/s", 8, |row, cells| disk(row.rate, cells), |row| row.rate.pages_read as f64)),
         number(DISK, 8, |row, cells| disk(row.tally, cells), |row| row.tally.pages_read as f64),
         words("ADVICE", 6, |row, cells| name(row.policy().unwrap_or(NONE).as_bytes(), cells)),
-        from(120, words("FILE", 20, |row, cells| row.files.first().map(|file| name(text::base_name(file.name()), cells)).unwrap_or_default())),
+        from(120, words("FILE", 12, |row, cells| row.files.first().map(|file| name(text::base_name(file.name()), cells)).unwrap_or_default())),
         from(150, words("COMMAND", 15, |row, cells| name(&row.command, cells))),
     ];
 

@@ -2,7 +2,7 @@
 
 use std::hash::BuildHasher;
 
-use ampd_policies::{Map, Pattern};
+use ampd_policies::Map;
 use anyhow::{Context, Result};
 use inferno::flamegraph::color::{Color, PaletteMap};
 use inferno::flamegraph::{Direction, Options, from_lines};
@@ -18,7 +18,7 @@ const MAX_NAME_COLUMNS: usize = 160;
 const FRAME_HEIGHT: usize = 20;
 
 /// inferno colours frames by name. So each name ends in one of these control characters, which no
-/// safe text has, and which are taken out of the result. The last is for frames that patterns share.
+/// safe text has, and which are taken out of the result. They are in the order of `Pattern`.
 const MARKS: [(char, [u8; 3]); 7] = [
     ('\u{1}', [0xf4, 0x9a, 0x7a]),
     ('\u{2}', [0xf0, 0xc8, 0x62]),
@@ -28,6 +28,9 @@ const MARKS: [(char, [u8; 3]); 7] = [
     ('\u{6}', [0xb8, 0xbe, 0xc6]),
     ('\u{7}', [0xdd, 0xe1, 0xe6]),
 ];
+/// The mark of a frame in which no pattern has the dominant share.
+const MIXED: usize = MARKS.len() - 1;
+const DOMINANT: f64 = 0.95;
 
 #[derive(Debug, Serialize)]
 pub struct Flame {
@@ -87,33 +90,37 @@ pub fn flame(snapshot: &Snapshot) -> Result<Option<Flame>> {
 fn fold(snapshot: &Snapshot, weight: Weight) -> (Vec<String>, PaletteMap) {
     let weighty = snapshot.tables.contexts.iter().filter(|context| weight.count(context.tally) > 0);
     let contexts = weighty.take(MAX_CONTEXTS);
-    let mut patterns: Map<u64, Option<Pattern>> = Map::default();
+    let mut weights: Map<u64, [u64; MARKS.len()]> = Map::default();
     for context in contexts.clone() {
         for (node, _) in nodes(context) {
-            let pattern = patterns.entry(node).or_insert(Some(context.pattern));
-            *pattern = pattern.filter(|&pattern| pattern == context.pattern);
+            weights.entry(node).or_default()[context.pattern as usize] +=
+                weight.count(context.tally);
         }
     }
+    let colour = |node: u64| {
+        let (weights, all) = (weights[&node], weights[&node].iter().sum::<u64>());
+        weights.iter().position(|&own| own as f64 >= DOMINANT * all as f64).unwrap_or(MIXED)
+    };
 
     let mut palette = PaletteMap::default();
-    let mut marked = |name: &str, pattern: Option<Pattern>| {
-        let (mark, [r, g, b]) = MARKS[pattern.map_or(MARKS.len() - 1, |pattern| pattern as usize)];
+    let mut marked = |name: &str, colour: usize| {
+        let (mark, [r, g, b]) = MARKS[colour];
         let name = if name.is_empty() { String::new() } else { format!("{name}{mark}") };
         palette.insert(&name, Color { r, g, b });
         name
     };
     // The root has no name.
-    marked("", None);
+    marked("", MIXED);
     let mut rest = weight.count(snapshot.totals.tally);
     let mut lines = Vec::new();
     for context in contexts {
         let names: Vec<_> =
-            nodes(context).map(|(node, name)| marked(&name, patterns[&node])).collect();
+            nodes(context).map(|(node, name)| marked(&name, colour(node))).collect();
         lines.push(format!("{} {}", names.join(";"), weight.count(context.tally)));
         rest = rest.saturating_sub(weight.count(context.tally));
     }
     if rest > 0 {
-        lines.push(format!("{} {rest}", marked("[lesser contexts]", None)));
+        lines.push(format!("{} {rest}", marked("[lesser contexts]", MIXED)));
     }
     (lines, palette)
 }

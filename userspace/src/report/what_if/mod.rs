@@ -68,11 +68,11 @@ impl WhatIf {
         }
         let cut = |ratio: f64| 1.0 - ratio / now.lru;
         let gain = match cut(now.auto) {
-            gain @ 0.03.. => format!("should cut disk reads by {}", text::percent(gain)),
+            gain @ 0.03.. => format!("should read {} less than LRU", text::percent(gain)),
             _ => "should make little difference".into(),
         };
         let best = text::percent(cut(now.opt));
-        let advice = format!("At this limit, advice {gain}; no policy could cut over {best}.");
+        let advice = format!("At this limit, advice {gain}; OPT would read {best} less.");
         vec![
             format!("About {size} of memory would end the re-reading; the limit is {limit}."),
             advice,
