@@ -1,4 +1,4 @@
-/* Built once for each NAME. The builds differ in names alone, so their code lies at equal offsets. */
+/* Built once for each NAME. The builds have the same code at the same offsets. */
 #include <fcntl.h>
 #include <unistd.h>
 
@@ -11,6 +11,6 @@ static __attribute__((noipa)) void NAME(const char *path) {
 }
 
 int run(const char *path) {
-    for (int pass = 0; pass < 4; pass++) NAME(path);
+    for (volatile int pass = 0; pass < 4; pass++) NAME(path);
     return 0;
 }

@@ -182,7 +182,7 @@ impl fmt::Display for Report {
         writeln!(out, "{:?}, {} contexts, the busiest:", self.totals, self.contexts.len())?;
         let mut contexts: Vec<_> = self.contexts.iter().collect();
         contexts.sort_by_key(|context| std::cmp::Reverse(context.references));
-        contexts.iter().take(5).try_for_each(|context| writeln!(out, "{context}"))
+        contexts.iter().take(3).try_for_each(|context| writeln!(out, "{context}"))
     }
 }
 

@@ -84,10 +84,11 @@ fn a_stack_too_long_to_copy_is_marked_and_still_counted() -> Result {
     let _live = live!();
     for shape in ["--large-frames 128", "--depth 20000"] {
         let report = exact_profile(&format!("loop data --passes 4 {shape}"))?;
-        let context = report.busiest_on("data");
-        expect::pattern(context, "loop");
-        assert_eq!(context.references, 4 * PAGES, "{report}");
-        assert_eq!(context.stack_complete, context.calls("caller_a"), "{context}");
+        expect::pattern(report.busiest_on("data"), "loop");
+        assert_eq!(report.references_to("data"), 4 * PAGES, "{report}");
+        for context in report.on("data") {
+            assert_eq!(context.stack_complete, context.calls("caller_a"), "{context}");
+        }
     }
     Ok(())
 }
@@ -109,8 +110,8 @@ fn a_library_loaded_where_another_was_gets_its_own_context() -> Result {
     build(
         &scratch,
         "cc -O2 -o host $SOURCES/plugin_host.c -ldl
-         cc -O2 -shared -fPIC -DNAME=scan_one -o one.so $SOURCES/plugin.c
-         cc -O2 -shared -fPIC -DNAME=scan_two -o two.so $SOURCES/plugin.c",
+         cc -O2 -shared -fPIC -Wl,--build-id=uuid -DNAME=scan_one -o one.so $SOURCES/plugin.c
+         cc -O2 -shared -fPIC -Wl,--build-id=uuid -DNAME=scan_two -o two.so $SOURCES/plugin.c",
     )?;
     scratch.file("first", 64 * MIB)?;
     scratch.file("second", 8 * MIB)?;
@@ -136,8 +137,8 @@ fn a_program_that_replaces_another_at_the_same_address_gets_its_own_context() ->
     let scratch = Scratch::new()?;
     build(
         &scratch,
-        "cc -O2 -no-pie -o one -Dscan_file=scan_one $SOURCES/reader.c
-         cc -O2 -no-pie -o two -Dscan_file=scan_two $SOURCES/reader.c
+        "cc -O2 -no-pie -Wl,--build-id=uuid -o one -Dscan_file=scan_one $SOURCES/reader.c
+         cc -O2 -no-pie -Wl,--build-id=uuid -o two -Dscan_file=scan_two $SOURCES/reader.c
          printf '\\n\\n\\n\\n' >passes",
     )?;
     scratch.file("data", PAGES * PAGE)?;
