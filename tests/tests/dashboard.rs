@@ -112,7 +112,7 @@ fn a_user_finds_the_loop_opens_its_detail_exports_and_quits() -> Result {
     tmux.press(&["1"])?;
     tmux.see("DISK/s")?;
     tmux.press(&["4"])?;
-    tmux.see("Miss ratio against memory")?;
+    tmux.see("Miss ratio against")?;
 
     tmux.press(&["e", "C-u", "export.xls", "Enter"])?;
     tmux.see(".folded")?;

@@ -8,7 +8,7 @@ use ratatui::widgets::{Axis, Chart, Dataset, GraphType};
 
 use super::widgets::{DISK, SAVED, as_lines, field, headed};
 use crate::profile::{Labels, Snapshot};
-use crate::report::what_if::{Point, WhatIf};
+use crate::report::what_if::{Curves, Point, WhatIf};
 use crate::report::{fix, prose};
 use crate::text;
 
@@ -94,7 +94,7 @@ pub fn what_if(
         .map(Line::from)
         .collect();
     let rows = area.height.saturating_sub(lines.len() as u16 + 1).clamp(8, 20);
-    lines.extend(curves(what_if, area.width, rows));
+    lines.extend(curves(&what_if.curves(), area.width, rows));
     let fixes = snapshot
         .major_contexts()
         .iter()
@@ -108,16 +108,14 @@ pub fn what_if(
 }
 
 /// A legend, and a chart of this many rows.
-fn curves(what_if: &WhatIf, columns: u16, rows: u16) -> Vec<Line<'static>> {
-    let Some(end) = what_if.curve.last().map(|point| point.memory_bytes) else {
+fn curves(curves: &Curves, columns: u16, rows: u16) -> Vec<Line<'static>> {
+    let Some(end) = curves.points.last().map(|point| point.memory_bytes) else {
         return vec!["Simulating…".into()];
     };
     let points = |ratio: fn(&Point) -> f64| -> Vec<_> {
-        what_if.curve.iter().map(|point| (point.memory_bytes as f64, ratio(point))).collect()
+        curves.points.iter().map(|point| (point.memory_bytes as f64, ratio(point))).collect()
     };
-    let limit = what_if.at_limit.filter(|limit| limit.memory_bytes <= end);
-    let mark =
-        limit.iter().flat_map(|limit| [0.0, 1.0].map(|ratio| (limit.memory_bytes as f64, ratio)));
+    let mark = curves.limit.iter().flat_map(|&limit| [(limit as f64, 0.0), (limit as f64, 1.0)]);
     // Each has a marker of its own, for terminals without colour.
     let series = [
         ("limit", '│', Color::Reset, mark.collect()),
@@ -140,6 +138,7 @@ fn curves(what_if: &WhatIf, columns: u16, rows: u16) -> Vec<Line<'static>> {
         .y_axis(axis(1.0, [0.0, 0.5, 1.0].map(text::percent)));
     let keys = series.iter().rev().filter(|(.., points)| !points.is_empty());
     let keys = keys.map(|(name, marker, colour, _)| format!("   {marker} {name}").fg(*colour));
-    let legend = ["Miss ratio against memory".bold()].into_iter().chain(keys).collect();
+    let legend =
+        [format!("Miss ratio against {}", curves.across).bold()].into_iter().chain(keys).collect();
     [vec![legend], as_lines(chart, columns, rows)].concat()
 }

@@ -18,6 +18,7 @@ use crate::event::{AdviceStatus, Name};
 /// How many files a context lists, normally and once it has lost its detail.
 const MAX_FILES: usize = 32;
 const MAX_FILES_SHRUNK: usize = 2;
+const LITTLE_PAGES: u64 = 1024;
 /// A context gets no plot until this many of its pages have been sampled: most never get there.
 const PLOT_AFTER: u32 = 64;
 /// What a detector takes for each page in its list, and the longest that the list gets.
@@ -77,6 +78,11 @@ impl Context {
         self.advice
             .as_ref()
             .is_some_and(|advice| advice.pages_dropped > 0 || advice.pages_prefetched > 0)
+    }
+
+    /// Whether it does little but fault in a few pages, as of a library.
+    pub fn only_maps_a_little(&self) -> bool {
+        self.faults > self.meter.total.references / 2 && self.distinct.estimate() < LITTLE_PAGES
     }
 
     /// Whether it has done anything worth a row.

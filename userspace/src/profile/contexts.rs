@@ -101,7 +101,8 @@ impl Contexts {
             .map(|(&id, context)| {
                 let total = context.meter.total;
                 let is_major = context.was_advised()
-                    || total.references >= (most_references / MINOR_BELOW).max(1)
+                    || (total.references >= (most_references / MINOR_BELOW).max(1)
+                        && !context.only_maps_a_little())
                     || total.pages_read >= (most_read / MINOR_BELOW).max(MINOR_PAGES_READ);
                 let view = context.view(id, || classifier.context(id), files);
                 ((!is_major, Reverse(total.rank()), id), view)

@@ -6,7 +6,7 @@ use crate::profile::{ContextView, Snapshot};
 use crate::text;
 
 /// A context is costly from this many pages read, and this fraction of all disk reads.
-const COSTLY_PAGES: u64 = 512;
+const COSTLY_PAGES: u64 = 2048;
 const COSTLY_FRACTION: u64 = 100;
 
 /// A suggestion, if the context is costly and its pattern points to one.
@@ -16,7 +16,7 @@ pub fn fix(snapshot: &Snapshot, context: &ContextView) -> Option<String> {
         return None;
     }
     let is_mapped = context.faults > context.tally.references / 2;
-    let rereads = read > context.distinct_pages + context.distinct_pages / 4;
+    let rereads = rereads(context);
     let drop =
         if is_mapped { "madvise(MADV_PAGEOUT)" } else { "posix_fadvise(POSIX_FADV_DONTNEED)" };
     let footprint = text::pages(context.footprint);
@@ -32,11 +32,14 @@ pub fn fix(snapshot: &Snapshot, context: &ContextView) -> Option<String> {
              not push out data that is."
         ),
         Pattern::Loop | Pattern::Unknown => return None,
-        _ if read > 2 * context.tally.references && !is_mapped => format!(
-            "It uses {} of the {} that it brings in; the rest is readahead. Call \
-             posix_fadvise(POSIX_FADV_RANDOM) on its descriptor.",
+        _ if read > 2 * context.tally.references => format!(
+            "It references {} of the {} that it brings in; the rest is readahead. {}",
             text::pages(context.tally.references),
             text::pages(read),
+            match is_mapped {
+                true => "Read with pread, or try madvise(MADV_RANDOM) and measure it.",
+                false => "Call posix_fadvise(POSIX_FADV_RANDOM) on its descriptor.",
+            },
         ),
         _ if !rereads => return None,
         _ if let Some(looped) = larger_loop(snapshot, context) => format!(
@@ -54,9 +57,13 @@ pub fn fix(snapshot: &Snapshot, context: &ContextView) -> Option<String> {
     })
 }
 
+fn rereads(context: &ContextView) -> bool {
+    context.tally.pages_read > context.distinct_pages + context.distinct_pages / 4
+}
+
 fn larger_loop<'a>(snapshot: &'a Snapshot, victim: &ContextView) -> Option<&'a ContextView> {
     let costlier = snapshot.major_contexts().iter().take_while(|context| context.id != victim.id);
     costlier.map(AsRef::as_ref).find(|context: &&ContextView| {
-        context.pattern == Pattern::Loop && context.footprint > victim.footprint
+        context.pattern == Pattern::Loop && rereads(context) && context.footprint > victim.footprint
     })
 }

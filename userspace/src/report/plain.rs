@@ -2,12 +2,13 @@
 
 use std::io::{self, Write};
 
-use super::what_if::WhatIf;
+use super::what_if::{Curves, WhatIf};
 use super::{fix, prose};
 use crate::profile::{ContextView, Labels, Snapshot, Tally, frame_name, frame_source};
 use crate::text;
 
 const SUMMARY_CONTEXTS: usize = 5;
+const BRIEF_FILES: usize = 2;
 const REPORT_CONTEXTS: usize = 100;
 const REPORT_ROWS: usize = 30;
 const COLUMNS: usize = 100;
@@ -137,12 +138,12 @@ fn write_context_brief(
         counts(snapshot, context.tally),
         text::or_unknown(snapshot.footprint(context), text::pages)
     )?;
-    let mut files: Vec<_> =
-        context.files.iter().take(2).map(|file| text::safe(file.name())).collect();
-    if context.files.len() > files.len() {
-        files.push("and others".into());
+    for (index, file) in context.files.iter().take(BRIEF_FILES).enumerate() {
+        let heading = if index == 0 { "files" } else { "" };
+        let has_more = index + 1 == BRIEF_FILES && context.files.len() > BRIEF_FILES;
+        let more = if has_more { ", and others" } else { "" };
+        writeln!(out, "   {heading:9}{}{more}", text::safe(file.name()))?;
     }
-    writeln!(out, "   files    {}", files.join(", "))?;
     field(out, "   advice   ", &prose::advice(snapshot, context))?;
     fix(snapshot, context).map_or(Ok(()), |fix| field(out, "   fix      ", &fix))
 }
@@ -163,8 +164,9 @@ fn write_context_detail(context: &ContextView, out: &mut dyn Write) -> io::Resul
 fn write_what_if(what_if: &WhatIf, out: &mut dyn Write) -> io::Result<()> {
     writeln!(out, "\nWHAT IF\n")?;
     write_lines(what_if.sentences(), out)?;
-    writeln!(out, "\n    MEMORY   LRU  AUTO   OPT  (simulated miss ratios)")?;
-    for point in &what_if.curve {
+    let Curves { across, points, .. } = what_if.curves();
+    writeln!(out, "\n{:>10}   LRU  AUTO   OPT  (simulated miss ratios)", across.to_uppercase())?;
+    for point in points {
         let [lru, auto, opt] = [point.lru, point.auto, point.opt].map(text::percent);
         writeln!(out, "{:>10}  {lru:>4}  {auto:>4}  {opt:>4}", text::bytes(point.memory_bytes))?;
     }

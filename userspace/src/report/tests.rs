@@ -3,7 +3,7 @@ use serde_json::Value;
 
 use super::what_if::WhatIf;
 use super::*;
-use crate::event::{Event, Health, PAGE_SIZE, Probe};
+use crate::event::{Event, Health, Memory, PAGE_SIZE, Probe};
 use crate::profile::fixtures::*;
 
 fn render(format: Format, snapshot: &Snapshot) -> String {
@@ -111,6 +111,20 @@ fn a_spell_of_coarse_sampling_does_not_end_prediction() {
     assert_eq!(WhatIf::brief(&snapshot_of(spell(10))), None);
     let what_if = WhatIf::brief(&snapshot_of(spell(10).chain(spell(3)))).unwrap();
     assert!(what_if.memory_to_end_rereading_bytes.unwrap().abs_diff(16 << 20) < 1 << 18);
+}
+
+#[test]
+fn a_host_full_of_other_memory_is_taken_off_the_axis() {
+    let host = Memory { limit: 64 << 30, used: 9 << 30, cached: 1 << 30, ..Memory::default() };
+    let passes = (0..3).flat_map(|_| read(SCAN, 1, 0, 1024, false));
+    let snapshot = snapshot_of([Event::Memory(host)].into_iter().chain(passes));
+    let what_if = WhatIf::with_curve(&snapshot).unwrap();
+    assert_eq!(
+        what_if.sentences(),
+        ["All that is read again fits: about 4 MiB, in room for 56 GiB."]
+    );
+    let curves = what_if.curves();
+    assert_eq!((curves.across, curves.points.last().unwrap().memory_bytes), ("cache", 5 << 20));
 }
 
 #[test]

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::event::PAGE_SIZE;
 use crate::profile::{PlotLayout, Snapshot};
-use crate::report::what_if::{Point, WhatIf};
+use crate::report::what_if::{Curves, Point};
 use crate::text;
 
 #[derive(Debug, Default, Serialize)]
@@ -37,13 +37,17 @@ pub fn accesses(plot: &PlotLayout) -> Chart {
 }
 
 /// Miss ratio against memory.
-pub fn curves(what_if: &WhatIf) -> Option<Chart> {
-    let width = round_up(what_if.curve.last()?.memory_bytes);
-    let across = |point: &Point| point.memory_bytes as f64 / width;
+pub fn curves(curves: &Curves) -> Option<Chart> {
+    let width = round_up(curves.points.last()?.memory_bytes);
     let series = |class, ratio: fn(&Point) -> f64| {
-        line(class, what_if.curve.iter().map(|point| (across(point), ratio(point))))
+        line(
+            class,
+            curves.points.iter().map(|point| (point.memory_bytes as f64 / width, ratio(point))),
+        )
     };
-    let limit = what_if.at_limit.filter(|limit| across(limit) <= 1.0);
+    let mark = |limit| {
+        ((limit as f64 / width * 1e3).round() / 10.0, format!("limit, {}", text::bytes(limit)))
+    };
     Some(Chart {
         series: vec![
             series("opt", |at| at.opt),
@@ -52,12 +56,7 @@ pub fn curves(what_if: &WhatIf) -> Option<Chart> {
         ],
         x_ticks: ticks(4, |share| text::bytes((width * share) as u64)),
         y_ticks: ticks(4, text::percent),
-        mark: limit.map(|limit| {
-            (
-                (across(&limit) * 1e3).round() / 10.0,
-                format!("limit, {}", text::bytes(limit.memory_bytes)),
-            )
-        }),
+        mark: curves.limit.map(mark),
     })
 }
 

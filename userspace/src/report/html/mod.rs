@@ -31,6 +31,7 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
     templates.add_template("page.html", include_str!("page.html"))?;
 
     let what_if = WhatIf::with_curve(snapshot);
+    let curves = what_if.as_ref().map(WhatIf::curves);
     let (contexts, shown) = contexts(snapshot, &templates)?;
     let tables = &snapshot.tables;
     let page = context! {
@@ -42,7 +43,8 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
         caveats => prose::caveats(snapshot).iter().map(|caveat| text::fit(caveat, 1000)).collect::<Value>(),
         costliest => snapshot.major_contexts().first().map(|context| prose::costliest(snapshot, context)),
         sentences => what_if.as_ref().map(WhatIf::sentences).unwrap_or_default(),
-        curves => what_if.as_ref().and_then(chart::curves),
+        across => curves.as_ref().map(|curves| curves.across),
+        curves => curves.as_ref().and_then(chart::curves),
         timeline => chart::timeline(snapshot),
         was_advised => snapshot.totals.pages_saved != 0,
         contexts,

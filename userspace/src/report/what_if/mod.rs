@@ -31,9 +31,20 @@ pub struct Point {
 pub struct WhatIf {
     /// The memory at which LRU stops reading pages again; none if hardly any are referenced twice.
     pub memory_to_end_rereading_bytes: Option<u64>,
+    /// What counts against the limit besides the cache. Every amount of memory here includes it.
+    pub non_cache_bytes: u64,
     pub at_limit: Option<Point>,
     /// By ascending memory.
     pub curve: Vec<Point>,
+}
+
+/// The curves, ready to draw.
+pub struct Curves {
+    /// What the points' sizes measure: `memory` or `cache`.
+    pub across: &'static str,
+    pub points: Vec<Point>,
+    /// Where the limit lies on that axis, if it is within the curves.
+    pub limit: Option<u64>,
 }
 
 impl WhatIf {
@@ -49,6 +60,25 @@ impl WhatIf {
         Model::new(snapshot).map(|model| model.prediction())
     }
 
+    /// On a whole host, other memory can dwarf the target's cache. It is then taken off the axis.
+    pub fn curves(&self) -> Curves {
+        let end = self.curve.last().map_or(0, |point| point.memory_bytes);
+        let (across, origin) = match self.non_cache_bytes {
+            other if other > end / 4 * 3 => ("cache", other),
+            _ => ("memory", 0),
+        };
+        let moved = |point: &Point| Point {
+            memory_bytes: point.memory_bytes.saturating_sub(origin),
+            ..*point
+        };
+        let limit = self.at_limit.filter(|limit| limit.memory_bytes <= end);
+        Curves {
+            across,
+            points: self.curve.iter().map(moved).collect(),
+            limit: limit.map(|limit| moved(&limit).memory_bytes),
+        }
+    }
+
     /// What more memory would buy, then what advice would, if either would.
     pub fn sentences(&self) -> Vec<String> {
         let Some(needed) = self.memory_to_end_rereading_bytes else {
@@ -62,8 +92,10 @@ impl WhatIf {
         };
         let limit = text::bytes(now.memory_bytes);
         if needed <= now.memory_bytes {
+            let cache = |memory: u64| text::bytes(memory.saturating_sub(self.non_cache_bytes));
+            let (needs, room) = (cache(needed), cache(now.memory_bytes));
             return vec![format!(
-                "All that is read again fits: it needs about {size} of the {limit}."
+                "All that is read again fits: about {needs}, in room for {room}."
             )];
         }
         let cut = |ratio: f64| 1.0 - ratio / now.lru;
@@ -113,6 +145,7 @@ impl Model {
         let needed = self.needed_size();
         WhatIf {
             memory_to_end_rereading_bytes: (needed > 0).then(|| self.memory_for(needed)),
+            non_cache_bytes: self.overhead(),
             at_limit,
             curve: Vec::new(),
         }
