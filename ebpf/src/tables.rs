@@ -12,6 +12,8 @@ pub struct Control {
     pub shift: u32,
     /// Nonzero while the advisor needs every reader's progress.
     pub follow: u32,
+    /// Nonzero while the advisor is prefetching, and needs that progress promptly.
+    pub prefetching: u32,
     /// Changing this makes every thread ask again whether it is traced.
     pub membership: u32,
     /// Progress over the same pages is reported once for each value of this.

@@ -175,7 +175,7 @@ fn reference(
         site.context = stacks::identify(thread, site.seen > pages);
         thread.record.context = site.context;
         inode.watch(span.file, thread.pid);
-        ring::send(&thread.record, false);
+        ring::send(&thread.record, control.prefetching != 0 && ring::is_worth_waking(pages));
     } else if files::is_watched(span.file) {
         progress::extend(thread, span.last >= inode.last_page());
     }

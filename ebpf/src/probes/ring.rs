@@ -11,6 +11,8 @@ use crate::kernel::Entries;
 const WAKE_BYTES: u64 = 128 << 10;
 /// The daemon is woken after this many inserted pages, since they use up free memory.
 const WAKE_PAGES: u64 = 256;
+/// A small miss counts as this many, so that the daemon can prefetch the next in time.
+const MISS_PAGES: u32 = 8;
 
 #[map]
 pub static RECORDS: RingBuf = RingBuf::with_byte_size(0, 0);
@@ -59,14 +61,20 @@ pub fn send<T: ?Sized>(record: &T, urgent: bool) -> bool {
     sent
 }
 
-/// Whether these inserted pages are enough, with earlier ones, to wake the daemon.
+/// Whether these pages are enough, with earlier ones, to wake the daemon.
 #[inline(always)]
-pub fn fills_memory(pages: u32) -> bool {
+pub fn is_worth_waking(pages: u32) -> bool {
     let Some(counters) = counters() else { return false };
-    counters.unsignalled_pages += u64::from(pages);
+    counters.unsignalled_pages += u64::from(pages.max(MISS_PAGES));
     let enough = counters.unsignalled_pages >= WAKE_PAGES;
     if enough {
         counters.unsignalled_pages = 0;
     }
     enough
+}
+
+/// Whether the daemon must hear of readers' progress soon, to stay ahead of them.
+#[inline(always)]
+pub fn is_prefetching() -> bool {
+    control().is_some_and(|control| control.prefetching != 0)
 }

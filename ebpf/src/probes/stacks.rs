@@ -110,8 +110,8 @@ struct Copy<const BYTES: usize> {
 
 #[inline(never)]
 fn copy(thread: &Thread, site: u64, urgent: bool) -> bool {
-    // Leave room for references: a lost stack costs less than a lost miss.
-    if ring::backlog() > setting(Setting::CopyBacklog) {
+    // Leave room for references, and for the stacks that matter more than a start-up fault's.
+    if ring::backlog() > setting(Setting::CopyBacklog) >> u32::from(!urgent) {
         return false;
     }
     // A reservation must have a constant size.

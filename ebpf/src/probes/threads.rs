@@ -129,9 +129,9 @@ impl Thread {
             return;
         }
         if run.kind == kind::INSERT {
-            ring::send(run, ring::fills_memory(run.pages));
+            ring::send(run, ring::is_worth_waking(run.pages));
         } else if progress::is_news(run) {
-            ring::send(run, false);
+            ring::send(run, ring::is_prefetching() && ring::is_worth_waking(run.pages));
         }
         run.pages = 0;
     }

@@ -13,7 +13,7 @@ mod tracking;
 mod types;
 mod victims;
 
-use chunks::Chunks;
+use chunks::{ChunkId, Chunks};
 use partition::{Partition, Partitions};
 use pressure::Pressure;
 use shadow::Shadow;
@@ -49,7 +49,8 @@ pub struct Advisor {
     /// Recent gains over LRU less losses, in pages.
     balance: i64,
     cautious_until: u32,
-    prefetches: Vec<Advice>,
+    /// Pages to prefetch, unless the reader gets to them before the next advice.
+    prefetches: Vec<(ChunkId, u64)>,
     unused_prefetches: u64,
     last_prefetch: Option<u64>,
 }
@@ -98,14 +99,21 @@ impl Advisor {
             self.credit_mapped_loops(elapsed);
             victims::merge_drops(advice);
         }
-        advice.append(&mut self.prefetches);
+        for (id, mask) in self.prefetches.drain(..) {
+            let wanted = mask & self.chunks[id].prefetched & !self.chunks[id].resident();
+            advice.extend(self.chunks.ranges(id, wanted).map(Advice::Prefetch));
+        }
     }
 
     /// Whether to pass on the references that sampling skips. They show which pages are done with.
     pub fn needs_every_reference(&self) -> bool {
-        let horizon = self.pressure.room.capacity;
-        self.is_engaged
-            || self.last_prefetch.is_some_and(|at| self.now.saturating_sub(at) < horizon)
+        self.is_engaged || self.is_prefetching()
+    }
+
+    /// Whether readers' progress is urgent, since they could overtake the prefetched pages.
+    pub fn is_prefetching(&self) -> bool {
+        let horizon = 2 * self.config.prefetch_budget;
+        self.last_prefetch.is_some_and(|at| self.now.saturating_sub(at) < horizon)
     }
 
     /// Limits advice for a while to dropping behind confirmed loops.

@@ -62,8 +62,8 @@ pub struct Partition {
     pub predictor: Predictor,
     /// Pages referenced or passed over.
     progress: u64,
-    /// Where it last was in a few files.
-    positions: [PageRange; 4],
+    /// Where it last was in a few files, and how many pages it jumped to get there.
+    positions: [(PageRange, u32); 4],
     /// Chunks that the reader may still be in, each with the progress at which it will not be.
     near: VecDeque<(Queued, u64)>,
     /// Chunks that it has left behind, oldest first.
@@ -71,19 +71,22 @@ pub struct Partition {
 }
 
 impl Partition {
-    /// Moves the reader, and returns the range widened by any pages that it passed over.
+    /// Moves the reader, and returns the pages that it is now known to have passed over.
+    ///
+    /// A jump counts only once the next reference goes on from it: a B-tree scan looks ahead to
+    /// an interior page, and comes back.
     pub fn advance(&mut self, reference: &Reference) -> PageRange {
-        let mut range = reference.range;
-        let previous = std::mem::replace(&mut self.positions[range.file.0 as usize % 4], range);
+        let range = reference.range;
         self.maps = reference.access == Access::Mapped;
         let reach = if self.maps { MAX_MAPPED_SKIP } else { MAX_SKIP };
+        let position = &mut self.positions[range.file.0 as usize % 4];
+        let (previous, jump) = *position;
         let gap = range.first.wrapping_sub(previous.end());
-        if previous.pages > 0 && previous.file == range.file && gap <= reach {
-            range.first -= gap;
-            range.pages = range.pages.saturating_add(gap as u32);
-        }
-        self.progress += u64::from(range.pages);
-        range
+        let goes_on = previous.pages > 0 && previous.file == range.file && gap <= reach;
+        *position = (range, if goes_on { gap as u32 } else { 0 });
+        let pages = if goes_on { jump } else { 0 };
+        self.progress += u64::from(range.pages) + u64::from(pages);
+        PageRange { file: range.file, first: previous.first - u64::from(pages), pages }
     }
 
     /// Queues a chunk that the reader is in. It is behind once the reader is `lag` pages on.

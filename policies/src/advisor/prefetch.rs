@@ -6,14 +6,14 @@
 use super::Advisor;
 use super::chunks::ChunkId;
 use super::partition::PartitionId;
-use super::types::{Advice, Pin};
+use super::types::Pin;
 use crate::{PageRange, Pattern};
 
 /// How many equal steps make a stride.
 const STRIDE_STEPS: u32 = 4;
-/// How many strides, or files, to stay ahead by.
-const STRIDES_AHEAD: u64 = 32;
-const FILES_AHEAD: usize = 16;
+/// The most strides, or files, to stay ahead by.
+const STRIDES_AHEAD: u64 = 256;
+const FILES_AHEAD: usize = 48;
 /// The share of recent files that must have followed the same file as last time.
 const MIN_ORDER_ACCURACY: f32 = 0.75;
 
@@ -63,11 +63,12 @@ impl Advisor {
         partition.predictor.step(range);
         let is_foreseeable = matches!(partition.pattern, Pattern::Loop | Pattern::Sequential);
         let Predictor { stride, ahead, .. } = partition.predictor;
-        // Asking in batches lets the disk work on several at once.
-        if !is_foreseeable || !partition.predictor.is_striding() || ahead > STRIDES_AHEAD / 2 {
+        if !is_foreseeable || !partition.predictor.is_striding() {
             return;
         }
-        let reach = STRIDES_AHEAD.min(self.config.prefetch_budget / 2 / u64::from(range.pages));
+        // The longer a stride has held, the further it is trusted.
+        let trusted = STRIDES_AHEAD.min(2 * u64::from(partition.predictor.steps));
+        let reach = trusted.min(self.config.prefetch_budget / 2 / u64::from(range.pages));
         for strides in ahead + 1..=reach {
             let offset = stride.checked_mul(strides as i64);
             let first = offset.and_then(|offset| range.first.checked_add_signed(offset));
@@ -124,7 +125,7 @@ impl Advisor {
             if absent != 0 {
                 chunk.prefetched |= absent;
                 chunk.adviser = id;
-                self.prefetches.extend(self.chunks.ranges(found, absent).map(Advice::Prefetch));
+                self.prefetches.push((found, absent));
             }
         }
         self.last_prefetch = Some(self.now);

@@ -7,7 +7,7 @@ use super::{Advisor, pages_in};
 use crate::detect::Classifier;
 use crate::{Access, ContextId, FileId, PageRange, Reference};
 
-/// A chunk that comes round this many times faster than its loop is part of a hot set.
+/// Pages that come round this many times faster than their loop are part of a hot set.
 const HOT_RATIO: f64 = 4.0;
 
 impl Advisor {
@@ -27,14 +27,15 @@ impl Advisor {
         let passed = self.partitions[id].advance(reference);
         let sweeps =
             matches!(policy, Some(Pin::Mru | Pin::DropFirst)) && self.config.chunk_order > 0;
-        let mut touched = self.chunks.split(range).peekable();
+        let passed = self.chunks.split(passed).filter(|_| sweeps);
+        let passed = passed.map(|(index, covered)| (index, 0, covered));
+        let touched = self.chunks.split(range).map(|(index, mask)| (index, mask, mask));
         let mut used_prefetch = false;
-        for (index, covered) in self.chunks.split(if sweeps { passed } else { range }) {
-            let mask = touched.next_if(|&(at, _)| at == index).map_or(0, |(_, mask)| mask);
+        for (index, mask, covered) in passed.chain(touched) {
             let Some(chunk) = self.chunks.find(range.file, index) else { continue };
             used_prefetch |= self.use_pages(chunk, id, mask, covered, reference);
             if policy == Some(Pin::Mru) {
-                self.visit(chunk, id, covered);
+                self.visit(chunk, id, mask);
             } else if !self.note_other_use(chunk, mask) && policy.is_some() {
                 self.enqueue(chunk, id);
             }
@@ -226,7 +227,8 @@ impl Advisor {
             let others = u64::from(std::mem::take(&mut chunk.other_uses));
             chunk.shared = others > pages_in(chunk.resident()) / 2;
         } else if has_returned && previous == by {
-            chunk.shared = true;
+            chunk.other_uses = chunk.other_uses.saturating_add(mask.count_ones() as u8);
+            chunk.shared |= u64::from(chunk.other_uses) > pages_in(chunk.resident()) / 2;
         }
         chunk.visited |= mask;
         self.predict_files(by, id);

@@ -26,6 +26,8 @@ const MIN_SEQUENTIAL: f64 = 48.0;
 const FORGET_AFTER_WAITS: u64 = 3;
 /// The sample is too coarse if this many samples' worth of references pass without one.
 const BLIND_SAMPLES: u64 = 32;
+/// This many refaults in their earlier order are no accident.
+const ORDERED_REFAULTS: usize = 4;
 /// A fault at most this many pages past the last one continues a sweep.
 const SWEEP_PAGES: u64 = 1024;
 
@@ -46,6 +48,9 @@ pub struct AmpDetector {
     /// The recent share of references that were faults out of sequence.
     scattered_faults: f64,
     previous: PageRange,
+    /// The position of the latest refault, and how many in a row were no older than the one before.
+    last_refault: usize,
+    ordered_refaults: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -91,7 +96,7 @@ impl AmpDetector {
         for (_, hash) in self.sampling.pages(reference.range) {
             // A long reference can coarsen the sample on its way.
             if self.sampling.keeps(hash) {
-                self.touch(hash, clock);
+                self.touch(hash, clock, reference.access);
             }
         }
     }
@@ -155,7 +160,7 @@ impl AmpDetector {
         self.previous = range;
     }
 
-    fn touch(&mut self, hash: u64, clock: u64) {
+    fn touch(&mut self, hash: u64, clock: u64, access: Access) {
         self.progress += self.sampling.scale();
         self.unsampled = 0;
         let length = self.pages.len();
@@ -163,8 +168,11 @@ impl AmpDetector {
         if let Some(position) = self.pages.iter().position(|&page| page == hash) {
             self.pages.remove(position);
             let last = self.visits.remove(position);
+            let silent =
+                if access == Access::Mapped { self.silent_pages(position, length) } else { 0 };
+            let (position, newest) = (position - silent, length - 1 - silent);
             // The only page is both oldest and newest. Call it newest: it needs no advice.
-            let recency = if length == 1 { 1.0 } else { position as f64 / (length - 1) as f64 };
+            let recency = if newest == 0 { 1.0 } else { position as f64 / newest as f64 };
             self.evidence.add_repeat(recency, clock.saturating_sub(last.clock));
             self.epoch.repeats += 1;
             self.epoch.longest_wait = self.epoch.longest_wait.max(self.progress - last.progress);
@@ -192,6 +200,16 @@ impl AmpDetector {
         if sampling < self.sampling {
             *self = Self { sampling, ..Self::default() };
         }
+    }
+
+    /// How many of the oldest pages to leave out of a fault's recency. Pages that stay mapped are
+    /// used without a trace, and so seem old. They show as a floor that refaults keep landing on.
+    fn silent_pages(&mut self, position: usize, length: usize) -> usize {
+        let floor = std::mem::replace(&mut self.last_refault, position);
+        self.ordered_refaults = if position >= floor { self.ordered_refaults + 1 } else { 0 };
+        let is_floor =
+            self.ordered_refaults >= ORDERED_REFAULTS && length - position > ORDERED_REFAULTS;
+        if is_floor { floor } else { 0 }
     }
 
     fn resample(&mut self, sampling: Sampling) {

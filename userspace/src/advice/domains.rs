@@ -125,6 +125,9 @@ impl Advisors {
         if self.needs_every_reference() != was_following {
             capture.tables.follow_readers(!was_following);
         }
+        capture
+            .tables
+            .set_prefetching(self.caches.iter().any(|cache| cache.advisor.is_prefetching()));
     }
 
     pub fn tick(&mut self, capture: &mut Decoder) {

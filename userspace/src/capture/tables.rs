@@ -61,6 +61,10 @@ impl Tables {
         });
     }
 
+    pub fn set_prefetching(&mut self, prefetching: bool) {
+        self.order(|orders| orders.prefetching = prefetching.into());
+    }
+
     pub fn trace(&mut self, pid: u32) -> Result<()> {
         self.names_given += 1;
         let name = mix(self.names_given, u64::from(pid) << 32) | 1;
