@@ -26,6 +26,8 @@ fields! {
     TaskThreadPointer = "task_struct.thread.fsbase",
     SignalLive = "signal_struct.live",
     MmStartStack = "mm_struct.start_stack",
+    MmStartCode = "mm_struct.start_code",
+    MmEndCode = "mm_struct.end_code",
     PidLevel = "pid.level",
     PidNumbers = "pid.numbers",
     UpidNumber = "upid.nr",

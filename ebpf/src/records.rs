@@ -36,8 +36,6 @@ pub mod kind {
 pub mod context {
     /// The process is not traced, but touched a file that a traced one uses.
     pub const FOREIGN: u64 = 0;
-    /// The stack is in this thread's latest [`super::StackCopy`].
-    pub const COPIED: u64 = 1;
     /// The thread has no user stack.
     pub const KERNEL: u64 = 2;
     /// There was no room for a copy.
@@ -46,6 +44,8 @@ pub mod context {
     pub const EXEC: u64 = 4;
     /// A disk read that put nothing in the page cache.
     pub const UNCACHED: u64 = 5;
+    /// The stack is in the latest [`super::StackCopy`] with this ticket.
+    pub const TICKETS: core::ops::Range<u64> = 16..16 + 16_384;
 }
 
 /// Something happened to a run of pages.
@@ -64,16 +64,14 @@ pub struct Pages {
     pub pages: u32,
     /// The process, in the daemon's PID namespace.
     pub pid: u32,
-    /// The thread, in the initial PID namespace.
-    pub tid: u32,
+    /// How many page references this stands for.
+    pub weight: u32,
     /// The file's ID.
     pub file: u64,
     /// The first page.
     pub first: u64,
     /// A context ID, or a value from [`context`].
     pub context: u64,
-    /// How many page references this stands for.
-    pub weight: u64,
 }
 
 /// Words in the kernel's `struct pt_regs`.
@@ -89,8 +87,8 @@ pub struct StackCopy {
     pub length: u32,
     /// As in [`Pages`].
     pub pid: u32,
-    /// As in [`Pages`].
-    pub tid: u32,
+    /// The value from [`context::TICKETS`] by which later records name this stack.
+    pub ticket: u32,
     /// The key under which to teach the probe this stack.
     pub site: u64,
     /// The user registers.

@@ -65,6 +65,14 @@ pub struct Shape {
     pub slots: [u16; MAX_SLOTS],
 }
 
+/// Folds one of a stack's words into its hash. A pointer into the stack counts by its distance
+/// from `sp`, so that all threads on one path hash alike.
+#[inline(always)]
+pub const fn mix_stack_word(hash: u64, word: u64, sp: u64) -> u64 {
+    let distance = word.wrapping_sub(sp);
+    mix(hash, if distance < 1 << 19 { distance } else { word })
+}
+
 /// Entries in `WATCHED`, the set of files whose names have been sent.
 pub const WATCHED_SETS: u32 = 1 << 17;
 

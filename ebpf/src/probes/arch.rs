@@ -5,6 +5,9 @@ use aya_ebpf::helpers::bpf_task_pt_regs;
 
 use crate::kernel::Object;
 
+/// Where libraries and generated code are mapped.
+pub const SHARED_CODE: core::ops::Range<u64> = 0x6000_0000_0000..0x8000_0000_0000;
+
 const READ: u64 = 0;
 const PREAD: u64 = 17;
 const EXECVE: u64 = 59;

@@ -9,6 +9,7 @@
 mod arch;
 mod cache;
 mod code;
+mod copies;
 mod files;
 mod kernel;
 mod membership;

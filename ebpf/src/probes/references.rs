@@ -152,7 +152,7 @@ fn reference(
     let key = site_key(thread, registers);
     let Some(site) = SITES.entry((key >> (64 - SITE_BITS)) as u32) else { return };
     if site.key != key {
-        *site = Site { key, context: context::COPIED, seen: 0, unreported: 0, due: 0 };
+        *site = Site { key, context: context::OVERLOAD, seen: 0, unreported: 0, due: 0 };
     }
     let shift = if site.seen < YOUNG_PAGES { 0 } else { control.shift % 32 };
     site.seen = site.seen.saturating_add(pages);
@@ -164,9 +164,9 @@ fn reference(
     }
     thread.record = thread.pages(kind, span.file, span.first, pages, site.context);
     thread.record.shift = shift as u8;
-    if wanted || site.context == context::COPIED {
+    if wanted || context::TICKETS.contains(&site.context) {
         if due {
-            thread.record.weight = site.unreported.into();
+            thread.record.weight = site.unreported;
             site.unreported = 0;
             site.due = next_due(site.seen, shift);
         }

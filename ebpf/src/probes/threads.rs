@@ -118,7 +118,7 @@ impl Thread {
     /// A record of this thread's, with no weight.
     #[inline(always)]
     pub fn pages(&self, kind: u8, file: u64, first: u64, pages: u32, context: u64) -> Pages {
-        Pages { kind, pages, pid: self.pid, tid: self.tid, file, first, context, ..Pages::zeroed() }
+        Pages { kind, pages, pid: self.pid, file, first, context, ..Pages::zeroed() }
     }
 
     /// Sends the pending run, if there is one.

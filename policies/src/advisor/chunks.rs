@@ -13,7 +13,7 @@ use hashbrown::HashTable;
 use super::partition::PartitionId;
 use crate::{FileId, PageRange, ProcessId};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ChunkId(u32);
 
 impl ChunkId {
@@ -60,7 +60,8 @@ pub struct Chunk {
     pub owner: PartitionId,
     pub looper: PartitionId,
     pub adviser: PartitionId,
-    /// Pages that others have referenced since a loop last came by.
+    /// Pages that others have referenced since a loop last came by, and the last of those others.
+    pub other_user: PartitionId,
     pub other_uses: u8,
     /// How many times it has been come back to.
     pub returns: u8,
@@ -218,6 +219,12 @@ impl Chunks {
 
     pub fn oldest_resident(&self) -> Option<ChunkId> {
         self.first_of(ChunkId::RESIDENT)
+    }
+
+    /// Oldest first.
+    pub fn residents(&self) -> impl Iterator<Item = ChunkId> {
+        let next = |&id: &ChunkId| Some(self[id].newer).filter(|&next| next != ChunkId::RESIDENT);
+        std::iter::successors(self.oldest_resident(), next)
     }
 
     fn first_of(&self, list: ChunkId) -> Option<ChunkId> {

@@ -4,6 +4,7 @@
 //! and drop the rest just behind the reader, so that reclaim never has to run.
 
 mod chunks;
+mod irregular;
 mod partition;
 mod prefetch;
 mod pressure;

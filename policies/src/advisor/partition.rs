@@ -1,14 +1,15 @@
 //! Each context's share of the cache: the policy that its verdict calls for, and its chunks in the
 //! order that it used them.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::{Index, IndexMut};
 
 use super::chunks::{ChunkId, Chunks};
+use super::irregular::IRREGULAR_RECENCY;
 use super::prefetch::Predictor;
 use super::types::{Pin, Reason, Tally};
 use crate::detect::{AmpDetector, Classifier};
-use crate::{Access, ContextId, Map, PageRange, Pattern, Reference};
+use crate::{Access, ContextId, Map, PageRange, Pattern, ProcessId, Reference};
 
 /// The most contexts known at once. Those idle longest, and never advised, make way.
 const MAX_PARTITIONS: usize = 8192;
@@ -48,7 +49,8 @@ pub struct Partition {
     pub policy: Option<Pin>,
     pub tally: Tally,
     pub last_use: u64,
-    pub maps: bool,
+    /// The process of its latest reference, if that was a fault.
+    pub mapper: Option<ProcessId>,
     /// The mean time from its use of a chunk to the next use by any loop. Its inverse is the
     /// marginal gain: the hits that one more page would bring.
     pub wait: f64,
@@ -68,6 +70,9 @@ pub struct Partition {
     near: VecDeque<(Queued, u64)>,
     /// Chunks that it has left behind, oldest first.
     pub behind: VecDeque<Queued>,
+    pub is_irregular: bool,
+    /// An irregular loop's chunks, by how far into their files they lie.
+    pub ranked: Option<BTreeSet<(u64, ChunkId)>>,
 }
 
 impl Partition {
@@ -77,8 +82,8 @@ impl Partition {
     /// an interior page, and comes back.
     pub fn advance(&mut self, reference: &Reference) -> PageRange {
         let range = reference.range;
-        self.maps = reference.access == Access::Mapped;
-        let reach = if self.maps { MAX_MAPPED_SKIP } else { MAX_SKIP };
+        self.mapper = (reference.access == Access::Mapped).then_some(reference.process);
+        let reach = if self.mapper.is_some() { MAX_MAPPED_SKIP } else { MAX_SKIP };
         let position = &mut self.positions[range.file.0 as usize % 4];
         let (previous, jump) = *position;
         let gap = range.first.wrapping_sub(previous.end());
@@ -193,6 +198,8 @@ impl Partitions {
         let detector = verdicts.context(by.context);
         let partition = &mut self[id];
         partition.pattern = detector.map_or(Pattern::Unknown, AmpDetector::pattern);
+        partition.is_irregular = partition.mapper.is_none()
+            && detector.and_then(AmpDetector::recency) > Some(IRREGULAR_RECENCY);
         let verdict = match partition.pattern {
             Pattern::Unknown => verdicts.process(by.process),
             // AMP has no verdict for skew, and calls it one of these.
@@ -233,6 +240,7 @@ impl Partitions {
         self.managed.extend(policy.map(|_| id));
         let partition = &mut self[id];
         partition.policy = policy;
+        partition.ranked = None;
         partition.near = VecDeque::new();
         partition.behind = VecDeque::new();
     }

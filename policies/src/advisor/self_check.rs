@@ -11,6 +11,8 @@ const CREDIT_SHARE: u64 = 4;
 /// Advice is withdrawn once it has lost this fraction of the cache, or this many samples.
 const DEBT_SHARE: u64 = 64;
 const DEBT_SAMPLES: u64 = 4;
+/// LRU is at its best early in a reshuffled pass, so there the losses come before the gains.
+const IRREGULAR_DEBT_SHARE: u64 = 12;
 
 impl Advisor {
     pub(super) fn check_against_lru(&mut self, id: PartitionId, reference: &Reference) {
@@ -43,7 +45,9 @@ impl Advisor {
         let mut loops = self.partitions.managed().iter().copied();
         let is_mapped_loop = |&id: &PartitionId| {
             let partition = &self.partitions[id];
-            partition.maps && partition.policy == Some(Pin::Mru) && partition.tally.dropped > 0
+            partition.mapper.is_some()
+                && partition.policy == Some(Pin::Mru)
+                && partition.tally.dropped > 0
         };
         if let Some(id) = loops.find(is_mapped_loop) {
             let partition = &mut self.partitions[id];
@@ -70,7 +74,9 @@ impl Advisor {
         self.partitions[adviser].recent_regret += pages;
         self.balance -= pages as i64;
         let capacity = self.pressure.room.capacity;
-        if -self.balance <= (capacity / DEBT_SHARE).max(DEBT_SAMPLES * pages) as i64 {
+        let share =
+            if self.partitions[adviser].is_irregular { IRREGULAR_DEBT_SHARE } else { DEBT_SHARE };
+        if -self.balance <= (capacity / share).max(DEBT_SAMPLES * pages) as i64 {
             return;
         }
         self.balance = 0;

@@ -33,10 +33,15 @@ impl Advisor {
         let mut used_prefetch = false;
         for (index, mask, covered) in passed.chain(touched) {
             let Some(chunk) = self.chunks.find(range.file, index) else { continue };
+            // A loop's own first pass, from before its verdict, is not another's use.
+            if policy == Some(Pin::Mru) && self.chunks[chunk].other_user == id {
+                (self.chunks[chunk].other_uses, self.chunks[chunk].other_user) =
+                    (0, PartitionId::DEFAULT);
+            }
             used_prefetch |= self.use_pages(chunk, id, mask, covered, reference);
             if policy == Some(Pin::Mru) {
                 self.visit(chunk, id, mask);
-            } else if !self.note_other_use(chunk, mask) && policy.is_some() {
+            } else if !self.note_other_use(chunk, id, mask) && policy.is_some() {
                 self.enqueue(chunk, id);
             }
         }
@@ -50,7 +55,7 @@ impl Advisor {
         for (index, mask) in self.chunks.split(range) {
             let Some(id) = self.chunks.find(range.file, index) else { continue };
             self.note_use(id, PartitionId::DEFAULT, access);
-            self.note_other_use(id, mask);
+            self.note_other_use(id, PartitionId::DEFAULT, mask);
             self.chunks[id].shared = true;
         }
     }
@@ -94,7 +99,12 @@ impl Advisor {
                 (chunk.resident() | mask, std::mem::replace(&mut chunk.last_use, self.now));
             self.note_return(id, mask, last_use);
             self.chunks.set_resident(id, resident);
+            // One fault can map a whole folio, or several, with no further trace.
+            if let Some(process) = self.partitions[self.chunks[id].owner].mapper {
+                self.chunks.set_mapper(id, process);
+            }
             self.chunks.refresh(id);
+            self.rank(id, self.chunks[id].owner);
             self.pressure.note_inserted(pages_in(mask));
         }
         if let Some(owner) = owner {
@@ -147,11 +157,16 @@ impl Advisor {
     fn note_return(&mut self, id: ChunkId, mask: u64, last_use: u64) {
         let chunk = &self.chunks[id];
         let away = self.now.saturating_sub(last_use) as f64;
+        let owner = &self.partitions[chunk.owner];
         match chunk.fate {
             Fate::DroppedAsStale if away < self.partitions[chunk.adviser].wait => {
                 self.adjust_patience(pages_in(mask) as f64);
             }
-            Fate::Reclaimed if self.partitions[chunk.owner].returns_to_pages() => {
+            // The shadow cache sees too few of a mapped loop's pages to judge a return that is on time.
+            Fate::Dropped if owner.mapper.is_some() && away * HOT_RATIO >= owner.wait => {
+                self.chunks[id].fate = Fate::None;
+            }
+            Fate::Reclaimed if owner.returns_to_pages() => {
                 self.rereads += pages_in(mask);
             }
             _ => {}
@@ -203,8 +218,9 @@ impl Advisor {
     }
 
     /// Counts a use by something other than a loop. Returns whether a loop uses the chunk too.
-    fn note_other_use(&mut self, id: ChunkId, mask: u64) -> bool {
+    fn note_other_use(&mut self, id: ChunkId, by: PartitionId, mask: u64) -> bool {
         let chunk = &mut self.chunks[id];
+        chunk.other_user = by;
         chunk.other_uses = chunk.other_uses.saturating_add(mask.count_ones() as u8);
         self.partitions[chunk.looper].policy == Some(Pin::Mru)
     }
@@ -232,6 +248,7 @@ impl Advisor {
         }
         chunk.visited |= mask;
         self.predict_files(by, id);
+        self.rank(id, by);
         self.enqueue(id, by);
     }
 

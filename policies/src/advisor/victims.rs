@@ -16,11 +16,6 @@ const LOOP_PATIENCE: f64 = 2.25;
 pub const PATIENCE: std::ops::RangeInclusive<f64> = 1.25..=16.0;
 /// The kernel writes a dirty page back within this many seconds, by default.
 const WRITEBACK_SECONDS: u32 = 40;
-/// A loop gives up the chunk that lies furthest into the file, among this many of its newest that
-/// were used within this fraction of a period. What stays is then one stretch. Were it scattered,
-/// readahead would take each miss after cached pages for a stream, and bring back what we dropped.
-const TIDY_CHUNKS: usize = 256;
-const TIDY_SHARE: f64 = 8.0;
 /// LFU picks the least used among this many of its oldest chunks.
 const LFU_CANDIDATES: usize = 8;
 /// One call passes over at most this many stale chunks that cannot be dropped.
@@ -47,6 +42,8 @@ impl Advisor {
                 let pages = self.drop_stale(stale, best.partition, advice);
                 dropped += pages;
                 spared += usize::from(pages == 0);
+            } else if let Some(pages) = self.drop_furthest(best.partition, advice) {
+                dropped += pages;
             } else if let Some(queued) =
                 self.partitions[best.partition].behind.remove(best.position)
             {
@@ -77,19 +74,7 @@ impl Advisor {
         let newest = queue.back()?.chunk;
         let age = |chunk: ChunkId| now.saturating_sub(chunks[chunk].last_use) as f64;
         let (position, wait) = match policy {
-            Pin::Mru => {
-                let file = chunks[newest].file;
-                let is_tidy = self.config.chunk_order == 0 || chunks[newest].index == 0;
-                let recent =
-                    queue.iter().enumerate().rev().take(if is_tidy { 1 } else { TIDY_CHUNKS });
-                let recent = recent.filter(|(_, queued)| queued.is_current(chunks));
-                let horizon = age(newest) + partition.wait / TIDY_SHARE;
-                let recent = recent.take_while(|(_, queued)| age(queued.chunk) <= horizon);
-                let same_file = recent.filter(|(_, queued)| chunks[queued.chunk].file == file);
-                let (position, _) =
-                    same_file.max_by_key(|(_, queued)| chunks[queued.chunk].index)?;
-                (position, partition.wait - age(newest))
-            }
+            Pin::Mru => (queue.len() - 1, partition.wait - age(newest)),
             Pin::Lfu => {
                 let oldest = queue.iter().enumerate().take(LFU_CANDIDATES);
                 let current = oldest.filter(|(_, queued)| queued.is_current(chunks));
@@ -146,7 +131,7 @@ impl Advisor {
     }
 
     /// Drops `mask` of a chunk and of those that share a folio with it, if all of them may go.
-    fn drop_folios(
+    pub(super) fn drop_folios(
         &mut self,
         id: ChunkId,
         mask: u64,

@@ -11,13 +11,10 @@ use super::processes::Process;
 use super::tables::Tables;
 use super::teacher::{Lesson, Teacher};
 use crate::event::{Event, Frame, Stack, StackFailure};
-use crate::unwind::arch::FRAME_POINTER;
 use crate::unwind::{Binaries, Namer, Walk};
 
 /// The set of described contexts is emptied at this size, so some are described twice.
 const MAX_DESCRIBED: usize = 57_000;
-/// Threads share the entries of a table of this size, as they do in the probes.
-const THREAD_SLOTS: usize = 8192;
 
 pub struct Contexts {
     pub binaries: Binaries,
@@ -26,7 +23,7 @@ pub struct Contexts {
     pub failures: BTreeMap<StackFailure, u64>,
     teacher: Teacher,
     described: Map<ContextId, ()>,
-    /// The context in each thread's latest copy.
+    /// The context in the latest copy under each ticket.
     copied: Box<[ContextId]>,
 }
 
@@ -39,7 +36,7 @@ impl Contexts {
             failures: BTreeMap::new(),
             teacher: Teacher::default(),
             described: Map::default(),
-            copied: vec![ContextId(context::OVERLOAD); THREAD_SLOTS].into(),
+            copied: vec![ContextId(context::OVERLOAD); context::TICKETS.end as usize].into(),
         })
     }
 
@@ -61,24 +58,25 @@ impl Contexts {
             is_final = true;
         }
         let context = walk.context();
-        self.copied[copy.tid as usize % THREAD_SLOTS] = context;
+        if let Some(copied) = self.copied.get_mut(copy.ticket as usize) {
+            *copied = context;
+        }
         self.unwound += 1;
         if let Some(failure) = walk.failure {
             *self.failures.entry(failure).or_default() += 1;
         }
         if is_final {
-            let frame_pointer = registers[FRAME_POINTER];
             let lesson =
-                Lesson { site: copy.site, context, witness: &walk.witness, stack, frame_pointer };
+                Lesson { site: copy.site, context, witness: &walk.witness, stack, registers };
             self.teacher.teach(tables, &lesson);
         }
         self.is_new(context).then(|| self.namer.describe(context, &walk, &process.view))
     }
 
-    /// The context that a record of thread `tid` names, and its description if that is new.
-    pub fn resolve(&mut self, named: u64, tid: u32) -> (ContextId, Option<Event>) {
+    /// The context that a record names, and its description if that is new.
+    pub fn resolve(&mut self, named: u64) -> (ContextId, Option<Event>) {
         let (label, failure) = match named {
-            context::COPIED => return (self.copied[tid as usize % THREAD_SLOTS], None),
+            _ if context::TICKETS.contains(&named) => return (self.copied[named as usize], None),
             context::KERNEL => ("kernel worker", Some(StackFailure::NoUserStack)),
             context::OVERLOAD => ("stack not captured", Some(StackFailure::Overload)),
             context::EXEC => ("execve", None),

@@ -83,7 +83,7 @@ impl Decoder {
         let range = PageRange { file, first: record.first, pages: record.pages };
         let process = ProcessId(record.pid);
         let context = (record.context != context::FOREIGN).then(|| {
-            let (context, description) = self.contexts.resolve(record.context, record.tid);
+            let (context, description) = self.contexts.resolve(record.context);
             self.seen.extend(description.map(Observation::Event));
             context
         });
@@ -104,7 +104,7 @@ impl Decoder {
                 Observation::Event(Event::DiskRead { process, context, file, pages: record.pages })
             }
             (_, Some(context)) => {
-                let (sampling, weight) = (record.shift.into(), record.weight as u32);
+                let (sampling, weight) = (record.shift.into(), record.weight);
                 let reference = Reference { process, context, range, access, sampling, weight };
                 if record.progress_only == 0 {
                     Observation::Event(Event::Reference(reference))

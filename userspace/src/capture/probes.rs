@@ -115,7 +115,7 @@ fn check_privileges() -> Result<()> {
     let enough = held.contains(CapabilitySet::SYS_ADMIN)
         || held.contains(CapabilitySet::BPF | CapabilitySet::PERFMON);
     if !enough {
-        bail!("tracing needs root, or CAP_BPF and CAP_PERFMON; run ampd with sudo");
+        bail!("live tracing needs root, or CAP_BPF and CAP_PERFMON; run ampd with sudo");
     }
     Ok(())
 }

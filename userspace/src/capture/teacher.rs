@@ -3,11 +3,12 @@
 use std::hash::BuildHasher;
 use std::time::{Duration, Instant};
 
-use ampd_ebpf::{BULK_WORDS, MAX_SLOTS, SHAPE_WAYS, Shape, mix};
+use ampd_ebpf::{BULK_WORDS, MAX_SLOTS, SHAPE_WAYS, Shape, mix_stack_word};
 use ampd_policies::{ContextId, Map};
 
 use super::tables::Tables;
 use crate::unwind::Witness;
+use crate::unwind::arch::{FRAME_POINTER, REGISTERS, STACK_POINTER};
 
 /// The table of call sites is emptied at this size; what the probes know stays true.
 const MAX_SITES: usize = 14_000;
@@ -30,7 +31,7 @@ pub struct Lesson<'a> {
     pub context: ContextId,
     pub witness: &'a Witness,
     pub stack: &'a [u8],
-    pub frame_pointer: u64,
+    pub registers: [u64; REGISTERS],
 }
 
 impl Teacher {
@@ -80,9 +81,14 @@ fn shape_of(witness: &Witness) -> Option<Shape> {
 
 /// The hash that the probes will compute for this stack.
 fn key_of(lesson: &Lesson) -> Option<u64> {
-    let frame_pointer = lesson.frame_pointer * u64::from(lesson.witness.uses_frame_pointer);
-    lesson.witness.slots.iter().try_fold(mix(lesson.site, frame_pointer), |hash, &slot| {
-        let word = lesson.stack.get(slot as usize * 8..)?.first_chunk()?;
-        Some(mix(hash, u64::from_ne_bytes(*word)))
-    })
+    let sp = lesson.registers[STACK_POINTER];
+    let frame_pointer =
+        lesson.registers[FRAME_POINTER] * u64::from(lesson.witness.uses_frame_pointer);
+    lesson.witness.slots.iter().try_fold(
+        mix_stack_word(lesson.site, frame_pointer, sp),
+        |hash, &slot| {
+            let word = lesson.stack.get(slot as usize * 8..)?.first_chunk()?;
+            Some(mix_stack_word(hash, u64::from_ne_bytes(*word), sp))
+        },
+    )
 }

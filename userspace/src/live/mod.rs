@@ -113,7 +113,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let traced = runtime.block_on(event_loop.run(&mut signals));
     let _forwarding = dashboard.map(Dashboard::stop);
     let ending =
-        ending.join().ok().flatten().ok_or_else(|| anyhow!("tracing failed; this is a bug"));
+        ending.join().ok().flatten().ok_or_else(|| anyhow!("the capture failed; this is a bug"));
     let errors = match ending {
         Ok(ending) => conclude(&ending, &reports, has_command),
         Err(error) => vec![error],
@@ -162,7 +162,7 @@ fn start_engine(setup: Setup) -> Result<(Sender<Message>, JoinHandle<Option<Endi
         Err(error) => attached.send(Err(error)).ok().and(None),
     };
     let thread = std::thread::Builder::new().name("ampd-engine".into()).spawn(serve)?;
-    outcome.recv().context("tracing failed to start")??;
+    outcome.recv().context("the capture failed to start")??;
     Ok((sender, thread))
 }
 
@@ -189,7 +189,7 @@ fn judge_recording(outcome: &Outcome) -> Result<()> {
     match &outcome.stopped_early {
         Some(stop @ Stop::SizeCap) => say(format_args!("{STOPPED}: {stop}")),
         Some(stop) => return Err(anyhow!("{STOPPED}: {stop}")),
-        None => {}
+        None => say(format_args!("recorded {}", text::bytes(outcome.bytes))),
     }
     Ok(())
 }

@@ -14,12 +14,17 @@ pub const PROGRAM_COUNTER: usize = 16;
 /// How many bytes before a return address [`ends_in_call`] looks at.
 pub const CALL_BYTES: usize = 7;
 
+/// How far past `code` the call that ends it leads, if that is a direct call.
+pub fn call_displacement(code: &[u8; CALL_BYTES]) -> Option<i32> {
+    let [.., opcode, a, b, c, d] = *code;
+    (opcode == 0xe8).then(|| i32::from_le_bytes([a, b, c, d]))
+}
+
 /// Whether the last instruction in `code` could be a call.
 pub fn ends_in_call(code: &[u8; CALL_BYTES]) -> bool {
-    let direct = code[CALL_BYTES - 5] == 0xe8;
     let indirect = [2, 3, 4, 6, 7].into_iter().any(|length| {
         let at = CALL_BYTES - length;
         code[at] == 0xff && (code[at + 1] >> 3) & 7 == 2
     });
-    direct || indirect
+    indirect || call_displacement(code).is_some()
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use ampd_policies::Map;
 
-use super::arch::{CALL_BYTES, ends_in_call};
+use super::arch::{CALL_BYTES, call_displacement, ends_in_call};
 use super::table::Table;
 use crate::event::Name;
 use crate::symbols::Module;
@@ -18,17 +18,26 @@ const TABLE_BYTES: usize = 8 << 20;
 /// A process's lowest mapping is forgotten when it has more than this.
 const MAX_MAPPINGS: usize = 4096;
 
+/// The largest function that a guessed caller may have called.
+const FUNCTION_BYTES: u64 = 2048;
+
 pub struct Binary {
     pub module: Arc<Module>,
     pub table: Rc<Table>,
 }
 
 impl Binary {
-    pub fn follows_call(&self, offset: u64) -> bool {
+    /// Whether a call ends at `offset`. With `callee`, an offset in this same binary, a direct call
+    /// must also lead near there.
+    pub fn follows_call(&self, offset: u64, callee: Option<u64>) -> bool {
         let mut code = [0; CALL_BYTES];
-        offset.checked_sub(CALL_BYTES as u64).is_some_and(|start| {
-            self.module.file.read_exact_at(&mut code, start).is_ok() && ends_in_call(&code)
-        })
+        let start = offset.checked_sub(CALL_BYTES as u64);
+        if start.is_none_or(|start| self.module.file.read_exact_at(&mut code, start).is_err()) {
+            return false;
+        }
+        let target = call_displacement(&code).map(|by| offset.wrapping_add_signed(by.into()));
+        let is_near = |(target, callee): (u64, u64)| target.abs_diff(callee) < FUNCTION_BYTES;
+        ends_in_call(&code) && target.zip(callee).is_none_or(is_near)
     }
 }
 

@@ -1,5 +1,7 @@
 //! Walking a copied stack: by `.eh_frame`, else by frame pointer, else by a marked guess.
 
+use std::rc::Rc;
+
 use ampd_ebpf::mix;
 use ampd_policies::ContextId;
 
@@ -111,7 +113,7 @@ impl Walker<'_> {
     /// Returns whether the step was by frame pointer.
     fn step_without_table(&mut self, code: &Code, is_leaf: bool) -> Result<bool, StackFailure> {
         let top = self.cursor.register(STACK_POINTER)?;
-        if is_leaf && self.holds_return_address(top) {
+        if is_leaf && self.holds_return_address(top, None) {
             self.cursor.return_through(top);
             return Ok(false);
         }
@@ -129,17 +131,21 @@ impl Walker<'_> {
         };
         // What is found may be left over from an earlier call, but it tells contexts apart.
         let mut slots = (0..SEARCH_WORDS).map(|word| top.wrapping_add(word * 8));
-        let slot = slots.find(|&slot| self.holds_return_address(slot)).ok_or(failure)?;
+        let slot = slots
+            .find(|&slot| self.holds_return_address(slot, self.places.last()))
+            .ok_or(failure)?;
         self.guessed.get_or_insert(failure);
         self.cursor.return_through(slot);
         Ok(false)
     }
 
-    fn holds_return_address(&self, slot: u64) -> bool {
+    fn holds_return_address(&self, slot: u64, callee: Option<&Place>) -> bool {
         let Some(address) = self.cursor.peek(slot) else { return false };
         self.space.find(address).is_some_and(|mapping| match &mapping.code {
             Code::Binary(binary) => {
-                binary.follows_call((address - mapping.start).wrapping_add(mapping.offset))
+                let is_here = |place: &&Place| matches!(&place.code, Code::Binary(its) if Rc::ptr_eq(its, binary));
+let offset = (address - mapping.start).wrapping_add(mapping.offset);
+binary.follows_call(offset, callee.filter(is_here).map(|place| place.offset))
             }
             _ => false,
         })

@@ -1,0 +1,161 @@
+//! Copying a stack that was not recognised, for the daemon to unwind.
+
+use ampd_ebpf::{BULK_WORDS, Field, Setting, StackCopy, context, kind, mix};
+use aya_ebpf::helpers::generated::{bpf_loop, bpf_probe_read_kernel, bpf_probe_read_user};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::Array;
+
+use crate::arch::{Registers, SHARED_CODE};
+use crate::kernel::{Entries, Object, PAGE_SHIFT, opaque, setting};
+use crate::threads::Thread;
+use crate::{ring, stacks};
+
+const PAGE_BYTES: u64 = 1 << PAGE_SHIFT;
+/// A guess at the depth of a stack whose top is unknown, such as a goroutine's.
+const UNKNOWN_DEPTH: u64 = 28 << 10;
+/// Half of the tickets go by fingerprint, and half by thread.
+const HALF: u64 = (context::TICKETS.end - context::TICKETS.start) / 2;
+
+/// The fingerprint of the stack last sent under each ticket.
+#[map]
+static SENT: Array<u64> = Array::with_max_entries(HALF as u32, 0);
+
+/// Sends the current stack, unless it is already on its way, and returns its ticket.
+#[inline(never)]
+pub fn send(thread: &Thread, site: u64, urgent: bool) -> u64 {
+    let (backlog, most) = (ring::backlog(), setting(Setting::CopyBacklog));
+    let depth = stacks::depth(Registers::current().sp()).unwrap_or(UNKNOWN_DEPTH);
+    // While the daemon lags, one busy call site would otherwise fill the buffer with copies.
+    let print = if backlog > most / 32 { fingerprint(site, depth) } else { 0 };
+    let Some(sent) = SENT.entry((print % HALF) as u32) else { return context::OVERLOAD };
+    let slot = if print == 0 { HALF + u64::from(thread.tid) % HALF } else { print % HALF };
+    let ticket = context::TICKETS.start + slot;
+    if print != 0 && *sent == print {
+        return ticket;
+    }
+    // Leave room for references, and for the stacks that matter more than a start-up fault's.
+    if backlog > most >> u32::from(!urgent) {
+        return context::OVERLOAD;
+    }
+    let label = Label { pid: thread.pid, ticket: ticket as u32, site, depth, urgent };
+    if !copy(&label) {
+        return context::OVERLOAD;
+    }
+    if print != 0 {
+        *sent = print;
+    }
+    ticket
+}
+
+struct Scan {
+    words: &'static [u64; BULK_WORDS],
+    program: core::ops::Range<u64>,
+    hash: u64,
+}
+
+/// A hash of every word that could be a return address, or zero if the stack is too deep. Stacks
+/// that agree in all of those are the same stack.
+#[inline(always)]
+fn fingerprint(site: u64, depth: u64) -> u64 {
+    if depth > 8 * BULK_WORDS as u64 {
+        return 0;
+    }
+    let Some(words) = stacks::read_words(Registers::current().sp(), depth / 8) else { return 0 };
+    let memory = Object::current_task().follow(Field::TaskMm);
+    let program = memory.load(Field::MmStartCode)..memory.load(Field::MmEndCode);
+    let mut scan = Scan { words, program, hash: site };
+    // SAFETY: `scan_word` has the signature that the helper calls, and `scan` outlives the call.
+    unsafe { bpf_loop((depth / 8) as u32, scan_word as *mut _, (&raw mut scan).cast(), 0) };
+    scan.hash
+}
+
+#[inline(never)]
+extern "C" fn scan_word(index: u64, scan: &mut Scan) -> i64 {
+    let word = scan.words[index as usize % BULK_WORDS];
+    if scan.program.contains(&word) || SHARED_CODE.contains(&word) {
+        scan.hash = mix(scan.hash, word ^ index << 48);
+    }
+    0
+}
+
+struct Label {
+    pid: u32,
+    ticket: u32,
+    site: u64,
+    depth: u64,
+    urgent: bool,
+}
+
+#[repr(C)]
+struct Copy<const BYTES: usize> {
+    header: StackCopy,
+    bytes: [u8; BYTES],
+}
+
+#[inline(never)]
+fn copy(label: &Label) -> bool {
+    // A reservation must have a constant size.
+    match label.depth {
+        0..=0x800 => copy_up_to::<0x800>(label),
+        0x801..=0x2000 => copy_up_to::<0x2000>(label),
+        0x2001..=0x8000 => copy_up_to::<0x8000>(label),
+        0x8001..=0x20000 => copy_up_to::<0x20000>(label),
+        _ => copy_up_to::<0x80000>(label),
+    }
+}
+
+#[inline(always)]
+fn copy_up_to<const BYTES: usize>(label: &Label) -> bool {
+    let flags = ring::wake_flags(ring::backlog(), BYTES as u64, label.urgent);
+    let Some(mut entry) = ring::RECORDS.reserve::<Copy<BYTES>>(0) else { return false };
+    // SAFETY: the reservation is ours until submitted, and any bytes are a valid `Copy`.
+    let Copy { header, bytes } = unsafe { entry.assume_init_mut() };
+    let registers = Registers::current();
+    let (saved, size) = (header.registers.as_mut_ptr(), size_of_val(&header.registers));
+    // SAFETY: `size` is the size of the destination, and the helper checks the source.
+    unsafe { bpf_probe_read_kernel(saved.cast(), size as u32, registers.0.0.cast()) };
+    header.kind = kind::STACK.into();
+    header.pid = label.pid;
+    header.ticket = label.ticket;
+    header.site = label.site;
+    header.length = fill(bytes, registers.sp(), label.depth.min(BYTES as u64)) as u32;
+    entry.submit(flags);
+    true
+}
+
+/// Copies as much of the stack as can be read, and returns how much that is.
+#[inline(always)]
+fn fill<const BYTES: usize>(bytes: &mut [u8; BYTES], sp: u64, wanted: u64) -> u64 {
+    let mut read = |length: u64| {
+        let length = opaque(length).min(BYTES as u64) as u32;
+        // SAFETY: `length` is at most the size of `bytes`, and the helper checks the source.
+        unsafe { bpf_probe_read_user(bytes.as_mut_ptr().cast(), length, sp as *const _) == 0 }
+    };
+    if read(wanted) {
+        return wanted;
+    }
+    // A read fails whole if any page is absent, so find the first that is.
+    let mut search = Search { sp, readable: 0 };
+    let pages = (wanted + sp % PAGE_BYTES).div_ceil(PAGE_BYTES) as u32;
+    // SAFETY: `try_page` has the signature that the helper calls, and `search` outlives the call.
+    unsafe { bpf_loop(pages, try_page as *mut _, (&raw mut search).cast(), 0) };
+    let readable = search.readable.min(wanted);
+    if read(readable) { readable } else { 0 }
+}
+
+struct Search {
+    sp: u64,
+    readable: u64,
+}
+
+#[inline(never)]
+extern "C" fn try_page(index: u64, search: &mut Search) -> i64 {
+    let page = (search.sp / PAGE_BYTES + u64::from(index as u32)) * PAGE_BYTES;
+    let mut byte = 0u8;
+    // SAFETY: `byte` has room for the one byte, and the helper checks the source.
+    if unsafe { bpf_probe_read_user((&raw mut byte).cast(), 1, page as *const _) } != 0 {
+        return 1;
+    }
+    search.readable = page + PAGE_BYTES - search.sp;
+    0
+}
