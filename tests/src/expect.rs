@@ -1,7 +1,9 @@
 //! Assertions that many tests share. Each shows the report when it fails.
 
+use std::path::Path;
+
 use crate::report::Context;
-use crate::{Finished, MIB, PAGE, Report, Result, Traced, Trial};
+use crate::{Finished, MIB, PAGE, Report, Result, Traced, Trial, cached_bytes};
 
 /// `actual` is within `tolerance`, a share, of `expected`.
 #[track_caller]
@@ -43,6 +45,15 @@ pub fn loop_is_helped(trial: &Trial, bytes: u64) -> Result<Traced> {
     println!("ampd read {figures}");
     assert!(ratio <= most, "read {figures}, expected at most {most}\n{}", run.report);
     Ok(run)
+}
+
+/// The file, which was wholly cached, has not been advised. Advice for a loop drops a third of it
+/// or more; a kernel that reclaims idle memory by itself may take a few pages.
+#[track_caller]
+pub fn still_cached(path: &Path) -> Result {
+    let (cached, size) = (cached_bytes(path)?, path.metadata()?.len());
+    assert!(cached >= size - size / 20, "only {cached} of {size} bytes of {path:?} are cached");
+    Ok(())
 }
 
 /// ampd refused with this exit status and one line, which has each of `words` in any letter case.

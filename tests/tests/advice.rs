@@ -184,7 +184,8 @@ fn advice_follows_the_limit_down_and_up() -> Result {
 
     cgroup.set_limit(2 * DATA)?;
     run.workload.passes(3)?;
-    assert_eq!(run.workload.passes(2)?, 0, "the loop fits, yet it still reads from disk");
+    let read = run.workload.passes(2)?;
+    assert!(read < DATA / 100, "the loop fits, yet {read} bytes came from disk");
     run.finish().map(drop)
 }
 

@@ -3,7 +3,7 @@
 use std::fs;
 
 use ampd_tests::mounts::Mount;
-use ampd_tests::{MIB, Result, Running, Scratch, Trial, cached_bytes, live, run, wait_until};
+use ampd_tests::{MIB, Result, Running, Scratch, Trial, expect, live, run, wait_until};
 
 const DATA: u64 = 144 * MIB;
 const LIMIT: u64 = 96 * MIB;
@@ -45,7 +45,8 @@ fn a_path_that_changes_never_gets_another_file_advised_or_blocks_ampd() -> Resul
         run(&mut scratch.shell(&change))?.succeeded()?;
         traced.workload.passes(4)?;
         traced.finish()?;
-        assert_eq!(cached_bytes(&victim)?, DATA, "after `{change}`");
+        println!("after `{change}`");
+        expect::still_cached(&victim)?;
     }
     Ok(())
 }

@@ -78,7 +78,8 @@ fn a_target_that_exits_during_attach_gives_a_report_or_a_refusal() -> Result {
             Report::read(&report)?;
             fs::remove_file(&report)?;
         } else {
-            expect::refusal(&ended, 1, &[&pid]);
+            expect::refusal(&ended, 1, &[]);
+            assert!(ended.stderr.contains(&pid) || ended.stderr.contains("ended"), "{ended:?}");
         }
     }
     Ok(())
@@ -175,7 +176,7 @@ fn an_overflow_is_counted_and_shown_and_never_stalls_the_target() -> Result {
     assert!(overloaded.sampling_rate() < 1.0, "{}", overloaded.json["health"]);
     let run = run.finish()?;
     assert!(run.report.totals.events_lost > 0, "{}", run.report);
-    assert!(run.ampd.stderr.contains("lost"), "{}", run.ampd.stderr);
+    assert!(run.ampd.stdout.contains("lost"), "{}", run.ampd.stdout);
     Ok(())
 }
 

@@ -89,7 +89,7 @@ fn on_tmpfs_a_note_says_why_advice_does_not_apply() -> Result {
     let memory = Mount::tmpfs(scratch.join("memory"), 32 * MIB)?;
     memory.root.file("data", 16 * MIB)?;
     let run = Trial::new(memory.root.dd_loop("data", 4)).warm().traced(&[])?;
-    assert!(run.report.notes("tmpfs") && run.ampd.stderr.contains("tmpfs"), "{}", run.ampd.stderr);
+    assert!(run.report.notes("tmpfs") && run.ampd.stdout.contains("tmpfs"), "{}", run.ampd.stdout);
     assert_eq!(run.report.pages_dropped(), 0);
     Ok(())
 }

@@ -77,7 +77,7 @@ fn for_direct_io_a_note_says_why_advice_does_not_apply() -> Result {
         Ok(run.ampd.snapshot()?.notes("O_DIRECT"))
     })?;
     let run = run.finish()?;
-    assert!(run.ampd.stderr.contains("O_DIRECT"), "{}", run.ampd.stderr);
+    assert!(run.ampd.stdout.contains("O_DIRECT"), "{}", run.ampd.stdout);
     assert_eq!(run.report.references_to("data"), 0, "{}", run.report);
     Ok(())
 }

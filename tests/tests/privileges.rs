@@ -4,9 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use ampd_tests::programs::{as_nobody, build};
-use ampd_tests::{
-    Ampd, MIB, Process, Report, Result, Scratch, Trial, ampd, cached_bytes, expect, live, run,
-};
+use ampd_tests::{Ampd, MIB, Process, Report, Result, Scratch, Trial, ampd, expect, live, run};
 
 fn with_data(script: &str) -> Result<Scratch> {
     let scratch = Scratch::new()?;
@@ -102,8 +100,7 @@ fn a_path_that_leads_to_a_private_file_does_not_get_it_advised() -> Result {
     build(&scratch, "mv public moved; ln -s private public")?;
     traced.workload.passes(5)?;
     expect::pattern(traced.finish()?.report.busiest_on("data"), "loop");
-    assert_eq!(cached_bytes(&private)?, DATA);
-    Ok(())
+    expect::still_cached(&private)
 }
 
 #[test]

@@ -86,7 +86,7 @@ fn a_cap_ends_the_recording_and_not_the_tracing() -> Result {
     let run = Trial::new(scratch.workload(NOISY)).traced(&flags)?;
 
     assert!(fs::metadata(&recording)?.len() <= 512 * KIB);
-    assert!(run.ampd.stderr.contains("limit"), "{}", run.ampd.stderr);
+    assert!(run.ampd.stderr.contains("size cap"), "{}", run.ampd.stderr);
     let (recorded, traced) = (open(&recording)?.totals.references, run.report.totals.references);
     assert!(0 < recorded && recorded < traced, "{recorded} of {traced}");
     Ok(())

@@ -39,7 +39,7 @@ pub fn run() -> Result<()> {
     println!("Running with ampd ...");
     let advised = trial.traced(&["--plain"])?;
 
-    println!("\n{}", advised.ampd.stderr.trim_end());
+    println!("\n{}", advised.ampd.stdout.trim_end());
     println!("\n{:<14}{:>16}{:>10}", "", "read from disk", "time");
     let row = |label: &str, bytes: u64, time: Duration| {
         println!("{label:<14}{:>12} MiB{:>8.1} s", bytes / MIB, time.as_secs_f64());
