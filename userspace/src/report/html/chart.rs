@@ -60,23 +60,25 @@ pub fn curves(curves: &Curves) -> Option<Chart> {
     })
 }
 
-/// Disk reads and reads saved over the whole run.
+/// Disk reads over the whole run, with the reads saved stacked on them.
 pub fn timeline(snapshot: &Snapshot) -> Option<Chart> {
     snapshot.counts(snapshot.totals.tally).pages_read.filter(|&pages| pages > 0)?;
     let intervals: Vec<_> = snapshot.history.whole().collect();
     let length = intervals.get(1..)?.last()?.end.as_secs_f64();
-    let rates = intervals.iter().map(|at| [at.rate.pages_read, at.pages_saved.max(0) as u64]);
+    let rates = intervals.iter().map(|at| {
+        [0, at.pages_saved.max(0) as u64].map(|saved| at.rate.pages_read.saturating_add(saved))
+    });
     let height = round_up(rates.clone().flatten().max()?.saturating_mul(PAGE_SIZE));
     let series = |class, index: usize| {
         let steps = intervals.iter().zip(rates.clone()).flat_map(|(at, rates)| {
             let y = rates[index] as f64 * PAGE_SIZE as f64 / height;
             [at.start, at.end].map(|time| (time.as_secs_f64() / length, y))
         });
-        line(class, steps)
+        line(class, [(0.0, 0.0)].into_iter().chain(steps).chain([(1.0, 0.0)]))
     };
-    let saved = (snapshot.totals.pages_saved != 0).then(|| series("auto", 1));
+    let saved = (snapshot.totals.pages_saved != 0).then(|| series("auto filled", 1));
     Some(Chart {
-        series: [series("lru", 0)].into_iter().chain(saved).collect(),
+        series: saved.into_iter().chain([series("lru filled", 0)]).collect(),
         x_ticks: ticks(4, |share| text::seconds(length * share)),
         y_ticks: ticks(4, |share| format!("{}/s", text::bytes((height * share) as u64))),
         mark: None,
