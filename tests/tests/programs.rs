@@ -3,6 +3,7 @@
 use std::fs;
 
 use ampd_tests::programs::build;
+use ampd_tests::report::Context;
 use ampd_tests::{Ampd, MIB, Process, Report, Result, Scratch, Trial, expect, live, locate, run};
 
 fn with_data(script: &str) -> Result<Scratch> {
@@ -32,6 +33,11 @@ fn attach_to(mut reader: Process) -> Result<Report> {
 fn expect_frames(report: &Report, names: &[&str]) {
     let context = report.busiest_on("data");
     expect::whole_loop(context);
+    expect_order(context, names);
+}
+
+#[track_caller]
+fn expect_order(context: &Context, names: &[&str]) {
     let mut symbols = context.stack.iter().filter_map(|frame| frame.symbol.as_deref());
     for name in names {
         assert!(symbols.any(|symbol| symbol == *name), "no {name} in its place: {context}");
@@ -61,13 +67,17 @@ fn c_linked_in_each_way() -> Result {
     Ok(())
 }
 
+/// Debian's musl has no unwind tables, so a stack through it is a guess and must say so.
 #[test]
-fn c_on_musl() -> Result {
+fn c_on_musl_has_its_own_frames_in_a_stack_marked_partial() -> Result {
     let _live = live!("musl-gcc");
     for linking in ["-static", "-pie -fPIE"] {
         println!("{linking}");
         let report = profile(&format!("musl-gcc -O2 {linking} -o reader $SOURCES/reader.c"))?;
-        expect_frames(&report, &["scan_file", "main"]);
+        let context = report.busiest_on("data");
+        expect::pattern(context, "loop");
+        expect_order(context, &["scan_file", "main"]);
+        assert!(!context.stack_complete, "{context}");
     }
     Ok(())
 }

@@ -18,7 +18,8 @@ const TRACEPOINT: &str = "filemap:mm_filemap_get_pages";
 const ROOTS: [&str; 3] = ["__libc_start_", "start_thread", "clone"];
 
 /// How much of the work is traced to judge stacks. perf takes minutes to unwind all of it.
-const SAMPLE_TIME: Duration = Duration::from_millis(300);
+const SAMPLE_TIME: Duration = Duration::from_millis(200);
+const LOADING_TIME: Duration = Duration::from_millis(100);
 const MOST_STACKS: usize = 5000;
 
 #[derive(Clone, Copy)]
@@ -79,8 +80,12 @@ impl Rival {
     /// The share of the stacks taken in an untimed run that are whole.
     pub fn whole_stacks(self, trial: &Trial, output: &Scratch) -> Result<f64> {
         let (_, mut work) = trial.hold()?;
-        let attached = self.attach(work.id(), output)?;
+        // Attached before the exec, perf may lose the new mappings, and with them every stack.
         work.release()?;
+        thread::sleep(LOADING_TIME);
+        work.signal(Signal::STOP)?;
+        let attached = self.attach(work.id(), output)?;
+        work.signal(Signal::CONT)?;
         thread::sleep(SAMPLE_TIME);
         // bpftrace can name frames only while their process exists.
         work.signal(Signal::STOP)?;
