@@ -20,8 +20,13 @@ pub struct Registers(pub Object);
 impl Registers {
     #[inline(always)]
     pub fn current() -> Self {
-        // SAFETY: the argument is the current task, as the helper requires.
-        let registers = unsafe { bpf_task_pt_regs(Object::current_task().0.cast_mut().cast()) };
+        Self::of(Object::current_task())
+    }
+
+    #[inline(always)]
+    pub fn of(task: Object) -> Self {
+        // SAFETY: the verifier checks that the argument is a task.
+        let registers = unsafe { bpf_task_pt_regs(task.0.cast_mut().cast()) };
         Self(Object(registers as *const u8))
     }
 

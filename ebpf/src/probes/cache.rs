@@ -14,7 +14,8 @@ pub fn inserted(folio: Object) {
     let Some(control) = ring::control() else { return };
     let inode = Inode::of(folio.follow(Field::FolioMapping));
     let file = inode.id();
-    let Some(thread) = threads::current(control) else {
+    let task = Object::current_task();
+    let Some(thread) = threads::current(control, task) else {
         if control.follow != 0 && files::is_watched(file) {
             let extent = Extent::of(folio);
             progress::reset(file, extent.first, extent.pages());
@@ -26,9 +27,9 @@ pub fn inserted(folio: Object) {
     progress::reset(file, extent.first, extent.pages());
 
     // One call may read ahead by thousands of folios, and needs only one stack.
-    let site = references::site_key(thread, Registers::current());
+    let site = references::site_key(thread, Registers::of(task));
     if thread.miss_site != site || thread.miss_file != file {
-        thread.settle_disk_reads();
+        thread.settle_disk_reads(task);
         thread.flush();
         if thread.miss_site != site {
             thread.miss_context = stacks::identify(thread, true);

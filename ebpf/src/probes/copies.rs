@@ -7,7 +7,6 @@ use aya_ebpf::maps::Array;
 
 use crate::arch::{Registers, SHARED_CODE};
 use crate::kernel::{Entries, Object, PAGE_SHIFT, opaque, setting};
-use crate::threads::Thread;
 use crate::{ring, stacks};
 
 const PAGE_BYTES: u64 = 1 << PAGE_SHIFT;
@@ -22,13 +21,13 @@ static SENT: Array<u64> = Array::with_max_entries(HALF as u32, 0);
 
 /// Sends the current stack, unless it is already on its way, and returns its ticket.
 #[inline(never)]
-pub fn send(thread: &Thread, site: u64, urgent: bool) -> u64 {
+pub fn send(pid: u32, tid: u32, site: u64, urgent: bool) -> u64 {
     let (backlog, most) = (ring::backlog(), setting(Setting::CopyBacklog));
     let depth = stacks::depth(Registers::current().sp()).unwrap_or(UNKNOWN_DEPTH);
     // While the daemon lags, one busy call site would otherwise fill the buffer with copies.
     let print = if backlog > most / 32 { fingerprint(site, depth) } else { 0 };
     let Some(sent) = SENT.entry((print % HALF) as u32) else { return context::OVERLOAD };
-    let slot = if print == 0 { HALF + u64::from(thread.tid) % HALF } else { print % HALF };
+    let slot = if print == 0 { HALF + u64::from(tid) % HALF } else { print % HALF };
     let ticket = context::TICKETS.start + slot;
     if print != 0 && *sent == print {
         return ticket;
@@ -37,7 +36,7 @@ pub fn send(thread: &Thread, site: u64, urgent: bool) -> u64 {
     if backlog > most >> u32::from(!urgent) {
         return context::OVERLOAD;
     }
-    let label = Label { pid: thread.pid, ticket: ticket as u32, site, depth, urgent };
+    let label = Label { pid, ticket: ticket as u32, site, depth, urgent };
     if !copy(&label) {
         return context::OVERLOAD;
     }

@@ -1,14 +1,14 @@
 //! File identity, and sending each file's name once.
 
 use ampd_ebpf::{Field, FileName, WATCHED_SETS, WatchedSet, file_id, kind, watched_slot};
-use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_probe_read_kernel_str};
+use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_loop, bpf_probe_read_kernel_str};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray};
 
 use crate::kernel::{Address, Entries, Object, PAGE_SHIFT, offset, opaque};
 use crate::ring;
 
-const MAX_DEPTH: usize = 40;
+const MAX_DEPTH: u32 = 256;
 const PATH_BYTES: usize = 4096;
 const NAME_BYTES: usize = 256;
 
@@ -16,6 +16,9 @@ const NAME_BYTES: usize = 256;
 struct NameBuffer {
     header: FileName,
     names: [u8; PATH_BYTES + NAME_BYTES],
+    /// The state of the walk. Kept in a map, it does not make the verifier unroll the loop.
+    dentry: Address,
+    length: u64,
 }
 
 #[map]
@@ -81,11 +84,12 @@ pub fn announce(inode: Inode, file: u64, pid: u32) {
         generation: inode.0.load(Field::InodeGeneration),
     };
     let alias: u64 = inode.0.address().read(Field::InodeAliases);
-    let mut length = 0;
-    if alias != 0 {
-        length = copy_names(buffer, Address(alias - offset(Field::DentryAlias)));
-    }
-    let bytes = size_of::<FileName>() + opaque(length) as usize % PATH_BYTES;
+    buffer.dentry = Address(alias.wrapping_sub(offset(Field::DentryAlias)));
+    buffer.length = 0;
+    let depth = if alias == 0 { 0 } else { MAX_DEPTH };
+    // SAFETY: `copy_name` has the signature that the helper calls, and takes no context.
+    unsafe { bpf_loop(depth, copy_name as *mut _, core::ptr::null_mut(), 0) };
+    let bytes = size_of::<FileName>() + opaque(buffer.length) as usize % PATH_BYTES;
     // SAFETY: `bytes` is less than the size of the buffer, which holds only plain integers.
     let record = unsafe { core::slice::from_raw_parts((&raw const *buffer).cast::<u8>(), bytes) };
     if ring::send(record, false) && !is_watched(file) {
@@ -93,27 +97,26 @@ pub fn announce(inode: Inode, file: u64, pid: u32) {
     }
 }
 
-#[inline(always)]
-fn copy_names(buffer: &mut NameBuffer, mut dentry: Address) -> u64 {
-    let mut length = 0;
-    for _ in 0..MAX_DEPTH {
-        let parent = dentry.follow(Field::DentryParent);
-        if parent == dentry {
-            buffer.header.whole = 1;
-            break;
-        }
-        let name = dentry.follow(Field::DentryName).0 as *const _;
-        let place = buffer.names.as_mut_ptr().wrapping_add(opaque(length) as usize % PATH_BYTES);
-        // SAFETY: `NAME_BYTES` more bytes follow any offset below `PATH_BYTES`, and the helper
-        // checks the source.
-        let copied = unsafe { bpf_probe_read_kernel_str(place.cast(), NAME_BYTES as u32, name) };
-        if copied <= 0 || length + copied as u64 >= PATH_BYTES as u64 {
-            break;
-        }
-        length += copied as u64;
-        dentry = parent;
+/// One step of the walk to the root. Nonzero ends it.
+#[inline(never)]
+extern "C" fn copy_name(_index: u64, _context: *const u8) -> i64 {
+    let Some(buffer) = NAME_BUFFER.entry(0) else { return 1 };
+    let parent = buffer.dentry.follow(Field::DentryParent);
+    if parent == buffer.dentry {
+        buffer.header.whole = 1;
+        return 1;
     }
-    length
+    let name = buffer.dentry.follow(Field::DentryName).0 as *const _;
+    let place = buffer.names.as_mut_ptr().wrapping_add(opaque(buffer.length) as usize % PATH_BYTES);
+    // SAFETY: `NAME_BYTES` more bytes follow any offset below `PATH_BYTES`, and the helper checks
+    // the source.
+    let copied = unsafe { bpf_probe_read_kernel_str(place.cast(), NAME_BYTES as u32, name) };
+    if copied <= 0 || buffer.length + copied as u64 >= PATH_BYTES as u64 {
+        return 1;
+    }
+    buffer.length += copied as u64;
+    buffer.dentry = parent;
+    0
 }
 
 #[inline(always)]

@@ -7,13 +7,14 @@ use aya_log_ebpf::warn;
 
 use crate::kernel::Object;
 use crate::membership::{self, TRACED};
-use crate::{ring, threads};
+use crate::ring;
+use crate::threads::{self, Thread};
 
 #[inline(always)]
 pub fn forked(ctx: &BtfTracePointContext, child: Object) {
     let tid: u32 = child.load(Field::TaskPid);
     threads::forget(tid);
-    let Some(parent) = ring::control().and_then(threads::current) else { return };
+    let Some(parent) = traced(Object::current_task()) else { return };
     if tid != child.load::<u32>(Field::TaskTgid) {
         return;
     }
@@ -27,8 +28,9 @@ pub fn forked(ctx: &BtfTracePointContext, child: Object) {
 
 #[inline(always)]
 pub fn executed() {
-    let Some(thread) = ring::control().and_then(threads::current) else { return };
-    thread.end_miss();
+    let task = Object::current_task();
+    let Some(thread) = traced(task) else { return };
+    thread.end_miss(task);
     thread.flush();
     let pid = thread.pid;
     threads::forget(thread.tid);
@@ -40,8 +42,8 @@ pub fn executed() {
 #[inline(always)]
 pub fn exiting() {
     let task = Object::current_task();
-    if let Some(thread) = ring::control().and_then(threads::current) {
-        thread.end_miss();
+    if let Some(thread) = traced(task) {
+        thread.end_miss(task);
         thread.flush();
     }
     threads::forget(task.load(Field::TaskPid));
@@ -61,4 +63,9 @@ pub fn announce(kind: u8, pid: u32, parent: u32) {
     // The daemon must look at a new program's root and credentials while it lives.
     let urgent = kind == kind::EXEC || kind == kind::JOIN;
     ring::send(&Lifecycle { kind: kind.into(), pid, parent, command }, urgent);
+}
+
+#[inline(always)]
+fn traced(task: Object) -> Option<&'static mut Thread> {
+    threads::current(ring::control()?, task)
 }

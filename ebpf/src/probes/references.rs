@@ -45,7 +45,9 @@ pub fn site_key(thread: &Thread, registers: Registers) -> u64 {
 /// One batch of a read. Every batch names the same last page, whatever the file's size.
 #[inline(always)]
 pub fn read_batch(mapping: Object, first: u64, last: u64) {
-    let Some((control, thread)) = traced(kind::READ, mapping, first, last) else { return };
+    let Some((control, thread, registers)) = traced(kind::READ, mapping, first, last) else {
+        return;
+    };
     let inode = Inode::of(mapping);
     let (file, previous) = (inode.id(), thread.batch);
     thread.batch = Span { file, first, last };
@@ -53,7 +55,6 @@ pub fn read_batch(mapping: Object, first: u64, last: u64) {
         return;
     }
     // The kernel does not trace a batch that it cut short to wait for the disk.
-    let registers = Registers::current();
     let asked = registers.read_length().min(MAX_READ_BYTES).div_ceil(1 << PAGE_SHIFT);
     let first = first.min((last + 1).saturating_sub(asked));
     merge_read(control, thread, inode, registers, Span { file, first, last });
@@ -62,10 +63,12 @@ pub fn read_batch(mapping: Object, first: u64, last: u64) {
 /// A whole read.
 #[inline(always)]
 pub fn read(mapping: Object, first: u64, last: u64) {
-    let Some((control, thread)) = traced(kind::READ, mapping, first, last) else { return };
+    let Some((control, thread, registers)) = traced(kind::READ, mapping, first, last) else {
+        return;
+    };
     let inode = Inode::of(mapping);
     let span = Span { file: inode.id(), first, last };
-    merge_read(control, thread, inode, Registers::current(), span);
+    merge_read(control, thread, inode, registers, span);
 }
 
 /// Consecutive small reads of one page are one reference.
@@ -82,7 +85,9 @@ fn merge_read(control: &Control, thread: &mut Thread, inode: Inode, at: Register
 /// A fault. One touch can raise several: for the page, for those around it, and on a retry.
 #[inline(always)]
 pub fn fault(mapping: Object, first: u64, last: u64) {
-    let Some((control, thread)) = traced(kind::FAULT, mapping, first, last) else { return };
+    let Some((control, thread, registers)) = traced(kind::FAULT, mapping, first, last) else {
+        return;
+    };
     code::learn(thread);
     let inode = Inode::of(mapping);
     let mut span = Span { file: inode.id(), first, last: last.min(inode.last_page()) };
@@ -94,7 +99,7 @@ pub fn fault(mapping: Object, first: u64, last: u64) {
     } else {
         *latest = span;
     }
-    reference(control, thread, inode, Registers::current(), kind::FAULT, span);
+    reference(control, thread, inode, registers, kind::FAULT, span);
 }
 
 /// A folio becoming dirty.
@@ -109,9 +114,11 @@ pub fn dirty(folio: Object, mapping: Object) {
     if !inode.is_regular() {
         return;
     }
-    let Some((control, thread)) = traced(kind::DIRTY, mapping, first, last) else { return };
+    let Some((control, thread, registers)) = traced(kind::DIRTY, mapping, first, last) else {
+        return;
+    };
     let span = Span { file: inode.id(), first, last };
-    reference(control, thread, inode, Registers::current(), kind::DIRTY, span);
+    reference(control, thread, inode, registers, kind::DIRTY, span);
 }
 
 /// The current thread, if traced. Any other's use of a file under advice is reported here.
@@ -121,9 +128,9 @@ fn traced(
     mapping: Object,
     first: u64,
     last: u64,
-) -> Option<(&'static Control, &'static mut Thread)> {
-    let control = ring::control()?;
-    let Some(thread) = threads::current(control) else {
+) -> Option<(&'static Control, &'static mut Thread, Registers)> {
+    let (control, task) = (ring::control()?, Object::current_task());
+    let Some(thread) = threads::current(control, task) else {
         if control.follow != 0 {
             let file = Inode::of(mapping).id();
             if files::is_watched(file) {
@@ -132,8 +139,8 @@ fn traced(
         }
         return None;
     };
-    thread.end_miss();
-    Some((control, thread))
+    thread.end_miss(task);
+    Some((control, thread, Registers::of(task)))
 }
 
 #[inline(always)]

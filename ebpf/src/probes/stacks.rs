@@ -24,8 +24,15 @@ static STACKS: LruHashMap<u64, u64> = LruHashMap::with_max_entries(16_384, 0);
 static WORDS: PerCpuArray<[u64; BULK_WORDS]> = PerCpuArray::with_max_entries(1, 0);
 
 /// The current context. `urgent` says that this call site is likely to be back soon.
-#[inline(never)]
+#[inline(always)]
 pub fn identify(thread: &Thread, urgent: bool) -> u64 {
+    identify_stack(thread.pid, thread.tid, urgent.into())
+}
+
+// An exported function of plain integers is verified once, not once for each way to reach it.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn identify_stack(pid: u32, tid: u32, urgent: u32) -> u64 {
     let registers = Registers::current();
     let (ip, sp) = (registers.ip(), registers.sp());
     if ip == 0 || sp == 0 {
@@ -34,7 +41,7 @@ pub fn identify(thread: &Thread, urgent: bool) -> u64 {
     if registers.in_exec() {
         return context::EXEC;
     }
-    let Some(process) = membership::process(thread.pid) else { return context::KERNEL };
+    let Some(process) = membership::process(pid) else { return context::KERNEL };
     // By depth, not address, so that what one thread teaches serves the others.
     let site = mix(mix(process.image, ip), depth(sp).unwrap_or(sp));
     for way in 0..SHAPE_WAYS {
@@ -50,7 +57,7 @@ pub fn identify(thread: &Thread, urgent: bool) -> u64 {
             return context;
         }
     }
-    copies::send(thread, site, urgent)
+    copies::send(pid, tid, site, urgent != 0)
 }
 
 struct Walk {

@@ -54,10 +54,9 @@ static THREADS: Array<Thread> = Array::with_max_entries(SLOTS, 0);
 #[map]
 static IGNORED: Array<u64> = Array::with_max_entries(SLOTS, 0);
 
-/// The current thread, if it is traced.
+/// The state of the current task, if it is traced.
 #[inline(always)]
-pub fn current(control: &Control) -> Option<&'static mut Thread> {
-    let task = Object::current_task();
+pub fn current(control: &Control, task: Object) -> Option<&'static mut Thread> {
     let tid: u32 = task.load(Field::TaskPid);
     let mut key = u64::from(control.membership) << 32 | u64::from(tid);
     if setting(Setting::Cgroup) != 0 {
@@ -140,8 +139,8 @@ impl Thread {
     ///
     /// Inserted pages would be the wrong count: holes and written pages cost no read.
     #[inline(always)]
-    pub fn settle_disk_reads(&mut self) {
-        let read_bytes: u64 = Object::current_task().load(Field::TaskReadBytes);
+    pub fn settle_disk_reads(&mut self, task: Object) {
+        let read_bytes: u64 = task.load(Field::TaskReadBytes);
         let pages = read_bytes.wrapping_sub(self.read_bytes) >> PAGE_SHIFT;
         if pages != 0 {
             self.read_bytes += pages << PAGE_SHIFT;
@@ -153,8 +152,8 @@ impl Thread {
 
     /// Closes the books on a miss, now that its pages are being used.
     #[inline(always)]
-    pub fn end_miss(&mut self) {
-        self.settle_disk_reads();
+    pub fn end_miss(&mut self, task: Object) {
+        self.settle_disk_reads(task);
         if self.miss_site != 0 {
             self.flush();
             self.miss_site = 0;

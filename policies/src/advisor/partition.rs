@@ -71,6 +71,7 @@ pub struct Partition {
     /// Chunks that it has left behind, oldest first.
     pub behind: VecDeque<Queued>,
     pub is_irregular: bool,
+    writes: bool,
     /// An irregular loop's chunks, by how far into their files they lie.
     pub ranked: Option<BTreeSet<(u64, ChunkId)>>,
 }
@@ -120,6 +121,10 @@ impl Partition {
         self.starving = self.lru_misses > if self.starving { FED_BELOW } else { STARVES_ABOVE };
     }
 
+    pub fn is_starving_loop(&self) -> bool {
+        self.policy == Some(Pin::Mru) && self.starving
+    }
+
     /// Whether its verdict says that it comes back to what it has read.
     pub fn returns_to_pages(&self) -> bool {
         !matches!(self.pattern, Pattern::Sequential | Pattern::Unknown)
@@ -136,6 +141,7 @@ impl Partition {
     pub fn reason_for_none(&self, now: u64) -> Reason {
         match self.pattern {
             _ if self.pin.is_some() => Reason::Rule,
+            _ if self.writes => Reason::Writes,
             _ if now < self.withdrawn_until => Reason::Withdrawn,
             _ if self.predictor.is_striding() => Reason::Strided,
             Pattern::Loop => Reason::LoopFits,
@@ -198,6 +204,7 @@ impl Partitions {
         let detector = verdicts.context(by.context);
         let partition = &mut self[id];
         partition.pattern = detector.map_or(Pattern::Unknown, AmpDetector::pattern);
+        partition.writes = by.access == Access::Write;
         partition.is_irregular = partition.mapper.is_none()
             && detector.and_then(AmpDetector::recency) > Some(IRREGULAR_RECENCY);
         let verdict = match partition.pattern {
@@ -215,6 +222,8 @@ impl Partitions {
         let policy = match (partition.pin, verdict) {
             (Some(Pin::Exclude), _) => None,
             (Some(pin), _) => Some(pin),
+            // A writer's misses cost no read, and its pages cannot be dropped until written back.
+            _ if by.access == Access::Write => None,
             _ if is_small || verdicts.clock() < partition.withdrawn_until => None,
             (None, Pattern::Loop) => Some(Pin::Mru),
             (None, Pattern::Sequential) => Some(Pin::DropFirst),

@@ -105,6 +105,8 @@ pub enum Reason {
     NobodyNeedsRoom,
     /// It misses at a stride that readahead does not follow.
     Strided,
+    /// It writes, and dirty pages are never dropped.
+    Writes,
     /// A rule says so.
     Rule,
     /// Advice cost more reads than it saved.
@@ -126,6 +128,7 @@ impl Reason {
             Self::OthersNeedRoom => "other contexts make better use of the memory",
             Self::NobodyNeedsRoom => "no other context is short of cache",
             Self::Strided => "it reads at a stride that readahead misses",
+            Self::Writes => "it writes, and dirty pages are left to the kernel",
             Self::Rule => "a rule says so",
             Self::Withdrawn => "advice was losing reads, and is withdrawn for now",
             Self::Cautious => "events were lost, so advice is cautious",

@@ -54,15 +54,26 @@ impl Advisor {
     }
 
     fn best_candidate(&mut self) -> Option<Candidate> {
+        let managed = self.partitions.managed().iter().map(|&id| &self.partitions[id]);
+        let starving = managed.filter(|partition| partition.is_starving_loop());
+        let gain = starving.map(|partition| partition.wait).fold(f64::INFINITY, f64::min);
         let mut best: Option<Candidate> = None;
         for index in 0..self.partitions.managed().len() {
             if let Some(candidate) = self.candidate(self.partitions.managed()[index])
+                && self.is_worth_dropping(candidate, gain)
                 && best.is_none_or(|best| candidate.wait > best.wait)
             {
                 best = Some(candidate);
             }
         }
         best
+    }
+
+    /// The room that a drop makes goes to a loop that returns after `gain`. A page that is needed
+    /// much sooner than that must stay, even if nothing else can go.
+    fn is_worth_dropping(&self, candidate: Candidate, gain: f64) -> bool {
+        let partition = &self.partitions[candidate.partition];
+        partition.pin.is_some() || partition.is_starving_loop() || 2.0 * candidate.wait >= gain
     }
 
     fn candidate(&mut self, id: PartitionId) -> Option<Candidate> {

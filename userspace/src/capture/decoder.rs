@@ -35,12 +35,21 @@ pub struct Decoder {
     pub contexts: Contexts,
     /// What has been decoded and not yet taken.
     pub seen: Vec<Observation>,
+    /// References whose stacks were copied, from call sites busy enough to be sampled.
+    pub sampled_copies: u64,
 }
 
 impl Decoder {
     pub fn new(tables: Tables) -> Result<Self> {
         let (processes, contexts) = (Processes::default(), Contexts::new()?);
-        Ok(Self { tables, files: Files::new(), processes, contexts, seen: Vec::new() })
+        Ok(Self {
+            tables,
+            files: Files::new(),
+            processes,
+            contexts,
+            seen: Vec::new(),
+            sampled_copies: 0,
+        })
     }
 
     /// Starts tracing a running process. Returns false if it has ended.
@@ -82,6 +91,8 @@ impl Decoder {
         let file = FileId(record.file);
         let range = PageRange { file, first: record.first, pages: record.pages };
         let process = ProcessId(record.pid);
+        self.sampled_copies +=
+            u64::from(record.shift > 0 && context::TICKETS.contains(&record.context));
         let context = (record.context != context::FOREIGN).then(|| {
             let (context, description) = self.contexts.resolve(record.context);
             self.seen.extend(description.map(Observation::Event));

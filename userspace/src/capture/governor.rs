@@ -9,6 +9,7 @@ const INITIAL_SHIFT: u8 = 4;
 const COARSEST_SHIFT: u8 = 10;
 /// What one sampled reference costs, in the probe and the daemon together.
 const REFERENCE_COST: Duration = Duration::from_nanos(600);
+const COPY_COST: Duration = Duration::from_micros(10);
 /// The sample gets finer only after this long well under budget, so that it does not flutter.
 const CALM: Duration = Duration::from_secs(2);
 
@@ -17,8 +18,8 @@ const CALM: Duration = Duration::from_secs(2);
 pub struct Load {
     /// References from call sites that the current sample applies to.
     pub references: u64,
-    /// Time spent unwinding copies of stacks.
-    pub unwinding: Duration,
+    /// Those of them whose stacks had to be copied.
+    pub copies: u64,
     pub events_lost: u64,
 }
 
@@ -47,7 +48,8 @@ impl Governor {
 
     pub fn update(&mut self, load: Load, interval: Duration) {
         let Some(budget) = self.budget else { return };
-        let cost = REFERENCE_COST.mul_f64(load.references as f64) + load.unwinding;
+        let cost =
+            REFERENCE_COST.mul_f64(load.references as f64) + COPY_COST.mul_f64(load.copies as f64);
         let overrun = cost.as_secs_f64() / interval.as_secs_f64().max(1e-3) / budget;
         self.overloaded |= load.events_lost > 0;
         let steps = if overrun > 1.0 { overrun.log2().ceil().min(3.0) as u8 } else { 0 };

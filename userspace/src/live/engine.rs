@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use ampd_ebpf::{context, kind};
+use ampd_ebpf::context;
 use anyhow::Result;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::{oneshot, watch};
@@ -137,13 +137,7 @@ impl Engine {
     fn take_in(&mut self, batch: Batch) {
         (self.is_busy, self.has_news) = (true, true);
         self.publish(&Event::Clock(self.started.elapsed()));
-        for record in batch.records() {
-            let began = (record.first() == Some(&kind::STACK)).then(Instant::now);
-            self.decoder.decode(record);
-            // The first sight of a binary is slow, and no sampling would avoid it.
-            self.load.unwinding +=
-                began.map_or(Duration::ZERO, |at| at.elapsed().min(BUSY_TICK / 2000));
-        }
+        batch.records().for_each(|record| self.decoder.decode(record));
         drop(batch);
         self.dispatch();
         self.advisors.advise(self.started.elapsed(), &self.profile, &mut self.decoder);
@@ -182,6 +176,7 @@ impl Engine {
     fn tick(&mut self) {
         let interval = std::mem::replace(&mut self.last_tick, Instant::now()).elapsed();
         self.count_losses();
+        self.load.copies = std::mem::take(&mut self.decoder.sampled_copies);
         self.governor.update(std::mem::take(&mut self.load), interval);
         self.decoder.tables.set_sampling(self.governor.sampling());
         self.advisors.tick(&mut self.decoder);

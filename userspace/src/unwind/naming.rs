@@ -6,6 +6,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use ampd_policies::ContextId;
+use rustix::process::{Pid, getpriority_process, setpriority_process};
 
 use super::space::Code;
 use super::walk::Walk;
@@ -16,8 +17,9 @@ use crate::target::View;
 /// A context that finds this many waiting keeps its offsets and gets no names.
 const MAX_WAITING: usize = 16_384;
 /// The symbolizer's caches are freed after this long without work.
-const IDLE: Duration = Duration::from_secs(5);
-const NICENESS: i32 = 10;
+const IDLE: Duration = Duration::from_secs(2);
+/// Names can wait for a processor that the target is not using.
+const NICENESS: i32 = 15;
 
 enum Source {
     Binary(Arc<Module>),
@@ -36,6 +38,7 @@ pub struct Namer {
     requests: Option<SyncSender<Request>>,
     named: Receiver<Event>,
     worker: Option<JoinHandle<()>>,
+    worker_id: Option<Pid>,
 }
 
 impl Namer {
@@ -43,8 +46,19 @@ impl Namer {
         let (requests, waiting) = sync_channel(MAX_WAITING);
         let (done, named) = channel();
         let thread = std::thread::Builder::new().name("ampd-symbols".into());
-        let worker = thread.spawn(move || serve(&waiting, &done))?;
-        Ok(Self { requests: Some(requests), named, worker: Some(worker) })
+        let (introduce, introduction) = channel();
+        let worker = thread.spawn(move || {
+            introduce.send(rustix::thread::gettid()).ok();
+            // On Linux this applies to the calling thread alone.
+            setpriority_process(None, NICENESS).ok();
+            serve(&waiting, &done);
+        })?;
+        Ok(Self {
+            requests: Some(requests),
+            named,
+            worker: Some(worker),
+            worker_id: introduction.recv().ok(),
+        })
     }
 
     /// Describes a context by offsets alone, and asks for its names.
@@ -74,6 +88,8 @@ impl Namer {
 
     /// Waits for every context to be named.
     pub fn finish(&mut self) {
+        // The user is waiting now. Without CAP_SYS_NICE this fails, and costs only time.
+        setpriority_process(self.worker_id, getpriority_process(None).unwrap_or(0)).ok();
         self.requests = None;
         if let Some(worker) = self.worker.take() {
             worker.join().ok();
@@ -91,8 +107,6 @@ fn unnamed(source: &Source, offset: u64) -> Frame {
 }
 
 fn serve(waiting: &Receiver<Request>, done: &Sender<Event>) {
-    // On Linux this applies to the calling thread alone.
-    rustix::process::setpriority_process(None, NICENESS).ok();
     let mut symbolizer = Symbolizer::new();
     let mut next = waiting.recv().ok();
     while let Some(request) = next {
