@@ -77,10 +77,10 @@ pub fn sqlite_mix() -> PathBuf {
     env::var_os("AMPD_SQLITE_MIX").map_or_else(built, PathBuf::from)
 }
 
-/// Becomes this same task again, as root, with each variable naming a program built as the user.
-pub fn rerun_as_root(programs: &[(&str, PathBuf)]) -> Result<()> {
+/// Becomes this same task again, as root, with more variables, such as programs built as the user.
+pub fn rerun_as_root(more: &[(&str, PathBuf)]) -> Result<()> {
     let mut variables = settings();
-    variables.extend(programs.iter().map(|(name, path)| (name.to_string(), path.into())));
+    variables.extend(more.iter().map(|(name, value)| (name.to_string(), value.into())));
     variables.push((RERUN.into(), "1".into()));
     let variables: Vec<_> = variables.iter().map(|(name, value)| (&**name, &**value)).collect();
     let error = as_root(env::current_exe()?, &variables).args(env::args_os().skip(1)).exec();

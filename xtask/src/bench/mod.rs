@@ -83,15 +83,16 @@ pub fn run(args: Args) -> Result<()> {
         return Ok(());
     }
     if !tools::is_rerun() {
-        let mut programs = Vec::new();
+        // Two passes over 100 GiB outlast what the tests would take for a hang.
+        let mut variables = vec![("AMPD_PATIENCE", "1800".into())];
         if !args.clean && !args.prepare {
-            programs.push(("AMPD_BIN", tools::release_ampd()?));
-            programs.push(("AMPD_WORKLOAD", tools::release_workload()?));
+            variables.push(("AMPD_BIN", tools::release_ampd()?));
+            variables.push(("AMPD_WORKLOAD", tools::release_workload()?));
             if args.selects(advice_cases::LATENCY) {
-                programs.push(("AMPD_SQLITE_MIX", tools::release_sqlite_mix()?));
+                variables.push(("AMPD_SQLITE_MIX", tools::release_sqlite_mix()?));
             }
         }
-        return tools::rerun_as_root(&programs);
+        return tools::rerun_as_root(&variables);
     }
 
     ampd_tests::clean_up_on_interrupt();
