@@ -91,25 +91,36 @@ struct Copy<const BYTES: usize> {
     bytes: [u8; BYTES],
 }
 
+/// A reservation must have a constant size. Those that are filled by the page have one to spare.
 #[inline(never)]
 fn copy(label: &Label) -> bool {
-    // A reservation must have a constant size.
-    match label.depth {
-        0..=0x800 => copy_up_to::<0x800>(label),
-        0x801..=0x2000 => copy_up_to::<0x2000>(label),
-        0x2001..=0x8000 => copy_up_to::<0x8000>(label),
-        0x8001..=0x20000 => copy_up_to::<0x20000>(label),
-        _ => copy_up_to::<0x80000>(label),
-    }
+    let at_once = match label.depth {
+        0..=0x800 => reserve_and_fill::<0x800>(label, fill_at_once),
+        0x801..=0x2000 => reserve_and_fill::<0x2000>(label, fill_at_once),
+        _ => false,
+    };
+    at_once
+        || match label.depth {
+            0..=0x8000 => reserve_and_fill::<0x9000>(label, fill_by_page),
+            0x8001..=0x20000 => reserve_and_fill::<0x21000>(label, fill_by_page),
+            _ => reserve_and_fill::<0x81000>(label, fill_by_page),
+        }
 }
 
 #[inline(always)]
-fn copy_up_to<const BYTES: usize>(label: &Label) -> bool {
+fn reserve_and_fill<const BYTES: usize>(
+    label: &Label,
+    fill: impl FnOnce(&mut [u8; BYTES], u64, u64) -> Option<u64>,
+) -> bool {
     let flags = ring::wake_flags(ring::backlog(), BYTES as u64, label.urgent);
     let Some(mut entry) = ring::RECORDS.reserve::<Copy<BYTES>>(0) else { return false };
     // SAFETY: the reservation is ours until submitted, and any bytes are a valid `Copy`.
     let Copy { header, bytes } = unsafe { entry.assume_init_mut() };
     let registers = Registers::current();
+    let Some(length) = fill(bytes, registers.sp(), label.depth) else {
+        entry.discard(flags);
+        return false;
+    };
     let (saved, size) = (header.registers.as_mut_ptr(), size_of_val(&header.registers));
     // SAFETY: `size` is the size of the destination, and the helper checks the source.
     unsafe { bpf_probe_read_kernel(saved.cast(), size as u32, registers.0.0.cast()) };
@@ -117,44 +128,48 @@ fn copy_up_to<const BYTES: usize>(label: &Label) -> bool {
     header.pid = label.pid;
     header.ticket = label.ticket;
     header.site = label.site;
-    header.length = fill(bytes, registers.sp(), label.depth.min(BYTES as u64)) as u32;
+    header.length = length as u32;
     entry.submit(flags);
     true
 }
 
-/// Copies as much of the stack as can be read, and returns how much that is.
+/// Fails if any page is absent, as one of a large buffer that was never written is.
 #[inline(always)]
-fn fill<const BYTES: usize>(bytes: &mut [u8; BYTES], sp: u64, wanted: u64) -> u64 {
-    let mut read = |length: u64| {
-        let length = opaque(length).min(BYTES as u64) as u32;
-        // SAFETY: `length` is at most the size of `bytes`, and the helper checks the source.
-        unsafe { bpf_probe_read_user(bytes.as_mut_ptr().cast(), length, sp as *const _) == 0 }
-    };
-    if read(wanted) {
-        return wanted;
-    }
-    // A read fails whole if any page is absent, so find the first that is.
-    let mut search = Search { sp, readable: 0 };
-    let pages = (wanted + sp % PAGE_BYTES).div_ceil(PAGE_BYTES) as u32;
-    // SAFETY: `try_page` has the signature that the helper calls, and `search` outlives the call.
-    unsafe { bpf_loop(pages, try_page as *mut _, (&raw mut search).cast(), 0) };
-    let readable = search.readable.min(wanted);
-    if read(readable) { readable } else { 0 }
+fn fill_at_once<const BYTES: usize>(bytes: &mut [u8; BYTES], sp: u64, depth: u64) -> Option<u64> {
+    let length = opaque(depth).min(BYTES as u64);
+    // SAFETY: `length` is at most the size of `bytes`, and the helper checks the source.
+    let error =
+        unsafe { bpf_probe_read_user(bytes.as_mut_ptr().cast(), length as u32, sp as *const _) };
+    (error == 0).then_some(length)
 }
 
-struct Search {
+struct Paging<'a, const BYTES: usize> {
+    bytes: &'a mut [u8; BYTES],
     sp: u64,
+    /// Where the last page that could be read ends.
     readable: u64,
 }
 
+/// Absent pages are left as zeros.
+#[inline(always)]
+fn fill_by_page<const BYTES: usize>(bytes: &mut [u8; BYTES], sp: u64, depth: u64) -> Option<u64> {
+    let wanted = depth.min(BYTES as u64 - PAGE_BYTES);
+    let pages = (wanted + sp % PAGE_BYTES).div_ceil(PAGE_BYTES) as u32;
+    let mut paging = Paging { bytes, sp, readable: 0 };
+    // SAFETY: `copy_page` has the signature that the helper calls, and `paging` outlives the call.
+    unsafe { bpf_loop(pages, copy_page::<BYTES> as *mut _, (&raw mut paging).cast(), 0) };
+    Some(paging.readable.min(wanted))
+}
+
 #[inline(never)]
-extern "C" fn try_page(index: u64, search: &mut Search) -> i64 {
-    let page = (search.sp / PAGE_BYTES + u64::from(index as u32)) * PAGE_BYTES;
-    let mut byte = 0u8;
-    // SAFETY: `byte` has room for the one byte, and the helper checks the source.
-    if unsafe { bpf_probe_read_user((&raw mut byte).cast(), 1, page as *const _) } != 0 {
-        return 1;
+extern "C" fn copy_page<const BYTES: usize>(index: u64, paging: &mut Paging<BYTES>) -> i64 {
+    let end = (u64::from(index as u32) + 1) * PAGE_BYTES - paging.sp % PAGE_BYTES;
+    let start = opaque(end.saturating_sub(PAGE_BYTES)).min(BYTES as u64 - PAGE_BYTES);
+    let length = opaque(end - start).min(PAGE_BYTES) as u32;
+    let place = paging.bytes.as_mut_ptr().wrapping_add(start as usize);
+    // SAFETY: a whole page fits after `start`, and the helper checks the source.
+    if unsafe { bpf_probe_read_user(place.cast(), length, (paging.sp + start) as *const _) } == 0 {
+        paging.readable = end;
     }
-    search.readable = page + PAGE_BYTES - search.sp;
     0
 }

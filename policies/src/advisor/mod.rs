@@ -94,7 +94,8 @@ impl Advisor {
         }
         self.is_engaged = self.pressure.is_on() && self.someone_needs_room();
         if self.is_engaged {
-            let dropped = self.drop_pages(wanted, advice);
+            let disposed = self.dispose(advice);
+            let dropped = disposed + self.drop_pages(wanted.saturating_sub(disposed), advice);
             self.pressure.note_dropped(dropped);
             self.has_dropped |= dropped > 0;
             self.credit_mapped_loops(elapsed);

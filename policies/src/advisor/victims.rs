@@ -16,6 +16,8 @@ const LOOP_PATIENCE: f64 = 2.25;
 pub const PATIENCE: std::ops::RangeInclusive<f64> = 1.25..=16.0;
 /// The kernel writes a dirty page back within this many seconds, by default.
 const WRITEBACK_SECONDS: u32 = 40;
+/// The fraction of the cache kept free at the expense of pages pinned to go first.
+const DISPOSAL_SHARE: u64 = 3;
 /// LFU picks the least used among this many of its oldest chunks.
 const LFU_CANDIDATES: usize = 8;
 /// One call passes over at most this many stale chunks that cannot be dropped.
@@ -48,6 +50,25 @@ impl Advisor {
                 self.partitions[best.partition].behind.remove(best.position)
             {
                 dropped += self.drop_behind(queued.chunk, best.partition, advice);
+            }
+        }
+        dropped
+    }
+
+    /// Drops what a rule says to drop first, until plenty is free: that headroom costs nothing.
+    pub(super) fn dispose(&mut self, advice: &mut Vec<Advice>) -> u64 {
+        let room = self.pressure.room;
+        let wanted = (room.capacity / DISPOSAL_SHARE).saturating_sub(room.free);
+        let mut dropped = 0;
+        for index in 0..self.partitions.managed().len() {
+            let id = self.partitions.managed()[index];
+            while dropped < wanted
+                && self.partitions[id].pin == Some(Pin::DropFirst)
+                && let Some(queued) = self.partitions[id].behind.pop_front()
+            {
+                if queued.is_current(&self.chunks) {
+                    dropped += self.drop_behind(queued.chunk, id, advice);
+                }
             }
         }
         dropped

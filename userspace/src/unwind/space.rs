@@ -18,27 +18,23 @@ const TABLE_BYTES: usize = 8 << 20;
 /// A process's lowest mapping is forgotten when it has more than this.
 const MAX_MAPPINGS: usize = 4096;
 
-/// The largest function that a guessed caller may have called.
-const FUNCTION_BYTES: u64 = 2048;
-
 pub struct Binary {
     pub module: Arc<Module>,
     pub table: Rc<Table>,
 }
 
 impl Binary {
-    /// Whether a call ends at `offset`. With `callee`, an offset in this same binary, a direct call
-    /// must also lead near there.
-    pub fn follows_call(&self, offset: u64, callee: Option<u64>) -> bool {
+    /// The call that ends at `offset`, if there is one.
+    pub fn call_before(&self, offset: u64) -> Option<Call> {
         let mut code = [0; CALL_BYTES];
-        let start = offset.checked_sub(CALL_BYTES as u64);
-        if start.is_none_or(|start| self.module.file.read_exact_at(&mut code, start).is_err()) {
-            return false;
-        }
-        let target = call_displacement(&code).map(|by| offset.wrapping_add_signed(by.into()));
-        let is_near = |(target, callee): (u64, u64)| target.abs_diff(callee) < FUNCTION_BYTES;
-        ends_in_call(&code) && target.zip(callee).is_none_or(is_near)
+        self.module.file.read_exact_at(&mut code, offset.checked_sub(CALL_BYTES as u64)?).ok()?;
+        ends_in_call(&code).then(|| Call { displacement: call_displacement(&code) })
     }
+}
+
+pub struct Call {
+    /// How far past its return address a direct call leads.
+    pub displacement: Option<i32>,
 }
 
 #[derive(Clone)]

@@ -1,13 +1,11 @@
 //! Walking a copied stack: by `.eh_frame`, else by frame pointer, else by a marked guess.
 
-use std::rc::Rc;
-
 use ampd_ebpf::mix;
 use ampd_policies::ContextId;
 
 use super::arch::{FRAME_POINTER, PROGRAM_COUNTER, REGISTERS, STACK_POINTER};
 use super::cursor::{Cursor, Witness};
-use super::space::{Code, Space};
+use super::space::{Call, Code, Space};
 use crate::event::StackFailure;
 
 /// The most frames walked, and the most kept once recursion is folded.
@@ -17,6 +15,8 @@ const MAX_FRAMES: usize = 256;
 const MAX_CYCLE: usize = 16;
 /// How many words to search for a return address in code with neither table nor frame pointer.
 const SEARCH_WORDS: u64 = 128;
+/// A call that led further than this before the program counter was to some other function.
+const FUNCTION_BYTES: u64 = 1024;
 
 pub struct Place {
     pub code: Code,
@@ -113,7 +113,7 @@ impl Walker<'_> {
     /// Returns whether the step was by frame pointer.
     fn step_without_table(&mut self, code: &Code, is_leaf: bool) -> Result<bool, StackFailure> {
         let top = self.cursor.register(STACK_POINTER)?;
-        if is_leaf && self.holds_return_address(top, None) {
+        if is_leaf && self.call_returning_through(top).is_some() {
             self.cursor.return_through(top);
             return Ok(false);
         }
@@ -129,26 +129,31 @@ impl Walker<'_> {
             Code::Unreadable(_) => StackFailure::UnreadableBinary,
             _ => StackFailure::NoUnwindInfo,
         };
-        // What is found may be left over from an earlier call, but it tells contexts apart.
-        let mut slots = (0..SEARCH_WORDS).map(|word| top.wrapping_add(word * 8));
-        let slot = slots
-            .find(|&slot| self.holds_return_address(slot, self.places.last()))
-            .ok_or(failure)?;
+        let slot = self.guess_return_slot(top).ok_or(failure)?;
         self.guessed.get_or_insert(failure);
         self.cursor.return_through(slot);
         Ok(false)
     }
 
-    fn holds_return_address(&self, slot: u64, callee: Option<&Place>) -> bool {
-        let Some(address) = self.cursor.peek(slot) else { return false };
-        self.space.find(address).is_some_and(|mapping| match &mapping.code {
-            Code::Binary(binary) => {
-                let is_here = |place: &&Place| matches!(&place.code, Code::Binary(its) if Rc::ptr_eq(its, binary));
-let offset = (address - mapping.start).wrapping_add(mapping.offset);
-binary.follows_call(offset, callee.filter(is_here).map(|place| place.offset))
-            }
-            _ => false,
-        })
+    /// Searches the stack for this frame's return address. Some that it finds are left over from
+    /// earlier calls, so it prefers the one whose call led closest before the program counter.
+    fn guess_return_slot(&self, top: u64) -> Option<u64> {
+        let here = self.cursor.peek_register(PROGRAM_COUNTER)?;
+        let calls = (0..SEARCH_WORDS).map(|word| top.wrapping_add(word * 8)).filter_map(|slot| {
+            let (address, call) = self.call_returning_through(slot)?;
+            let target = call.displacement.map(|by| address.wrapping_add_signed(by.into()));
+            let distance = target.and_then(|target| here.checked_sub(target));
+            Some((distance.filter(|&bytes| bytes < FUNCTION_BYTES).unwrap_or(u64::MAX), slot))
+        });
+        calls.min().map(|(_, slot)| slot)
+    }
+
+    /// The word in `slot` and the call before it, if it could be a return address.
+    fn call_returning_through(&self, slot: u64) -> Option<(u64, Call)> {
+        let address = self.cursor.peek(slot)?;
+        let mapping = self.space.find(address)?;
+        let Code::Binary(binary) = &mapping.code else { return None };
+        Some((address, binary.call_before((address - mapping.start).wrapping_add(mapping.offset))?))
     }
 
     fn push(&mut self, place: Place) -> Result<(), StackFailure> {
