@@ -1,0 +1,119 @@
+//! When advice starts, and how loops share the cache.
+
+use ampd_policies::advisor::{Pin, Reason};
+use fastrand::Rng;
+
+use crate::kernel::{CACHE, Kernel, LARGE, STEP, User, reader, steps};
+
+const LOOP: User = reader(1, 1);
+
+/// No policy can miss less of a pass than what does not fit. Headroom costs a little more.
+#[track_caller]
+fn assert_near_floor(read: u64, pages: u64, capacity: u64) {
+    let floor = pages - capacity;
+    assert!(read <= floor + capacity / 8, "{read} pages read, against a floor of {floor}");
+}
+
+#[test]
+fn even_a_pinned_context_gets_no_advice_before_reclaim() {
+    let (mut kernel, user) = (Kernel::new(), User { pin: Some(Pin::Mru), ..LOOP });
+    kernel.sweep(user, 0..CACHE, 4);
+    assert_eq!(kernel.counts.advised, 0);
+    assert_eq!(kernel.status(user).reason, Reason::NoPressure);
+    kernel.sweep(user, CACHE..LARGE, 1);
+    assert!(kernel.counts.dropped > 0);
+}
+
+#[test]
+fn a_loop_that_fits_gets_no_advice_while_old_pages_are_reclaimed() {
+    let mut kernel = Kernel::new();
+    kernel.sweep(reader(2, 2), 0..CACHE, 1);
+    assert_eq!(kernel.sweep(LOOP, 0..CACHE * 3 / 4, 6), 0);
+    assert!(kernel.counts.reclaimed > 0);
+    assert_eq!(kernel.drops_in(LOOP.file), 0);
+    let status = kernel.status(LOOP);
+    assert_eq!((status.policy, status.reason), (None, Reason::LoopFits));
+}
+
+#[test]
+fn a_large_loop_stays_near_the_floor_on_every_pass() {
+    assert_eq!(Kernel::unadvised().sweep(LOOP, 0..LARGE, 2), LARGE);
+    for (order, window) in [(0, 0), (0, 256), (4, 256), (7, 256)] {
+        let mut kernel = Kernel::new();
+        (kernel.folio_order, kernel.readahead) = (order, Some((window, LARGE)));
+        kernel.sweep(LOOP, 0..LARGE, 3);
+        // Long enough for the pressure to lapse, if the end of reclaim were taken for calm.
+        for pass in 0..12 {
+            kernel.take_counts();
+            kernel.sweep(LOOP, 0..LARGE, 1);
+            assert_near_floor(kernel.counts.read, LARGE, CACHE);
+            assert_eq!(kernel.counts.reclaimed, 0, "order {order}, pass {pass}");
+            let status = kernel.status(LOOP);
+            assert_eq!((status.policy, status.reason), (Some(Pin::Mru), Reason::LoopTooLarge));
+        }
+    }
+}
+
+#[test]
+fn the_tally_matches_what_the_kernel_did() {
+    let mut kernel = Kernel::new();
+    kernel.sweep(LOOP, 0..LARGE, 8);
+    let (tally, saved) = (kernel.status(LOOP).tally, 8 * LARGE - kernel.counts.read);
+    assert_eq!(tally.dropped, kernel.counts.dropped);
+    assert!(tally.saved.abs_diff(saved as i64) < saved / 10, "{tally:?}, against {saved}");
+}
+
+#[test]
+fn a_reshuffled_loop_reads_less_than_under_lru() {
+    let [advised, plain] = [Kernel::new(), Kernel::unadvised()].map(|mut kernel| {
+        let (mut rng, mut pieces) = (Rng::with_seed(1), Vec::from_iter((0..LARGE).step_by(256)));
+        for _ in 0..10 {
+            rng.shuffle(&mut pieces);
+            for &first in &pieces {
+                kernel.sweep(LOOP, first..first + 256, 1);
+            }
+        }
+        kernel.counts.read
+    });
+    assert!(advised < plain * 4 / 5, "{advised} against {plain}");
+}
+
+#[test]
+fn a_hot_set_and_the_faster_of_two_loops_stay_cached_inside_one_file() {
+    let (hot, fast) = (CACHE / 8, CACHE / 2);
+    let (mut kernel, mut rng) = (Kernel::new(), Rng::with_seed(2));
+    let mut missed = [0; 3];
+    for _ in 0..7 {
+        missed = [0; 3];
+        for at in steps(0..LARGE) {
+            missed[0] += kernel.touch(reader(1, 1), rng.u64(0..hot / 4) * 4, 4);
+            missed[1] += kernel.touch(reader(2, 1), hot + at % fast, STEP);
+            missed[2] += kernel.touch(reader(3, 1), hot + fast + at, STEP);
+        }
+    }
+    assert!(missed[0] + missed[1] < CACHE / 64, "{missed:?}");
+    assert_near_floor(missed.iter().sum(), hot + fast + LARGE, CACHE);
+}
+
+#[test]
+fn advice_follows_a_limit_that_shrinks_and_grows() {
+    let mut kernel = Kernel::new();
+    for capacity in [CACHE, CACHE / 2, CACHE * 5 / 4] {
+        kernel.capacity = capacity;
+        assert_near_floor(kernel.sweep(LOOP, 0..LARGE, 4), LARGE, capacity);
+    }
+    kernel.capacity = 2 * CACHE;
+    kernel.sweep(LOOP, 0..LARGE, 1);
+    kernel.take_counts();
+    kernel.sweep(LOOP, 0..LARGE, 12);
+    assert_eq!((kernel.counts.read, kernel.counts.advised), (0, 0));
+    assert_eq!(kernel.status(LOOP).reason, Reason::NoPressure);
+}
+
+#[test]
+fn a_loop_over_replaced_data_lets_go_of_the_old() {
+    let mut kernel = Kernel::new();
+    kernel.sweep(LOOP, 0..LARGE, 4);
+    assert_near_floor(kernel.sweep(User { file: 2, ..LOOP }, 0..LARGE, 6), LARGE, CACHE);
+    assert_eq!(kernel.cached(LOOP.file, 0..LARGE), 0);
+}
