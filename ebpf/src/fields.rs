@@ -53,6 +53,8 @@ fields! {
     InodeSize = "inode.i_size",
     InodeSuper = "inode.i_sb",
     InodeAliases = "inode.i_dentry",
+    InodeLocks = "inode.i_flctx",
+    LocksLeases = "file_lock_context.flc_lease",
     SuperDevice = "super_block.s_dev",
     SuperMagic = "super_block.s_magic",
     DentryAlias = "dentry.d_u.d_alias" | "dentry.d_alias",

@@ -48,6 +48,14 @@ pub mod context {
     pub const TICKETS: core::ops::Range<u64> = 16..16 + 16_384;
 }
 
+/// The bits of [`Pages::flags`].
+pub mod flag {
+    /// This only tells the advisor how far a reader has got.
+    pub const PROGRESS_ONLY: u8 = 1;
+    /// These pages entered a file that has a lease. Opening it would signal the holder.
+    pub const LEASED: u8 = 2;
+}
+
 /// Something happened to a run of pages.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -58,8 +66,8 @@ pub struct Pages {
     pub shift: u8,
     /// The order of the largest folio among inserted pages.
     pub order: u8,
-    /// Nonzero if this only tells the advisor how far a reader has got.
-    pub progress_only: u8,
+    /// Bits from [`flag`].
+    pub flags: u8,
     /// How many pages.
     pub pages: u32,
     /// The process, in the daemon's PID namespace.

@@ -10,6 +10,8 @@ use crate::mix;
 pub struct Control {
     /// Busy call sites sample one page in `2^shift`.
     pub shift: u32,
+    /// Nonzero if there is an advisor to tell of evictions.
+    pub evictions: u32,
     /// Nonzero while the advisor needs every reader's progress.
     pub follow: u32,
     /// Nonzero while the advisor is prefetching, and needs that progress promptly.

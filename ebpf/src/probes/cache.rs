@@ -1,6 +1,6 @@
 //! Pages entering and leaving the page cache. These are never sampled.
 
-use ampd_ebpf::{Field, Pages, context, kind};
+use ampd_ebpf::{Field, Pages, context, flag, kind};
 use bytemuck::Zeroable;
 
 use crate::arch::Registers;
@@ -49,6 +49,7 @@ pub fn inserted(folio: Object) {
         let context = thread.miss_context;
         thread.run = thread.pages(kind::INSERT, file, extent.first, extent.pages(), context);
         thread.run.order = extent.order;
+        thread.run.flags = if inode.is_leased() { flag::LEASED } else { 0 };
     }
     if u64::from(thread.run.pages) >= CHUNK_PAGES {
         thread.flush();
@@ -58,6 +59,9 @@ pub fn inserted(folio: Object) {
 /// Evictions happen in whichever task reclaims, so they are filtered by file.
 #[inline(always)]
 pub fn evicted(folio: Object) {
+    if ring::control().is_none_or(|control| control.evictions == 0) {
+        return;
+    }
     let file = Inode::of(folio.follow(Field::FolioMapping)).id();
     if files::is_watched(file) {
         ring::send(&unowned(kind::EVICT, file, Extent::of(folio)), false);

@@ -52,6 +52,13 @@ impl Inode {
         self.0.load::<u16>(Field::InodeMode) & 0o170_000 == 0o100_000
     }
 
+    #[inline(always)]
+    pub fn is_leased(self) -> bool {
+        let locks = self.0.address().follow(Field::InodeLocks);
+        let leases = Address(locks.0 + offset(Field::LocksLeases));
+        locks.0 != 0 && leases.get::<u64>() != leases.0
+    }
+
     /// Sends the name of this file, whose ID is `file`, unless it has been sent.
     #[inline(always)]
     pub fn watch(self, file: u64, pid: u32) {

@@ -60,7 +60,7 @@ pub fn exiting() {
 #[inline(never)]
 pub fn announce(kind: u8, pid: u32, parent: u32) {
     let command = bpf_get_current_comm().unwrap_or_default();
-    // The daemon must look at a new program's root and credentials while it lives.
+    // The daemon must look at a new program's namespace while it lives.
     let urgent = kind == kind::EXEC || kind == kind::JOIN;
     ring::send(&Lifecycle { kind: kind.into(), pid, parent, command }, urgent);
 }

@@ -1,7 +1,7 @@
 //! Readers' progress: the references that sampling skips, sent without a stack while the advisor
 //! is at work. It must know which pages have been used before it drops them.
 
-use ampd_ebpf::{GOLDEN_RATIO, Pages, context, mix};
+use ampd_ebpf::{GOLDEN_RATIO, Pages, context, flag, mix};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;
 use bytemuck::Zeroable;
@@ -44,7 +44,7 @@ pub fn extend(thread: &mut Thread, at_end_of_file: bool) {
     } else {
         thread.flush();
         thread.run = thread.record;
-        thread.run.progress_only = 1;
+        thread.run.flags = flag::PROGRESS_ONLY;
     }
     if at_end_of_file || thread.run.first % CHUNK_PAGES + u64::from(thread.run.pages) >= CHUNK_PAGES
     {
@@ -91,8 +91,8 @@ pub fn reset(file: u64, first: u64, pages: u32) {
 pub fn foreign(kind: u8, file: u64, first: u64, last: u64) {
     let first = first - first % CHUNK_PAGES;
     let pages = ((last | (CHUNK_PAGES - 1)) + 1 - first) as u32;
-    let context = context::FOREIGN;
-    let record = Pages { kind, progress_only: 1, pages, file, first, context, ..Pages::zeroed() };
+    let (context, flags) = (context::FOREIGN, flag::PROGRESS_ONLY);
+    let record = Pages { kind, flags, pages, file, first, context, ..Pages::zeroed() };
     if is_news(&record) {
         ring::send(&record, false);
     }

@@ -18,6 +18,8 @@ const SITE_BITS: u32 = 14;
 const YOUNG_PAGES: u32 = 1024;
 /// A reference longer than this is sent without looking for a sampled page in it.
 const MAX_SEARCH: u32 = 32;
+/// Progress is better sent under a context than a ticket, but some stacks are never recognised.
+const MAX_RETRIES: u32 = 4;
 /// The kernel reads no more than this in one call.
 const MAX_READ_BYTES: u64 = 0x7fff_f000;
 
@@ -32,6 +34,8 @@ struct Site {
     /// Pages not yet reported as weight, and how many make a report due.
     unreported: u32,
     due: u32,
+    /// How many times in a row its stack has gone unrecognised.
+    copies: u32,
 }
 
 #[map]
@@ -159,7 +163,7 @@ fn reference(
     let key = site_key(thread, registers);
     let Some(site) = SITES.entry((key >> (64 - SITE_BITS)) as u32) else { return };
     if site.key != key {
-        *site = Site { key, context: context::OVERLOAD, seen: 0, unreported: 0, due: 0 };
+        *site = Site { key, context: context::OVERLOAD, seen: 0, unreported: 0, due: 0, copies: 0 };
     }
     let shift = if site.seen < YOUNG_PAGES { 0 } else { control.shift % 32 };
     site.seen = site.seen.saturating_add(pages);
@@ -171,7 +175,7 @@ fn reference(
     }
     thread.record = thread.pages(kind, span.file, span.first, pages, site.context);
     thread.record.shift = shift as u8;
-    if wanted || context::TICKETS.contains(&site.context) {
+    if wanted || (1..MAX_RETRIES).contains(&site.copies) {
         if due {
             thread.record.weight = site.unreported;
             site.unreported = 0;
@@ -180,6 +184,7 @@ fn reference(
         thread.flush();
         // Most faults come once, while a program starts, and are not worth a wake-up.
         site.context = stacks::identify(thread, site.seen > pages);
+        site.copies = if context::TICKETS.contains(&site.context) { site.copies + 1 } else { 0 };
         thread.record.context = site.context;
         inode.watch(span.file, thread.pid);
         ring::send(&thread.record, control.prefetching != 0 && ring::is_worth_waking(pages));

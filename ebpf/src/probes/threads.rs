@@ -99,6 +99,10 @@ impl Thread {
     fn take_over(&mut self, pid: u32, tid: u32) {
         self.flush();
         if self.tid != tid {
+            // The thread that had this entry was in a miss, whose disk reads now go uncounted.
+            if self.tid != 0 && self.miss_site != 0 {
+                ring::count_lost();
+            }
             self.read_bytes = Object::current_task().load(Field::TaskReadBytes);
             self.miss_context = context::UNCACHED;
             self.miss_file = 0;

@@ -118,6 +118,11 @@ impl Advisor {
         self.last_prefetch.is_some_and(|at| self.now.saturating_sub(at) < horizon)
     }
 
+    /// Stops needing anything, until [`Self::advise`] is next called.
+    pub fn stand_down(&mut self) {
+        (self.is_engaged, self.last_prefetch) = (false, None);
+    }
+
     /// Limits advice for a while to dropping behind confirmed loops.
     pub fn note_lost_events(&mut self) {
         self.cautious_until = self.pressure.room.seconds.saturating_add(CAUTIOUS_SECONDS);

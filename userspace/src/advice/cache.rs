@@ -31,6 +31,7 @@ pub struct Cache {
     is_locked_out: bool,
     pending: Arc<AtomicU64>,
     prefetcher: Option<Prefetcher>,
+    has_tried_prefetcher: bool,
     last_prefetch: Option<Instant>,
     advice: Vec<Advice>,
 }
@@ -47,6 +48,7 @@ impl Cache {
             is_locked_out: false,
             pending: Arc::default(),
             prefetcher: None,
+            has_tried_prefetcher: false,
             last_prefetch: None,
             advice: Vec::new(),
         }
@@ -58,8 +60,12 @@ impl Cache {
 
     /// Reads the limit again, and lets go of what is no longer needed.
     pub fn tick(&mut self, is_advising: bool) {
-        self.memory = self.domain.read().unwrap_or(self.memory);
-        self.is_locked_out = false;
+        match self.domain.read() {
+            Ok(memory) => self.memory = memory,
+            // The cgroup has been removed.
+            Err(_) => self.advisor.stand_down(),
+        }
+        (self.is_locked_out, self.has_tried_prefetcher) = (false, false);
         if is_advising && self.advisor.needs_every_reference() {
             self.take_lock();
         } else {
@@ -92,10 +98,13 @@ impl Cache {
         if self.advice.is_empty() || !self.take_lock() {
             return;
         }
-        if self.advice.iter().any(|advice| matches!(advice, Advice::Prefetch(_)))
-            && self.last_prefetch.replace(Instant::now()).is_none()
-        {
-            self.prefetcher = Prefetcher::start(self.last_miss.0, &mut capture.tables).ok();
+        if self.advice.iter().any(|advice| matches!(advice, Advice::Prefetch(_))) {
+            self.last_prefetch = Some(Instant::now());
+            // The process whose cgroup it is to join may have ended, so try once each tick.
+            if self.prefetcher.is_none() && !std::mem::replace(&mut self.has_tried_prefetcher, true)
+            {
+                self.prefetcher = Prefetcher::start(self.last_miss.0, &mut capture.tables).ok();
+            }
         }
         let locate =
             |advice: &Advice| Some((*advice, capture.files.locator(range_of(advice).file)?));

@@ -70,7 +70,7 @@ impl Contexts {
                 Lesson { site: copy.site, context, witness: &walk.witness, stack, registers };
             self.teacher.teach(tables, &lesson);
         }
-        self.is_new(context).then(|| self.namer.describe(context, &walk, &process.view))
+        self.is_new(context).then(|| self.namer.describe(context, &walk, copy.pid))
     }
 
     /// The context that a record names, and its description if that is new.

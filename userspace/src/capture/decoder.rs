@@ -1,6 +1,6 @@
 //! From the probes' records to events.
 
-use ampd_ebpf::{CodeMapping, FileName, Lifecycle, Pages, StackCopy, context, kind};
+use ampd_ebpf::{CodeMapping, FileName, Lifecycle, Pages, StackCopy, context, flag, kind};
 use ampd_policies::{Access, ContextId, FileId, PageRange, ProcessId, Reference};
 use anyhow::Result;
 
@@ -105,7 +105,7 @@ impl Decoder {
         };
         let observation = match (record.kind, context) {
             (kind::EVICT, _) => Observation::Evicted(range),
-            (kind::INSERT, _) if !self.files.note_miss(file, context.map(|_| record.pid)) => return,
+            (kind::INSERT, _) if !self.files.note_miss(record) => return,
             (kind::INSERT, _) => {
                 let by = context.map(|context| (process, context));
                 Observation::Inserted { range, order: record.order, by }
@@ -117,7 +117,7 @@ impl Decoder {
             (_, Some(context)) => {
                 let (sampling, weight) = (record.shift.into(), record.weight);
                 let reference = Reference { process, context, range, access, sampling, weight };
-                if record.progress_only == 0 {
+                if record.flags & flag::PROGRESS_ONLY == 0 {
                     Observation::Event(Event::Reference(reference))
                 } else {
                     Observation::Progress(reference)
@@ -146,7 +146,7 @@ impl Decoder {
         let Some(locator) = self.files.locator(FileId(record.file)) else { return };
         let file = locator.open_by_path().or_else(|| locator.open_through_reader());
         let process = self.processes.get(record.pid);
-        let code = self.contexts.binaries.code(locator.path, file, &process.view);
+        let code = self.contexts.binaries.code(locator.path, file, record.pid);
         let offset = record.page * PAGE_SIZE;
         process.space.insert(Mapping { start: record.start, end: record.end, offset, code });
     }

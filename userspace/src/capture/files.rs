@@ -1,6 +1,6 @@
 //! The files that the probes have named.
 
-use ampd_ebpf::FileName;
+use ampd_ebpf::{FileName, Pages, context, flag};
 use ampd_policies::{FileId, Map};
 
 use super::locator::Locator;
@@ -18,7 +18,7 @@ enum Kind {
     Ordinary,
     /// tmpfs: there is no disk to drop pages to.
     InMemory,
-    /// Filesystem metadata, or FUSE, whose server could block us.
+    /// Filesystem metadata; FUSE, whose server could block us; or a file with a lease.
     Untouchable,
 }
 
@@ -85,11 +85,16 @@ impl Files {
     }
 
     /// Notes a miss, and returns whether the file can be advised.
-    pub fn note_miss(&mut self, file: FileId, reader: Option<u32>) -> bool {
-        self.entries.get_mut(&file).is_some_and(|entry| {
+    pub fn note_miss(&mut self, miss: &Pages) -> bool {
+        self.entries.get_mut(&FileId(miss.file)).is_some_and(|entry| {
             self.uses = self.uses.wrapping_add(1);
             entry.last_use = self.uses;
-            entry.reader = reader.unwrap_or(entry.reader);
+            if miss.context != context::FOREIGN {
+                entry.reader = miss.pid;
+            }
+            if miss.flags & flag::LEASED != 0 {
+                entry.kind = Kind::Untouchable;
+            }
             entry.kind == Kind::Ordinary
         })
     }

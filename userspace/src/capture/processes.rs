@@ -1,6 +1,5 @@
 //! The live processes of the target, and the code mapped in each.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ampd_policies::Map;
@@ -9,7 +8,6 @@ use super::locator::Locator;
 use super::maps::{self, MapsLine};
 use super::mounts::{Mounts, Namespace};
 use crate::event::Name;
-use crate::target::View;
 use crate::unwind::{Binaries, Code, Mapping, Space};
 
 /// A process's mappings are read from procfs at most this often.
@@ -18,7 +16,6 @@ const RELOAD_AFTER: Duration = Duration::from_millis(250);
 #[derive(Clone)]
 pub struct Process {
     pub command: Name,
-    pub view: Arc<View>,
     pub namespace: Namespace,
     pub space: Space,
     maps_read_at: Option<Instant>,
@@ -30,22 +27,18 @@ impl Process {
         let command = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
         Self {
             command: command.strip_suffix(b"\n").unwrap_or(&command).into(),
-            view: Arc::new(View::of(pid).unwrap_or_else(|_| View::host())),
             namespace: Namespace::of(pid).or(Namespace::of(std::process::id())).unwrap_or_default(),
             space: Space::default(),
             maps_read_at: None,
         }
     }
 
-    /// Starts a new program. If it has already ended, it keeps what it inherited.
+    /// Starts a new program. If it has already ended, it keeps the namespace that it inherited.
     pub fn exec(&mut self, pid: u32, command: Name) {
         self.command = command;
         self.space = Space::default();
         self.maps_read_at = None;
-        if let (Ok(view), Some(namespace)) = (View::of(pid), Namespace::of(pid)) {
-            self.view = Arc::new(view);
-            self.namespace = namespace;
-        }
+        self.namespace = Namespace::of(pid).unwrap_or(self.namespace);
     }
 
     /// Adds the mappings that the probes have not reported: those made before ampd attached, and
@@ -56,6 +49,7 @@ impl Process {
         }
         self.maps_read_at = Some(Instant::now());
         let text = maps::read(pid);
+        self.forget_unmapped(&text);
         for line in maps::parse(&text).filter(|line| line.executable) {
             let known = self.space.find(line.start).map(|mapping| &mapping.code);
             if matches!(known, Some(Code::Binary(_) | Code::Unreadable(_))) {
@@ -66,11 +60,25 @@ impl Process {
             } else {
                 let is_fuse = mounts.table(self.namespace, pid, line.device).is_fuse(line.device);
                 let file = if is_fuse { None } else { open_mapped(pid, &line) };
-                (binaries.code(line.path.into(), file, &self.view), line.offset)
+                (binaries.code(line.path.into(), file, pid), line.offset)
             };
             self.space.insert(Mapping { start: line.start, end: line.end, offset, code });
         }
         true
+    }
+
+    /// Lets go of binaries that have been unloaded, whose descriptors would block unmounting.
+    fn forget_unmapped(&mut self, maps: &[u8]) {
+        let files = maps::parse(maps).filter(|line| line.executable && line.inode != 0);
+        let mapped: Vec<_> = files.map(|line| line.start..line.end).collect();
+        // A process that has ended shows none, and its last records may be still to come.
+        if !mapped.is_empty() {
+            self.space.retain(|mapping| {
+                let after = mapped.partition_point(|range| range.end <= mapping.start);
+                mapped.get(after).is_some_and(|range| range.start < mapping.end)
+                    || matches!(mapping.code, Code::Generated)
+            });
+        }
     }
 }
 
@@ -90,6 +98,8 @@ pub struct Processes {
     live: Map<u32, Process>,
     /// Processes that procfs showed to be dead at the last check.
     suspects: Vec<u32>,
+    /// The process whose mappings were last pruned.
+    pruned: u32,
 }
 
 impl Processes {
@@ -112,6 +122,15 @@ impl Processes {
 
     pub fn remove(&mut self, pid: u32) -> bool {
         self.live.remove(&pid).is_some()
+    }
+
+    /// Prunes the mappings of one process, and of the next on the next call.
+    pub fn prune_one(&mut self) {
+        let next = self.pids().min_by_key(|&pid| (pid <= self.pruned, pid));
+        if let Some(pid) = next {
+            self.pruned = pid;
+            self.get(pid).forget_unmapped(&maps::read(pid));
+        }
     }
 
     /// Finds processes whose end the probes missed: they died during attach, or the event was lost.

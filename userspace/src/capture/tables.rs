@@ -61,6 +61,10 @@ impl Tables {
         });
     }
 
+    pub fn report_evictions(&mut self) {
+        self.order(|orders| orders.evictions = 1);
+    }
+
     pub fn set_prefetching(&mut self, prefetching: bool) {
         self.order(|orders| orders.prefetching = prefetching.into());
     }

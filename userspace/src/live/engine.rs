@@ -21,6 +21,8 @@ use crate::rules::Rules;
 /// Housekeeping runs at the first interval while records arrive, and else at the second.
 const BUSY_TICK: Duration = Duration::from_millis(100);
 const IDLE_TICK: Duration = Duration::from_millis(900);
+/// While records arrive, dead processes are looked for only this often: their own may be among them.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 const STATUS_INTERVAL: Duration = Duration::from_millis(450);
 /// Reads outside the page cache are remarked on when one thread does this many pages at once.
 const NOTABLE_UNCACHED_PAGES: u32 = 256;
@@ -62,6 +64,7 @@ pub struct Engine {
     map_bytes: u64,
     started: Instant,
     last_tick: Instant,
+    last_sweep: Instant,
     last_status: Instant,
     last_snapshot: Instant,
     /// Since the last tick.
@@ -91,6 +94,7 @@ impl Engine {
             map_bytes: setup.map_bytes,
             started: now,
             last_tick: now,
+            last_sweep: now,
             last_status: now,
             last_snapshot: now,
             load: Load::default(),
@@ -101,6 +105,9 @@ impl Engine {
         };
         engine.publish(&Event::Start(Arc::new(setup.capture)));
         engine.decoder.tables.set_sampling(engine.governor.sampling());
+        if setup.may_advise {
+            engine.decoder.tables.report_evictions();
+        }
         engine.subject.attach(&mut engine.decoder)?;
         engine.dispatch();
         engine.publish_status();
@@ -130,6 +137,9 @@ impl Engine {
                 Err(RecvTimeoutError::Disconnected) => break,
             }
         }
+        // If naming takes too long, the reports are made from this.
+        let unnamed = self.fresh_snapshot();
+        self.snapshots.send_replace(unnamed);
         self.decoder.contexts.namer.finish();
         (self.fresh_snapshot(), self.recorder.take().map(Recorder::finish))
     }
@@ -183,8 +193,12 @@ impl Engine {
         let notes = self.blind_spots.survey(self.started.elapsed(), self.decoder.processes.pids());
         self.publish_notes(notes);
         self.publish_names();
-        // While records arrive, a dead process's own may be among them.
-        if !std::mem::take(&mut self.is_busy) {
+        let is_overdue = self.last_sweep.elapsed() >= SWEEP_INTERVAL;
+        if is_overdue {
+            self.last_sweep = Instant::now();
+            self.decoder.processes.prune_one();
+        }
+        if !std::mem::take(&mut self.is_busy) || is_overdue {
             self.decoder.reap(self.reaping > 0);
             self.reaping = self.reaping.saturating_sub(1);
             self.dispatch();

@@ -4,7 +4,7 @@ use std::future::pending;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use tokio::io::Interest;
@@ -23,6 +23,8 @@ use crate::profile::Snapshot;
 const BUSY_POLL: Duration = Duration::from_millis(50);
 const IDLE_POLL: Duration = Duration::from_millis(400);
 const BLOCKED_POLL: Duration = Duration::from_millis(1);
+/// How long to wait for the engine at the end. It may be stuck on a filesystem that does not answer.
+pub const PATIENCE: Duration = Duration::from_secs(30);
 
 pub struct Signals {
     interrupt: Signal,
@@ -112,7 +114,8 @@ impl EventLoop<'_> {
         }
         self.probes.flush_log();
         drop(self.probes);
-        while ring.get_mut().run(deliver) == Drained::Blocked {
+        let began = Instant::now();
+        while ring.get_mut().run(deliver) == Drained::Blocked && began.elapsed() < PATIENCE {
             sleep(BLOCKED_POLL).await;
         }
         Ok(())

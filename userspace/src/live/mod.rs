@@ -10,8 +10,7 @@ mod subject;
 use std::io::IsTerminal;
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::sync::mpsc::{Sender, channel};
-use std::thread::JoinHandle;
+use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow};
@@ -89,6 +88,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
         server.serve(viewer.clone())?;
     }
     say(format_args!("tracing {}", text::fit(&text::safe(&name), 200)));
+    let latest = viewer.clone();
     let (ask, requests) = mpsc::unbounded_channel();
     let dashboard = if shows_dashboard {
         Some(Dashboard::start(viewer, ask, command_output)?)
@@ -112,11 +112,13 @@ pub fn run(options: Options) -> Result<ExitCode> {
     };
     let traced = runtime.block_on(event_loop.run(&mut signals));
     let _forwarding = dashboard.map(Dashboard::stop);
-    let ending =
-        ending.join().ok().flatten().ok_or_else(|| anyhow!("the capture failed; this is a bug"));
-    let errors = match ending {
+    let errors = match ending.recv_timeout(event_loop::PATIENCE) {
         Ok(ending) => conclude(&ending, &reports, has_command),
-        Err(error) => vec![error],
+        Err(_) => {
+            let mut errors = conclude(&(latest.borrow().clone(), None), &reports, has_command);
+            errors.push(anyhow!("the capture stalled or failed, so reports lack its last moments"));
+            errors
+        }
     };
     errors.iter().chain(traced.as_ref().err()).for_each(complain);
     let status =
@@ -131,7 +133,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
 
 /// Adjusts what a command must not inherit, and gives back the memory that loading took.
 fn settle_in() {
-    // Each binary and each process under a root of its own holds a descriptor.
+    // Each binary in use holds descriptors.
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).ok();
     #[cfg(target_env = "gnu")]
@@ -154,16 +156,17 @@ fn describe(target: &Name, probes: &Probes) -> Capture {
 }
 
 /// Returns once the target is being traced.
-fn start_engine(setup: Setup) -> Result<(Sender<Message>, JoinHandle<Option<Ending>>)> {
+fn start_engine(setup: Setup) -> Result<(Sender<Message>, Receiver<Ending>)> {
     let (sender, inbox) = channel();
     let (attached, outcome) = channel();
+    let (finished, ending) = channel();
     let serve = move || match Engine::attach(setup) {
-        Ok(engine) => attached.send(Ok(())).ok().map(|()| engine.run(&inbox)),
-        Err(error) => attached.send(Err(error)).ok().and(None),
+        Ok(engine) => attached.send(Ok(())).is_ok() && finished.send(engine.run(&inbox)).is_ok(),
+        Err(error) => attached.send(Err(error)).is_ok(),
     };
-    let thread = std::thread::Builder::new().name("ampd-engine".into()).spawn(serve)?;
+    std::thread::Builder::new().name("ampd-engine".into()).spawn(serve)?;
     outcome.recv().context("the capture failed to start")??;
-    Ok((sender, thread))
+    Ok((sender, ending))
 }
 
 /// Writes the reports and the summary, and returns what went wrong.

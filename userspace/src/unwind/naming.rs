@@ -8,7 +8,7 @@ use std::time::Duration;
 use ampd_policies::ContextId;
 use rustix::process::{Pid, getpriority_process, setpriority_process};
 
-use super::space::Code;
+use super::space::{Code, present_view};
 use super::walk::Walk;
 use crate::event::{Event, Frame, Name, Stack, StackFailure};
 use crate::symbols::{Module, Symbolizer};
@@ -24,14 +24,13 @@ const NICENESS: i32 = 15;
 enum Source {
     Binary(Arc<Module>),
     Unreadable(Name),
-    Generated,
+    Generated(Arc<View>),
 }
 
 struct Request {
     id: ContextId,
     frames: Vec<(Source, u64, bool)>,
     failure: Option<StackFailure>,
-    view: Arc<View>,
 }
 
 pub struct Namer {
@@ -62,17 +61,17 @@ impl Namer {
     }
 
     /// Describes a context by offsets alone, and asks for its names.
-    pub fn describe(&self, id: ContextId, walk: &Walk, view: &Arc<View>) -> Event {
+    pub fn describe(&self, id: ContextId, walk: &Walk, pid: u32) -> Event {
+        let view = std::cell::LazyCell::new(|| present_view(pid));
         let frames = walk.places.iter().map(|place| {
             let source = match &place.code {
                 Code::Binary(binary) => Source::Binary(binary.module.clone()),
                 Code::Unreadable(path) => Source::Unreadable(path.clone()),
-                Code::Generated => Source::Generated,
+                Code::Generated => Source::Generated(Arc::clone(&view)),
             };
             (source, place.offset, place.is_return_address)
         });
-        let request =
-            Request { id, frames: frames.collect(), failure: walk.failure, view: view.clone() };
+        let request = Request { id, frames: frames.collect(), failure: walk.failure };
         let frames = request.frames.iter().map(|(source, offset, _)| unnamed(source, *offset));
         let stack = Arc::new(Stack { frames: frames.collect(), failure: walk.failure });
         if let Some(requests) = &self.requests {
@@ -101,7 +100,7 @@ fn unnamed(source: &Source, offset: u64) -> Frame {
     let module = match source {
         Source::Binary(module) => module.path.clone(),
         Source::Unreadable(path) => path.clone(),
-        Source::Generated => Name::from(&b"[jit]"[..]),
+        Source::Generated(_) => Name::from(&b"[jit]"[..]),
     };
     Frame { module, offset, ..Frame::default() }
 }
@@ -116,7 +115,7 @@ fn serve(waiting: &Receiver<Request>, done: &Sender<Event>) {
                 Source::Binary(module) => {
                     frames.extend(symbolizer.frames(module, *offset, *is_return_address));
                 }
-                Source::Generated => frames.push(symbolizer.jit_frame(&request.view, *offset)),
+                Source::Generated(view) => frames.push(symbolizer.jit_frame(view, *offset)),
                 Source::Unreadable(_) => frames.push(unnamed(source, *offset)),
             }
         }

@@ -70,10 +70,20 @@ impl Space {
         self.0.splice(from..to.max(from), [mapping]);
     }
 
+    pub fn retain(&mut self, keep: impl FnMut(&Mapping) -> bool) {
+        self.0.retain(keep);
+    }
+
     pub fn find(&self, address: u64) -> Option<&Mapping> {
         let candidate = self.0.get(self.0.partition_point(|mapping| mapping.end <= address))?;
         (candidate.start <= address).then_some(candidate)
     }
+}
+
+/// What a process may open at this moment, since it may have given up privileges. One that has
+/// ended gets the least.
+pub fn present_view(pid: u32) -> Arc<View> {
+    Arc::new(View::of(pid).unwrap_or_else(|_| View::host()))
 }
 
 /// Tells a binary from the one that was written over it.
@@ -93,14 +103,14 @@ pub struct Binaries {
 }
 
 impl Binaries {
-    pub fn code(&mut self, path: Name, file: Option<File>, view: &Arc<View>) -> Code {
-        match file.and_then(|file| self.binary(&path, file, view)) {
+    pub fn code(&mut self, path: Name, file: Option<File>, pid: u32) -> Code {
+        match file.and_then(|file| self.binary(&path, file, pid)) {
             Some(binary) => Code::Binary(binary),
             None => Code::Unreadable(path),
         }
     }
 
-    fn binary(&mut self, path: &Name, file: File, view: &Arc<View>) -> Option<Rc<Binary>> {
+    fn binary(&mut self, path: &Name, file: File, pid: u32) -> Option<Rc<Binary>> {
         let status = file.metadata().ok()?;
         let version = Version {
             device: status.dev(),
@@ -122,7 +132,7 @@ impl Binaries {
             path: path.clone(),
             file: Arc::new(file),
             build_id: table.build_id.clone(),
-            view: view.clone(),
+            view: present_view(pid),
         };
         let binary = Rc::new(Binary { module: Arc::new(module), table: table.clone() });
         self.known.insert(version, (table, Rc::downgrade(&binary)));

@@ -1,5 +1,6 @@
 //! A binary's unwind table: for each address, how to find the caller's registers.
 
+use std::cell::{Cell, RefCell};
 use std::fs::File;
 use std::rc::Rc;
 
@@ -15,7 +16,7 @@ use object::{Object, ObjectSection, ObjectSegment, ReadCache};
 
 use super::arch::REGISTERS;
 
-/// A table or a header longer than this is not read.
+/// No more than this is read from one binary.
 const MAX_BYTES: u64 = 64 << 20;
 /// The cache of rows is emptied when it reaches this size.
 const MAX_ROWS: usize = 8192;
@@ -53,14 +54,14 @@ pub struct Table {
     bases: BaseAddresses,
     /// Each function's first address and the offset of its entry, sorted.
     functions: Vec<(u64, u32)>,
-    rows: std::cell::RefCell<Map<u64, Option<Rc<Row>>>>,
+    rows: RefCell<Map<u64, Option<Rc<Row>>>>,
 }
 
 impl Table {
     /// Reads rather than maps the file, which the target could truncate.
     pub fn read(file: &File) -> Result<Self> {
-        let cache = ReadCache::new(file);
-        let elf = ElfFile64::<object::Endianness, _>::parse(Bounded(&cache))?;
+        let (cache, allowance) = (ReadCache::new(file), Cell::new(MAX_BYTES));
+        let elf = ElfFile64::<object::Endianness, _>::parse(Bounded(&cache, &allowance))?;
         let segments = elf.segments().map(|segment| {
             let (offset, size) = segment.file_range();
             Segment { offset, size, address: segment.address() }
@@ -157,9 +158,9 @@ impl Table {
     }
 }
 
-/// Refuses reads past [`MAX_BYTES`], whatever a header claims.
+/// Refuses reads past an allowance, whatever the headers claim.
 #[derive(Clone, Copy)]
-struct Bounded<'a>(&'a ReadCache<&'a File>);
+struct Bounded<'a>(&'a ReadCache<&'a File>, &'a Cell<u64>);
 
 impl<'a> object::ReadRef<'a> for Bounded<'a> {
     fn len(self) -> Result<u64, ()> {
@@ -167,7 +168,8 @@ impl<'a> object::ReadRef<'a> for Bounded<'a> {
     }
 
     fn read_bytes_at(self, offset: u64, size: u64) -> Result<&'a [u8], ()> {
-        if size > MAX_BYTES { Err(()) } else { self.0.read_bytes_at(offset, size) }
+        self.1.set(self.1.get().checked_sub(size).ok_or(())?);
+        self.0.read_bytes_at(offset, size)
     }
 
     fn read_bytes_at_until(self, range: std::ops::Range<u64>, end: u8) -> Result<&'a [u8], ()> {
