@@ -119,3 +119,22 @@ fn advice_leaves_no_state_in_the_target() -> Result {
     assert_eq!(run.cgroup.as_ref().expect("it has a limit").members()?, [pid]);
     Ok(())
 }
+
+#[test]
+fn a_file_with_a_lease_is_never_opened() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", DATA)?;
+    // Any other process's open would break the lease, and SIGIO would then end the holder.
+    let holder = "import fcntl, os
+data = os.open('data', os.O_RDONLY)
+fcntl.fcntl(data, fcntl.F_SETLEASE, fcntl.F_WRLCK)
+for _ in range(6):
+    os.lseek(data, 0, 0)
+    while os.read(data, 1 << 17): pass";
+    fs::write(scratch.path().join("holder.py"), holder)?;
+    let run = Trial::new(scratch.shell("exec python3 holder.py")).limit(LIMIT).start(&[])?;
+    let report = run.finish()?.report;
+    assert_eq!(report.busiest_on("data").pattern, "loop");
+    Ok(())
+}

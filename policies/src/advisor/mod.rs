@@ -52,6 +52,7 @@ pub struct Advisor {
     cautious_until: u32,
     /// Pages to prefetch, unless the reader gets to them before the next advice.
     prefetches: Vec<(ChunkId, u64)>,
+    queued_prefetches: u64,
     unused_prefetches: u64,
     last_prefetch: Option<u64>,
 }
@@ -74,6 +75,7 @@ impl Advisor {
             balance: 0,
             cautious_until: 0,
             prefetches: Vec::new(),
+            queued_prefetches: 0,
             unused_prefetches: 0,
             last_prefetch: None,
         }
@@ -101,6 +103,7 @@ impl Advisor {
             self.credit_mapped_loops(elapsed);
             victims::merge_drops(advice);
         }
+        self.queued_prefetches = 0;
         for (id, mask) in self.prefetches.drain(..) {
             let wanted = mask & self.chunks[id].prefetched & !self.chunks[id].resident();
             advice.extend(self.chunks.ranges(id, wanted).map(Advice::Prefetch));

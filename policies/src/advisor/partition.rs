@@ -230,8 +230,9 @@ impl Partitions {
             (None, Pattern::Probabilistic) => Some(Pin::Lfu),
             _ => None,
         };
-        if policy == Some(Pin::Mru) && partition.policy != policy {
-            let period = detector.and_then(AmpDetector::period);
+        // A pinned loop has no period until it first returns; it is at least as long as so far.
+        let period = detector.and_then(AmpDetector::period);
+        if policy == Some(Pin::Mru) && (partition.policy != policy || period.is_none()) {
             partition.wait = period.unwrap_or(verdicts.clock()) as f64;
         }
         self.set_policy(id, policy);

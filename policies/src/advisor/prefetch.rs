@@ -3,10 +3,10 @@
 //! Anemone showed that blind prefetch does harm. So a prediction must have come true several times
 //! before it is acted on, unused pages count against a budget, and waste ends it.
 
-use super::Advisor;
 use super::chunks::ChunkId;
 use super::partition::PartitionId;
 use super::types::Pin;
+use super::{Advisor, pages_in};
 use crate::{PageRange, Pattern};
 
 /// How many equal steps make a stride.
@@ -112,7 +112,8 @@ impl Advisor {
         let is_losing =
             tally.prefetches_wasted > tally.prefetches_used / 16 + self.config.prefetch_budget / 4;
         let budget = self.config.prefetch_budget.min(self.pressure.room.capacity / 16);
-        let fits = self.unused_prefetches + u64::from(range.pages) <= budget;
+        let fits =
+            self.unused_prefetches + self.queued_prefetches + u64::from(range.pages) <= budget;
         let allowed =
             self.pressure.is_on() && !self.is_cautious() && partition.pin != Some(Pin::Exclude);
         if is_losing || !fits || !allowed {
@@ -125,6 +126,7 @@ impl Advisor {
             if absent != 0 {
                 chunk.prefetched |= absent;
                 chunk.adviser = id;
+                self.queued_prefetches += pages_in(absent);
                 self.prefetches.push((found, absent));
             }
         }

@@ -19,7 +19,7 @@ const WRITEBACK_SECONDS: u32 = 40;
 /// The fraction of the cache kept free at the expense of pages pinned to go first.
 const DISPOSAL_SHARE: u64 = 3;
 /// LFU picks the least used among this many of its oldest chunks.
-const LFU_CANDIDATES: usize = 8;
+const LFU_CANDIDATES: usize = 64;
 /// One call passes over at most this many stale chunks that cannot be dropped.
 const MAX_SPARED: usize = 64;
 
@@ -39,7 +39,7 @@ impl Advisor {
         while dropped < wanted {
             let Some(best) = self.best_candidate() else { break };
             if spared < MAX_SPARED
-                && let Some(stale) = self.stale_chunk(best.partition)
+                && let Some(stale) = self.stale_chunk(best)
             {
                 let pages = self.drop_stale(stale, best.partition, advice);
                 dropped += pages;
@@ -49,6 +49,7 @@ impl Advisor {
             } else if let Some(queued) =
                 self.partitions[best.partition].behind.remove(best.position)
             {
+                self.spare_frequent(best, queued.chunk);
                 dropped += self.drop_behind(queued.chunk, best.partition, advice);
             }
         }
@@ -120,16 +121,33 @@ impl Advisor {
         Some(Candidate { partition: id, position, wait })
     }
 
-    /// The least recently used chunk, if it has waited longer than a page of `rival` would.
-    fn stale_chunk(&self, rival: PartitionId) -> Option<ChunkId> {
-        let rival = &self.partitions[rival];
+    /// LFU sends the chunks that it passed over round again, and they lose a little standing.
+    fn spare_frequent(&mut self, chosen: Candidate, victim: ChunkId) {
+        let partition = &mut self.partitions[chosen.partition];
+        if partition.policy == Some(Pin::Lfu) {
+            let least = self.chunks[victim].returns;
+            for queued in partition.behind.iter().take(chosen.position) {
+                let returns = &mut self.chunks[queued.chunk].returns;
+                *returns -= returns.saturating_sub(least) / 4;
+            }
+            partition.behind.rotate_left(chosen.position);
+        }
+    }
+
+    /// The least recently used chunk, if it has waited longer than `candidate` would.
+    fn stale_chunk(&self, candidate: Candidate) -> Option<ChunkId> {
+        let rival = &self.partitions[candidate.partition];
         if rival.policy != Some(Pin::Mru) || self.is_cautious() {
             return None;
         }
         let id = self.chunks.oldest_resident()?;
         let owner = &self.partitions[self.chunks[id].owner];
         let mut limit = self.patience * rival.wait;
-        if owner.policy == Some(Pin::Mru) {
+        // A page that the loop has missed on twice is a better bet than one from before its verdict
+        // that it has not come back to.
+        let has_come_back = self.chunks[rival.behind[candidate.position].chunk].fate != Fate::None;
+        let is_outbid = has_come_back && self.chunks[id].looper == PartitionId::DEFAULT;
+        if owner.policy == Some(Pin::Mru) && (!is_outbid || owner.ranked.is_some()) {
             limit = limit.max(LOOP_PATIENCE * owner.wait);
         }
         (self.now.saturating_sub(self.chunks[id].last_use) as f64 > limit).then_some(id)

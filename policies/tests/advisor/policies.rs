@@ -155,3 +155,29 @@ fn lost_events_do_not_stop_drops_behind_a_confirmed_loop() {
     let status = kernel.status(USER);
     assert_eq!((status.policy, status.reason), (Some(Pin::Mru), Reason::Cautious));
 }
+
+#[test]
+fn an_mru_pin_keeps_the_start_of_a_first_pass() {
+    let mut kernel = Kernel::new();
+    kernel.sweep(pinned(Pin::Mru), 0..LARGE, 1);
+    assert_eq!(kernel.cached(USER.file, CACHE / 16..CACHE / 2), CACHE / 2 - CACHE / 16);
+    let status = kernel.status(USER);
+    assert_eq!((status.policy, status.reason), (Some(Pin::Mru), Reason::Rule));
+}
+
+#[test]
+fn an_lfu_pin_drops_the_rarely_used_first() {
+    let (mut kernel, user) = (Kernel::new(), pinned(Pin::Lfu));
+    let frequent = || (0..CACHE / 2).step_by(256);
+    for first in (0..4).flat_map(|_| frequent()) {
+        kernel.sweep(user, first..first + 64, 1);
+    }
+    // The frequent pieces end up as old as their neighbours, so age alone would take them too.
+    kernel.sweep(user, 0..CACHE + CACHE / 8, 1);
+    let kept = |offset: u64| -> u64 {
+        let old = frequent().skip(1).take(6).map(|first| first + offset);
+        old.map(|first| kernel.cached(user.file, first..first + 64)).sum()
+    };
+    assert_eq!((kept(0), kept(128)), (6 * 64, 0));
+    assert_eq!(kernel.status(user).policy, Some(Pin::Lfu));
+}

@@ -39,7 +39,7 @@ fn loop_over_files(pages: u64, mut reorder: impl FnMut(&mut [u64])) -> Counts {
 
 #[test]
 fn strides_in_either_direction_are_prefetched_within_the_budget() {
-    for (capacity, is_forward) in [(CACHE, true), (4 * CACHE, false)] {
+    for (capacity, is_forward) in [(CACHE / 4, true), (CACHE, true), (4 * CACHE, false)] {
         let mut kernel = under_pressure(capacity);
         let reads = (0..READS).map(|read| if is_forward { read } else { READS - read });
         let counts = stride(&mut kernel, USER, reads);
@@ -73,10 +73,11 @@ fn wasted_prefetches_end_prefetching() {
 }
 
 #[test]
-fn the_next_files_of_a_loop_are_prefetched() {
+fn the_next_files_of_a_loop_are_prefetched_within_the_budget() {
     for pages in [FILE_PAGES, 64] {
         let counts = loop_over_files(pages, |_| ());
         assert!(counts.missed < counts.read / 10 && counts.read < LARGE / 2, "{counts:?}");
+        assert!(counts.most_unused_prefetches <= CACHE / 16, "{pages} pages each: {counts:?}");
     }
 }
 
