@@ -129,3 +129,42 @@ fn arbitrary_events_never_panic_or_yield_empty_advice() {
     }
     assert!(advised > 1000, "{advised}");
 }
+
+#[test]
+fn readahead_is_spared_in_a_chunk_that_the_reader_has_left() {
+    let (mut kernel, mut rng) = (Kernel::new(), Rng::with_seed(5));
+    kernel.readahead = Some((8, u64::MAX));
+    let user = User { pin: Some(Pin::DropFirst), ..reader(1, 1) };
+    for piece in 0..1024 {
+        kernel.touch(user, piece * 4096 + rng.u64(0..16) * 64, 48);
+    }
+    assert!(kernel.counts.dropped > 0);
+    assert_eq!(kernel.counts.readahead_drops, 0);
+}
+
+#[test]
+fn stale_pages_stay_if_a_rule_excludes_them() {
+    let [plain, excluded] = [None, Some(Pin::Exclude)].map(|pin| {
+        let mut kernel = Kernel::new();
+        kernel.sweep(reader(1, 1), 0..LARGE, 3);
+        kernel.sweep(User { pin, ..reader(2, 2) }, 0..128, 1);
+        kernel.sweep(reader(1, 1), 0..LARGE, 4);
+        kernel.drops_in(2)
+    });
+    assert_eq!((plain, excluded), (128, 0));
+}
+
+#[test]
+fn abandoned_prefetches_are_counted_as_waste_before_any_is_dropped() {
+    let (mut kernel, strider) = (Kernel::new(), reader(2, 2));
+    kernel.sweep(reader(1, 1), 0..LARGE, 3);
+    for read in 0..40 {
+        kernel.touch(strider, read * 50, 4);
+    }
+    let is_written_off = (0..4).flat_map(|_| steps(0..LARGE)).any(|first| {
+        kernel.touch(reader(1, 1), first, STEP);
+        kernel.status(strider).tally.prefetches_wasted > 0
+    });
+    assert!(is_written_off);
+    assert_eq!(kernel.counts.prefetch_drops, 0);
+}
