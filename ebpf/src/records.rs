@@ -103,6 +103,9 @@ pub struct StackCopy {
     pub registers: [u64; REGISTER_WORDS],
 }
 
+/// The [`FileName::magic`] of tmpfs.
+pub const TMPFS_MAGIC: u64 = 0x0102_1994;
+
 /// A file seen for the first time. Names follow, each ending in NUL, from the file up to the
 /// root of its filesystem.
 #[repr(C)]

@@ -88,7 +88,11 @@ fn on_tmpfs_a_note_says_why_advice_does_not_apply() -> Result {
     let scratch = Scratch::new()?;
     let memory = Mount::tmpfs(scratch.join("memory"), 32 * MIB)?;
     memory.root.file("data", 16 * MIB)?;
-    let run = Trial::new(memory.root.dd_loop("data", 4)).warm().traced(&[])?;
+    // The note comes from a look at open files, so the reader must live long enough for one.
+    let mut run = Trial::new(memory.root.workload("loop data --paced")).warm().start(&[])?;
+    run.workload.passes(4)?;
+    run.ampd.snapshot_when("the note", |report| report.notes("tmpfs"))?;
+    let run = run.finish()?;
     assert!(run.report.notes("tmpfs") && run.ampd.stdout.contains("tmpfs"), "{}", run.ampd.stdout);
     assert_eq!(run.report.pages_dropped(), 0);
     Ok(())

@@ -1,6 +1,8 @@
 //! File identity, and sending each file's name once.
 
-use ampd_ebpf::{Field, FileName, WATCHED_SETS, WatchedSet, file_id, kind, watched_slot};
+use ampd_ebpf::{
+    Field, FileName, TMPFS_MAGIC, WATCHED_SETS, WatchedSet, file_id, kind, watched_slot,
+};
 use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_loop, bpf_probe_read_kernel_str};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray};
@@ -50,6 +52,12 @@ impl Inode {
     #[inline(always)]
     pub fn is_regular(self) -> bool {
         self.0.load::<u16>(Field::InodeMode) & 0o170_000 == 0o100_000
+    }
+
+    /// tmpfs, which also backs shared memory, has no disk to read from.
+    #[inline(always)]
+    pub fn is_in_memory(self) -> bool {
+        self.0.follow(Field::InodeSuper).load::<u64>(Field::SuperMagic) == TMPFS_MAGIC
     }
 
     #[inline(always)]

@@ -94,6 +94,9 @@ pub fn fault(mapping: Object, first: u64, last: u64) {
     };
     code::learn(thread);
     let inode = Inode::of(mapping);
+    if inode.is_in_memory() {
+        return;
+    }
     let mut span = Span { file: inode.id(), first, last: last.min(inode.last_page()) };
     let latest = &mut thread.latest[span.file as usize % 4];
     if latest.file == span.file && first <= latest.last && span.last >= latest.first {

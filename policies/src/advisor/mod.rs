@@ -8,6 +8,7 @@ mod irregular;
 mod partition;
 mod prefetch;
 mod pressure;
+mod rescans;
 mod self_check;
 mod shadow;
 mod tracking;
@@ -98,7 +99,7 @@ impl Advisor {
         if self.is_engaged {
             let disposed = self.dispose(advice);
             let dropped = disposed + self.drop_pages(wanted.saturating_sub(disposed), advice);
-            self.pressure.note_dropped(dropped);
+            self.pressure.note_dropped(dropped, self.now);
             self.has_dropped |= dropped > 0;
             self.credit_mapped_loops(elapsed);
             victims::merge_drops(advice);
@@ -119,6 +120,18 @@ impl Advisor {
     pub fn is_prefetching(&self) -> bool {
         let horizon = 2 * self.config.prefetch_budget;
         self.last_prefetch.is_some_and(|at| self.now.saturating_sub(at) < horizon)
+    }
+
+    /// Takes back drops that will not be carried out.
+    pub fn retract(&mut self, advice: &[Advice]) {
+        for advice in advice {
+            let Advice::Drop { range, .. } = *advice else { continue };
+            for (index, mask) in self.chunks.split(range) {
+                if let Some(id) = self.chunks.find(range.file, index) {
+                    self.chunks[id].dropping &= !mask;
+                }
+            }
+        }
     }
 
     /// Stops needing anything, until [`Self::advise`] is next called.
@@ -145,6 +158,7 @@ impl Advisor {
                 None => partition.reason_for_none(self.now),
                 Some(_) if partition.pin.is_some() => Reason::Rule,
                 Some(Pin::Mru) if partition.pattern == Pattern::Loop => Reason::LoopTooLarge,
+                Some(Pin::Mru) if partition.rescan.is_on => Reason::Rescans,
                 Some(Pin::Mru) => Reason::ProcessLoops,
                 Some(_) => Reason::OthersNeedRoom,
             };
@@ -165,7 +179,10 @@ impl Advisor {
         self.partitions.managed().iter().map(|&id| &self.partitions[id]).any(|partition| {
             match partition.policy {
                 _ if partition.pin.is_some() => true,
-                Some(Pin::Mru) => partition.starving && partition.pattern == Pattern::Loop,
+                Some(Pin::Mru) => {
+                    partition.starving
+                        && (partition.pattern == Pattern::Loop || partition.rescan.is_on)
+                }
                 Some(Pin::DropFirst) => is_suffering && partition.starving,
                 // The kernel's own lists already favour pages in frequent use, and by the page.
                 _ => false,

@@ -7,6 +7,7 @@ use std::ops::{Index, IndexMut};
 use super::chunks::{ChunkId, Chunks};
 use super::irregular::IRREGULAR_RECENCY;
 use super::prefetch::Predictor;
+use super::rescans::Rescan;
 use super::types::{Pin, Reason, Tally};
 use crate::detect::{AmpDetector, Classifier};
 use crate::{Access, ContextId, Map, PageRange, Pattern, ProcessId, Reference};
@@ -62,6 +63,7 @@ pub struct Partition {
     pub withdrawn_until: u64,
     withdrawals: u32,
     pub predictor: Predictor,
+    pub rescan: Rescan,
     /// Pages referenced or passed over.
     progress: u64,
     /// Where it last was in a few files, and how many pages it jumped to get there.
@@ -206,6 +208,7 @@ impl Partitions {
         partition.pattern = detector.map_or(Pattern::Unknown, AmpDetector::pattern);
         partition.writes = by.access == Access::Write;
         partition.is_irregular = partition.mapper.is_none()
+            && !partition.rescan.is_on
             && detector.and_then(AmpDetector::recency) > Some(IRREGULAR_RECENCY);
         let verdict = match partition.pattern {
             Pattern::Unknown => verdicts.process(by.process),
@@ -226,12 +229,15 @@ impl Partitions {
             _ if by.access == Access::Write => None,
             _ if is_small || verdicts.clock() < partition.withdrawn_until => None,
             (None, Pattern::Loop) => Some(Pin::Mru),
+            _ if partition.rescan.is_on => Some(Pin::Mru),
             (None, Pattern::Sequential) => Some(Pin::DropFirst),
             (None, Pattern::Probabilistic) => Some(Pin::Lfu),
             _ => None,
         };
         // A pinned loop has no period until it first returns; it is at least as long as so far.
-        let period = detector.and_then(AmpDetector::period);
+        let is_rescan = partition.rescan.is_on && partition.pattern != Pattern::Loop;
+        let rescan_period = is_rescan.then_some(partition.rescan.period as u64);
+        let period = rescan_period.or(detector.and_then(AmpDetector::period));
         if policy == Some(Pin::Mru) && (partition.policy != policy || period.is_none()) {
             partition.wait = period.unwrap_or(verdicts.clock()) as f64;
         }

@@ -111,7 +111,10 @@ impl Pressure {
     }
 
     /// Records how many pages were dropped after the last update.
-    pub fn note_dropped(&mut self, pages: u64) {
+    pub fn note_dropped(&mut self, pages: u64, now: u64) {
+        if pages > 0 {
+            self.last_short = now;
+        }
         self.allowance = self.allowance.saturating_sub(pages);
         self.kept_up = self.room.free + pages >= self.headroom;
     }

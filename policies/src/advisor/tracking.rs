@@ -74,6 +74,16 @@ impl Advisor {
         by: Option<(ContextId, Option<Pin>)>,
     ) {
         let owner = by.map(|(context, pin)| self.partitions.of(context, pin));
+        // A cache of single blocks has no readahead to tell a scan by.
+        if let Some(owner) = owner.filter(|_| self.config.chunk_order > 0) {
+            let first = self.chunks.find(range.file, range.first >> self.config.chunk_order);
+            let ghost = first.map(|id| &self.chunks[id]).filter(|chunk| chunk.fate != Fate::None);
+            let away = ghost.map(|chunk| self.now.saturating_sub(chunk.last_use));
+            // The chunk's first pages to come back have already told how long it was away.
+            if ghost.is_none_or(|chunk| chunk.unread == 0) {
+                self.partitions[owner].rescan.note_miss(range, away);
+            }
+        }
         for (index, mut mask) in self.chunks.split(range) {
             let id = match owner {
                 Some(_) => self.chunk(range.file, index),
@@ -217,12 +227,12 @@ impl Advisor {
         self.chunks.refresh(id);
     }
 
-    /// Counts a use by something other than a loop. Returns whether a loop uses the chunk too.
+    /// Counts a use by something other than a loop. Returns whether a loop has used the chunk too.
     fn note_other_use(&mut self, id: ChunkId, by: PartitionId, mask: u64) -> bool {
         let chunk = &mut self.chunks[id];
         chunk.other_user = by;
         chunk.other_uses = chunk.other_uses.saturating_add(mask.count_ones() as u8);
-        self.partitions[chunk.looper].policy == Some(Pin::Mru)
+        chunk.looper != PartitionId::DEFAULT
     }
 
     /// A loop is in this chunk. Times its return, and queues the chunk unless others need it.

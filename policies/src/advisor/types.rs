@@ -99,6 +99,8 @@ pub enum Reason {
     LoopTooLarge,
     /// It has no verdict of its own, but its process loops.
     ProcessLoops,
+    /// It has no loop of its own, but scans data that other contexts have scanned.
+    Rescans,
     /// It never returns, and other contexts need the memory.
     OthersNeedRoom,
     /// No other context is short of memory.
@@ -125,6 +127,7 @@ impl Reason {
             Self::LoopFits => "the loop fits in memory",
             Self::LoopTooLarge => "the loop is larger than the memory that it can have",
             Self::ProcessLoops => "its process loops over more than fits",
+            Self::Rescans => "it scans data that was scanned before and does not fit",
             Self::OthersNeedRoom => "other contexts make better use of the memory",
             Self::NobodyNeedsRoom => "no other context is short of cache",
             Self::Strided => "it reads at a stride that readahead misses",

@@ -17,6 +17,8 @@ use crate::target::AdviceLock;
 
 /// The prefetcher keeps the target's cgroup from being removed, so it ends when idle this long.
 const PREFETCHER_IDLE: Duration = Duration::from_secs(2);
+/// After this long without a reference, the probes stop following readers and the lock is freed.
+const IDLE: Duration = Duration::from_secs(3);
 
 pub struct Cache {
     pub domain: Domain,
@@ -29,6 +31,11 @@ pub struct Cache {
     /// Held while we advise, so that two instances do not both drop.
     lock: Option<AdviceLock>,
     is_locked_out: bool,
+    /// Locked out, until the next tick.
+    waits_for_lock: bool,
+    /// When the target last used this cache, and whether that was long ago.
+    last_use: Instant,
+    is_idle: bool,
     pending: Arc<AtomicU64>,
     prefetcher: Option<Prefetcher>,
     has_tried_prefetcher: bool,
@@ -46,6 +53,9 @@ impl Cache {
             last_miss: (pid, Instant::now()),
             lock: None,
             is_locked_out: false,
+            waits_for_lock: false,
+            last_use: Instant::now(),
+            is_idle: false,
             pending: Arc::default(),
             prefetcher: None,
             has_tried_prefetcher: false,
@@ -54,21 +64,25 @@ impl Cache {
         }
     }
 
+    pub fn note_use(&mut self, now: Instant) {
+        (self.last_use, self.is_idle) = (now, false);
+    }
+
     pub fn veto(&self) -> Option<Veto> {
         self.is_locked_out.then_some(Veto::AnotherInstance)
     }
 
     /// Reads the limit again, and lets go of what is no longer needed.
     pub fn tick(&mut self, is_advising: bool) {
-        match self.domain.read() {
-            Ok(memory) => self.memory = memory,
-            // The cgroup has been removed.
-            Err(_) => self.advisor.stand_down(),
+        // A cgroup that cannot be read has been removed.
+        let memory = self.domain.read().ok();
+        self.memory = memory.unwrap_or(self.memory);
+        self.is_idle = memory.is_none() || self.last_use.elapsed() > IDLE;
+        if self.is_idle {
+            self.advisor.stand_down();
         }
-        (self.is_locked_out, self.has_tried_prefetcher) = (false, false);
-        if is_advising && self.advisor.needs_every_reference() {
-            self.take_lock();
-        } else {
+        (self.waits_for_lock, self.has_tried_prefetcher) = (false, false);
+        if !is_advising || self.is_idle {
             self.lock = None;
         }
         if self.last_prefetch.take_if(|at| at.elapsed() > PREFETCHER_IDLE).is_some() {
@@ -84,18 +98,24 @@ impl Cache {
         executor: &Executor,
     ) {
         self.has_changed = false;
+        if self.waits_for_lock || self.is_idle {
+            return;
+        }
         // Read in this order, a drop that finishes in between is counted twice, not missed.
         let pending = self.pending.load(Ordering::Relaxed);
         let Ok(free) = self.domain.free_bytes() else { return };
         let Memory { limit, used, cached, .. } = self.memory;
         let capacity = (limit + cached).saturating_sub(used) / PAGE_SIZE;
         let room = Room { capacity, free: free / PAGE_SIZE + pending, seconds };
-        if self.is_locked_out {
-            return;
-        }
         self.advice.clear();
         self.advisor.advise(room, verdicts, &mut self.advice);
-        if self.advice.is_empty() || !self.take_lock() {
+        if self.advice.is_empty() {
+            return;
+        }
+        if !self.take_lock() {
+            self.advisor.retract(&self.advice);
+            self.advisor.stand_down();
+            self.waits_for_lock = true;
             return;
         }
         if self.advice.iter().any(|advice| matches!(advice, Advice::Prefetch(_))) {

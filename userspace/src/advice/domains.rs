@@ -131,6 +131,7 @@ impl Advisors {
     }
 
     pub fn tick(&mut self, capture: &mut Decoder) {
+        self.now = Instant::now();
         let is_advising = self.is_advising();
         self.each(|cache| cache.tick(is_advising));
         self.pins.refresh();
@@ -158,6 +159,7 @@ impl Advisors {
         let home = self.homes.get(&process).map_or(self.latest, |&(home, _)| home);
         for (index, cache) in self.caches.iter_mut().enumerate() {
             if index == home {
+                cache.note_use(self.now);
                 cache.advisor.observe(reference, profile.classifier(), pin);
             } else {
                 cache.advisor.observe_foreign(range, access);
@@ -177,6 +179,7 @@ impl Advisors {
         }
         if let Some(cache) = self.caches.get_mut(self.latest) {
             cache.last_miss = (process.0, self.now);
+            cache.note_use(self.now);
         }
         self.latest
     }

@@ -1,6 +1,6 @@
 //! The files that the probes have named.
 
-use ampd_ebpf::{FileName, Pages, context, flag};
+use ampd_ebpf::{FileName, Pages, TMPFS_MAGIC, context, flag};
 use ampd_policies::{FileId, Map};
 
 use super::locator::Locator;
@@ -9,7 +9,6 @@ use crate::event::Name;
 
 /// When this many files are known, the half that has gone longest without a miss is forgotten.
 const MAX_FILES: usize = 114_000;
-const TMPFS_MAGIC: u64 = 0x0102_1994;
 const FUSE_MAGIC: u64 = 0x6573_5546;
 
 /// Whether a file can be opened and advised.
@@ -121,9 +120,10 @@ impl Files {
         let mut ages: Vec<u32> = self.entries.values().map(age).collect();
         let median = *ages.select_nth_unstable(MAX_FILES / 2).1;
         // Rebuilding clears the marks of removed entries, which would double the table.
-        let (kept, old): (Vec<_>, Vec<_>) =
-            self.entries.drain().partition(|(_, entry)| age(entry) < median);
+        let mut kept = Vec::with_capacity(MAX_FILES / 2);
+        for (file, entry) in self.entries.drain() {
+            if age(&entry) < median { kept.push((file, entry)) } else { forgotten(file) }
+        }
         self.entries.extend(kept);
-        old.into_iter().for_each(|(file, _)| forgotten(file));
     }
 }

@@ -1,0 +1,48 @@
+//! Loops that no single context sees.
+//!
+//! A database scans one table from a new stack for each query plan, so every context looks
+//! sequential while the data is looped over. The ghost list shows it: the context's misses run
+//! forwards through pages that were cached before.
+
+use crate::PageRange;
+
+/// The evidence covers about this many pages read in.
+const WINDOW_PAGES: f64 = 1024.0;
+/// A rescan begins when this share of them are such misses, and ends below the second.
+const BEGINS_ABOVE: f64 = 0.95;
+const ENDS_BELOW: f64 = 0.5;
+/// Workers that share a scan can miss this far behind one another.
+const SLACK_PAGES: u64 = 4096;
+/// Random misses also go forwards at times, but not for this many in a row.
+const ORDERED_MISSES: u32 = 12;
+
+#[derive(Debug, Default)]
+pub struct Rescan {
+    last: PageRange,
+    ordered: u32,
+    share: f64,
+    /// The mean time for which those pages had gone unused.
+    pub period: f64,
+    pub is_on: bool,
+}
+
+impl Rescan {
+    /// Takes in a miss. `away` is how long ago its pages were last used, if they ever were.
+    pub fn note_miss(&mut self, range: PageRange, away: Option<u64>) {
+        let last = std::mem::replace(&mut self.last, range);
+        if range.file != last.file || range.first != last.end() {
+            let is_near = range.first.abs_diff(last.end()) <= SLACK_PAGES.min(last.end() / 16);
+            let goes_back = range.file == last.file && range.first < last.end() && !is_near;
+            self.ordered = if goes_back { 0 } else { self.ordered.saturating_add(1) };
+        } else {
+            self.ordered = self.ordered.saturating_add(u32::from(range.first.is_multiple_of(256)));
+        }
+        let weight = (f64::from(range.pages) / WINDOW_PAGES).min(1.0);
+        let away = away.filter(|_| self.ordered >= ORDERED_MISSES);
+        self.share += (f64::from(u8::from(away.is_some())) - self.share) * weight;
+        if let Some(away) = away {
+            self.period += (away as f64 - self.period) * weight;
+        }
+        self.is_on = self.share > if self.is_on { ENDS_BELOW } else { BEGINS_ABOVE };
+    }
+}
