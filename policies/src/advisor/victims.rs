@@ -148,7 +148,9 @@ impl Advisor {
         let has_come_back = self.chunks[rival.behind[candidate.position].chunk].fate != Fate::None;
         let is_outbid = has_come_back && self.chunks[id].looper == PartitionId::DEFAULT;
         if owner.policy == Some(Pin::Mru) && (!is_outbid || owner.ranked.is_some()) {
-            limit = limit.max(LOOP_PATIENCE * owner.wait);
+            // The measure of an irregular loop's period swings within each pass.
+            let swing = if owner.ranked.is_some() { 1.5 } else { 1.0 };
+            limit = limit.max(LOOP_PATIENCE * swing * owner.wait);
         }
         (self.now.saturating_sub(self.chunks[id].last_use) as f64 > limit).then_some(id)
     }

@@ -11,7 +11,7 @@ use super::executor::{Executor, Order, range_of};
 use super::prefetcher::Prefetcher;
 use super::statuses::Veto;
 use crate::capture::Decoder;
-use crate::event::{Memory, PAGE_SIZE};
+use crate::event::{Memory, MemorySource, PAGE_SIZE};
 use crate::memory::Domain;
 use crate::target::AdviceLock;
 
@@ -19,11 +19,13 @@ use crate::target::AdviceLock;
 const PREFETCHER_IDLE: Duration = Duration::from_secs(2);
 /// After this long without a reference, the probes stop following readers and the lock is freed.
 const IDLE: Duration = Duration::from_secs(3);
+const KERNEL_FLUSH: Duration = Duration::from_secs(2);
 
 pub struct Cache {
     pub domain: Domain,
     pub advisor: Advisor,
     pub memory: Memory,
+    read_at: Instant,
     /// Whether pages have come or gone since the last advice.
     pub has_changed: bool,
     /// The process that last missed here, and when.
@@ -47,6 +49,7 @@ impl Cache {
     pub fn new(mut domain: Domain, pid: u32) -> Self {
         Self {
             memory: domain.read().unwrap_or_default(),
+            read_at: Instant::now(),
             domain,
             advisor: Advisor::new(Config::for_kernel()),
             has_changed: true,
@@ -75,7 +78,7 @@ impl Cache {
     /// Reads the limit again, and lets go of what is no longer needed.
     pub fn tick(&mut self, is_advising: bool) {
         // A cgroup that cannot be read has been removed.
-        let memory = self.domain.read().ok();
+        let memory = self.read_memory();
         self.memory = memory.unwrap_or(self.memory);
         self.is_idle = memory.is_none() || self.last_use.elapsed() > IDLE;
         if self.is_idle {
@@ -133,6 +136,22 @@ impl Cache {
             prefetcher: self.prefetcher.as_ref().map(|prefetcher| prefetcher.channel.clone()),
             pending: self.pending.clone(),
         });
+    }
+
+    /// Reading a cgroup's statistics flushes them, and reclaim acts on fresher ones: uniform random
+    /// reads in a new cgroup cost 12% more. So until there is advice to give, they are read only
+    /// as often as the kernel flushes them itself, and changes in use are put down to the cache.
+    fn read_memory(&mut self) -> Option<Memory> {
+        if self.advisor.needs_every_reference() || self.read_at.elapsed() >= KERNEL_FLUSH {
+            self.read_at = Instant::now();
+            return self.domain.read().ok();
+        }
+        let Memory { source, limit, used: before, cached } = self.memory;
+        if source == MemorySource::Host {
+            return self.domain.read().ok();
+        }
+        let used = limit.saturating_sub(self.domain.free_bytes().ok()?);
+        Some(Memory { source, limit, used, cached: (cached + used).saturating_sub(before) })
     }
 
     fn take_lock(&mut self) -> bool {

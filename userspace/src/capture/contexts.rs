@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ampd_ebpf::{StackCopy, context};
 use ampd_policies::{ContextId, Map};
@@ -28,10 +29,10 @@ pub struct Contexts {
 }
 
 impl Contexts {
-    pub fn new() -> std::io::Result<Self> {
+    pub fn new(naming_delay: Duration) -> std::io::Result<Self> {
         Ok(Self {
             binaries: Binaries::default(),
-            namer: Namer::start()?,
+            namer: Namer::start(naming_delay)?,
             unwound: 0,
             failures: BTreeMap::new(),
             teacher: Teacher::default(),

@@ -1,5 +1,7 @@
 //! From the probes' records to events.
 
+use std::time::Duration;
+
 use ampd_ebpf::{CodeMapping, FileName, Lifecycle, Pages, StackCopy, context, flag, kind};
 use ampd_policies::{Access, ContextId, FileId, PageRange, ProcessId, Reference};
 use anyhow::Result;
@@ -40,8 +42,8 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    pub fn new(tables: Tables) -> Result<Self> {
-        let (processes, contexts) = (Processes::default(), Contexts::new()?);
+    pub fn new(tables: Tables, naming_delay: Duration) -> Result<Self> {
+        let (processes, contexts) = (Processes::default(), Contexts::new(naming_delay)?);
         Ok(Self {
             tables,
             files: Files::new(),

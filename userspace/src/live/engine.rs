@@ -23,6 +23,8 @@ const BUSY_TICK: Duration = Duration::from_millis(100);
 const IDLE_TICK: Duration = Duration::from_millis(900);
 /// While records arrive, dead processes are looked for only this often: their own may be among them.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
+/// Reading the C library's debug information would otherwise compete with a short command.
+const NAMING_DELAY: Duration = Duration::from_secs(1);
 const STATUS_INTERVAL: Duration = Duration::from_millis(450);
 /// Reads outside the page cache are remarked on when one thread does this many pages at once.
 const NOTABLE_UNCACHED_PAGES: u32 = 256;
@@ -80,9 +82,11 @@ impl Engine {
     /// Returns once the target is being traced.
     pub fn attach(setup: Setup) -> Result<Self> {
         let now = Instant::now();
+        // Rules may name symbols, and no advice is given until those are known.
+        let naming_delay = if setup.rules.is_empty() { NAMING_DELAY } else { Duration::ZERO };
         let mut engine = Self {
             subject: setup.subject,
-            decoder: Decoder::new(setup.tables)?,
+            decoder: Decoder::new(setup.tables, naming_delay)?,
             profile: Profile::new(),
             advisors: Advisors::new(setup.may_advise, setup.rules)?,
             governor: Governor::new(setup.cpu_budget),

@@ -41,7 +41,8 @@ pub struct Namer {
 }
 
 impl Namer {
-    pub fn start() -> std::io::Result<Self> {
+    /// Work begins after `delay`, or at the end if that is sooner.
+    pub fn start(delay: Duration) -> std::io::Result<Self> {
         let (requests, waiting) = sync_channel(MAX_WAITING);
         let (done, named) = channel();
         let thread = std::thread::Builder::new().name("ampd-symbols".into());
@@ -50,6 +51,7 @@ impl Namer {
             introduce.send(rustix::thread::gettid()).ok();
             // On Linux this applies to the calling thread alone.
             setpriority_process(None, NICENESS).ok();
+            std::thread::park_timeout(delay);
             serve(&waiting, &done);
         })?;
         Ok(Self {
@@ -91,6 +93,7 @@ impl Namer {
         setpriority_process(self.worker_id, getpriority_process(None).unwrap_or(0)).ok();
         self.requests = None;
         if let Some(worker) = self.worker.take() {
+            worker.thread().unpark();
             worker.join().ok();
         }
     }
