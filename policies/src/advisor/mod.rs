@@ -48,6 +48,8 @@ pub struct Advisor {
     rereads: u64,
     /// How many periods of a loop the default partition's oldest page may wait.
     patience: f64,
+    /// The mean number of uses that others make of a chunk between a loop's visits.
+    usual_other_uses: f64,
     /// Recent gains over LRU less losses, in pages.
     balance: i64,
     cautious_until: u32,
@@ -73,6 +75,7 @@ impl Advisor {
             has_dropped: false,
             rereads: 0,
             patience: *victims::PATIENCE.start(),
+            usual_other_uses: 0.0,
             balance: 0,
             cautious_until: 0,
             prefetches: Vec::new(),

@@ -146,6 +146,7 @@ impl Partition {
             _ if self.writes => Reason::Writes,
             _ if now < self.withdrawn_until => Reason::Withdrawn,
             _ if self.predictor.is_striding() => Reason::Strided,
+            Pattern::Loop if self.starving && self.tally.dropped > 0 => Reason::LoopIdle,
             Pattern::Loop => Reason::LoopFits,
             Pattern::Sequential => Reason::NobodyNeedsRoom,
             Pattern::Unknown => Reason::NoVerdict,
@@ -208,7 +209,7 @@ impl Partitions {
         partition.pattern = detector.map_or(Pattern::Unknown, AmpDetector::pattern);
         partition.writes = by.access == Access::Write;
         partition.is_irregular = partition.mapper.is_none()
-            && !partition.rescan.is_on
+            && !partition.rescan.is_sweeping()
             && detector.and_then(AmpDetector::recency) > Some(IRREGULAR_RECENCY);
         let verdict = match partition.pattern {
             Pattern::Unknown => verdicts.process(by.process),

@@ -27,22 +27,27 @@ pub struct Rescan {
 }
 
 impl Rescan {
+    /// Whether its latest misses have run forwards.
+    pub fn is_sweeping(&self) -> bool {
+        self.ordered >= ORDERED_MISSES
+    }
+
     /// Takes in a miss. `away` is how long ago its pages were last used, if they ever were.
     pub fn note_miss(&mut self, range: PageRange, away: Option<u64>) {
         let last = std::mem::replace(&mut self.last, range);
         if range.file != last.file || range.first != last.end() {
             let is_near = range.first.abs_diff(last.end()) <= SLACK_PAGES.min(last.end() / 16);
-            let goes_back = range.file == last.file && range.first < last.end() && !is_near;
-            self.ordered = if goes_back { 0 } else { self.ordered.saturating_add(1) };
+            let starts_afresh = range.file != last.file || (range.first < last.end() && !is_near);
+            self.ordered = if starts_afresh { 0 } else { self.ordered.saturating_add(1) };
         } else {
             self.ordered = self.ordered.saturating_add(u32::from(range.first.is_multiple_of(256)));
         }
         let weight = (f64::from(range.pages) / WINDOW_PAGES).min(1.0);
-        let away = away.filter(|_| self.ordered >= ORDERED_MISSES);
         self.share += (f64::from(u8::from(away.is_some())) - self.share) * weight;
         if let Some(away) = away {
             self.period += (away as f64 - self.period) * weight;
         }
-        self.is_on = self.share > if self.is_on { ENDS_BELOW } else { BEGINS_ABOVE };
+        self.is_on =
+            self.is_sweeping() && self.share > if self.is_on { ENDS_BELOW } else { BEGINS_ABOVE };
     }
 }

@@ -9,6 +9,8 @@ use crate::{Access, ContextId, FileId, PageRange, Reference};
 
 /// Pages that come round this many times faster than their loop are part of a hot set.
 const HOT_RATIO: f64 = 4.0;
+/// A chunk whose count of other uses has saturated is shared, however usual that is.
+const MOST_USUAL: f64 = 220.0;
 
 impl Advisor {
     /// Takes in a reference, after the classifier has, and after any insertion that it caused.
@@ -144,7 +146,7 @@ impl Advisor {
     }
 
     /// Counts these pages as wasted if we prefetched them and nothing has used them.
-    pub(super) fn write_off_prefetches(&mut self, id: ChunkId, mask: u64) {
+    fn write_off_prefetches(&mut self, id: ChunkId, mask: u64) {
         let chunk = &mut self.chunks[id];
         let wasted = mask & chunk.prefetched & chunk.resident();
         chunk.prefetched &= !wasted;
@@ -251,7 +253,13 @@ impl Advisor {
         }
         if away * HOT_RATIO >= wait {
             let others = u64::from(std::mem::take(&mut chunk.other_uses));
-            chunk.shared = others > pages_in(chunk.resident()) / 2;
+            // If the target's other contexts use all of the loop alike, no part of it is special.
+            let is_known = chunk.other_user != PartitionId::DEFAULT;
+            let usual = if is_known { (2.0 * self.usual_other_uses).min(MOST_USUAL) } else { 0.0 };
+            chunk.shared = others > pages_in(chunk.resident()) / 2 + usual as u64;
+            let share = f64::from(1 << self.config.chunk_order)
+                / self.pressure.room.capacity.max(64) as f64;
+            self.usual_other_uses += (others as f64 - self.usual_other_uses) * share;
         } else if has_returned && previous == by {
             chunk.other_uses = chunk.other_uses.saturating_add(mask.count_ones() as u8);
             chunk.shared |= u64::from(chunk.other_uses) > pages_in(chunk.resident()) / 2;

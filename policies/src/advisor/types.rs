@@ -95,6 +95,8 @@ pub enum Reason {
     NoVerdict,
     /// It loops, and LRU would hold the loop.
     LoopFits,
+    /// It looped over more than fits, and has stopped or is between passes.
+    LoopIdle,
     /// It loops over more than fits.
     LoopTooLarge,
     /// It has no verdict of its own, but its process loops.
@@ -125,6 +127,7 @@ impl Reason {
             Self::KernelSuits => "the kernel's own policy suits this pattern",
             Self::NoVerdict => "too little evidence of a pattern",
             Self::LoopFits => "the loop fits in memory",
+            Self::LoopIdle => "the loop is not running now",
             Self::LoopTooLarge => "the loop is larger than the memory that it can have",
             Self::ProcessLoops => "its process loops over more than fits",
             Self::Rescans => "it scans data that was scanned before and does not fit",

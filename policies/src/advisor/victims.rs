@@ -162,7 +162,6 @@ impl Advisor {
         let pages =
             self.drop_folios(id, u64::MAX, is_stale, (adviser, Fate::DroppedAsStale), advice);
         self.adjust_patience(-0.5 * pages as f64);
-        self.write_off_prefetches(id, u64::MAX);
         self.chunks[id].last_use = self.now;
         self.chunks.refresh(id);
         pages

@@ -117,3 +117,38 @@ fn a_loop_over_replaced_data_lets_go_of_the_old() {
     assert_near_floor(kernel.sweep(User { file: 2, ..LOOP }, 0..LARGE, 6), LARGE, CACHE);
     assert_eq!(kernel.cached(LOOP.file, 0..LARGE), 0);
 }
+
+#[test]
+fn a_table_that_each_context_scans_once_is_kept_as_a_loop() {
+    let mut kernel = Kernel::new();
+    kernel.readahead = Some((256, LARGE));
+    for context in 1..=8 {
+        kernel.take_counts();
+        kernel.sweep(reader(context, 1), 0..LARGE, 1);
+    }
+    assert!(kernel.counts.read < LARGE * 2 / 3, "{} of {LARGE} pages read", kernel.counts.read);
+    assert_eq!(kernel.status(reader(8, 1)).reason, Reason::Rescans);
+}
+
+#[test]
+fn a_loop_that_only_writes_takes_nothing_from_readers() {
+    let (mut kernel, mut rng) = (Kernel::new(), Rng::with_seed(1));
+    let writer = User { access: ampd_policies::Access::Write, ..reader(2, 2) };
+    for _ in 0..6 {
+        for _ in 0..CACHE / 4 {
+            kernel.touch(reader(1, 1), rng.u64(0..CACHE / 2 / STEP) * STEP, STEP);
+        }
+        kernel.sweep(writer, 0..CACHE, 1);
+    }
+    assert_eq!((kernel.counts.dropped, kernel.status(writer).reason), (0, Reason::Writes));
+}
+
+#[test]
+fn whole_files_read_at_random_are_not_a_rescan() {
+    let (mut kernel, mut rng) = (Kernel::new(), Rng::with_seed(1));
+    for _ in 0..2000 {
+        let file = if rng.bool() { rng.u64(0..8) } else { rng.u64(0..128) };
+        kernel.sweep(reader(1, file + 1), 0..512, 1);
+        assert_ne!(kernel.status(reader(1, 1)).reason, Reason::Rescans);
+    }
+}

@@ -155,16 +155,14 @@ fn stale_pages_stay_if_a_rule_excludes_them() {
 }
 
 #[test]
-fn abandoned_prefetches_are_counted_as_waste_before_any_is_dropped() {
+fn abandoned_prefetches_are_never_dropped() {
     let (mut kernel, strider) = (Kernel::new(), reader(2, 2));
     kernel.sweep(reader(1, 1), 0..LARGE, 3);
     for read in 0..40 {
         kernel.touch(strider, read * 50, 4);
     }
-    let is_written_off = (0..4).flat_map(|_| steps(0..LARGE)).any(|first| {
-        kernel.touch(reader(1, 1), first, STEP);
-        kernel.status(strider).tally.prefetches_wasted > 0
-    });
-    assert!(is_written_off);
+    kernel.sweep(reader(1, 1), 0..LARGE, 6);
+    let tally = kernel.status(strider).tally;
+    assert!(tally.prefetched > tally.prefetches_used, "{tally:?}");
     assert_eq!(kernel.counts.prefetch_drops, 0);
 }
