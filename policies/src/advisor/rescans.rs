@@ -32,8 +32,12 @@ impl Rescan {
         self.ordered >= ORDERED_MISSES
     }
 
-    /// Takes in a miss. `away` is how long ago its pages were last used, if they ever were.
-    pub fn note_miss(&mut self, range: PageRange, away: Option<u64>) {
+    /// Takes in how long a chunk that is read again had gone unused.
+    pub fn note_absence(&mut self, away: u64) {
+        self.period += (away as f64 - self.period) / 8.0;
+    }
+
+    pub fn note_miss(&mut self, range: PageRange, is_ghost: bool) {
         let last = std::mem::replace(&mut self.last, range);
         if range.file != last.file || range.first != last.end() {
             let is_near = range.first.abs_diff(last.end()) <= SLACK_PAGES.min(last.end() / 16);
@@ -43,10 +47,7 @@ impl Rescan {
             self.ordered = self.ordered.saturating_add(u32::from(range.first.is_multiple_of(256)));
         }
         let weight = (f64::from(range.pages) / WINDOW_PAGES).min(1.0);
-        self.share += (f64::from(u8::from(away.is_some())) - self.share) * weight;
-        if let Some(away) = away {
-            self.period += (away as f64 - self.period) * weight;
-        }
+        self.share += (f64::from(u8::from(is_ghost)) - self.share) * weight;
         self.is_on =
             self.is_sweeping() && self.share > if self.is_on { ENDS_BELOW } else { BEGINS_ABOVE };
     }

@@ -80,10 +80,11 @@ impl Advisor {
         if let Some(owner) = owner.filter(|_| self.config.chunk_order > 0) {
             let first = self.chunks.find(range.file, range.first >> self.config.chunk_order);
             let ghost = first.map(|id| &self.chunks[id]).filter(|chunk| chunk.fate != Fate::None);
-            let away = ghost.map(|chunk| self.now.saturating_sub(chunk.last_use));
-            // The chunk's first pages to come back have already told how long it was away.
-            if ghost.is_none_or(|chunk| chunk.unread == 0) {
-                self.partitions[owner].rescan.note_miss(range, away);
+            let rescan = &mut self.partitions[owner].rescan;
+            rescan.note_miss(range, ghost.is_some());
+            // Only the first of a chunk's pages to come back can tell how long it was away.
+            if let Some(ghost) = ghost.filter(|chunk| chunk.resident() == 0) {
+                rescan.note_absence(self.now.saturating_sub(ghost.last_use));
             }
         }
         for (index, mut mask) in self.chunks.split(range) {
