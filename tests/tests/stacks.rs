@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 
 use ampd_tests::programs::build;
-use ampd_tests::{MIB, PAGE, Report, Result, Scratch, Trial, expect, live};
+use ampd_tests::{MIB, PAGE, Report, Result, Scratch, Trial, expect, live, run};
 
 const PAGES: u64 = 2 * MIB / PAGE;
 
@@ -225,4 +225,17 @@ fn section(elf: &[u8], name: &str) -> std::ops::Range<usize> {
         |&at: &usize| elf[names + field(at, 4)..].starts_with(format!("{name}\0").as_bytes());
     let at = (0..field(0x3c, 2)).map(header).find(is_named).expect("the section exists");
     field(at + 24, 8)..field(at + 24, 8) + field(at + 32, 8)
+}
+
+#[test]
+fn a_binary_and_a_file_with_other_links_keep_the_names_that_the_target_used() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", 4 * MIB)?;
+    run(&mut scratch.shell("cp /bin/cat reader; ln reader reader-link; ln data data-link"))?
+        .succeeded()?;
+    let report = Trial::new(scratch.shell("./reader data >/dev/null")).traced(&["--exact"])?.report;
+    let stack = &report.busiest_on("data").stack;
+    assert!(stack.iter().any(|frame| frame.module.ends_with("/reader")), "{report}");
+    Ok(())
 }

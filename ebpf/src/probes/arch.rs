@@ -50,6 +50,11 @@ impl Registers {
         matches!(self.0.load(Field::RegsSyscall), EXECVE | EXECVEAT)
     }
 
+    #[inline(always)]
+    pub fn first_argument(self) -> u64 {
+        self.0.load(Field::RegsFirstArgument)
+    }
+
     /// The bytes asked of `read` or `pread`, or zero in any other system call.
     #[inline(always)]
     pub fn read_length(self) -> u64 {

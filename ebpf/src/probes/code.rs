@@ -61,7 +61,7 @@ extern "C" fn found(_task: *const u8, vma: *const u8, pid: &u64) -> i64 {
     if *reported != contents {
         // Other code may have lain here, so the stacks learnt so far cannot be trusted.
         process.image = fresh_name(pid);
-        files::announce(inode, mapping.file, pid);
+        files::announce(inode, mapping.file, pid, file.address());
         if ring::send(&mapping, false) {
             *reported = contents;
         }

@@ -7,6 +7,7 @@ use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_loop, bpf_probe_read
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray};
 
+use crate::arch::Registers;
 use crate::kernel::{Address, Entries, Object, PAGE_SHIFT, offset, opaque};
 use crate::ring;
 
@@ -71,7 +72,7 @@ impl Inode {
     #[inline(always)]
     pub fn watch(self, file: u64, pid: u32) {
         if !is_watched(file) {
-            announce(self, file, pid);
+            announce(self, file, pid, Address(0));
         }
     }
 }
@@ -82,9 +83,9 @@ pub fn is_watched(file: u64) -> bool {
     WATCHED.get(index).is_some_and(|&[a, b, c, d]| a == tag || b == tag || c == tag || d == tag)
 }
 
-/// Sends the name of a file, and watches it from now on.
+/// Sends the name of a file, and watches it from now on. `opened` is its `struct file`, if known.
 #[inline(never)]
-pub fn announce(inode: Inode, file: u64, pid: u32) {
+pub fn announce(inode: Inode, file: u64, pid: u32, opened: Address) {
     let Some(buffer) = NAME_BUFFER.entry(0) else { return };
     let filesystem = inode.0.follow(Field::InodeSuper);
     buffer.header = FileName {
@@ -98,10 +99,9 @@ pub fn announce(inode: Inode, file: u64, pid: u32) {
         device: filesystem.load(Field::SuperDevice),
         generation: inode.0.load(Field::InodeGeneration),
     };
-    let alias: u64 = inode.0.address().read(Field::InodeAliases);
-    buffer.dentry = Address(alias.wrapping_sub(offset(Field::DentryAlias)));
+    buffer.dentry = dentry_of(inode, opened);
     buffer.length = 0;
-    let depth = if alias == 0 { 0 } else { MAX_DEPTH };
+    let depth = if buffer.dentry.0 == 0 { 0 } else { MAX_DEPTH };
     // SAFETY: `copy_name` has the signature that the helper calls, and takes no context.
     unsafe { bpf_loop(depth, copy_name as *mut _, core::ptr::null_mut(), 0) };
     let bytes = size_of::<FileName>() + opaque(buffer.length) as usize % PATH_BYTES;
@@ -110,6 +110,25 @@ pub fn announce(inode: Inode, file: u64, pid: u32) {
     if ring::send(record, false) && !is_watched(file) {
         remember(file);
     }
+}
+
+/// The name by which the target opened a file, if that can be told. Otherwise, any of its links.
+#[inline(always)]
+fn dentry_of(inode: Inode, mut opened: Address) -> Address {
+    if opened.0 == 0 {
+        // Most calls that read take the descriptor first. A wrong guess fails the check below.
+        let files = Object::current_task().address().follow(Field::TaskFiles);
+        let table = files.follow(Field::FilesTable).follow(Field::TableFiles);
+        opened = Address(
+            Address(table.0 + 8 * (Registers::current().first_argument() & 0xff_ffff)).get(),
+        );
+    }
+    let dentry = opened.follow(Field::FileDentry);
+    if dentry.follow(Field::DentryInode) == inode.0.address() {
+        return dentry;
+    }
+    let alias: u64 = inode.0.address().read(Field::InodeAliases);
+    Address(alias.saturating_sub(offset(Field::DentryAlias)))
 }
 
 /// One step of the walk to the root. Nonzero ends it.
