@@ -52,7 +52,14 @@ impl Rival {
         let process = match self {
             Self::Perf => {
                 let mut perf = Command::new("perf");
-                perf.args(["record", "--call-graph", "dwarf", "--event", TRACEPOINT]);
+                perf.args([
+                    "record",
+                    "--no-buildid-cache",
+                    "--call-graph",
+                    "dwarf",
+                    "--event",
+                    TRACEPOINT,
+                ]);
                 perf.args(["--no-buildid", "--no-buildid-cache", "--delay=-1", "--control=fd:0,1"]);
                 perf.args(["--pid", &pid.to_string(), "--output"]).arg(&perf_data);
                 let mut process = Process::spawn(&mut with_tracefs(&perf))?;
