@@ -28,7 +28,8 @@ fn a_loop_is_excluded_by_command_path_or_symbol_and_by_nothing_else() -> Result 
         ("symbol = '*caller_b'", false),
     ] {
         let rules = format!("\u{feff}[[rule]]\r\n{condition}\r\npolicy = 'none'\r\n");
-        let report = under_rules(&scratch, &rules, "loop data --passes 6")?;
+        // Advice waits for symbols, so the loop must outlast their reading.
+        let report = under_rules(&scratch, &rules, "loop data --passes 24")?;
         expect::pattern(report.busiest_on("data"), "loop");
         assert_eq!(report.pages_dropped() == 0, matches, "{condition}\n{report}");
     }

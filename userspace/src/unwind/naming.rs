@@ -41,7 +41,8 @@ pub struct Namer {
 }
 
 impl Namer {
-    /// Work begins after `delay`, or at the end if that is sooner.
+    /// Work begins after `delay`, or at the end if that is sooner. With no delay, names are
+    /// urgent and keep their priority.
     pub fn start(delay: Duration) -> std::io::Result<Self> {
         let (requests, waiting) = sync_channel(MAX_WAITING);
         let (done, named) = channel();
@@ -50,7 +51,9 @@ impl Namer {
         let worker = thread.spawn(move || {
             introduce.send(rustix::thread::gettid()).ok();
             // On Linux this applies to the calling thread alone.
-            setpriority_process(None, NICENESS).ok();
+            if !delay.is_zero() {
+                setpriority_process(None, NICENESS).ok();
+            }
             std::thread::park_timeout(delay);
             serve(&waiting, &done);
         })?;
