@@ -115,7 +115,8 @@ fn the_page_sorts_and_zooms_offline_and_without_errors() -> Result {
 
     let frame = |name: &str| {
         let titles = "[...document.querySelectorAll('#frames title')]";
-        format!("{titles}.find(title => title.textContent.includes('{name}')).parentNode")
+        // Whole names only: the root, `all`, is also the end of `call`.
+        format!("{titles}.find(title => /(^|::){name} \\(/.test(title.textContent)).parentNode")
     };
     let width = |name| -> Result<f64> {
         let pixels = browser.evaluate(&format!(
@@ -124,11 +125,11 @@ fn the_page_sorts_and_zooms_offline_and_without_errors() -> Result {
         ))?;
         pixels.as_f64().context("no width")
     };
-    let (whole, before) = (width("all (")?, width("caller_b")?);
+    let (whole, before) = (width("all")?, width("caller_b")?);
     assert!(before > 0.0 && before < whole * 0.9, "{before} of {whole}");
     browser.click(&frame("caller_b"))?;
     assert_eq!((width("caller_b")?, width("caller_a")?), (whole, 0.0));
-    browser.click(&frame("all ("))?;
+    browser.click(&frame("all"))?;
     assert_eq!(width("caller_b")?, before);
     let fill = browser
         .evaluate(&format!("getComputedStyle({}.querySelector('rect')).fill", frame("caller_a")))?;
