@@ -51,7 +51,11 @@ fn a_loop_by_mmap() -> Result {
 #[test]
 fn a_loop_that_is_reshuffled_on_each_pass() -> Result {
     let _live = live!();
-    eight_passes_are_helped("shuffled data --block 1M --passes 8")
+    // At half this size, a few bursts of 8 MiB of readahead decide the result.
+    let scratch = Scratch::new()?;
+    scratch.file("data", 2 * DATA)?;
+    let trial = Trial::new(scratch.workload("shuffled data --block 1M --passes 8"));
+    expect::loop_is_helped(&trial.limit(2 * LIMIT), 16 * DATA).map(drop)
 }
 
 #[test]

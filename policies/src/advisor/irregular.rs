@@ -9,6 +9,7 @@ use super::Advisor;
 use super::chunks::{Chunk, ChunkId, Fate};
 use super::partition::PartitionId;
 use super::types::{Advice, Pin};
+use crate::Pattern;
 
 /// A loop is irregular above this mean recency. In a fixed order it is 0, and reshuffled 0.25.
 pub const IRREGULAR_RECENCY: f64 = 0.125;
@@ -47,7 +48,11 @@ impl Advisor {
         let cutoff = self.now.saturating_sub(SETTLING_PAGES);
         let (index, id) = *ranked.iter().rfind(|(_, id)| self.chunks[*id].last_use <= cutoff)?;
         ranked.remove(&(index, id));
-        let may_go = |chunk: &Chunk| chunk.last_use <= cutoff && !chunk.shared;
+        // In a first pass, all readahead is of pages that have yet to be used.
+        let spares_unread = partition.pattern == Pattern::Sequential;
+        let may_go = |chunk: &Chunk| {
+            chunk.last_use <= cutoff && !chunk.shared && !(spares_unread && chunk.unread != 0)
+        };
         let is_ours = self.chunks[id].index == index && self.chunks[id].owner == by;
         Some(if is_ours {
             self.drop_folios(id, u64::MAX, may_go, (by, Fate::Dropped), advice)

@@ -4,6 +4,7 @@
 //! and drop the rest just behind the reader, so that reclaim never has to run.
 
 mod chunks;
+mod first_pass;
 mod irregular;
 mod partition;
 mod prefetch;
@@ -162,6 +163,7 @@ impl Advisor {
                 Some(_) if partition.pin.is_some() => Reason::Rule,
                 Some(Pin::Mru) if partition.pattern == Pattern::Loop => Reason::LoopTooLarge,
                 Some(Pin::Mru) if partition.rescan.is_on => Reason::Rescans,
+                Some(Pin::Mru) if partition.first_pass.is_presumed_loop() => Reason::FirstPass,
                 Some(Pin::Mru) => Reason::ProcessLoops,
                 Some(_) => Reason::OthersNeedRoom,
             };
@@ -184,7 +186,9 @@ impl Advisor {
                 _ if partition.pin.is_some() => true,
                 Some(Pin::Mru) => {
                     partition.starving
-                        && (partition.pattern == Pattern::Loop || partition.rescan.is_on)
+                        && (partition.pattern == Pattern::Loop
+                            || partition.rescan.is_on
+                            || partition.first_pass.is_presumed_loop())
                 }
                 Some(Pin::DropFirst) => is_suffering && partition.starving,
                 // The kernel's own lists already favour pages in frequent use, and by the page.

@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ops::{Index, IndexMut};
 
 use super::chunks::{ChunkId, Chunks};
+use super::first_pass::FirstPass;
 use super::irregular::IRREGULAR_RECENCY;
 use super::prefetch::Predictor;
 use super::rescans::Rescan;
@@ -64,6 +65,7 @@ pub struct Partition {
     withdrawals: u32,
     pub predictor: Predictor,
     pub rescan: Rescan,
+    pub first_pass: FirstPass,
     /// Pages referenced or passed over.
     progress: u64,
     /// Where it last was in a few files, and how many pages it jumped to get there.
@@ -163,6 +165,14 @@ impl Queued {
     }
 }
 
+/// What a context's footprint is measured against, in pages.
+#[derive(Clone, Copy)]
+pub struct Sizes {
+    /// The smallest footprint worth managing.
+    pub least: u64,
+    pub capacity: u64,
+}
+
 pub struct Partitions {
     slots: Vec<Partition>,
     by_context: Map<(ContextId, Option<Pin>), PartitionId>,
@@ -203,14 +213,28 @@ impl Partitions {
     }
 
     /// Sets a partition's policy: by its pin, else by AMP's verdict, else by DEAR's.
-    pub fn classify(&mut self, id: PartitionId, by: &Reference, verdicts: &Classifier, floor: u64) {
+    pub fn classify(
+        &mut self,
+        id: PartitionId,
+        by: &Reference,
+        verdicts: &Classifier,
+        sizes: Sizes,
+    ) {
         let detector = verdicts.context(by.context);
         let partition = &mut self[id];
         partition.pattern = detector.map_or(Pattern::Unknown, AmpDetector::pattern);
         partition.writes = by.access == Access::Write;
-        partition.is_irregular = partition.mapper.is_none()
-            && !partition.rescan.is_sweeping()
-            && detector.and_then(AmpDetector::recency) > Some(IRREGULAR_RECENCY);
+        let footprint = detector.map_or(0, AmpDetector::footprint);
+        partition.first_pass.note_verdict(by.weight, partition.pattern, footprint, sizes.capacity);
+        let is_presumed_loop =
+            partition.first_pass.is_presumed_loop() && partition.mapper.is_none();
+        // A burst of readahead looks like a sweep for a moment.
+        let sweeps =
+            partition.rescan.is_sweeping() && !partition.first_pass.leaps_in_bulk(sizes.capacity);
+        partition.is_irregular = is_presumed_loop
+            || (partition.mapper.is_none()
+                && !sweeps
+                && detector.and_then(AmpDetector::recency) > Some(IRREGULAR_RECENCY));
         let verdict = match partition.pattern {
             Pattern::Unknown => verdicts.process(by.process),
             // AMP has no verdict for skew, and calls it one of these.
@@ -222,7 +246,7 @@ impl Partitions {
             confident => confident,
         };
         // A context that has touched only a few pages has nothing worth managing.
-        let is_small = detector.is_none_or(|detector| detector.footprint() < floor);
+        let is_small = detector.is_none() || footprint < sizes.least;
         let policy = match (partition.pin, verdict) {
             (Some(Pin::Exclude), _) => None,
             (Some(pin), _) => Some(pin),
@@ -230,7 +254,7 @@ impl Partitions {
             _ if by.access == Access::Write => None,
             _ if is_small || verdicts.clock() < partition.withdrawn_until => None,
             (None, Pattern::Loop) => Some(Pin::Mru),
-            _ if partition.rescan.is_on => Some(Pin::Mru),
+            _ if partition.rescan.is_on || is_presumed_loop => Some(Pin::Mru),
             (None, Pattern::Sequential) => Some(Pin::DropFirst),
             (None, Pattern::Probabilistic) => Some(Pin::Lfu),
             _ => None,

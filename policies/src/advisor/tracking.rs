@@ -1,7 +1,7 @@
 //! Keeping the chunks in step with what happens to the cache.
 
 use super::chunks::{ChunkId, Fate};
-use super::partition::PartitionId;
+use super::partition::{PartitionId, Sizes};
 use super::types::Pin;
 use super::{Advisor, pages_in};
 use crate::detect::Classifier;
@@ -20,7 +20,8 @@ impl Advisor {
         let id = self.partitions.of(reference.context, pin);
         self.partitions[id].last_use = self.now;
         if reference.weight > 0 {
-            self.partitions.classify(id, reference, verdicts, self.config.lag);
+            let sizes = Sizes { least: self.config.lag, capacity: self.pressure.room.capacity };
+            self.partitions.classify(id, reference, verdicts, sizes);
         }
         self.check_against_lru(id, reference);
 
@@ -80,6 +81,7 @@ impl Advisor {
         if let Some(owner) = owner.filter(|_| self.config.chunk_order > 0) {
             let first = self.chunks.find(range.file, range.first >> self.config.chunk_order);
             let ghost = first.map(|id| &self.chunks[id]).filter(|chunk| chunk.fate != Fate::None);
+            self.partitions[owner].first_pass.note_miss(range);
             let rescan = &mut self.partitions[owner].rescan;
             rescan.note_miss(range, ghost.is_some());
             // Only the first of a chunk's pages to come back can tell how long it was away.

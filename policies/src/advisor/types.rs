@@ -103,6 +103,8 @@ pub enum Reason {
     ProcessLoops,
     /// It has no loop of its own, but scans data that other contexts have scanned.
     Rescans,
+    /// It has not returned yet, but reads as the first pass of a reshuffled loop does.
+    FirstPass,
     /// It never returns, and other contexts need the memory.
     OthersNeedRoom,
     /// No other context is short of memory.
@@ -131,6 +133,9 @@ impl Reason {
             Self::LoopTooLarge => "the loop is larger than the memory that it can have",
             Self::ProcessLoops => "its process loops over more than fits",
             Self::Rescans => "it scans data that was scanned before and does not fit",
+            Self::FirstPass => {
+                "it reads more than fits in no fixed order, and may come round again"
+            }
             Self::OthersNeedRoom => "other contexts make better use of the memory",
             Self::NobodyNeedsRoom => "no other context is short of cache",
             Self::Strided => "it reads at a stride that readahead misses",

@@ -78,6 +78,41 @@ fn a_reshuffled_loop_reads_less_than_under_lru() {
     assert!(advised < plain * 4 / 5, "{advised} against {plain}");
 }
 
+fn shuffled_pass(kernel: &mut Kernel, piece: u64, pages: u64) {
+    let mut pieces = Vec::from_iter((0..pages).step_by(piece as usize));
+    Rng::with_seed(1).shuffle(&mut pieces);
+    for first in pieces {
+        kernel.touch(LOOP, first, piece);
+    }
+}
+
+#[test]
+fn a_shuffled_first_pass_leaves_the_start_of_the_file_cached() {
+    let mut kernel = Kernel::new();
+    shuffled_pass(&mut kernel, 128, LARGE);
+    assert_eq!(kernel.status(LOOP).reason, Reason::FirstPass);
+    assert_eq!(kernel.counts.read, LARGE);
+    // LRU would leave two thirds of any part.
+    assert!(kernel.cached(LOOP.file, 0..CACHE / 2) > CACHE / 2 * 9 / 10);
+}
+
+#[test]
+fn small_reads_that_never_return_are_no_first_pass() {
+    let mut kernel = Kernel::new();
+    shuffled_pass(&mut kernel, 4, LARGE);
+    assert_eq!(kernel.counts.advised, 0);
+}
+
+#[test]
+fn a_first_pass_that_turns_out_to_be_random_loses_its_policy() {
+    let (mut kernel, mut rng) = (Kernel::new(), Rng::with_seed(2));
+    shuffled_pass(&mut kernel, 128, LARGE);
+    for _ in 0..3 * LARGE / 128 {
+        kernel.touch(LOOP, rng.u64(..LARGE / 128) * 128, 128);
+    }
+    assert_eq!(kernel.status(LOOP).policy, None);
+}
+
 #[test]
 fn a_hot_set_and_the_faster_of_two_loops_stay_cached_inside_one_file() {
     let (hot, fast) = (CACHE / 8, CACHE / 2);

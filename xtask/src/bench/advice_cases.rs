@@ -75,6 +75,9 @@ pub const ALL: &[Case] = &[
         synthetic(data, "window 1536m --length 768M --block 64K")
     }),
     case("no-harm/one-pass", NO_HARM, |data| synthetic(data, "loop 1536m")),
+    case("no-harm/one-shuffled-pass", NO_HARM, |data| {
+        synthetic(data, "shuffled 1536m --passes 1 --block 1M")
+    }),
     case("no-harm/writes", NO_HARM, |data| {
         let reads = "uniform 1536m --length 96M --block 64K --passes 4";
         synthetic(
