@@ -9,7 +9,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 
 use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 
-use super::mounts::kernel_device;
+use super::mounts::{MountTable, kernel_device};
 use crate::event::Name;
 
 const BTRFS_MAGIC: u64 = 0x9123_683e;
@@ -97,14 +97,8 @@ impl Locator {
     fn mount_device(&self, found: &OwnedFd) -> Option<u32> {
         use rustix::fs::{AtFlags, StatxFlags};
         let status = rustix::fs::statx(found, c"", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID).ok()?;
-        let prefix = format!("{} ", status.stx_mnt_id);
-        ["self".to_owned(), self.reader.to_string()].into_iter().find_map(|process| {
-            let table = std::fs::read(format!("/proc/{process}/mountinfo")).ok()?;
-            let table = String::from_utf8_lossy(&table);
-            let line = table.lines().find(|line| line.starts_with(&prefix))?;
-            let (major, minor) = line.split(' ').nth(2)?.split_once(':')?;
-            Some(kernel_device(major.parse().ok()?, minor.parse().ok()?))
-        })
+        let mut tables = [std::process::id(), self.reader].into_iter().filter_map(MountTable::of);
+        tables.find_map(|table| table.device_of(status.stx_mnt_id))
     }
 }
 

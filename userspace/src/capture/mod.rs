@@ -19,6 +19,7 @@ pub use decoder::{Decoder, Observation};
 pub use drain::{Batch, Drain, Drained};
 pub use governor::{Governor, Load};
 pub use locator::Locator;
+pub use mounts::MountTable;
 pub use probes::Probes;
 pub use tables::Tables;
 

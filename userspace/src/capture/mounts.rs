@@ -24,12 +24,13 @@ impl Namespace {
 
 #[derive(Debug, PartialEq)]
 struct Mount {
+    id: u64,
     /// In the kernel's encoding.
     device: u32,
     /// The directory of the filesystem that is mounted, and where; neither ends in a slash.
     root: Vec<u8>,
     point: Vec<u8>,
-    is_fuse: bool,
+    kind: Vec<u8>,
     /// The layers of an overlay, as the process that mounted it named them.
     layers: Vec<Vec<u8>>,
 }
@@ -38,6 +39,11 @@ struct Mount {
 pub struct MountTable(Vec<Mount>);
 
 impl MountTable {
+    /// The mounts that a process sees now.
+    pub fn of(pid: u32) -> Option<Self> {
+        Some(Self::parse(&std::fs::read(format!("/proc/{pid}/mountinfo")).ok()?))
+    }
+
     fn parse(mountinfo: &[u8]) -> Self {
         Self(mountinfo.split(|&byte| byte == b'\n').filter_map(parse_mount).collect())
     }
@@ -58,8 +64,17 @@ impl MountTable {
         })
     }
 
+    /// The device of the mount with this ID.
+    pub fn device_of(&self, id: u64) -> Option<u32> {
+        Some(self.0.iter().find(|mount| mount.id == id)?.device)
+    }
+
+    pub fn is_tmpfs(&self, id: u64) -> bool {
+        self.0.iter().any(|mount| mount.id == id && mount.kind == b"tmpfs")
+    }
+
     pub fn is_fuse(&self, device: u32) -> bool {
-        self.0.iter().any(|mount| mount.device == device && mount.is_fuse)
+        self.0.iter().any(|mount| mount.device == device && mount.kind.starts_with(b"fuse"))
     }
 
     fn has(&self, device: u32) -> bool {
@@ -78,11 +93,11 @@ impl Mounts {
             self.0.clear();
         }
         let (table, read_at) = self.0.entry(namespace).or_default();
-        let patience = if table.has(device) { EXPIRY } else { RELOAD_AFTER };
-        if read_at.is_none_or(|read_at| read_at.elapsed() > patience) {
+        let life = if table.has(device) { EXPIRY } else { RELOAD_AFTER };
+        if read_at.is_none_or(|read_at| read_at.elapsed() > life) {
             *read_at = Some(Instant::now());
-            if let Ok(mountinfo) = std::fs::read(format!("/proc/{pid}/mountinfo")) {
-                *table = MountTable::parse(&mountinfo);
+            if let Some(fresh) = MountTable::of(pid) {
+                *table = fresh;
             }
         }
         table
@@ -100,7 +115,8 @@ fn below<'a>(directory: &[u8], path: &'a [u8]) -> Option<&'a [u8]> {
 /// Paths here are any bytes, which the procfs crate would refuse.
 fn parse_mount(line: &[u8]) -> Option<Mount> {
     let mut fields = line.split(|&byte| byte == b' ');
-    let (major, minor) = str::from_utf8(fields.nth(2)?).ok()?.split_once(':')?;
+    let id = str::from_utf8(fields.next()?).ok()?.parse().ok()?;
+    let (major, minor) = str::from_utf8(fields.nth(1)?).ok()?.split_once(':')?;
     let (root, point) = (directory(fields.next()?), directory(fields.next()?));
     let mut after_separator = fields.skip_while(|field| *field != b"-").skip(1);
     let (kind, options) = (after_separator.next()?, after_separator.nth(1)?);
@@ -110,10 +126,11 @@ fn parse_mount(line: &[u8]) -> Option<Mount> {
     });
     let layers = layers.flat_map(|list| list.split(|&byte| byte == b':'));
     Some(Mount {
+        id,
         device: kernel_device(major.parse().ok()?, minor.parse().ok()?),
         root,
         point,
-        is_fuse: kind.starts_with(b"fuse"),
+        kind: kind.to_vec(),
         layers: layers.filter(|layer| !layer.is_empty()).map(directory).collect(),
     })
 }
@@ -144,7 +161,8 @@ mod tests {
 
     const MOUNTINFO: &[u8] = b"20 1 8:1 / / rw shared:1 - ext4 /dev/sda1 rw\n\
         21 20 8:2 /@data /mnt/my\\040\xff rw - btrfs /dev/sda2 rw\n\
-        22 20 0:40 / /merged rw - overlay overlay rw,lowerdir=/l1:/l2,upperdir=/up,workdir=/w\n";
+        22 20 0:40 / /merged rw - overlay overlay rw,lowerdir=/l1:/l2,upperdir=/up,workdir=/w\n\
+        23 20 0:41 / /dev/shm rw - tmpfs shm rw\n";
 
     #[test]
     fn locates_paths_under_the_mount_that_shows_them() {
@@ -153,6 +171,13 @@ mod tests {
         assert_eq!(table.locate(kernel_device(8, 2), b"/@data/x").unwrap(), b"/mnt/my \xff/x");
         assert_eq!(table.locate(kernel_device(8, 2), b"/@database/x"), None);
         assert_eq!(table.locate(kernel_device(8, 3), b"/a"), None);
+    }
+
+    #[test]
+    fn finds_a_mount_by_its_id() {
+        let table = MountTable::parse(MOUNTINFO);
+        assert_eq!((table.device_of(21), table.device_of(2)), (Some(kernel_device(8, 2)), None));
+        assert!(table.is_tmpfs(23) && !table.is_tmpfs(20));
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::capture::MountTable;
 use crate::text::safe;
 
 /// Open files are looked at after this long, and then at intervals that double up to the second.
@@ -42,10 +43,7 @@ impl BlindSpots {
 
     /// Reads only procfs, never the files: one could be on a filesystem that does not answer.
     fn survey_process(&mut self, pid: u32, notes: &mut Vec<String>) -> Option<()> {
-        let mounts = std::fs::read(format!("/proc/{pid}/mountinfo")).ok()?;
-        let mounts = String::from_utf8_lossy(&mounts);
-        let tmpfs = mounts.lines().filter(|line| line.contains(" - tmpfs "));
-        let tmpfs: Vec<&str> = tmpfs.filter_map(|line| line.split(' ').next()).collect();
+        let mounts = MountTable::of(pid)?;
         for link in
             std::fs::read_dir(format!("/proc/{pid}/fd")).ok()?.flatten().take(MAX_DESCRIPTORS)
         {
@@ -69,7 +67,8 @@ impl BlindSpots {
                      so they are not profiled and advice does not apply"
                 ));
             }
-            let is_in_memory = field("mnt_id:").is_some_and(|mount| tmpfs.contains(&mount));
+            let mount = field("mnt_id:").and_then(|id| id.parse().ok());
+            let is_in_memory = mount.is_some_and(|id| mounts.is_tmpfs(id));
             if is_in_memory && !std::mem::replace(&mut self.told_of_tmpfs, true) {
                 notes.push(format!(
                     "{path} is on tmpfs: it lives in memory and is never read from disk, \

@@ -24,7 +24,7 @@ const BUSY_POLL: Duration = Duration::from_millis(50);
 const IDLE_POLL: Duration = Duration::from_millis(400);
 const BLOCKED_POLL: Duration = Duration::from_millis(1);
 /// How long to wait for the engine at the end. It may be stuck on a filesystem that does not answer.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(30);
 
 pub struct Signals {
     interrupt: Signal,
@@ -115,7 +115,8 @@ impl EventLoop<'_> {
         self.probes.flush_log();
         drop(self.probes);
         let began = Instant::now();
-        while ring.get_mut().run(deliver) == Drained::Blocked && began.elapsed() < PATIENCE {
+        while ring.get_mut().run(deliver) == Drained::Blocked && began.elapsed() < SHUTDOWN_DEADLINE
+        {
             sleep(BLOCKED_POLL).await;
         }
         Ok(())

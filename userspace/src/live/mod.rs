@@ -112,7 +112,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
     };
     let traced = runtime.block_on(event_loop.run(&mut signals));
     let _forwarding = dashboard.map(Dashboard::stop);
-    let errors = match ending.recv_timeout(event_loop::PATIENCE) {
+    let errors = match ending.recv_timeout(event_loop::SHUTDOWN_DEADLINE) {
         Ok(ending) => conclude(&ending, &reports, has_command),
         Err(_) => {
             let mut errors = conclude(&(latest.borrow().clone(), None), &reports, has_command);
