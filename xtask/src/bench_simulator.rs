@@ -37,7 +37,7 @@ pub struct Args {
     /// The length of the trace, which has a twentieth as many blocks; the cache holds a tenth of those
     #[arg(long, default_value_t = 20_000_000, value_parser = clap::value_parser!(u64).range(20_000..))]
     references: u64,
-    /// How many times to run each side; the fastest counts
+    /// How many times to run each side; the median counts
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
     /// A Python that has libcachesim [default: install it under target/]
@@ -73,14 +73,16 @@ pub fn run(args: Args) -> Result<()> {
     );
     println!("| policy | ampd | libCacheSim | speed-up | miss ratios |\n|---|---|---|---|---|");
     for (policy, their_name) in POLICIES {
-        let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+        let (mut ours, mut theirs) = (Vec::new(), HASH_POWERS.map(|_| Vec::new()));
         for _ in 0..args.rounds {
             ours.push(bench.ours(policy)?);
-            for power in HASH_POWERS {
-                theirs.push(bench.theirs(their_name, power)?);
+            for (power, timings) in HASH_POWERS.into_iter().zip(&mut theirs) {
+                timings.push(bench.theirs(their_name, power)?);
             }
         }
-        let (ours, theirs) = (fastest(ours)?, fastest(theirs)?);
+        let [large, small] = theirs.map(median);
+        let (ours, theirs) =
+            (median(ours), if large.seconds < small.seconds { large } else { small });
         println!(
             "| {policy} | {:.2} s | {:.2} s | {:.1} | {:.4}, {:.4} |",
             ours.seconds,
@@ -104,11 +106,10 @@ pub fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
-fn fastest(timings: Vec<Timing>) -> Result<Timing> {
-    timings
-        .into_iter()
-        .min_by(|left, right| left.seconds.total_cmp(&right.seconds))
-        .context("no rounds")
+/// There is at least one round.
+fn median(mut timings: Vec<Timing>) -> Timing {
+    timings.sort_by(|left, right| left.seconds.total_cmp(&right.seconds));
+    timings[timings.len() / 2]
 }
 
 impl Bench {
