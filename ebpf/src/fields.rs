@@ -2,7 +2,7 @@
 
 macro_rules! fields {
     ($($name:ident = $($path:literal)|+,)*) => {
-        /// An index into the probes' `OFFSETS` array.
+        /// A member of a kernel type.
         #[derive(Clone, Copy, Debug)]
         pub enum Field {
             $(#[doc = concat!($("`", $path, "` "),+)] $name,)*
@@ -81,7 +81,7 @@ fields! {
     VmaFile = "vm_area_struct.vm_file",
 }
 
-/// The length of the `OFFSETS` array.
+/// How many [`Field`]s there are.
 pub const FIELD_COUNT: usize = FIELD_PATHS.len();
 
 /// What is fixed when the probes load. The verifier prunes the branches that it rules out.
@@ -97,9 +97,21 @@ pub enum Setting {
     Cgroup,
     /// The hierarchy that `Cgroup` belongs to.
     Hierarchy,
+    /// The BTF ID of `struct pt_regs`, or 0 if the kernel lacks `bpf_rdonly_cast`.
+    RegistersType,
     /// Stacks are not copied while the ring buffer holds more bytes than this.
     CopyBacklog,
 }
 
-/// The length of the `SETTINGS` array.
+/// How many [`Setting`]s there are.
 pub const SETTING_COUNT: usize = Setting::CopyBacklog as usize + 1;
+
+/// Marks what the daemon fills in before it loads the probes: the low half of each constant from
+/// [`placeholder`], and the function in a call to `bpf_rdonly_cast`.
+pub const PLACEHOLDER: u32 = 0x7e57_a3d1;
+
+/// The constant that stands for a field's offset or a setting. Settings are numbered after fields.
+#[inline(always)]
+pub const fn placeholder(number: usize) -> u64 {
+    (number as u64 + 1) << 32 | PLACEHOLDER as u64
+}

@@ -4,7 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::mix;
 
-/// The daemon's running orders, in the only entry of `CONTROL`.
+/// The daemon's running orders, in the only entry of `.bss.control`.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
 pub struct Control {
@@ -21,6 +21,9 @@ pub struct Control {
     /// Progress over the same pages is reported once for each value of this.
     pub epoch: u32,
 }
+
+/// A reference of more pages than this is sent without looking for a sampled page in it.
+pub const MAX_SEARCH: u32 = 32;
 
 /// One processor's counts, in the only entry of `COUNTERS`.
 #[repr(C)]

@@ -161,6 +161,17 @@ fn short_bursts_are_clustered() {
 }
 
 #[test]
+fn a_loop_keeps_its_verdict_when_the_sample_is_down_to_one_page() {
+    let mut target = Target::started(0, 1);
+    (0..3).for_each(|_| target.scan(256, 1));
+    let whole = PageRange { file: target.file, first: 0, pages: 256 };
+    let leaves_one = |sampling: &Sampling| sampling.pages(whole).count() == 1;
+    target.sampling = (7..12).map(Sampling::from).find(leaves_one).unwrap();
+    (0..1000).for_each(|_| target.scan(256, 1));
+    assert_eq!(target.amp(), Pattern::Loop);
+}
+
+#[test]
 fn one_pass_is_sequential_and_three_are_a_loop() {
     for (pages, shift) in [(256, 0), (4096, 4), (100_000, 0), (100_000, 4)] {
         for run in [1, 32, 256] {

@@ -1,9 +1,9 @@
 //! What the probes know of x86-64.
 
-use ampd_ebpf::Field;
+use ampd_ebpf::{Field, Setting};
 use aya_ebpf::helpers::bpf_task_pt_regs;
 
-use crate::kernel::Object;
+use crate::kernel::{Address, Object, setting};
 
 /// Where libraries and generated code are mapped.
 pub const SHARED_CODE: core::ops::Range<u64> = 0x6000_0000_0000..0x8000_0000_0000;
@@ -28,6 +28,15 @@ impl Registers {
         // SAFETY: the verifier checks that the argument is a task.
         let registers = unsafe { bpf_task_pt_regs(task.0.cast_mut().cast()) };
         Self(Object(registers as *const u8))
+    }
+
+    /// As [`Self::of`], given where they were last time, and with no call if the kernel allows.
+    #[inline(always)]
+    pub fn again(task: Object, address: Address) -> Self {
+        match setting(Setting::RegistersType) {
+            0 => Self::of(task),
+            type_id => Self(address.cast(type_id)),
+        }
     }
 
     #[inline(always)]

@@ -3,20 +3,18 @@
 use ampd_ebpf::{Field, Pages, context, flag, kind};
 use bytemuck::Zeroable;
 
-use crate::arch::Registers;
 use crate::files::{self, Inode};
 use crate::kernel::{Extent, Object};
 use crate::progress::{self, CHUNK_PAGES};
-use crate::{references, ring, stacks, threads};
+use crate::{ring, sampling, stacks, threads};
 
 #[inline(always)]
 pub fn inserted(folio: Object) {
-    let Some(control) = ring::control() else { return };
     let inode = Inode::of(folio.follow(Field::FolioMapping));
     let file = inode.id();
     let task = Object::current_task();
-    let Some(thread) = threads::current(control, task) else {
-        if control.follow != 0 && files::is_watched(file) {
+    let Some(thread) = threads::current(task) else {
+        if ring::control().follow != 0 && files::is_watched(file) {
             let extent = Extent::of(folio);
             progress::reset(file, extent.first, extent.pages());
             ring::send(&unowned(kind::INSERT, file, extent), false);
@@ -27,7 +25,7 @@ pub fn inserted(folio: Object) {
     progress::reset(file, extent.first, extent.pages());
 
     // One call may read ahead by thousands of folios, and needs only one stack.
-    let site = references::site_key(thread, Registers::of(task));
+    let site = sampling::site_key(thread, thread.registers(task), 0);
     if thread.miss_site != site || thread.miss_file != file {
         thread.settle_disk_reads(task);
         thread.flush();
@@ -59,7 +57,7 @@ pub fn inserted(folio: Object) {
 /// Evictions happen in whichever task reclaims, so they are filtered by file.
 #[inline(always)]
 pub fn evicted(folio: Object) {
-    if ring::control().is_none_or(|control| control.evictions == 0) {
+    if ring::control().evictions == 0 {
         return;
     }
     let file = Inode::of(folio.follow(Field::FolioMapping)).id();

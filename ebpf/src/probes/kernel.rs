@@ -1,33 +1,37 @@
 //! Reading kernel objects and the probes' own maps.
 
+use core::arch::asm;
+use core::cell::UnsafeCell;
 use core::ptr::read_volatile;
 
-use ampd_ebpf::{FIELD_COUNT, Field, SETTING_COUNT, Setting};
+use ampd_ebpf::{FIELD_COUNT, Field, PLACEHOLDER, Setting, placeholder};
 use aya_ebpf::helpers::{bpf_get_current_task_btf, bpf_ktime_get_ns, bpf_probe_read_kernel};
 use aya_ebpf::maps::{Array, PerCpuArray};
+use bytemuck::Zeroable;
 
 pub const PAGE_SHIFT: u32 = 12;
 
-#[unsafe(no_mangle)]
-static OFFSETS: [u32; FIELD_COUNT] = [0; FIELD_COUNT];
-#[unsafe(no_mangle)]
-static SETTINGS: [u64; SETTING_COUNT] = [0; SETTING_COUNT];
-
 #[inline(always)]
 pub fn offset(field: Field) -> u64 {
-    // SAFETY: the reference is to an initialised static. The read is volatile because the loader
-    // replaces its zeros.
-    unsafe { read_volatile(&OFFSETS[field as usize]) }.into()
+    filled_in(field as usize)
 }
 
 #[inline(always)]
 pub fn setting(setting: Setting) -> u64 {
-    // SAFETY: as in `offset`.
-    unsafe { read_volatile(&SETTINGS[setting as usize]) }
+    filled_in(FIELD_COUNT + setting as usize)
+}
+
+/// A constant that the daemon writes into the code. A global would cost a load at each use.
+#[inline(always)]
+fn filled_in(number: usize) -> u64 {
+    let mut value = placeholder(number);
+    // SAFETY: the move changes nothing. It only keeps the optimiser from using the value.
+    unsafe { asm!("{0} = {0}", inout(reg) value, options(pure, nomem, nostack)) };
+    value
 }
 
 /// A pointer whose type the verifier knows. Its fields are read by plain loads, at no cost in
-/// calls: the offsets are frozen before loading, so the verifier checks them as constants.
+/// calls: the offsets are filled in before loading, so the verifier checks them as constants.
 #[derive(Clone, Copy)]
 pub struct Object(pub *const u8);
 
@@ -57,10 +61,26 @@ impl Object {
 }
 
 /// A kernel address of no known type, read by a helper call. A bad one reads as zero.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Zeroable)]
 pub struct Address(pub u64);
 
 impl Address {
+    /// Gives the address the type with this BTF ID. The verifier turns the call into a move.
+    #[inline(always)]
+    pub fn cast(self, type_id: u64) -> Object {
+        let object;
+        // SAFETY: these bytes call `bpf_rdonly_cast`, which aya cannot link, with the registers of
+        // any BPF call. It accepts any address, and a load from a bad one gives zero.
+        unsafe {
+            asm!(
+                ".long 0x2085, {function}", function = const PLACEHOLDER,
+                inout("r1") self.0 => _, inout("r2") type_id => _, lateout("r0") object,
+                lateout("r3") _, lateout("r4") _, lateout("r5") _, options(nomem, nostack),
+            );
+        }
+        Object(object)
+    }
+
     #[inline(always)]
     pub fn get<T: Default>(self) -> T {
         // SAFETY: the helper checks the address, and `T` is always a plain integer.
@@ -130,6 +150,27 @@ impl<T> Entries<T> for PerCpuArray<T> {
     #[inline(always)]
     fn pointer(&self, index: u32) -> Option<*mut T> {
         self.get_ptr_mut(index)
+    }
+}
+
+/// A table in a global. Unlike a map's, its entries are found with no lookup.
+#[repr(transparent)]
+pub struct Table<T, const ENTRIES: usize>(UnsafeCell<[T; ENTRIES]>);
+
+// SAFETY: as for `Entries::entry`.
+unsafe impl<T, const ENTRIES: usize> Sync for Table<T, ENTRIES> {}
+
+impl<T: Zeroable, const ENTRIES: usize> Table<T, ENTRIES> {
+    pub const fn zeroed() -> Self {
+        // SAFETY: zeros are a valid `T`.
+        Self(UnsafeCell::new(unsafe { core::mem::zeroed() }))
+    }
+
+    /// The entry for `hash`, which others may share.
+    #[inline(always)]
+    pub fn slot(&self, hash: u64) -> &'static mut T {
+        // SAFETY: the index is in bounds, and the rest is as for `Entries::entry`.
+        unsafe { &mut *self.0.get().cast::<T>().add(hash as usize % ENTRIES) }
     }
 }
 

@@ -2,8 +2,11 @@
 //!
 //! The tracepoints come first. The fentry and fexit programs stand in for the three that kernels
 //! before 6.12 lack.
+//!
+//! No function may be `#[cold]`: that moves it to another section, and aya misdirects calls there.
 #![no_std]
 #![no_main]
+#![feature(asm_experimental_arch)]
 #![allow(missing_docs, reason = "aya's macros make each entry point public")]
 
 mod arch;
@@ -17,6 +20,7 @@ mod processes;
 mod progress;
 mod references;
 mod ring;
+mod sampling;
 mod stacks;
 mod threads;
 

@@ -8,13 +8,13 @@ use aya_log_ebpf::warn;
 use crate::kernel::Object;
 use crate::membership::{self, TRACED};
 use crate::ring;
-use crate::threads::{self, Thread};
+use crate::threads;
 
 #[inline(always)]
 pub fn forked(ctx: &BtfTracePointContext, child: Object) {
     let tid: u32 = child.load(Field::TaskPid);
     threads::forget(tid);
-    let Some(parent) = traced(Object::current_task()) else { return };
+    let Some(parent) = threads::current(Object::current_task()) else { return };
     if tid != child.load::<u32>(Field::TaskTgid) {
         return;
     }
@@ -29,7 +29,7 @@ pub fn forked(ctx: &BtfTracePointContext, child: Object) {
 #[inline(always)]
 pub fn executed() {
     let task = Object::current_task();
-    let Some(thread) = traced(task) else { return };
+    let Some(thread) = threads::current(task) else { return };
     thread.end_miss(task);
     thread.flush();
     let pid = thread.pid;
@@ -42,7 +42,7 @@ pub fn executed() {
 #[inline(always)]
 pub fn exiting() {
     let task = Object::current_task();
-    if let Some(thread) = traced(task) {
+    if let Some(thread) = threads::current(task) {
         thread.end_miss(task);
         thread.flush();
     }
@@ -63,9 +63,4 @@ pub fn announce(kind: u8, pid: u32, parent: u32) {
     // The daemon must look at a new program's namespace while it lives.
     let urgent = kind == kind::EXEC || kind == kind::JOIN;
     ring::send(&Lifecycle { kind: kind.into(), pid, parent, command }, urgent);
-}
-
-#[inline(always)]
-fn traced(task: Object) -> Option<&'static mut Thread> {
-    threads::current(ring::control()?, task)
 }

@@ -59,10 +59,8 @@ pub fn is_news(run: &Pages) -> bool {
     if start + pages > CHUNK_PAGES {
         return true;
     }
-    let (Some(recent), Some(control)) = (recent(run.file, run.first), ring::control()) else {
-        return true;
-    };
-    let user = run.context ^ u64::from(control.epoch) << 8 ^ u64::from(run.kind);
+    let Some(recent) = recent(run.file, run.first) else { return true };
+    let user = run.context ^ u64::from(ring::control().epoch) << 8 ^ u64::from(run.kind);
     let tag = mix(run.file.wrapping_add(run.first / CHUNK_PAGES), user);
     if recent.tag != tag {
         *recent = Recent { tag, pages: 0 };

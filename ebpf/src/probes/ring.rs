@@ -3,12 +3,12 @@
 use ampd_ebpf::{Control, Counters};
 use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
+use aya_ebpf::maps::{PerCpuArray, RingBuf};
 
-use crate::kernel::Entries;
+use crate::kernel::{Entries, Table};
 
 /// The daemon is woken each time the backlog grows by this many bytes. It also polls.
-const WAKE_BYTES: u64 = 128 << 10;
+const WAKE_BYTES: u64 = 32 << 10;
 /// The daemon is woken after this many inserted pages, since they use up free memory.
 const WAKE_PAGES: u64 = 256;
 /// A small miss counts as this many, so that the daemon can prefetch the next in time.
@@ -16,14 +16,16 @@ const MISS_PAGES: u32 = 8;
 
 #[map]
 pub static RECORDS: RingBuf = RingBuf::with_byte_size(0, 0);
-#[map]
-static CONTROL: Array<Control> = Array::with_max_entries(1, 0);
+// A section of its own makes it a map of its own, which the daemon writes.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".bss.control")]
+static CONTROL: Table<Control, 1> = Table::zeroed();
 #[map]
 static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
 
 #[inline(always)]
-pub fn control() -> Option<&'static Control> {
-    CONTROL.get(0)
+pub fn control() -> &'static Control {
+    CONTROL.slot(0)
 }
 
 #[inline(always)]
@@ -76,5 +78,5 @@ pub fn is_worth_waking(pages: u32) -> bool {
 /// Whether the daemon must hear of readers' progress soon, to stay ahead of them.
 #[inline(always)]
 pub fn is_prefetching() -> bool {
-    control().is_some_and(|control| control.prefetching != 0)
+    control().prefetching != 0
 }

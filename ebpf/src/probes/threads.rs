@@ -1,17 +1,14 @@
-//! What the probes remember of each thread, in arrays indexed by thread ID.
+//! What the probes remember of each thread, in a table indexed by thread ID.
 //!
-//! An array lookup is inlined where a hash lookup is a call, and every read on the machine pays
-//! for this one. A thread that loses its entry to another starts afresh.
+//! Every read on the machine pays for this lookup, so it makes no call and touches one page.
+//! A thread that loses its entry to another starts afresh.
 
-use ampd_ebpf::{Control, Field, Pages, Setting, context, kind};
-use aya_ebpf::macros::map;
-use aya_ebpf::maps::Array;
+use ampd_ebpf::{Field, Pages, Setting, context, kind};
 use bytemuck::Zeroable;
 
-use crate::kernel::{Entries, Object, PAGE_SHIFT, fresh_name, setting};
+use crate::arch::Registers;
+use crate::kernel::{Address, Object, PAGE_SHIFT, Table, fresh_name, setting};
 use crate::{membership, progress, ring};
-
-const SLOTS: u32 = 8192;
 
 /// The pages last referenced in one file.
 #[repr(C)]
@@ -22,80 +19,81 @@ pub struct Span {
     pub last: u64,
 }
 
+/// What every read needs comes first.
 #[repr(C)]
+#[derive(Zeroable)]
 pub struct Thread {
+    /// The key of a thread with this entry that is known not to be traced.
+    ignored: u64,
     key: u64,
     /// Makes this thread's call sites its own.
     pub salt: u64,
-    pub pid: u32,
-    pub tid: u32,
+    /// Where the kernel saves its user registers.
+    registers: Address,
     /// The kernel's count of the bytes that it has read from disk, as far as reported.
     read_bytes: u64,
-    /// Who is charged for further disk reads: the context and file of the latest miss.
-    pub miss_context: u64,
-    pub miss_file: u64,
-    /// The call site of that miss, or zero once the call has gone on to use the pages.
+    /// The call site of the latest miss, or zero once the call has gone on to use the pages.
     pub miss_site: u64,
-    /// The page of code that faulted last.
-    pub code_page: u64,
     /// The latest batch of a read, as the kernel gave it.
     pub batch: Span,
     /// The latest reference to each of a few files.
     pub latest: [Span; 4],
+    pub pid: u32,
+    pub tid: u32,
+    /// Who is charged for further disk reads: the context and file of the latest miss.
+    pub miss_context: u64,
+    pub miss_file: u64,
+    /// The page of code that faulted last.
+    pub code_page: u64,
     /// A run of pages that may yet grow. It is empty when `pages` is zero.
     pub run: Pages,
     /// The record being built, kept here since the BPF stack is small.
     pub record: Pages,
 }
 
-#[map]
-static THREADS: Array<Thread> = Array::with_max_entries(SLOTS, 0);
-/// The keys of threads known not to be traced.
-#[map]
-static IGNORED: Array<u64> = Array::with_max_entries(SLOTS, 0);
+#[unsafe(no_mangle)]
+static THREADS: Table<Thread, 8192> = Table::zeroed();
 
 /// The state of the current task, if it is traced.
 #[inline(always)]
-pub fn current(control: &Control, task: Object) -> Option<&'static mut Thread> {
+pub fn current(task: Object) -> Option<&'static mut Thread> {
     let tid: u32 = task.load(Field::TaskPid);
-    let mut key = u64::from(control.membership) << 32 | u64::from(tid);
+    let mut key = u64::from(ring::control().membership) << 32 | u64::from(tid);
     if setting(Setting::Cgroup) != 0 {
         // A thread that moves to another cgroup gets another key, and so asks again.
         key ^= task.address().read::<u64>(Field::TaskCgroups) << 24;
     }
-    let ignored = IGNORED.entry(tid % SLOTS)?;
-    if *ignored == key {
-        return None;
-    }
-    let thread = THREADS.entry(tid % SLOTS)?;
-    if thread.key != key {
-        let pid = membership::traced_pid();
-        if pid == 0 {
-            *ignored = key;
-            return None;
-        }
-        thread.take_over(pid, tid);
-        thread.key = key;
-    }
-    Some(thread)
+    let thread = THREADS.slot(tid.into());
+    let is_traced = thread.ignored != key && (thread.key == key || thread.ask(key, tid));
+    is_traced.then_some(thread)
 }
 
 /// Drops what is known of a thread ID, which now means another thread or another program.
 #[inline(always)]
 pub fn forget(tid: u32) {
-    if let Some(ignored) = IGNORED.entry(tid % SLOTS) {
-        *ignored = 0;
-    }
-    if let Some(thread) = THREADS.entry(tid % SLOTS)
-        && thread.tid == tid
-    {
+    let thread = THREADS.slot(tid.into());
+    thread.ignored = 0;
+    if thread.tid == tid {
         thread.key = 0;
         thread.tid = 0;
     }
 }
 
 impl Thread {
+    /// Finds out whether the current thread is traced, and keeps the answer under `key`.
     #[inline(never)]
+    fn ask(&mut self, key: u64, tid: u32) -> bool {
+        let pid = membership::traced_pid();
+        if pid == 0 {
+            self.ignored = key;
+        } else {
+            self.take_over(pid, tid);
+            self.key = key;
+        }
+        pid != 0
+    }
+
+    #[inline(always)]
     fn take_over(&mut self, pid: u32, tid: u32) {
         self.flush();
         if self.tid != tid {
@@ -114,8 +112,15 @@ impl Thread {
             }
             self.salt = fresh_name(tid);
         }
+        self.registers = Registers::current().0.address();
         self.pid = pid;
         self.tid = tid;
+    }
+
+    /// The registers of this thread, which is `task`.
+    #[inline(always)]
+    pub fn registers(&self, task: Object) -> Registers {
+        Registers::again(task, self.registers)
     }
 
     /// A record of this thread's, with no weight.
@@ -157,6 +162,14 @@ impl Thread {
     /// Closes the books on a miss, now that its pages are being used.
     #[inline(always)]
     pub fn end_miss(&mut self, task: Object) {
+        let unsettled = task.load::<u64>(Field::TaskReadBytes).wrapping_sub(self.read_bytes);
+        if unsettled >> PAGE_SHIFT | self.miss_site != 0 {
+            self.close_books(task);
+        }
+    }
+
+    #[inline(never)]
+    fn close_books(&mut self, task: Object) {
         self.settle_disk_reads(task);
         if self.miss_site != 0 {
             self.flush();

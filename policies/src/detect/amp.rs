@@ -164,6 +164,14 @@ impl AmpDetector {
         self.progress += self.sampling.scale();
         self.unsampled = 0;
         let length = self.pages.len();
+        // One sampled page says nothing of order, so the verdict from a finer sample stands.
+        if self.pages == [hash]
+            && self.sampling > Sampling::EXACT
+            && self.evidence.repeats >= MIN_REPEATS
+        {
+            self.visits[0] = Visit { progress: self.progress, clock };
+            return;
+        }
         self.evidence.decay(1.0 - 1.0 / length.max(MIN_WINDOW) as f64);
         if let Some(position) = self.pages.iter().position(|&page| page == hash) {
             self.pages.remove(position);

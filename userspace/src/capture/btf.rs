@@ -8,12 +8,15 @@ const MAGIC: u32 = 0xeb9f;
 const STRUCT: u32 = 4;
 const UNION: u32 = 5;
 const ENUM: u32 = 6;
+const FUNCTION: u32 = 12;
 /// `typedef`, `volatile`, `const`, `restrict` and type tags, which only refer to another type.
 const ALIASES: [u32; 5] = [8, 9, 10, 11, 18];
 const MAX_NESTING: usize = 16;
 
 #[derive(Clone, Copy)]
 struct Type<'a> {
+    /// Where its name lies among the strings.
+    name: u32,
     kind: u32,
     /// Whether members' offsets share their word with a bit-field size.
     has_bit_fields: bool,
@@ -57,10 +60,15 @@ impl<'a> KernelTypes<'a> {
                 _ => return None,
             };
             let (body, after) = rest.get(12..)?.split_at_checked(4 * body_words)?;
-            let found =
-                Type { kind, has_bit_fields: info >> 31 == 1, size_or_type: word(rest, 2)?, body };
+            let found = Type {
+                name: word(rest, 0)?,
+                kind,
+                has_bit_fields: info >> 31 == 1,
+                size_or_type: word(rest, 2)?,
+                body,
+            };
             if matches!(kind, STRUCT | ENUM) {
-                this.named.entry(this.string(word(rest, 0)?)?).or_default().push(found);
+                this.named.entry(this.string(found.name)?).or_default().push(found);
             }
             this.types.push(found);
             rest = after;
@@ -84,12 +92,25 @@ impl<'a> KernelTypes<'a> {
         Some(self.named.get(name.as_bytes())?.first()?.size_or_type)
     }
 
+    pub fn struct_id(&self, name: &str) -> Option<u32> {
+        self.id(STRUCT, name)
+    }
+
+    pub fn function_id(&self, name: &str) -> Option<u32> {
+        self.id(FUNCTION, name)
+    }
+
     pub fn enumerator(&self, enumeration: &str, name: &str) -> Option<u32> {
         let mut items = self.named.get(enumeration.as_bytes())?.first()?.body.chunks_exact(8);
         let is_wanted = |item: &&[u8]| {
             word(item, 0).and_then(|offset| self.string(offset)) == Some(name.as_bytes())
         };
         word(items.find(is_wanted)?, 1)
+    }
+
+    fn id(&self, kind: u32, name: &str) -> Option<u32> {
+        let is_it = |it: &Type| it.kind == kind && self.string(it.name) == Some(name.as_bytes());
+        Some(self.types.iter().position(is_it)? as u32 + 1)
     }
 
     fn member(&self, within: Type<'a>, name: &[u8], depth: usize) -> Option<(u32, Type<'a>)> {
@@ -150,6 +171,7 @@ mod tests {
         assert_eq!(types.offset("outer.shared"), Some(4));
         assert_eq!(types.offset("outer.absent"), None);
         assert_eq!(types.size("outer"), Some(8));
+        assert_eq!((types.struct_id("outer"), types.function_id("outer")), (Some(3), None));
     }
 
     #[test]

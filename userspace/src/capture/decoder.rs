@@ -8,6 +8,7 @@ use anyhow::Result;
 
 use super::contexts::Contexts;
 use super::files::Files;
+use super::governor::Load;
 use super::processes::{Processes, is_alive};
 use super::split;
 use super::tables::Tables;
@@ -37,8 +38,10 @@ pub struct Decoder {
     pub contexts: Contexts,
     /// What has been decoded and not yet taken.
     pub seen: Vec<Observation>,
-    /// References whose stacks were copied, from call sites busy enough to be sampled.
-    pub sampled_copies: u64,
+    /// The work since the governor last took it.
+    pub load: Load,
+    /// The file named by the previous record, if it named one.
+    just_named: Option<FileId>,
 }
 
 impl Decoder {
@@ -50,7 +53,8 @@ impl Decoder {
             processes,
             contexts,
             seen: Vec::new(),
-            sampled_copies: 0,
+            load: Load::default(),
+            just_named: None,
         })
     }
 
@@ -93,8 +97,7 @@ impl Decoder {
         let file = FileId(record.file);
         let range = PageRange { file, first: record.first, pages: record.pages };
         let process = ProcessId(record.pid);
-        self.sampled_copies +=
-            u64::from(record.shift > 0 && context::TICKETS.contains(&record.context));
+        let is_new_file = self.just_named.take() == Some(file);
         let context = (record.context != context::FOREIGN).then(|| {
             let (context, description) = self.contexts.resolve(record.context);
             self.seen.extend(description.map(Observation::Event));
@@ -114,12 +117,17 @@ impl Decoder {
             }
             (_, None) => Observation::Foreign(range, access),
             (kind::DISK_READ, Some(context)) => {
+                self.load.disk_pages += u64::from(record.pages);
                 Observation::Event(Event::DiskRead { process, context, file, pages: record.pages })
             }
             (_, Some(context)) => {
                 let (sampling, weight) = (record.shift.into(), record.weight);
                 let reference = Reference { process, context, range, access, sampling, weight };
                 if record.flags & flag::PROGRESS_ONLY == 0 {
+                    if sampling >= self.tables.sampling() {
+                        let was_copied = context::TICKETS.contains(&record.context);
+                        self.load.count(&reference, was_copied, is_new_file);
+                    }
                     Observation::Event(Event::Reference(reference))
                 } else {
                     Observation::Progress(reference)
@@ -138,6 +146,7 @@ impl Decoder {
 
     fn file(&mut self, record: &FileName, names: &[u8]) {
         self.meet(record.pid);
+        self.just_named = Some(FileId(record.file));
         self.files.make_room(|file| self.tables.unwatch(file));
         let path = self.files.learn(record, names, self.processes.get(record.pid).namespace);
         self.emit(Event::File { id: FileId(record.file), path });

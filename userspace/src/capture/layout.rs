@@ -10,6 +10,9 @@ pub struct Layout {
     pub offsets: [u32; FIELD_COUNT],
     pub large_folio_mask: u64,
     pub upid_size: u64,
+    /// The BTF IDs of `bpf_rdonly_cast` and `struct pt_regs`, or zeros before Linux 6.2.
+    pub cast_function: u32,
+    pub registers_type: u32,
     pub registers: RegisterLayout,
 }
 
@@ -39,8 +42,12 @@ impl Layout {
         }
         let head = types.enumerator("pageflags", "PG_head").with_context(|| missing("PG_head"))?;
         let system_call = offsets[Field::RegsSyscall as usize] as usize / 8;
+        let cast = types.function_id("bpf_rdonly_cast").zip(types.struct_id("pt_regs"));
+        let (cast_function, registers_type) = cast.unwrap_or_default();
         Ok(Self {
             offsets,
+            cast_function,
+            registers_type,
             large_folio_mask: 1 << head,
             upid_size: types.size("upid").with_context(|| missing("upid"))?.into(),
             registers: RegisterLayout { by_dwarf_number, system_call },

@@ -7,6 +7,7 @@ mod drain;
 mod files;
 mod governor;
 mod layout;
+mod linking;
 mod locator;
 pub mod maps;
 mod mounts;
@@ -17,7 +18,7 @@ mod teacher;
 
 pub use decoder::{Decoder, Observation};
 pub use drain::{Batch, Drain, Drained};
-pub use governor::{Governor, Load};
+pub use governor::Governor;
 pub use locator::Locator;
 pub use mounts::MountTable;
 pub use probes::Probes;

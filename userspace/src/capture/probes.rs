@@ -12,13 +12,14 @@ use aya_log::EbpfLogger;
 use rustix::thread::CapabilitySet;
 
 use super::layout::Layout;
+use super::linking::link;
 use super::tables::{Tables, kernel_bytes};
 use crate::event::{Probe, ProbeState, ProbeStatus};
 use crate::target::Cgroup;
 
 const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 const INITIAL_PID_NAMESPACE: u64 = 0xefff_fffc;
-static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/probes.o");
+pub(super) static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/probes.o");
 
 /// Programs that work together, each with the tracepoint or function that it attaches to.
 type Attachment = &'static [(&'static str, &'static str)];
@@ -69,12 +70,12 @@ impl Probes {
         })?;
         let layout = Layout::from_btf(&raw_btf)?;
         let settings = settings(&layout, cgroup, ring_bytes)?;
+        let constants = Vec::from_iter(layout.offsets.map(u64::from).into_iter().chain(settings));
+        let object = link(OBJECT, &constants, layout.cast_function)?;
         let mut programs = EbpfLoader::new()
             .btf(None)
-            .override_global("OFFSETS", &layout.offsets, true)
-            .override_global("SETTINGS", &settings, true)
             .map_max_entries("RECORDS", ring_bytes)
-            .load(OBJECT)
+            .load(&object)
             .context(
                 "the kernel refused the probes' maps; `ampd doctor` checks the likely causes",
             )?;
@@ -135,6 +136,7 @@ fn settings(
         (Setting::PidNamespace, if namespace == INITIAL_PID_NAMESPACE { 0 } else { namespace }),
         (Setting::Cgroup, cgroup.map_or(0, Cgroup::id)),
         (Setting::Hierarchy, cgroup.map_or(0, Cgroup::hierarchy_id).into()),
+        (Setting::RegistersType, layout.registers_type.into()),
         (Setting::CopyBacklog, u64::from(ring_bytes) / 8 * 5),
     ] {
         settings[setting as usize] = value;

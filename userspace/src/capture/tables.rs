@@ -40,7 +40,7 @@ impl Tables {
             registers,
             orders: Control::default(),
             names_given: 0,
-            control: take(programs, "CONTROL")?,
+            control: take(programs, ".bss.control")?,
             counters: take(programs, "COUNTERS")?,
             traced: take(programs, "TRACED")?,
             shapes: take(programs, "SHAPES")?,
@@ -51,6 +51,10 @@ impl Tables {
 
     pub fn set_sampling(&mut self, sampling: Sampling) {
         self.order(|orders| orders.shift = sampling.shift().into());
+    }
+
+    pub fn sampling(&self) -> Sampling {
+        Sampling::from(self.orders.shift as u8)
     }
 
     /// Asks for every reader's progress, or stops asking. Each call that asks starts a new epoch.

@@ -12,7 +12,7 @@ use tokio::sync::{oneshot, watch};
 use super::blind_spots::BlindSpots;
 use super::subject::Subject;
 use crate::advice::Advisors;
-use crate::capture::{Batch, Decoder, Governor, Load, Observation, Tables};
+use crate::capture::{Batch, Decoder, Governor, Observation, Tables};
 use crate::event::{Capture, Event, Health, PAGE_SIZE};
 use crate::profile::{Profile, Snapshot};
 use crate::recording::{Outcome, Recorder};
@@ -69,8 +69,7 @@ pub struct Engine {
     last_sweep: Instant,
     last_status: Instant,
     last_snapshot: Instant,
-    /// Since the last tick.
-    load: Load,
+    last_governed: Instant,
     is_busy: bool,
     has_news: bool,
     events_lost: u64,
@@ -101,7 +100,7 @@ impl Engine {
             last_sweep: now,
             last_status: now,
             last_snapshot: now,
-            load: Load::default(),
+            last_governed: now,
             is_busy: true,
             has_news: true,
             events_lost: 0,
@@ -153,6 +152,9 @@ impl Engine {
         self.publish(&Event::Clock(self.started.elapsed()));
         batch.records().for_each(|record| self.decoder.decode(record));
         drop(batch);
+        if self.governor.is_burst(self.decoder.load) {
+            self.govern();
+        }
         self.dispatch();
         self.advisors.advise(self.started.elapsed(), &self.profile, &mut self.decoder);
     }
@@ -164,11 +166,6 @@ impl Engine {
             if let Observation::Event(event) = &observation {
                 self.publish(event);
                 match event {
-                    Event::Reference(reference)
-                        if reference.sampling >= self.governor.sampling() =>
-                    {
-                        self.load.references += 1;
-                    }
                     Event::DiskRead { context, pages: NOTABLE_UNCACHED_PAGES.., .. }
                         if context.0 == context::UNCACHED =>
                     {
@@ -188,11 +185,12 @@ impl Engine {
     }
 
     fn tick(&mut self) {
-        let interval = std::mem::replace(&mut self.last_tick, Instant::now()).elapsed();
+        self.last_tick = Instant::now();
         self.count_losses();
-        self.load.copies = std::mem::take(&mut self.decoder.sampled_copies);
-        self.governor.update(std::mem::take(&mut self.load), interval);
-        self.decoder.tables.set_sampling(self.governor.sampling());
+        // Just after a burst, there is too little to judge a rate by.
+        if self.last_governed.elapsed() >= BUSY_TICK / 2 {
+            self.govern();
+        }
         self.advisors.tick(&mut self.decoder);
         let notes = self.blind_spots.survey(self.started.elapsed(), self.decoder.processes.pids());
         self.publish_notes(notes);
@@ -217,6 +215,12 @@ impl Engine {
         }
     }
 
+    fn govern(&mut self) {
+        let interval = std::mem::replace(&mut self.last_governed, Instant::now()).elapsed();
+        self.governor.update(std::mem::take(&mut self.decoder.load), interval);
+        self.decoder.tables.set_sampling(self.governor.sampling());
+    }
+
     fn check_alive(&mut self) {
         if self.decoder.processes.pids().next().is_none() && self.subject.ends_when_empty() {
             self.alive = None;
@@ -226,7 +230,7 @@ impl Engine {
     fn count_losses(&mut self) {
         let lost = self.decoder.tables.counters().lost;
         if lost > self.events_lost {
-            self.load.events_lost += lost - std::mem::replace(&mut self.events_lost, lost);
+            self.decoder.load.events_lost += lost - std::mem::replace(&mut self.events_lost, lost);
             self.advisors.note_lost_events();
             self.reaping = 2;
         }

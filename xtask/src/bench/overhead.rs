@@ -127,7 +127,7 @@ impl Timed<'_> {
         let rounds = self.args.runs.unwrap_or(20);
         let rival_rounds = self.args.rival_runs.unwrap_or(rounds);
         let rivals = Rival::ALL.map(|rival| (Tracer::Rival(rival), rival_rounds));
-        let tracers = [[(Tracer::Ampd, rounds), (Tracer::Exact, rounds)], rivals].concat();
+        let tracers = [[(Tracer::Ampd, rounds), (Tracer::Exact, rival_rounds)], rivals].concat();
         if rival_rounds > 0 {
             apt_install(Rival::PACKAGES)?;
         }

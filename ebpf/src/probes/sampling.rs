@@ -1,0 +1,148 @@
+//! Deciding which references are worth a stack.
+//!
+//! A reference is sent if it touches a page in the hash sample, which the detectors need, or if
+//! its call site has counted enough pages since it last reported, which keeps totals right.
+
+use ampd_ebpf::{GOLDEN_RATIO, MAX_SEARCH, context, mix};
+use bytemuck::Zeroable;
+
+use crate::arch::Registers;
+use crate::files::{self, Inode};
+use crate::kernel::Table;
+use crate::threads::{Span, Thread};
+use crate::{progress, ring, stacks};
+
+const SITE_BITS: u32 = 14;
+/// A call site is not sampled until it has referenced this many pages, so small ones are found.
+const YOUNG_PAGES: u32 = 128;
+/// Progress is better sent under a context than a ticket, but some stacks are never recognised.
+const MAX_RETRIES: u8 = 4;
+
+/// One thread at one program counter and stack pointer, with one size of read. Several contexts
+/// may share it.
+#[repr(C)]
+#[derive(Zeroable)]
+struct Site {
+    key: u64,
+    /// The context last seen here.
+    context: u64,
+    /// Pages reported from here, up to the largest `u32`.
+    seen: u32,
+    /// Pages not yet reported as weight, and how many make a report due.
+    unreported: u32,
+    due: u32,
+    /// How many times in a row its stack has gone unrecognised.
+    copies: u8,
+    /// Nonzero once two contexts have been recognised here.
+    is_shared: u8,
+    /// The coarsest sample that its age allows.
+    coarsest: u16,
+}
+
+#[unsafe(no_mangle)]
+static SITES: Table<Site, { 1 << SITE_BITS }> = Table::zeroed();
+
+#[inline(always)]
+pub fn site_key(thread: &Thread, registers: Registers, read_length: u64) -> u64 {
+    // One function often reads a header and then a body, and only the length tells those apart.
+    let size = u64::from(read_length >= 512) + u64::from(read_length > 4096);
+    let place = registers.ip() ^ registers.sp() << 16 ^ size << 62;
+    (thread.salt ^ place).wrapping_mul(GOLDEN_RATIO) | 1
+}
+
+/// Counts a reference at the site with this key, and sends it if need be. Most are not sent, so
+/// that part is kept out of line.
+#[inline(always)]
+pub fn reference(thread: &mut Thread, inode: Inode, key: u64, kind: u8, span: Span) {
+    if span.first > span.last {
+        return;
+    }
+    let pages = (span.last - span.first + 1) as u32;
+    let site = SITES.slot(key >> (64 - SITE_BITS));
+    if site.key != key {
+        site.start(key);
+    }
+    let shift = ring::control().shift.min(site.coarsest.into()) % 32;
+    site.unreported += pages;
+    let wanted = site.unreported >= site.due || touches_sample(span.file, span.first, pages, shift);
+    if wanted || ring::control().follow != 0 {
+        thread.record = thread.pages(kind, span.file, span.first, pages, site.context);
+        thread.record.shift = shift as u8;
+        report(thread, site, inode, wanted);
+    }
+}
+
+/// Sends the thread's `record` with its stack if it is wanted, and else as progress.
+#[inline(never)]
+fn report(thread: &mut Thread, site: &mut Site, inode: Inode, wanted: bool) {
+    let (file, pages) = (thread.record.file, thread.record.pages);
+    if !wanted && !(1..MAX_RETRIES).contains(&site.copies) {
+        if files::is_watched(file) {
+            progress::extend(thread, thread.record.first + u64::from(pages) > inode.last_page());
+        }
+        return;
+    }
+    // Most faults come once, while a program starts, and are not worth a wake-up.
+    let has_come_back = site.seen > 0;
+    if thread.record.shift == 0 || site.unreported >= site.due {
+        thread.record.weight = site.take_weight(thread.record.shift.into());
+    }
+    thread.flush();
+    site.note_context(stacks::identify(thread, has_come_back));
+    thread.record.context = site.context;
+    inode.watch(file, thread.pid);
+    ring::send(&thread.record, ring::is_prefetching() && ring::is_worth_waking(pages));
+}
+
+impl Site {
+    #[inline(never)]
+    fn start(&mut self, key: u64) {
+        *self = Self { key, context: context::OVERLOAD, ..Self::zeroed() };
+    }
+
+    #[inline(always)]
+    fn note_context(&mut self, found: u64) {
+        let previous = core::mem::replace(&mut self.context, found);
+        self.is_shared |=
+            u8::from(previous != found && previous.min(found) >= context::TICKETS.end);
+        let was_copied = context::TICKETS.contains(&found);
+        self.copies = if was_copied { self.copies.saturating_add(1) } else { 0 };
+    }
+
+    /// Returns the pages to report, and sets when the next report is due.
+    ///
+    /// At most about a fiftieth of a site's pages go unreported. Contexts that share a site get
+    /// their shares by lot, so there the reports come more often, and their interval is jittered.
+    #[inline(always)]
+    fn take_weight(&mut self, shift: u32) -> u32 {
+        self.seen = self.seen.saturating_add(self.unreported);
+        // Each quadrupling of age allows a quarter of the sample, so each costs as many stacks.
+        self.coarsest = match self.seen / YOUNG_PAGES {
+            0 => 0,
+            1..4 => 2,
+            4..16 => 4,
+            16..64 => 6,
+            _ => u16::MAX,
+        };
+        let interval = if self.is_shared == 0 { self.seen / 64 } else { self.seen / 512 };
+        let interval = u64::from(interval).min(2 << (shift % 32));
+        self.due = (interval / 2 + ((interval * (mix(0, self.seen.into()) & 0xff)) >> 8)) as u32;
+        core::mem::take(&mut self.unreported)
+    }
+}
+
+#[inline(always)]
+fn touches_sample(file: u64, first: u64, pages: u32, shift: u32) -> bool {
+    let (mut hash, limit) =
+        (file.wrapping_add(first).wrapping_mul(GOLDEN_RATIO), u64::MAX >> shift);
+    for page in 1..=MAX_SEARCH {
+        if hash <= limit {
+            return true;
+        }
+        if page == pages {
+            return false;
+        }
+        hash = hash.wrapping_add(GOLDEN_RATIO);
+    }
+    true
+}
