@@ -3,6 +3,7 @@
 mod advice;
 mod advice_cases;
 mod data;
+mod empty_probe;
 mod figures;
 mod overhead;
 mod postgres;

@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 
 use super::Args;
 use super::data::Data;
+use super::empty_probe;
 use super::figures::{Samples, Table, mebibytes};
 use super::rivals::Rival;
 use crate::tools::apt_install;
@@ -63,6 +64,7 @@ pub struct Capture {
 
 #[derive(Clone, Copy)]
 enum Tracer {
+    Empty,
     Ampd,
     Exact,
     Rival(Rival),
@@ -127,7 +129,8 @@ impl Timed<'_> {
         let rounds = self.args.runs.unwrap_or(20);
         let rival_rounds = self.args.rival_runs.unwrap_or(rounds);
         let rivals = Rival::ALL.map(|rival| (Tracer::Rival(rival), rival_rounds));
-        let tracers = [[(Tracer::Ampd, rounds), (Tracer::Exact, rival_rounds)], rivals].concat();
+        let ours = [(Tracer::Ampd, rounds), (Tracer::Empty, rounds), (Tracer::Exact, rival_rounds)];
+        let tracers = [&ours[..], &rivals].concat();
         if rival_rounds > 0 {
             apt_install(Rival::PACKAGES)?;
         }
@@ -177,10 +180,12 @@ impl Timed<'_> {
         let captures = || runs.iter().map(|(_, capture)| capture);
         let whole_stacks = match tracer {
             _ if self.name == BYSTANDER => None,
+            Tracer::Empty => None,
             Tracer::Rival(rival) => Some(rival.whole_stacks(&self.trial, &self.data.output()?)?),
             _ => Some(Samples::from_iter(captures().filter_map(|it| it.whole_stacks)).median()),
         };
         let (label, goal) = match tracer {
+            Tracer::Empty => ("empty probe", String::new()),
             Tracer::Ampd => ("ampd", format!("{goal:.2}")),
             Tracer::Exact => ("ampd --exact", String::new()),
             Tracer::Rival(rival) => (rival.name(), String::new()),
@@ -207,6 +212,11 @@ impl Timed<'_> {
         let idle = Process::held(&Command::new("true"), None)?;
         let target = if self.name == BYSTANDER { idle.id() } else { process.id() };
         let flags = match tracer {
+            Tracer::Empty => {
+                let _attached = empty_probe::attach()?;
+                let nothing = Capture { whole_stacks: None, events_lost: 0, memory: 0 };
+                return Ok((self.trial.complete(process)?.elapsed, nothing));
+            }
             Tracer::Ampd => self.args.flags(),
             Tracer::Exact => vec!["--exact"],
             Tracer::Rival(rival) => {
