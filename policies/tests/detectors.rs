@@ -172,6 +172,22 @@ fn a_loop_keeps_its_verdict_when_the_sample_is_down_to_one_page() {
 }
 
 #[test]
+fn a_coarse_sample_of_a_small_file_shows_a_change_of_phase_in_eight_passes() {
+    for seed in 0..20 {
+        let mut target = Target::started(4, seed);
+        (0..7).for_each(|_| target.scan(4096, 1));
+        target.sampling = 8.into();
+        target.scan(4096, 1);
+        assert_eq!(target.amp(), Pattern::Loop, "seed {seed}");
+        for _ in 0..8 * 4096 {
+            let page = target.rng.u64(..4096);
+            target.read(page, 1);
+        }
+        assert_eq!(target.amp(), Pattern::Other, "seed {seed}");
+    }
+}
+
+#[test]
 fn one_pass_is_sequential_and_three_are_a_loop() {
     for (pages, shift) in [(256, 0), (4096, 4), (100_000, 0), (100_000, 4)] {
         for run in [1, 32, 256] {

@@ -38,7 +38,6 @@ impl FirstPass {
     /// Takes in `weight` more references, and the verdict after them, in a cache of `capacity`.
     pub fn note_verdict(&mut self, weight: u32, pattern: Pattern, footprint: u64, capacity: u64) {
         self.references += u64::from(weight);
-
         match pattern {
             Pattern::Sequential if self.leaps_in_bulk(capacity) && footprint > capacity / 2 => {
                 self.verdict_due = self.references + footprint;

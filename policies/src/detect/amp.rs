@@ -16,6 +16,9 @@ const CLUSTERED_ABOVE: f64 = 0.6;
 const CAPACITY: usize = 512;
 /// The least number of samples over which evidence decays.
 const MIN_WINDOW: usize = 128;
+/// Under a sample this coarse, a short list's evidence decays sooner, down to this many samples.
+const COARSE_SHIFT: u8 = 6;
+const COARSE_WINDOW: usize = 56;
 /// Fewer repeats than this are too little evidence.
 const MIN_REPEATS: f64 = 6.0;
 /// With this many repeats, the mean decides however widely they scatter.
@@ -88,6 +91,8 @@ impl AmpDetector {
         self.epoch.coarsest_input = self.epoch.coarsest_input.max(reference.sampling);
         if reference.sampling > self.sampling {
             self.resample(reference.sampling);
+            // The many samples of a finer rate would long outweigh the few that follow.
+            self.evidence.decay((self.window() as f64 / self.evidence.repeats).min(1.0));
         }
         if self.unsampled > BLIND_SAMPLES * self.sampling.scale() {
             self.look_closer();
@@ -151,6 +156,14 @@ impl AmpDetector {
         (self.evidence.repeats > 0.0).then(|| sum / self.evidence.repeats)
     }
 
+    /// The samples over which evidence decays. A coarse sample of a small file would otherwise
+    /// take dozens of passes to show a change of phase.
+    fn window(&self) -> usize {
+        let length = self.pages.len();
+        let least = if self.sampling.shift() < COARSE_SHIFT { MIN_WINDOW } else { COARSE_WINDOW };
+        (3 * length).clamp(least, MIN_WINDOW).max(length)
+    }
+
     fn note_order(&mut self, reference: &Reference) {
         let (range, previous) = (reference.range, self.previous);
         let reach = SWEEP_PAGES.max(4 * reference.sampling.scale());
@@ -172,7 +185,7 @@ impl AmpDetector {
             self.visits[0] = Visit { progress: self.progress, clock };
             return;
         }
-        self.evidence.decay(1.0 - 1.0 / length.max(MIN_WINDOW) as f64);
+        self.evidence.decay(1.0 - 1.0 / self.window() as f64);
         if let Some(position) = self.pages.iter().position(|&page| page == hash) {
             self.pages.remove(position);
             let last = self.visits.remove(position);
