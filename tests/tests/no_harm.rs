@@ -6,26 +6,19 @@ use ampd_tests::{Ampd, MIB, Process, Result, Scratch, Trial, live};
 const LIMIT: u64 = 96 * MIB;
 
 /// `run` is told whether to use ampd, and returns the bytes read.
-///
-/// Three runs can understate the kernel's spread, so a failure must hold up to nine pairs.
 #[track_caller]
 fn expect_no_harm(mut run: impl FnMut(bool) -> Result<u64>) -> Result {
-    let (mut alone, mut advised) = (Vec::new(), Vec::new());
-    let mut is_harmless = false;
-    while !is_harmless && alone.len() < 9 {
-        alone.push(run(false)?);
-        advised.push(run(true)?);
-        alone.sort();
-        advised.sort();
-        let (pairs, middle) = (alone.len(), alone.len() / 2);
-        let allowance = (alone[middle] * 3 / 100).max(alone[pairs - 1] - alone[0]);
-        is_harmless = pairs >= 3 && pairs % 2 == 1 && advised[middle] <= alone[middle] + allowance;
+    let (mut alone, mut advised) = ([0; 3], [0; 3]);
+    for pair in 0..3 {
+        (alone[pair], advised[pair]) = (run(false)?, run(true)?);
     }
-    let mebibytes = |runs: &[u64]| Vec::from_iter(runs.iter().map(|bytes| bytes / MIB));
-    let figures =
-        format!("MiB read alone {:?}, with ampd {:?}", mebibytes(&alone), mebibytes(&advised));
+    alone.sort();
+    advised.sort();
+    let allowance = (alone[1] * 3 / 100).max(alone[2] - alone[0]);
+    let [alone_mib, advised_mib] = [alone, advised].map(|runs| runs.map(|bytes| bytes / MIB));
+    let figures = format!("MiB read alone {alone_mib:?}, with ampd {advised_mib:?}");
     println!("{figures}");
-    assert!(is_harmless, "{figures}");
+    assert!(advised[1] <= alone[1] + allowance, "{figures}");
     Ok(())
 }
 
