@@ -82,7 +82,7 @@ impl Context {
 
     /// Whether it does little but fault in a few pages, as of a library.
     pub fn only_maps_a_little(&self) -> bool {
-        self.faults > self.meter.total.references / 2 && self.distinct.estimate() < LITTLE_PAGES
+        self.faults > self.meter.total.references / 2 && self.distinct.rough() < LITTLE_PAGES
     }
 
     /// Whether it has done anything worth a row.
@@ -115,8 +115,9 @@ impl Context {
         }
     }
 
-    /// Counts the references that were not reads.
-    pub fn count_access(&mut self, reference: &Reference) {
+    /// Notes where a reference fell, and counts it if it was not a read.
+    pub fn note_reference(&mut self, reference: &Reference) {
+        self.distinct.cover(reference.range);
         match reference.access {
             Access::Read => {}
             Access::Write => self.writes += u64::from(reference.weight),
@@ -155,7 +156,7 @@ impl Context {
         if self.touches == 0 && self.files.len() <= MAX_FILES_SHRUNK {
             return 0;
         }
-        let listed = self.distinct.estimate().min(self.touches.into()).min(DETECTOR_PAGES);
+        let listed = self.distinct.rough().min(self.touches.into()).min(DETECTOR_PAGES);
         // The view holds a second copy of the plot, and a path for each file.
         size_of::<AmpDetector>()
             + listed.next_power_of_two() as usize * DETECTOR_BYTES_PER_PAGE

@@ -13,6 +13,7 @@ mod labels;
 mod plot;
 mod processes;
 mod snapshot;
+mod spans;
 mod stacks;
 mod tally;
 #[cfg(test)]
@@ -193,7 +194,7 @@ impl Profile {
 
         let millis = self.head.elapsed.as_millis() as u32;
         let context = self.contexts.entry(id, self.second(), &mut self.classifier);
-        context.count_access(reference);
+        context.note_reference(reference);
         self.trace.begin(reference);
         for (page, hash) in reference.sampling.pages(range) {
             self.work_since_trim = self.work_since_trim.saturating_add(1);
