@@ -5,6 +5,9 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
 
 use anyhow::Context;
 use rustix::process::{Pid, Signal, kill_process};
@@ -13,6 +16,7 @@ use crate::{Result, wait_until};
 
 const VERSION_1_ROOT: &str = "/sys/fs/cgroup/memory";
 const VERSION_2_ROOT: &str = "/sys/fs/cgroup";
+const STATISTICS_INTERVAL: Duration = Duration::from_millis(5);
 
 /// A memory cgroup. Dropping it kills what is left in it and removes it.
 pub struct Cgroup {
@@ -95,6 +99,23 @@ impl Cgroup {
     pub fn usage(&self) -> Result<u64> {
         let name = if is_version_2() { "memory.current" } else { "memory.usage_in_bytes" };
         Ok(fs::read_to_string(self.path.join(name))?.trim().parse()?)
+    }
+
+    /// Runs `work` while reading the cgroup's statistics every few milliseconds.
+    ///
+    /// Reclaim acts on statistics that the kernel brings up to date when they are read, and else
+    /// every two seconds. Where that moment falls in a short run can change its reads by 70%.
+    pub fn with_fresh_statistics<T>(&self, work: impl FnOnce() -> T) -> T {
+        let (working, done) = mpsc::channel::<()>();
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                while done.recv_timeout(STATISTICS_INTERVAL) == Err(RecvTimeoutError::Timeout)
+                    && fs::read(self.path.join("memory.stat")).is_ok()
+                {}
+            });
+            let _working = working;
+            work()
+        })
     }
 
     /// The processes in the cgroup.

@@ -9,6 +9,7 @@ use crate::{Finished, MIB, PAGE, Report, Result, Traced, Trial, cached_bytes};
 #[track_caller]
 pub fn near(what: &str, actual: u64, expected: u64, tolerance: f64, report: &Report) {
     let error = actual.abs_diff(expected) as f64 / expected as f64;
+    println!("{what}: off by {error:.3}, of {tolerance} allowed");
     assert!(error <= tolerance, "{what}: {actual}, expected {expected}\n{report}");
 }
 

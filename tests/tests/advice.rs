@@ -16,7 +16,8 @@ fn eight_passes_are_helped(arguments: &str) -> Result {
 #[track_caller]
 fn expect_saving(bytes_read: u64, passes: u64) {
     let share = bytes_read as f64 / (passes * DATA) as f64;
-    assert!(share <= 0.70, "{share:.2} of each pass came from disk");
+    println!("{share:.2} of each pass came from disk");
+    assert!(share <= 0.70);
 }
 
 #[test]

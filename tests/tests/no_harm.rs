@@ -1,83 +1,104 @@
 //! Where there is nothing to win, ampd reads at most 1.03 of what the kernel alone does, or stays
 //! within the kernel's own spread if that is wider.
 
-use ampd_tests::{Ampd, MIB, Process, Result, Scratch, Trial, live};
+use std::process::Command;
+
+use ampd_tests::{Ampd, MIB, Process, Result, Scratch, Trial, ampd, live, wrap};
 
 const LIMIT: u64 = 96 * MIB;
+/// How many pairs of runs to make. The kernel alone reads the same each time in a steady case. In a
+/// noisy one it varies by more than 3%, and fewer runs would often miss its spread.
+const STEADY: usize = 5;
+const NOISY: usize = 15;
 
-/// `run` is told whether to use ampd, and returns the bytes read.
+/// What the trial, its untraced neighbour and ampd together read from disk.
+fn bytes_read(trial: &Trial, neighbour: Option<&Command>, is_advised: bool) -> Result<u64> {
+    let (cgroup, workload) = trial.hold()?;
+    let cgroup = cgroup.expect("it has a limit");
+    let mut neighbour = neighbour.map(|other| Process::held(other, Some(&cgroup))).transpose()?;
+    let ampd = is_advised.then(|| Ampd::attach(workload.id(), &[])).transpose()?;
+    neighbour.as_mut().map(Process::release).transpose()?;
+    let mut bytes = cgroup.with_fresh_statistics(|| trial.complete(workload))?.bytes_read;
+    bytes += neighbour.map_or(Ok(0), |neighbour| neighbour.bytes_read())?;
+    if let Some((ampd, report)) = ampd.map(Ampd::finish).transpose()? {
+        assert!(report.references_to("data") > 0, "{report}");
+        bytes += ampd.bytes_read;
+    }
+    Ok(bytes)
+}
+
 #[track_caller]
-fn expect_no_harm(mut run: impl FnMut(bool) -> Result<u64>) -> Result {
-    let (mut alone, mut advised) = ([0; 3], [0; 3]);
-    for pair in 0..3 {
-        (alone[pair], advised[pair]) = (run(false)?, run(true)?);
+fn expect_no_harm(pairs: usize, trial: &Trial, neighbour: Option<&Command>) -> Result {
+    let (mut alone, mut advised) = (Vec::new(), Vec::new());
+    for _ in 0..pairs {
+        alone.push(bytes_read(trial, neighbour, false)?);
+        advised.push(bytes_read(trial, neighbour, true)?);
     }
     alone.sort();
     advised.sort();
-    let allowance = (alone[1] * 3 / 100).max(alone[2] - alone[0]);
-    let [alone_mib, advised_mib] = [alone, advised].map(|runs| runs.map(|bytes| bytes / MIB));
+    // The least and greatest runs are left out of the spread, so that one stray excuses nothing.
+    let allowance = (alone[pairs / 2] * 3 / 100).max(alone[pairs - 2] - alone[1]);
+    let [alone_mib, advised_mib] =
+        [&alone, &advised].map(|runs| Vec::from_iter(runs.iter().map(|bytes| bytes / MIB)));
     let figures = format!("MiB read alone {alone_mib:?}, with ampd {advised_mib:?}");
     println!("{figures}");
-    assert!(advised[1] <= alone[1] + allowance, "{figures}");
+    assert!(advised[pairs / 2] <= alone[pairs / 2] + allowance, "{figures}");
     Ok(())
 }
 
 #[track_caller]
-fn is_not_harmed(bytes: u64, arguments: &str) -> Result {
+fn is_not_harmed(pairs: usize, bytes: u64, arguments: &str) -> Result {
     let scratch = Scratch::new()?;
     scratch.file("data", bytes)?;
-    let trial = Trial::new(scratch.workload(arguments)).limit(LIMIT);
-    expect_no_harm(|advised| {
-        if !advised {
-            return Ok(trial.alone()?.bytes_read);
-        }
-        let run = trial.traced(&[])?;
-        assert!(run.report.references_to("data") > 0, "{}", run.report);
-        Ok(run.bytes_read())
-    })
+    expect_no_harm(pairs, &Trial::new(scratch.workload(arguments)).limit(LIMIT), None)
 }
 
 #[test]
 fn a_set_that_fits() -> Result {
     let _live = live!();
-    is_not_harmed(80 * MIB, "loop data --passes 8")
+    is_not_harmed(STEADY, 80 * MIB, "loop data --passes 8")
 }
 
 #[test]
 fn uniform_random() -> Result {
     let _live = live!();
-    is_not_harmed(144 * MIB, "uniform data --block 32K --passes 4")
+    is_not_harmed(NOISY, 144 * MIB, "uniform data --block 32K --passes 4")
 }
 
 #[test]
 fn skewed_random() -> Result {
     let _live = live!();
-    is_not_harmed(288 * MIB, "skewed data --block 32K --passes 4")
+    is_not_harmed(STEADY, 288 * MIB, "skewed data --block 32K --passes 4")
 }
 
 #[test]
 fn a_sliding_window() -> Result {
     let _live = live!();
-    is_not_harmed(288 * MIB, "window data --block 64K")
+    is_not_harmed(NOISY, 288 * MIB, "window data --block 64K")
 }
 
 #[test]
 fn one_pass() -> Result {
     let _live = live!();
-    is_not_harmed(384 * MIB, "loop data")
+    is_not_harmed(STEADY, 384 * MIB, "loop data")
 }
 
 #[test]
 fn heavy_writes() -> Result {
     let _live = live!();
     let reads = "uniform data --length 32M --block 64K --passes 4";
-    is_not_harmed(112 * MIB, &format!("{reads} then loop data --offset 32M --via write --rounds 4"))
+    is_not_harmed(
+        NOISY,
+        112 * MIB,
+        &format!("{reads} then loop data --offset 32M --via write --rounds 4"),
+    )
 }
 
 #[test]
 fn a_loop_that_turns_random() -> Result {
     let _live = live!();
     is_not_harmed(
+        STEADY,
         144 * MIB,
         "loop data --passes 3 then uniform data --offset 72M --block 64K --passes 16",
     )
@@ -91,12 +112,27 @@ fn a_scan_beside_an_untraced_process_that_uses_the_same_file() -> Result {
     let scan = Trial::new(scratch.workload("loop data --passes 6")).limit(LIMIT);
     let hot =
         scratch.workload("uniform data --offset 120M --block 256K --delay 100 --passes 1000000");
-    expect_no_harm(|advised| {
-        let (cgroup, scanner) = scan.hold()?;
-        let mut neighbour = Process::held(&hot, cgroup.as_ref())?;
-        let ampd = advised.then(|| Ampd::attach(scanner.id(), &[])).transpose()?;
-        neighbour.release()?;
-        let both = scan.complete(scanner)?.bytes_read + neighbour.bytes_read()?;
-        Ok(both + ampd.map(Ampd::finish).transpose()?.map_or(0, |(ampd, _)| ampd.bytes_read))
-    })
+    expect_no_harm(STEADY, &scan, Some(&hot))
+}
+
+/// Reading them changes what reclaim does, which the cases above cannot see: they read them too.
+#[test]
+fn with_no_advice_to_give_statistics_are_read_no_faster_than_the_kernel_flushes_them() -> Result {
+    let _live = live!("strace");
+    let scratch = Scratch::new()?;
+    scratch.file("data", 32 * MIB)?;
+    let trial = Trial::new(scratch.workload("loop data --block 4K --delay 150")).limit(LIMIT);
+    let (cgroup, workload) = trial.hold()?;
+    let statistics = cgroup.as_ref().expect("it has a limit").path().join("memory.stat");
+
+    let (statistics, log) = (statistics.to_string_lossy(), scratch.join("opens"));
+    let strace = ["strace", "-f", "-e", "openat", "-P", &statistics, "-o", &log.to_string_lossy()];
+    let watched = wrap(&strace, ampd().args(["--pid", &workload.id().to_string()]));
+    let watched = Ampd::spawn(watched, None)?;
+    trial.complete(workload)?;
+    let seconds = watched.finish()?.0.elapsed.as_secs();
+
+    let reads = std::fs::read_to_string(log)?.matches("memory.stat").count() as u64;
+    assert!((1..=1 + seconds / 2).contains(&reads), "{reads} reads in {seconds} s");
+    Ok(())
 }
