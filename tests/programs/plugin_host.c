@@ -1,4 +1,5 @@
-/* For each pair of arguments: loads a library, runs it on a file, prints where it lay, unloads it. */
+/* For each pair of arguments: loads a library, runs it on a file, prints where it lay, unloads it.
+   Then it waits for its input to end. */
 #include <dlfcn.h>
 #include <stdio.h>
 
@@ -11,4 +12,5 @@ int main(int count, char **arguments) {
         printf("%p\n", (void *)run);
         dlclose(library);
     }
+    while (getchar() != EOF) {}
 }

@@ -3,7 +3,8 @@
 use std::fs;
 
 use ampd_tests::mounts::Mount;
-use ampd_tests::{MIB, Result, Running, Scratch, Trial, expect, live, run, wait_until};
+use ampd_tests::programs::build;
+use ampd_tests::{MIB, Report, Result, Running, Scratch, Trial, expect, live, run, wait_until};
 
 const DATA: u64 = 144 * MIB;
 const LIMIT: u64 = 96 * MIB;
@@ -81,6 +82,27 @@ fn a_filesystem_can_be_unmounted_once_the_target_has_closed_its_files() -> Resul
 
     wait_until("ampd to let go of the filesystem", || Ok(disk.try_unmount()))?;
     assert!(!run.finish()?.report.on("tree").is_empty());
+    Ok(())
+}
+
+#[test]
+fn a_library_that_the_target_has_unloaded_is_closed() -> Result {
+    let _live = live!("cc");
+    let scratch = Scratch::new()?;
+    scratch.file("data", 4 * MIB)?;
+    build(
+        &scratch,
+        "cc -O2 -o host $SOURCES/plugin_host.c -ldl
+         cc -O2 -shared -fPIC -DNAME=scan -o plugin.so $SOURCES/plugin.c",
+    )?;
+    let run = Trial::new(scratch.shell("exec ./host ./plugin.so data")).start(&[])?;
+    let is_named = |report: &Report| report.on("data").iter().any(|context| context.calls("scan"));
+    run.ampd.snapshot_when("the library's stack", is_named)?;
+
+    wait_until("ampd to close the library", || {
+        Ok(!run.ampd.process.descriptors()?.iter().any(|path| path.ends_with("/plugin.so")))
+    })?;
+    assert!(is_named(&run.finish()?.report));
     Ok(())
 }
 

@@ -176,3 +176,29 @@ impl<'a> object::ReadRef<'a> for Bounded<'a> {
         self.0.read_bytes_at_until(range, end)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::FileExt;
+
+    use super::*;
+
+    /// A sparse copy of the shell, whose `.eh_frame` claims this size and is there to be read.
+    fn shell_with_table_of(bytes: u64) -> File {
+        let shell = std::fs::read("/bin/sh").unwrap();
+        let elf = ElfFile64::<object::Endianness>::parse(&shell[..]).unwrap();
+        let size = &elf.section_by_name(".eh_frame").unwrap().elf_section_header().sh_size;
+        let size_at = std::ptr::from_ref(size).addr() - shell.as_ptr().addr();
+        let copy = tempfile::tempfile().unwrap();
+        copy.write_all_at(&shell, 0).unwrap();
+        copy.write_all_at(&bytes.to_le_bytes(), size_at as u64).unwrap();
+        copy.set_len(shell.len() as u64 + bytes).unwrap();
+        copy
+    }
+
+    #[test]
+    fn a_table_past_the_allowance_is_refused() {
+        assert!(Table::read(&shell_with_table_of(MAX_BYTES / 2)).is_ok());
+        assert!(Table::read(&shell_with_table_of(MAX_BYTES)).is_err());
+    }
+}
