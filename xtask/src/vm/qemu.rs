@@ -23,7 +23,9 @@ pub fn boot(kernel: &Kernel, disk: &NamedTempFile, mglru: bool, timeout: Duratio
     );
     let status = Command::new("timeout")
         .args(["--foreground", &timeout.as_secs_f64().to_string(), "qemu-system-x86_64"])
-        .args(["-accel", "tcg", "-smp", "2", "-m", "1G"])
+        // With a thread for each processor, QEMU 7.2 can run stale code after the kernel patches a
+        // tracepoint in or out, and the guest panics on a breakpoint that is no longer there.
+        .args(["-accel", "tcg,thread=single", "-smp", "2", "-m", "1G"])
         .args(["-nodefaults", "-no-reboot", "-display", "none", "-nic", "none"])
         .args(["-drive", &format!("file={disk},format=raw,if=none,id=root,snapshot=on")])
         .args(["-device", "nvme,drive=root,serial=root"])
