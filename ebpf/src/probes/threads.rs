@@ -149,8 +149,7 @@ impl Thread {
     /// Inserted pages would be the wrong count: holes and written pages cost no read.
     #[inline(always)]
     pub fn settle_disk_reads(&mut self, task: Object) {
-        let read_bytes: u64 = task.load(Field::TaskReadBytes);
-        let pages = read_bytes.wrapping_sub(self.read_bytes) >> PAGE_SHIFT;
+        let pages = self.unsettled_pages(task);
         if pages != 0 {
             self.read_bytes += pages << PAGE_SHIFT;
             let (file, context) = (self.miss_file, self.miss_context);
@@ -162,10 +161,14 @@ impl Thread {
     /// Closes the books on a miss, now that its pages are being used.
     #[inline(always)]
     pub fn end_miss(&mut self, task: Object) {
-        let unsettled = task.load::<u64>(Field::TaskReadBytes).wrapping_sub(self.read_bytes);
-        if unsettled >> PAGE_SHIFT | self.miss_site != 0 {
+        if self.unsettled_pages(task) | self.miss_site != 0 {
             self.close_books(task);
         }
+    }
+
+    #[inline(always)]
+    fn unsettled_pages(&self, task: Object) -> u64 {
+        task.load::<u64>(Field::TaskReadBytes).wrapping_sub(self.read_bytes) >> PAGE_SHIFT
     }
 
     #[inline(never)]

@@ -15,7 +15,6 @@ const BULK_PAGES: f64 = 64.0;
 
 #[derive(Debug, Default)]
 pub struct FirstPass {
-    last: PageRange,
     leaps: u32,
     since_leap: u64,
     pages_per_leap: f64,
@@ -25,8 +24,7 @@ pub struct FirstPass {
 }
 
 impl FirstPass {
-    pub fn note_miss(&mut self, range: PageRange) {
-        let last = std::mem::replace(&mut self.last, range);
+    pub fn note_miss(&mut self, last: PageRange, range: PageRange) {
         if range.file == last.file && range.first + LEAP_PAGES < last.first {
             self.leaps = (self.leaps + 1).min(LEAPS);
             let pages = std::mem::take(&mut self.since_leap) as f64;

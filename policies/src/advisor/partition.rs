@@ -66,6 +66,7 @@ pub struct Partition {
     pub predictor: Predictor,
     pub rescan: Rescan,
     pub first_pass: FirstPass,
+    last_miss: PageRange,
     /// Pages referenced or passed over.
     progress: u64,
     /// Where it last was in a few files, and how many pages it jumped to get there.
@@ -97,6 +98,13 @@ impl Partition {
         let pages = if goes_on { jump } else { 0 };
         self.progress += u64::from(range.pages) + u64::from(pages);
         PageRange { file: range.file, first: previous.first - u64::from(pages), pages }
+    }
+
+    /// Takes in pages that it read in. `is_ghost` says that they were cached before.
+    pub fn note_miss(&mut self, range: PageRange, is_ghost: bool) {
+        let last = std::mem::replace(&mut self.last_miss, range);
+        self.first_pass.note_miss(last, range);
+        self.rescan.note_miss(last, range, is_ghost);
     }
 
     /// Queues a chunk that the reader is in. It is behind once the reader is `lag` pages on.

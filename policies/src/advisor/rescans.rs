@@ -18,7 +18,6 @@ const ORDERED_MISSES: u32 = 12;
 
 #[derive(Debug, Default)]
 pub struct Rescan {
-    last: PageRange,
     ordered: u32,
     share: f64,
     /// The mean time for which those pages had gone unused.
@@ -37,8 +36,7 @@ impl Rescan {
         self.period += (away as f64 - self.period) / 8.0;
     }
 
-    pub fn note_miss(&mut self, range: PageRange, is_ghost: bool) {
-        let last = std::mem::replace(&mut self.last, range);
+    pub fn note_miss(&mut self, last: PageRange, range: PageRange, is_ghost: bool) {
         if range.file != last.file || range.first != last.end() {
             let is_near = range.first.abs_diff(last.end()) <= SLACK_PAGES.min(last.end() / 16);
             let starts_afresh = range.file != last.file || (range.first < last.end() && !is_near);

@@ -81,12 +81,11 @@ impl Advisor {
         if let Some(owner) = owner.filter(|_| self.config.chunk_order > 0) {
             let first = self.chunks.find(range.file, range.first >> self.config.chunk_order);
             let ghost = first.map(|id| &self.chunks[id]).filter(|chunk| chunk.fate != Fate::None);
-            self.partitions[owner].first_pass.note_miss(range);
-            let rescan = &mut self.partitions[owner].rescan;
-            rescan.note_miss(range, ghost.is_some());
+            let partition = &mut self.partitions[owner];
+            partition.note_miss(range, ghost.is_some());
             // Only the first of a chunk's pages to come back can tell how long it was away.
             if let Some(ghost) = ghost.filter(|chunk| chunk.resident() == 0) {
-                rescan.note_absence(self.now.saturating_sub(ghost.last_use));
+                partition.rescan.note_absence(self.now.saturating_sub(ghost.last_use));
             }
         }
         for (index, mut mask) in self.chunks.split(range) {
