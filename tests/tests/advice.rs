@@ -186,6 +186,8 @@ fn advice_follows_the_limit_down_and_up() -> Result {
     cgroup.set_limit(LIMIT)?;
     run.workload.passes(3)?;
     expect_saving(run.workload.passes(4)?, 4);
+    // The kernel alone keeps part of a loop that used to fit, so the saving is no proof of advice.
+    assert!(run.ampd.snapshot()?.pages_dropped() > 0);
 
     cgroup.set_limit(2 * DATA)?;
     run.workload.passes(3)?;

@@ -104,6 +104,10 @@ impl Cache {
         if self.waits_for_lock || self.is_idle {
             return;
         }
+        // A loop can make several passes before the next tick.
+        if self.domain.has_new_limit() {
+            self.memory = self.read_statistics().unwrap_or(self.memory);
+        }
         // Read in this order, a drop that finishes in between is counted twice, not missed.
         let pending = self.pending.load(Ordering::Relaxed);
         let Ok(free) = self.domain.free_bytes() else { return };
@@ -143,8 +147,7 @@ impl Cache {
     /// as often as the kernel flushes them itself, and changes in use are put down to the cache.
     fn read_memory(&mut self) -> Option<Memory> {
         if self.advisor.needs_every_reference() || self.read_at.elapsed() >= KERNEL_FLUSH {
-            self.read_at = Instant::now();
-            return self.domain.read().ok();
+            return self.read_statistics();
         }
         let Memory { source, limit, used: before, cached } = self.memory;
         if source == MemorySource::Host {
@@ -152,6 +155,11 @@ impl Cache {
         }
         let used = limit.saturating_sub(self.domain.free_bytes().ok()?);
         Some(Memory { source, limit, used, cached: (cached + used).saturating_sub(before) })
+    }
+
+    fn read_statistics(&mut self) -> Option<Memory> {
+        self.read_at = Instant::now();
+        self.domain.read().ok()
     }
 
     fn take_lock(&mut self) -> bool {

@@ -18,6 +18,8 @@ pub struct CgroupGauge {
     usage: File,
     /// As of the last full reading.
     pub limit: u64,
+    /// The files that set its limit, each with the number that it held then.
+    settings: Vec<(File, Option<u64>)>,
 }
 
 impl CgroupGauge {
@@ -34,7 +36,9 @@ impl CgroupGauge {
             _ => "memory.current",
         };
         let usage = File::open(directory.join(usage)).ok()?;
-        Some(Self { source, directory: directory.to_owned(), is_top, usage, limit })
+        let open = |name| File::open(directory.join(name)).ok().map(|file| (file, None));
+        let settings = limit_files(source).iter().filter_map(open).collect();
+        Some(Self { source, directory: directory.to_owned(), is_top, usage, limit, settings })
     }
 
     pub fn inode(&self) -> Result<u64> {
@@ -45,7 +49,16 @@ impl CgroupGauge {
         Ok(self.limit.saturating_sub(self.used()?))
     }
 
+    /// Whether its limit was changed after the last full reading. This flushes no statistics.
+    pub fn has_new_limit(&self) -> bool {
+        self.settings.iter().any(|(file, known)| number_in(file) != *known)
+    }
+
     pub fn read(&mut self) -> Result<Memory> {
+        // First, so that a change during this reading calls for another.
+        for (file, known) in &mut self.settings {
+            *known = number_in(file);
+        }
         let statistics = fs::read_to_string(self.directory.join("memory.stat")).context(GONE)?;
         self.limit = cgroup_limit(self.source, &self.directory, self.is_top).unwrap_or(u64::MAX);
         // The reclaim lists leave out tmpfs and locked pages, which no advice can free.
@@ -59,8 +72,7 @@ impl CgroupGauge {
     }
 
     fn used(&self) -> Result<u64> {
-        let mut buffer = [0; 32];
-        Ok(read_start(&self.usage, &mut buffer).context(GONE)?.trim().parse()?)
+        number_in(&self.usage).context(GONE)
     }
 }
 
@@ -68,16 +80,25 @@ const GONE: &str = "the target's memory cgroup is gone";
 
 /// The usage at which the kernel starts to reclaim from a cgroup.
 fn cgroup_limit(source: MemorySource, directory: &Path, is_top: bool) -> Option<u64> {
-    let number = |name| read_number(&directory.join(name));
     match source {
         // Only the true root has a release agent.
         MemorySource::CgroupV1 if is_top && !directory.join("release_agent").exists() => {
             let statistics = fs::read_to_string(directory.join("memory.stat")).ok()?;
             field(&statistics, "hierarchical_memory_limit").ok()
         }
-        MemorySource::CgroupV1 => number("memory.limit_in_bytes"),
-        _ => ["memory.max", "memory.high"].into_iter().filter_map(number).min(),
+        _ => limit_files(source).iter().filter_map(|name| read_number(&directory.join(name))).min(),
     }
+}
+
+fn limit_files(source: MemorySource) -> &'static [&'static str] {
+    match source {
+        MemorySource::CgroupV1 => &["memory.limit_in_bytes"],
+        _ => &["memory.max", "memory.high"],
+    }
+}
+
+fn number_in(file: &File) -> Option<u64> {
+    read_start(file, &mut [0; 32]).ok()?.trim().parse().ok()
 }
 
 /// Reads a control file that holds one number. `max` and a missing file give `None`.

@@ -87,6 +87,11 @@ impl Domain {
         Ok(tightest)
     }
 
+    /// Whether a limit has changed since the last [`Self::read`].
+    pub fn has_new_limit(&self) -> bool {
+        self.cgroups.iter().any(CgroupGauge::has_new_limit)
+    }
+
     /// What can be allocated before reclaim starts, under the limits of the last [`Self::read`].
     pub fn free_bytes(&mut self) -> Result<u64> {
         // A host that is merely full of others' cache still lets a cgroup grow to its limit.

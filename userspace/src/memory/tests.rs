@@ -105,6 +105,24 @@ fn readings_follow_the_limit_and_an_overcommitted_host() {
 }
 
 #[test]
+fn a_new_limit_at_any_level_is_noticed_without_the_statistics() {
+    let machine = Machine::v2();
+    machine.set_cgroup("pod", Some(512), 100, 80);
+    machine.set_cgroup("pod/db", Some(256), 100, 80);
+    machine.write("cg/pod/db/memory.high", "max\n");
+    let mut domain = machine.domain("0::/pod/db\n");
+    for (file, limit) in [("pod/db/memory.high", "1048576"), ("pod/memory.max", "max")] {
+        domain.read().unwrap();
+        assert!(!domain.has_new_limit());
+        machine.write(&format!("cg/{file}"), limit);
+        assert!(domain.has_new_limit(), "{file}");
+    }
+    domain.read().unwrap();
+    fs::remove_file(machine.0.path().join("cg/pod/db/memory.stat")).unwrap();
+    assert!(!domain.has_new_limit());
+}
+
+#[test]
 fn a_v1_container_finds_a_limit_on_an_ancestor_that_it_cannot_see() {
     let membership = "5:cpu,cpuacct:/\n4:memory:/pod/a\\x2db\n0::/\n";
     let machine = Machine::new("/pod/a\\134x2db", "cgroup cgroup rw,memory", membership);
