@@ -1,5 +1,6 @@
 //! Counts, verdicts and advice stay right when a busy target forces a coarse sample.
 
+use ampd_tests::programs::build;
 use ampd_tests::{MIB, PAGE, Result, Running, Scratch, Trial, expect, live, run, wait_until};
 
 const TIGHT_BUDGET: [&str; 2] = ["--cpu-budget", "0.5"];
@@ -27,6 +28,26 @@ fn scaled_counts_and_verdicts_survive_a_change_of_rate() -> Result {
         expect::near("distinct pages", context.distinct_pages, PAGES, 0.15, &report);
     }
     assert_eq!(report.totals.events_lost, 0);
+    Ok(())
+}
+
+#[test]
+fn short_and_long_reads_from_one_place_are_counted_apart() -> Result {
+    let _live = live!("cc");
+    const RECORDS: u64 = 256;
+    const PASSES: u64 = 200;
+    let scratch = Scratch::new()?;
+    scratch.file("data", RECORDS * 17 * PAGE)?;
+    build(&scratch, "cc -O2 -o records $SOURCES/records.c && cat data >/dev/null")?;
+    let trial = Trial::new(scratch.shell(&format!("exec ./records data {PASSES}"))).warm();
+    let report = trial.traced(&TIGHT_BUDGET)?.report;
+
+    assert!(report.sampling_rate() < 1.0, "{}", report.json["health"]);
+    // A call site of its own holds back at most 1.5/64 of its count. A shared one errs by lot.
+    for (function, pages) in [("header", 1), ("body", 16)] {
+        let references = report.through(function).references;
+        expect::near(function, references, PASSES * RECORDS * pages, 0.025, &report);
+    }
     Ok(())
 }
 
