@@ -81,6 +81,8 @@ impl Process {
     /// Starts `command` with pipes for its input and output.
     pub fn spawn(command: &mut Command) -> Result<Self> {
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        // A child's peak resident size starts at its parent's, so bring ours down to the present.
+        std::fs::write("/proc/self/clear_refs", "5").context("cannot reset our peak memory")?;
         let started = Instant::now();
         let spawned = command.process_group(0).spawn();
         let mut child = spawned.with_context(|| format!("cannot start {command:?}"))?;

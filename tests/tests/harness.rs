@@ -1,6 +1,7 @@
 //! The harness measures what it claims to, so that the other tests mean something. No ampd here.
 
 use std::os::unix::fs::FileExt;
+use std::process::Command;
 
 use ampd_tests::{MIB, Result, Scratch, Trial, cached_bytes, live, run};
 
@@ -33,5 +34,13 @@ fn the_workload_notices_one_wrong_byte_by_every_route() -> Result {
         let refused = run(&mut scratch.workload(&format!("loop bad --via {via}")))?;
         assert!(!refused.status.success() && refused.stderr.contains("wrong data"), "{refused:?}");
     }
+    Ok(())
+}
+
+#[test]
+fn a_childs_peak_memory_leaves_out_what_its_parent_once_held() -> Result {
+    drop(std::hint::black_box(vec![1u8; 256 * MIB as usize]));
+    let child = run(&mut Command::new("true"))?;
+    assert!(child.peak_resident < 128 * MIB, "{child:?}");
     Ok(())
 }
