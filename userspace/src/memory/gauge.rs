@@ -18,9 +18,11 @@ pub struct CgroupGauge {
     usage: File,
     /// As of the last full reading.
     pub limit: u64,
-    /// The files that set its limit, each with the number that it held then.
-    settings: Vec<(File, Option<u64>)>,
+    settings: Vec<Setting>,
 }
+
+/// A file that sets a limit, with the number that it held at the last full reading.
+type Setting = (File, Option<u64>);
 
 impl CgroupGauge {
     /// Returns `None` for a cgroup whose limit, if it has one, is not below `ceiling`.
@@ -30,14 +32,15 @@ impl CgroupGauge {
         is_top: bool,
         ceiling: u64,
     ) -> Option<Self> {
-        let limit = cgroup_limit(source, directory, is_top).filter(|&limit| limit < ceiling)?;
+        let open = |name| File::open(directory.join(name)).ok().map(|file| (file, None));
+        let mut settings: Vec<_> = limit_files(source).iter().filter_map(open).collect();
+        let limit = read_limit(source, directory, is_top, &mut settings);
+        let limit = limit.filter(|&limit| limit < ceiling)?;
         let usage = match source {
             MemorySource::CgroupV1 => "memory.usage_in_bytes",
             _ => "memory.current",
         };
         let usage = File::open(directory.join(usage)).ok()?;
-        let open = |name| File::open(directory.join(name)).ok().map(|file| (file, None));
-        let settings = limit_files(source).iter().filter_map(open).collect();
         Some(Self { source, directory: directory.to_owned(), is_top, usage, limit, settings })
     }
 
@@ -56,11 +59,9 @@ impl CgroupGauge {
 
     pub fn read(&mut self) -> Result<Memory> {
         // First, so that a change during this reading calls for another.
-        for (file, known) in &mut self.settings {
-            *known = number_in(file);
-        }
+        let limit = read_limit(self.source, &self.directory, self.is_top, &mut self.settings);
         let statistics = fs::read_to_string(self.directory.join("memory.stat")).context(GONE)?;
-        self.limit = cgroup_limit(self.source, &self.directory, self.is_top).unwrap_or(u64::MAX);
+        self.limit = limit.unwrap_or(u64::MAX);
         // The reclaim lists leave out tmpfs and locked pages, which no advice can free.
         let lists = match self.source {
             MemorySource::CgroupV1 => ["total_active_file", "total_inactive_file"],
@@ -78,15 +79,23 @@ impl CgroupGauge {
 
 const GONE: &str = "the target's memory cgroup is gone";
 
-/// The usage at which the kernel starts to reclaim from a cgroup.
-fn cgroup_limit(source: MemorySource, directory: &Path, is_top: bool) -> Option<u64> {
+/// The usage at which the kernel starts to reclaim from a cgroup. Updates `settings`.
+fn read_limit(
+    source: MemorySource,
+    directory: &Path,
+    is_top: bool,
+    settings: &mut [Setting],
+) -> Option<u64> {
+    for (file, known) in settings.iter_mut() {
+        *known = number_in(file);
+    }
     match source {
         // Only the true root has a release agent.
         MemorySource::CgroupV1 if is_top && !directory.join("release_agent").exists() => {
             let statistics = fs::read_to_string(directory.join("memory.stat")).ok()?;
             field(&statistics, "hierarchical_memory_limit").ok()
         }
-        _ => limit_files(source).iter().filter_map(|name| read_number(&directory.join(name))).min(),
+        _ => settings.iter().filter_map(|&(_, limit)| limit).min(),
     }
 }
 

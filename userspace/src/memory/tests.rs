@@ -49,6 +49,7 @@ impl Machine {
     fn set_cgroup(&self, name: &str, limit: Option<u64>, used: u64, cached: u64) {
         let limit = limit.map_or("max".into(), |limit| (limit * MIB).to_string());
         self.write(&format!("cg/{name}/memory.max"), &limit);
+        self.write(&format!("cg/{name}/memory.high"), "max\n");
         self.write(&format!("cg/{name}/memory.current"), &format!("{}\n", used * MIB));
         let statistics = format!("file 1\ninactive_file {}\nactive_file 0\n", cached * MIB);
         self.write(&format!("cg/{name}/memory.stat"), &statistics);
@@ -109,7 +110,6 @@ fn a_new_limit_at_any_level_is_noticed_without_the_statistics() {
     let machine = Machine::v2();
     machine.set_cgroup("pod", Some(512), 100, 80);
     machine.set_cgroup("pod/db", Some(256), 100, 80);
-    machine.write("cg/pod/db/memory.high", "max\n");
     let mut domain = machine.domain("0::/pod/db\n");
     for (file, limit) in [("pod/db/memory.high", "1048576"), ("pod/memory.max", "max")] {
         domain.read().unwrap();
