@@ -47,6 +47,9 @@ fields! {
     RegsSyscall = "pt_regs.orig_ax",
     RegsThirdArgument = "pt_regs.dx",
     MappingHost = "address_space.host",
+    MappingTree = "address_space.i_pages.xa_head",
+    NodeShift = "xa_node.shift",
+    NodeSlots = "xa_node.slots",
     InodeMode = "inode.i_mode",
     InodeNumber = "inode.i_ino",
     InodeGeneration = "inode.i_generation",
@@ -99,6 +102,10 @@ pub enum Setting {
     Hierarchy,
     /// The BTF ID of `struct pt_regs`, or 0 if the kernel lacks `bpf_rdonly_cast`.
     RegistersType,
+    /// How far before its inode a btrfs file keeps the pointer to its subvolume, or 0 if unknown.
+    SubvolumePointer,
+    /// The offset of the ID in a btrfs subvolume.
+    SubvolumeId,
     /// Stacks are not copied while the ring buffer holds more bytes than this.
     CopyBacklog,
 }

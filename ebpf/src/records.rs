@@ -54,6 +54,10 @@ pub mod flag {
     pub const PROGRESS_ONLY: u8 = 1;
     /// These pages entered a file that has a lease. Opening it would signal the holder.
     pub const LEASED: u8 = 2;
+    /// These pages came in because the program asked for them ahead of use.
+    pub const HINTED: u8 = 4;
+    /// This long read has only begun. Its pages follow as progress, once it has got past them.
+    pub const BEGUN: u8 = 8;
 }
 
 /// Something happened to a run of pages.
@@ -105,6 +109,8 @@ pub struct StackCopy {
 
 /// The [`FileName::magic`] of tmpfs.
 pub const TMPFS_MAGIC: u64 = 0x0102_1994;
+/// The [`FileName::magic`] of btrfs.
+pub const BTRFS_MAGIC: u64 = 0x9123_683e;
 
 /// A file seen for the first time. Names follow, each ending in NUL, from the file up to the
 /// root of its filesystem.

@@ -10,8 +10,8 @@ use crate::mix;
 pub struct Control {
     /// Busy call sites sample one page in `2^shift`.
     pub shift: u32,
-    /// Nonzero if there is an advisor to tell of evictions.
-    pub evictions: u32,
+    /// Nonzero if there is an advisor to tell of evictions and of long reads' progress.
+    pub advising: u32,
     /// Nonzero while the advisor needs every reader's progress.
     pub follow: u32,
     /// Nonzero while the advisor is prefetching, and needs that progress promptly.
@@ -90,8 +90,8 @@ pub const fn watched_slot(file: u64) -> (u32, u32) {
     ((file >> 32) as u32 % WATCHED_SETS, file as u32 | 1)
 }
 
-/// The ID of a file.
+/// The ID of a file. Only its subvolume tells a btrfs file from its copy in a snapshot.
 #[inline(always)]
-pub const fn file_id(device: u32, inode: u64, generation: u32) -> u64 {
-    mix(mix(0, inode), (device as u64) << 32 | generation as u64)
+pub const fn file_id(device: u32, subvolume: u64, inode: u64, generation: u32) -> u64 {
+    mix(mix(subvolume << 40, inode), (device as u64) << 32 | generation as u64)
 }

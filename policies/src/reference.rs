@@ -38,6 +38,17 @@ impl PageRange {
     pub fn end(&self) -> u64 {
         self.first.saturating_add(self.pages.into())
     }
+
+    /// Splits it into aligned groups of `2^order` pages, at most 64: the index of each group that
+    /// it touches, with a bit for each page of the group that it covers.
+    pub fn groups(self, order: u8) -> impl Iterator<Item = (u64, u64)> {
+        let end = if self.end() == self.first { 0 } else { ((self.end() - 1) >> order) + 1 };
+        (self.first >> order..end).map(move |index| {
+            let base = index << order;
+            let (from, to) = (self.first.max(base) - base, (self.end() - base).min(1 << order));
+            (index, u64::MAX >> (64 - (to - from)) << from)
+        })
+    }
 }
 
 /// How pages were referenced.

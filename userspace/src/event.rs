@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ampd_policies::{ContextId, FileId, ProcessId, Reference, Sampling};
+use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference, Sampling};
 use serde::{Deserialize, Serialize};
 
 /// Bytes in a page.
@@ -41,12 +41,26 @@ pub enum Event {
         file: FileId,
         pages: u32,
     },
+    /// Never sampled.
+    Inserted(Insertion),
     Memory(Memory),
     Health(Arc<Health>),
     /// The advice for one context so far. It replaces the previous one.
     Advice(Arc<AdviceStatus>),
     /// A sentence that the user should see, such as why advice cannot help on tmpfs.
     Note(Arc<str>),
+}
+
+/// Pages that the target brought into the cache: from disk, or by writing, or from a hole.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Insertion {
+    pub process: ProcessId,
+    pub context: ContextId,
+    pub range: PageRange,
+    /// Each folio has `2^order` pages.
+    pub order: u8,
+    /// Whether the program asked for them ahead of use, as with `readahead` or `WILLNEED`.
+    pub is_hinted: bool,
 }
 
 /// What was traced, where, and with which probes.

@@ -13,6 +13,7 @@ mod manual;
 mod memory;
 mod metrics;
 mod output;
+mod proc_paths;
 mod profile;
 mod recording;
 mod report;

@@ -10,8 +10,12 @@ pub const SHARED_CODE: core::ops::Range<u64> = 0x6000_0000_0000..0x8000_0000_000
 
 const READ: u64 = 0;
 const PREAD: u64 = 17;
+const MADVISE: u64 = 28;
 const EXECVE: u64 = 59;
+const READAHEAD: u64 = 187;
+const FADVISE: u64 = 221;
 const EXECVEAT: u64 = 322;
+const PROCESS_MADVISE: u64 = 440;
 
 /// The registers of the current thread as it entered the kernel.
 #[derive(Clone, Copy)]
@@ -57,6 +61,12 @@ impl Registers {
     #[inline(always)]
     pub fn in_exec(self) -> bool {
         matches!(self.0.load(Field::RegsSyscall), EXECVE | EXECVEAT)
+    }
+
+    /// Whether the thread is asking for pages ahead of their use.
+    #[inline(always)]
+    pub fn in_hint(self) -> bool {
+        matches!(self.0.load(Field::RegsSyscall), MADVISE | READAHEAD | FADVISE | PROCESS_MADVISE)
     }
 
     #[inline(always)]

@@ -4,7 +4,8 @@ use ampd_ebpf::{Field, Pages, context, flag, kind};
 use bytemuck::Zeroable;
 
 use crate::files::{self, Inode};
-use crate::kernel::{Extent, Object};
+use crate::folios::Extent;
+use crate::kernel::Object;
 use crate::progress::{self, CHUNK_PAGES};
 use crate::{ring, sampling, stacks, threads};
 
@@ -25,7 +26,8 @@ pub fn inserted(folio: Object) {
     progress::reset(file, extent.first, extent.pages());
 
     // One call may read ahead by thousands of folios, and needs only one stack.
-    let site = sampling::site_key(thread, thread.registers(task), 0);
+    let registers = thread.registers(task);
+    let site = sampling::site_key(thread, registers, 0);
     if thread.miss_site != site || thread.miss_file != file {
         thread.settle_disk_reads(task);
         thread.flush();
@@ -44,10 +46,16 @@ pub fn inserted(folio: Object) {
         run.pages += extent.pages();
     } else {
         thread.flush();
+        // A thread that only hints never goes on to use its pages, which would close its books.
+        let is_hint = registers.in_hint();
+        if is_hint {
+            thread.settle_disk_reads(task);
+        }
         let context = thread.miss_context;
         thread.run = thread.pages(kind::INSERT, file, extent.first, extent.pages(), context);
         thread.run.order = extent.order;
         thread.run.flags = if inode.is_leased() { flag::LEASED } else { 0 };
+        thread.run.flags |= if is_hint { flag::HINTED } else { 0 };
     }
     if u64::from(thread.run.pages) >= CHUNK_PAGES {
         thread.flush();
@@ -57,7 +65,7 @@ pub fn inserted(folio: Object) {
 /// Evictions happen in whichever task reclaims, so they are filtered by file.
 #[inline(always)]
 pub fn evicted(folio: Object) {
-    if ring::control().evictions == 0 {
+    if ring::control().advising == 0 {
         return;
     }
     let file = Inode::of(folio.follow(Field::FolioMapping)).id();

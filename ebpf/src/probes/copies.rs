@@ -46,8 +46,8 @@ pub fn send(pid: u32, tid: u32, site: u64, urgent: bool) -> u64 {
     ticket
 }
 
-struct Scan {
-    words: &'static [u64; BULK_WORDS],
+struct Scan<'a> {
+    words: &'a [u64; BULK_WORDS],
     program: core::ops::Range<u64>,
     hash: u64,
 }
@@ -62,7 +62,7 @@ fn fingerprint(site: u64, depth: u64) -> u64 {
     let Some(words) = stacks::read_words(Registers::current().sp(), depth / 8) else { return 0 };
     let memory = Object::current_task().follow(Field::TaskMm);
     let program = memory.load(Field::MmStartCode)..memory.load(Field::MmEndCode);
-    let mut scan = Scan { words, program, hash: site };
+    let mut scan = Scan { words: &words, program, hash: site };
     // SAFETY: `scan_word` has the signature that the helper calls, and `scan` outlives the call.
     unsafe { bpf_loop((depth / 8) as u32, scan_word as *mut _, (&raw mut scan).cast(), 0) };
     scan.hash

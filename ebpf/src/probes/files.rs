@@ -1,15 +1,17 @@
 //! File identity, and sending each file's name once.
 
 use ampd_ebpf::{
-    Field, FileName, TMPFS_MAGIC, WATCHED_SETS, WatchedSet, file_id, kind, watched_slot,
+    BTRFS_MAGIC, Field, FileName, Setting, TMPFS_MAGIC, WATCHED_SETS, WatchedSet, file_id, kind,
+    watched_slot,
 };
 use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_loop, bpf_probe_read_kernel_str};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray};
 
 use crate::arch::Registers;
-use crate::kernel::{Address, Entries, Object, PAGE_SHIFT, offset, opaque};
+use crate::kernel::{Address, Entries, Object, PAGE_SHIFT, offset, opaque, setting};
 use crate::ring;
+use crate::scratch::{Lease, Scratch};
 
 const MAX_DEPTH: u32 = 256;
 const PATH_BYTES: usize = 4096;
@@ -27,7 +29,7 @@ struct NameBuffer {
 #[map]
 static WATCHED: Array<WatchedSet> = Array::with_max_entries(WATCHED_SETS, 0);
 #[map]
-static NAME_BUFFER: PerCpuArray<NameBuffer> = PerCpuArray::with_max_entries(1, 0);
+static NAME_BUFFER: PerCpuArray<Scratch<NameBuffer>> = PerCpuArray::with_max_entries(1, 0);
 
 #[derive(Clone, Copy)]
 pub struct Inode(Object);
@@ -40,8 +42,15 @@ impl Inode {
 
     #[inline(always)]
     pub fn id(self) -> u64 {
-        let device = self.0.follow(Field::InodeSuper).load(Field::SuperDevice);
-        file_id(device, self.0.load(Field::InodeNumber), self.0.load(Field::InodeGeneration))
+        let filesystem = self.0.follow(Field::InodeSuper);
+        let (pointer, mut subvolume) = (setting(Setting::SubvolumePointer), 0);
+        if pointer != 0 && filesystem.load::<u64>(Field::SuperMagic) == BTRFS_MAGIC {
+            let root: u64 = Address(self.0.address().0 - pointer).get();
+            subvolume = Address(root + setting(Setting::SubvolumeId)).get();
+        }
+        let (device, number) =
+            (filesystem.load(Field::SuperDevice), self.0.load(Field::InodeNumber));
+        file_id(device, subvolume, number, self.0.load(Field::InodeGeneration))
     }
 
     #[inline(always)]
@@ -86,7 +95,8 @@ pub fn is_watched(file: u64) -> bool {
 /// Sends the name of a file, and watches it from now on. `opened` is its `struct file`, if known.
 #[inline(never)]
 pub fn announce(inode: Inode, file: u64, pid: u32, opened: Address) {
-    let Some(buffer) = NAME_BUFFER.entry(0) else { return };
+    // The file stays unwatched, so its next use tries again.
+    let Some(mut buffer) = Lease::take(&NAME_BUFFER) else { return };
     let filesystem = inode.0.follow(Field::InodeSuper);
     buffer.header = FileName {
         kind: kind::FILE,
@@ -131,10 +141,10 @@ fn dentry_of(inode: Inode, mut opened: Address) -> Address {
     Address(alias.saturating_sub(offset(Field::DentryAlias)))
 }
 
-/// One step of the walk to the root. Nonzero ends it.
+/// One step of the walk to the root, under the lease that [`announce`] holds. Nonzero ends it.
 #[inline(never)]
 extern "C" fn copy_name(_index: u64, _context: *const u8) -> i64 {
-    let Some(buffer) = NAME_BUFFER.entry(0) else { return 1 };
+    let Some(Scratch { contents: buffer, .. }) = NAME_BUFFER.entry(0) else { return 1 };
     let parent = buffer.dentry.follow(Field::DentryParent);
     if parent == buffer.dentry {
         buffer.header.whole = 1;

@@ -98,27 +98,6 @@ impl Address {
     }
 }
 
-/// The pages of a folio.
-#[derive(Clone, Copy)]
-pub struct Extent {
-    pub first: u64,
-    pub order: u8,
-}
-
-impl Extent {
-    #[inline(always)]
-    pub fn of(folio: Object) -> Self {
-        let large = folio.load::<u64>(Field::FolioFlags) & setting(Setting::LargeFolioMask) != 0;
-        let order = if large { folio.address().read::<u8>(Field::FolioOrder) & 31 } else { 0 };
-        Self { first: folio.load(Field::FolioIndex), order }
-    }
-
-    #[inline(always)]
-    pub fn pages(self) -> u32 {
-        1 << self.order
-    }
-}
-
 /// A value that no earlier call has returned.
 #[inline(always)]
 pub fn fresh_name(salt: u32) -> u64 {

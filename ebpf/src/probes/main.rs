@@ -13,7 +13,9 @@ mod arch;
 mod cache;
 mod code;
 mod copies;
+mod faults;
 mod files;
+mod folios;
 mod kernel;
 mod membership;
 mod processes;
@@ -21,6 +23,7 @@ mod progress;
 mod references;
 mod ring;
 mod sampling;
+mod scratch;
 mod stacks;
 mod threads;
 
@@ -28,7 +31,7 @@ use ampd_ebpf::Field;
 use aya_ebpf::macros::{btf_tracepoint, fentry, fexit};
 use aya_ebpf::programs::{BtfTracePointContext, FEntryContext, FExitContext};
 
-use crate::kernel::{Object, PAGE_SHIFT};
+use crate::kernel::{Address, Object, PAGE_SHIFT};
 
 #[btf_tracepoint(function = "mm_filemap_get_pages")]
 fn get_pages(ctx: BtfTracePointContext) -> i32 {
@@ -38,13 +41,13 @@ fn get_pages(ctx: BtfTracePointContext) -> i32 {
 
 #[btf_tracepoint(function = "mm_filemap_map_pages")]
 fn map_pages(ctx: BtfTracePointContext) -> i32 {
-    references::fault(Object(ctx.arg(0)), ctx.arg(1), ctx.arg(2));
+    faults::fault(Object(ctx.arg(0)), ctx.arg(1), ctx.arg(2));
     0
 }
 
 #[btf_tracepoint(function = "mm_filemap_fault")]
 fn fault(ctx: BtfTracePointContext) -> i32 {
-    references::fault(Object(ctx.arg(0)), ctx.arg(1), ctx.arg(1));
+    faults::fault(Object(ctx.arg(0)), ctx.arg(1), ctx.arg(1));
     0
 }
 
@@ -88,17 +91,28 @@ fn process_exit(_: BtfTracePointContext) -> i32 {
 fn read_returned(ctx: FExitContext) -> i32 {
     let request = Object(ctx.arg(0));
     let bytes = ctx.arg::<i64>(3).wrapping_sub(ctx.arg::<i64>(2));
+    let file = request.follow(Field::KiocbFile);
+    read_ended(file, request.load(Field::KiocbPosition), bytes);
+    0
+}
+
+#[fexit(function = "filemap_splice_read")]
+fn splice_returned(ctx: FExitContext) -> i32 {
+    read_ended(Object(ctx.arg(0)), Address(ctx.arg(1)).get(), ctx.arg(5));
+    0
+}
+
+#[inline(always)]
+fn read_ended(file: Object, end: u64, bytes: i64) {
     if bytes > 0 {
-        let end: u64 = request.load(Field::KiocbPosition);
-        let mapping = request.follow(Field::KiocbFile).follow(Field::FileMapping);
+        let mapping = file.follow(Field::FileMapping);
         references::read(mapping, (end - bytes as u64) >> PAGE_SHIFT, (end - 1) >> PAGE_SHIFT);
     }
-    0
 }
 
 #[fentry(function = "filemap_map_pages")]
 fn map_pages_entered(ctx: FEntryContext) -> i32 {
-    references::fault(faulting_mapping(Object(ctx.arg(0))), ctx.arg(1), ctx.arg(2));
+    faults::fault(faulting_mapping(Object(ctx.arg(0))), ctx.arg(1), ctx.arg(2));
     0
 }
 
@@ -106,7 +120,7 @@ fn map_pages_entered(ctx: FEntryContext) -> i32 {
 fn fault_entered(ctx: FEntryContext) -> i32 {
     let fault = Object(ctx.arg(0));
     let page = fault.load(Field::FaultPage);
-    references::fault(faulting_mapping(fault), page, page);
+    faults::fault(faulting_mapping(fault), page, page);
     0
 }
 

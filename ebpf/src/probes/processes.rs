@@ -7,8 +7,7 @@ use aya_log_ebpf::warn;
 
 use crate::kernel::Object;
 use crate::membership::{self, TRACED};
-use crate::ring;
-use crate::threads;
+use crate::{progress, ring, threads};
 
 #[inline(always)]
 pub fn forked(ctx: &BtfTracePointContext, child: Object) {
@@ -45,6 +44,7 @@ pub fn exiting() {
     if let Some(thread) = threads::current(task) {
         thread.end_miss(task);
         thread.flush();
+        progress::advance_long_read(thread, u64::MAX);
     }
     threads::forget(task.load(Field::TaskPid));
     if task.follow(Field::TaskSignal).load::<u32>(Field::SignalLive) != 0 {

@@ -52,6 +52,26 @@ pub fn extend(thread: &mut Thread, at_end_of_file: bool) {
     }
 }
 
+/// Reports that the thread's long read, if it is in one, has got as far as `page`.
+#[inline(always)]
+pub fn advance_long_read(thread: &mut Thread, page: u64) {
+    if thread.long_read.pages != 0 {
+        send_long_read(thread, page);
+    }
+}
+
+#[inline(never)]
+fn send_long_read(thread: &mut Thread, page: u64) {
+    let rest = &mut thread.long_read;
+    let pages = page.saturating_sub(rest.first).min(rest.pages.into()) as u32;
+    if u64::from(pages) >= CHUNK_PAGES || pages == rest.pages {
+        thread.record = Pages { pages, weight: pages, flags: flag::PROGRESS_ONLY, ..*rest };
+        rest.first += u64::from(pages);
+        rest.pages -= pages;
+        ring::send(&thread.record, false);
+    }
+}
+
 /// Whether a run says anything new. A hot set would otherwise flood the daemon.
 #[inline(always)]
 pub fn is_news(run: &Pages) -> bool {

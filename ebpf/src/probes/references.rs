@@ -1,18 +1,22 @@
-//! Reads, faults and writes: merging what the kernel reports into references.
+//! Reads and writes: merging what the kernel reports into references.
 
-use ampd_ebpf::kind;
+use ampd_ebpf::{flag, kind};
 
 use crate::arch::Registers;
 use crate::files::{self, Inode};
-use crate::kernel::{Extent, Object, PAGE_SHIFT};
+use crate::folios::Extent;
+use crate::kernel::{Object, PAGE_SHIFT};
 use crate::sampling::{reference, site_key};
 use crate::threads::{self, Span, Thread};
-use crate::{code, progress, ring};
+use crate::{progress, ring};
 
 /// The kernel reads no more than this in one call.
 const MAX_READ_BYTES: u64 = 0x7fff_f000;
+/// Advice stays this many pages behind a reader, so a shorter read may count as done at its start.
+const LONG_READ_PAGES: u64 = 256;
 
-/// One batch of a read. Every batch names the same last page, whatever the file's size.
+/// One batch of a read, as it starts. Every batch names the same last page, whatever the file's
+/// size.
 #[inline(always)]
 pub fn read_batch(mapping: Object, first: u64, last: u64) {
     let Some((thread, registers)) = traced(kind::READ, mapping, first, last) else {
@@ -22,16 +26,33 @@ pub fn read_batch(mapping: Object, first: u64, last: u64) {
     let (file, previous) = (inode.id(), thread.batch);
     thread.batch = Span { file, first, last };
     if previous.file == file && previous.last == last && previous.first < first {
-        return;
+        return progress::advance_long_read(thread, first);
     }
-    // The kernel does not trace a batch that it cut short to wait for the disk.
+    progress::advance_long_read(thread, u64::MAX);
     let length = registers.read_length();
-    let asked = length.min(MAX_READ_BYTES).div_ceil(1 << PAGE_SHIFT);
-    let first = first.min((last + 1).saturating_sub(asked));
-    merge_read(thread, inode, site_key(thread, registers, length), Span { file, first, last });
+    let span = Span { file, first: start_of_read(thread, length), last };
+    let is_long = last - span.first > LONG_READ_PAGES && ring::control().advising != 0;
+    let flags = if is_long { flag::BEGUN } else { 0 };
+    merge_read(thread, inode, site_key(thread, registers, length), span, flags);
 }
 
-/// A whole read.
+/// The kernel does not trace a batch that it cut short to wait for the disk, so the first batch
+/// that it traces may not be the read's first.
+#[inline(always)]
+fn start_of_read(thread: &Thread, length: u64) -> u64 {
+    let Span { file, first, last } = thread.batch;
+    if length != 0 {
+        let asked = length.min(MAX_READ_BYTES).div_ceil(1 << PAGE_SHIFT);
+        return first.min((last + 1).saturating_sub(asked));
+    }
+    // Other calls do not show their length. One that ends a like distance on from the previous
+    // read goes on from it.
+    let previous = thread.latest[file as usize % 4];
+    let is_alike = previous.file == file && last + previous.first == 2 * previous.last + 1;
+    if is_alike { first.min(previous.last + 1) } else { first }
+}
+
+/// A whole read, as it ends.
 #[inline(always)]
 pub fn read(mapping: Object, first: u64, last: u64) {
     let Some((thread, registers)) = traced(kind::READ, mapping, first, last) else {
@@ -39,41 +60,18 @@ pub fn read(mapping: Object, first: u64, last: u64) {
     };
     let inode = Inode::of(mapping);
     let span = Span { file: inode.id(), first, last };
-    merge_read(thread, inode, site_key(thread, registers, registers.read_length()), span);
+    merge_read(thread, inode, site_key(thread, registers, registers.read_length()), span, 0);
 }
 
 /// Consecutive small reads of one page are one reference.
 #[inline(always)]
-fn merge_read(thread: &mut Thread, inode: Inode, site: u64, mut span: Span) {
+fn merge_read(thread: &mut Thread, inode: Inode, site: u64, mut span: Span, flags: u8) {
     span.last = span.last.min(inode.last_page());
     let latest = &mut thread.latest[span.file as usize % 4];
     let resumes = latest.file == span.file && latest.last == span.first;
     *latest = span;
     span.first += u64::from(resumes);
-    reference(thread, inode, site, kind::READ, span);
-}
-
-/// A fault. One touch can raise several: for the page, for those around it, and on a retry.
-#[inline(always)]
-pub fn fault(mapping: Object, first: u64, last: u64) {
-    let Some((thread, registers)) = traced(kind::FAULT, mapping, first, last) else {
-        return;
-    };
-    code::learn(thread);
-    let inode = Inode::of(mapping);
-    if inode.is_in_memory() {
-        return;
-    }
-    let mut span = Span { file: inode.id(), first, last: last.min(inode.last_page()) };
-    let latest = &mut thread.latest[span.file as usize % 4];
-    if latest.file == span.file && first <= latest.last && span.last >= latest.first {
-        span.first = latest.last + 1;
-        latest.first = first;
-        latest.last = latest.last.max(span.last);
-    } else {
-        *latest = span;
-    }
-    reference(thread, inode, site_key(thread, registers, 0), kind::FAULT, span);
+    reference(thread, inode, site, (kind::READ, flags), span);
 }
 
 /// A folio becoming dirty.
@@ -83,7 +81,7 @@ pub fn dirty(folio: Object, mapping: Object) {
         return;
     }
     let extent = Extent::of(folio);
-    let (first, last) = (extent.first, extent.first + u64::from(extent.pages()) - 1);
+    let (first, last) = (extent.first, extent.last());
     let inode = Inode::of(mapping);
     if !inode.is_regular() {
         return;
@@ -92,12 +90,12 @@ pub fn dirty(folio: Object, mapping: Object) {
         return;
     };
     let span = Span { file: inode.id(), first, last };
-    reference(thread, inode, site_key(thread, registers, 0), kind::DIRTY, span);
+    reference(thread, inode, site_key(thread, registers, 0), (kind::DIRTY, 0), span);
 }
 
 /// The current thread, if traced. Any other's use of a file under advice is reported here.
 #[inline(always)]
-fn traced(
+pub fn traced(
     kind: u8,
     mapping: Object,
     first: u64,

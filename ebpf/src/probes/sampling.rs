@@ -3,7 +3,7 @@
 //! A reference is sent if it touches a page in the hash sample, which the detectors need, or if
 //! its call site has counted enough pages since it last reported, which keeps totals right.
 
-use ampd_ebpf::{GOLDEN_RATIO, MAX_SEARCH, context, mix};
+use ampd_ebpf::{GOLDEN_RATIO, MAX_SEARCH, context, flag, mix};
 use bytemuck::Zeroable;
 
 use crate::arch::Registers;
@@ -53,7 +53,7 @@ pub fn site_key(thread: &Thread, registers: Registers, read_length: u64) -> u64 
 /// Counts a reference at the site with this key, and sends it if need be. Most are not sent, so
 /// that part is kept out of line.
 #[inline(always)]
-pub fn reference(thread: &mut Thread, inode: Inode, key: u64, kind: u8, span: Span) {
+pub fn reference(thread: &mut Thread, inode: Inode, key: u64, (kind, flags): (u8, u8), span: Span) {
     if span.first > span.last {
         return;
     }
@@ -67,7 +67,7 @@ pub fn reference(thread: &mut Thread, inode: Inode, key: u64, kind: u8, span: Sp
     let wanted = site.unreported >= site.due || touches_sample(span.file, span.first, pages, shift);
     if wanted || ring::control().follow != 0 {
         thread.record = thread.pages(kind, span.file, span.first, pages, site.context);
-        thread.record.shift = shift as u8;
+        (thread.record.shift, thread.record.flags) = (shift as u8, flags);
         report(thread, site, inode, wanted);
     }
 }
@@ -92,6 +92,9 @@ fn report(thread: &mut Thread, site: &mut Site, inode: Inode, wanted: bool) {
     thread.record.context = site.context;
     inode.watch(file, thread.pid);
     ring::send(&thread.record, ring::is_prefetching() && ring::is_worth_waking(pages));
+    if thread.record.flags == flag::BEGUN {
+        thread.long_read = thread.record;
+    }
 }
 
 impl Site {

@@ -9,7 +9,8 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{LruHashMap, PerCpuArray};
 
 use crate::arch::Registers;
-use crate::kernel::{Entries, Object, opaque};
+use crate::kernel::{Object, opaque};
+use crate::scratch::{Lease, Scratch};
 use crate::threads::Thread;
 use crate::{copies, membership, ring};
 
@@ -21,7 +22,7 @@ static SHAPES: LruHashMap<u64, Shape> = LruHashMap::with_max_entries(4096, 0);
 #[map]
 static STACKS: LruHashMap<u64, u64> = LruHashMap::with_max_entries(16_384, 0);
 #[map]
-static WORDS: PerCpuArray<[u64; BULK_WORDS]> = PerCpuArray::with_max_entries(1, 0);
+static WORDS: PerCpuArray<Scratch<[u64; BULK_WORDS]>> = PerCpuArray::with_max_entries(1, 0);
 
 /// The current context. `urgent` says that this call site is likely to be back soon.
 #[inline(always)]
@@ -60,9 +61,9 @@ extern "C" fn identify_stack(pid: u32, tid: u32, urgent: u32) -> u64 {
     copies::send(pid, tid, site, urgent != 0)
 }
 
-struct Walk {
+struct Walk<'a> {
     shape: &'static Shape,
-    words: &'static [u64; BULK_WORDS],
+    words: &'a [u64; BULK_WORDS],
     sp: u64,
     hash: u64,
 }
@@ -70,7 +71,7 @@ struct Walk {
 #[inline(always)]
 fn hash_slots(shape: &'static Shape, sp: u64, hash: u64) -> u64 {
     let Some(words) = read_words(sp, shape.bulk_words.into()) else { return 0 };
-    let mut walk = Walk { shape, words, sp, hash };
+    let mut walk = Walk { shape, words: &words, sp, hash };
     // SAFETY: `hash_slot` has the signature that the helper calls, and `walk` outlives the call.
     unsafe { bpf_loop(shape.count.into(), hash_slot as *mut _, (&raw mut walk).cast(), 0) };
     walk.hash
@@ -92,8 +93,8 @@ extern "C" fn hash_slot(index: u64, walk: &mut Walk) -> i64 {
 
 /// Copies the first words of the stack to this processor's buffer.
 #[inline(always)]
-pub fn read_words(sp: u64, count: u64) -> Option<&'static [u64; BULK_WORDS]> {
-    let words = WORDS.entry(0)?;
+pub fn read_words(sp: u64, count: u64) -> Option<Lease<[u64; BULK_WORDS]>> {
+    let mut words = Lease::take(&WORDS)?;
     let bytes = opaque(count * 8).min(BULK_WORDS as u64 * 8) as u32;
     // SAFETY: `bytes` is at most the size of `words`, and the helper checks the source.
     let error = unsafe { bpf_probe_read_user(words.as_mut_ptr().cast(), bytes, sp as *const _) };

@@ -7,6 +7,7 @@ use ampd_ebpf::{Field, Pages, Setting, context, kind};
 use bytemuck::Zeroable;
 
 use crate::arch::Registers;
+use crate::faults::Cursor;
 use crate::kernel::{Address, Object, PAGE_SHIFT, Table, fresh_name, setting};
 use crate::{membership, progress, ring};
 
@@ -36,8 +37,11 @@ pub struct Thread {
     pub miss_site: u64,
     /// The latest batch of a read, as the kernel gave it.
     pub batch: Span,
-    /// The latest reference to each of a few files.
+    /// What it has yet to get through of a long read. That is nothing when `pages` is zero.
+    pub long_read: Pages,
+    /// The latest read of each of a few files.
     pub latest: [Span; 4],
+    pub cursors: [Cursor; 4],
     pub pid: u32,
     pub tid: u32,
     /// Who is charged for further disk reads: the context and file of the latest miss.
@@ -107,8 +111,9 @@ impl Thread {
             self.miss_site = 0;
             self.code_page = 0;
             self.batch.file = 0;
-            for span in &mut self.latest {
-                span.file = 0;
+            self.long_read.pages = 0;
+            for (span, cursor) in self.latest.iter_mut().zip(&mut self.cursors) {
+                (span.file, cursor.file) = (0, 0);
             }
             self.salt = fresh_name(tid);
         }

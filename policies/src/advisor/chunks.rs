@@ -123,13 +123,7 @@ impl Chunks {
 
     /// The index of each chunk that `range` touches, with the pages of it that it covers.
     pub fn split(&self, range: PageRange) -> impl Iterator<Item = (u64, u64)> + use<> {
-        let order = self.order;
-        let end = if range.pages == 0 { 0 } else { ((range.end() - 1) >> order) + 1 };
-        (range.first >> order..end).map(move |index| {
-            let base = index << order;
-            let (from, to) = (range.first.max(base) - base, (range.end() - base).min(1 << order));
-            (index, u64::MAX >> (64 - (to - from)) << from)
-        })
+        range.groups(self.order)
     }
 
     /// The runs of pages that `mask` selects in a chunk.

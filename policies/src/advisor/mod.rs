@@ -21,6 +21,7 @@ use partition::{Partition, Partitions};
 use pressure::Pressure;
 use shadow::Shadow;
 pub use types::{Advice, Config, Pin, Reason, Room, Status, Tally};
+pub use victims::WRITEBACK_SECONDS;
 
 use crate::detect::Classifier;
 use crate::{ContextId, Pattern};
@@ -167,7 +168,7 @@ impl Advisor {
                 Some(Pin::Mru) => Reason::ProcessLoops,
                 Some(_) => Reason::OthersNeedRoom,
             };
-            (partition.context, Status { policy, reason, tally: partition.tally })
+            (partition.context, Status { policy, reason, tally: partition.outcome() })
         })
     }
 

@@ -50,6 +50,9 @@ pub struct Partition {
     /// The policy that its verdict or pin calls for, if that is not the kernel's own.
     pub policy: Option<Pin>,
     pub tally: Tally,
+    /// Pages that it brought into the cache, and those that the disk was asked for.
+    pub inserted: u64,
+    pub read_from_disk: u64,
     pub last_use: u64,
     /// The process of its latest reference, if that was a fault.
     pub mapper: Option<ProcessId>,
@@ -131,6 +134,12 @@ impl Partition {
         let window = if self.starving { samples.max(16) } else { 16 };
         self.lru_misses += (f64::from(u8::from(missed)) - self.lru_misses) / window as f64;
         self.starving = self.lru_misses > if self.starving { FED_BELOW } else { STARVES_ABOVE };
+    }
+
+    /// Its tally. A miss on a hole costs no read, so a hit there saves none.
+    pub fn outcome(&self) -> Tally {
+        let share = (self.read_from_disk as f64 / self.inserted as f64).min(1.0);
+        Tally { saved: (self.tally.saved as f64 * share) as i64, ..self.tally }
     }
 
     pub fn is_starving_loop(&self) -> bool {

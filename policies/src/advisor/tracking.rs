@@ -77,6 +77,7 @@ impl Advisor {
         by: Option<(ContextId, Option<Pin>)>,
     ) {
         let owner = by.map(|(context, pin)| self.partitions.of(context, pin));
+        owner.inspect(|&owner| self.partitions[owner].inserted += u64::from(range.pages));
         // A cache of single blocks has no readahead to tell a scan by.
         if let Some(owner) = owner.filter(|_| self.config.chunk_order > 0) {
             let first = self.chunks.find(range.file, range.first >> self.config.chunk_order);
@@ -124,6 +125,12 @@ impl Advisor {
         if let Some(owner) = owner {
             self.predict_stride(owner, range);
         }
+    }
+
+    /// Takes in that so many of the pages that a context brought in came from disk.
+    pub fn note_disk_read(&mut self, context: ContextId, pin: Option<Pin>, pages: u32) {
+        let id = self.partitions.of(context, pin);
+        self.partitions[id].read_from_disk += u64::from(pages);
     }
 
     /// Takes in pages that left the cache, on our advice or not.

@@ -15,7 +15,7 @@ const LOOP_PATIENCE: f64 = 2.25;
 /// The default partition's patience, in periods of the loop that competes with it.
 pub const PATIENCE: std::ops::RangeInclusive<f64> = 1.25..=16.0;
 /// The kernel writes a dirty page back within this many seconds, by default.
-const WRITEBACK_SECONDS: u32 = 40;
+pub const WRITEBACK_SECONDS: u32 = 40;
 /// The fraction of the cache kept free at the expense of pages pinned to go first.
 const DISPOSAL_SHARE: u64 = 3;
 /// LFU picks the least used among this many of its oldest chunks.

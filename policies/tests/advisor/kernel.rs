@@ -202,6 +202,7 @@ impl Kernel {
             }
             let inserted = PageRange { pages: pages as u32, ..self.pages_of(run[0]) };
             self.advisor.inserted_folios(inserted, self.folio_order, by);
+            by.inspect(|&(context, pin)| self.advisor.note_disk_read(context, pin, inserted.pages));
         }
         let pages = (absent.len() as u64) << self.folio_order;
         self.counts.read += pages;

@@ -12,13 +12,15 @@ use super::prefetcher::Prefetcher;
 use super::statuses::Veto;
 use crate::capture::Decoder;
 use crate::event::{Memory, MemorySource, PAGE_SIZE};
-use crate::memory::Domain;
+use crate::memory::{Domain, anonymous_bytes};
 use crate::target::AdviceLock;
 
 /// The prefetcher keeps the target's cgroup from being removed, so it ends when idle this long.
 const PREFETCHER_IDLE: Duration = Duration::from_secs(2);
 /// After this long without a reference, the probes stop following readers and the lock is freed.
 const IDLE: Duration = Duration::from_secs(3);
+/// A change of this fraction of the limit is worth a new reading of memory.
+const NOTABLE_SHARE: u64 = 16;
 const KERNEL_FLUSH: Duration = Duration::from_secs(2);
 
 pub struct Cache {
@@ -26,6 +28,10 @@ pub struct Cache {
     pub advisor: Advisor,
     pub memory: Memory,
     read_at: Instant,
+    /// The most anonymous memory that one process has been seen to hold at a full reading.
+    anonymous: u64,
+    /// Pages inserted since the last reading.
+    inserted: u64,
     /// Whether pages have come or gone since the last advice.
     pub has_changed: bool,
     /// The process that last missed here, and when.
@@ -50,6 +56,8 @@ impl Cache {
         Self {
             memory: domain.read().unwrap_or_default(),
             read_at: Instant::now(),
+            anonymous: anonymous_bytes(pid).unwrap_or(0),
+            inserted: 0,
             domain,
             advisor: Advisor::new(Config::for_kernel()),
             has_changed: true,
@@ -69,6 +77,24 @@ impl Cache {
 
     pub fn note_use(&mut self, now: Instant) {
         (self.last_use, self.is_idle) = (now, false);
+    }
+
+    /// A fast reader can fill its memory many times over between two ticks.
+    pub fn note_insertion(&mut self, pages: u32) {
+        self.inserted += u64::from(pages);
+        if self.inserted * PAGE_SIZE < self.memory.limit / NOTABLE_SHARE {
+            return;
+        }
+        self.inserted = 0;
+        // Once the process has ended, a reading would not show what it worked in.
+        let Some(anonymous) = anonymous_bytes(self.last_miss.0) else { return };
+        let memory = if anonymous > self.anonymous + self.memory.limit / NOTABLE_SHARE / 2 {
+            self.anonymous = anonymous;
+            self.read_statistics()
+        } else {
+            self.read_usage()
+        };
+        self.memory = memory.unwrap_or(self.memory);
     }
 
     pub fn veto(&self) -> Option<Veto> {
@@ -144,11 +170,17 @@ impl Cache {
 
     /// Reading a cgroup's statistics flushes them, and reclaim acts on fresher ones: uniform random
     /// reads in a new cgroup cost 12% more. So until there is advice to give, they are read only
-    /// as often as the kernel flushes them itself, and changes in use are put down to the cache.
+    /// as often as the kernel flushes them itself, or when a process has grown. Other changes in use
+    /// are put down to the cache.
     fn read_memory(&mut self) -> Option<Memory> {
         if self.advisor.needs_every_reference() || self.read_at.elapsed() >= KERNEL_FLUSH {
-            return self.read_statistics();
+            self.read_statistics()
+        } else {
+            self.read_usage()
         }
+    }
+
+    fn read_usage(&mut self) -> Option<Memory> {
         let Memory { source, limit, used: before, cached } = self.memory;
         if source == MemorySource::Host {
             return self.domain.read().ok();

@@ -3,7 +3,9 @@
 use std::fs::File;
 use std::num::NonZeroU64;
 use std::os::fd::{AsFd, AsRawFd};
+use std::time::{Duration, SystemTime};
 
+use ampd_policies::advisor::WRITEBACK_SECONDS;
 use ampd_policies::{PageRange, ProcessId};
 use rustix::fs::{Advice, fadvise};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
@@ -38,15 +40,29 @@ fn advise(file: impl AsFd, range: PageRange, advice: Advice) {
     }
 }
 
-/// Whether the kernel says that pages here await writing, which dropping them would hasten.
-/// This catches writes from before ampd attached.
-pub fn has_dirty_pages(file: &File, range: PageRange) -> bool {
+/// Whether pages here may await writing, which dropping them would hasten. The probes see most
+/// writes, but not those that sampling skipped or that another process made before advice began.
+///
+/// Where the kernel will not say, any recent change to the file counts, unless it came before
+/// `traced_since`: pages written then are not among those that ampd has seen read in.
+pub fn may_be_dirty(file: &File, range: PageRange, traced_since: SystemTime) -> bool {
+    dirty_pages(file, range).map_or_else(|| has_changed(file, traced_since), |pages| pages > 0)
+}
+
+/// None before Linux 6.5, without permission to write, and on an overlay, which shows no pages.
+fn dirty_pages(file: &File, range: PageRange) -> Option<u64> {
     let query = <[u64; 2]>::from(bytes(range));
     let mut counts = [0u64; 5];
     // SAFETY: the arrays have the layouts of `struct cachestat_range` and `struct cachestat`.
     let result = unsafe { libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), &query, &mut counts, 0) };
-    let [_cached, dirty, under_writeback, ..] = counts;
-    result == 0 && dirty + under_writeback > 0
+    let [cached, dirty, under_writeback, ..] = counts;
+    (result == 0 && cached > 0).then_some(dirty + under_writeback)
+}
+
+fn has_changed(file: &File, since: SystemTime) -> bool {
+    let written_back = SystemTime::now() - Duration::from_secs(WRITEBACK_SECONDS.into());
+    let modified = file.metadata().and_then(|status| status.modified());
+    !modified.is_ok_and(|modified| modified < since.max(written_back))
 }
 
 /// A process's mappings as they are at this moment.
@@ -81,6 +97,23 @@ impl Mapper {
                 // SAFETY: the kernel reads one `iovec`, whose address lies in the other process.
                 unsafe { libc::syscall(call, pidfd, &pages, 1usize, libc::MADV_PAGEOUT, 0) };
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn where_the_kernel_cannot_tell_a_file_that_changed_while_traced_is_dirty() {
+        let (file, now) = (tempfile::tempfile().unwrap(), SystemTime::now());
+        let (uncached, seconds) =
+            (PageRange { pages: 8, ..PageRange::default() }, Duration::from_secs);
+        assert_eq!(dirty_pages(&file, uncached), None);
+        for (changed_ago, traced_for, is_dirty) in [(5, 10, true), (5, 2, false), (60, 90, false)] {
+            file.set_modified(now - seconds(changed_ago)).unwrap();
+            assert_eq!(may_be_dirty(&file, uncached, now - seconds(traced_for)), is_dirty);
         }
     }
 }

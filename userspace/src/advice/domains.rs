@@ -9,7 +9,7 @@ use super::executor::Executor;
 use super::pins::Pins;
 use super::statuses::{Statuses, Veto};
 use crate::capture::{Decoder, Observation};
-use crate::event::{Event, Memory};
+use crate::event::{Event, Insertion, Memory};
 use crate::memory::Domain;
 use crate::profile::Profile;
 use crate::rules::Rules;
@@ -76,9 +76,17 @@ impl Advisors {
                 }
             }
             Observation::Event(Event::Exit(process)) => drop(self.homes.remove(&process)),
-            Observation::Inserted { range, order, by: Some((process, context)) } => {
+            Observation::Event(Event::Inserted(Insertion {
+                process,
+                context,
+                range,
+                order,
+                ..
+            })) => {
                 let home = self.find_home(process);
-                if let Some(cache) = self.caches.get_mut(home).filter(|_| self.may_advise) {
+                let Some(cache) = self.caches.get_mut(home) else { return };
+                cache.note_insertion(range.pages);
+                if self.may_advise {
                     let pin = self.pins.get(profile, (process, context, range.file));
                     cache.advisor.inserted_folios(range, order, Some((context, pin)));
                     cache.has_changed = true;
@@ -88,7 +96,7 @@ impl Advisors {
             Observation::Event(Event::Reference(reference)) | Observation::Progress(reference) => {
                 self.reference(&reference, profile);
             }
-            Observation::Inserted { range, order, by: None } => {
+            Observation::ForeignInsertion(range, order) => {
                 self.each(|cache| cache.advisor.inserted_folios(range, order, None));
             }
             Observation::Foreign(range, access) => {
@@ -98,7 +106,13 @@ impl Advisors {
                 cache.advisor.evicted(range);
                 cache.has_changed = true;
             }),
-            Observation::Event(_) => {}
+            Observation::Event(Event::DiskRead { process, context, file, pages }) => {
+                let pin = self.pins.get(profile, (process, context, file));
+                if let Some(cache) = self.caches.get_mut(self.latest) {
+                    cache.advisor.note_disk_read(context, pin, pages);
+                }
+            }
+            Observation::Event(_) | Observation::Begun(_) => {}
         }
     }
 

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, Sender, SyncSender, channel, sync_channel};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use ampd_policies::advisor::Advice;
 use ampd_policies::{FileId, PageRange};
@@ -44,7 +44,12 @@ impl Executor {
     pub fn start() -> std::io::Result<Self> {
         let (orders, waiting) = sync_channel(MAX_ORDERS);
         let (report, missing) = channel();
-        let worker = Worker { open: Vec::new(), opened_at: Instant::now(), missing: report };
+        let worker = Worker {
+            open: Vec::new(),
+            opened_at: Instant::now(),
+            started: SystemTime::now(),
+            missing: report,
+        };
         std::thread::Builder::new()
             .name("ampd-advice".into())
             .spawn(move || worker.serve(&waiting))?;
@@ -70,6 +75,7 @@ struct Worker {
     /// Oldest first. None marks a file that could not be opened.
     open: Vec<(FileId, Option<File>)>,
     opened_at: Instant,
+    started: SystemTime,
     missing: Sender<FileId>,
 }
 
@@ -89,10 +95,11 @@ impl Worker {
 
     fn carry_out(&mut self, order: &Order) {
         let mut mapper: Option<Mapper> = None;
+        let started = self.started;
         for (advice, locator) in &order.advice {
             match (*advice, self.file(range_of(advice).file, locator)) {
                 (Advice::Drop { range, mapped_by }, Some(file))
-                    if !calls::has_dirty_pages(file, range) =>
+                    if !calls::may_be_dirty(file, range, started) =>
                 {
                     if mapper.as_ref().map(|mapper| mapper.process) != mapped_by {
                         mapper = mapped_by.and_then(Mapper::of);

@@ -24,11 +24,13 @@ struct Type<'a> {
     body: &'a [u8],
 }
 
+#[derive(Default)]
 pub struct KernelTypes<'a> {
     /// By ID less one.
     types: Vec<Type<'a>>,
     named: Map<&'a [u8], Vec<Type<'a>>>,
-    strings: &'a [u8],
+    /// The kernel's, then a module's, whose offsets go on from the kernel's.
+    strings: Vec<&'a [u8]>,
 }
 
 fn word(bytes: &[u8], index: usize) -> Option<u32> {
@@ -38,15 +40,18 @@ fn word(bytes: &[u8], index: usize) -> Option<u32> {
 impl<'a> KernelTypes<'a> {
     pub fn parse(btf: &'a [u8]) -> Result<Self> {
         ensure!(word(btf, 0).is_some_and(|first| first & 0xffff == MAGIC), "it is not BTF");
-        Self::index(btf).context("it is cut short, or of a newer kind")
+        let mut this = Self::default();
+        this.add(btf).context("it is cut short, or of a newer kind")?;
+        Ok(this)
     }
 
-    fn index(btf: &'a [u8]) -> Option<Self> {
+    /// Takes in the kernel's types, and then those of at most one module.
+    pub fn add(&mut self, btf: &'a [u8]) -> Option<()> {
         let section = |field| {
             let start = word(btf, 1)? as usize + word(btf, field)? as usize;
             btf.get(start..)?.get(..word(btf, field + 1)? as usize)
         };
-        let mut this = Self { types: Vec::new(), named: Map::default(), strings: section(4)? };
+        self.strings.push(section(4)?);
         let mut rest = section(2)?;
         while !rest.is_empty() {
             let info = word(rest, 1)?;
@@ -68,12 +73,13 @@ impl<'a> KernelTypes<'a> {
                 body,
             };
             if matches!(kind, STRUCT | ENUM) {
-                this.named.entry(this.string(found.name)?).or_default().push(found);
+                let name = self.string(found.name)?;
+                self.named.entry(name).or_default().push(found);
             }
-            this.types.push(found);
+            self.types.push(found);
             rest = after;
         }
-        Some(this)
+        Some(())
     }
 
     /// The byte offset of `struct.member.member`, looking through anonymous members.
@@ -143,7 +149,14 @@ impl<'a> KernelTypes<'a> {
     }
 
     fn string(&self, offset: u32) -> Option<&'a [u8]> {
-        self.strings.get(offset as usize..)?.split(|&byte| byte == 0).next()
+        let mut offset = offset as usize;
+        for strings in &self.strings {
+            if offset < strings.len() {
+                return strings[offset..].split(|&byte| byte == 0).next();
+            }
+            offset -= strings.len();
+        }
+        None
     }
 }
 
@@ -172,6 +185,17 @@ mod tests {
         assert_eq!(types.offset("outer.absent"), None);
         assert_eq!(types.size("outer"), Some(8));
         assert_eq!((types.struct_id("outer"), types.function_id("outer")), (Some(3), None));
+    }
+
+    #[test]
+    fn a_modules_types_and_names_go_on_from_the_kernels() {
+        let (kernel, strings) = (sample(), b"module\0inner\0");
+        let types = [20, STRUCT << 24 | 1, 16, 27, 3, 64];
+        let header = [MAGIC | 1 << 16, 24, 0, 24, 24, strings.len() as u32];
+        let module = [bytemuck::cast_slice(&header), bytemuck::cast_slice(&types), &strings[..]];
+        let (module, mut types) = (module.concat(), KernelTypes::parse(&kernel).unwrap());
+        types.add(&module).unwrap();
+        assert_eq!(types.offset("module.inner.shared"), Some(12));
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ampd_ebpf::{CodeMapping, FileName, Lifecycle, Pages, StackCopy, context, flag, kind};
-use ampd_policies::{Access, ContextId, FileId, PageRange, ProcessId, Reference};
+use ampd_policies::{Access, FileId, PageRange, ProcessId, Reference};
 use anyhow::Result;
 
 use super::contexts::Contexts;
@@ -12,7 +12,7 @@ use super::governor::Load;
 use super::processes::{Processes, is_alive};
 use super::split;
 use super::tables::Tables;
-use crate::event::{Event, Name, PAGE_SIZE};
+use crate::event::{Event, Insertion, Name, PAGE_SIZE};
 use crate::unwind::Mapping;
 
 /// What the probes saw. All but events concern the advisor alone.
@@ -20,14 +20,12 @@ pub enum Observation {
     Event(Event),
     /// A reference that sampling skipped. Its context is the one last seen at its call site.
     Progress(Reference),
+    /// A long read that has only begun. The advisor hears of its pages as progress.
+    Begun(Reference),
     /// A process outside the target used these pages.
     Foreign(PageRange, Access),
-    /// Pages of a file that can be advised entered the cache, in folios of this order.
-    Inserted {
-        range: PageRange,
-        order: u8,
-        by: Option<(ProcessId, ContextId)>,
-    },
+    /// Such a process brought them into the cache, in folios of this order.
+    ForeignInsertion(PageRange, u8),
     Evicted(PageRange),
 }
 
@@ -111,9 +109,11 @@ impl Decoder {
         let observation = match (record.kind, context) {
             (kind::EVICT, _) => Observation::Evicted(range),
             (kind::INSERT, _) if !self.files.note_miss(record) => return,
-            (kind::INSERT, _) => {
-                let by = context.map(|context| (process, context));
-                Observation::Inserted { range, order: record.order, by }
+            (kind::INSERT, None) => Observation::ForeignInsertion(range, record.order),
+            (kind::INSERT, Some(context)) => {
+                let (order, is_hinted) = (record.order, record.flags & flag::HINTED != 0);
+                let insertion = Insertion { process, context, range, order, is_hinted };
+                Observation::Event(Event::Inserted(insertion))
             }
             (_, None) => Observation::Foreign(range, access),
             (kind::DISK_READ, Some(context)) => {
@@ -128,7 +128,10 @@ impl Decoder {
                         let was_copied = context::TICKETS.contains(&record.context);
                         self.load.count(&reference, was_copied, is_new_file);
                     }
-                    Observation::Event(Event::Reference(reference))
+                    match record.flags & flag::BEGUN {
+                        0 => Observation::Event(Event::Reference(reference)),
+                        _ => Observation::Begun(reference),
+                    }
                 } else {
                     Observation::Progress(reference)
                 }

@@ -14,6 +14,9 @@ pub struct Layout {
     pub cast_function: u32,
     pub registers_type: u32,
     pub registers: RegisterLayout,
+    /// As in [`ampd_ebpf::Setting`]: zeros while btrfs is not loaded.
+    pub subvolume_pointer: u32,
+    pub subvolume_id: u32,
 }
 
 /// Which word of `pt_regs` holds each register.
@@ -24,16 +27,16 @@ pub struct RegisterLayout {
 }
 
 impl Layout {
-    pub fn from_btf(btf: &[u8]) -> Result<Self> {
-        let types = KernelTypes::parse(btf).context("cannot use the kernel's BTF")?;
-        let missing = |name: &str| {
-            format!("this kernel has no `{name}`; ampd needs Linux 6.1 or later on x86-64")
-        };
+    /// `btrfs` is the BTF of that module, if it is one.
+    pub fn from_btf(btf: &[u8], btrfs: Option<&[u8]>) -> Result<Self> {
+        let mut types = KernelTypes::parse(btf).context("cannot use the kernel's BTF")?;
+        btrfs.and_then(|module| types.add(module));
         let mut offsets = [0; FIELD_COUNT];
         for (offset, names) in offsets.iter_mut().zip(FIELD_PATHS) {
             let found = names.iter().find_map(|name| types.offset(name));
             *offset = found.with_context(|| missing(names[0]))?;
         }
+        let (subvolume_pointer, subvolume_id) = subvolume(&types).unwrap_or_default();
         let mut by_dwarf_number = [0; REGISTERS];
         for (word, name) in by_dwarf_number.iter_mut().zip(REGISTER_NAMES) {
             let path = format!("pt_regs.{name}");
@@ -46,6 +49,8 @@ impl Layout {
         let (cast_function, registers_type) = cast.unwrap_or_default();
         Ok(Self {
             offsets,
+            subvolume_pointer,
+            subvolume_id,
             cast_function,
             registers_type,
             large_folio_mask: 1 << head,
@@ -53,6 +58,26 @@ impl Layout {
             registers: RegisterLayout { by_dwarf_number, system_call },
         })
     }
+}
+
+fn subvolume(types: &KernelTypes) -> Option<(u32, u32)> {
+    let inode = types.offset("btrfs_inode.vfs_inode")?;
+    let pointer = inode.checked_sub(types.offset("btrfs_inode.root")?)?;
+    Some((pointer, types.offset("btrfs_root.root_key.objectid")?))
+}
+
+/// Says why the kernel may lack a type or member.
+fn missing(name: &str) -> String {
+    let fix = match name {
+        _ if name.starts_with("task_struct.ioac") => {
+            "ampd counts disk reads by it, so use a kernel built with CONFIG_TASK_IO_ACCOUNTING=y"
+        }
+        _ if name.contains("cgroup") || name.starts_with("css_set") => {
+            "use a kernel built with CONFIG_CGROUPS=y"
+        }
+        _ => "ampd needs Linux 6.1 or later on x86-64",
+    };
+    format!("this kernel has no `{name}`; {fix}")
 }
 
 impl RegisterLayout {
@@ -63,5 +88,20 @@ impl RegisterLayout {
     /// Whether the thread entered the kernel by a fault rather than a system call.
     pub fn faulted(&self, saved: &[u64; REGISTER_WORDS]) -> bool {
         saved.get(self.system_call) == Some(&u64::MAX)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_kernel_without_io_accounting_is_told_the_option() {
+        let Ok(mut btf) = std::fs::read("/sys/kernel/btf/vmlinux") else { return };
+        let name = b"\0read_bytes\0";
+        let at = btf.windows(name.len()).position(|bytes| bytes == name).unwrap();
+        btf[at + 1] = b'_';
+        let error = Layout::from_btf(&btf, None).err().unwrap().to_string();
+        assert!(error.contains("CONFIG_TASK_IO_ACCOUNTING"), "{error}");
     }
 }

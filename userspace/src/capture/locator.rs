@@ -7,12 +7,13 @@
 use std::fs::File;
 use std::os::fd::{AsRawFd, OwnedFd};
 
+use ampd_ebpf::BTRFS_MAGIC;
 use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 
 use super::mounts::{MountTable, kernel_device};
 use crate::event::Name;
+use crate::proc_paths::proc_path;
 
-const BTRFS_MAGIC: u64 = 0x9123_683e;
 const OVERLAY_MAGIC: u64 = 0x794c_7630;
 /// How many of a process's descriptors are searched for a file that has lost its name.
 const MAX_DESCRIPTORS: usize = 4096;
@@ -35,8 +36,7 @@ pub struct Locator {
 impl Locator {
     /// Opens the file by its path.
     pub fn open_by_path(&self) -> Option<File> {
-        let root =
-            if self.under_reader { format!("/proc/{}/root", self.reader) } else { "/".into() };
+        let root = if self.under_reader { proc_path(self.reader, "root") } else { "/".into() };
         let root = handle(&root)?;
         let resolve = ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS;
         let flags = OFlags::PATH | OFlags::CLOEXEC;
@@ -47,7 +47,7 @@ impl Locator {
     /// Opens the file through one of its reader's descriptors or mappings, deleted or not.
     pub fn open_through_reader(&self) -> Option<File> {
         ["fd", "map_files"].into_iter().find_map(|directory| {
-            let links = std::fs::read_dir(format!("/proc/{}/{directory}", self.reader)).ok()?;
+            let links = std::fs::read_dir(proc_path(self.reader, directory)).ok()?;
             links.flatten().take(MAX_DESCRIPTORS).find_map(|link| self.open_link(link.path()))
         })
     }

@@ -1,6 +1,7 @@
 //! `/proc/PID/maps`, read as bytes, since its paths need not be UTF-8.
 
 use super::mounts::kernel_device;
+use crate::proc_paths::proc_path;
 
 #[derive(Debug, PartialEq)]
 pub struct MapsLine<'a> {
@@ -18,7 +19,7 @@ pub struct MapsLine<'a> {
 
 /// Empty if the process has gone.
 pub fn read(pid: u32) -> Vec<u8> {
-    std::fs::read(format!("/proc/{pid}/maps")).unwrap_or_default()
+    std::fs::read(proc_path(pid, "maps")).unwrap_or_default()
 }
 
 pub fn parse(maps: &[u8]) -> impl Iterator<Item = MapsLine<'_>> {

@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 
 use ampd_policies::Map;
 
+use crate::proc_paths::proc_path;
+
 /// A mount table that lacks a filesystem is read again, at most this often.
 const RELOAD_AFTER: Duration = Duration::from_millis(100);
 /// Any mount table is read again after this long.
@@ -18,7 +20,7 @@ pub struct Namespace(u64);
 
 impl Namespace {
     pub fn of(pid: u32) -> Option<Self> {
-        Some(Self(std::fs::metadata(format!("/proc/{pid}/ns/mnt")).ok()?.ino()))
+        Some(Self(std::fs::metadata(proc_path(pid, "ns/mnt")).ok()?.ino()))
     }
 }
 
@@ -41,7 +43,7 @@ pub struct MountTable(Vec<Mount>);
 impl MountTable {
     /// The mounts that a process sees now.
     pub fn of(pid: u32) -> Option<Self> {
-        Some(Self::parse(&std::fs::read(format!("/proc/{pid}/mountinfo")).ok()?))
+        Some(Self::parse(&std::fs::read(proc_path(pid, "mountinfo")).ok()?))
     }
 
     fn parse(mountinfo: &[u8]) -> Self {

@@ -18,6 +18,9 @@ use crate::event::{Probe, ProbeState, ProbeStatus};
 use crate::target::Cgroup;
 
 const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
+const BTRFS_BTF: &str = "/sys/kernel/btf/btrfs";
+/// Set, this makes ampd pass over the tracepoints that kernels before 6.12 lack.
+const FORCE_FALLBACKS: &str = "AMPD_FORCE_FENTRY";
 const INITIAL_PID_NAMESPACE: u64 = 0xefff_fffc;
 pub(super) static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/probes.o");
 
@@ -46,7 +49,12 @@ const PLAN: [(Probe, &[Attachment]); 6] = [
     ),
     (
         Probe::Reads,
-        &[&[("get_pages", "mm_filemap_get_pages")], &[("read_returned", "filemap_read")]],
+        &[
+            &[("get_pages", "mm_filemap_get_pages")],
+            // From Linux 6.5, sendfile and splice have a function of their own.
+            &[("splice_returned", "filemap_splice_read"), ("read_returned", "filemap_read")],
+            &[("read_returned", "filemap_read")],
+        ],
     ),
 ];
 
@@ -68,7 +76,7 @@ impl Probes {
         let raw_btf = std::fs::read(KERNEL_BTF).with_context(|| {
             format!("cannot read {KERNEL_BTF}; use a kernel built with CONFIG_DEBUG_INFO_BTF=y")
         })?;
-        let layout = Layout::from_btf(&raw_btf)?;
+        let layout = Layout::from_btf(&raw_btf, std::fs::read(BTRFS_BTF).ok().as_deref())?;
         let settings = settings(&layout, cgroup, ring_bytes)?;
         let constants = Vec::from_iter(layout.offsets.map(u64::from).into_iter().chain(settings));
         let object = link(OBJECT, &constants, layout.cast_function)?;
@@ -137,6 +145,8 @@ fn settings(
         (Setting::Cgroup, cgroup.map_or(0, Cgroup::id)),
         (Setting::Hierarchy, cgroup.map_or(0, Cgroup::hierarchy_id).into()),
         (Setting::RegistersType, layout.registers_type.into()),
+        (Setting::SubvolumePointer, layout.subvolume_pointer.into()),
+        (Setting::SubvolumeId, layout.subvolume_id.into()),
         (Setting::CopyBacklog, u64::from(ring_bytes) / 8 * 5),
     ] {
         settings[setting as usize] = value;
@@ -146,7 +156,8 @@ fn settings(
 
 fn attach_first(programs: &mut Ebpf, btf: &Btf, probe: Probe, ways: &[Attachment]) -> ProbeStatus {
     let mut status = ProbeStatus { probe, state: ProbeState::Unsupported, detail: String::new() };
-    for way in ways {
+    let passed_over = ways.len() > 1 && std::env::var_os(FORCE_FALLBACKS).is_some();
+    for way in &ways[passed_over.into()..] {
         let points = way.iter().map(|(_, point)| *point).collect::<Vec<_>>().join(", ");
         match way.iter().try_for_each(|(name, point)| attach(programs, btf, name, point)) {
             Ok(()) => return ProbeStatus { probe, state: ProbeState::Working, detail: points },

@@ -8,6 +8,7 @@ use super::locator::Locator;
 use super::maps::{self, MapsLine};
 use super::mounts::{Mounts, Namespace};
 use crate::event::Name;
+use crate::proc_paths::proc_path;
 use crate::unwind::{Binaries, Code, Mapping, Space};
 
 /// A process's mappings are read from procfs at most this often.
@@ -88,7 +89,7 @@ fn open_mapped(pid: u32, line: &MapsLine) -> Option<std::fs::File> {
     let locator =
         Locator { path, under_reader: true, reader: pid, device, inode, generation: None };
     // Following `map_files` takes a capability that ampd may have been started without.
-    let link = format!("/proc/{pid}/map_files/{start:x}-{end:x}");
+    let link = proc_path(pid, &format!("map_files/{start:x}-{end:x}"));
     locator.open_link(link).or_else(|| locator.open_by_path())
 }
 

@@ -1,6 +1,6 @@
 //! The maps through which the daemon steers the probes.
 
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use ampd_ebpf::{Control, Counters, Process, Shape, WatchedSet, mix, watched_slot};
 use ampd_policies::{ContextId, FileId, Sampling};
@@ -27,6 +27,8 @@ pub struct Tables {
     shapes: HashMap<MapData, u64, Plain<Shape>>,
     stacks: HashMap<MapData, u64, u64>,
     watched: Array<MapData, WatchedSet>,
+    /// The programs that loaded. These descriptors do not keep them attached.
+    programs: Vec<OwnedFd>,
 }
 
 fn take<T: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> Result<T> {
@@ -36,7 +38,9 @@ fn take<T: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> R
 
 impl Tables {
     pub fn take(programs: &mut Ebpf, registers: RegisterLayout) -> Result<Self> {
+        let loaded = programs.programs().filter_map(|(_, program)| program.fd().ok());
         Ok(Self {
+            programs: loaded.map(|it| it.as_fd().try_clone_to_owned()).collect::<Result<_, _>>()?,
             registers,
             orders: Control::default(),
             names_given: 0,
@@ -65,8 +69,8 @@ impl Tables {
         });
     }
 
-    pub fn report_evictions(&mut self) {
-        self.order(|orders| orders.evictions = 1);
+    pub fn serve_advisor(&mut self) {
+        self.order(|orders| orders.advising = 1);
     }
 
     pub fn set_prefetching(&mut self, prefetching: bool) {
@@ -103,6 +107,13 @@ impl Tables {
         if let Ok(set) = self.watched.get(&index, 0) {
             self.watched.set(index, set.map(|held| if held == tag { 0 } else { held }), 0).ok();
         }
+    }
+
+    /// Records that found no room, and events that the kernel kept from a probe because it was
+    /// already running on that processor.
+    pub fn events_lost(&self) -> u64 {
+        let skipped = self.programs.iter().filter_map(|it| figure(it, "recursion_misses:"));
+        self.counters().lost + skipped.sum::<u64>()
     }
 
     /// The sums over all processors.
@@ -142,9 +153,13 @@ pub fn kernel_bytes<'a>(maps: impl Iterator<Item = &'a Map>) -> u64 {
         else {
             return None;
         };
-        let descriptor = data.fd().as_fd().as_raw_fd();
-        let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{descriptor}")).ok()?;
-        info.lines().find_map(|line| line.strip_prefix("memlock:")?.trim().parse::<u64>().ok())
+        figure(data.fd(), "memlock:")
     };
     maps.filter_map(charged).sum()
+}
+
+/// A number that the kernel gives about a map or program.
+fn figure(object: impl AsFd, name: &str) -> Option<u64> {
+    let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", object.as_fd().as_raw_fd()));
+    info.ok()?.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok())
 }

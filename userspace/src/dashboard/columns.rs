@@ -8,7 +8,7 @@ use ratatui::text::Span;
 use super::filter::Filter;
 use super::table::{Cells, Column, Row};
 use super::widgets::pattern;
-use crate::profile::{ContextView, FileView, ProcessView, Tally};
+use crate::profile::{ContextView, Counts, FileView, ProcessView, Tally};
 use crate::text;
 
 pub const DISK: &str = "DISK";
@@ -24,7 +24,7 @@ impl Row for Context {
         number("REC", 4, |row, _| recency(row.recency), |row| row.recency.unwrap_or(-1.0)),
         number("REFS/s", 7, |row, cells| references(row.rate, cells), |row| row.rate.references as f64),
         from(150, number("REFS", 7, |row, cells| references(row.tally, cells), |row| row.tally.references as f64)),
-        number("HITS", 5, |row, cells| hits(row.tally, cells), |row| hit_key(row.tally)),
+        number("HITS", 5, |row, cells| hits(cells.snapshot.counts_of(row)), |row| hit_key(row.tally)),
         number("SIZE", 8, |row, cells| text::or_unknown(cells.snapshot.footprint(row), text::pages).into(), |row| row.footprint as f64),
         from(100, number("DISK/s", 8, |row, cells| disk(row.rate, cells), |row| row.rate.pages_read as f64)),
         number(DISK, 8, |row, cells| disk(row.tally, cells), |row| row.tally.pages_read as f64),
@@ -53,7 +53,7 @@ impl Row for ProcessView {
         words("POLICY", 6, |row, _| row.policy().into()),
         number("REFS/s", 7, |row, cells| references(row.rate, cells), |row| row.rate.references as f64),
         from(100, number("REFS", 7, |row, cells| references(row.tally, cells), |row| row.tally.references as f64)),
-        number("HITS", 5, |row, cells| hits(row.tally, cells), |row| hit_key(row.tally)),
+        number("HITS", 5, |row, cells| hits(cells.snapshot.counts(row.tally)), |row| hit_key(row.tally)),
         from(100, number("DISK/s", 8, |row, cells| disk(row.rate, cells), |row| row.rate.pages_read as f64)),
         number(DISK, 8, |row, cells| disk(row.tally, cells), |row| row.tally.pages_read as f64),
     ];
@@ -73,7 +73,7 @@ impl Row for FileView {
     const COLUMNS: &[Column<Self>] = &[
         words("FILE", 0, |row, cells| text::fit_end(&text::safe(row.name()), cells.width).into()),
         number("REFS", 7, |row, cells| references(row.tally, cells), |row| row.tally.references as f64),
-        number("HITS", 5, |row, cells| hits(row.tally, cells), |row| hit_key(row.tally)),
+        number("HITS", 5, |row, cells| hits(cells.snapshot.counts(row.tally)), |row| hit_key(row.tally)),
         number(DISK, 8, |row, cells| disk(row.tally, cells), |row| row.tally.pages_read as f64),
     ];
 
@@ -129,16 +129,12 @@ fn disk(tally: Tally, cells: &Cells) -> Span<'static> {
     text::or_unknown(cells.snapshot.counts(tally).pages_read, text::pages).into()
 }
 
-fn hits(tally: Tally, cells: &Cells) -> Span<'static> {
-    cells
-        .snapshot
-        .counts(tally)
-        .hit_ratio()
-        .map_or(NONE.into(), |ratio| text::percent(ratio).into())
+fn hits(counts: Counts) -> Span<'static> {
+    counts.hit_ratio.map_or(NONE.into(), |ratio| text::percent(ratio).into())
 }
 
 fn hit_key(tally: Tally) -> f64 {
-    -(tally.pages_read as f64) / tally.references.max(1) as f64
+    tally.hit_ratio().unwrap_or(-1.0)
 }
 
 /// Sorts loops first.

@@ -62,12 +62,12 @@ pub fn page(
     context: &ContextView,
     area: Rect,
 ) -> Vec<Line<'static>> {
-    let counts = snapshot.counts(context.tally);
+    let counts = snapshot.counts_of(context);
     let figures = format!(
         "{} from disk, {} references, {} hits, footprint {}",
         text::or_unknown(counts.pages_read, text::pages),
         text::or_unknown(counts.references, text::count),
-        text::or_unknown(counts.hit_ratio(), text::percent),
+        text::or_unknown(counts.hit_ratio, text::percent),
         text::or_unknown(snapshot.footprint(context), text::pages),
     );
     let title = vec![pattern(context.pattern), format!(" in {}", labels.of(context)).bold()];
@@ -82,6 +82,8 @@ pub fn page(
     }));
     lines.push(Line::default());
     lines.extend(field("Verdict", &prose::verdict(context), area.width));
+    let prefetch = prose::own_prefetch(snapshot, labels, context);
+    lines.extend(prefetch.iter().flat_map(|prefetch| field("Hints", prefetch, area.width)));
     lines.extend(field("Advice", &prose::advice(snapshot, context), area.width));
     lines.extend(fix(snapshot, context).iter().flat_map(|fix| field("Fix", fix, area.width)));
     lines.extend(headed("Stack", stack(context)));

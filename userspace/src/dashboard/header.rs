@@ -65,13 +65,13 @@ pub fn meters(snapshot: &Snapshot, columns: u16) -> Vec<Line<'static>> {
     };
 
     let ratio = |ratio: Option<f64>| ratio.map_or("-".into(), text::percent);
-    let hits = format!("{} now, {} overall", ratio(rate.hit_ratio()), ratio(total.hit_ratio()));
+    let hits = format!("{} now, {} overall", ratio(rate.hit_ratio), ratio(total.hit_ratio));
     let disk = text::or_unknown(rate.pages_read.zip(total.pages_read), |(rate, total)| {
         format!("{}/s, {} in all", text::pages(rate), text::pages(total))
     });
     let [saving, saved] = [now.pages_saved, snapshot.totals.pages_saved].map(prose::signed_pages);
     let (memory, bar) = memory(snapshot, room);
-    let hit_ratio = |at: Interval| snapshot.counts(at.rate).hit_ratio().unwrap_or(0.0);
+    let hit_ratio = |at: Interval| snapshot.counts(at.rate).hit_ratio.unwrap_or(0.0);
     [
         meter("Memory", memory, bar),
         meter("Hits", hits, vec![graph(&hit_ratio, 1.0, ACCENT)]),

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::capture::MountTable;
+use crate::proc_paths::proc_path;
 use crate::text::safe;
 
 /// Open files are looked at after this long, and then at intervals that double up to the second.
@@ -43,16 +44,14 @@ impl BlindSpots {
 
     /// Reads only procfs, never the files: one could be on a filesystem that does not answer.
     fn survey_process(&mut self, pid: u32, notes: &mut Vec<String>) -> Option<()> {
-        let mounts = MountTable::of(pid)?;
-        for link in
-            std::fs::read_dir(format!("/proc/{pid}/fd")).ok()?.flatten().take(MAX_DESCRIPTORS)
-        {
+        let (mounts, directory) = (MountTable::of(pid)?, proc_path(pid, ""));
+        for link in std::fs::read_dir(directory.join("fd")).ok()?.flatten().take(MAX_DESCRIPTORS) {
             let Ok(path) = std::fs::read_link(link.path()) else { continue };
             let is_device = path.starts_with("/dev") && !path.starts_with("/dev/shm");
             if !path.is_absolute() || is_device {
                 continue;
             }
-            let info = format!("/proc/{pid}/fdinfo/{}", link.file_name().display());
+            let info = directory.join("fdinfo").join(link.file_name());
             let info = std::fs::read_to_string(info).unwrap_or_default();
             let field = |name| info.lines().find_map(|line| line.strip_prefix(name)).map(str::trim);
             let flags = field("flags:").and_then(|flags| i32::from_str_radix(flags, 8).ok());

@@ -109,7 +109,7 @@ impl Engine {
         engine.publish(&Event::Start(Arc::new(setup.capture)));
         engine.decoder.tables.set_sampling(engine.governor.sampling());
         if setup.may_advise {
-            engine.decoder.tables.report_evictions();
+            engine.decoder.tables.serve_advisor();
         }
         engine.subject.attach(&mut engine.decoder)?;
         engine.dispatch();
@@ -157,13 +157,19 @@ impl Engine {
         }
         self.dispatch();
         self.advisors.advise(self.started.elapsed(), &self.profile, &mut self.decoder);
+        if let Some(memory) = self.advisors.memory().filter(|&it| Some(it) != self.profile.memory())
+        {
+            self.publish(&Event::Memory(memory));
+        }
     }
 
     fn dispatch(&mut self) {
         let mut seen = std::mem::take(&mut self.decoder.seen);
         let mut has_exits = false;
         for observation in seen.drain(..) {
-            if let Observation::Event(event) = &observation {
+            if let Observation::Begun(reference) = observation {
+                self.publish(&Event::Reference(reference));
+            } else if let Observation::Event(event) = &observation {
                 self.publish(event);
                 match event {
                     Event::DiskRead { context, pages: NOTABLE_UNCACHED_PAGES.., .. }
@@ -228,7 +234,7 @@ impl Engine {
     }
 
     fn count_losses(&mut self) {
-        let lost = self.decoder.tables.counters().lost;
+        let lost = self.decoder.tables.events_lost();
         if lost > self.events_lost {
             self.decoder.load.events_lost += lost - std::mem::replace(&mut self.events_lost, lost);
             self.advisors.note_lost_events();

@@ -9,6 +9,7 @@ use std::path::{Component, Path, PathBuf};
 use procfs::process::MountInfo;
 
 use crate::event::MemorySource;
+use crate::proc_paths::proc_directory;
 
 /// One mounted tree of control groups.
 #[derive(Clone, Debug)]
@@ -74,7 +75,7 @@ impl Hierarchy {
 
     /// The directory of the cgroup that a process is in, or `None` if this mount does not show it.
     pub fn directory_of(&self, proc_root: &Path, pid: u32) -> io::Result<Option<PathBuf>> {
-        let memberships = fs::read(proc_root.join(format!("{pid}/cgroup")))?;
+        let memberships = fs::read(proc_directory(proc_root, pid).join("cgroup"))?;
         let id = self.id.to_string();
         Ok(memberships.split(|&byte| byte == b'\n').find_map(|line| {
             let mut fields = line.splitn(3, |&byte| byte == b':');

@@ -14,7 +14,8 @@ use anyhow::{Context, Result};
 pub use self::gauge::read_number;
 use self::gauge::{CgroupGauge, HostGauge};
 pub use self::hierarchy::Hierarchy;
-use crate::event::Memory;
+use crate::event::{Memory, PAGE_SIZE};
+use crate::proc_paths::proc_path;
 
 const PROC: &str = "/proc";
 
@@ -98,6 +99,14 @@ impl Domain {
         let host = if self.host_is_tightest { self.host.free_bytes()? } else { u64::MAX };
         self.cgroups.iter().try_fold(host, |least, cgroup| Ok(least.min(cgroup.free_bytes()?)))
     }
+}
+
+/// The resident memory of a live process that no file backs.
+pub fn anonymous_bytes(pid: u32) -> Option<u64> {
+    let figures = fs::read_to_string(proc_path(pid, "statm")).ok()?;
+    let mut pages = figures.split(' ').skip(1).map(|pages| pages.parse::<u64>().ok());
+    let (resident, shared) = (pages.next()??, pages.next()??);
+    (resident > 0).then(|| resident.saturating_sub(shared) * PAGE_SIZE)
 }
 
 /// Moves `child_pid` into the memory cgroup of `target_pid`, which then pays for what it reads.

@@ -106,7 +106,12 @@ impl Series {
             snapshot.counts(context.tally).references.map(number)
         })?;
         each(Counter, "context_disk_read_bytes", "Read from disk by a context.", &|context| {
-            snapshot.counts(context.tally).pages_read.map(bytes)
+            // Reads pass from a context that hints to their users, and a counter must not fall.
+            snapshot
+                .counts(context.tally)
+                .pages_read
+                .filter(|_| context.pages_hinted == 0)
+                .map(bytes)
         })?;
         each(Gauge, "context_footprint_bytes", "What a context is using now.", &|context| {
             snapshot.footprint(context).map(bytes)

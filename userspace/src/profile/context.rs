@@ -18,6 +18,8 @@ use crate::event::{AdviceStatus, Name};
 /// How many files a context lists, normally and once it has lost its detail.
 const MAX_FILES: usize = 32;
 const MAX_FILES_SHRUNK: usize = 2;
+/// How many contexts it lists as having prefetched for it.
+const MAX_PREFETCHERS: usize = 4;
 const LITTLE_PAGES: u64 = 1024;
 /// A context gets no plot until this many of its pages have been sampled: most never get there.
 const PLOT_AFTER: u32 = 64;
@@ -42,7 +44,8 @@ pub struct Context {
     process: Option<ProcessId>,
     command: Option<Name>,
     faults: u64,
-    writes: u64,
+    pages_hinted: u64,
+    prefetched_by: Vec<(ContextId, u64)>,
     files: Vec<FileUse>,
     distinct: DistinctPages,
     plot: Plot,
@@ -87,7 +90,10 @@ impl Context {
 
     /// Whether it has done anything worth a row.
     pub fn is_used(&self) -> bool {
-        !self.meter.total.is_zero() || self.touches > 0 || self.was_advised()
+        !self.meter.total.is_zero()
+            || self.touches > 0
+            || self.pages_hinted > 0
+            || self.was_advised()
     }
 
     /// Notes the process that last ran it.
@@ -115,14 +121,49 @@ impl Context {
         }
     }
 
-    /// Notes where a reference fell, and counts it if it was not a read.
+    /// Notes where a reference fell, and counts it if it was a fault.
     pub fn note_reference(&mut self, reference: &Reference) {
         self.distinct.cover(reference.range);
-        match reference.access {
-            Access::Read => {}
-            Access::Write => self.writes += u64::from(reference.weight),
-            Access::Mapped => self.faults += u64::from(reference.weight),
+        if reference.access == Access::Mapped {
+            self.faults += u64::from(reference.weight);
         }
+    }
+
+    /// Its disk reads, or the pages that it asked for on others' behalf if those are more.
+    pub fn pages_caused(&self) -> u64 {
+        self.meter.total.pages_read.max(self.pages_hinted)
+    }
+
+    pub fn has_faulted(&self) -> bool {
+        self.faults > 0
+    }
+
+    pub fn note_hint(&mut self, pages: u32) {
+        self.pages_hinted += u64::from(pages);
+        self.view.take();
+    }
+
+    /// Gives up at most `pages` of its disk reads, and returns how many.
+    pub fn give_up_reads(&mut self, file: FileId, pages: u64) -> u64 {
+        let given = Tally::of_disk_reads(pages.min(self.meter.total.pages_read));
+        self.meter.remove(given);
+        if let Some(known) = self.files.iter_mut().find(|known| known.file == file) {
+            known.tally = known.tally - given;
+        }
+        self.view.take();
+        given.pages_read
+    }
+
+    /// Takes over disk reads that `asker` set off for it.
+    pub fn take_over_reads(&mut self, asker: ContextId, file: FileId, pages: u64, second: u32) {
+        self.count(file, Tally::of_disk_reads(pages), second);
+        if let Some((_, known)) = self.prefetched_by.iter_mut().find(|(id, _)| *id == asker) {
+            *known += pages;
+        } else {
+            self.prefetched_by.truncate(MAX_PREFETCHERS - 1);
+            self.prefetched_by.push((asker, pages));
+        }
+        self.prefetched_by.sort_by_key(|&(_, pages)| Reverse(pages));
     }
 
     /// Takes in a sampled page, and says whether the plot should follow the footprint again.
@@ -212,10 +253,13 @@ impl Context {
             tally: self.meter.total,
             rate: self.meter.rate,
             faults: self.faults,
-            writes: self.writes,
+            pages_hinted: self.pages_hinted,
+            prefetched_by: self.prefetched_by.as_slice().into(),
             distinct_pages,
             footprint: match detector.map_or(0, AmpDetector::footprint) {
                 // The detector's sample is the smaller, so trust it only for a real change.
+                // The part of a mapping that stays in memory only seems to have been left.
+                _ if self.faults > references / 2 => distinct_pages,
                 recent if recent > 0 && recent < distinct_pages / 4 * 3 => recent,
                 _ => distinct_pages,
             },

@@ -10,7 +10,7 @@ use ampd_policies::{ContextId, FileId, Map};
 use super::context::Context;
 use super::files::Files;
 use super::snapshot::ContextView;
-use super::tally::least_quarter;
+use super::tally::{Tally, least_quarter};
 
 /// What is left after an eviction is still over 10,000.
 const MAX_CONTEXTS: usize = 14_000;
@@ -103,7 +103,7 @@ impl Contexts {
                 let is_major = context.was_advised()
                     || (total.references >= (most_references / MINOR_BELOW).max(1)
                         && !context.only_maps_a_little())
-                    || total.pages_read >= (most_read / MINOR_BELOW).max(MINOR_PAGES_READ);
+                    || context.pages_caused() >= (most_read / MINOR_BELOW).max(MINOR_PAGES_READ);
                 let view = context.view(id, || classifier.context(id), files);
                 ((!is_major, Reverse(total.rank()), id), view)
             })
@@ -119,5 +119,7 @@ impl Contexts {
 
 /// The advisor depends on the detectors of the contexts that it advises, so those go last.
 fn significance(context: &Context, second: u32) -> f64 {
-    context.meter.significance(second) * if context.was_advised() { 1e9 } else { 1.0 }
+    let tally = Tally { pages_read: context.pages_caused(), ..context.meter.total };
+    let idle_seconds = second.saturating_sub(context.meter.last_used);
+    tally.significance(idle_seconds) * if context.was_advised() { 1e9 } else { 1.0 }
 }

@@ -8,6 +8,7 @@ mod distinct;
 mod files;
 #[cfg(test)]
 pub mod fixtures;
+mod hints;
 mod history;
 mod labels;
 mod plot;
@@ -29,16 +30,17 @@ use ampd_policies::{Access, ContextId, FileId, ProcessId, Reference};
 use self::context::Context;
 use self::contexts::Contexts;
 use self::files::Files;
+use self::hints::Hints;
 pub use self::history::Interval;
 use self::history::Moment;
 pub use self::labels::{Labels, frame_name, frame_source};
 pub use self::plot::PlotLayout;
 use self::processes::Processes;
-pub use self::snapshot::{ContextView, FileView, LeftOut, ProcessView, Snapshot, Tables};
+pub use self::snapshot::{ContextView, Counts, FileView, LeftOut, ProcessView, Snapshot, Tables};
 use self::stacks::Frames;
 pub use self::tally::Tally;
 pub use self::trace::Trace;
-use crate::event::{AdviceStatus, Event, Memory, Name, Stack};
+use crate::event::{AdviceStatus, Event, Insertion, Memory, Name, Stack};
 
 const MAX_NOTES: usize = 32;
 /// A rate over a shorter time than this would be noise.
@@ -56,6 +58,7 @@ pub struct Profile {
     frames: Frames,
     processes: Processes,
     files: Files,
+    hints: Hints,
     trace: Trace,
     last_tick: Moment,
     /// Whether some rate is above zero.
@@ -99,8 +102,10 @@ impl Profile {
             }
             Event::Reference(reference) => self.observe(reference),
             &Event::DiskRead { process, context, file, pages } => {
-                self.count(process, context, file, Tally::of_disk_reads(pages));
+                self.count(process, context, file, Tally::of_disk_reads(pages.into()));
+                self.settle_claim_on(context);
             }
+            Event::Inserted(insertion) => self.note_insertion(insertion),
             Event::Advice(advice) => self.advise(advice),
         }
         self.tables.take();
@@ -127,6 +132,10 @@ impl Profile {
 
     pub fn command(&self, process: ProcessId) -> Option<&Name> {
         self.processes.command(process)
+    }
+
+    pub fn memory(&self) -> Option<Memory> {
+        self.head.memory
     }
 
     /// The time of the latest event.
@@ -184,11 +193,12 @@ impl Profile {
 
     fn observe(&mut self, reference: &Reference) {
         let Reference { process, context: id, range, weight, .. } = *reference;
-        self.count(process, id, range.file, Tally::of_references(weight));
-        match reference.access {
-            Access::Read => {}
-            Access::Write => self.head.totals.writes += u64::from(weight),
-            Access::Mapped => self.head.totals.faults += u64::from(weight),
+        self.count(process, id, range.file, Tally::of_reference(reference));
+        if reference.access == Access::Mapped {
+            self.head.totals.faults += u64::from(weight);
+        }
+        if let Some(asker) = self.hints.use_pages(reference) {
+            self.settle_claim_on(asker);
         }
         self.classifier.observe(reference);
 
@@ -202,6 +212,37 @@ impl Profile {
             if context.touch(reference, page, hash, millis) {
                 context.follow_footprint(self.classifier.context(id));
             }
+        }
+    }
+
+    fn note_insertion(&mut self, insertion: &Insertion) {
+        let Insertion { context: id, range, .. } = *insertion;
+        if insertion.is_hinted {
+            self.hints.ask(id, range);
+            let second = self.second();
+            let context = self.context(id);
+            context.note_hint(range.pages);
+            context.meter.last_used = second;
+        } else {
+            self.hints.take(range);
+        }
+        // Most use of a mapping is unseen, and what it brings in shows the memory that it takes.
+        if self.contexts.get(id).is_some_and(Context::has_faulted) {
+            self.trace.read_in(insertion);
+        }
+    }
+
+    /// Moves disk reads from a context that asked for pages to the one that used them.
+    fn settle_claim_on(&mut self, asker: ContextId) {
+        let second = self.second();
+        let Some(claim) = self.hints.claim_on(asker) else { return };
+        let (contexts, classifier) = (&mut self.contexts, &mut self.classifier);
+        let pages =
+            contexts.entry(asker, second, classifier).give_up_reads(claim.file, claim.pages);
+        claim.pages -= pages;
+        if pages > 0 {
+            let user = contexts.entry(claim.user, second, classifier);
+            user.take_over_reads(asker, claim.file, pages, second);
         }
     }
 

@@ -35,8 +35,6 @@ pub struct Totals {
     pub tally: Tally,
     /// References that were faults on mapped files.
     pub faults: u64,
-    /// References that dirtied a page.
-    pub writes: u64,
     pub pages_dropped: u64,
     pub pages_regretted: u64,
     pub pages_prefetched: u64,
@@ -76,7 +74,10 @@ pub struct ContextView {
     /// In the last second.
     pub rate: Tally,
     pub faults: u64,
-    pub writes: u64,
+    /// Pages that it asked for ahead of use.
+    pub pages_hinted: u64,
+    /// The contexts that asked for the pages that it is charged with, and how many each did.
+    pub prefetched_by: Box<[(ContextId, u64)]>,
     /// Since the start.
     pub distinct_pages: u64,
     /// The pages that it is using now.
@@ -114,14 +115,7 @@ pub struct FileView {
 pub struct Counts {
     pub references: Option<u64>,
     pub pages_read: Option<u64>,
-}
-
-impl Counts {
-    /// The share of references that needed no disk read. Readahead counts against it.
-    pub fn hit_ratio(self) -> Option<f64> {
-        let references = self.references.filter(|&references| references > 0)?;
-        Some(1.0 - self.pages_read?.min(references) as f64 / references as f64)
-    }
+    pub hit_ratio: Option<f64>,
 }
 
 impl Snapshot {
@@ -132,10 +126,21 @@ impl Snapshot {
     }
 
     pub fn counts(&self, tally: Tally) -> Counts {
+        let references = self.known(Probe::Reads, tally.references);
+        let pages_read = self.known(Probe::Insertions, tally.pages_read);
         Counts {
-            references: self.known(Probe::Reads, tally.references),
-            pages_read: self.known(Probe::Insertions, tally.pages_read),
+            references,
+            pages_read,
+            hit_ratio: references.and(pages_read).and(tally.hit_ratio()),
         }
+    }
+
+    /// A context that returns to mapped pages out of order has hits that nothing can see or infer.
+    pub fn counts_of(&self, context: &ContextView) -> Counts {
+        let counts = self.counts(context.tally);
+        let is_blind =
+            context.is_mapped() && matches!(context.pattern, Pattern::Other | Pattern::Clustered);
+        Counts { hit_ratio: counts.hit_ratio.filter(|_| !is_blind), ..counts }
     }
 
     /// The pages that a context is using now, if reads can be seen.
@@ -153,6 +158,11 @@ impl ContextView {
     /// Its ID, as every output writes it.
     pub fn hex_id(&self) -> String {
         format!("{:016x}", self.id.0)
+    }
+
+    /// Whether it mostly faults on mapped files. Its references and footprint are then lower bounds.
+    pub fn is_mapped(&self) -> bool {
+        self.faults > self.tally.references / 2
     }
 
     /// The policy that ampd is applying to it, if any.

@@ -1,7 +1,9 @@
-//! The two counts that everything has, and how much a row deserves its place in a table.
+//! The counts that everything has, and how much a row deserves its place in a table.
 
 use std::ops::{AddAssign, Sub};
 use std::time::Duration;
+
+use ampd_policies::{Access, Reference};
 
 /// A page from disk matters as much as this many references.
 const DISK_READ_WEIGHT: f64 = 16.0;
@@ -12,16 +14,27 @@ const HALF_IDLE_SECONDS: f64 = 10.0;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
     pub references: u64,
+    /// The references that dirtied a page.
+    pub writes: u64,
     pub pages_read: u64,
 }
 
 impl Tally {
-    pub(super) fn of_references(references: u32) -> Self {
-        Self { references: references.into(), pages_read: 0 }
+    pub(super) fn of_reference(reference: &Reference) -> Self {
+        let references = reference.weight.into();
+        let writes = if reference.access == Access::Write { references } else { 0 };
+        Self { references, writes, pages_read: 0 }
     }
 
-    pub(super) fn of_disk_reads(pages: u32) -> Self {
-        Self { references: 0, pages_read: pages.into() }
+    pub(super) fn of_disk_reads(pages_read: u64) -> Self {
+        Self { pages_read, ..Self::default() }
+    }
+
+    /// The share of pages used that needed no disk read. Readahead counts against it. A write
+    /// needs no read whether its page is cached or not, so it is neither a hit nor a miss.
+    pub fn hit_ratio(self) -> Option<f64> {
+        let used = self.references.checked_sub(self.writes).filter(|&used| used > 0)?;
+        Some(1.0 - self.pages_read.min(used) as f64 / used as f64)
     }
 
     pub fn is_zero(self) -> bool {
@@ -47,13 +60,18 @@ impl Tally {
     pub fn per_second(self, interval: Duration) -> Self {
         let seconds = interval.as_secs_f64().max(1e-3);
         let rate = |count: u64| (count as f64 / seconds).ceil() as u64;
-        Self { references: rate(self.references), pages_read: rate(self.pages_read) }
+        Self {
+            references: rate(self.references),
+            writes: rate(self.writes),
+            pages_read: rate(self.pages_read),
+        }
     }
 }
 
 impl AddAssign for Tally {
     fn add_assign(&mut self, other: Self) {
         self.references += other.references;
+        self.writes += other.writes;
         self.pages_read += other.pages_read;
     }
 }
@@ -64,6 +82,7 @@ impl Sub for Tally {
     fn sub(self, other: Self) -> Self {
         Self {
             references: self.references.saturating_sub(other.references),
+            writes: self.writes.saturating_sub(other.writes),
             pages_read: self.pages_read.saturating_sub(other.pages_read),
         }
     }
@@ -95,6 +114,12 @@ impl Meter {
     pub fn add(&mut self, tally: Tally, second: u32) {
         self.total += tally;
         self.last_used = second;
+    }
+
+    /// Takes back what was counted earlier, and so leaves the present rate alone.
+    pub fn remove(&mut self, tally: Tally) {
+        self.total = self.total - tally;
+        self.at_last_tick = self.at_last_tick - tally;
     }
 
     /// Ends an interval, and says whether the rate changed.

@@ -14,7 +14,7 @@ fn contexts_get_their_counts_patterns_and_telling_frames() {
     assert_eq!((scan.pattern, lookup.pattern), (Pattern::Loop, Pattern::Other));
     assert_eq!(
         scan.tally,
-        Tally { references: PASSES * SCANNED_PAGES, pages_read: 4 * SCANNED_PAGES }
+        Tally { references: PASSES * SCANNED_PAGES, writes: 0, pages_read: 4 * SCANNED_PAGES }
     );
     assert!(scan.distinct_pages.abs_diff(SCANNED_PAGES) < SCANNED_PAGES / 100);
     assert_eq!(snapshot.totals.pages_saved, 2 * SCANNED_PAGES as i64);

@@ -7,8 +7,10 @@
 use std::sync::Arc;
 
 use ampd_policies::{
-    Access, ContextId, FileId, PageRange, ProcessId, Reference, Sampling, simulate,
+    Access, ContextId, FileId, Map, PageRange, ProcessId, Reference, Sampling, simulate,
 };
+
+use crate::event::Insertion;
 
 const CHUNK: usize = 1024;
 const MAX_CHUNKS: usize = 48;
@@ -18,6 +20,8 @@ const AMPLE_PAGES: usize = 2048;
 const SCARCE_PAGES: usize = 128;
 /// A trace of fewer distinct pages than this predicts nothing.
 const USELESS_PAGES: usize = 32;
+/// A mapped file is being read again once more than this fraction of it has been.
+const REFAULT_SHARE: u64 = 10;
 
 /// One reference to one sampled page.
 #[derive(Clone, Copy, Debug)]
@@ -27,6 +31,8 @@ struct Touch {
     page: u32,
     process: ProcessId,
     access: Access,
+    /// It is no reference, but a page that a fault brought in.
+    is_read_in: bool,
 }
 
 impl Touch {
@@ -65,12 +71,31 @@ impl Trace {
     }
 
     pub(super) fn touch(&mut self, reference: &Reference, page: u64, hash: u64) {
-        if !self.sampling.keeps(hash) {
-            return;
-        }
-        let Ok(page) = page.try_into() else { return };
         let Reference { process, context, access, range, .. } = *reference;
-        self.tail.push(Touch { file: range.file, context, page, process, access });
+        if let Some(page) = page.try_into().ok().filter(|_| self.sampling.keeps(hash)) {
+            self.push(Touch {
+                file: range.file,
+                context,
+                page,
+                process,
+                access,
+                is_read_in: false,
+            });
+        }
+    }
+
+    /// Takes in pages that came in for a mapping. Each stands for the use that may go unseen.
+    pub(super) fn read_in(&mut self, &Insertion { process, context, range, .. }: &Insertion) {
+        let (file, access) = (range.file, Access::Mapped);
+        for (page, hash) in self.sampling.pages(range) {
+            if let Some(page) = page.try_into().ok().filter(|_| self.sampling.keeps(hash)) {
+                self.push(Touch { file, context, page, process, access, is_read_in: true });
+            }
+        }
+    }
+
+    fn push(&mut self, touch: Touch) {
+        self.tail.push(touch);
         if self.tail.len() == CHUNK {
             let references_before =
                 std::mem::replace(&mut self.references_before_tail, self.references);
@@ -112,17 +137,47 @@ impl Trace {
 
     /// The page of each sampled reference, oldest first.
     pub fn hashes(&self) -> impl Iterator<Item = u64> {
-        self.touches().map(Touch::hash)
+        self.uses().map(Touch::hash)
+    }
+
+    /// The sampled pages of mapped files that are being read again. The part of such a file that
+    /// stays mapped is used unseen, so each counts with all of it that has been seen.
+    pub fn refaulting_pages(&self) -> u64 {
+        let mut reads = Map::<(FileId, u32), u64>::default();
+        for touch in self.touches().filter(|touch| touch.access == Access::Mapped) {
+            *reads.entry((touch.file, touch.page)).or_default() += u64::from(touch.is_read_in);
+        }
+        let mut files = Map::<FileId, (u64, u64)>::default();
+        for ((file, _), reads) in reads {
+            let (pages, rereads) = files.entry(file).or_default();
+            (*pages, *rereads) = (*pages + 1, *rereads + reads.saturating_sub(1));
+        }
+        let refaulting =
+            files.into_values().filter(|&(pages, again)| again > pages / REFAULT_SHARE);
+        refaulting.map(|(pages, _)| pages).sum()
     }
 
     pub fn for_simulator(&self) -> simulate::Trace {
         let (sampling, weight) = (self.sampling, self.scale() as u32);
         let mut trace = simulate::Trace::new(sampling);
-        for &Touch { file, context, page, process, access } in self.touches() {
+        for &Touch { file, context, page, process, access, .. } in self.uses() {
             let range = PageRange { file, first: page.into(), pages: 1 };
             trace.push(&Reference { process, context, range, access, sampling, weight });
         }
         trace
+    }
+
+    /// The touches, with a page's coming in and the fault that it came for taken as one.
+    fn uses(&self) -> impl Iterator<Item = &Touch> {
+        let mut unpaired = Map::default();
+        self.touches().filter(move |touch| {
+            let is_second = touch.access == Access::Mapped
+                && unpaired.insert(touch.hash(), touch.is_read_in) == Some(!touch.is_read_in);
+            if is_second {
+                unpaired.remove(&touch.hash());
+            }
+            !is_second
+        })
     }
 
     fn touches(&self) -> impl Iterator<Item = &Touch> {

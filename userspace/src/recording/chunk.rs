@@ -6,7 +6,8 @@ use anyhow::{Context, Result, bail, ensure};
 
 /// The first bytes of every recording. A transfer in text mode would change them.
 pub const MAGIC: [u8; 8] = *b"\x89AMPD\r\n\x1a";
-const VERSION: u32 = 1;
+/// Each version has only added kinds of record, so one decoder reads them all.
+const VERSION: u32 = 2;
 /// The most bytes of records in a chunk.
 pub const MAX_RECORD_BYTES: usize = 4 << 20;
 /// The most bytes in a chunk as stored, since compression can add a little.
@@ -79,8 +80,8 @@ impl<R: Read> Unpacker<R> {
             ensure!(checksum_holds(header), "the recording's header is damaged");
             let version = word(header, 2);
             ensure!(
-                version == VERSION,
-                "the recording has format version {version}, and this ampd reads version \
+                (1..=VERSION).contains(&version),
+                "the recording has format version {version}, and this ampd reads up to version \
                  {VERSION}; use a newer ampd"
             );
         }

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ampd_policies::{ContextId, FileId, ProcessId, Reference, Sampling};
+use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference, Sampling};
 
 use super::schema::{Coded, Ending, MAX_ITEMS, present, tag};
-use crate::event::{AdviceStatus, Capture, Event, Frame, Health, Memory, Name, ProbeStatus, Stack};
+use crate::event::{
+    AdviceStatus, Capture, Event, Frame, Health, Insertion, Memory, Name, ProbeStatus, Stack,
+};
 
 pub enum Record {
     Event(Event),
@@ -51,6 +53,13 @@ impl Decoder {
                 file: FileId(self.id()?),
                 pages: self.small()?,
             },
+            tag::INSERTED => Event::Inserted(Insertion {
+                process: ProcessId(self.small()?),
+                context: ContextId(self.id()?),
+                range: self.range()?,
+                order: self.byte()?,
+                is_hinted: self.flag()?,
+            }),
             tag::MEMORY => Event::Memory(Memory {
                 source: self.coded()?,
                 limit: self.number()?,
@@ -92,6 +101,10 @@ impl Decoder {
         }
         self.previous = reference;
         Some(reference)
+    }
+
+    fn range(&mut self) -> Option<PageRange> {
+        Some(PageRange { file: FileId(self.id()?), first: self.number()?, pages: self.small()? })
     }
 
     fn capture(&mut self) -> Option<Capture> {

@@ -5,7 +5,9 @@ use std::time::Duration;
 use ampd_policies::{PageRange, Reference};
 
 use super::schema::{Coded, Ending, MAX_ITEMS, present, tag};
-use crate::event::{AdviceStatus, Capture, Event, Frame, Health, Memory, ProbeStatus, Stack};
+use crate::event::{
+    AdviceStatus, Capture, Event, Frame, Health, Insertion, Memory, ProbeStatus, Stack,
+};
 
 /// The records of one chunk.
 #[derive(Default)]
@@ -32,6 +34,10 @@ impl Encoder {
             Event::Reference(reference) => self.byte(tag::REFERENCE).reference(reference),
             Event::DiskRead { process, context, file, pages } => {
                 self.byte(tag::DISK_READ).number(process.0).id(context.0).id(file.0).number(*pages)
+            }
+            Event::Inserted(Insertion { process, context, range, order, is_hinted }) => {
+                self.byte(tag::INSERTED).number(process.0).id(context.0).range(*range);
+                self.byte(*order).flag(*is_hinted)
             }
             Event::Memory(memory) => self.byte(tag::MEMORY).memory(memory),
             Event::Health(health) => self.byte(tag::HEALTH).health(health),
@@ -77,6 +83,10 @@ impl Encoder {
             self.number(weight).bytes[flags] |= present::WEIGHT;
         }
         self
+    }
+
+    fn range(&mut self, PageRange { file, first, pages }: PageRange) -> &mut Self {
+        self.id(file.0).number(first).number(pages)
     }
 
     fn capture(&mut self, capture: &Capture) -> &mut Self {

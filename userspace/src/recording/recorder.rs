@@ -94,8 +94,10 @@ impl Recorder {
         }
         // Later events depend on descriptions, so those may overfill the batch.
         let length = self.batch.bytes.len();
-        let plentiful =
-            matches!(event, Event::Reference(_) | Event::DiskRead { .. } | Event::Clock(_));
+        let plentiful = matches!(
+            event,
+            Event::Reference(_) | Event::DiskRead { .. } | Event::Inserted(_) | Event::Clock(_)
+        );
         if length < BATCH_BYTES || !plentiful {
             self.batch.event(event);
             if self.batch.bytes.len() + RESERVE_BYTES <= MAX_RECORD_BYTES {

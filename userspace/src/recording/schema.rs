@@ -1,4 +1,4 @@
-//! The numbers that version 1 gives to records and variants. None may ever change.
+//! The numbers that the format gives to records and variants. None may ever change.
 
 use ampd_policies::Access;
 
@@ -23,6 +23,7 @@ pub mod tag {
     pub const ADVICE: u8 = 11;
     pub const NOTE: u8 = 12;
     pub const LOST: u8 = 13;
+    pub const INSERTED: u8 = 14;
 }
 
 /// Which fields a reference spells out. The rest are as in the chunk's previous reference.

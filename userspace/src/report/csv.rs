@@ -20,7 +20,7 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
     out.write_record(HEADINGS)?;
     let labels = Labels::new(snapshot);
     for context in snapshot.tables.contexts.iter() {
-        let counts = snapshot.counts(context.tally);
+        let counts = snapshot.counts_of(context);
         let advice = context.advice.clone().unwrap_or_default();
         let stack: Vec<_> = context.stack.frames.iter().map(|frame| frame_name(frame)).collect();
         out.serialize((
@@ -29,7 +29,7 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
             (
                 snapshot.known(Probe::Reads, context.distinct_pages),
                 counts.pages_read,
-                counts.hit_ratio(),
+                counts.hit_ratio,
             ),
             (cell(context.policy().unwrap_or("none")), cell(&advice.reason)),
             (advice.pages_dropped, advice.pages_prefetched, advice.pages_saved),

@@ -15,7 +15,7 @@ pub fn fix(snapshot: &Snapshot, context: &ContextView) -> Option<String> {
     if read < COSTLY_PAGES.max(snapshot.totals.tally.pages_read / COSTLY_FRACTION) {
         return None;
     }
-    let is_mapped = context.faults > context.tally.references / 2;
+    let is_mapped = context.is_mapped();
     let rereads = rereads(context);
     let drop =
         if is_mapped { "madvise(MADV_PAGEOUT)" } else { "posix_fadvise(POSIX_FADV_DONTNEED)" };

@@ -52,9 +52,9 @@ fn overview(snapshot: &Snapshot) -> Value {
         "totals": {
             "references": counts.references,
             "faults": snapshot.known(Probe::Faults, totals.faults),
-            "writes": snapshot.known(Probe::Writes, totals.writes),
+            "writes": snapshot.known(Probe::Writes, totals.tally.writes),
             "pages_read": counts.pages_read,
-            "hit_ratio": counts.hit_ratio(),
+            "hit_ratio": counts.hit_ratio,
             "events_lost": snapshot.health.events_lost,
             "pages_dropped": totals.pages_dropped,
             "pages_regretted": totals.pages_regretted,
@@ -110,7 +110,7 @@ fn contexts<S: Serializer>(snapshot: &&Snapshot, serializer: S) -> Result<S::Ok,
 }
 
 fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Value {
-    let counts = snapshot.counts(context.tally);
+    let counts = snapshot.counts_of(context);
     json!({
         "id": context.hex_id(),
         "label": labels.of(context),
@@ -119,11 +119,16 @@ fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Value
         "recency": context.recency,
         "references": counts.references,
         "faults": snapshot.known(Probe::Faults, context.faults),
-        "writes": snapshot.known(Probe::Writes, context.writes),
+        "writes": snapshot.known(Probe::Writes, context.tally.writes),
         "distinct_pages": snapshot.known(Probe::Reads, context.distinct_pages),
         "footprint_pages": snapshot.footprint(context),
         "pages_read": counts.pages_read,
-        "hit_ratio": counts.hit_ratio(),
+        "hit_ratio": counts.hit_ratio,
+        "counts_are_lower_bounds": context.is_mapped(),
+        "pages_hinted": context.pages_hinted,
+        "prefetched_by": context.prefetched_by.iter().map(|(id, pages)| {
+            json!({ "id": format!("{:016x}", id.0), "pages": pages })
+        }).collect::<Value>(),
         "stack_complete": context.stack.is_complete(),
         "stack_failure": context.stack.failure,
         "stack": context.stack.frames.iter().map(|row| frame(row)).collect::<Value>(),

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::what_if::{Curves, WhatIf};
 use super::{fix, prose};
-use crate::profile::{ContextView, Labels, Snapshot, Tally, frame_name, frame_source};
+use crate::profile::{ContextView, Counts, Labels, Snapshot, Tally, frame_name, frame_source};
 use crate::text;
 
 const SUMMARY_CONTEXTS: usize = 5;
@@ -23,7 +23,7 @@ pub fn status_line(snapshot: &Snapshot) -> String {
         text::or_unknown(rate.references, text::count),
         text::or_unknown(rate.pages_read, text::pages),
     );
-    if let Some(ratio) = rate.hit_ratio() {
+    if let Some(ratio) = rate.hit_ratio {
         line += &format!("  hits {}", text::percent(ratio));
     }
     if let Some(memory) = snapshot.memory {
@@ -60,7 +60,7 @@ fn write_summary(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
         let shown = snapshot.tables.major_contexts.clamp(1, SUMMARY_CONTEXTS);
         for (index, context) in snapshot.tables.contexts.iter().take(shown).enumerate() {
             writeln!(out, "\n{}. {} in {}", index + 1, context.pattern.name(), labels.of(context))?;
-            write_context_brief(snapshot, context, out)?;
+            write_context_brief(snapshot, &labels, context, out)?;
         }
         writeln!(out)?;
         write_lines(prose::contexts_left_out(snapshot, shown), out)?;
@@ -87,7 +87,7 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
     let shown = snapshot.tables.major_contexts.clamp(1, REPORT_CONTEXTS);
     for (index, context) in snapshot.tables.contexts.iter().take(shown).enumerate() {
         writeln!(out, "\n{}. {} in {}", index + 1, context.pattern.name(), labels.of(context))?;
-        write_context_brief(snapshot, context, out)?;
+        write_context_brief(snapshot, &labels, context, out)?;
         write_context_detail(context, out)?;
     }
     writeln!(out)?;
@@ -103,7 +103,7 @@ fn totals(snapshot: &Snapshot) -> String {
     let mut line = format!(
         "in {:.1} s, {}",
         snapshot.elapsed.as_secs_f64(),
-        counts(snapshot, snapshot.totals.tally)
+        counts(snapshot.counts(snapshot.totals.tally))
     );
     if snapshot.totals.pages_saved != 0 {
         line += &format!("; advice {}", prose::saving(snapshot.totals.pages_saved));
@@ -111,9 +111,8 @@ fn totals(snapshot: &Snapshot) -> String {
     line
 }
 
-fn counts(snapshot: &Snapshot, tally: Tally) -> String {
-    let counts = snapshot.counts(tally);
-    let hits = counts.hit_ratio().map(|ratio| format!(", {} hits", text::percent(ratio)));
+fn counts(counts: Counts) -> String {
+    let hits = counts.hit_ratio.map(|ratio| format!(", {} hits", text::percent(ratio)));
     format!(
         "{} read from disk, {} references{}",
         text::or_unknown(counts.pages_read, text::pages),
@@ -129,13 +128,14 @@ fn write_nothing_read(prefix: &str, out: &mut dyn Write) -> io::Result<()> {
 
 fn write_context_brief(
     snapshot: &Snapshot,
+    labels: &Labels,
     context: &ContextView,
     out: &mut dyn Write,
 ) -> io::Result<()> {
     writeln!(
         out,
         "   {}, footprint {}",
-        counts(snapshot, context.tally),
+        counts(snapshot.counts_of(context)),
         text::or_unknown(snapshot.footprint(context), text::pages)
     )?;
     for (index, file) in context.files.iter().take(BRIEF_FILES).enumerate() {
@@ -143,6 +143,9 @@ fn write_context_brief(
         let has_more = index + 1 == BRIEF_FILES && context.files.len() > BRIEF_FILES;
         let more = if has_more { ", and others" } else { "" };
         writeln!(out, "   {heading:9}{}{more}", text::safe(file.name()))?;
+    }
+    if let Some(prefetch) = prose::own_prefetch(snapshot, labels, context) {
+        field(out, "   hints    ", &prefetch)?;
     }
     field(out, "   advice   ", &prose::advice(snapshot, context))?;
     fix(snapshot, context).map_or(Ok(()), |fix| field(out, "   fix      ", &fix))

@@ -8,6 +8,9 @@ use crate::text;
 
 pub const NOTHING_READ: &str = "Nothing was read through the page cache.";
 
+const MAPPED_USE_IS_UNSEEN: &str = "A page that stays mapped is used unseen, so the references, hits \
+                                    and footprints of mappings are lower bounds.";
+
 /// The likely reasons for an empty capture.
 pub const WHY_NOTHING_READ: [&str; 4] = [
     "The target was idle: trace it for longer, or while it is under load.",
@@ -63,6 +66,24 @@ pub fn verdict(context: &ContextView) -> String {
         ),
         Pattern::Unknown => "It has not yet read or repeated enough for a verdict.".into(),
     }
+}
+
+/// A context's part in the program's own prefetching, if it has one.
+pub fn own_prefetch(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Option<String> {
+    if let Some(&(id, pages)) = context.prefetched_by.first() {
+        let asker = snapshot.tables.contexts.iter().find(|other| other.id == id);
+        let asker = asker.map_or("another context".into(), |asker| labels.of(asker));
+        return Some(format!(
+            "{} of its disk reads were asked for by {asker}.",
+            text::pages(pages)
+        ));
+    }
+    (context.pages_hinted > 0).then(|| {
+        format!(
+            "It asked for {} ahead of use. Those disk reads are charged to whoever used them.",
+            text::pages(context.pages_hinted)
+        )
+    })
 }
 
 /// The advice that a context gets, why, and what came of it.
@@ -160,6 +181,9 @@ pub fn caveats(snapshot: &Snapshot) -> Vec<String> {
     }
     if health.overloaded {
         caveats.push(format!("Overload has lowered the sampling rate to {}.", sampling(snapshot)));
+    }
+    if snapshot.major_contexts().iter().any(|context| context.is_mapped()) {
+        caveats.push(MAPPED_USE_IS_UNSEEN.into());
     }
     caveats.extend(snapshot.notes.iter().map(|note| text::safe(&**note)));
     caveats

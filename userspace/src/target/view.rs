@@ -11,6 +11,7 @@ use rustix::io::Errno;
 
 use super::credentials::Credentials;
 use super::process::Status;
+use crate::proc_paths::proc_path;
 
 const DIRECTORY: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
@@ -38,7 +39,7 @@ impl View {
     pub fn of(pid: u32) -> Result<Self> {
         let capture = || {
             // Everything comes through one descriptor, so a reused ID cannot mix two processes.
-            let process = openat(CWD, format!("/proc/{pid}"), DIRECTORY, Mode::empty())?;
+            let process = openat(CWD, proc_path(pid, ""), DIRECTORY, Mode::empty())?;
             let root = openat(&process, "root", DIRECTORY, Mode::empty())?;
             let status = openat(&process, "status", OFlags::CLOEXEC, Mode::empty())?;
             let status = Status::read(File::from(status))?;
@@ -47,7 +48,7 @@ impl View {
             let ours = rustix::fs::stat("/proc/self/ns/user").map(|ns| ns.st_ino);
             let credentials = Credentials::from_status(&status, theirs == ours)
                 .context("its status has no credentials")?;
-            let inner_pid = status.numbers("NSpid").last().or(Some(pid));
+            let inner_pid = status.numbers("NStgid").last().or(Some(pid));
             anyhow::Ok(Self { root: Some(root), credentials, inner_pid })
         };
         capture().with_context(|| format!("cannot inspect process {pid}"))

@@ -11,7 +11,7 @@ use minijinja::{Environment, UndefinedBehavior, Value, context};
 
 use super::what_if::WhatIf;
 use super::{fix, prose};
-use crate::profile::{ContextView, FileView, Labels, Snapshot, Tally, frame_name, frame_source};
+use crate::profile::{ContextView, Counts, FileView, Labels, Snapshot, frame_name, frame_source};
 use crate::text;
 
 const MAX_CONTEXTS: usize = 300;
@@ -55,7 +55,7 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
             command => name(&process.command),
             pattern => process.pattern.name(),
             policy => process.policy(),
-            counts => counts(snapshot, process.tally),
+            counts => counts(snapshot.counts(process.tally)),
         }).collect::<Value>(),
         processes_left_out => prose::processes_left_out(snapshot, MAX_ROWS),
         files => files(snapshot, &tables.files, MAX_ROWS),
@@ -72,6 +72,7 @@ fn contexts(snapshot: &Snapshot, templates: &Environment) -> Result<(String, usi
     for context in snapshot.tables.contexts.iter().take(MAX_CONTEXTS) {
         let row = template.render(context! {
             label => name(labels.of(context)),
+            prefetch => prose::own_prefetch(snapshot, &labels, context).map(name),
             is_first => shown == 0,
             is_minor => shown >= snapshot.tables.major_contexts.max(1),
             ..context_values(snapshot, context)
@@ -98,7 +99,7 @@ fn context_values(snapshot: &Snapshot, context: &ContextView) -> Value {
         command => name(&context.command),
         pattern => context.pattern.name(),
         recency => context.recency.map_or(cell(None, text::count), |mean| Value::from_serialize((mean, format!("{mean:.2}")))),
-        counts => counts(snapshot, context.tally),
+        counts => counts(snapshot.counts_of(context)),
         footprint => cell(snapshot.footprint(context), text::pages),
         policy => name(context.policy().unwrap_or("none")),
         verdict => prose::verdict(context),
@@ -118,16 +119,14 @@ fn files(snapshot: &Snapshot, files: &[FileView], most: usize) -> Value {
     let row = |file: &FileView| {
         context! {
             path => text::fit_end(&text::safe(file.name()), MAX_NAME_COLUMNS),
-            counts => counts(snapshot, file.tally),
+            counts => counts(snapshot.counts(file.tally)),
         }
     };
     files.iter().take(most).map(row).collect()
 }
 
-fn counts(snapshot: &Snapshot, tally: Tally) -> Value {
-    let counts = snapshot.counts(tally);
-    let hits =
-        counts.hit_ratio().map_or((-1.0, "–".into()), |ratio| (ratio, text::percent(ratio)));
+fn counts(counts: Counts) -> Value {
+    let hits = counts.hit_ratio.map_or((-1.0, "–".into()), |ratio| (ratio, text::percent(ratio)));
     context! {
         read => cell(counts.pages_read, text::pages),
         references => cell(counts.references, text::count),
@@ -145,7 +144,7 @@ fn tiles(snapshot: &Snapshot) -> Vec<(&'static str, String)> {
     let mut tiles = vec![
         ("read from disk", text::or_unknown(counts.pages_read, text::pages)),
         ("page references", text::or_unknown(counts.references, text::count)),
-        ("hit ratio", text::or_unknown(counts.hit_ratio(), text::percent)),
+        ("hit ratio", text::or_unknown(counts.hit_ratio, text::percent)),
     ];
     tiles.extend(snapshot.busy_memory.map(|memory| ("memory limit", text::bytes(memory.limit))));
     if snapshot.totals.pages_saved != 0 {

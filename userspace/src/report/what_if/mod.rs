@@ -15,6 +15,8 @@ use crate::text;
 const TOLERANCE: u64 = 50;
 /// A sample of fewer distinct pages predicts nothing.
 const MIN_PAGES: u64 = 32;
+/// Readahead around a few pages of each library can come to this much.
+const NOTABLE_PAGES: u64 = 8192;
 const CURVE_STEPS: u64 = 20;
 
 /// The miss ratios of three policies in one amount of memory.
@@ -31,6 +33,9 @@ pub struct Point {
 pub struct WhatIf {
     /// The memory at which LRU stops reading pages again; none if hardly any are referenced twice.
     pub memory_to_end_rereading_bytes: Option<u64>,
+    /// Whether the disk was read again although all that ampd can see fits. No amount is then given.
+    #[serde(skip)]
+    is_unexplained: bool,
     /// What counts against the limit besides the cache. Every amount of memory here includes it.
     pub non_cache_bytes: u64,
     pub at_limit: Option<Point>,
@@ -81,6 +86,13 @@ impl WhatIf {
 
     /// What more memory would buy, then what advice would, if either would.
     pub fn sentences(&self) -> Vec<String> {
+        if self.is_unexplained {
+            return vec![
+                "Data is read again although all that ampd sees would fit, so the memory needed is \
+                 unknown. Another process may be using it, or the program may drop its own pages."
+                    .into(),
+            ];
+        }
         let Some(needed) = self.memory_to_end_rereading_bytes else {
             return vec![
                 "Hardly anything has been read twice, so more memory would not help.".into(),
@@ -116,6 +128,10 @@ impl WhatIf {
 struct Model {
     distances: Distances,
     simulation: simulate::Trace,
+    /// Pages that take up the cache by staying mapped, and so have no repeats to show for it.
+    unseen: u64,
+    /// Whether the target has read from disk far more than the pages that it uses.
+    rereads: bool,
     scale: u64,
     references: u64,
     memory: Option<Memory>,
@@ -126,7 +142,14 @@ impl Model {
         let trace = snapshot.known(Probe::Reads, &snapshot.tables.trace)?;
         let pages: Vec<u64> = trace.hashes().collect();
         let distances = Distances::of(&pages);
+        let cached_reads = snapshot.tables.contexts.iter().filter(|it| it.tally.references > 0);
+        let (read, used) = cached_reads.fold((0, 0), |(read, used), context| {
+            (read + context.tally.pages_read, used + context.distinct_pages)
+        });
+        let used = used.max(distances.distinct * trace.scale());
         (distances.distinct >= MIN_PAGES).then(|| Self {
+            unseen: trace.refaulting_pages().saturating_sub(Self::need_of(&distances)),
+            rereads: read > 2 * used.max(NOTABLE_PAGES),
             // A hot page in or out of the sample distorts its length, but hardly its misses. So
             // ratios are of the true count, as in SHARDS's adjusted curves.
             references: trace.references().max(1),
@@ -142,9 +165,13 @@ impl Model {
             memory_bytes: memory.limit,
             ..self.point(self.size_in(memory.limit))
         });
-        let needed = self.needed_size();
+        let needed = Some(self.needed_size()).filter(|&needed| needed + self.unseen > 0);
+        let needed = needed.map(|needed| self.memory_for(needed));
+        let is_unexplained =
+            self.rereads && needed.zip(at_limit).is_some_and(|(it, now)| it <= now.memory_bytes);
         WhatIf {
-            memory_to_end_rereading_bytes: (needed > 0).then(|| self.memory_for(needed)),
+            memory_to_end_rereading_bytes: needed.filter(|_| !is_unexplained),
+            is_unexplained,
             non_cache_bytes: self.overhead(),
             at_limit,
             curve: Vec::new(),
@@ -152,7 +179,11 @@ impl Model {
     }
 
     fn needed_size(&self) -> u64 {
-        self.distances.size_for((self.distances.distinct / TOLERANCE) as usize)
+        Self::need_of(&self.distances)
+    }
+
+    fn need_of(distances: &Distances) -> u64 {
+        distances.size_for((distances.distinct / TOLERANCE) as usize)
     }
 
     /// Even steps to beyond the need, and both sides of it, where a loop has its cliff.
@@ -191,10 +222,12 @@ impl Model {
     }
 
     fn memory_for(&self, size: u64) -> u64 {
-        size.saturating_mul(self.scale * PAGE_SIZE).saturating_add(self.overhead())
+        (size + self.unseen).saturating_mul(self.scale * PAGE_SIZE).saturating_add(self.overhead())
     }
 
     fn size_in(&self, memory: u64) -> u64 {
-        (memory.saturating_sub(self.overhead()) / (self.scale * PAGE_SIZE)).max(1)
+        (memory.saturating_sub(self.overhead()) / (self.scale * PAGE_SIZE))
+            .saturating_sub(self.unseen)
+            .max(1)
     }
 }

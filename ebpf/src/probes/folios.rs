@@ -1,0 +1,74 @@
+//! Folios: the units, of one page or many, in which the kernel caches a file.
+
+use ampd_ebpf::{Field, Setting};
+
+use crate::kernel::{Address, Object, offset, setting};
+
+/// Each node of a file's tree of folios has this many slots.
+const SLOTS: u64 = 64;
+/// A tree this deep covers a file of 256 TiB.
+const MAX_DEPTH: usize = 6;
+/// The low bits of a slot say what it holds: a folio, a node or link, or the trace of an eviction.
+const KIND: u64 = 3;
+const INTERNAL: u64 = 2;
+
+/// The pages of a folio.
+#[derive(Clone, Copy)]
+pub struct Extent {
+    pub first: u64,
+    pub order: u8,
+}
+
+impl Extent {
+    #[inline(always)]
+    pub fn of(folio: Object) -> Self {
+        Self::new(folio.address(), folio.load(Field::FolioFlags), folio.load(Field::FolioIndex))
+    }
+
+    /// The cached folio that holds a page of a file. It takes no lock, so it is only a hint.
+    #[inline(always)]
+    pub fn holding(mapping: Object, page: u64) -> Option<Self> {
+        let folio = Address(look_up(mapping.address().read(Field::MappingTree), page));
+        if folio.0 == 0 {
+            return None;
+        }
+        let extent = Self::new(folio, folio.read(Field::FolioFlags), folio.read(Field::FolioIndex));
+        (extent.first <= page && page <= extent.last()).then_some(extent)
+    }
+
+    #[inline(always)]
+    fn new(folio: Address, flags: u64, first: u64) -> Self {
+        let is_large = flags & setting(Setting::LargeFolioMask) != 0;
+        Self { first, order: if is_large { folio.read::<u8>(Field::FolioOrder) & 31 } else { 0 } }
+    }
+
+    #[inline(always)]
+    pub fn pages(self) -> u32 {
+        1 << self.order
+    }
+
+    #[inline(always)]
+    pub fn last(self) -> u64 {
+        self.first + u64::from(self.pages()) - 1
+    }
+}
+
+/// Walks the kernel's XArray down from `entry`, and returns the address of a folio or zero.
+// An exported function of plain integers is verified once, not once for each way to reach it.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn look_up(mut entry: u64, page: u64) -> u64 {
+    for _ in 0..MAX_DEPTH {
+        if entry & KIND != INTERNAL {
+            break;
+        }
+        let node = Address(entry - INTERNAL);
+        let slot = |index: u64| Address(node.0 + offset(Field::NodeSlots) + 8 * index).get();
+        entry = slot((page >> (node.read::<u8>(Field::NodeShift) % 64)) % SLOTS);
+        // A large folio's later slots hold the number of its first.
+        if entry & KIND == INTERNAL && entry >> 2 < SLOTS {
+            entry = slot(entry >> 2);
+        }
+    }
+    if entry & KIND == 0 { entry } else { 0 }
+}
