@@ -227,3 +227,35 @@ fn observing_never_advises() -> Result {
     );
     Ok(())
 }
+
+#[test]
+fn a_loop_in_reads_of_32_mib() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", 384 * MIB)?;
+    let trial = Trial::new(scratch.workload("loop data --block 32M --passes 8")).limit(300 * MIB);
+    expect::loop_is_helped(&trial, 8 * 384 * MIB).map(drop)
+}
+
+#[test]
+fn a_loop_whose_main_thread_has_exited_keeps_its_stacks_limit_and_advice() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", DATA)?;
+    let trial = Trial::new(scratch.workload("loop data --passes 8 --leader-exits")).limit(LIMIT);
+    let report = expect::loop_is_helped(&trial, 8 * DATA)?.report;
+    expect::whole_loop(report.through("caller_a"));
+    assert_eq!(report.json["memory"]["limit_bytes"], LIMIT);
+    Ok(())
+}
+
+#[test]
+fn nothing_is_saved_on_a_file_of_holes() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    std::fs::File::create(scratch.join("data"))?.set_len(DATA)?;
+    let report = Trial::new(scratch.dd_loop("data", 6)).limit(LIMIT).traced(&[])?.report;
+    let saved = report.json["totals"]["estimated_pages_saved"].as_i64().expect("a count");
+    assert!(saved.abs() < 256, "{report}");
+    Ok(())
+}

@@ -59,6 +59,20 @@ fn btrfs_subvolumes_whose_files_share_an_inode_number() -> Result {
 }
 
 #[test]
+fn a_btrfs_file_and_its_copy_in_a_snapshot() -> Result {
+    let _live = live!("mkfs.btrfs", "btrfs", "losetup");
+    let scratch = Scratch::new()?;
+    let disk = Mount::on_loop_device(&scratch, "btrfs")?;
+    ampd_tests::run(&mut disk.root.shell("btrfs subvolume create one"))?.succeeded()?;
+    disk.root.file("one/data", 4 * MIB)?;
+    ampd_tests::run(&mut disk.root.shell("btrfs subvolume snapshot one two"))?.succeeded()?;
+    let trial = Trial::new(disk.root.workload("loop one/data then loop two/data"));
+    let report = trial.traced(&["--exact"])?.report;
+    assert_eq!([report.references_to("one"), report.references_to("two")], [1024; 2], "{report}");
+    Ok(())
+}
+
+#[test]
 fn overlayfs_with_the_file_in_a_lower_layer() -> Result {
     let _live = live!("mkfs.ext4", "losetup");
     let scratch = Scratch::new()?;

@@ -24,7 +24,7 @@ pub struct Args {
     #[arg(long, value_delimiter = ',', default_value = "off,on")]
     mglru: Vec<Switch>,
     /// The files of tests/tests to run
-    #[arg(long = "test", value_delimiter = ',', default_value = "kernel,vm")]
+    #[arg(long = "test", value_delimiter = ',', default_value = "kernel,vm,fentry")]
     tests: Vec<String>,
     /// Run only the tests whose names contain this
     #[arg(long, default_value = "")]
@@ -110,7 +110,9 @@ fn install_tests(disk: &Disk, args: &Args) -> Result<String> {
             && let Some(name) = message["target"]["name"].as_str()
         {
             disk.install(program.as_ref(), &format!("test-{name}"))?;
-            script += &format!("test-{name} --test-threads=1 --nocapture '{filter}' || status=1\n");
+            script += &format!(
+                "test-{name} --test-threads=1 --include-ignored --nocapture '{filter}' || status=1\n"
+            );
         }
     }
     ensure!(script.lines().count() > 1, "cargo built no tests");

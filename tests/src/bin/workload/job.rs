@@ -8,9 +8,14 @@ use std::time::Duration;
 use anyhow::Result;
 use fastrand::Rng;
 
+use crate::hint::{Mapping, Prefetch};
 use crate::pattern::Pattern;
 use crate::source::{Source, Via};
 use crate::stack::Shape;
+use crate::truth::Truth;
+
+/// How far ahead of an access `--prefetch` asks.
+const PREFETCH_DISTANCE: u64 = 2 << 20;
 
 /// Reads data files in a known pattern. Join jobs with `then` to run them in turn, and with `and`
 /// to give them a thread each.
@@ -23,6 +28,18 @@ pub struct Job {
     /// How to reach the data
     #[arg(long, default_value = "pread")]
     via: Via,
+    /// How `--via mmap` maps the file
+    #[arg(long, default_value = "normal")]
+    mapping: Mapping,
+    /// Before each access, ask for the block that lies 2 MiB further on
+    #[arg(long)]
+    prefetch: Option<Prefetch>,
+    /// At the end, print the page references and the distinct pages of one file
+    #[arg(long)]
+    truth: bool,
+    /// Let the main thread exit first. Only the first job's flag counts
+    #[arg(long)]
+    pub leader_exits: bool,
     /// Bytes in each access [default: 4K for random patterns, else 64K]
     #[arg(long, value_parser = size)]
     block: Option<u64>,
@@ -69,7 +86,7 @@ impl Job {
         let mut random = Rng::with_seed(self.seed ^ (round << 32));
         let files = ampd_tests::files_under(&self.path)?;
         let mut held = if self.path.is_dir() { None } else { Some(self.open(&self.path)?) };
-        let mut pass = 0;
+        let (mut pass, mut truth) = (0, self.truth.then(Truth::default));
         while self.goes_on(pass, finished)? {
             for path in &files {
                 let mut opened;
@@ -80,13 +97,14 @@ impl Job {
                         &mut opened
                     }
                 };
-                self.pass(source, &mut random)?;
+                self.pass(source, &mut random, &mut truth)?;
             }
             if self.paced {
                 std::io::stdout().write_all(b"pass\n")?;
             }
             pass += 1;
         }
+        truth.inspect(Truth::print);
         Ok(())
     }
 
@@ -95,7 +113,7 @@ impl Job {
     }
 
     fn open(&self, path: &Path) -> Result<Source> {
-        Source::open(path, self.via, self.block(), !self.unchecked)
+        Source::open(path, self.via, self.mapping, self.block(), !self.unchecked)
     }
 
     fn goes_on(&self, pass: u64, finished: &AtomicBool) -> Result<bool> {
@@ -108,7 +126,7 @@ impl Job {
         })
     }
 
-    fn pass(&self, source: &mut Source, random: &mut Rng) -> Result<()> {
+    fn pass(&self, source: &mut Source, random: &mut Rng, truth: &mut Option<Truth>) -> Result<()> {
         let block = self.block();
         let end = self.length.map_or_else(|| source.size(), |length| Ok(self.offset + length))?;
         let mut route = random.fork();
@@ -117,6 +135,12 @@ impl Job {
         {
             let offset = self.offset + index * block;
             let length = block.min(end - offset) as usize;
+            if let Some(truth) = truth {
+                truth.count(offset, length as u64);
+            }
+            if let Some(prefetch) = self.prefetch {
+                prefetch.ask_ahead(&source.file, (offset + PREFETCH_DISTANCE) % end, block)?;
+            }
             self.shape.call(&mut route, &mut || source.access(offset, length))?;
             if self.delay > 0 {
                 std::thread::sleep(Duration::from_micros(self.delay));

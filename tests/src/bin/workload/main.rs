@@ -1,9 +1,11 @@
 //! Reads data files in a known pattern, from a known stack, and verifies what it reads.
 
+mod hint;
 mod job;
 mod pattern;
 mod source;
 mod stack;
+mod truth;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -20,6 +22,23 @@ fn main() -> Result<()> {
         .split(|word| word == "and")
         .map(|words| words.split(|word| word == "then").map(parse).collect())
         .collect();
+    if !threads[0][0].leader_exits {
+        run_all(&threads);
+        return Ok(());
+    }
+    thread::spawn(move || {
+        while std::fs::read_link("/proc/self/exe").is_ok() {
+            thread::yield_now();
+        }
+        run_all(&threads);
+        std::process::exit(0);
+    });
+    // SAFETY: this ends only the calling thread, and the other borrows nothing from it.
+    unsafe { libc::syscall(libc::SYS_exit, 0) };
+    unreachable!("the thread has exited")
+}
+
+fn run_all(threads: &[Vec<Job>]) {
     let (background, foreground): (Vec<_>, Vec<_>) =
         threads.iter().partition(|jobs| jobs[0].background);
 
@@ -36,7 +55,6 @@ fn main() -> Result<()> {
         });
         finished.store(true, Ordering::Relaxed);
     });
-    Ok(())
 }
 
 /// Runs the jobs in turn, each from the same depth of stack. A failure ends the whole process.

@@ -12,6 +12,8 @@ use io_uring::{IoUring, opcode, types};
 use memmap2::{Mmap, MmapMut};
 use rustix::pipe::{SpliceFlags, fcntl_setpipe_size, splice};
 
+use crate::hint::Mapping;
+
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Via {
     Read,
@@ -45,7 +47,7 @@ enum Route {
 
 /// An open file.
 pub struct Source {
-    file: File,
+    pub file: File,
     route: Route,
     /// A mapping of its own, since O_DIRECT needs alignment.
     buffer: MmapMut,
@@ -53,7 +55,13 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn open(path: &Path, via: Via, block: u64, checked: bool) -> Result<Self> {
+    pub fn open(
+        path: &Path,
+        via: Via,
+        mapping: Mapping,
+        block: u64,
+        checked: bool,
+    ) -> Result<Self> {
         let flags = if via == Via::Direct { libc::O_DIRECT } else { 0 };
         let file =
             File::options().read(true).write(via == Via::Write).custom_flags(flags).open(path)?;
@@ -67,8 +75,7 @@ impl Source {
             Via::CopyFileRange => {
                 Route::Copy(tempfile::tempfile_in(path.canonicalize()?.with_file_name(""))?)
             }
-            // SAFETY: nothing truncates a data file while it is mapped, or changes its bytes.
-            Via::Mmap => Route::Mapped(unsafe { Mmap::map(&file) }?),
+            Via::Mmap => Route::Mapped(mapping.map(&file)?),
             Via::IoUring => Route::Ring(Box::new(IoUring::new(2)?)),
             Via::Write => Route::Write,
         };
