@@ -1,6 +1,7 @@
 //! `ampd simulate`: any policies by any cache sizes, over one reading of a trace.
 
 mod engine;
+mod memory;
 mod results;
 mod size;
 mod survey;
@@ -19,14 +20,14 @@ use self::engine::Plan;
 use self::results::Results;
 use self::size::CacheSize;
 use self::survey::Survey;
-use self::trace::{Format, Source};
+use self::trace::{Format, Source, TraceOptions};
 use crate::event::PAGE_SIZE;
-use crate::{text, units};
+use crate::text;
 
 #[derive(Debug, clap::Args)]
 pub struct SimulateArgs {
-    /// A recording, a list of block numbers, a CSV or TSV table, or an oracleGeneral file; plain,
-    /// gzip or zstd; `-` for standard input
+    /// A recording, a list of block numbers, a CSV or TSV table, or a published trace; plain, gzip,
+    /// zstd, xz or bzip2; `-` for standard input
     trace: PathBuf,
     /// Any of lru mru lfu opt arc car lirs ubm pcc dear amp amp-lru iolite anemone auto, or all
     #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = parse_policies)]
@@ -41,12 +42,8 @@ pub struct SimulateArgs {
     /// Print CSV
     #[arg(long)]
     csv: bool,
-    /// The trace's format, if its first bytes mislead
-    #[arg(long)]
-    format: Option<Format>,
-    /// The bytes in a block, for offsets in a table and for cache sizes in bytes
-    #[arg(long, value_name = "SIZE", default_value = "4K", value_parser = units::parse_size)]
-    block_size: u64,
+    #[command(flatten)]
+    trace_options: TraceOptions,
     /// How many cores to use [default: all]
     #[arg(long, value_name = "N")]
     threads: Option<NonZeroUsize>,
@@ -72,6 +69,7 @@ pub fn run(args: SimulateArgs) -> Result<ExitCode> {
         b"-" => "standard input".into(),
         path => text::safe(path),
     };
+    memory::exit_when_exhausted();
     let results = simulate(&args).with_context(|| name.clone())?;
     for warning in &results.warnings {
         let _ = writeln!(io::stderr(), "ampd: warning: {name}: {warning}");
@@ -90,10 +88,11 @@ pub fn run(args: SimulateArgs) -> Result<ExitCode> {
 }
 
 fn simulate(args: &SimulateArgs) -> Result<Results> {
-    let mut source = Source::open(&args.trace, args.format, args.block_size)?;
+    let block_size = args.trace_options.block_size;
+    let mut source = Source::open(&args.trace, &args.trace_options)?;
     let is_recording = source.format() == Format::Recording;
     ensure!(
-        !is_recording || args.block_size == PAGE_SIZE,
+        !is_recording || block_size == PAGE_SIZE,
         "a recording's blocks are 4K pages; leave out --block-size"
     );
     let has_shares = args.cache.iter().any(CacheSize::is_share);
@@ -101,7 +100,7 @@ fn simulate(args: &SimulateArgs) -> Result<Results> {
     if has_shares || is_recording {
         source.preview(|reference| survey.add(reference))?;
     }
-    let blocks = |size: &CacheSize| size.blocks(args.block_size, survey.distinct_blocks());
+    let blocks = |size: &CacheSize| size.blocks(block_size, survey.distinct_blocks());
     let cores = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
     let plan = Plan {
         policies: args.policy.concat(),
@@ -114,7 +113,8 @@ fn simulate(args: &SimulateArgs) -> Result<Results> {
         },
         threads: args.threads.map_or(cores, |threads| threads.min(cores)).get(),
     };
-    let (counts, notes) = engine::run(&plan, source)?;
+    let (counts, mut notes) = engine::run(&plan, source)?;
+    notes.warnings.extend(args.cache.iter().filter_map(|size| size.warning(block_size)));
     ensure!(is_recording || counts.requests > 0, "it holds no references");
-    Ok(Results::new(&plan, &counts, notes, args.block_size))
+    Ok(Results::new(&plan, &counts, notes, block_size))
 }

@@ -1,179 +1,181 @@
-//! What a table's columns mean, and how a row becomes a reference.
+//! How a row of a table becomes a reference.
 
-use std::borrow::Cow;
+use ampd_policies::{ContextId, FileId, ProcessId, Reference};
+use anyhow::{Context, Result, ensure};
 
-use ampd_policies::{Access, ContextId, FileId, PageRange, ProcessId, Reference};
-use anyhow::{Context, Result, bail, ensure};
-use foldhash::HashMap;
-
-use super::MAX_BLOCKS_AT_ONCE;
-use crate::text;
+use super::lines::Fields;
+use super::names::{Lookalikes, Names};
+use super::roles::{self, Role, Use, plain};
+use super::values::{self, parse_number, quote};
+use super::{MAX_BLOCKS_AT_ONCE, TraceOptions};
 
 /// Spreads file numbers apart, since a page's hash depends on the sum of file and page.
 const FILE_SPACING: u64 = 0xd6e8_feb8_6659_fd93;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Role {
-    Block,
-    Offset,
-    Size,
-    File,
-    Process,
-    Context,
-    Operation,
-}
-
-impl Role {
-    fn named(name: &[u8]) -> Option<Self> {
-        let letters = name.iter().filter(|byte| !b" _-#".contains(byte));
-        Some(match &letters.map(u8::to_ascii_lowercase).collect::<Vec<_>>()[..] {
-            b"block" | b"blocknumber" | b"blockid" | b"page" | b"objid" => Self::Block,
-            b"offset" => Self::Offset,
-            b"size" | b"length" => Self::Size,
-            b"file" | b"filename" | b"path" => Self::File,
-            b"process" | b"pid" => Self::Process,
-            b"context" => Self::Context,
-            b"operation" | b"op" => Self::Operation,
-            _ => return None,
-        })
-    }
-}
-
-pub type Fields<'a> = [Cow<'a, [u8]>];
+const SECTOR_BYTES: u64 = 512;
+const UNNAMED: &str = "\"\"";
 
 pub struct Columns {
-    /// Each column's name, which may be empty, and its role.
-    columns: Vec<(String, Option<Role>)>,
+    pub delimiter: u8,
+    /// Each column's name, quoted for messages.
+    labels: Vec<String>,
+    uses: Vec<Use>,
     block_size: u64,
-    /// A number for each name of a file, process or context.
-    names: HashMap<Vec<u8>, u32>,
+    offset_unit: u64,
+    size_unit: u64,
+    /// Whether sizes are taken for bytes, though the table may be of a disk, which deals in sectors.
+    expects_whole_sectors: bool,
+    names: Names,
+    keys: Names,
+    lookalikes: Lookalikes,
+    empty_rows: u64,
+    rows_of_part_sectors: u64,
 }
 
 impl Columns {
-    /// Whether a row names a column that locates blocks.
-    pub fn is_header(fields: &Fields) -> bool {
-        fields.iter().any(|name| matches!(Role::named(name), Some(Role::Block | Role::Offset)))
-    }
-
-    pub fn new(header: &Fields, block_size: u64) -> Result<Self> {
-        let mut columns: Vec<(String, Option<Role>)> = Vec::new();
-        for name in header {
-            let (role, name) = (Role::named(name), quote(name));
-            if let Some((twin, _)) =
-                columns.iter().find(|(_, other)| role.is_some() && *other == role)
-            {
-                bail!("columns {twin} and {name} mean the same; rename one");
-            }
-            columns.push((name, role));
-        }
-        let has = |role| columns.iter().any(|(_, other)| *other == Some(role));
-        match (has(Role::Block), has(Role::Offset), has(Role::Size)) {
-            (true, true, _) => bail!("there is both a block and an offset column; rename one"),
-            (false, _, false) => bail!("an offset column needs a size column"),
-            (true, _, true) => {
-                columns
-                    .iter_mut()
-                    .for_each(|(_, role)| *role = role.filter(|&role| role != Role::Size));
-            }
-            _ => {}
-        }
-        Ok(Self { columns, block_size, names: HashMap::default() })
+    pub fn new(
+        delimiter: u8,
+        header: &Fields,
+        offered: &[Use],
+        first_row: &Fields,
+        options: &TraceOptions,
+    ) -> Result<Self> {
+        let uses = roles::settle(offered, header, first_row)?;
+        let has = |role| uses.iter().any(|&(_, other)| other == role);
+        ensure!(
+            !options.has_units() || has(Role::Offset) || has(Role::Sector),
+            "--offset-unit and --size-unit need offset and size columns; name them with --columns"
+        );
+        let unit = |role| if has(role) { SECTOR_BYTES } else { 1 };
+        let is_disk =
+            has(Role::Sector) || has(Role::Disk) && !has(Role::File) && !has(Role::Descriptor);
+        Ok(Self {
+            delimiter,
+            labels: header.iter().map(|name| quote(name)).collect(),
+            block_size: options.block_size,
+            offset_unit: options.offset_unit.unwrap_or(unit(Role::Sector)),
+            size_unit: options.size_unit.unwrap_or(unit(Role::Sectors)),
+            expects_whole_sectors: is_disk && options.size_unit.is_none(),
+            uses,
+            names: Names::default(),
+            keys: Names::default(),
+            lookalikes: Lookalikes::default(),
+            empty_rows: 0,
+            rows_of_part_sectors: 0,
+        })
     }
 
     /// The names of the columns that have no role.
     pub fn ignored(&self) -> Vec<&str> {
-        let unused = self.columns.iter().filter(|(name, role)| role.is_none() && name != UNNAMED);
-        unused.map(|(name, _)| name.as_str()).collect()
+        let is_used = |index| self.uses.iter().any(|&(used, _)| used == index);
+        let labels = self.labels.iter().enumerate();
+        let unused = labels.filter(|&(index, label)| !is_used(index) && label != UNNAMED);
+        unused.map(|(_, label)| label.as_str()).collect()
+    }
+
+    /// Whether a row only states units, and those that are assumed anyway.
+    pub fn is_units_row(&self, fields: &Fields) -> bool {
+        let agrees = |&(index, role): &Use| {
+            let unit = fields.get(index).map(|field| plain(field)).unwrap_or_default();
+            let bytes = match unit.trim_end_matches('s') {
+                "" if unit.is_empty() => return role != Role::Key,
+                "b" | "byte" => 1,
+                "sector" => SECTOR_BYTES,
+                "block" | "page" => self.block_size,
+                _ => return false,
+            };
+            match role {
+                Role::Offset | Role::Sector => bytes == self.offset_unit,
+                Role::Size | Role::Sectors => bytes == self.size_unit,
+                Role::Block | Role::Count => bytes == self.block_size,
+                _ => false,
+            }
+        };
+        let has_number = fields.iter().any(|field| parse_number(field).is_some());
+        !fields.is_empty() && !has_number && self.uses.iter().all(agrees)
     }
 
     pub fn reference(&mut self, fields: &Fields) -> Result<Reference> {
-        let width = self.columns.len();
-        let missing = self.columns.iter().skip(fields.len()).any(|(name, _)| name != UNNAMED);
+        let width = self.labels.len();
+        let missing = self.labels.iter().skip(fields.len()).any(|label| label != UNNAMED);
         let extra = fields.iter().skip(width).any(|field| !field.is_empty());
         ensure!(!missing && !extra, "expected {width} fields, and found {}", fields.len());
         let mut reference = super::reference_to(0);
-        let (mut offset, mut size) = (None, 0);
-        for ((name, role), field) in self.columns.iter().zip(fields) {
-            let Some(role) = role else { continue };
-            ensure!(!field.is_empty(), "column {name} is empty");
-            let number = || parse_number(field).with_context(|| not_a_number(field, name));
-            let mut identity = || identify(&mut self.names, field);
+        let (mut offset, mut size, mut blocks, mut file) = (None, 0, 1, None);
+        for &(index, role) in &self.uses {
+            let (label, field) = (&self.labels[index], fields.get(index).map_or(&[][..], |it| it));
+            let may_be_unknown = matches!(role, Role::Disk | Role::Process | Role::Context);
+            ensure!(!field.is_empty() || may_be_unknown, "column {label} is empty");
+            let number = || number(field, label, self.delimiter);
             match role {
-                Role::Block => reference.range.first = number()?,
-                Role::Offset => offset = Some(number()?),
-                Role::Size => size = number()?,
+                Role::Block | Role::Object => reference.range.first = number()?,
+                Role::Count => blocks = number()?,
+                Role::Key => reference.range.first = self.keys.number(field).into(),
+                Role::Offset | Role::Sector => offset = Some(number()?),
+                Role::Size | Role::Sectors => size = number()?,
                 Role::File => {
-                    reference.range.file = FileId(FILE_SPACING.wrapping_mul(identity().into()))
+                    let number = self.names.number_within(file, field);
+                    self.lookalikes.add(number, field);
+                    file = Some(number);
                 }
-                Role::Process => reference.process = ProcessId(identity()),
-                Role::Context => reference.context = ContextId(identity().into()),
-                Role::Operation => reference.access = parse_operation(field)?,
+                Role::Disk | Role::Descriptor => file = Some(self.names.number_within(file, field)),
+                Role::Process => reference.process = ProcessId(self.names.number(field)),
+                Role::Context => reference.context = ContextId(self.names.number(field).into()),
+                Role::Operation | Role::Type => reference.access = values::parse_operation(field)?,
+                Role::IsWrite => reference.access = values::parse_is_write(field)?,
             }
         }
         if let Some(offset) = offset {
-            reference.range = self.blocks_of(reference.range.file, offset, size)?;
-            reference.weight = reference.range.pages;
+            (reference.range.first, blocks) =
+                self.blocks_of(offset, size).context("offset plus size is over 2^64")?;
         }
+        ensure!(
+            blocks <= MAX_BLOCKS_AT_ONCE.into(),
+            "it spans {blocks} blocks, and the limit is {MAX_BLOCKS_AT_ONCE}"
+        );
+        let last = reference.range.first.checked_add(blocks.saturating_sub(1));
+        ensure!(last.is_some(), "block plus count is over 2^64");
+        self.empty_rows += u64::from(blocks == 0);
+        reference.range.file = FileId(FILE_SPACING.wrapping_mul(file.unwrap_or(0).into()));
+        reference.range.pages = blocks as u32;
+        reference.weight = blocks as u32;
         Ok(reference)
     }
 
-    fn blocks_of(&self, file: FileId, offset: u64, size: u64) -> Result<PageRange> {
+    /// The first block that an extent overlaps, and how many it does.
+    fn blocks_of(&mut self, offset: u64, size: u64) -> Option<(u64, u64)> {
+        let (offset, size) =
+            (offset.checked_mul(self.offset_unit)?, size.checked_mul(self.size_unit)?);
+        self.rows_of_part_sectors += u64::from(!size.is_multiple_of(SECTOR_BYTES));
         let first = offset / self.block_size;
-        let Some(after_first) = size.checked_sub(1) else {
-            return Ok(PageRange { file, first, pages: 0 });
-        };
-        let last = offset.checked_add(after_first).context("offset plus size is over 2^64")?;
-        let pages = last / self.block_size - first + 1;
-        ensure!(
-            pages <= MAX_BLOCKS_AT_ONCE.into(),
-            "it spans {pages} blocks, and the limit is {MAX_BLOCKS_AT_ONCE}"
-        );
-        Ok(PageRange { file, first, pages: pages as u32 })
+        let Some(after_first) = size.checked_sub(1) else { return Some((first, 0)) };
+        Some((first, offset.checked_add(after_first)? / self.block_size - first + 1))
+    }
+
+    /// What was odd about the rows.
+    pub fn warnings(self) -> Vec<String> {
+        let mut warnings = Vec::from_iter(self.lookalikes.warning);
+        if self.empty_rows > 0 {
+            warnings.push(format!("rows of size 0, which touch no block: {}", self.empty_rows));
+        }
+        if self.expects_whole_sectors && self.rows_of_part_sectors > 0 {
+            warnings.push(format!(
+                "sizes were read as bytes, and {} are not whole sectors; if the table counts in \
+                 sectors, pass --offset-unit 512 --size-unit 512",
+                self.rows_of_part_sectors
+            ));
+        }
+        warnings
     }
 }
 
-const UNNAMED: &str = "\"\"";
-
-fn identify(names: &mut HashMap<Vec<u8>, u32>, name: &[u8]) -> u32 {
-    let next = names.len() as u32;
-    names.get(name).copied().unwrap_or_else(|| *names.entry(name.to_vec()).or_insert(next))
-}
-
-/// A whole number, in decimal or after `0x`. `1.000` and `1,000` could be two things, so are none.
-pub fn parse_number(text: &[u8]) -> Option<u64> {
-    let (digits, radix) = match text {
-        [b'0', b'x' | b'X', digits @ ..] => (digits, 16),
-        // A data frame writes whole numbers so once their column has had a gap.
-        [digits @ .., b'.', b'0'] | digits => (digits, 10),
-    };
-    let append = |number: u64, &digit: &u8| {
-        number.checked_mul(radix.into())?.checked_add(char::from(digit).to_digit(radix)?.into())
-    };
-    digits.iter().try_fold(0, append).filter(|_| !digits.is_empty())
-}
-
-fn not_a_number(field: &[u8], column: &str) -> String {
-    format!(
-        "{} in column {column} is not a number from 0 to 2^64 - 1 in plain digits",
-        quote(field)
-    )
-}
-
-fn parse_operation(field: &[u8]) -> Result<Access> {
-    let is_any =
-        |names: &[&str]| names.iter().any(|name| field.eq_ignore_ascii_case(name.as_bytes()));
-    if is_any(&["read", "r"]) {
-        Ok(Access::Read)
-    } else if is_any(&["write", "w"]) {
-        Ok(Access::Write)
-    } else if is_any(&["mapped", "mmap", "m"]) {
-        Ok(Access::Mapped)
-    } else {
-        bail!("the operation {} is not read, write or mapped", quote(field))
-    }
-}
-
-/// Text from the trace, short and safe to print.
-pub fn quote(field: &[u8]) -> String {
-    format!("\"{}\"", text::fit(&text::safe(field), 40))
+fn number(field: &[u8], label: &str, delimiter: u8) -> Result<u64> {
+    // Where commas part the fields, the decimal mark is a point.
+    let grouped = || values::parse_grouped(str::from_utf8(field).ok()?, &[',']);
+    parse_number(field).or_else(|| grouped().filter(|_| delimiter == b',')).with_context(|| {
+        format!(
+            "{} in column {label} is not a number {}",
+            quote(field),
+            values::why_no_number(field)
+        )
+    })
 }

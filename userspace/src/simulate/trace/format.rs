@@ -1,16 +1,14 @@
-//! Telling a trace's compression, format and encoding from its first bytes.
+//! Telling a trace's format and encoding from its first bytes.
 
-use std::io::{self, BufReader, Cursor, Read};
+use std::io::{self, Cursor, Read};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::oracle;
 use crate::recording;
 
 const HEAD_BYTES: u64 = 4096;
-
-pub type Input = Box<dyn Read + Send>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -21,6 +19,18 @@ pub enum Format {
     /// libCacheSim's 24-byte records
     #[value(alias = "oracleGeneral")]
     OracleGeneral,
+    /// Block numbers of 32 bits, little-endian
+    U32le,
+    /// Block numbers of 64 bits, little-endian
+    U64le,
+    /// The MSR Cambridge traces
+    Msr,
+    /// The SPC format of the UMass traces
+    Spc,
+    /// The traces of the ARC paper
+    Arc,
+    /// The Tencent block storage traces
+    Tencent,
 }
 
 impl Format {
@@ -29,6 +39,12 @@ impl Format {
         {
             return Ok(Self::Recording);
         }
+        let is_tar =
+            head.get(257..).is_some_and(|rest| rest.starts_with(b"ustar")) && head.contains(&0);
+        ensure!(
+            !is_tar && !head.starts_with(b"PK\x03\x04"),
+            "it is a tar or zip archive, or a workbook; unpack it, or save it as CSV"
+        );
         let text = encoding(head).decode_with_bom_removal(head).0;
         if oracle::is_plausible(head) {
             Ok(Self::OracleGeneral)
@@ -36,7 +52,8 @@ impl Format {
             Ok(Self::Text)
         } else {
             bail!(
-                "neither a recording, UTF-8 or UTF-16 text, nor oracleGeneral; name it with --format"
+                "neither a recording, UTF-8 or UTF-16 text, nor clearly oracleGeneral; name it with \
+                 --format, such as u64le or u32le for a binary list"
             )
         }
     }
@@ -57,19 +74,4 @@ pub fn peek<R: Read>(mut input: R) -> io::Result<(Vec<u8>, impl Read + use<R>)> 
     let mut head = Vec::new();
     input.by_ref().take(HEAD_BYTES).read_to_end(&mut head)?;
     Ok((head.clone(), Cursor::new(head).chain(input)))
-}
-
-pub fn decompress(input: impl Read + Send + 'static) -> io::Result<Input> {
-    let (head, input) = peek(input)?;
-    Ok(match head[..] {
-        [0x1f, 0x8b, 8, ..] => {
-            Box::new(flate2::bufread::MultiGzDecoder::new(BufReader::new(input)))
-        }
-        // The second is a skippable frame, which pzstd puts first.
-        [0x28, 0xb5, 0x2f, 0xfd, ..]
-        | [0x50..=0x5f, 0x2a, 0x4d, 0x18, 4, 0, 0, 0, _, _, _, _, 0x28, 0xb5, ..] => {
-            Box::new(zstd::Decoder::new(input)?)
-        }
-        _ => Box::new(input),
-    })
 }

@@ -4,15 +4,29 @@
 //! without complaint.
 
 use std::borrow::Cow;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Cursor, Read};
 
 use anyhow::{Result, bail, ensure};
 use encoding_rs::UTF_8;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
+use super::filler::is_blank;
 use super::format;
+use super::values::parse_number;
 
 pub const MAX_LINE_BYTES: usize = 64 << 10;
+/// A space may be the delimiter too, and then stands for any run of spaces and tabs.
+pub const DELIMITERS: [u8; 4] = *b",\t;|";
+/// How much of a text is looked at to find its layout.
+const SAMPLE_BYTES: usize = 4 * MAX_LINE_BYTES;
+const SAMPLE_LINES: usize = 1000;
+
+pub type Fields<'a> = [Cow<'a, [u8]>];
+
+pub struct Line {
+    pub number: u64,
+    pub text: Vec<u8>,
+}
 
 /// Lines that end in LF, CRLF or CR, as UTF-8 or as the bytes of a legacy encoding.
 pub struct Lines<'a> {
@@ -23,13 +37,37 @@ pub struct Lines<'a> {
 }
 
 impl<'a> Lines<'a> {
-    pub fn new(input: impl Read + 'a) -> Result<Self> {
+    /// All lines of `input`, and a copy of the first that are not blank.
+    pub fn open(input: impl Read + 'a) -> Result<(Self, Vec<Line>)> {
         let (head, input) = format::peek(input)?;
         let encoding = Some(format::encoding(&head)).filter(|&encoding| encoding != UTF_8);
         let mut decoder = DecodeReaderBytesBuilder::new();
-        let decoded = decoder.encoding(encoding).utf8_passthru(true).strip_bom(true).build(input);
+        let mut decoded =
+            decoder.encoding(encoding).utf8_passthru(true).strip_bom(true).build(input);
+        let mut start = Vec::new();
+        decoded.by_ref().take(SAMPLE_BYTES as u64).read_to_end(&mut start)?;
+        let sample = Lines::new(&start[..]).sample();
+        Ok((Self::new(Cursor::new(start).chain(decoded)), sample))
+    }
+
+    fn new(decoded: impl Read + 'a) -> Self {
         let input = BufReader::with_capacity(MAX_LINE_BYTES, Box::new(decoded) as Box<dyn Read>);
-        Ok(Self { input, after_carriage_return: false, number: 0 })
+        Self { input, after_carriage_return: false, number: 0 }
+    }
+
+    /// Stops at a bad line, which the real reading then reports.
+    fn sample(&mut self) -> Vec<Line> {
+        let mut lines = Vec::new();
+        while lines.len() < SAMPLE_LINES {
+            let mut text = Vec::new();
+            if !self.append_next(&mut text).unwrap_or(false) {
+                break;
+            }
+            if !is_blank(&text) {
+                lines.push(Line { number: self.number, text });
+            }
+        }
+        lines
     }
 
     /// Appends the next line to `line`, or returns false at the end.
@@ -47,7 +85,10 @@ impl<'a> Lines<'a> {
             let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r' | 0));
             let length = end.unwrap_or(buffer.len());
             ensure!(line.len() + length <= MAX_LINE_BYTES, "it is longer than the limit of 64 KiB");
-            ensure!(buffer.get(length) != Some(&0), "it holds a NUL byte, so the file is damaged");
+            ensure!(
+                buffer.get(length) != Some(&0),
+                "it holds a NUL byte, so the file is damaged, or is binary and needs --format"
+            );
             line.extend_from_slice(&buffer[..length]);
             self.after_carriage_return = buffer.get(length) == Some(&b'\r');
             self.input.consume(length + usize::from(end.is_some()));
@@ -72,10 +113,16 @@ pub fn trim(mut text: &[u8]) -> &[u8] {
 
 /// The trimmed, unquoted fields of a row, or `None` if it ends inside quotes.
 pub fn split(mut row: &[u8], delimiter: u8) -> Result<Option<Vec<Cow<'_, [u8]>>>> {
-    let field_length =
-        |text: &[u8]| text.iter().position(|&byte| byte == delimiter).unwrap_or(text.len());
+    let by_spaces = delimiter == b' ';
+    let twin = if by_spaces { b'\t' } else { delimiter };
+    let field_length = |text: &[u8]| {
+        text.iter().position(|&byte| byte == delimiter || byte == twin).unwrap_or(text.len())
+    };
     let mut fields = Vec::with_capacity(8);
     loop {
+        if by_spaces {
+            row = trim(row);
+        }
         let (field, mut rest) = row.split_at(field_length(row));
         if trim(field).starts_with(b"\"") {
             let opening = field.iter().position(|&byte| byte == b'"').unwrap_or(0);
@@ -94,6 +141,17 @@ pub fn split(mut row: &[u8], delimiter: u8) -> Result<Option<Vec<Cow<'_, [u8]>>>
             None => return Ok(Some(fields)),
         }
     }
+}
+
+/// The number on a line of a list, which a spreadsheet may have quoted or padded with empty cells.
+pub fn block_number(line: &[u8]) -> Option<u64> {
+    parse_number(line).or_else(|| {
+        let end = line.iter().rposition(|byte| !DELIMITERS.contains(byte) && *byte != b' ')?;
+        match &split(&line[..=end], b',').ok()??[..] {
+            [field] => parse_number(field),
+            _ => None,
+        }
+    })
 }
 
 /// The text up to the closing quote, in which a doubled quote stands for one, and what follows.

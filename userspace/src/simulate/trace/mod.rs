@@ -1,13 +1,22 @@
 //! Trace readers. Each streams its input to a sink, as references.
 
+mod binary;
 mod columns;
+mod compression;
+mod filler;
 mod format;
+mod layout;
 mod lines;
+mod names;
+mod options;
 mod oracle;
+mod published;
+mod roles;
 mod source;
 #[cfg(test)]
 mod tests;
 mod text;
+mod values;
 
 use std::io::Read;
 
@@ -15,6 +24,7 @@ use ampd_policies::{PageRange, Reference};
 use anyhow::{Result, ensure};
 
 pub use self::format::Format;
+pub use self::options::TraceOptions;
 pub use self::source::Source;
 use crate::event::Event;
 use crate::recording::Reader;
@@ -35,12 +45,32 @@ pub struct Notes {
     pub pages_read: Option<u64>,
 }
 
-fn read(input: impl Read, format: Format, block_size: u64, sink: impl Sink) -> Result<Notes> {
-    let warnings = match format {
-        Format::Recording => return read_recording(input, sink),
-        Format::Text => text::read(input, block_size, sink)?,
-        Format::OracleGeneral => oracle::read(input, sink).map(|()| Vec::new())?,
-    };
+fn read(
+    input: impl Read,
+    format: Format,
+    options: &TraceOptions,
+    sink: impl Sink,
+) -> Result<Notes> {
+    use Format::*;
+    if matches!(format, Recording | OracleGeneral | U32le | U64le) {
+        options.ensure_none_for_tables()?;
+    }
+    let mut warnings = Vec::new();
+    match format {
+        Recording => return read_recording(input, sink),
+        Text | Msr | Spc | Arc | Tencent => warnings = text::read(input, options, sink)?,
+        U32le => binary::read_list::<4>(input, sink)?,
+        U64le => binary::read_list::<8>(input, sink)?,
+        OracleGeneral => {
+            if !binary::read_oracle(input, sink)? && options.format.is_none() {
+                warnings.push(
+                    "it is read as oracleGeneral, but no record is the last for its block; if it \
+                     is something else, name it with --format"
+                        .into(),
+                );
+            }
+        }
+    }
     Ok(Notes { warnings, pages_read: None })
 }
 

@@ -8,12 +8,13 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::format::{self, Format, Input};
-use super::{Notes, Sink};
+use super::compression::{Input, decompress};
+use super::format::{self, Format};
+use super::{Notes, Sink, TraceOptions};
 
 pub struct Source {
     format: Format,
-    block_size: u64,
+    options: TraceOptions,
     /// Decompressed, and at its start.
     input: Input,
     /// Where `input` comes from, unless that is a pipe.
@@ -29,7 +30,7 @@ struct Extent {
 }
 
 impl Source {
-    pub fn open(path: &Path, format: Option<Format>, block_size: u64) -> Result<Self> {
+    pub fn open(path: &Path, options: &TraceOptions) -> Result<Self> {
         let mut file = if path == Path::new("-") {
             io::stdin().as_fd().try_clone_to_owned()?.into()
         } else {
@@ -43,11 +44,11 @@ impl Source {
             let extent = Extent { file, start, length: metadata.len().saturating_sub(start) };
             (extent.rewound(&progress)?, Some(extent))
         } else {
-            (format::decompress(progress.wrap_read(file))?, None)
+            (decompress(progress.wrap_read(file))?, None)
         };
         let (head, input) = format::peek(input)?;
-        let format = format.map_or_else(|| Format::detect(&head), Ok)?;
-        Ok(Self { format, block_size, input: Box::new(input), file, progress })
+        let format = options.format.map_or_else(|| Format::detect(&head), Ok)?;
+        Ok(Self { format, options: options.clone(), input: Box::new(input), file, progress })
     }
 
     pub fn format(&self) -> Format {
@@ -59,7 +60,7 @@ impl Source {
         self.progress.set_message("surveying");
         let extent = match self.file.take() {
             Some(extent) => {
-                super::read(&mut self.input, self.format, self.block_size, sink)?;
+                super::read(&mut self.input, self.format, &self.options, sink)?;
                 extent
             }
             None => self.read_and_save(sink)?,
@@ -71,14 +72,14 @@ impl Source {
 
     pub fn read(self, sink: impl Sink) -> Result<Notes> {
         self.progress.set_message("simulating");
-        super::read(self.input, self.format, self.block_size, sink)
+        super::read(self.input, self.format, &self.options, sink)
     }
 
     /// Saves as it reads, so that a bad trace is refused before it can fill the disk.
     fn read_and_save(&mut self, sink: impl Sink) -> Result<Extent> {
         let mut copy = zstd::Encoder::new(tempfile::tempfile().context(CANNOT_SAVE)?, 1)?;
         let input = Tee { input: &mut self.input, copy: &mut copy };
-        super::read(input, self.format, self.block_size, sink)?;
+        super::read(input, self.format, &self.options, sink)?;
         let mut file = copy.finish().context(CANNOT_SAVE)?;
         Ok(Extent { start: 0, length: file.stream_position()?, file })
     }
@@ -93,7 +94,7 @@ impl Extent {
         progress.set_style(ProgressStyle::with_template("{msg} {wide_bar} {percent}% {eta}")?);
         progress.set_length(self.length);
         progress.reset();
-        Ok(format::decompress(progress.wrap_read(file.take(self.length)))?)
+        Ok(decompress(progress.wrap_read(file.take(self.length)))?)
     }
 }
 

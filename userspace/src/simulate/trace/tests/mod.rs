@@ -1,4 +1,5 @@
 use std::io::{self, Cursor, Write};
+use std::sync::LazyLock;
 
 use ampd_policies::Access;
 use proptest::prelude::*;
@@ -6,18 +7,36 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 
+mod binary;
+mod tables;
+
 const TABLE: &str = "file,offset,size,process,context,operation\n\
                      a,0,8192,1,scan,read\nb,4095,2,2,lookup,write\na,4096,1,1,scan,mapped\n";
 
-fn parse(input: impl Read + Send + 'static) -> Result<(Vec<Reference>, Vec<String>), String> {
+#[derive(clap::Parser)]
+struct Flags {
+    #[command(flatten)]
+    options: TraceOptions,
+}
+
+type Parsed = Result<(Vec<Reference>, Vec<String>), String>;
+
+fn parse(input: impl Read + Send + 'static) -> Parsed {
+    parse_with("", input)
+}
+
+fn parse_with(flags: &str, input: impl Read + Send + 'static) -> Parsed {
     let attempt = || {
-        let (head, input) = format::peek(format::decompress(input)?)?;
+        let words = ["simulate"].into_iter().chain(flags.split_whitespace());
+        let Flags { options } = clap::Parser::try_parse_from(words)?;
+        let (head, input) = format::peek(compression::decompress(input)?)?;
+        let format = options.format.map_or_else(|| Format::detect(&head), Ok)?;
         let mut references = Vec::new();
         let sink = |reference: &Reference| {
             references.push(*reference);
             Ok(())
         };
-        let notes = read(input, Format::detect(&head)?, 4096, sink)?;
+        let notes = read(input, format, &options, sink)?;
         anyhow::Ok((references, notes.warnings))
     };
     attempt().map_err(|error| format!("{error:#}"))
@@ -33,6 +52,16 @@ fn blocks(bytes: impl Into<Vec<u8>>) -> Vec<u64> {
 
 fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+fn xz(bytes: &[u8]) -> Vec<u8> {
+    liblzma::encode_all(bytes, 0).unwrap()
+}
+
+fn bzip2(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = bzip2::write::BzEncoder::new(Vec::new(), bzip2::Compression::fast());
     encoder.write_all(bytes).unwrap();
     encoder.finish().unwrap()
 }
@@ -67,7 +96,14 @@ fn saved_otherwise(text: &str) -> Vec<Vec<u8>> {
         each_line(&|line| format!("\"{}\"\n", line.replace(',', "\", \""))),
         each_line(&|line| format!("{line},,\n")),
         [gzip(&text.as_bytes()[..half]), gzip(&text.as_bytes()[half..])].concat(),
+        [xz(&text.as_bytes()[..half]), xz(&text.as_bytes()[half..])].concat(),
+        [bzip2(&text.as_bytes()[..half]), bzip2(&text.as_bytes()[half..])].concat(),
         zstd::encode_all(text.as_bytes(), 1).unwrap(),
+        text.replace(',', "  ").into(),
+        format!("Block trace of Monday\n{text}").into(),
+        format!("```csv\n{text}```\n").into(),
+        format!("# one block, or offset, a line\n{}", text.replace('\n', "\n# a, 1\n#more\n"))
+            .into(),
     ]
 }
 
@@ -128,7 +164,7 @@ fn malformed_or_ambiguous_text_is_refused_with_line_and_cause() {
         ("12 x\n1\n", "line 1: expected a block number"),
         ("oops\n1\n", "line 1: expected a block number"),
         ("1,2\n3,4\n", "line 1: expected a block number, or a header"),
-        ("time,key\n3,4\n", "line 1: expected a block number, or a header"),
+        ("time,thing\n3,4\n", "line 1: expected a block number, or a header"),
         ("a,1\nfile,block\nb,2\n", "line 1: expected"),
         ("block,Page\n", "line 1: columns \"block\" and \"Page\" mean the same"),
         ("block,offset,size\n", "line 1: there is both"),
@@ -165,12 +201,20 @@ fn oracle_general_is_recognised_and_must_be_whole() {
 #[test]
 fn a_cut_archive_is_an_error() {
     let text: String = (0..5000).map(|block| format!("{block}\n")).collect();
-    for archive in [gzip(text.as_bytes()), zstd::encode_all(text.as_bytes(), 1).unwrap()] {
+    for archive in [gzip, xz, bzip2, |bytes: &[u8]| zstd::encode_all(bytes, 1).unwrap()]
+        .map(|pack| pack(text.as_bytes()))
+    {
         for length in (4..archive.len()).step_by(97).chain([archive.len() - 1]) {
             assert!(parse(Cursor::new(archive[..length].to_vec())).is_err(), "{length}");
         }
     }
 }
+
+static SAMPLES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
+    let others = ["1\n2\n3\n", "7 2 0 0\n9 1 0 1\n", "0,16,512,r,0.5\n", "key,type\na,get\n"];
+    [saved_otherwise(TABLE), vec![oracle_general(&[1, 2, 3])], others.map(Vec::from).into()]
+        .concat()
+});
 
 proptest! {
     #![proptest_config(ProptestConfig {
@@ -184,9 +228,7 @@ proptest! {
         sample in any::<proptest::sample::Index>(),
         changes in proptest::collection::vec(any::<(proptest::sample::Index, u8)>(), 1..5),
     ) {
-        let mut samples = saved_otherwise(TABLE);
-        samples.extend([oracle_general(&[1, 2, 3]), b"1\n2\n3\n".to_vec()]);
-        let mut bytes = sample.get(&samples).clone();
+        let mut bytes = sample.get(&SAMPLES).clone();
         for (index, byte) in changes {
             *index.get_mut(&mut bytes) = byte;
         }
