@@ -102,6 +102,9 @@ impl<'a> Lines<'a> {
 /// Removes spaces, no-break ones included, from both ends.
 pub fn trim(mut text: &[u8]) -> &[u8] {
     const NO_BREAK_SPACE: &[u8] = "\u{a0}".as_bytes();
+    if let [b'!'..=b'~', .., b'!'..=b'~'] | [b'!'..=b'~'] = text {
+        return text;
+    }
     loop {
         text = text.trim_ascii();
         match text.strip_prefix(NO_BREAK_SPACE).or_else(|| text.strip_suffix(NO_BREAK_SPACE)) {
@@ -124,7 +127,8 @@ pub fn split(mut row: &[u8], delimiter: u8) -> Result<Option<Vec<Cow<'_, [u8]>>>
             row = trim(row);
         }
         let (field, mut rest) = row.split_at(field_length(row));
-        if trim(field).starts_with(b"\"") {
+        let trimmed = trim(field);
+        if trimmed.starts_with(b"\"") {
             let opening = field.iter().position(|&byte| byte == b'"').unwrap_or(0);
             let Some((text, after)) = unquote(&row[opening + 1..]) else { return Ok(None) };
             let stray;
@@ -134,7 +138,7 @@ pub fn split(mut row: &[u8], delimiter: u8) -> Result<Option<Vec<Cow<'_, [u8]>>>
             }
             fields.push(trim(&text).to_vec().into());
         } else {
-            fields.push(trim(field).into());
+            fields.push(trimmed.into());
         }
         match rest.split_first() {
             Some((_, next)) => row = next,
