@@ -21,6 +21,7 @@ pub use drain::{Batch, Drain, Drained};
 pub use governor::Governor;
 pub use locator::Locator;
 pub use mounts::MountTable;
+pub use mounts::Namespace;
 pub use probes::Probes;
 pub use tables::Tables;
 

@@ -14,13 +14,18 @@ const EXPIRY: Duration = Duration::from_secs(10);
 /// All tables are dropped when there are this many.
 const MAX_TABLES: usize = 64;
 
-/// A mount namespace, by its inode number.
+/// A mount namespace, by its inode number. Another than ours also goes by the device and inode of
+/// the process's root, since a container that is starting moves its root, and so all its paths.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Namespace(u64);
+pub struct Namespace(u64, Option<(u64, u64)>);
 
 impl Namespace {
     pub fn of(pid: u32) -> Option<Self> {
-        Some(Self(std::fs::metadata(proc_path(pid, "ns/mnt")).ok()?.ino()))
+        let status = |pid: u32, name| std::fs::metadata(proc_path(pid, name)).ok();
+        let inode = status(pid, "ns/mnt")?.ino();
+        let is_ours = status(std::process::id(), "ns/mnt").is_some_and(|ours| ours.ino() == inode);
+        let root = if is_ours { None } else { Some(status(pid, "root")?) };
+        Some(Self(inode, root.map(|root| (root.dev(), root.ino()))))
     }
 }
 
