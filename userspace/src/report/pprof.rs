@@ -27,6 +27,10 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
         let sample_type = ValueType { kind: builder.string(kind), unit: builder.string(unit) };
         builder.profile.sample_types.push(sample_type);
     }
+    // pprof takes the first mapping for the program.
+    if let Some(program) = main_binary(snapshot) {
+        builder.mapping(&text::safe(program));
+    }
     for context in snapshot.tables.contexts.iter() {
         builder.sample(snapshot, context);
     }
@@ -46,6 +50,15 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
     let mut gzip = GzEncoder::new(out, Compression::default());
     gzip.write_all(&builder.profile.encode_to_vec())?;
     gzip.finish().map(drop)
+}
+
+/// The outermost binary that is not a library, in the costliest context that has one.
+fn main_binary(snapshot: &Snapshot) -> Option<&[u8]> {
+    let is_library = |name: &[u8]| name.split(|&byte| byte == b'.').skip(1).any(|it| it == b"so");
+    let frames = snapshot.tables.contexts.iter().flat_map(|it| it.stack.frames.iter().rev());
+    // Code that is in no file has a name such as `[jit]`.
+    let mut files = frames.map(|frame| &*frame.module).filter(|module| module.contains(&b'/'));
+    files.find(|path| !is_library(text::base_name(path)))
 }
 
 fn values(snapshot: &Snapshot, tally: Tally) -> Vec<u64> {
@@ -239,4 +252,32 @@ struct Function {
     name: u64,
     #[prost(uint64, tag = "4")]
     file: u64,
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use super::*;
+    use crate::event::{Event, Stack};
+    use crate::profile::fixtures::{SCAN, read, snapshot_of};
+
+    #[test]
+    fn the_first_mapping_is_the_program() {
+        let libc = "/usr/lib/libc.so.6";
+        for modules in [
+            [libc, "/usr/lib/libstore.so", "/opt/my.solver", libc, "/opt/my.solver"],
+            [libc, "[jit]", "/opt/addon.node", "/opt/my.solver", libc],
+        ] {
+            let frame =
+                |module: &str| Frame { module: module.as_bytes().into(), ..Frame::default() };
+            let stack = Arc::new(Stack { frames: modules.map(frame).into(), failure: None });
+            let events = [Event::Context { id: SCAN, stack }].into_iter();
+            let (mut packed, mut bytes) = (Vec::new(), Vec::new());
+            write(&snapshot_of(events.chain(read(SCAN, 1, 0, 8, true))), &mut packed).unwrap();
+            flate2::read::GzDecoder::new(&packed[..]).read_to_end(&mut bytes).unwrap();
+            let profile = Profile::decode(&bytes[..]).unwrap();
+            assert_eq!(profile.strings[profile.mappings[0].file as usize], "/opt/my.solver");
+        }
+    }
 }
