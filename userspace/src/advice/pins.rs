@@ -33,6 +33,7 @@ impl Pins {
         *self.answers.entry(key).or_insert_with(|| {
             let command = profile.command(process).map_or(&[][..], |command| command);
             let stack = self.named.get(&context).and_then(|()| profile.stack(context));
+            self.rules.follow_links_of(process.0);
             self.rules.pin(command, profile.file_path(file).as_deref(), stack.as_ref())
         })
     }

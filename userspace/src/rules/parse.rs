@@ -1,19 +1,23 @@
 //! Reads a rules file, and names the line of each mistake.
 
+use std::fmt;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
 use ampd_policies::advisor::Pin;
 use anyhow::{Context, Result, anyhow, ensure};
-use globset::{GlobBuilder, GlobMatcher};
+use globset::{Glob, GlobMatcher};
 use serde::Deserialize;
+use serde::de::{self, Deserializer, SeqAccess, Visitor};
 use toml::Spanned;
 
 use super::Rule;
+use super::paths::{self, PathPatterns};
 
 const MAX_FILE_BYTES: u64 = 256 << 10;
 const MAX_RULES: usize = 256;
+const MAX_PATTERNS: usize = 1024;
 const MAX_PATTERN_BYTES: usize = 1024;
 const MAX_BRACES: usize = 32;
 
@@ -21,16 +25,48 @@ const MAX_BRACES: usize = 32;
 #[serde(deny_unknown_fields)]
 struct Document {
     #[serde(default)]
-    rule: Vec<Entry>,
+    rule: Vec<Spanned<Entry>>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Entry {
-    command: Option<Spanned<String>>,
-    path: Option<Spanned<String>>,
-    symbol: Option<Spanned<String>>,
+    command: Key,
+    path: Key,
+    symbol: Key,
     policy: Spanned<String>,
+}
+
+type Key = Option<Spanned<Patterns>>;
+
+enum Patterns {
+    One(String),
+    List(Vec<Spanned<String>>),
+}
+
+// serde's untagged enums would lose the spans.
+impl<'de> Deserialize<'de> for Patterns {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(PatternsVisitor)
+    }
+}
+
+struct PatternsVisitor;
+
+impl<'de> Visitor<'de> for PatternsVisitor {
+    type Value = Patterns;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("a string or a list of strings")
+    }
+
+    fn visit_str<E: de::Error>(self, pattern: &str) -> Result<Patterns, E> {
+        Ok(Patterns::One(pattern.into()))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Patterns, A::Error> {
+        Vec::deserialize(de::value::SeqAccessDeserializer::new(list)).map(Patterns::List)
+    }
 }
 
 struct Mistake {
@@ -39,7 +75,7 @@ struct Mistake {
 }
 
 impl Mistake {
-    fn at(value: &Spanned<String>, cause: impl Into<String>) -> Self {
+    fn at<T>(value: &Spanned<T>, cause: impl Into<String>) -> Self {
         Self { offset: value.span().start, cause: cause.into() }
     }
 }
@@ -59,17 +95,20 @@ pub fn file(path: &Path) -> Result<Vec<Rule>> {
     let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let unreadable = text.find(|c| c == '\0' || (is_malformed && c == char::REPLACEMENT_CHARACTER));
+    let origin = |offset: usize| {
+        let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+        format!("{name}, line {line}")
+    };
     let outcome = match unreadable {
         Some(offset) => Err(Mistake { offset, cause: "not UTF-8 text; save it as UTF-8".into() }),
-        None => rules(&text),
+        None => rules(&text, origin),
     };
     outcome.map_err(|Mistake { offset, cause }| {
-        let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-        anyhow!("{name}, line {line}: {}", cause.replace(char::is_control, " "))
+        anyhow!("{}: {}", origin(offset), cause.replace(char::is_control, " "))
     })
 }
 
-fn rules(text: &str) -> Result<Vec<Rule>, Mistake> {
+fn rules(text: &str, origin: impl Fn(usize) -> String) -> Result<Vec<Rule>, Mistake> {
     let document: Document = toml::from_str(text).map_err(|error| Mistake {
         offset: error.span().map_or(0, |span| span.start),
         cause: match error.message() {
@@ -78,19 +117,44 @@ fn rules(text: &str) -> Result<Vec<Rule>, Mistake> {
         },
     })?;
     if let Some(entry) = document.rule.get(MAX_RULES) {
-        let cause = format!("more than {MAX_RULES} rules; merge some with {{a,b}} patterns");
-        return Err(Mistake::at(&entry.policy, cause));
+        let cause = format!("more than {MAX_RULES} rules; merge some with lists of patterns");
+        return Err(Mistake::at(entry, cause));
     }
-    document.rule.iter().map(rule).collect()
+    let entries = document.rule.iter().map(Spanned::get_ref);
+    let keys = entries.flat_map(|entry| [&entry.command, &entry.path, &entry.symbol]).flatten();
+    if let Some(pattern) = keys.flat_map(patterns).nth(MAX_PATTERNS) {
+        let cause = format!("more than {MAX_PATTERNS} patterns; merge some with wildcards");
+        return Err(Mistake::at(&pattern, cause));
+    }
+    document.rule.iter().map(|entry| rule(entry.get_ref(), origin(entry.span().start))).collect()
 }
 
-fn rule(entry: &Entry) -> Result<Rule, Mistake> {
+fn rule(entry: &Entry, origin: String) -> Result<Rule, Mistake> {
     Ok(Rule {
-        command: entry.command.as_ref().map(command_pattern).transpose()?,
-        path: entry.path.as_ref().map(path_pattern).transpose()?,
-        symbol: entry.symbol.as_ref().map(|symbol| compile(symbol, "", false)).transpose()?,
+        origin,
+        command: entry.command.as_ref().map(|key| each(key, command_pattern)).transpose()?,
+        path: entry.path.as_ref().map(path_patterns).transpose()?,
+        symbol: entry.symbol.as_ref().map(|key| each(key, name_pattern)).transpose()?,
         pin: policy(&entry.policy)?,
+        best_match: Default::default(),
     })
+}
+
+fn patterns(key: &Spanned<Patterns>) -> Vec<Spanned<String>> {
+    match key.get_ref() {
+        Patterns::One(pattern) => vec![Spanned::new(key.span(), pattern.clone())],
+        Patterns::List(patterns) => patterns.clone(),
+    }
+}
+
+fn each<T>(
+    key: &Spanned<Patterns>,
+    read: fn(&Spanned<String>) -> Result<T, Mistake>,
+) -> Result<Vec<T>, Mistake> {
+    match &patterns(key)[..] {
+        [] => Err(Mistake::at(key, "the list is empty; leave the key out to match all")),
+        patterns => patterns.iter().map(read).collect(),
+    }
 }
 
 fn policy(name: &Spanned<String>) -> Result<Pin, Mistake> {
@@ -110,23 +174,28 @@ fn command_pattern(pattern: &Spanned<String>) -> Result<GlobMatcher, Mistake> {
     if pattern.get_ref().trim().starts_with('/') {
         return Err(Mistake::at(pattern, "a command is matched by name; leave out its directory"));
     }
-    compile(pattern, "", false)
+    name_pattern(pattern)
 }
 
-fn path_pattern(pattern: &Spanned<String>) -> Result<GlobMatcher, Mistake> {
+fn name_pattern(pattern: &Spanned<String>) -> Result<GlobMatcher, Mistake> {
+    Ok(glob(pattern)?.compile_matcher())
+}
+
+fn path_patterns(key: &Spanned<Patterns>) -> Result<PathPatterns, Mistake> {
+    PathPatterns::new(each(key, path_pattern)?.iter().map(Glob::glob))
+        .map_err(|error| Mistake::at(key, format!("bad pattern: {}", error.kind())))
+}
+
+fn path_pattern(pattern: &Spanned<String>) -> Result<Glob, Mistake> {
     let text = pattern.get_ref().trim();
-    if text.ends_with('/') {
-        Err(Mistake::at(pattern, "a path must match files; for a whole directory, end it with /**"))
-    } else if !text.contains('/') {
-        compile(pattern, "**/", true)
-    } else if text.starts_with(['/', '{']) || text.starts_with("**") {
-        compile(pattern, "", true)
+    if paths::is_name(text) || text.starts_with(['/', '{']) || text.starts_with("**") {
+        glob(pattern)
     } else {
         Err(Mistake::at(pattern, "a relative path would never match; start it with / or **/"))
     }
 }
 
-fn compile(pattern: &Spanned<String>, prefix: &str, is_path: bool) -> Result<GlobMatcher, Mistake> {
+fn glob(pattern: &Spanned<String>) -> Result<Glob, Mistake> {
     let text = pattern.get_ref().trim();
     if text.is_empty() {
         return Err(Mistake::at(pattern, "the pattern is empty; leave the key out to match all"));
@@ -136,8 +205,6 @@ fn compile(pattern: &Spanned<String>, prefix: &str, is_path: bool) -> Result<Glo
         let limits = format!("{MAX_PATTERN_BYTES} bytes and {MAX_BRACES} pairs of braces");
         return Err(Mistake::at(pattern, format!("a pattern may have {limits}; split the rule")));
     }
-    match GlobBuilder::new(&format!("{prefix}{text}")).literal_separator(is_path).build() {
-        Ok(glob) => Ok(glob.compile_matcher()),
-        Err(error) => Err(Mistake::at(pattern, format!("bad pattern {text:?}: {}", error.kind()))),
-    }
+    Glob::new(text)
+        .map_err(|error| Mistake::at(pattern, format!("bad pattern {text:?}: {}", error.kind())))
 }

@@ -50,6 +50,77 @@ fn the_first_rule_to_match_wins_in_any_encoding() {
 }
 
 #[test]
+fn any_pattern_of_a_list_meets_its_condition() {
+    let text = "[[rule]]\ncommand = ['tar', 'nightly-backup-job']\npath = ['*.db', '/wal']\n\
+                symbol = ['scan', 'walk']\npolicy = 'mru'";
+    let rules = load(text).unwrap();
+    let pin = |command: &str, path: &str, symbol| {
+        rules.pin(command.as_bytes(), Some(path.as_bytes()), Some(&stack(&[symbol])))
+    };
+    assert_eq!(pin("tar", "/a.db", "scan"), Some(Pin::Mru));
+    assert_eq!(pin("nightly-backup-", "/wal/1", "walk"), Some(Pin::Mru));
+    assert_eq!(pin("cat", "/a.db", "scan"), None);
+    assert_eq!(pin("tar", "/wall", "scan"), None);
+    assert_eq!(pin("tar", "/a.db", "seek"), None);
+}
+
+fn covers(pattern: &str, path: &str) -> bool {
+    let rules = load(format!("[[rule]]\npath = '{pattern}'\npolicy = 'mru'")).unwrap();
+    rules.pin(b"db", Some(path.as_bytes()), None).is_some()
+}
+
+#[test]
+fn a_directory_covers_all_below_it_and_a_last_wildcard_does_not() {
+    let path = "/db/15/wal/a/1";
+    for pattern in
+        ["/db", "/db/", "/", "/db/*/wal", "/db/*/", "**/wal", "wal/", "{/db,/x/*}", "/db//15/."]
+    {
+        assert!(covers(pattern, path), "{pattern}");
+    }
+    for pattern in ["/d", "/db/1", "/db/*", "/db/*/w?l", "wal", "1/", "{/db/*,/x}", "/wal/"] {
+        assert!(!covers(pattern, path), "{pattern}");
+    }
+    let here = std::env::current_dir().unwrap();
+    assert!(covers("src", &format!("{}/src/lib.rs", here.display())));
+}
+
+#[test]
+fn a_link_is_followed_wherever_it_is_in_a_pattern() {
+    let directory = tempfile::tempdir().unwrap();
+    let top = directory.path().canonicalize().unwrap().display().to_string();
+    std::fs::create_dir_all(format!("{top}/db/15/main")).unwrap();
+    for (link, destination) in [
+        ("db/15/main/wal", "../../../fast[1]"),
+        ("link", &format!("{top}/fast[1]")),
+        ("chain", "link"),
+        ("l[n]k", "link"),
+        ("latest.log", "chain/1.seg"),
+        ("circle", "circle"),
+    ] {
+        std::os::unix::fs::symlink(destination, format!("{top}/{link}")).unwrap();
+    }
+    let covers = |pattern| covers(&format!("{top}/{pattern}"), &format!("{top}/fast[1]/1.seg"));
+    for pattern in [
+        "link",
+        "chain/",
+        "link/*.seg",
+        "link/**",
+        r"l\[n\]k",
+        "latest.log",
+        "*.log",
+        "db/*/main/wal",
+        "db/**/wal/*",
+        "{absent,db/15/{x,main}/wal}/1.*",
+        "db/../link/1.seg",
+    ] {
+        assert!(covers(pattern), "{pattern}");
+    }
+    for pattern in ["link/*.idx", "link/*/*", "db", "db/**", "db/*/main/*", "circle/*"] {
+        assert!(!covers(pattern), "{pattern}");
+    }
+}
+
+#[test]
 fn what_is_not_yet_known_withholds_advice() {
     let rules = load(SAMPLE).unwrap();
     assert_eq!(rules.pin(b"cat", None, None), Some(Pin::Exclude));
@@ -70,7 +141,8 @@ fn mistakes_are_refused_with_line_and_cause() {
         (&b"comand = 'x'"[..], "unknown key `comand`"),
         (b"path = '/db/[a'", "bad pattern"),
         (b"path = 'db/*'", "relative path"),
-        (b"path = '/db/'", "end it with /**"),
+        (b"path = []", "list is empty"),
+        (b"path = ['/db', 7]", "expected a string"),
         (b"command = '/usr/bin/dd'", "leave out its directory"),
         (b"symbol = ''", "empty"),
         (b"symbol = 7", "expected a string"),
@@ -88,6 +160,9 @@ fn mistakes_are_refused_with_line_and_cause() {
     assert!(refusal("\n[[rule]]\npath = '*'").contains("line 2: missing key `policy`"));
     assert!(refusal("[rule]\npolicy = 'mru'").contains("line 1: start each rule with [[rule]]"));
     assert!(refusal(&"[[rule]]\npolicy = 'mru'\n".repeat(257)).contains("more than 256"));
+    let list = |patterns: &str| refusal(&format!("[[rule]]\npolicy = 'mru'\npath = [{patterns}]"));
+    assert!(list("\n'/db',\n'db/*',\n").contains("line 5: a relative path"));
+    assert!(list(&"'a',".repeat(1025)).contains("more than 1024 patterns"));
     assert!(refusal(&"#".repeat(300 << 10)).contains("at most 256 KiB"));
 }
 
