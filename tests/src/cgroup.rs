@@ -52,10 +52,15 @@ impl Cgroup {
 
     /// A new cgroup inside this one, with no limit of its own. Drop it first.
     pub fn child(&self) -> Result<Self> {
+        self.named_child(&unique_name())
+    }
+
+    /// As [`Self::child`], with this name.
+    pub fn named_child(&self, name: &str) -> Result<Self> {
         if is_version_2() {
             write(&self.path.join("cgroup.subtree_control"), "+memory")?;
         }
-        Self::create_in(&self.path)
+        Self::create(self.path.join(name))
     }
 
     /// The directory of the memory cgroup that holds a process.
@@ -72,9 +77,10 @@ impl Cgroup {
     }
 
     fn create_in(parent: &Path) -> Result<Self> {
-        static NEXT: AtomicU32 = AtomicU32::new(0);
-        let number = NEXT.fetch_add(1, Ordering::Relaxed);
-        let path = parent.join(format!("test-of-ampd-{}-{number}", std::process::id()));
+        Self::create(parent.join(unique_name()))
+    }
+
+    fn create(path: PathBuf) -> Result<Self> {
         fs::create_dir(&path).with_context(|| format!("cannot create the cgroup {path:?}"))?;
         let cgroup = Self { path };
         let swap = if is_version_2() { "memory.swap.max" } else { "memory.swappiness" };
@@ -146,6 +152,11 @@ impl Drop for Cgroup {
             eprintln!("cannot remove {:?}: {error:#}", self.path);
         }
     }
+}
+
+fn unique_name() -> String {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    format!("test-of-ampd-{}-{}", std::process::id(), NEXT.fetch_add(1, Ordering::Relaxed))
 }
 
 fn is_version_2() -> bool {

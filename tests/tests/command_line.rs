@@ -6,8 +6,8 @@ use std::os::unix::process::ExitStatusExt;
 use ampd_tests::mounts::Mount;
 use ampd_tests::programs::{NOBODY, as_nobody, build};
 use ampd_tests::{
-    Ampd, MIB, Process, Report, Result, Scratch, Signal, Trial, ampd, expect, live, locate, run,
-    wrap,
+    Ampd, Cgroup, MIB, Process, Report, Result, Scratch, Signal, Trial, ampd, expect, live, locate,
+    run, wrap,
 };
 
 fn with_data() -> Result<Scratch> {
@@ -107,6 +107,83 @@ fn several_pids_are_traced_with_their_descendants_to_the_last() -> Result {
     for file in ["data", "other"] {
         expect::near(file, report.references_to(file), 4 * 1024, 0.05, &report);
     }
+    Ok(())
+}
+
+#[test]
+fn pids_are_taken_as_pgrep_and_pidof_print_them() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    let idle = || Process::spawn(&mut scratch.shell("read -r _"));
+    let processes = [idle()?, idle()?];
+    let [a, b] = processes.each_ref().map(|process| process.id().to_string());
+    for arguments in [
+        &["--pid", &format!("{a}\n{b}\n")][..],
+        &["--pid", &format!("{a} {b}")],
+        &["-p", &a, &b, &a],
+        &["-p", &a, "-p", &format!("4194305, {b}")],
+    ] {
+        let (ampd, report) = Ampd::start(arguments)?.stop()?;
+        assert_eq!(report.json["capture"]["target"], format!("pid {a},{b}"));
+        assert_eq!(
+            ampd.stderr.contains("no such process: 4194305"),
+            arguments[2..].contains(&"-p")
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn an_empty_list_of_pids_is_bad_usage() -> Result {
+    for arguments in [&["--pid"][..], &["--pid", ""], &["-p", "--observe"], &["--pid", ",\n"]] {
+        expect::refusal(&run(ampd().args(arguments))?, 2, &["--pid", "empty", "pgrep"]);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_cgroup_is_found_by_its_unit_or_by_its_line() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    let slice = Cgroup::unlimited()?;
+    let stem = format!("ampd-test-{}", std::process::id());
+    let (name, unit) = (format!("{stem}@main"), format!("{stem}@main.service"));
+    let service = slice.named_child(&unit)?;
+    let nested_namesake = service.named_child(&unit)?;
+    let member = Process::held(&scratch.shell("true"), Some(&nested_namesake))?;
+    let lines = fs::read_to_string(format!("/proc/{}/cgroup", member.id()))?;
+    let lines = lines.replace(&format!("{unit}/{unit}"), &unit);
+    let line = lines.lines().find(|line| line.ends_with(&unit)).unwrap();
+    for spelling in [&name, &unit, line, &lines] {
+        let (_, report) = Ampd::start(&["--cgroup", spelling])?.stop()?;
+        assert_eq!(
+            report.json["capture"]["target"],
+            format!("cgroup {}", service.path().display())
+        );
+        assert_eq!(Vec::from_iter(report.processes.iter().map(|it| it.pid)), [member.id()]);
+    }
+    expect::refusal(&run(ampd().args(["--cgroup", &stem]))?, 1, &["instances", &unit]);
+    let other_slice = Cgroup::unlimited()?;
+    let _twin = other_slice.named_child(&unit)?;
+    expect::refusal(&run(ampd().args(["--cgroup", &name]))?, 1, &["several", &unit]);
+    Ok(())
+}
+
+#[test]
+fn a_target_without_its_flag_gets_the_line_that_was_meant() -> Result {
+    for (arguments, hint) in [
+        (&["ls", "-l"][..], "ampd -- ls -l"),
+        (&["--observe", "sh", "-c", "echo it's"], r"ampd --observe -- sh -c 'echo it'\''s'"),
+        (&["--duration", "5", "./absent", "5"], "ampd --duration 5 -- ./absent 5"),
+        (&["4242"], "ampd --pid 4242"),
+        (&["--observe", "4242", "4243", "--plain"], "ampd --observe --pid 4242 4243 --plain"),
+        (&["fixtures/released/capture.ampd"], "ampd report fixtures/released/capture.ampd"),
+    ] {
+        let refused = run(ampd().args(arguments).current_dir(env!("CARGO_MANIFEST_DIR")))?;
+        expect::refusal(&refused, 2, &[hint]);
+    }
+    let misspelt = run(ampd().args(["simulat", "trace"]))?;
+    assert!(misspelt.stderr.contains("'simulate'"), "{misspelt:?}");
     Ok(())
 }
 

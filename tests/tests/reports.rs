@@ -102,9 +102,8 @@ fn the_json_follows_its_schema_and_the_schema_lacks_no_field() -> Result {
 fn bad_requests_get_one_line_and_destroy_nothing() -> Result {
     let scratch = Scratch::new()?;
     fs::write(scratch.join("notes.txt"), "These are notes, and no recording.")?;
-    let cases: [(&[&str], &str); 5] = [
+    let cases: [(&[&str], &str); 4] = [
         (&["notes.txt", "-o", "report.xlsx"], ".json .csv .txt .html .folded .pb.gz"),
-        (&["notes.txt", "-o", "./notes.txt"], "is the recording"),
         (&["notes.txt", "-o", "absent/report.json"], "absent"),
         (&["absent.ampd", "-o", "notes.txt"], "absent.ampd"),
         (&["notes.txt", "-o", "report.json"], "recording"),

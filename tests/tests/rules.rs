@@ -2,7 +2,10 @@
 
 use std::fs;
 
-use ampd_tests::{MIB, Report, Result, Scratch, Trial, ampd, cached_bytes, expect, live, run};
+use ampd_tests::programs::build;
+use ampd_tests::{
+    Ampd, MIB, Report, Result, Scratch, Trial, ampd, cached_bytes, expect, live, run, wrap,
+};
 
 const DATA: u64 = 144 * MIB;
 const LIMIT: u64 = 96 * MIB;
@@ -32,6 +35,72 @@ fn a_loop_is_excluded_by_command_path_or_symbol_and_by_nothing_else() -> Result 
         let report = under_rules(&scratch, &rules, "loop data --passes 24")?;
         expect::pattern(report.busiest_on("data"), "loop");
         assert_eq!(report.pages_dropped() == 0, matches, "{condition}\n{report}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_directory_is_protected_by_its_own_path_or_through_a_link() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    build(&scratch, "mkdir -p disk/tables; ln -s disk link")?;
+    scratch.file("disk/tables/data", DATA)?;
+    let here = scratch.path().display();
+    for (path, matches) in
+        [("disk", true), ("link/", true), ("link/*/d*", true), ("disk/*", false), ("dis", false)]
+    {
+        let rules = format!("[[rule]]\npath = ['/absent', '{here}/{path}']\npolicy = 'none'");
+        let report = under_rules(&scratch, &rules, "loop link/tables/data --passes 8")?;
+        assert_eq!(report.pages_dropped() == 0, matches, "{path}\n{report}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_link_in_a_container_leads_where_it_does_inside() -> Result {
+    let _live = live!("cc", "unshare");
+    let scratch = Scratch::new()?;
+    build(&scratch, "mkdir -p root/app; ln -s /app root/current")?;
+    build(&scratch, "cc -O2 -static -o root/app/reader $SOURCES/reader.c")?;
+    scratch.file("root/app/data", DATA)?;
+    fs::write(scratch.join("rules.toml"), "[[rule]]\npath = '/current/da*'\npolicy = 'none'")?;
+    let rules = scratch.join("rules.toml").display().to_string();
+    let enter = "mount --bind root root; exec unshare --root=root --wd=/app /app/reader";
+    let trial = Trial::new(wrap(&["unshare", "--mount"], &scratch.shell(enter))).limit(LIMIT);
+    for flags in [&["--rules", &rules][..], &["--rules", &rules, "--observe"]] {
+        let mut run = trial.start(flags)?;
+        run.workload.passes(6)?;
+        let (ampd, report) = run.ampd.stop()?;
+        expect::pattern(report.through("scan_file"), "loop");
+        assert_eq!(report.through("scan_file").files[0].path, "/app/data");
+        assert_eq!(report.pages_dropped(), 0, "{report}");
+        assert!(!ampd.stderr.contains("matched nothing"), "{}", ampd.stderr);
+    }
+    Ok(())
+}
+
+#[test]
+fn exactly_the_rules_that_matched_nothing_are_named_at_exit() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", 4 * MIB)?;
+    let conditions = [
+        "path = 'data'",
+        "path = '/absent'",
+        "command = 'workload'",
+        "command = 'postgres'",
+        "symbol = '*caller_a'",
+        "symbol = 'no_such_function'",
+    ];
+    let rules = conditions.map(|condition| format!("[[rule]]\n{condition}\npolicy = 'mru'\n"));
+    fs::write(scratch.join("rules.toml"), rules.concat())?;
+    for mode in ["--exact", "--plain", "--observe"] {
+        let flags = ["--rules", "rules.toml", mode];
+        let (ampd, _) = Ampd::launch(&flags, &scratch.workload("loop data"))?.finish()?;
+        let named =
+            ampd.stderr.lines().filter_map(|it| it.split_once(": this rule matched nothing"));
+        let expected = [4, 10, 16].map(|line| format!("ampd: rules.toml, line {line}"));
+        assert_eq!(Vec::from_iter(named.map(|(origin, _)| origin)), expected, "{mode}");
     }
     Ok(())
 }

@@ -16,7 +16,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, anyhow};
 use engine::{Engine, Message, Setup};
 use event_loop::{EventLoop, Signals};
-pub use options::Options;
+pub use options::{Options, parse_pids};
 use reports::Reports;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use subject::Subject;
@@ -38,14 +38,15 @@ type Ending = (Arc<Snapshot>, Option<Outcome>);
 
 pub fn run(options: Options) -> Result<ExitCode> {
     // Everything that the user can get wrong is checked before anything is traced or started.
+    let reports = Arc::new(Reports::prepare(&options)?);
     let (mut subject, name) = Subject::of(&options)?;
-    let rules = options.rules.as_deref().map(Rules::load).transpose()?.unwrap_or_default();
-    let reports = Arc::new(Reports::prepare(&options.report)?);
+    let mut rules = options.rules.as_deref().map(Rules::load).transpose()?.unwrap_or_default();
     let bind = |address| metrics::Server::bind(address, options.metrics_paths);
     let server = options.metrics.as_deref().map(bind).transpose()?;
     let has_command = !options.command.is_empty();
     let is_interactive = std::io::stdout().is_terminal() && std::io::stdin().is_terminal();
     let shows_dashboard = options.dashboard || (is_interactive && !has_command && !options.plain);
+    reports.reserve_standard_output()?;
 
     let (probes, ring, tables) = Probes::attach(subject.cgroup(), options.ring_size)?;
     probes.require_essentials()?;
@@ -73,7 +74,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
         map_bytes: probes.map_bytes,
         may_advise: !options.observe,
         cpu_budget: (!options.exact).then_some(options.cpu_budget / 100.0),
-        rules,
+        rules: rules.clone(),
         recorder: options.record.as_deref().map(record).transpose()?,
         snapshots,
         snapshot_interval: if has_viewers { VIEW_INTERVAL } else { STATUS_LINE_INTERVAL },
@@ -113,7 +114,11 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let traced = runtime.block_on(event_loop.run(&mut signals));
     let _forwarding = dashboard.map(Dashboard::stop);
     let errors = match ending.recv_timeout(event_loop::SHUTDOWN_DEADLINE) {
-        Ok(ending) => conclude(&ending, &reports, has_command),
+        Ok(ending) => {
+            let errors = conclude(&ending, &reports, has_command);
+            name_unmatched(&mut rules, &ending.0, options.exact);
+            errors
+        }
         Err(_) => {
             let mut errors = conclude(&(latest.borrow().clone(), None), &reports, has_command);
             errors.push(anyhow!("the capture stalled or failed, so reports lack its last moments"));
@@ -179,6 +184,14 @@ fn conclude(
     reports::print_summary(snapshot, has_command);
     errors.extend(recording.as_ref().and_then(|outcome| judge_recording(outcome).err()));
     errors
+}
+
+fn name_unmatched(rules: &mut Rules, snapshot: &Snapshot, is_exact: bool) {
+    let saw_all = is_exact && snapshot.health.events_lost == 0;
+    let scope = if saw_all { "" } else { " among the references that were sampled" };
+    for origin in rules.unmatched(snapshot) {
+        say(format_args!("{origin}: this rule matched nothing{scope}"));
+    }
 }
 
 fn judge_recording(outcome: &Outcome) -> Result<()> {

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::report::Format;
 use crate::units::{parse_duration, parse_size};
 
 const RING_BYTES: std::ops::RangeInclusive<u64> = 4 << 10..=1 << 30;
@@ -11,11 +12,14 @@ const RING_BYTES: std::ops::RangeInclusive<u64> = 4 << 10..=1 << 30;
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("target").required(true))]
 pub struct Options {
-    /// Attach to running processes and their descendants
-    #[arg(long, group = "target", value_name = "PID", value_delimiter = ',')]
-    pub pid: Vec<u32>,
-    /// Attach to a container or service, and to processes that join it later
-    #[arg(long, group = "target", value_name = "PATH")]
+    /// Attach to running processes and their descendants, such as 42,43 or $(pgrep nginx)
+    #[arg(short, long, group = "target", value_name = "PID", value_parser = parse_pids)]
+    // With no value, as when pgrep finds nothing, the parser gets to say so.
+    #[arg(num_args = 0.., default_missing_value = "")]
+    pub pid: Vec<Pids>,
+    /// Attach to a cgroup and to processes that join it later: a systemd unit, a directory, or a
+    /// line of /proc/PID/cgroup
+    #[arg(long, group = "target", value_name = "PATH|UNIT")]
     pub cgroup: Option<PathBuf>,
     /// Start a command, as the user who called sudo, traced from its first instruction
     #[arg(last = true, group = "target")]
@@ -37,9 +41,13 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     pub rules: Option<PathBuf>,
 
-    /// Write a report at the end and on SIGUSR1: .json .csv .txt .html .folded or .pb.gz
-    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    /// Write a report at the end and on SIGUSR1: .json .csv .txt .html .folded or .pprof; - is
+    /// standard output
+    #[arg(short = 'o', long, value_name = "FILE", alias = "output", help_heading = "Output")]
     pub report: Vec<PathBuf>,
+    /// The format of a report whose name gives none; without --report, write it to standard output
+    #[arg(long, ignore_case = true, help_heading = "Output")]
+    pub format: Option<Format>,
     /// Save a recording, for `ampd report`, `replay` and `simulate`
     #[arg(long, value_name = "FILE", help_heading = "Output")]
     pub record: Option<PathBuf>,
@@ -67,6 +75,21 @@ pub struct Options {
     #[arg(long, value_name = "SIZE", default_value = "8M", value_parser = parse_ring_size)]
     #[arg(help_heading = "Cost")]
     pub ring_size: u32,
+}
+
+/// The process IDs in one argument.
+#[derive(Clone, Debug)]
+pub struct Pids(pub Vec<u32>);
+
+pub fn parse_pids(text: &str) -> Result<Pids, String> {
+    let words = text.split(|c: char| c == ',' || c.is_whitespace()).filter(|word| !word.is_empty());
+    match words.map(str::parse).collect::<Result<Vec<u32>, _>>() {
+        Ok(pids) if pids.is_empty() => {
+            Err("the list is empty; if it came from pgrep or pidof, no such process runs".into())
+        }
+        Ok(pids) => Ok(Pids(pids)),
+        Err(_) => Err("give process IDs, such as 4242 or $(pgrep NAME)".into()),
+    }
 }
 
 fn parse_percent(text: &str) -> Result<f64, String> {

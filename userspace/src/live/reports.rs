@@ -1,38 +1,53 @@
 //! What a run prints and writes for people.
 
 use std::io::Write;
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
 use tokio::sync::watch;
 
-use crate::output::ReportFile;
+use super::options::Options;
+use crate::output;
 use crate::profile::Snapshot;
-use crate::report::{self, Format};
+use crate::report::{self, Destination};
 
-/// The files named by `--report`. The lock keeps a report asked for by signal from landing last.
-pub struct Reports(std::sync::Mutex<Vec<(Format, ReportFile)>>);
+/// The reports that were asked for. The lock keeps one asked for by signal from landing last.
+pub struct Reports(Mutex<Vec<Destination>>);
 
 impl Reports {
-    /// Fails now if any could not be written later.
-    pub fn prepare(paths: &[PathBuf]) -> Result<Self> {
-        let prepare = |path: &PathBuf| Ok((Format::from_path(path)?, ReportFile::prepare(path)?));
-        Ok(Self(paths.iter().map(prepare).collect::<Result<Vec<_>>>()?.into()))
+    /// Fails now if any could not be written later, or if one of the run's files would replace another.
+    pub fn prepare(options: &Options) -> Result<Self> {
+        let mut others = Vec::from_iter(options.rules.as_deref().map(|it| (it, "the rules file")));
+        if let Some(recording) = &options.record {
+            output::refuse_to_replace(recording, &others)?;
+            others.push((recording, "the recording"));
+        }
+        Ok(Self(Destination::prepare_all(&options.report, options.format, &others)?.into()))
     }
 
-    /// Writes each report that can be written, and returns the errors of the others. After the
-    /// `last` call, no other writes anything.
-    pub fn write(&self, snapshot: &Snapshot, last: bool) -> Vec<anyhow::Error> {
-        let mut files = self.0.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-        let write = |(format, file): &(Format, ReportFile)| {
-            file.write(|out| report::write(*format, snapshot, out)).err()
-        };
-        let errors = files.iter().filter_map(write).collect();
-        if last {
-            files.clear();
+    /// If a report has standard output, sends all else that would go there to standard error: the
+    /// summary, and the output of a command that is started after this.
+    pub fn reserve_standard_output(&self) -> Result<()> {
+        if self.lock().iter().any(Destination::is_standard_output) {
+            rustix::stdio::dup2_stdout(std::io::stderr())?;
         }
-        errors
+        Ok(())
+    }
+
+    /// Writes each report that can be written, and returns the errors of the others. Standard output
+    /// gets only the `last`, after which no call writes anything.
+    pub fn write(&self, snapshot: &Snapshot, last: bool) -> Vec<anyhow::Error> {
+        let mut reports = self.lock();
+        if last {
+            reports.drain(..).filter_map(|report| report.write_or_rescue(snapshot).err()).collect()
+        } else {
+            let files = reports.iter().filter(|report| !report.is_standard_output());
+            files.filter_map(|report| report.write(snapshot).err()).collect()
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Vec<Destination>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -1,7 +1,6 @@
 //! Which processes a run traces.
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
@@ -16,7 +15,7 @@ const MAX_SWEEPS: usize = 8;
 pub enum Subject {
     /// These and their descendants.
     Processes(Vec<u32>),
-    Cgroup(Cgroup, PathBuf),
+    Cgroup(Cgroup),
     /// A child of ours, once it has been forked.
     Command(Option<u32>),
 }
@@ -25,22 +24,22 @@ impl Subject {
     /// Checks that the target exists, and names it for reports.
     pub fn of(options: &Options) -> Result<(Self, Name)> {
         if let Some(path) = &options.cgroup {
-            let name = [b"cgroup ", path.as_os_str().as_encoded_bytes()].concat();
-            return Ok((Self::Cgroup(Cgroup::open(path)?, path.clone()), name.into()));
+            let cgroup = Cgroup::open(path)?;
+            let name = [b"cgroup ", cgroup.name().as_os_str().as_encoded_bytes()].concat();
+            return Ok((Self::Cgroup(cgroup), name.into()));
         }
         if options.pid.is_empty() {
             let words: Vec<&[u8]> =
                 options.command.iter().map(|word| word.as_encoded_bytes()).collect();
             return Ok((Self::Command(None), words.join(&b' ').into()));
         }
-        let pids =
-            options.pid.iter().map(|&pid| target::check_pid(pid)).collect::<Result<Vec<_>>>()?;
+        let pids = traceable(options.pid.iter().flat_map(|pids| &pids.0).copied())?;
         let list: Vec<String> = pids.iter().map(u32::to_string).collect();
         Ok((Self::Processes(pids), format!("pid {}", list.join(",")).as_bytes().into()))
     }
 
     pub fn cgroup(&self) -> Option<&Cgroup> {
-        if let Self::Cgroup(cgroup, _) = self { Some(cgroup) } else { None }
+        if let Self::Cgroup(cgroup) = self { Some(cgroup) } else { None }
     }
 
     pub fn attach(&self, decoder: &mut Decoder) -> Result<()> {
@@ -48,7 +47,7 @@ impl Subject {
         decoder.tables.ignore(std::process::id())?;
         match self {
             Self::Command(pid) => pid.iter().try_for_each(|&pid| decoder.adopt(pid).map(drop)),
-            Self::Cgroup(cgroup, _) => {
+            Self::Cgroup(cgroup) => {
                 let others =
                     cgroup.processes().into_iter().filter(|&pid| pid != std::process::id());
                 others.into_iter().try_for_each(|pid| decoder.adopt(pid).map(drop))
@@ -61,12 +60,27 @@ impl Subject {
     pub fn ends_when_empty(&self) -> bool {
         match self {
             Self::Processes(_) => true,
-            Self::Cgroup(cgroup, path) => {
-                !Cgroup::open(path).is_ok_and(|now| now.id() == cgroup.id())
-            }
+            Self::Cgroup(cgroup) => !cgroup.exists(),
             Self::Command(_) => false,
         }
     }
+}
+
+/// A list from pgrep may hold processes that have ended since, so one that can be traced is enough.
+fn traceable(listed: impl Iterator<Item = u32>) -> Result<Vec<u32>> {
+    let (mut pids, mut refusals) = (Vec::new(), Vec::new());
+    for checked in listed.map(target::check_pid) {
+        match checked {
+            Ok(pid) if pids.contains(&pid) => {}
+            Ok(pid) => pids.push(pid),
+            Err(refusal) => refusals.push(refusal),
+        }
+    }
+    if pids.is_empty() && !refusals.is_empty() {
+        return Err(refusals.swap_remove(0));
+    }
+    refusals.iter().for_each(|refusal| crate::say(format_args!("skipped: {refusal}")));
+    Ok(pids)
 }
 
 /// A child can be forked just before its parent is adopted, so sweep until nothing is new.

@@ -13,7 +13,7 @@ use super::explain;
 use crate::target::sudo_caller;
 
 /// As many as the kernel follows in one path.
-const MAX_LINKS: u32 = 40;
+pub const MAX_LINKS: u32 = 40;
 
 pub fn open(path: &Path) -> Result<OwnedFd> {
     walk(CWD, path, &mut 0)

@@ -2,6 +2,7 @@
 //! may have planted links, so each is a new file, renamed into a directory that is held open.
 
 mod directory;
+mod identity;
 #[cfg(test)]
 mod tests;
 
@@ -17,7 +18,11 @@ use anyhow::{Context, Result, anyhow, bail};
 use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
+pub use self::identity::refuse_to_replace;
 use crate::target::sudo_caller;
+
+/// The last is in memory, for when the only disk is full.
+const FALLBACK_DIRECTORIES: [&str; 3] = ["/var/tmp", "/tmp", "/dev/shm"];
 
 /// A place for a report, known to be writable.
 #[derive(Debug)]
@@ -84,6 +89,21 @@ pub fn create_private(path: &Path) -> Result<File> {
         Ok(file)
     };
     create().with_context(|| cannot_write(path))
+}
+
+/// Writes a new private file in the first temporary directory that takes it, and returns its path.
+/// Others can write there too, so its name is one that they cannot guess.
+pub fn write_fallback(
+    extension: &str,
+    fill: impl Fn(&mut dyn Write) -> Result<()>,
+) -> Option<PathBuf> {
+    let chosen = std::env::var_os("TMPDIR").map(PathBuf::from);
+    chosen.into_iter().chain(FALLBACK_DIRECTORIES.map(PathBuf::from)).find_map(|directory| {
+        let name =
+            format!("ampd-report-{:016x}{extension}", RandomState::new().hash_one(&directory));
+        let path = std::path::absolute(directory.join(name)).ok()?;
+        ReportFile::locate(&path).ok()?.write(&fill).ok().map(|()| path)
+    })
 }
 
 /// A new file beside its destination, removed unless it is published.

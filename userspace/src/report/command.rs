@@ -1,17 +1,15 @@
 //! `ampd report`.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::Format;
+use super::{Destination, Format};
 use crate::event::Event;
-use crate::output::ReportFile;
 use crate::profile::{Profile, Snapshot};
 use crate::recording::Reader;
 
@@ -19,36 +17,23 @@ use crate::recording::Reader;
 pub struct ReportArgs {
     /// A file made by --record
     recording: PathBuf,
-    /// Write a report: .json, .csv, .txt, .html, .folded or .pb.gz [default: text on standard output]
-    #[arg(short, long, value_name = "FILE")]
+    /// Write a report: .json .csv .txt .html .folded or .pprof [default: standard output]
+    #[arg(short, long, value_name = "FILE", alias = "report")]
     output: Vec<PathBuf>,
+    /// The format for standard output, or for a name without one of those endings [default: text]
+    #[arg(long, ignore_case = true)]
+    format: Option<Format>,
 }
 
 pub fn run(args: ReportArgs) -> Result<ExitCode> {
-    let prepare = |path: &PathBuf| {
-        ensure!(
-            !is_same_file(path, &args.recording),
-            "{path:?} is the recording; name another file"
-        );
-        Ok((Format::from_path(path)?, ReportFile::prepare(path)?))
-    };
-    let reports: Vec<_> = args.output.iter().map(prepare).collect::<Result<_>>()?;
+    let format = args.format.or(args.output.is_empty().then_some(Format::Text));
+    let reports =
+        Destination::prepare_all(&args.output, format, &[(&args.recording, "the recording")])?;
     let snapshot =
         load(&args.recording).with_context(|| format!("cannot read {:?}", args.recording))?;
-    for (format, file) in &reports {
-        file.write(|out| super::write(*format, &snapshot, out))?;
-    }
-    if reports.is_empty() {
-        let written = super::write(Format::Text, &snapshot, &mut io::stdout().lock());
-        // A reader such as `head` may leave early.
-        let is_closed = |error: &anyhow::Error| {
-            error
-                .downcast_ref()
-                .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe)
-        };
-        written.or_else(|error| if is_closed(&error) { Ok(()) } else { Err(error) })?;
-    }
-    Ok(ExitCode::SUCCESS)
+    let errors: Vec<_> = reports.iter().filter_map(|it| it.write(&snapshot).err()).collect();
+    errors.iter().for_each(crate::complain);
+    Ok(if errors.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 fn load(path: &Path) -> Result<Snapshot> {
@@ -68,9 +53,4 @@ fn load(path: &Path) -> Result<Snapshot> {
         profile.apply(&Event::Note(warning.into()));
     }
     Ok(profile.snapshot())
-}
-
-fn is_same_file(a: &Path, b: &Path) -> bool {
-    let identity = |path| fs::metadata(path).map(|status| (status.dev(), status.ino())).ok();
-    identity(a).is_some_and(|a| Some(a) == identity(b))
 }

@@ -2,6 +2,7 @@
 
 mod command;
 mod csv;
+mod destinations;
 mod fix;
 mod folded;
 mod html;
@@ -19,30 +20,41 @@ use std::path::Path;
 use anyhow::{Result, anyhow};
 
 pub use self::command::{ReportArgs, run};
+pub use self::destinations::Destination;
 pub use self::fix::fix;
 pub use self::plain::{status_line, summary};
 use crate::profile::Snapshot;
 use crate::text;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
     Json,
     Csv,
+    #[value(alias = "txt")]
     Text,
+    #[value(alias = "htm")]
     Html,
     Folded,
+    #[value(alias = "pb.gz")]
     Pprof,
 }
 
 impl Format {
-    const EXTENSIONS: [(&str, Self); 6] = [
+    const EXTENSIONS: [(&str, Self); 8] = [
         (".json", Self::Json),
         (".csv", Self::Csv),
         (".txt", Self::Text),
         (".html", Self::Html),
         (".folded", Self::Folded),
         (".pb.gz", Self::Pprof),
+        (".pprof", Self::Pprof),
+        (".htm", Self::Html),
     ];
+
+    fn extension(self) -> &'static str {
+        let known = Self::EXTENSIONS.iter().find(|&&(_, format)| format == self);
+        known.map_or("", |(extension, _)| extension)
+    }
 
     /// The format that a file's extension names, in any letter case.
     pub fn from_path(path: &Path) -> Result<Self> {

@@ -34,7 +34,7 @@ fn text_outputs_read_as_they_should() {
 fn an_unknown_extension_lists_the_known_ones() {
     assert_eq!(Format::from_path(Path::new("a.b/R.PB.GZ")).unwrap(), Format::Pprof);
     let error = Format::from_path(Path::new("report.gz")).unwrap_err().to_string();
-    assert!(error.ends_with(".json .csv .txt .html .folded .pb.gz"), "{error}");
+    assert!(error.ends_with(".json .csv .txt .html .folded .pb.gz .pprof .htm"), "{error}");
 }
 
 #[test]

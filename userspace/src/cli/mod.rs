@@ -1,5 +1,9 @@
 //! The command line.
 
+mod hint;
+
+use std::ffi::OsString;
+use std::fmt;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
@@ -8,13 +12,14 @@ use clap::{Parser, Subcommand};
 use crate::{advice, dashboard, doctor, live, manual, report, simulate};
 
 const USAGE: &str = "ampd [OPTIONS] --pid PID[,PID...]
-       ampd [OPTIONS] --cgroup PATH
+       ampd [OPTIONS] --cgroup PATH|UNIT
        ampd [OPTIONS] -- COMMAND [ARG...]
        ampd TOOL ...";
 
 const EXAMPLES: &str = "Examples:
   sudo ampd --pid 4242
   sudo ampd --pid 4242 --observe --duration 30s --report profile.html
+  sudo ampd --cgroup nginx --duration 30s --format json | jq .totals
   sudo ampd --memory-limit 256M -- sqlite3 big.db 'SELECT count(*) FROM t'";
 
 #[derive(Debug, Parser)]
@@ -47,11 +52,32 @@ enum Tool {
     Prefetcher,
 }
 
+/// A command line that contradicts itself. Like one that cannot be parsed, it exits with 2.
+#[derive(Debug)]
+pub struct BadUsage(String);
+
+impl BadUsage {
+    const STATUS: u8 = 2;
+
+    pub fn new(message: impl Into<String>) -> Self {
+        Self(message.into())
+    }
+}
+
+impl fmt::Display for BadUsage {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for BadUsage {}
+
 /// Runs the program and returns its exit status.
 pub fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
+    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let cli = match Cli::try_parse_from(&arguments) {
         Ok(cli) => cli,
-        Err(error) => return explain_usage(&error),
+        Err(error) => return explain_usage(&error, &arguments),
     };
     let outcome = match cli.tool {
         None => live::run(cli.live),
@@ -64,13 +90,15 @@ pub fn main() -> ExitCode {
     };
     outcome.unwrap_or_else(|error| {
         crate::complain(&error);
-        ExitCode::FAILURE
+        if error.is::<BadUsage>() { BadUsage::STATUS.into() } else { ExitCode::FAILURE }
     })
 }
 
 /// A bad value gets one line, since its message already holds the fix.
-fn explain_usage(error: &clap::Error) -> ExitCode {
-    if error.kind() == ErrorKind::ValueValidation {
+fn explain_usage(error: &clap::Error, arguments: &[OsString]) -> ExitCode {
+    if let Some(hint) = hint::for_stray_word(error, arguments) {
+        crate::say(hint);
+    } else if error.kind() == ErrorKind::ValueValidation {
         let message = error.to_string();
         let message = message.split("\n\n").next().unwrap_or_default();
         crate::say(crate::text::safe(message.trim_start_matches("error: ")));
