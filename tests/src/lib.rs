@@ -17,9 +17,11 @@
 mod ampd;
 mod cgroup;
 pub mod content;
+mod disk;
 pub mod expect;
 mod inspect;
 pub mod locate;
+mod loop_device;
 pub mod mounts;
 mod process;
 pub mod programs;
@@ -32,6 +34,7 @@ mod waiting;
 
 pub use ampd::{Ampd, ampd};
 pub use cgroup::Cgroup;
+pub use disk::Disk;
 pub use process::{Finished, Process, run, wrap};
 pub use report::Report;
 pub use rustix::process::Signal;

@@ -1,18 +1,21 @@
 //! Filesystems that only the calling thread, and the processes that it starts, can see.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::mount::{MountPropagationFlags, UnmountFlags, mount_change, unmount};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 
+use crate::loop_device::LoopDevice;
 use crate::{GIB, Result, Scratch, run};
 
 /// A mounted filesystem, unmounted on drop. Drop it before the directory that it is in.
 pub struct Mount {
     /// Its root.
     pub root: Scratch,
+    device: Option<LoopDevice>,
 }
 
 impl Mount {
@@ -29,6 +32,31 @@ impl Mount {
         run(Command::new("losetup").args(["--detach", device.trim()]))?.succeeded()?;
         mount
     }
+
+    /// An ext4 filesystem of `bytes` in `scratch`, on a device of its own with this readahead.
+    ///
+    /// Any user may make files in it. Its image takes only the room that is used, and is used again
+    /// with its files if `scratch` has one already.
+    pub fn with_readahead(scratch: &Scratch, bytes: u64, readahead: u64) -> Result<Self> {
+        let [image, directory] = Self::READAHEAD_NAMES.map(|name| scratch.join(name));
+        if !image.exists() {
+            let blank = tempfile::NamedTempFile::new_in(scratch.path())?;
+            blank.as_file().set_len(bytes)?;
+            run(Command::new("mkfs.ext4").args(["-q", "-b", "4096"]).arg(blank.path()))?
+                .succeeded()?;
+            blank.persist_noclobber(&image)?;
+        }
+        let device = LoopDevice::over(&image)?;
+        device.set_readahead(readahead)?;
+        let mut mount = Self::new(directory, &["-t", "ext4", &device.path().to_string_lossy()])?;
+        // Now, so that the image is freed even if we are killed.
+        mount.device.insert(device).detach()?;
+        fs::set_permissions(mount.root.path(), Permissions::from_mode(0o1777))?;
+        Ok(mount)
+    }
+
+    /// What [`Self::with_readahead`] leaves in its directory: the image and the mount point.
+    pub const READAHEAD_NAMES: [&str; 2] = ["device.image", "device"];
 
     /// A tmpfs of this many bytes at `path`.
     pub fn tmpfs(path: impl Into<PathBuf>, bytes: u64) -> Result<Self> {
@@ -51,7 +79,7 @@ impl Mount {
         mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?;
         let root = Scratch::kept(&path)?;
         run(Command::new("mount").args(arguments).arg(root.path()))?.succeeded()?;
-        Ok(Self { root })
+        Ok(Self { root, device: None })
     }
 
     /// Unmounts it, unless something still holds it.

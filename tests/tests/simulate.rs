@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::fs;
 
+use ampd_tests::mounts::Mount;
 use ampd_tests::sqlite::Mix;
-use ampd_tests::{Finished, PAGE, Result, Scratch, Trial, live, locate, run};
+use ampd_tests::{Finished, GIB, MIB, PAGE, Result, Scratch, Trial, live, locate, run};
 use serde_json::Value;
 
 const VERSION_1: &[u8] = include_bytes!("../../userspace/src/recording/version-1.ampd");
@@ -123,8 +124,11 @@ fn a_sampled_recording_is_marked_a_cut_one_warns_and_a_damaged_one_fails() -> Re
 
 #[test]
 fn simulated_lru_predicts_the_kernels_reads_on_the_sqlite_mix() -> Result {
-    let _live = live!("sqlite3");
-    let (scratch, mix) = (Scratch::new()?, Mix::FULL);
+    let _live = live!("sqlite3", "mkfs.ext4", "losetup");
+    // The kernel's reads depend on its readahead, of which simulated LRU knows nothing.
+    let outside = Scratch::new()?;
+    let disk = Mount::with_readahead(&outside, 2 * GIB, 8 * MIB)?;
+    let (scratch, mix) = (Scratch::under(disk.root.path())?, Mix::FULL);
     mix.create(&scratch)?;
     for sampling in [&["--exact"][..], &[]] {
         let recording = scratch.join("mix.ampd");

@@ -6,7 +6,7 @@ use ampd_tests::sqlite::{DATABASE, Mix};
 use ampd_tests::{MIB, Scratch, Trial};
 use anyhow::{Result, ensure};
 
-use crate::tools;
+use crate::{readahead, tools};
 
 pub fn run() -> Result<()> {
     if !tools::is_rerun() {
@@ -40,7 +40,8 @@ pub fn run() -> Result<()> {
     let advised = trial.traced(&["--plain"])?;
 
     println!("\n{}", advised.ampd.stdout.trim_end());
-    println!("\n{:<14}{:>16}{:>10}", "", "read from disk", "time");
+    println!("\nOn a disk with {}:", readahead::describe(scratch.path()));
+    println!("{:<14}{:>16}{:>10}", "", "read from disk", "time");
     let row = |label: &str, bytes: u64, time: Duration| {
         println!("{label:<14}{:>12} MiB{:>8.1} s", bytes / MIB, time.as_secs_f64());
     };

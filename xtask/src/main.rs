@@ -5,6 +5,7 @@ mod bench_simulator;
 mod build_ebpf;
 mod demo;
 mod package;
+mod readahead;
 mod test;
 mod tools;
 mod vm;
@@ -18,6 +19,9 @@ enum Task {
     Demo,
     /// Install what the tests need and run them all, as root
     Test(test::Args),
+    /// Run one test binary for `test --readahead`
+    #[command(name = test::ON_DEVICE, hide = true)]
+    TestOnDevice(test::OnDevice),
     /// Run the live tests on Debian's kernels in QEMU
     VmTest(vm::Args),
     /// Measure what advice saves and what tracing costs
@@ -34,6 +38,7 @@ fn main() -> anyhow::Result<()> {
     match Task::parse() {
         Task::Demo => demo::run(),
         Task::Test(args) => test::run(args),
+        Task::TestOnDevice(args) => test::run_on_device(args),
         Task::VmTest(args) => vm::run(args),
         Task::Bench(args) => bench::run(args),
         Task::BenchSimulator(args) => bench_simulator::run(args),
