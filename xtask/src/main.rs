@@ -1,7 +1,6 @@
 //! Development tasks.
 
 mod bench;
-mod bench_simulator;
 mod build_ebpf;
 mod demo;
 mod package;
@@ -27,7 +26,7 @@ enum Task {
     /// Measure what advice saves and what tracing costs
     Bench(bench::Args),
     /// Measure the simulator beside libCacheSim
-    BenchSimulator(bench_simulator::Args),
+    BenchSimulator(bench::simulator::Args),
     /// Rebuild the probes' object file
     BuildEbpf(build_ebpf::Args),
     /// Build the Debian package
@@ -41,7 +40,7 @@ fn main() -> anyhow::Result<()> {
         Task::TestOnDevice(args) => test::run_on_device(args),
         Task::VmTest(args) => vm::run(args),
         Task::Bench(args) => bench::run(args),
-        Task::BenchSimulator(args) => bench_simulator::run(args),
+        Task::BenchSimulator(args) => bench::simulator::run(args),
         Task::BuildEbpf(args) => build_ebpf::run(args),
         Task::Package(args) => package::run(args),
     }

@@ -9,9 +9,10 @@ use ampd_tests::{Ampd, Cgroup, Finished, PAGE, Process, Report, evict, files_und
 use anyhow::{Context, Result};
 
 use super::Args;
-use super::advice_cases::{ALL, Case, LATENCY, Work};
+use super::advice_cases::{ALL, Case, LATENCY};
 use super::data::Data;
 use super::figures::{Samples, Table, mebibytes};
+use super::work::Work;
 use crate::tools::apt_install;
 
 const COLUMNS: &[&str] = &[

@@ -1,14 +1,12 @@
 //! The workloads of the advice suite.
 
-use std::path::PathBuf;
-use std::process::Command;
-
 use ampd_tests::sqlite::{DATABASE, Mix};
 use ampd_tests::{GIB, MIB};
 use anyhow::Result;
 
 use super::data::Data;
 use super::postgres;
+use super::work::Work;
 use crate::tools::{self, apt_install};
 
 /// The case that prints the 99th percentile of its lookups' latency.
@@ -19,21 +17,6 @@ pub struct Case {
     /// The most that ampd should read, as a share of what the kernel alone reads.
     pub goal: f64,
     pub prepare: fn(&Data) -> Result<Work>,
-}
-
-pub struct Work {
-    pub command: Command,
-    /// What to evict before each run.
-    pub files: PathBuf,
-    pub limit: u64,
-    /// A process that shares the cgroup, is not traced, and runs until the command ends.
-    pub neighbour: Option<Command>,
-}
-
-impl Work {
-    pub fn new(command: Command, files: PathBuf, limit: u64) -> Self {
-        Self { command, files, limit, neighbour: None }
-    }
 }
 
 const NO_HARM: f64 = 1.03;

@@ -1,4 +1,4 @@
-//! Benchmarks against the live kernel: what advice saves, and what tracing costs.
+//! Benchmarks: what advice saves, what tracing costs, and the simulator's speed.
 
 mod advice;
 mod advice_cases;
@@ -9,7 +9,9 @@ mod overhead;
 mod postgres;
 mod resources;
 mod rivals;
+pub mod simulator;
 mod soak;
+mod work;
 
 use std::path::PathBuf;
 use std::time::Duration;

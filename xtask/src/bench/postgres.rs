@@ -7,8 +7,8 @@ use std::{env, fs};
 use ampd_tests::{MIB, Scratch, run, wrap};
 use anyhow::{Context, Result};
 
-use super::advice_cases::Work;
 use super::data::Data;
+use super::work::Work;
 use crate::tools::{self, apt_install};
 
 const GENERATOR: &str = "tpchgen-cli==4.0.0";
