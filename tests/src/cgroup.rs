@@ -14,8 +14,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::{Result, wait_until};
 
-const VERSION_1_ROOT: &str = "/sys/fs/cgroup/memory";
-const VERSION_2_ROOT: &str = "/sys/fs/cgroup";
+const ROOT: &str = "/sys/fs/cgroup";
 const STATISTICS_INTERVAL: Duration = Duration::from_millis(5);
 
 /// A memory cgroup. Dropping it kills what is left in it and removes it.
@@ -40,14 +39,7 @@ impl Cgroup {
         if !is_version_2() {
             return Self::create_in(&own);
         }
-        if own == Path::new(VERSION_2_ROOT) {
-            write(&own.join("cgroup.subtree_control"), "+memory")?;
-        }
-        let hands_out_memory = |path: &&Path| {
-            fs::read_to_string(path.join("cgroup.subtree_control"))
-                .is_ok_and(|controllers| controllers.contains("memory"))
-        };
-        Self::create_in(own.ancestors().find(hands_out_memory).context("no memory controller")?)
+        Self::create_in(nearest_handing_out(&own, &["memory"])?)
     }
 
     /// A new cgroup inside this one, with no limit of its own. Drop it first.
@@ -65,18 +57,10 @@ impl Cgroup {
 
     /// The directory of the memory cgroup that holds a process.
     pub fn path_of(pid: u32) -> Result<PathBuf> {
-        let (root, marker) =
-            if is_version_2() { (VERSION_2_ROOT, "::/") } else { (VERSION_1_ROOT, ":memory:/") };
-        let membership = fs::read_to_string(format!("/proc/{pid}/cgroup"))?;
-        let (_, path) = membership
-            .lines()
-            .find_map(|line| line.split_once(marker))
-            .context("no memory cgroup is mounted")?;
-        // A container may have its own cgroup mounted as the root.
-        Ok(Some(Path::new(root).join(path)).filter(|path| path.exists()).unwrap_or(root.into()))
+        directory_of(pid, "memory")
     }
 
-    fn create_in(parent: &Path) -> Result<Self> {
+    pub(crate) fn create_in(parent: &Path) -> Result<Self> {
         Self::create(parent.join(unique_name()))
     }
 
@@ -159,10 +143,41 @@ fn unique_name() -> String {
     format!("test-of-ampd-{}-{}", std::process::id(), NEXT.fetch_add(1, Ordering::Relaxed))
 }
 
-fn is_version_2() -> bool {
-    Path::new(VERSION_2_ROOT).join("cgroup.controllers").exists()
+/// The directory of a process's cgroup. Version 1 has one for each `controller`.
+pub(crate) fn directory_of(pid: u32, controller: &str) -> Result<PathBuf> {
+    let controller = if is_version_2() { "" } else { controller };
+    let root = Path::new(ROOT).join(controller);
+    let membership = fs::read_to_string(format!("/proc/{pid}/cgroup"))?;
+    let (_, path) = membership
+        .lines()
+        .find_map(|line| line.split_once(&format!(":{controller}:/")))
+        .with_context(|| format!("no cgroups are mounted at {root:?}"))?;
+    // A container may have its own cgroup mounted as the root.
+    Ok(Some(root.join(path)).filter(|path| path.exists()).unwrap_or(root))
 }
 
-fn write(path: &Path, value: &str) -> Result {
+/// The nearest version 2 cgroup, at or above our `own`, whose children get these controllers.
+pub(crate) fn nearest_handing_out<'a>(own: &'a Path, controllers: &[&str]) -> Result<&'a Path> {
+    if own == Path::new(ROOT) {
+        write(&own.join("cgroup.subtree_control"), &format!("+{}", controllers.join(" +")))?;
+    }
+    let hands_them_out = |path: &&Path| {
+        fs::read_to_string(path.join("cgroup.subtree_control")).is_ok_and(|enabled| {
+            controllers.iter().all(|wanted| enabled.split_whitespace().any(|it| it == *wanted))
+        })
+    };
+    own.ancestors().find(hands_them_out).with_context(|| {
+        format!(
+            "no cgroup above {own:?} has {} in cgroup.subtree_control",
+            controllers.join(" and ")
+        )
+    })
+}
+
+pub(crate) fn is_version_2() -> bool {
+    Path::new(ROOT).join("cgroup.controllers").exists()
+}
+
+pub(crate) fn write(path: &Path, value: &str) -> Result {
     fs::write(path, value).with_context(|| format!("cannot write {value} to {path:?}"))
 }

@@ -29,6 +29,7 @@ pub mod report;
 pub mod requirements;
 mod scratch;
 pub mod sqlite;
+mod throttle;
 mod trial;
 mod waiting;
 
@@ -39,6 +40,7 @@ pub use process::{Finished, Process, run, wrap};
 pub use report::Report;
 pub use rustix::process::Signal;
 pub use scratch::{Scratch, cached_bytes, evict, files_under};
+pub use throttle::{ReadRate, Throttle};
 pub use trial::{Running, Traced, Trial};
 pub use waiting::{clean_up_on_interrupt, wait_until};
 
