@@ -4,6 +4,7 @@ mod bench;
 mod build_ebpf;
 mod demo;
 mod package;
+mod python;
 mod readahead;
 mod test;
 mod tools;
@@ -27,6 +28,8 @@ enum Task {
     Bench(bench::Args),
     /// Measure the simulator beside libCacheSim
     BenchSimulator(bench::simulator::Args),
+    /// Check the types of the benchmarks' Python
+    CheckPython,
     /// Rebuild the probes' object file
     BuildEbpf(build_ebpf::Args),
     /// Build the Debian package
@@ -41,6 +44,7 @@ fn main() -> anyhow::Result<()> {
         Task::VmTest(args) => vm::run(args),
         Task::Bench(args) => bench::run(args),
         Task::BenchSimulator(args) => bench::simulator::run(args),
+        Task::CheckPython => python::check_types(),
         Task::BuildEbpf(args) => build_ebpf::run(args),
         Task::Package(args) => package::run(args),
     }

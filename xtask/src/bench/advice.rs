@@ -1,61 +1,40 @@
 //! The advice suite: bytes read and time, with and without ampd, under the same limit.
 
-use std::fs::{self, File};
-use std::io;
-use std::process::Command;
-use std::time::Duration;
+use std::fs;
 
-use ampd_tests::{Ampd, Cgroup, Finished, PAGE, Process, Report, evict, files_under};
+use ampd_tests::{MIB, PAGE, locate};
 use anyhow::{Context, Result};
 
 use super::Args;
 use super::advice_cases::{ALL, Case, LATENCY};
 use super::data::Data;
 use super::figures::{Samples, Table, mebibytes};
-use super::work::Work;
+use super::work::{Advisor, CLOUD_DISK, Run, Work};
+use crate::readahead;
 use crate::tools::apt_install;
 
-const COLUMNS: &[&str] = &[
-    "workload",
-    "limit, MiB",
-    "MiB read alone",
-    "with ampd",
-    "ratio",
-    "goal",
-    "`opt` floor",
-    "`nocache`",
-    "seconds alone",
-    "with ampd",
-    "ratio",
-];
-
-/// One run. Its reads are those of the command, its neighbour and ampd together.
-struct Run {
-    bytes_read: u64,
-    elapsed: Duration,
-    stdout: String,
-    report: Option<Report>,
+/// The alternating runs of one workload.
+#[derive(Default)]
+struct Runs {
+    alone: Vec<Run>,
+    advised: Vec<Run>,
+    /// Empty without `--baseline`.
+    baseline: Vec<Run>,
 }
 
 pub fn run(args: &Args, data: &Data) -> Result<()> {
-    let mut table = Table::new("Advice: median (least–greatest); ratios are of medians", COLUMNS);
+    let mut table = Table::new(&title(args, data), &columns(args));
     let mut latencies = None;
     for case in ALL.iter().filter(|case| args.selects(case.name)) {
-        let work = (case.prepare)(data)?;
+        let mut work = (case.prepare)(data)?;
         if args.prepare {
             continue;
         }
-        warm_the_disk(&work)?;
-        let (mut alone, mut advised) = (Vec::new(), Vec::new());
-        for _ in 0..args.runs.unwrap_or(3) {
-            alone.push(measure(&work, &work.command, None).context(case.name)?);
-            let mut run = measure(&work, &work.command, Some(&args.flags())).context(case.name)?;
-            data.keep_report(case.name, &run.report.take().expect("ampd ran"))?;
-            advised.push(run);
-        }
-        table.row(&row(args, data, case, &work, [&alone, &advised]).context(case.name)?);
+        work.cloud_disk |= args.cloud_disk;
+        let runs = alternate(args, data, case, &work).context(case.name)?;
+        table.row(&row(args, data, case, &work, &runs).context(case.name)?);
         if case.name == LATENCY {
-            latencies = Some([latency(&alone)?, latency(&advised)?]);
+            latencies = Some([latency(&runs.alone)?, latency(&runs.advised)?]);
         }
     }
     drop(table);
@@ -67,77 +46,109 @@ pub fn run(args: &Args, data: &Data) -> Result<()> {
     Ok(())
 }
 
-fn row(
-    args: &Args,
-    data: &Data,
-    case: &Case,
-    work: &Work,
-    runs: [&[Run]; 2],
-) -> Result<Vec<String>> {
-    let read = runs.map(mebibytes_read);
-    let time =
-        runs.map(|runs| Samples::from_iter(runs.iter().map(|run| run.elapsed.as_secs_f64())));
+fn alternate(args: &Args, data: &Data, case: &Case, work: &Work) -> Result<Runs> {
+    let keep_report = |name: &str, run: Run| {
+        data.keep_report(name, run.report.as_ref().expect("ampd ran")).map(|()| run)
+    };
+    let ours = Advisor { binary: &locate::ampd(), flags: &args.flags() };
+    let mut runs = Runs::default();
+    work.warm_the_disk()?;
+    for _ in 0..args.runs.unwrap_or(3) {
+        runs.alone.push(work.measure(None)?);
+        runs.advised.push(keep_report(case.name, work.measure(Some(ours))?)?);
+        if let Some(binary) = &args.baseline {
+            // An older build may not know our flags.
+            let run = work.measure(Some(Advisor { binary, flags: &[] })).context("the baseline")?;
+            runs.baseline.push(keep_report(&format!("{}-baseline", case.name), run)?);
+        }
+    }
+    Ok(runs)
+}
+
+fn title(args: &Args, data: &Data) -> String {
+    let mut disk = readahead::describe(data.sets());
+    if args.cloud_disk {
+        let (reads, megabytes) = (CLOUD_DISK.reads, CLOUD_DISK.bytes / 1_000_000);
+        disk += &format!(", {reads} reads and {megabytes} MB a second");
+    }
+    format!("Advice with {disk}: median (least–greatest); ratios are of medians")
+}
+
+fn columns(args: &Args) -> Vec<&'static str> {
+    let mut columns = vec!["workload", "limit, MiB", "MiB read alone", "with ampd", "ratio"];
+    columns.extend(args.baseline.is_some().then_some("baseline's ratio"));
+    columns.extend(["goal", "`opt` floor", "`nocache`", "saving: claimed/measured MiB"]);
+    columns.extend(["seconds alone", "with ampd", "ratio"]);
+    columns
+}
+
+fn row(args: &Args, data: &Data, case: &Case, work: &Work, runs: &Runs) -> Result<Vec<String>> {
+    let [read, time] = [mebibytes_read, seconds].map(|of| [of(&runs.alone), of(&runs.advised)]);
     let of_alone = |mebibytes: f64| format!("{:.2}", mebibytes / read[0].median());
 
     // Where there is nothing to win, there is nothing to compare.
-    let compared = case.goal < 1.0 && case.name != LATENCY;
+    let compared = case.goal.is_a_saving() && case.name != LATENCY;
     let floor = (compared && !args.no_opt).then(|| opt_floor(data, work)).transpose()?;
     let nocache_runs = if compared { args.rival_runs.or(args.runs).unwrap_or(3) } else { 0 };
     let nocache = (nocache_runs > 0).then(|| under_nocache(work, nocache_runs)).transpose()?;
-    Ok(vec![
+    let mut cells = vec![
         case.name.to_owned(),
         format!("{:.0}", mebibytes(work.limit)),
         read[0].with_range(0),
         read[1].with_range(0),
         of_alone(read[1].median()),
-        format!("{:.2}", case.goal),
+    ];
+    cells
+        .extend(args.baseline.is_some().then(|| of_alone(mebibytes_read(&runs.baseline).median())));
+    cells.extend([
+        case.goal.to_string(),
         floor.map(of_alone).unwrap_or_default(),
         nocache.map(of_alone).unwrap_or_default(),
+        saving(mebibytes_claimed(&runs.advised)?.median(), read[0].median(), read[1].median()),
         time[0].with_range(2),
         time[1].with_range(2),
         format!("{:.2}", time[1].median() / time[0].median()),
-    ])
+    ]);
+    Ok(cells)
+}
+
+/// The claimed saving over the measured one. Under a tenth of the reads, the quotient is noise.
+fn saving(claimed: f64, read_alone: f64, read_advised: f64) -> String {
+    let measured = read_alone - read_advised;
+    let parts = format!("{}/{}", claimed.round() as i64, measured.round() as i64);
+    if measured > 0.0 && measured >= read_alone / 10.0 {
+        format!("{parts} = {:.2}", claimed / measured)
+    } else {
+        parts
+    }
 }
 
 fn mebibytes_read(runs: &[Run]) -> Samples {
     runs.iter().map(|run| mebibytes(run.bytes_read)).collect()
 }
 
+fn seconds(runs: &[Run]) -> Samples {
+    runs.iter().map(|run| run.elapsed.as_secs_f64()).collect()
+}
+
+fn mebibytes_claimed(runs: &[Run]) -> Result<Samples> {
+    let claims = runs.iter().filter_map(|run| run.report.as_ref()).map(|report| {
+        let pages = report.json["totals"]["estimated_pages_saved"].as_f64();
+        Ok(pages.context("the report claims no saving")? * report.page_size as f64 / MIB as f64)
+    });
+    claims.collect()
+}
+
 fn latency(runs: &[Run]) -> Result<Samples> {
     runs.iter().map(|run| Ok(run.stdout.trim().parse::<f64>()?)).collect()
-}
-
-/// A disk or hypervisor may have a cache of its own, which would make the first run the slowest.
-fn warm_the_disk(work: &Work) -> Result<()> {
-    for path in files_under(&work.files)? {
-        io::copy(&mut File::open(path)?, &mut io::sink())?;
-    }
-    Ok(())
-}
-
-/// Runs `command` cold in a fresh cgroup, with ampd attached if there are flags for it.
-fn measure(work: &Work, command: &Command, flags: Option<&[&str]>) -> Result<Run> {
-    evict(&work.files)?;
-    let cgroup = Cgroup::new(work.limit)?;
-    let held = |command| Process::held(command, Some(&cgroup));
-    let mut process = held(command)?;
-    let mut neighbour = work.neighbour.as_ref().map(held).transpose()?;
-    let ampd = flags.map(|flags| Ampd::attach(process.id(), flags)).transpose()?;
-
-    neighbour.as_mut().map(Process::release).transpose()?;
-    process.release()?;
-    let Finished { mut bytes_read, elapsed, stdout, .. } = process.wait()?.succeeded()?;
-    bytes_read += neighbour.map_or(Ok(0), |neighbour| neighbour.bytes_read())?;
-    let (ampd, report) = ampd.map(Ampd::finish).transpose()?.unzip();
-    bytes_read += ampd.map_or(0, |ampd| ampd.bytes_read);
-    Ok(Run { bytes_read, elapsed, stdout, report })
 }
 
 /// The mebibytes that Belady's policy would read if the whole limit were page cache.
 fn opt_floor(data: &Data, work: &Work) -> Result<f64> {
     let recording = data.output()?.join("floor.ampd");
     let path = recording.to_str().context("the data directory's name is not UTF-8")?;
-    measure(work, &work.command, Some(&["--observe", "--exact", "--record", path]))?;
+    let flags = &["--observe", "--exact", "--record", path];
+    work.measure(Some(Advisor { binary: &locate::ampd(), flags }))?;
     let cache = (work.limit / PAGE).to_string();
     let simulate = ["simulate", path, "--policy", "opt", "--cache", &cache, "--json"];
     let simulated = ampd_tests::run(ampd_tests::ampd().args(simulate))?.succeeded()?;
@@ -151,6 +162,19 @@ fn opt_floor(data: &Data, work: &Work) -> Result<f64> {
 fn under_nocache(work: &Work, runs: u32) -> Result<f64> {
     apt_install(&["nocache"])?;
     let command = ampd_tests::wrap(&["nocache"], &work.command);
-    let runs: Result<Vec<Run>> = (0..runs).map(|_| measure(work, &command, None)).collect();
+    let runs: Result<Vec<Run>> = (0..runs).map(|_| work.measure_instead(&command, None)).collect();
     Ok(mebibytes_read(&runs?).median())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_claim_is_divided_only_by_a_clear_saving() {
+        assert_eq!(saving(600.0, 1000.0, 600.0), "600/400 = 1.50");
+        assert_eq!(saving(50.0, 1000.0, 999.0), "50/1");
+        assert_eq!(saving(-0.2, 1000.0, 1060.0), "0/-60");
+        assert_eq!(saving(0.0, 0.0, 0.0), "0/0");
+    }
 }

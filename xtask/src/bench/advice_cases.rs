@@ -1,12 +1,14 @@
 //! The workloads of the advice suite.
 
+use std::fmt;
+
 use ampd_tests::sqlite::{DATABASE, Mix};
 use ampd_tests::{GIB, MIB};
 use anyhow::Result;
 
 use super::data::Data;
-use super::postgres;
 use super::work::Work;
+use super::{jobs, postgres};
 use crate::tools::{self, apt_install};
 
 /// The case that prints the 99th percentile of its lookups' latency.
@@ -14,15 +16,37 @@ pub const LATENCY: &str = "advice/lookup-latency";
 
 pub struct Case {
     pub name: &'static str,
-    /// The most that ampd should read, as a share of what the kernel alone reads.
-    pub goal: f64,
+    pub goal: Goal,
     pub prepare: fn(&Data) -> Result<Work>,
+}
+
+/// The most that ampd should read, as a share of what the kernel alone reads.
+#[derive(Clone, Copy)]
+pub enum Goal {
+    Share(f64),
+    /// This much more than the `opt` floor.
+    AboveFloor(f64),
+}
+
+impl Goal {
+    pub fn is_a_saving(self) -> bool {
+        !matches!(self, Self::Share(1.0..))
+    }
+}
+
+impl fmt::Display for Goal {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Share(share) => write!(out, "{share:.2}"),
+            Self::AboveFloor(margin) => write!(out, "floor + {margin:.2}"),
+        }
+    }
 }
 
 const NO_HARM: f64 = 1.03;
 
 const fn case(name: &'static str, goal: f64, prepare: fn(&Data) -> Result<Work>) -> Case {
-    Case { name, goal, prepare }
+    Case { name, goal: Goal::Share(goal), prepare }
 }
 
 pub const ALL: &[Case] = &[
@@ -49,6 +73,22 @@ pub const ALL: &[Case] = &[
     case("advice/strided", NO_HARM, |data| {
         Ok(Work { limit: 64 * MIB, ..synthetic(data, "strided 1536m --passes 3")? })
     }),
+    case("jobs/memmap", NO_HARM, |data| jobs::prepare(data, "memmap", 256, &[])),
+    case("jobs/lmdb", NO_HARM, |data| jobs::prepare(data, "lmdb", 128, &[])),
+    case("jobs/epochs", 0.74, |data| jobs::prepare(data, "epochs", 300, &[])),
+    case("jobs/big_reads", 0.60, |data| jobs::prepare(data, "big_reads", 300, &[])),
+    case("jobs/duckdb", 0.57, |data| jobs::prepare(data, "duckdb", 400, &[])),
+    case("jobs/backup", NO_HARM, |data| jobs::prepare(data, "backup", 220, &["sqlite3"])),
+    case("jobs/rocksdb", 0.50, |data| jobs::prepare(data, "rocksdb", 300, &["rocksdb-tools"])),
+    case("jobs/restart", NO_HARM, |data| {
+        Ok(Work { cloud_disk: true, ..jobs::prepare(data, "restart", 1024, &["sqlite3"])? })
+    }),
+    Case {
+        name: "jobs/columns",
+        goal: Goal::AboveFloor(0.11),
+        prepare: |data| jobs::prepare(data, "columns", 256, &[]),
+    },
+    case("jobs/records", 0.55, |data| jobs::prepare(data, "records", 256, &[])),
     case("no-harm/fits", NO_HARM, |data| synthetic(data, "loop 384m --length 192M --passes 8")),
     case("no-harm/uniform", NO_HARM, |data| synthetic(data, "uniform 384m --passes 2")),
     case("no-harm/skewed", NO_HARM, |data| {

@@ -46,17 +46,18 @@ pub fn mebibytes(bytes: u64) -> f64 {
 
 /// A table that is printed row by row, so that an interrupted run still shows its results.
 pub struct Table {
-    heading: Option<(&'static str, &'static [&'static str])>,
+    heading: Option<String>,
 }
 
 impl Table {
-    pub fn new(title: &'static str, columns: &'static [&'static str]) -> Self {
-        Self { heading: Some((title, columns)) }
+    pub fn new(title: &str, columns: &[&str]) -> Self {
+        let rule = "|---".repeat(columns.len());
+        Self { heading: Some(format!("{title}\n\n| {} |\n{rule}|", columns.join(" | "))) }
     }
 
     pub fn row(&mut self, cells: &[String]) {
-        if let Some((title, columns)) = self.heading.take() {
-            println!("{title}\n\n| {} |\n{}|", columns.join(" | "), "|---".repeat(columns.len()));
+        if let Some(heading) = self.heading.take() {
+            println!("{heading}");
         }
         println!("| {} |", cells.join(" | "));
     }

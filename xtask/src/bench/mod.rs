@@ -5,6 +5,7 @@ mod advice_cases;
 mod data;
 mod empty_probe;
 mod figures;
+mod jobs;
 mod overhead;
 mod postgres;
 mod resources;
@@ -19,6 +20,7 @@ use std::{env, fs};
 
 use anyhow::{Result, ensure};
 
+use crate::readahead::{self, Readahead};
 use crate::tools;
 use data::Data;
 
@@ -47,6 +49,15 @@ pub struct Args {
     /// Pass this argument to ampd; repeatable
     #[arg(long = "ampd-arg", value_name = "ARG", allow_hyphen_values = true)]
     ampd_arguments: Vec<String>,
+    /// Also run this other build of ampd, with its defaults, in each round of an advice workload
+    #[arg(long, value_name = "AMPD_BINARY", value_parser = existing_file)]
+    baseline: Option<PathBuf>,
+    /// Keep the data on a loop device with this readahead, such as 128K
+    #[arg(long, value_name = "SIZE")]
+    readahead: Option<Readahead>,
+    /// Give each advice workload and its ampd 3,000 reads and 125 MB a second between them
+    #[arg(long)]
+    cloud_disk: bool,
     /// Where prepared data and each workload's last report are kept [default: target/bench]
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
@@ -67,6 +78,13 @@ impl Args {
     fn flags(&self) -> Vec<&str> {
         self.ampd_arguments.iter().map(String::as_str).collect()
     }
+}
+
+/// An absolute path, so that a bare name is not looked for on `PATH`.
+fn existing_file(text: &str) -> Result<PathBuf> {
+    let path = fs::canonicalize(text)?;
+    ensure!(path.is_file(), "it is not a file");
+    Ok(path)
 }
 
 fn names() -> impl Iterator<Item = &'static str> {
@@ -99,14 +117,16 @@ pub fn run(args: Args) -> Result<()> {
     }
 
     ampd_tests::clean_up_on_interrupt();
-    let data = Data::at(&args.data.clone().unwrap_or(tools::target_directory().join("bench")))?;
+    let root = args.data.clone().unwrap_or(tools::target_directory().join("bench"));
     if args.clean {
-        return data.remove();
+        return Data::remove(&root);
     }
+    let data = Data::at(&root, args.readahead)?;
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;
     let cores = std::thread::available_parallelism()?;
     let arguments: Vec<String> = env::args().skip(1).collect();
-    println!("`cargo xtask {}` on Linux {}, {cores} cores\n", arguments.join(" "), kernel.trim());
+    let (arguments, disk) = (arguments.join(" "), readahead::describe(data.sets()));
+    println!("`cargo xtask {arguments}` on Linux {}, {cores} cores, {disk}\n", kernel.trim());
     advice::run(&args, &data)?;
     overhead::run(&args, &data)?;
     resources::run(&args, &data)?;

@@ -11,7 +11,6 @@ use super::data::Data;
 use super::work::Work;
 use crate::tools::{self, apt_install};
 
-const GENERATOR: &str = "tpchgen-cli==4.0.0";
 const SCALE_FACTOR: &str = "0.3";
 const LIMIT: u64 = 384 * MIB;
 
@@ -25,19 +24,16 @@ const START: &str = r#"
 "#;
 
 pub fn prepare(data: &Data) -> Result<Work> {
-    apt_install(&["postgresql", "python3-pip"])?;
-    let set = data.set("tpch", load)?;
+    apt_install(&["postgresql"])?;
+    let set = data.set("tpch", |set| load(data, set))?;
     fs::write(set.join("queries.sql"), include_str!("tpch-queries.sql"))?;
     let command = as_owner(&set, &format!("{START} sql -f queries.sql -f queries.sql"))?;
     Ok(Work::new(command, set.join("cluster"), LIMIT))
 }
 
-fn load(set: &Scratch) -> Result<()> {
-    eprintln!("Installing with pip, into that directory: {GENERATOR}");
-    let pip = ["-m", "pip", "install", "--quiet", "--target", "generator", GENERATOR];
-    tools::output(set.command("python3").args(pip))?;
+fn load(data: &Data, set: &Scratch) -> Result<()> {
     let generate = ["csv", "--quiet", "--scale-factor", SCALE_FACTOR, "--output-dir", "csv"];
-    tools::run(set.command(set.join("generator/bin/tpchgen-cli")).args(generate))?;
+    tools::run(set.command(data.python()?.programs().join("tpchgen-cli")).args(generate))?;
     fs::write(set.join("load.sql"), include_str!("tpch-load.sql"))?;
 
     // The server refuses to run as root.
@@ -50,8 +46,7 @@ fn load(set: &Scratch) -> Result<()> {
     run(&mut as_owner(set, &script)?)?.succeeded().context(
         "PostgreSQL failed; if it cannot reach the data, pass --data /var/tmp/ampd-bench",
     )?;
-    fs::remove_dir_all(set.join("csv"))?;
-    Ok(fs::remove_dir_all(set.join("generator"))?)
+    Ok(fs::remove_dir_all(set.join("csv"))?)
 }
 
 /// A shell script, run by the directory's owner with the server's programs on its path.

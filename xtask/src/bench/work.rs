@@ -1,7 +1,18 @@
-//! A command of the advice suite, and the conditions that it runs in.
+//! A command of the advice suite, the conditions that it runs in, and one measured run of it.
 
-use std::path::PathBuf;
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
+
+use ampd_tests::{
+    Ampd, Cgroup, Disk, Finished, Process, ReadRate, Report, Throttle, evict, files_under,
+};
+use anyhow::{Context, Result};
+
+/// What a basic cloud volume allows in a second.
+pub const CLOUD_DISK: ReadRate = ReadRate { reads: 3000, bytes: 125_000_000 };
 
 pub struct Work {
     pub command: Command,
@@ -10,10 +21,73 @@ pub struct Work {
     pub limit: u64,
     /// A process that shares the cgroup, is not traced, and runs until the command ends.
     pub neighbour: Option<Command>,
+    /// Whether the command, its neighbour and ampd share a [`CLOUD_DISK`].
+    pub cloud_disk: bool,
+}
+
+/// A build of ampd, and its flags.
+#[derive(Clone, Copy)]
+pub struct Advisor<'a> {
+    pub binary: &'a Path,
+    pub flags: &'a [&'a str],
+}
+
+/// One run. Its reads are those of the command, its neighbour and ampd together.
+pub struct Run {
+    pub bytes_read: u64,
+    pub elapsed: Duration,
+    pub stdout: String,
+    pub report: Option<Report>,
 }
 
 impl Work {
     pub fn new(command: Command, files: PathBuf, limit: u64) -> Self {
-        Self { command, files, limit, neighbour: None }
+        Self { command, files, limit, neighbour: None, cloud_disk: false }
+    }
+
+    /// A disk or hypervisor may have a cache of its own, which would make the first run the slowest.
+    pub fn warm_the_disk(&self) -> Result<()> {
+        for path in files_under(&self.files)? {
+            io::copy(&mut File::open(path)?, &mut io::sink())?;
+        }
+        Ok(())
+    }
+
+    /// Runs the command cold in a fresh cgroup.
+    pub fn measure(&self, advisor: Option<Advisor>) -> Result<Run> {
+        self.measure_instead(&self.command, advisor)
+    }
+
+    /// As [`Self::measure`], with another command in the same conditions.
+    pub fn measure_instead(&self, command: &Command, advisor: Option<Advisor>) -> Result<Run> {
+        evict(&self.files)?;
+        let _throttle = self.cloud_disk.then(|| self.throttle()).transpose()?;
+        let cgroup = Cgroup::new(self.limit)?;
+        let held = |command| Process::held(command, Some(&cgroup));
+        let mut process = held(command)?;
+        let mut neighbour = self.neighbour.as_ref().map(held).transpose()?;
+        let ampd = advisor.map(|advisor| advisor.attach(process.id())).transpose()?;
+
+        neighbour.as_mut().map(Process::release).transpose()?;
+        process.release()?;
+        let Finished { mut bytes_read, elapsed, stdout, .. } = process.wait()?.succeeded()?;
+        bytes_read += neighbour.map_or(Ok(0), |neighbour| neighbour.bytes_read())?;
+        let (ampd, report) = ampd.map(Ampd::finish).transpose()?.unzip();
+        bytes_read += ampd.map_or(0, |ampd| ampd.bytes_read);
+        Ok(Run { bytes_read, elapsed, stdout, report })
+    }
+
+    fn throttle(&self) -> Result<Throttle> {
+        let disk = Disk::holding(&self.files)
+            .context("no disk to throttle; with --readahead the data has one of its own")?;
+        Throttle::enter(&disk, CLOUD_DISK).context("cannot throttle the disk")
+    }
+}
+
+impl Advisor<'_> {
+    fn attach(self, pid: u32) -> Result<Ampd> {
+        let mut ampd = Command::new(self.binary);
+        ampd.args(["--pid", &pid.to_string()]).args(self.flags);
+        Ampd::spawn(ampd, None)
     }
 }
