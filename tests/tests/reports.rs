@@ -127,7 +127,7 @@ fn a_closed_pipe_is_no_failure() -> Result {
     let (reader, writer) = std::io::pipe()?;
     drop(reader);
     let recording =
-        concat!(env!("CARGO_MANIFEST_DIR"), "/../userspace/src/recording/version-1.ampd");
+        concat!(env!("CARGO_MANIFEST_DIR"), "/../userspace/src/events/recording/version-1.ampd");
     let output =
         ampd().args(["report", recording]).stdout(writer).stderr(Stdio::piped()).output()?;
     assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");

@@ -8,7 +8,7 @@ use ampd_tests::sqlite::Mix;
 use ampd_tests::{Finished, GIB, MIB, PAGE, Result, Scratch, Trial, live, locate, run};
 use serde_json::Value;
 
-const VERSION_1: &[u8] = include_bytes!("../../userspace/src/recording/version-1.ampd");
+const VERSION_1: &[u8] = include_bytes!("../../userspace/src/events/recording/version-1.ampd");
 
 /// Runs a shell script in which `simulate` is the command, and `loop` holds five passes over 100.
 fn shell(scratch: &Scratch, script: &str) -> Result<Finished> {

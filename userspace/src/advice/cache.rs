@@ -11,9 +11,10 @@ use super::executor::{Executor, Order, range_of};
 use super::prefetcher::Prefetcher;
 use super::statuses::Veto;
 use crate::capture::Decoder;
-use crate::event::{Memory, MemorySource, PAGE_SIZE};
-use crate::memory::{Domain, anonymous_bytes};
-use crate::target::AdviceLock;
+use crate::capture::memory::{Domain, anonymous_bytes};
+use crate::capture::tracee::AdviceLock;
+use crate::events::{Memory, MemorySource};
+use crate::support::units::PAGE_SIZE;
 
 /// The prefetcher keeps the target's cgroup from being removed, so it ends when idle this long.
 const PREFETCHER_IDLE: Duration = Duration::from_secs(2);

@@ -12,8 +12,8 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use crate::capture::Locator;
 use crate::capture::maps::{self, MapsLine};
-use crate::event::PAGE_SIZE;
-use crate::text::base_name;
+use crate::support::text::base_name;
+use crate::support::units::PAGE_SIZE;
 
 /// The same on every architecture. Linux 6.5 added it.
 const SYS_CACHESTAT: libc::c_long = 451;

@@ -8,11 +8,11 @@ use super::cache::Cache;
 use super::executor::Executor;
 use super::pins::Pins;
 use super::statuses::{Statuses, Veto};
+use crate::advice::rules::Rules;
+use crate::capture::memory::Domain;
 use crate::capture::{Decoder, Observation};
-use crate::event::{Event, Insertion, Memory};
-use crate::memory::Domain;
-use crate::profile::Profile;
-use crate::rules::Rules;
+use crate::events::{Event, Insertion, Memory};
+use crate::model::profile::Profile;
 
 /// With this many caches, a new one replaces the one that has gone longest without a miss.
 const MAX_CACHES: usize = 16;

@@ -6,6 +6,7 @@ mod domains;
 mod executor;
 mod pins;
 pub mod prefetcher;
+pub mod rules;
 mod statuses;
 
 pub use domains::Advisors;

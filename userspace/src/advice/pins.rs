@@ -3,8 +3,8 @@
 use ampd_policies::advisor::Pin;
 use ampd_policies::{ContextId, FileId, Map, ProcessId};
 
-use crate::profile::Profile;
-use crate::rules::Rules;
+use crate::advice::rules::Rules;
+use crate::model::profile::Profile;
 
 /// The cache of answers is emptied at this size.
 const MAX_ANSWERS: usize = 14_000;

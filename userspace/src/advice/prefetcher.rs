@@ -20,7 +20,7 @@ use rustix::net::{
 
 use super::calls;
 use crate::capture::Tables;
-use crate::memory;
+use crate::capture::memory;
 
 const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(1));
 

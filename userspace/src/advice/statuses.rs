@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ampd_policies::advisor::{Pin, Reason, Status};
 use ampd_policies::{ContextId, Map};
 
-use crate::event::{AdviceStatus, Event};
+use crate::events::{AdviceStatus, Event};
 
 /// Why an advisor's decisions are not being carried out.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference, Sampling};
 
-use crate::event::{Event, Frame, Stack};
-use crate::profile::Profile;
+use crate::events::{Event, Frame, Stack};
+use crate::model::profile::Profile;
 
 const CONTEXTS: u64 = 10_000;
 const FILES: u64 = 200_000;

@@ -12,10 +12,10 @@ use ratatui::layout::Rect;
 use ratatui::{Terminal, TerminalOptions, Viewport};
 
 use self::load::Load;
-use crate::dashboard::App;
-use crate::profile::{Profile, Snapshot};
-use crate::report::{self, Format};
-use crate::text;
+use crate::model::profile::{Profile, Snapshot};
+use crate::support::text;
+use crate::views::dashboard::App;
+use crate::views::report::{self, Format};
 
 const REPEATS: usize = 30;
 const SCREEN: Rect = Rect::new(0, 0, 200, 60);
@@ -105,5 +105,5 @@ fn spread(measure: impl FnMut() -> Duration) -> String {
 }
 
 fn resident() -> anyhow::Result<u64> {
-    Ok(procfs::process::Process::myself()?.statm()?.resident * crate::event::PAGE_SIZE)
+    Ok(procfs::process::Process::myself()?.statm()?.resident * crate::support::units::PAGE_SIZE)
 }

@@ -11,8 +11,8 @@ use super::mounts::Mounts;
 use super::processes::Process;
 use super::tables::Tables;
 use super::teacher::{Lesson, Teacher};
-use crate::event::{Event, Frame, Stack, StackFailure};
-use crate::unwind::{Binaries, Namer, Walk};
+use crate::capture::unwind::{Binaries, Namer, Walk};
+use crate::events::{Event, Frame, Stack, StackFailure};
 
 /// The set of described contexts is emptied at this size, so some are described twice.
 const MAX_DESCRIBED: usize = 57_000;

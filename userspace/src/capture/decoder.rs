@@ -12,8 +12,9 @@ use super::governor::Load;
 use super::processes::{Processes, is_alive};
 use super::split;
 use super::tables::Tables;
-use crate::event::{Event, Insertion, Name, PAGE_SIZE};
-use crate::unwind::Mapping;
+use crate::capture::unwind::Mapping;
+use crate::events::{Event, Insertion, Name};
+use crate::support::units::PAGE_SIZE;
 
 /// What the probes saw. All but events concern the advisor alone.
 pub enum Observation {

@@ -5,7 +5,7 @@ use ampd_policies::{FileId, Map};
 
 use super::locator::Locator;
 use super::mounts::{Mounts, Namespace};
-use crate::event::Name;
+use crate::events::Name;
 
 /// When this many files are known, the half that has gone longest without a miss is forgotten.
 const MAX_FILES: usize = 114_000;

@@ -4,7 +4,7 @@ use ampd_ebpf::{FIELD_COUNT, FIELD_PATHS, Field, REGISTER_WORDS};
 use anyhow::{Context, Result};
 
 use super::btf::KernelTypes;
-use crate::unwind::arch::{REGISTER_NAMES, REGISTERS};
+use crate::capture::unwind::arch::{REGISTER_NAMES, REGISTERS};
 
 pub struct Layout {
     pub offsets: [u32; FIELD_COUNT],

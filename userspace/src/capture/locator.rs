@@ -11,8 +11,8 @@ use ampd_ebpf::BTRFS_MAGIC;
 use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 
 use super::mounts::{MountTable, kernel_device};
-use crate::event::Name;
-use crate::proc_paths::proc_path;
+use crate::events::Name;
+use crate::support::proc_paths::proc_path;
 
 const OVERLAY_MAGIC: u64 = 0x794c_7630;
 /// How many of a process's descriptors are searched for a file that has lost its name.
@@ -88,7 +88,7 @@ impl Locator {
                 let name = std::fs::read_link(link).unwrap_or_default();
                 let name = name.as_os_str().as_encoded_bytes();
                 let name = name.strip_suffix(b" (deleted)").unwrap_or(name);
-                crate::text::base_name(name) == crate::text::base_name(&self.path)
+                crate::support::text::base_name(name) == crate::support::text::base_name(&self.path)
             }
             _ => false,
         }

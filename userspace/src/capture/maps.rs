@@ -1,7 +1,7 @@
 //! `/proc/PID/maps`, read as bytes, since its paths need not be UTF-8.
 
 use super::mounts::kernel_device;
-use crate::proc_paths::proc_path;
+use crate::support::proc_paths::proc_path;
 
 #[derive(Debug, PartialEq)]
 pub struct MapsLine<'a> {

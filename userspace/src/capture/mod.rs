@@ -1,4 +1,4 @@
-//! Live capture: the probes, and turning their records into events.
+//! Live capture: the probes, the target and its memory, and turning records into events.
 
 mod btf;
 mod contexts;
@@ -10,11 +10,15 @@ mod layout;
 mod linking;
 mod locator;
 pub mod maps;
+pub mod memory;
 mod mounts;
 mod probes;
 mod processes;
+mod symbols;
 mod tables;
 mod teacher;
+pub mod tracee;
+mod unwind;
 
 pub use decoder::{Decoder, Observation};
 pub use drain::{Batch, Drain, Drained};
@@ -25,7 +29,7 @@ pub use mounts::Namespace;
 pub use probes::Probes;
 pub use tables::Tables;
 
-use crate::event::ProbeStatus;
+use crate::events::ProbeStatus;
 
 /// Attaches every probe for a moment, tracing nothing, to see which work.
 pub fn probe_statuses() -> anyhow::Result<Vec<ProbeStatus>> {

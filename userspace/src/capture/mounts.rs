@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use ampd_policies::Map;
 
-use crate::proc_paths::proc_path;
+use crate::support::proc_paths::proc_path;
 
 /// A mount table that lacks a filesystem is read again, at most this often.
 const RELOAD_AFTER: Duration = Duration::from_millis(100);

@@ -14,8 +14,8 @@ use rustix::thread::CapabilitySet;
 use super::layout::Layout;
 use super::linking::link;
 use super::tables::{Tables, kernel_bytes};
-use crate::event::{Probe, ProbeState, ProbeStatus};
-use crate::target::Cgroup;
+use crate::capture::tracee::Cgroup;
+use crate::events::{Probe, ProbeState, ProbeStatus};
 
 const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 const BTRFS_BTF: &str = "/sys/kernel/btf/btrfs";
@@ -200,7 +200,7 @@ fn cause(error: &anyhow::Error) -> String {
     };
     let log = verifier_log.to_string();
     if std::env::var_os("AMPD_VERIFIER_LOG").is_some() {
-        crate::say(&log);
+        crate::support::say(&log);
     }
     let is_figure = |line: &&str| {
         ["processed ", "verification ", "stack depth"].iter().any(|s| line.starts_with(s))
@@ -222,7 +222,7 @@ impl log::Log for Diagnostics {
     }
 
     fn log(&self, record: &log::Record) {
-        crate::say(format_args!("probe: {}", record.args()));
+        crate::support::say(format_args!("probe: {}", record.args()));
     }
 
     fn flush(&self) {}

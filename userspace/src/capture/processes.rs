@@ -7,9 +7,9 @@ use ampd_policies::Map;
 use super::locator::Locator;
 use super::maps::{self, MapsLine};
 use super::mounts::{Mounts, Namespace};
-use crate::event::Name;
-use crate::proc_paths::proc_path;
-use crate::unwind::{Binaries, Code, Mapping, Space};
+use crate::capture::unwind::{Binaries, Code, Mapping, Space};
+use crate::events::Name;
+use crate::support::proc_paths::proc_path;
 
 /// A process's mappings are read from procfs at most this often.
 const RELOAD_AFTER: Duration = Duration::from_millis(250);

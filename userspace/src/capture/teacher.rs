@@ -7,8 +7,8 @@ use ampd_ebpf::{BULK_WORDS, MAX_SLOTS, SHAPE_WAYS, Shape, mix_stack_word};
 use ampd_policies::{ContextId, Map};
 
 use super::tables::Tables;
-use crate::unwind::Witness;
-use crate::unwind::arch::{FRAME_POINTER, REGISTERS, STACK_POINTER};
+use crate::capture::unwind::Witness;
+use crate::capture::unwind::arch::{FRAME_POINTER, REGISTERS, STACK_POINTER};
 
 /// The table of call sites is emptied at this size; what the probes know stays true.
 const MAX_SITES: usize = 14_000;

@@ -1,0 +1,136 @@
+//! Policies that the user fixes by command, path or symbol, in place of ampd's verdicts.
+
+mod links;
+mod parse;
+mod paths;
+#[cfg(test)]
+mod tests;
+mod unmatched;
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use ampd_policies::advisor::Pin;
+use anyhow::Result;
+use globset::GlobMatcher;
+
+use self::links::{Links, Views};
+use self::paths::PathPatterns;
+use self::unmatched::BestMatch;
+use crate::events::Stack;
+
+/// The kernel keeps this many bytes of a command's name.
+const COMMAND_BYTES: usize = 15;
+
+/// The contents of a rules file. Clones share the record of which rules have matched.
+#[derive(Clone, Debug, Default)]
+pub struct Rules {
+    rules: Arc<[Rule]>,
+    views: Views,
+}
+
+/// A policy for the references that meet all of its conditions. Any one pattern meets a condition.
+#[derive(Debug)]
+struct Rule {
+    /// Its file and line.
+    origin: String,
+    command: Option<Vec<GlobMatcher>>,
+    path: Option<PathPatterns>,
+    symbol: Option<Vec<GlobMatcher>>,
+    pin: Pin,
+    best_match: BestMatch,
+}
+
+/// Ordered so that the least of a rule's conditions is the rule's own result.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Match {
+    No,
+    Undecided,
+    Yes,
+}
+
+impl Rules {
+    pub fn load(path: &Path) -> Result<Self> {
+        let mut rules = Self { rules: parse::file(path)?.into(), views: Views::default() };
+        rules.follow_links_of(std::process::id());
+        Ok(rules)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.rules.is_empty()
+    }
+
+    /// From now on, a symbolic link in a rule's path leads where it does for this process.
+    pub fn follow_links_of(&mut self, pid: u32) {
+        if self.rules.iter().any(|rule| rule.path.is_some()) {
+            self.views.enter(pid, self.rules.iter().map(|rule| rule.path.as_ref()));
+        }
+    }
+
+    /// The policy of the first rule that matches. While a rule waits for a `path` or a `stack` with
+    /// symbols, the answer is [`Pin::Exclude`], so ask again once they are known.
+    pub fn pin(&self, command: &[u8], path: Option<&[u8]>, stack: Option<&Stack>) -> Option<Pin> {
+        let mut pin = None;
+        for (index, rule) in self.rules.iter().enumerate() {
+            // A rule that an earlier one overrides is still tried, until it is known to match.
+            if pin.is_some() && rule.best_match.get() == Some(Match::Yes) {
+                continue;
+            }
+            let by_path = rule.match_path(path, self.views.links(index));
+            let result = rule.match_command(command).min(by_path).min(rule.match_stack(stack));
+            if by_path != Match::Undecided {
+                rule.best_match.raise(result);
+            }
+            pin = pin.or(match result {
+                Match::No => None,
+                Match::Undecided => Some(Pin::Exclude),
+                Match::Yes => Some(rule.pin),
+            });
+        }
+        pin
+    }
+}
+
+impl Rule {
+    fn match_command(&self, command: &[u8]) -> Match {
+        let Some(patterns) = &self.command else { return Match::Yes };
+        let is_cut_short = command.len() == COMMAND_BYTES
+            && patterns.iter().any(|pattern| pattern.glob().glob().as_bytes().starts_with(command));
+        if is_cut_short { Match::Yes } else { test(patterns, command) }
+    }
+
+    fn match_path(&self, path: Option<&[u8]>, links: Option<&Links>) -> Match {
+        let Some(patterns) = &self.path else { return Match::Yes };
+        let Some(path) = path else { return Match::Undecided };
+        let path = Path::new(OsStr::from_bytes(path));
+        let mut aliases = links.into_iter().flat_map(|links| links.aliases(path));
+        (patterns.is_match(path) || aliases.any(|alias| patterns.is_match(&alias))).into()
+    }
+
+    fn match_stack(&self, stack: Option<&Stack>) -> Match {
+        let Some(patterns) = &self.symbol else { return Match::Yes };
+        let Some(stack) = stack else { return Match::Undecided };
+        let symbols = stack.frames.iter().filter_map(|frame| frame.symbol.as_deref());
+        // A C++ function is matched with or without its parameters.
+        let names = symbols.flat_map(|symbol| [symbol, symbol.split('(').next().unwrap_or(symbol)]);
+        match names.map(|name| test(patterns, name.as_bytes())).max() {
+            Some(Match::Yes) => Match::Yes,
+            Some(_) if stack.failure.is_none() => Match::No,
+            // The function may be in the part that cannot be seen. Only an exclusion assumes so.
+            _ if self.pin == Pin::Exclude => Match::Undecided,
+            _ => Match::No,
+        }
+    }
+}
+
+impl From<bool> for Match {
+    fn from(matches: bool) -> Self {
+        if matches { Self::Yes } else { Self::No }
+    }
+}
+
+fn test(patterns: &[GlobMatcher], name: &[u8]) -> Match {
+    patterns.iter().any(|pattern| pattern.is_match(OsStr::from_bytes(name))).into()
+}

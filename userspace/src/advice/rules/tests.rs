@@ -1,0 +1,177 @@
+use proptest::prelude::*;
+
+use super::*;
+use crate::events::{Frame, StackFailure};
+
+const SAMPLE: &str = r#"# The log is sacred.
+[[rule]]
+path = "/db/wal/**"
+policy = "none"
+
+[[rule]]
+command = "{postgres,a-very-long-name}"
+symbol = "heap::scan"
+policy = "mru"
+
+[[rule]]
+command = "nightly-backup-job"
+path = "*.tar"
+policy = "Drop-First"
+"#;
+
+fn load(bytes: impl AsRef<[u8]>) -> Result<Rules> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, bytes).unwrap();
+    Rules::load(file.path())
+}
+
+fn stack(symbols: &[&str]) -> Stack {
+    let frame = |&symbol: &&str| Frame { symbol: Some(symbol.into()), ..Frame::default() };
+    Stack { frames: symbols.iter().map(frame).collect(), failure: None }
+}
+
+#[test]
+fn the_first_rule_to_match_wins_in_any_encoding() {
+    let windows = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
+    let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let (scan, other) = (stack(&["read", "heap::scan(int)", "main"]), stack(&["read", "main"]));
+    for bytes in [SAMPLE.as_bytes(), windows.as_bytes(), &utf16] {
+        let rules = load(bytes).unwrap();
+        let pin =
+            |command: &str, path: &[u8], stack| rules.pin(command.as_bytes(), Some(path), stack);
+        assert_eq!(pin("postgres", b"/db/wal/a/\xff", Some(&scan)), Some(Pin::Exclude));
+        assert_eq!(pin("postgres", b"/db/table", Some(&scan)), Some(Pin::Mru));
+        assert_eq!(pin("postgres", b"/db/table", Some(&other)), None);
+        assert_eq!(pin("nightly-backup-", b"/a/b.tar", None), Some(Pin::DropFirst));
+        assert_eq!(pin("nightly", b"/a/b.tar", None), None);
+        assert_eq!(pin("nightly-backup-", b"/a.tar/b", None), None);
+    }
+    assert!(load("# Nothing yet.\n").unwrap().is_empty());
+}
+
+#[test]
+fn any_pattern_of_a_list_meets_its_condition() {
+    let text = "[[rule]]\ncommand = ['tar', 'nightly-backup-job']\npath = ['*.db', '/wal']\n\
+                symbol = ['scan', 'walk']\npolicy = 'mru'";
+    let rules = load(text).unwrap();
+    let pin = |command: &str, path: &str, symbol| {
+        rules.pin(command.as_bytes(), Some(path.as_bytes()), Some(&stack(&[symbol])))
+    };
+    assert_eq!(pin("tar", "/a.db", "scan"), Some(Pin::Mru));
+    assert_eq!(pin("nightly-backup-", "/wal/1", "walk"), Some(Pin::Mru));
+    assert_eq!(pin("cat", "/a.db", "scan"), None);
+    assert_eq!(pin("tar", "/wall", "scan"), None);
+    assert_eq!(pin("tar", "/a.db", "seek"), None);
+}
+
+fn covers(pattern: &str, path: &str) -> bool {
+    let rules = load(format!("[[rule]]\npath = '{pattern}'\npolicy = 'mru'")).unwrap();
+    rules.pin(b"db", Some(path.as_bytes()), None).is_some()
+}
+
+#[test]
+fn a_directory_covers_all_below_it_and_a_last_wildcard_does_not() {
+    let path = "/db/15/wal/a/1";
+    for pattern in
+        ["/db", "/db/", "/", "/db/*/wal", "/db/*/", "**/wal", "wal/", "{/db,/x/*}", "/db//15/."]
+    {
+        assert!(covers(pattern, path), "{pattern}");
+    }
+    for pattern in ["/d", "/db/1", "/db/*", "/db/*/w?l", "wal", "1/", "{/db/*,/x}", "/wal/"] {
+        assert!(!covers(pattern, path), "{pattern}");
+    }
+    let here = std::env::current_dir().unwrap();
+    assert!(covers("src", &format!("{}/src/lib.rs", here.display())));
+}
+
+#[test]
+fn a_link_is_followed_wherever_it_is_in_a_pattern() {
+    let directory = tempfile::tempdir().unwrap();
+    let top = directory.path().canonicalize().unwrap().display().to_string();
+    std::fs::create_dir_all(format!("{top}/db/15/main")).unwrap();
+    for (link, destination) in [
+        ("db/15/main/wal", "../../../fast[1]"),
+        ("link", &format!("{top}/fast[1]")),
+        ("chain", "link"),
+        ("l[n]k", "link"),
+        ("latest.log", "chain/1.seg"),
+        ("circle", "circle"),
+    ] {
+        std::os::unix::fs::symlink(destination, format!("{top}/{link}")).unwrap();
+    }
+    let covers = |pattern| covers(&format!("{top}/{pattern}"), &format!("{top}/fast[1]/1.seg"));
+    for pattern in [
+        "link",
+        "chain/",
+        "link/*.seg",
+        "link/**",
+        r"l\[n\]k",
+        "latest.log",
+        "*.log",
+        "db/*/main/wal",
+        "db/**/wal/*",
+        "{absent,db/15/{x,main}/wal}/1.*",
+        "db/../link/1.seg",
+    ] {
+        assert!(covers(pattern), "{pattern}");
+    }
+    for pattern in ["link/*.idx", "link/*/*", "db", "db/**", "db/*/main/*", "circle/*"] {
+        assert!(!covers(pattern), "{pattern}");
+    }
+}
+
+#[test]
+fn what_is_not_yet_known_withholds_advice() {
+    let rules = load(SAMPLE).unwrap();
+    assert_eq!(rules.pin(b"cat", None, None), Some(Pin::Exclude));
+    assert_eq!(rules.pin(b"postgres", Some(b"/db/table"), None), Some(Pin::Exclude));
+    assert_eq!(rules.pin(b"cat", Some(b"/db/table"), None), None);
+
+    let cut_short = Stack { failure: Some(StackFailure::TooDeep), ..stack(&["read"]) };
+    assert_eq!(rules.pin(b"postgres", Some(b"/db/table"), Some(&cut_short)), None);
+    let exclusion = load("[[rule]]\nsymbol = 'commit'\npolicy = 'none'").unwrap();
+    assert_eq!(exclusion.pin(b"db", None, Some(&cut_short)), Some(Pin::Exclude));
+    assert_eq!(exclusion.pin(b"db", None, Some(&stack(&["read"]))), None);
+}
+
+#[test]
+fn mistakes_are_refused_with_line_and_cause() {
+    let nested = format!("path = '{}a{}'", "{".repeat(300), "}".repeat(300));
+    for (line, cause) in [
+        (&b"comand = 'x'"[..], "unknown key `comand`"),
+        (b"path = '/db/[a'", "bad pattern"),
+        (b"path = 'db/*'", "relative path"),
+        (b"path = []", "list is empty"),
+        (b"path = ['/db', 7]", "expected a string"),
+        (b"command = '/usr/bin/dd'", "leave out its directory"),
+        (b"symbol = ''", "empty"),
+        (b"symbol = 7", "expected a string"),
+        (b"path = '/caf\xe9'", "UTF-8"),
+        (nested.as_bytes(), "split the rule"),
+    ] {
+        let error = load([b"[[rule]]\r\npolicy = 'mru'\r\n", line].concat()).unwrap_err();
+        let error = error.to_string();
+        assert!(error.contains("line 3: ") && error.contains(cause), "{error}");
+    }
+    let refusal = |text: &str| load(text).unwrap_err().to_string();
+    assert!(
+        refusal("[[rule]]\npolicy = 'lru'").contains("line 2: unknown policy \"lru\"; use mru")
+    );
+    assert!(refusal("\n[[rule]]\npath = '*'").contains("line 2: missing key `policy`"));
+    assert!(refusal("[rule]\npolicy = 'mru'").contains("line 1: start each rule with [[rule]]"));
+    assert!(refusal(&"[[rule]]\npolicy = 'mru'\n".repeat(257)).contains("more than 256"));
+    let list = |patterns: &str| refusal(&format!("[[rule]]\npolicy = 'mru'\npath = [{patterns}]"));
+    assert!(list("\n'/db',\n'db/*',\n").contains("line 5: a relative path"));
+    assert!(list(&"'a',".repeat(1025)).contains("more than 1024 patterns"));
+    assert!(refusal(&"#".repeat(300 << 10)).contains("at most 256 KiB"));
+}
+
+proptest! {
+    #[test]
+    fn any_pattern_loads_or_is_refused_in_one_line(pattern in r"[\[\]{},*?!^/\\a-cé-]{1,12}") {
+        match load(format!("[[rule]]\npolicy = 'mru'\npath = '{pattern}'")) {
+            Ok(rules) => prop_assert!(!rules.is_empty()),
+            Err(error) => prop_assert!(error.to_string().contains("line 3")),
+        }
+    }
+}

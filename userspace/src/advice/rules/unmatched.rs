@@ -1,0 +1,80 @@
+//! Finding the rules that matched nothing. A rule that may have matched is given the benefit.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::atomic::{AtomicU8, Ordering};
+
+use super::links::Links;
+use super::{Match, Rule, Rules};
+use crate::events::{Frame, Stack};
+use crate::model::profile::{Snapshot, Tables};
+
+/// The nearest that any reference has come to matching a rule, if any has been tried on it.
+#[derive(Debug, Default)]
+pub struct BestMatch(AtomicU8);
+
+impl BestMatch {
+    pub fn raise(&self, result: Match) {
+        self.0.fetch_max(result as u8 + 1, Ordering::Relaxed);
+    }
+
+    pub fn get(&self) -> Option<Match> {
+        let best = self.0.load(Ordering::Relaxed);
+        [Match::No, Match::Undecided, Match::Yes].into_iter().find(|&it| it as u8 + 1 == best)
+    }
+}
+
+impl Rules {
+    /// The file and line of each rule that matched nothing in the run that ended with `snapshot`.
+    pub fn unmatched(&mut self, snapshot: &Snapshot) -> Vec<&str> {
+        self.follow_links_of(std::process::id());
+        let tables = &snapshot.tables;
+        let may_have_matched = |index: usize, rule: &Rule| match rule.best_match.get() {
+            Some(Match::Yes) => true,
+            Some(Match::No) => false,
+            // The symbols may have come after the last reference.
+            Some(Match::Undecided) => rule.may_match_a_stack(tables),
+            // Under `--observe` no reference is tried, and the profile is all that there is.
+            None => {
+                rule.may_match_a_command(tables)
+                    && rule.may_match_a_file(tables, self.views.links(index))
+                    && rule.may_match_a_stack(tables)
+            }
+        };
+        let rules = self.rules.iter().enumerate();
+        let unmatched = rules.filter(|&(index, rule)| !may_have_matched(index, rule));
+        unmatched.map(|(_, rule)| rule.origin.as_str()).collect()
+    }
+}
+
+impl Rule {
+    fn may_match_a_command(&self, tables: &Tables) -> bool {
+        // A process goes by its last name, and a context may show one from before an exec.
+        let earlier = tables.contexts.iter().map(|context| &context.command);
+        let mut commands = tables.processes.iter().map(|process| &process.command).chain(earlier);
+        tables.processes_left_out.rows > 0
+            || commands.any(|command| self.match_command(command) == Match::Yes)
+    }
+
+    fn may_match_a_file(&self, tables: &Tables, links: Option<&Links>) -> bool {
+        // A file that we do not have may be a container's, whose links can no longer be read.
+        let is_foreign = |path: &Path| path.is_absolute() && !path.exists();
+        let mut paths = tables.files.iter().filter_map(|file| file.path.as_deref());
+        self.path.is_none()
+            || tables.files_left_out.rows > 0
+            || paths.any(|path| {
+                self.match_path(Some(path), links) == Match::Yes
+                    || is_foreign(OsStr::from_bytes(path).as_ref())
+            })
+    }
+
+    fn may_match_a_stack(&self, tables: &Tables) -> bool {
+        let mut stacks = tables.contexts.iter().map(|context| Stack {
+            frames: context.stack.frames.iter().map(|frame| Frame::clone(frame)).collect(),
+            failure: context.stack.failure,
+        });
+        tables.contexts_left_out.rows > 0
+            || stacks.any(|stack| self.match_stack(Some(&stack)) != Match::No)
+    }
+}

@@ -1,0 +1,185 @@
+//! Readings of one pool of memory: a cgroup's, or the host's.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+use crate::events::{Memory, MemorySource};
+use crate::support::units::PAGE_SIZE;
+
+/// A cgroup with a limit.
+#[derive(Debug)]
+pub struct CgroupGauge {
+    source: MemorySource,
+    directory: PathBuf,
+    /// Whether it is the outermost cgroup in view, and so answers for any hidden ones above it.
+    is_top: bool,
+    usage: File,
+    /// As of the last full reading.
+    pub limit: u64,
+    settings: Vec<Setting>,
+}
+
+/// A file that sets a limit, with the number that it held at the last full reading.
+type Setting = (File, Option<u64>);
+
+impl CgroupGauge {
+    /// Returns `None` for a cgroup whose limit, if it has one, is not below `ceiling`.
+    pub fn open(
+        source: MemorySource,
+        directory: &Path,
+        is_top: bool,
+        ceiling: u64,
+    ) -> Option<Self> {
+        let open = |name| File::open(directory.join(name)).ok().map(|file| (file, None));
+        let mut settings: Vec<_> = limit_files(source).iter().filter_map(open).collect();
+        let limit = read_limit(source, directory, is_top, &mut settings);
+        let limit = limit.filter(|&limit| limit < ceiling)?;
+        let usage = match source {
+            MemorySource::CgroupV1 => "memory.usage_in_bytes",
+            _ => "memory.current",
+        };
+        let usage = File::open(directory.join(usage)).ok()?;
+        Some(Self { source, directory: directory.to_owned(), is_top, usage, limit, settings })
+    }
+
+    pub fn inode(&self) -> Result<u64> {
+        Ok(fs::metadata(&self.directory)?.ino())
+    }
+
+    pub fn free_bytes(&self) -> Result<u64> {
+        Ok(self.limit.saturating_sub(self.used()?))
+    }
+
+    /// Whether its limit was changed after the last full reading. This flushes no statistics.
+    pub fn has_new_limit(&self) -> bool {
+        self.settings.iter().any(|(file, known)| number_in(file) != *known)
+    }
+
+    pub fn read(&mut self) -> Result<Memory> {
+        // First, so that a change during this reading calls for another.
+        let limit = read_limit(self.source, &self.directory, self.is_top, &mut self.settings);
+        let statistics = fs::read_to_string(self.directory.join("memory.stat")).context(GONE)?;
+        self.limit = limit.unwrap_or(u64::MAX);
+        // The reclaim lists leave out tmpfs and locked pages, which no advice can free.
+        let lists = match self.source {
+            MemorySource::CgroupV1 => ["total_active_file", "total_inactive_file"],
+            _ => ["active_file", "inactive_file"],
+        };
+        let cached = field(&statistics, lists[0])? + field(&statistics, lists[1])?;
+        let used = self.used()?;
+        Ok(Memory { source: self.source, limit: self.limit, used, cached: cached.min(used) })
+    }
+
+    fn used(&self) -> Result<u64> {
+        number_in(&self.usage).context(GONE)
+    }
+}
+
+const GONE: &str = "the target's memory cgroup is gone";
+
+/// The usage at which the kernel starts to reclaim from a cgroup. Updates `settings`.
+fn read_limit(
+    source: MemorySource,
+    directory: &Path,
+    is_top: bool,
+    settings: &mut [Setting],
+) -> Option<u64> {
+    for (file, known) in settings.iter_mut() {
+        *known = number_in(file);
+    }
+    match source {
+        // Only the true root has a release agent.
+        MemorySource::CgroupV1 if is_top && !directory.join("release_agent").exists() => {
+            let statistics = fs::read_to_string(directory.join("memory.stat")).ok()?;
+            field(&statistics, "hierarchical_memory_limit").ok()
+        }
+        _ => settings.iter().filter_map(|&(_, limit)| limit).min(),
+    }
+}
+
+fn limit_files(source: MemorySource) -> &'static [&'static str] {
+    match source {
+        MemorySource::CgroupV1 => &["memory.limit_in_bytes"],
+        _ => &["memory.max", "memory.high"],
+    }
+}
+
+fn number_in(file: &File) -> Option<u64> {
+    read_start(file, &mut [0; 32]).ok()?.trim().parse().ok()
+}
+
+/// Reads a control file that holds one number. `max` and a missing file give `None`.
+pub fn read_number(path: &Path) -> Option<u64> {
+    fs::read_to_string(path).ok()?.trim().parse().ok()
+}
+
+/// The machine's memory.
+#[derive(Debug)]
+pub struct HostGauge {
+    meminfo: File,
+    zoneinfo: PathBuf,
+    /// Read on first use: `zoneinfo` is long, and takes the allocator's locks.
+    reserve: Option<u64>,
+}
+
+impl HostGauge {
+    pub fn open(proc_root: &Path) -> Result<Self> {
+        let meminfo = File::open(proc_root.join("meminfo"))
+            .context("cannot read /proc/meminfo; mount procfs on /proc")?;
+        Ok(Self { meminfo, zoneinfo: proc_root.join("zoneinfo"), reserve: None })
+    }
+
+    pub fn total(&self) -> Result<u64> {
+        Ok(field(read_start(&self.meminfo, &mut [0; 128])?, "MemTotal:")? * 1024)
+    }
+
+    pub fn free_bytes(&mut self) -> Result<u64> {
+        let free = field(read_start(&self.meminfo, &mut [0; 128])?, "MemFree:")? * 1024;
+        Ok(free.saturating_sub(self.reserve()))
+    }
+
+    pub fn read(&mut self) -> Result<Memory> {
+        let mut buffer = [0; 1024];
+        let meminfo = read_start(&self.meminfo, &mut buffer)?;
+        let bytes = |name| field(meminfo, name).map(|kibibytes| kibibytes * 1024);
+        let limit = bytes("MemTotal:")?;
+        let used = limit.saturating_sub(bytes("MemFree:")?.saturating_sub(self.reserve()));
+        let cached = bytes("Active(file):")? + bytes("Inactive(file):")?;
+        Ok(Memory { source: MemorySource::Host, limit, used, cached: cached.min(used) })
+    }
+
+    fn reserve(&mut self) -> u64 {
+        *self.reserve.get_or_insert_with(|| {
+            reserved_pages(&fs::read_to_string(&self.zoneinfo).unwrap_or_default()) * PAGE_SIZE
+        })
+    }
+}
+
+/// The free pages that the cache never gets: in each zone, the watermark that reclaim restores and
+/// what is held back for allocations that can use no other zone.
+fn reserved_pages(zoneinfo: &str) -> u64 {
+    let reserved = |zone: &str| {
+        let protection = zone.split_once("protection: (")?.1.split_once(')')?.0;
+        let protection = protection.split(", ").filter_map(|pages| pages.parse::<u64>().ok());
+        let wanted = field(zone, "high").ok()? + protection.max()?;
+        Some(wanted.min(field(zone, "managed").ok()?))
+    };
+    zoneinfo.split("Node ").filter_map(reserved).sum()
+}
+
+fn read_start<'a>(file: &File, buffer: &'a mut [u8]) -> Result<&'a str> {
+    let length = file.read_at(buffer, 0)?;
+    Ok(str::from_utf8(&buffer[..length])?)
+}
+
+/// The number after `name` at the start of a line.
+fn field(text: &str, name: &str) -> Result<u64> {
+    let number = text.lines().find_map(|line| {
+        let mut words = line.split_ascii_whitespace();
+        (words.next()? == name).then(|| words.next()?.parse().ok())?
+    });
+    number.with_context(|| format!("the kernel's memory statistics lack {name}"))
+}

@@ -1,0 +1,140 @@
+//! The memory that a process really has: under its own cgroup's limit, an ancestor's, or the host's.
+
+mod gauge;
+mod hierarchy;
+#[cfg(test)]
+mod tests;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+
+use anyhow::{Context, Result};
+
+pub use self::gauge::read_number;
+use self::gauge::{CgroupGauge, HostGauge};
+pub use self::hierarchy::Hierarchy;
+use crate::events::Memory;
+use crate::support::proc_paths::proc_path;
+use crate::support::units::PAGE_SIZE;
+
+const PROC: &str = "/proc";
+
+static HIERARCHY: LazyLock<Option<Hierarchy>> =
+    LazyLock::new(|| Hierarchy::of_memory(Path::new(PROC)));
+
+/// Identifies a domain, with the same value in every ampd on the machine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum DomainKey {
+    Host,
+    /// The inode number of the cgroup whose limit binds.
+    Cgroup(u64),
+}
+
+/// The processes under one binding limit, which compete for the same cache.
+#[derive(Debug)]
+pub struct Domain {
+    key: DomainKey,
+    /// The cgroup with the least limit, then its limited ancestors, which siblings can fill.
+    cgroups: Vec<CgroupGauge>,
+    host: HostGauge,
+    /// Whether the host had less room for cache than any of the cgroups, at the last reading.
+    host_is_tightest: bool,
+}
+
+impl Domain {
+    /// Finds the domain of a live process.
+    pub fn of(pid: u32) -> Result<Self> {
+        Self::find(Path::new(PROC), HIERARCHY.as_ref(), pid)
+    }
+
+    fn find(proc_root: &Path, hierarchy: Option<&Hierarchy>, pid: u32) -> Result<Self> {
+        let host = HostGauge::open(proc_root)?;
+        let mut cgroups = Vec::new();
+        if let Some(hierarchy) = hierarchy
+            && let Some(leaf) = hierarchy.directory_of(proc_root, pid).with_context(|| gone(pid))?
+        {
+            let total = host.total()?;
+            cgroups.extend(hierarchy.lineage(&leaf).filter_map(|directory| {
+                let is_top = directory == hierarchy.mount_point;
+                CgroupGauge::open(hierarchy.source(), directory, is_top, total)
+            }));
+        }
+        // Of equal limits the outermost binds, since it counts everything that the others do.
+        let binding = (0..cgroups.len()).rev().min_by_key(|&index| cgroups[index].limit);
+        cgroups.drain(..binding.unwrap_or(0));
+        let key = match cgroups.first() {
+            Some(cgroup) => DomainKey::Cgroup(cgroup.inode()?),
+            None => DomainKey::Host,
+        };
+        Ok(Self { key, host_is_tightest: cgroups.is_empty(), cgroups, host })
+    }
+
+    pub fn key(&self) -> DomainKey {
+        self.key
+    }
+
+    /// Reads the limits afresh, and reports the pool that leaves the least room for cache.
+    pub fn read(&mut self) -> Result<Memory> {
+        let room = |memory: &Memory| memory.limit.saturating_sub(memory.used - memory.cached);
+        let mut tightest = self.host.read()?;
+        self.host_is_tightest = true;
+        for cgroup in &mut self.cgroups {
+            let reading = cgroup.read()?;
+            if room(&reading) < room(&tightest) {
+                tightest = reading;
+                self.host_is_tightest = false;
+            }
+        }
+        Ok(tightest)
+    }
+
+    /// Whether a limit has changed since the last [`Self::read`].
+    pub fn has_new_limit(&self) -> bool {
+        self.cgroups.iter().any(CgroupGauge::has_new_limit)
+    }
+
+    /// What can be allocated before reclaim starts, under the limits of the last [`Self::read`].
+    pub fn free_bytes(&mut self) -> Result<u64> {
+        // A host that is merely full of others' cache still lets a cgroup grow to its limit.
+        let host = if self.host_is_tightest { self.host.free_bytes()? } else { u64::MAX };
+        self.cgroups.iter().try_fold(host, |least, cgroup| Ok(least.min(cgroup.free_bytes()?)))
+    }
+}
+
+/// The resident memory of a live process that no file backs.
+pub fn anonymous_bytes(pid: u32) -> Option<u64> {
+    let figures = fs::read_to_string(proc_path(pid, "statm")).ok()?;
+    let mut pages = figures.split(' ').skip(1).map(|pages| pages.parse::<u64>().ok());
+    let (resident, shared) = (pages.next()??, pages.next()??);
+    (resident > 0).then(|| resident.saturating_sub(shared) * PAGE_SIZE)
+}
+
+/// Moves `child_pid` into the memory cgroup of `target_pid`, which then pays for what it reads.
+pub fn join_cgroup_of(target_pid: u32, child_pid: u32) -> Result<()> {
+    let Some(hierarchy) = HIERARCHY.as_ref() else { return Ok(()) };
+    let directory_of =
+        |pid| hierarchy.directory_of(Path::new(PROC), pid).with_context(|| gone(pid));
+    let directory = directory_of(target_pid)?
+        .context("the target's cgroup is outside ampd's cgroup namespace; run ampd on the host")?;
+    if directory_of(child_pid)?.as_ref() == Some(&directory) {
+        return Ok(());
+    }
+    fs::write(directory.join("cgroup.procs"), child_pid.to_string())
+        .context("cannot join the target's cgroup; run ampd as root, with cgroups writable")
+}
+
+/// The memory controller's hierarchy, and ampd's own directory in it.
+pub fn own_cgroup() -> Result<(&'static Hierarchy, PathBuf)> {
+    let hierarchy = HIERARCHY.as_ref().context(
+        "no memory cgroup controller is mounted; mount cgroup2 on /sys/fs/cgroup, \
+         and boot without cgroup_disable=memory",
+    )?;
+    let directory = hierarchy.directory_of(Path::new(PROC), std::process::id())?;
+    let directory = directory.context("ampd's own cgroup is not mounted; run ampd on the host")?;
+    Ok((hierarchy, directory))
+}
+
+fn gone(pid: u32) -> String {
+    format!("cannot find the cgroup of process {pid}")
+}

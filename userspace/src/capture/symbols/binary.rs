@@ -1,0 +1,87 @@
+//! The names and lines of one binary.
+
+use std::os::unix::ffi::OsStrExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use blazesym::symbolize::source::{self, Source};
+use blazesym::symbolize::{CodeInfo, Input, Sym};
+
+use super::elf::Elf;
+use super::image::Image;
+use super::{Module, debug_file, shortened};
+use crate::events::Frame;
+
+/// The most inlined functions reported at one address.
+const MAX_INLINED: usize = 32;
+
+pub struct Binary {
+    elf: Elf,
+    image: Image,
+    /// One each, since it knows files by path and descriptor numbers are reused.
+    resolver: blazesym::symbolize::Symbolizer,
+}
+
+impl Binary {
+    pub fn load(module: &Module) -> Option<Self> {
+        let elf = Elf::parse(module.file.clone())?;
+        let image_of = |elf| Image::of(elf, debug_file::find_shared(module, elf).as_ref());
+        let separate = match elf.section(".debug_info") {
+            Some(_) => None,
+            None => debug_file::find(module, &elf),
+        };
+        let image = separate.as_ref().and_then(image_of).or_else(|| image_of(&elf))?;
+        let resolver = blazesym::symbolize::Symbolizer::builder()
+            .enable_auto_reload(false)
+            .set_debug_dirs(Some::<[&str; 0]>([]))
+            .build();
+        Some(Self { elf, image, resolver })
+    }
+
+    pub fn weight(&self) -> u64 {
+        self.image.weight
+    }
+
+    /// The functions at a file offset, innermost first, without their module and offset.
+    pub fn frames(&mut self, offset: u64) -> Option<Vec<Frame>> {
+        let address = self.elf.address_of(offset)?;
+        if self.image.has_dwarf {
+            match self.look_up(address, true) {
+                Ok(Some(symbol)) => return Some(frames_of(&symbol)),
+                Ok(None) => {}
+                // Parsing it again for every address would only fail again.
+                Err(Malformed) => self.image.has_dwarf = false,
+            }
+        }
+        Some(frames_of(&self.look_up(address, false).ok()??))
+    }
+
+    fn look_up(&self, address: u64, debug_syms: bool) -> Result<Option<Sym<'static>>, Malformed> {
+        let source = Source::Elf(source::Elf { debug_syms, ..source::Elf::new(self.image.path()) });
+        let found = catch_unwind(AssertUnwindSafe(|| {
+            let found = self.resolver.symbolize_single(&source, Input::VirtOffset(address));
+            found.map(|found| found.into_sym().map(Sym::into_owned))
+        }));
+        let symbol = found.map_err(|_| Malformed)?.map_err(|_| Malformed)?;
+        Ok(symbol.filter(|symbol| !symbol.name.is_empty()))
+    }
+}
+
+struct Malformed;
+
+fn frames_of(symbol: &Sym<'_>) -> Vec<Frame> {
+    let frame = |name: &str, place: Option<&CodeInfo<'_>>, inlined| Frame {
+        symbol: (!name.is_empty()).then(|| shortened(name)),
+        file: place.map(|place| {
+            let path = place.to_path();
+            path.as_os_str().as_bytes().iter().copied().take(libc::PATH_MAX as usize).collect()
+        }),
+        line: place.and_then(|place| place.line),
+        inlined,
+        ..Frame::default()
+    };
+    let inlined = symbol.inlined.iter().rev().take(MAX_INLINED);
+    inlined
+        .map(|function| frame(&function.name, function.code_info.as_ref(), true))
+        .chain([frame(&symbol.name, symbol.code_info.as_deref(), false)])
+        .collect()
+}

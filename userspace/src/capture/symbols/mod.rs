@@ -1,0 +1,145 @@
+//! Turns file offsets into functions and source lines.
+
+mod binary;
+mod debug_file;
+mod elf;
+mod image;
+mod nesting;
+mod perf_map;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{HashMap, VecDeque};
+use std::fs::File;
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+
+use self::binary::Binary;
+use self::perf_map::PerfMap;
+use crate::capture::tracee::View;
+use crate::events::{Frame, Name};
+
+/// Parsed binaries are dropped, least recently used first, past this count or this many bytes of
+/// names and debug information. The one in use always stays.
+const MAX_BINARIES: usize = 16;
+const MAX_WEIGHT: u64 = 12 << 20;
+
+/// Answers are all forgotten once there are this many.
+const MAX_ANSWERS: usize = 4096;
+
+/// Longer names, which templates produce, are cut.
+const MAX_NAME_BYTES: usize = 1024;
+
+/// A binary that a process has mapped.
+#[derive(Clone, Debug)]
+pub struct Module {
+    /// Its path under the process's root.
+    pub path: Name,
+    pub file: Arc<File>,
+    pub build_id: Option<Box<[u8]>>,
+    /// Where, and as whom, to look for its debug files.
+    pub view: Arc<View>,
+}
+
+/// Names addresses. Whatever cannot be read or parsed gives a frame without a symbol.
+#[derive(Default)]
+pub struct Symbolizer {
+    /// The most recently used is last. `None` remembers a failure.
+    binaries: VecDeque<(FileKey, Option<Binary>)>,
+    answers: HashMap<(FileKey, u64), Option<Vec<Frame>>>,
+    perf_map: PerfMap,
+}
+
+impl Symbolizer {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The functions at an offset, inlined ones first. There is always at least one.
+    pub fn frames(
+        &mut self,
+        module: &Module,
+        file_offset: u64,
+        is_return_address: bool,
+    ) -> Vec<Frame> {
+        // A return address may already belong to the next line, or the next function.
+        let instruction = file_offset.saturating_sub(is_return_address.into());
+        let mut frames = self.named(module, instruction).unwrap_or_else(|| vec![Frame::default()]);
+        for frame in &mut frames {
+            (frame.module, frame.offset) = (module.path.clone(), file_offset);
+        }
+        frames
+    }
+
+    /// Names generated code from the process's perf map. The offset is within the function, since
+    /// the address means nothing in another run.
+    pub fn jit_frame(&mut self, view: &View, address: u64) -> Frame {
+        let (name, offset) = self.perf_map.look_up(view, address).unzip();
+        Frame {
+            module: b"[jit]"[..].into(),
+            offset: offset.unwrap_or(0),
+            symbol: name.as_deref().map(shortened),
+            ..Frame::default()
+        }
+    }
+
+    /// Gives back the memory and descriptors of parsed files. Answers already found are kept.
+    pub fn release(&mut self) {
+        self.binaries.clear();
+        self.perf_map = PerfMap::default();
+        #[cfg(target_env = "gnu")]
+        // SAFETY: it only returns free heap pages to the kernel.
+        unsafe {
+            libc::malloc_trim(0);
+        }
+    }
+
+    fn named(&mut self, module: &Module, offset: u64) -> Option<Vec<Frame>> {
+        let key = FileKey::of(&module.file)?;
+        if let Some(answer) = self.answers.get(&(key, offset)) {
+            return answer.clone();
+        }
+        let answer = self.binary(module, key).and_then(|binary| binary.frames(offset));
+        if self.answers.len() == MAX_ANSWERS {
+            self.answers.clear();
+        }
+        self.answers.insert((key, offset), answer.clone());
+        answer
+    }
+
+    fn binary(&mut self, module: &Module, key: FileKey) -> Option<&mut Binary> {
+        let known = self.binaries.iter().position(|(known, _)| *known == key);
+        let entry = known.and_then(|index| self.binaries.remove(index));
+        self.binaries.push_back(entry.unwrap_or_else(|| (key, Binary::load(module))));
+        while self.binaries.len() > MAX_BINARIES
+            || (self.binaries.len() > 1 && self.weight() > MAX_WEIGHT)
+        {
+            self.binaries.pop_front();
+        }
+        self.binaries.back_mut()?.1.as_mut()
+    }
+
+    fn weight(&self) -> u64 {
+        self.binaries.iter().filter_map(|(_, binary)| binary.as_ref()).map(Binary::weight).sum()
+    }
+}
+
+/// A file's contents, as far as its inode tells.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct FileKey {
+    inode: (u64, u64),
+    length: u64,
+    changed: (i64, i64),
+}
+
+impl FileKey {
+    fn of(file: &File) -> Option<Self> {
+        let found = file.metadata().ok()?;
+        let changed = (found.ctime(), found.ctime_nsec());
+        Some(Self { inode: (found.dev(), found.ino()), length: found.len(), changed })
+    }
+}
+
+fn shortened(name: &str) -> Arc<str> {
+    name[..name.floor_char_boundary(MAX_NAME_BYTES)].into()
+}

@@ -1,0 +1,172 @@
+//! One step up a copied stack, noting which of its words the step depended on.
+
+use gimli::{CfaRule, EvaluationResult, Location, RegisterRule, UnwindExpression, Value};
+
+use super::arch::{FRAME_POINTER, PROGRAM_COUNTER, REGISTERS, STACK_POINTER};
+use super::table::{Row, Table};
+use crate::events::StackFailure;
+
+const WORD: u64 = 8;
+const MAX_EXPRESSION_STEPS: u32 = 64;
+
+/// The words that decided an unwinding. A stack with the same words there is the same stack.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Witness {
+    /// Offsets from the stack pointer, in words.
+    pub slots: Vec<u32>,
+    pub uses_frame_pointer: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Register {
+    /// As it was when the thread entered the kernel.
+    Live(u64),
+    /// Saved on the stack at this address.
+    Saved(u64),
+    Computed(u64),
+    Undefined,
+}
+
+pub struct Cursor<'a> {
+    registers: [Register; REGISTERS],
+    base: u64,
+    stack: &'a [u8],
+    pub witness: Witness,
+}
+
+impl<'a> Cursor<'a> {
+    pub fn new(registers: &[u64; REGISTERS], stack: &'a [u8]) -> Self {
+        let base = registers[STACK_POINTER];
+        Self { registers: registers.map(Register::Live), base, stack, witness: Witness::default() }
+    }
+
+    /// A word of the stack, without depending on it.
+    pub fn peek(&self, address: u64) -> Option<u64> {
+        let offset = usize::try_from(address.checked_sub(self.base)?).ok()?;
+        Some(u64::from_ne_bytes(*self.stack.get(offset..)?.first_chunk()?))
+    }
+
+    /// A register, without depending on it.
+    pub fn peek_register(&self, number: usize) -> Option<u64> {
+        match *self.registers.get(number)? {
+            Register::Live(value) | Register::Computed(value) => Some(value),
+            Register::Saved(address) => self.peek(address),
+            Register::Undefined => None,
+        }
+    }
+
+    pub fn register(&mut self, number: usize) -> Result<u64, StackFailure> {
+        match *self.registers.get(number).ok_or(StackFailure::NoUnwindInfo)? {
+            Register::Live(value) => {
+                self.witness.uses_frame_pointer |= number == FRAME_POINTER;
+                Ok(value)
+            }
+            Register::Computed(value) => Ok(value),
+            Register::Saved(address) => self.read(address),
+            Register::Undefined => Err(StackFailure::NoUnwindInfo),
+        }
+    }
+
+    /// Moves to the caller by the unwind table. False means that there is no caller.
+    pub fn step(&mut self, table: &Table, row: &Row) -> Result<bool, StackFailure> {
+        let frame = match &row.frame_address {
+            CfaRule::RegisterAndOffset { register, offset } => {
+                self.register(register.0.into())?.wrapping_add_signed(*offset)
+            }
+            CfaRule::Expression(expression) => self.evaluate(table, row, expression, None)?,
+        };
+        let stack_pointer = self.register(STACK_POINTER)?;
+        let mut caller = self.registers;
+        caller[STACK_POINTER] = Register::Computed(frame);
+        caller[PROGRAM_COUNTER] = Register::Undefined;
+        for (number, rule) in &row.registers {
+            caller[*number] = match rule {
+                RegisterRule::SameValue => self.registers[*number],
+                RegisterRule::Offset(offset) => {
+                    let address = frame.wrapping_add_signed(*offset);
+                    // An epilogue has popped it already, though its table may not say so.
+                    if address < stack_pointer {
+                        self.registers[*number]
+                    } else {
+                        Register::Saved(address)
+                    }
+                }
+                RegisterRule::ValOffset(offset) => {
+                    Register::Computed(frame.wrapping_add_signed(*offset))
+                }
+                RegisterRule::Register(other) => {
+                    self.registers.get(usize::from(other.0)).copied().unwrap_or(Register::Undefined)
+                }
+                RegisterRule::Expression(expression) => {
+                    Register::Saved(self.evaluate(table, row, expression, Some(frame))?)
+                }
+                RegisterRule::ValExpression(expression) => {
+                    Register::Computed(self.evaluate(table, row, expression, Some(frame))?)
+                }
+                _ => Register::Undefined,
+            };
+        }
+        let has_caller = !matches!(caller[PROGRAM_COUNTER], Register::Undefined);
+        if has_caller && frame < stack_pointer && !row.is_signal_frame {
+            return Err(StackFailure::NoUnwindInfo);
+        }
+        self.registers = caller;
+        Ok(has_caller)
+    }
+
+    /// Moves to the caller by the frame pointer.
+    pub fn step_by_frame_pointer(&mut self) -> Result<(), StackFailure> {
+        let frame = self.register(FRAME_POINTER)?;
+        self.registers[FRAME_POINTER] = Register::Saved(frame);
+        self.return_through(frame.wrapping_add(WORD));
+        Ok(())
+    }
+
+    /// Moves to the caller whose return address lies at `slot`.
+    pub fn return_through(&mut self, slot: u64) {
+        self.registers[PROGRAM_COUNTER] = Register::Saved(slot);
+        self.registers[STACK_POINTER] = Register::Computed(slot.wrapping_add(WORD));
+    }
+
+    fn read(&mut self, address: u64) -> Result<u64, StackFailure> {
+        let word = self.peek(address).ok_or(StackFailure::TooDeep)?;
+        let slot = ((address - self.base) / WORD) as u32;
+        if self.witness.slots.last() != Some(&slot) {
+            self.witness.slots.push(slot);
+        }
+        Ok(word)
+    }
+
+    /// PLT stubs, signal frames and realigned stacks describe themselves with expressions.
+    fn evaluate(
+        &mut self,
+        table: &Table,
+        row: &Row,
+        expression: &UnwindExpression<usize>,
+        frame: Option<u64>,
+    ) -> Result<u64, StackFailure> {
+        const MALFORMED: StackFailure = StackFailure::NoUnwindInfo;
+        let mut evaluation =
+            table.expression(expression).ok_or(MALFORMED)?.evaluation(row.encoding);
+        evaluation.set_max_iterations(MAX_EXPRESSION_STEPS);
+        if let Some(frame) = frame {
+            evaluation.set_initial_value(frame);
+        }
+        let mut state = evaluation.evaluate();
+        loop {
+            state = match state.map_err(|_| MALFORMED)? {
+                EvaluationResult::Complete => break,
+                EvaluationResult::RequiresMemory { address, .. } => {
+                    evaluation.resume_with_memory(Value::Generic(self.read(address)?))
+                }
+                EvaluationResult::RequiresRegister { register, .. } => evaluation
+                    .resume_with_register(Value::Generic(self.register(register.0.into())?)),
+                _ => return Err(MALFORMED),
+            };
+        }
+        match evaluation.as_result().first().map(|piece| &piece.location) {
+            Some(Location::Address { address }) => Ok(*address),
+            _ => Err(MALFORMED),
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Where code lies in a process, and the binaries that it comes from.
+
+use std::fs::File;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+
+use ampd_policies::Map;
+
+use super::arch::{CALL_BYTES, call_displacement, ends_in_call};
+use super::table::Table;
+use crate::capture::symbols::Module;
+use crate::capture::tracee::View;
+use crate::events::Name;
+
+/// Tables that no live process uses are dropped when all tables together pass this size.
+const TABLE_BYTES: usize = 8 << 20;
+/// A process's lowest mapping is forgotten when it has more than this.
+const MAX_MAPPINGS: usize = 4096;
+
+pub struct Binary {
+    pub module: Arc<Module>,
+    pub table: Rc<Table>,
+}
+
+impl Binary {
+    /// The call that ends at `offset`, if there is one.
+    pub fn call_before(&self, offset: u64) -> Option<Call> {
+        let mut code = [0; CALL_BYTES];
+        self.module.file.read_exact_at(&mut code, offset.checked_sub(CALL_BYTES as u64)?).ok()?;
+        ends_in_call(&code).then(|| Call { displacement: call_displacement(&code) })
+    }
+}
+
+pub struct Call {
+    /// How far past its return address a direct call leads.
+    pub displacement: Option<i32>,
+}
+
+#[derive(Clone)]
+pub enum Code {
+    Binary(Rc<Binary>),
+    /// A file that could not be opened or parsed.
+    Unreadable(Name),
+    /// Anonymous memory.
+    Generated,
+}
+
+#[derive(Clone)]
+pub struct Mapping {
+    pub start: u64,
+    pub end: u64,
+    /// The offset in the file of `start`.
+    pub offset: u64,
+    pub code: Code,
+}
+
+/// The executable mappings of a process, sorted.
+#[derive(Clone, Default)]
+pub struct Space(Vec<Mapping>);
+
+impl Space {
+    /// Adds a mapping in place of any that it overlaps.
+    pub fn insert(&mut self, mapping: Mapping) {
+        if self.0.len() >= MAX_MAPPINGS {
+            self.0.remove(0);
+        }
+        let from = self.0.partition_point(|other| other.end <= mapping.start);
+        let to = self.0.partition_point(|other| other.start < mapping.end);
+        self.0.splice(from..to.max(from), [mapping]);
+    }
+
+    pub fn retain(&mut self, keep: impl FnMut(&Mapping) -> bool) {
+        self.0.retain(keep);
+    }
+
+    pub fn find(&self, address: u64) -> Option<&Mapping> {
+        let candidate = self.0.get(self.0.partition_point(|mapping| mapping.end <= address))?;
+        (candidate.start <= address).then_some(candidate)
+    }
+}
+
+/// What a process may open at this moment, since it may have given up privileges. One that has
+/// ended gets the least.
+pub fn present_view(pid: u32) -> Arc<View> {
+    Arc::new(View::of(pid).unwrap_or_else(|_| View::host()))
+}
+
+/// Tells a binary from the one that was written over it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Version {
+    device: u64,
+    inode: u64,
+    size: u64,
+    changed: (i64, i64),
+}
+
+/// Shares binaries between processes. A descriptor is held only while a process maps the binary;
+/// its table stays longer, for the next short process.
+#[derive(Default)]
+pub struct Binaries {
+    known: Map<Version, (Rc<Table>, Weak<Binary>)>,
+}
+
+impl Binaries {
+    pub fn code(&mut self, path: Name, file: Option<File>, pid: u32) -> Code {
+        match file.and_then(|file| self.binary(&path, file, pid)) {
+            Some(binary) => Code::Binary(binary),
+            None => Code::Unreadable(path),
+        }
+    }
+
+    fn binary(&mut self, path: &Name, file: File, pid: u32) -> Option<Rc<Binary>> {
+        let status = file.metadata().ok()?;
+        let version = Version {
+            device: status.dev(),
+            inode: status.ino(),
+            size: status.size(),
+            changed: (status.mtime(), status.mtime_nsec()),
+        };
+        let table = match self.known.get(&version) {
+            Some((table, binary)) => match binary.upgrade() {
+                Some(binary) => return Some(binary),
+                None => table.clone(),
+            },
+            None => {
+                self.make_room();
+                Rc::new(Table::read(&file).ok()?)
+            }
+        };
+        let module = Module {
+            path: path.clone(),
+            file: Arc::new(file),
+            build_id: table.build_id.clone(),
+            view: present_view(pid),
+        };
+        let binary = Rc::new(Binary { module: Arc::new(module), table: table.clone() });
+        self.known.insert(version, (table, Rc::downgrade(&binary)));
+        Some(binary)
+    }
+
+    fn make_room(&mut self) {
+        if self.known.values().map(|(table, _)| table.bytes() + 4096).sum::<usize>() > TABLE_BYTES {
+            self.known.retain(|_, (_, binary)| binary.strong_count() > 0);
+        }
+    }
+}

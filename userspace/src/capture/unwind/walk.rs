@@ -1,0 +1,223 @@
+//! Walking a copied stack: by `.eh_frame`, else by frame pointer, else by a marked guess.
+
+use ampd_ebpf::mix;
+use ampd_policies::ContextId;
+
+use super::arch::{FRAME_POINTER, PROGRAM_COUNTER, REGISTERS, STACK_POINTER};
+use super::cursor::{Cursor, Witness};
+use super::space::{Call, Code, Space};
+use crate::events::StackFailure;
+
+/// The most frames walked, and the most kept once recursion is folded.
+const MAX_STEPS: usize = 32_768;
+const MAX_FRAMES: usize = 256;
+/// The longest cycle of frames that is folded.
+const MAX_CYCLE: usize = 16;
+/// How many words to search for a return address in code with neither table nor frame pointer.
+const SEARCH_WORDS: u64 = 128;
+/// A call that led further than this before the program counter was to some other function.
+const FUNCTION_BYTES: u64 = 1024;
+
+pub struct Place {
+    pub code: Code,
+    /// The offset in the binary, or the address of generated code.
+    pub offset: u64,
+    pub is_return_address: bool,
+    /// What this frame contributes to the context's ID.
+    identity: u64,
+}
+
+pub struct Walk {
+    pub places: Vec<Place>,
+    pub failure: Option<StackFailure>,
+    pub witness: Witness,
+    /// The walk met an address in no known mapping, so newer mappings might take it further.
+    pub met_unknown_address: bool,
+}
+
+impl Walk {
+    /// `faulted` says that the thread entered the kernel by a fault, not by a system call.
+    pub fn of(space: &Space, registers: &[u64; REGISTERS], stack: &[u8], faulted: bool) -> Self {
+        let mut walker = Walker {
+            space,
+            cursor: Cursor::new(registers, stack),
+            places: Vec::new(),
+            guessed: None,
+            met_unknown_address: false,
+        };
+        let failure = walker.run(faulted).err().or(walker.guessed);
+        let Walker { places, cursor, met_unknown_address, .. } = walker;
+        Self { places, failure, witness: cursor.witness, met_unknown_address }
+    }
+
+    pub fn context(&self) -> ContextId {
+        let seed = u64::from(self.failure.is_some()) + 1;
+        ContextId(self.places.iter().fold(seed, |hash, place| mix(hash, place.identity)))
+    }
+}
+
+struct Walker<'a> {
+    space: &'a Space,
+    cursor: Cursor<'a>,
+    places: Vec<Place>,
+    guessed: Option<StackFailure>,
+    met_unknown_address: bool,
+}
+
+impl Walker<'_> {
+    fn run(&mut self, faulted: bool) -> Result<(), StackFailure> {
+        let mut is_return_address = false;
+        let mut came_by_frame_pointer = false;
+        for step in 0..MAX_STEPS {
+            let address = self.cursor.register(PROGRAM_COUNTER)?;
+            if address == 0 && step > 0 {
+                return Ok(());
+            }
+            // A call may be its function's last instruction, so look just before a return address.
+            let inside = u64::from(is_return_address);
+            let Some(mapping) = self.space.find(address.wrapping_sub(inside)) else {
+                self.met_unknown_address = true;
+                return Err(StackFailure::UnknownMapping);
+            };
+            let offset = (address - mapping.start).wrapping_add(mapping.offset);
+            let (binary, row) = match &mapping.code {
+                Code::Binary(binary) => (Some(binary), binary.table.row(offset - inside)),
+                _ => (None, None),
+            };
+            // Any load in a copying loop can be the one that faults; they are one context.
+            let function_only = row.as_ref().filter(|_| step == 0 && faulted);
+            let identity = mix(
+                binary.map_or(0, |binary| binary.table.identity),
+                offset.wrapping_sub(function_only.map_or(0, |row| row.into_function)),
+            );
+            self.push(Place { code: mapping.code.clone(), offset, is_return_address, identity })?;
+
+            is_return_address = true;
+            if let Some((binary, row)) = binary.zip(row) {
+                if !self.cursor.step(&binary.table, &row)? {
+                    return Ok(());
+                }
+                is_return_address = !row.is_signal_frame;
+                came_by_frame_pointer = false;
+            } else if binary.is_some_and(|binary| binary.table.is_entry_code(offset))
+                || (came_by_frame_pointer && self.cursor.peek_register(FRAME_POINTER) == Some(0))
+            {
+                return Ok(());
+            } else {
+                came_by_frame_pointer |= self.step_without_table(&mapping.code, step == 0)?;
+            }
+        }
+        Err(StackFailure::TooDeep)
+    }
+
+    /// Returns whether the step was by frame pointer.
+    fn step_without_table(&mut self, code: &Code, is_leaf: bool) -> Result<bool, StackFailure> {
+        let top = self.cursor.register(STACK_POINTER)?;
+        if is_leaf && self.call_returning_through(top).is_some() {
+            self.cursor.return_through(top);
+            return Ok(false);
+        }
+        let frame = self.cursor.peek_register(FRAME_POINTER).filter(|&frame| frame >= top);
+        if let Some(caller) = frame.and_then(|frame| self.cursor.peek(frame.checked_add(8)?)) {
+            if self.space.find(caller).is_some() {
+                self.cursor.step_by_frame_pointer()?;
+                return Ok(true);
+            }
+            self.met_unknown_address = true;
+        }
+        let failure = match code {
+            Code::Unreadable(_) => StackFailure::UnreadableBinary,
+            _ => StackFailure::NoUnwindInfo,
+        };
+        let slot = self.guess_return_slot(top).ok_or(failure)?;
+        self.guessed.get_or_insert(failure);
+        self.cursor.return_through(slot);
+        Ok(false)
+    }
+
+    /// Searches the stack for this frame's return address. Some that it finds are left over from
+    /// earlier calls, so it prefers the one whose call led closest before the program counter.
+    fn guess_return_slot(&self, top: u64) -> Option<u64> {
+        let here = self.cursor.peek_register(PROGRAM_COUNTER)?;
+        let calls = (0..SEARCH_WORDS).map(|word| top.wrapping_add(word * 8)).filter_map(|slot| {
+            let (address, call) = self.call_returning_through(slot)?;
+            let target = call.displacement.map(|by| address.wrapping_add_signed(by.into()));
+            let distance = target.and_then(|target| here.checked_sub(target));
+            Some((distance.filter(|&bytes| bytes < FUNCTION_BYTES).unwrap_or(u64::MAX), slot))
+        });
+        calls.min().map(|(_, slot)| slot)
+    }
+
+    /// The word in `slot` and the call before it, if it could be a return address.
+    fn call_returning_through(&self, slot: u64) -> Option<(u64, Call)> {
+        let address = self.cursor.peek(slot)?;
+        let mapping = self.space.find(address)?;
+        let Code::Binary(binary) = &mapping.code else { return None };
+        Some((address, binary.call_before((address - mapping.start).wrapping_add(mapping.offset))?))
+    }
+
+    fn push(&mut self, place: Place) -> Result<(), StackFailure> {
+        self.places.push(place);
+        fold_recursion(&mut self.places, |place| place.identity);
+        if self.places.len() < MAX_FRAMES { Ok(()) } else { Err(StackFailure::TooDeep) }
+    }
+}
+
+/// If `frames` ends in the same run twice over, removes one.
+fn fold_recursion<T>(frames: &mut Vec<T>, key: impl Fn(&T) -> u64) {
+    let length = frames.len();
+    let repeats = |cycle: &usize| {
+        (length - cycle..length).all(|index| key(&frames[index]) == key(&frames[index - cycle]))
+    };
+    if let Some(cycle) = (1..=MAX_CYCLE.min(length / 2)).find(repeats) {
+        frames.truncate(length - cycle);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::space::Mapping;
+    use super::*;
+
+    fn folded(stack: &str) -> String {
+        let mut frames = Vec::new();
+        for frame in stack.chars() {
+            frames.push(frame);
+            fold_recursion(&mut frames, |&frame| frame.into());
+        }
+        frames.into_iter().collect()
+    }
+
+    #[test]
+    fn recursion_folds_at_any_depth_and_shared_helpers_do_not() {
+        assert_eq!(folded("raaaaam"), "ram");
+        assert_eq!(folded("rabababm"), "rabm");
+        assert_eq!(folded("rdbdm"), "rdbdm");
+    }
+
+    fn walk_generated_code(words: &[u64]) -> Walk {
+        let mut space = Space::default();
+        space.insert(Mapping { start: 0x1000, end: 0x2000, offset: 0x1000, code: Code::Generated });
+        let mut registers = [0; REGISTERS];
+        registers[PROGRAM_COUNTER] = 0x1100;
+        registers[STACK_POINTER] = 0x8000;
+        registers[FRAME_POINTER] = 0x8008;
+        Walk::of(&space, &registers, bytemuck::cast_slice(words), false)
+    }
+
+    #[test]
+    fn a_frame_pointer_chain_is_walked_and_its_slots_noted() {
+        let walk = walk_generated_code(&[7, 0x8020, 0x1200, 7, 0, 0x1300]);
+        let offsets: Vec<u64> = walk.places.iter().map(|place| place.offset).collect();
+        assert_eq!((offsets, walk.failure), (vec![0x1100, 0x1200, 0x1300], None));
+        assert_eq!(walk.witness, Witness { slots: vec![2, 1, 5], uses_frame_pointer: true });
+    }
+
+    #[test]
+    fn a_chain_that_points_back_or_past_the_copy_is_incomplete() {
+        for link in [0x8008, 0x9000, u64::MAX] {
+            let walk = walk_generated_code(&[7, link, 0x1200]);
+            assert_eq!((walk.places.len(), walk.failure), (2, Some(StackFailure::NoUnwindInfo)));
+        }
+    }
+}

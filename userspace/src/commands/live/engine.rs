@@ -1,0 +1,305 @@
+//! The thread that decodes records and feeds the profile, the advisors and the recording.
+
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use ampd_ebpf::context;
+use anyhow::Result;
+use rustix::time::{ClockId, clock_gettime};
+use tokio::sync::{oneshot, watch};
+
+use super::blind_spots::BlindSpots;
+use super::subject::Subject;
+use crate::advice::Advisors;
+use crate::advice::rules::Rules;
+use crate::capture::{Batch, Decoder, Governor, Observation, Tables};
+use crate::events::recording::{Outcome, Recorder};
+use crate::events::{Capture, Event, Health};
+use crate::model::profile::{Profile, Snapshot};
+use crate::support::units::PAGE_SIZE;
+
+/// Housekeeping runs at the first interval while records arrive, and else at the second.
+const BUSY_TICK: Duration = Duration::from_millis(100);
+const IDLE_TICK: Duration = Duration::from_millis(900);
+/// While records arrive, dead processes are looked for only this often: their own may be among them.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
+/// Reading the C library's debug information would otherwise compete with a short command.
+const NAMING_DELAY: Duration = Duration::from_secs(1);
+const STATUS_INTERVAL: Duration = Duration::from_millis(450);
+/// Reads outside the page cache are remarked on when one thread does this many pages at once.
+const NOTABLE_UNCACHED_PAGES: u32 = 256;
+
+pub enum Message {
+    Records(Batch),
+    SetAdvice(bool),
+    /// Calls back with the profile as it is now.
+    Snapshot(Box<dyn FnOnce(Arc<Snapshot>) + Send>),
+}
+
+pub struct Setup {
+    pub subject: Subject,
+    pub capture: Capture,
+    pub tables: Tables,
+    pub map_bytes: u64,
+    pub may_advise: bool,
+    /// The share of one core, or None for no sampling.
+    pub cpu_budget: Option<f64>,
+    pub rules: Rules,
+    pub recorder: Option<Recorder>,
+    pub snapshots: watch::Sender<Arc<Snapshot>>,
+    pub snapshot_interval: Duration,
+    /// Dropped when the target has ended.
+    pub alive: oneshot::Sender<()>,
+}
+
+pub struct Engine {
+    subject: Subject,
+    decoder: Decoder,
+    profile: Profile,
+    advisors: Advisors,
+    governor: Governor,
+    blind_spots: BlindSpots,
+    recorder: Option<Recorder>,
+    snapshots: watch::Sender<Arc<Snapshot>>,
+    snapshot_interval: Duration,
+    alive: Option<oneshot::Sender<()>>,
+    map_bytes: u64,
+    started: Instant,
+    last_tick: Instant,
+    last_sweep: Instant,
+    last_status: Instant,
+    last_snapshot: Instant,
+    last_governed: Instant,
+    is_busy: bool,
+    has_news: bool,
+    events_lost: u64,
+    /// Ticks for which to look for processes whose end was among lost events.
+    reaping: u8,
+}
+
+impl Engine {
+    /// Returns once the target is being traced.
+    pub fn attach(setup: Setup) -> Result<Self> {
+        let now = Instant::now();
+        // Rules may name symbols, and no advice is given until those are known.
+        let naming_delay = if setup.rules.is_empty() { NAMING_DELAY } else { Duration::ZERO };
+        let mut engine = Self {
+            subject: setup.subject,
+            decoder: Decoder::new(setup.tables, naming_delay)?,
+            profile: Profile::new(),
+            advisors: Advisors::new(setup.may_advise, setup.rules)?,
+            governor: Governor::new(setup.cpu_budget),
+            blind_spots: BlindSpots::new(),
+            recorder: setup.recorder,
+            snapshots: setup.snapshots,
+            snapshot_interval: setup.snapshot_interval,
+            alive: Some(setup.alive),
+            map_bytes: setup.map_bytes,
+            started: now,
+            last_tick: now,
+            last_sweep: now,
+            last_status: now,
+            last_snapshot: now,
+            last_governed: now,
+            is_busy: true,
+            has_news: true,
+            events_lost: 0,
+            reaping: 0,
+        };
+        engine.publish(&Event::Start(Arc::new(setup.capture)));
+        engine.decoder.tables.set_sampling(engine.governor.sampling());
+        if setup.may_advise {
+            engine.decoder.tables.serve_advisor();
+        }
+        engine.subject.attach(&mut engine.decoder)?;
+        engine.dispatch();
+        engine.publish_status();
+        engine.snapshots.send_replace(Arc::new(engine.profile.snapshot()));
+        Ok(engine)
+    }
+
+    /// Runs until every sender is gone.
+    pub fn run(mut self, inbox: &Receiver<Message>) -> (Arc<Snapshot>, Option<Outcome>) {
+        loop {
+            let interval = if self.is_busy || self.reaping > 0 { BUSY_TICK } else { IDLE_TICK };
+            let left = interval.saturating_sub(self.last_tick.elapsed());
+            if left.is_zero() {
+                self.tick();
+                continue;
+            }
+            match inbox.recv_timeout(left) {
+                Ok(Message::Records(batch)) => self.take_in(batch),
+                Ok(Message::SetAdvice(on)) => {
+                    self.advisors.switch(on);
+                    self.has_news = true;
+                    let snapshot = self.fresh_snapshot();
+                    self.snapshots.send_replace(snapshot);
+                }
+                Ok(Message::Snapshot(reply)) => reply(self.fresh_snapshot()),
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => break,
+            }
+        }
+        // If naming takes too long, the reports are made from this.
+        let unnamed = self.fresh_snapshot();
+        self.snapshots.send_replace(unnamed);
+        self.decoder.contexts.namer.finish();
+        (self.fresh_snapshot(), self.recorder.take().map(Recorder::finish))
+    }
+
+    fn take_in(&mut self, batch: Batch) {
+        (self.is_busy, self.has_news) = (true, true);
+        self.publish(&Event::Clock(self.started.elapsed()));
+        batch.records().for_each(|record| self.decoder.decode(record));
+        drop(batch);
+        if self.governor.is_burst(self.decoder.load) {
+            self.govern();
+        }
+        self.dispatch();
+        self.advisors.advise(self.started.elapsed(), &self.profile, &mut self.decoder);
+        if let Some(memory) = self.advisors.memory().filter(|&it| Some(it) != self.profile.memory())
+        {
+            self.publish(&Event::Memory(memory));
+        }
+    }
+
+    fn dispatch(&mut self) {
+        let mut seen = std::mem::take(&mut self.decoder.seen);
+        let mut has_exits = false;
+        for observation in seen.drain(..) {
+            if let Observation::Begun(reference) = observation {
+                self.publish(&Event::Reference(reference));
+            } else if let Observation::Event(event) = &observation {
+                self.publish(event);
+                match event {
+                    Event::DiskRead { context, pages: NOTABLE_UNCACHED_PAGES.., .. }
+                        if context.0 == context::UNCACHED =>
+                    {
+                        let note = self.blind_spots.uncached_reads();
+                        self.publish_notes(note);
+                    }
+                    Event::Exit(_) => has_exits = true,
+                    _ => {}
+                }
+            }
+            self.advisors.observe(&observation, &self.profile);
+        }
+        self.decoder.seen = seen;
+        if has_exits {
+            self.check_alive();
+        }
+    }
+
+    fn tick(&mut self) {
+        self.last_tick = Instant::now();
+        self.count_losses();
+        // Just after a burst, there is too little to judge a rate by.
+        if self.last_governed.elapsed() >= BUSY_TICK / 2 {
+            self.govern();
+        }
+        self.advisors.tick(&mut self.decoder);
+        let notes = self.blind_spots.survey(self.started.elapsed(), self.decoder.processes.pids());
+        self.publish_notes(notes);
+        self.publish_names();
+        let is_overdue = self.last_sweep.elapsed() >= SWEEP_INTERVAL;
+        if is_overdue {
+            self.last_sweep = Instant::now();
+            self.decoder.processes.prune_one();
+        }
+        if !std::mem::take(&mut self.is_busy) || is_overdue {
+            self.decoder.reap(self.reaping > 0);
+            self.reaping = self.reaping.saturating_sub(1);
+            self.dispatch();
+            self.check_alive();
+        }
+        if self.last_status.elapsed() >= STATUS_INTERVAL {
+            self.publish_status();
+        }
+        if self.last_snapshot.elapsed() >= self.snapshot_interval {
+            self.last_snapshot = Instant::now();
+            self.snapshots.send_replace(Arc::new(self.profile.snapshot()));
+        }
+    }
+
+    fn govern(&mut self) {
+        let interval = std::mem::replace(&mut self.last_governed, Instant::now()).elapsed();
+        self.governor.update(std::mem::take(&mut self.decoder.load), interval);
+        self.decoder.tables.set_sampling(self.governor.sampling());
+    }
+
+    fn check_alive(&mut self) {
+        if self.decoder.processes.pids().next().is_none() && self.subject.ends_when_empty() {
+            self.alive = None;
+        }
+    }
+
+    fn count_losses(&mut self) {
+        let lost = self.decoder.tables.events_lost();
+        if lost > self.events_lost {
+            self.decoder.load.events_lost += lost - std::mem::replace(&mut self.events_lost, lost);
+            self.advisors.note_lost_events();
+            self.reaping = 2;
+        }
+    }
+
+    fn fresh_snapshot(&mut self) -> Arc<Snapshot> {
+        self.count_losses();
+        self.publish_names();
+        self.publish_status();
+        Arc::new(self.profile.snapshot())
+    }
+
+    fn publish(&mut self, event: &Event) {
+        self.profile.apply(event);
+        if let Some(recorder) = &mut self.recorder {
+            recorder.record(event);
+        }
+    }
+
+    fn publish_notes(&mut self, notes: impl IntoIterator<Item = String>) {
+        notes.into_iter().for_each(|note| self.publish(&Event::Note(note.into())));
+    }
+
+    fn publish_names(&mut self) {
+        for event in self.decoder.contexts.namer.named().collect::<Vec<_>>() {
+            self.publish(&event);
+            if let Event::Context { id, .. } = event {
+                self.advisors.note_named(id);
+            }
+        }
+    }
+
+    fn publish_status(&mut self) {
+        self.last_status = Instant::now();
+        self.publish(&Event::Clock(self.started.elapsed()));
+        if let Some(memory) = self.advisors.memory() {
+            self.publish(&Event::Memory(memory));
+        }
+        self.publish(&Event::Health(Arc::new(self.health())));
+        if std::mem::take(&mut self.has_news) {
+            self.advisors.changed_statuses().iter().for_each(|event| self.publish(event));
+        }
+        if let Some(recorder) = &mut self.recorder {
+            recorder.flush();
+        }
+    }
+
+    fn health(&self) -> Health {
+        let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+        let resident_pages = statm.split(' ').nth(1).and_then(|pages| pages.parse().ok());
+        let contexts = &self.decoder.contexts;
+        Health {
+            sampling: self.governor.sampling(),
+            overloaded: self.governor.is_overloaded(),
+            advice_enabled: self.advisors.is_advising(),
+            events_lost: self.events_lost,
+            cpu: clock_gettime(ClockId::ProcessCPUTime).try_into().unwrap_or_default(),
+            resident_bytes: resident_pages.unwrap_or(0u64) * PAGE_SIZE,
+            kernel_map_bytes: self.map_bytes,
+            stacks_recognised: self.decoder.tables.counters().recognised,
+            stacks_unwound: contexts.unwound,
+            stacks_failed: contexts.failures.iter().map(|(&why, &count)| (why, count)).collect(),
+        }
+    }
+}

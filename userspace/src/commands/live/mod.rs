@@ -1,0 +1,212 @@
+//! A live run, from checking its options to its exit status.
+
+mod blind_spots;
+mod engine;
+mod event_loop;
+mod options;
+mod reports;
+mod subject;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, anyhow};
+use engine::{Engine, Message, Setup};
+use event_loop::{EventLoop, Signals};
+pub use options::{Options, parse_pids};
+use reports::Reports;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use subject::Subject;
+use tokio::sync::{mpsc, oneshot, watch};
+
+use crate::advice::rules::Rules;
+use crate::capture::tracee::{self, Launch};
+use crate::capture::{Drain, Probes};
+use crate::events::recording::{Outcome, Recorder, Stop};
+use crate::events::{Capture, Name, ProbeState};
+use crate::model::profile::Snapshot;
+use crate::support::{complain, output, say, text};
+use crate::views::dashboard::Dashboard;
+use crate::views::{metrics, report};
+
+const VIEW_INTERVAL: Duration = Duration::from_millis(450);
+const STATUS_LINE_INTERVAL: Duration = Duration::from_secs(2);
+
+type Ending = (Arc<Snapshot>, Option<Outcome>);
+
+pub fn run(options: Options) -> Result<ExitCode> {
+    // Everything that the user can get wrong is checked before anything is traced or started.
+    let reports = Arc::new(Reports::prepare(&options)?);
+    let (mut subject, name) = Subject::of(&options)?;
+    let mut rules = options.rules.as_deref().map(Rules::load).transpose()?.unwrap_or_default();
+    let bind = |address| metrics::Server::bind(address, options.metrics_paths);
+    let server = options.metrics.as_deref().map(bind).transpose()?;
+    let has_command = !options.command.is_empty();
+    let is_interactive = std::io::stdout().is_terminal() && std::io::stdin().is_terminal();
+    let shows_dashboard = options.dashboard || (is_interactive && !has_command && !options.plain);
+    reports.reserve_standard_output()?;
+
+    let (probes, ring, tables) = Probes::attach(subject.cgroup(), options.ring_size)?;
+    probes.require_essentials()?;
+    tracee::remove_leftovers();
+    let pipe = (has_command && shows_dashboard).then(std::io::pipe).transpose()?;
+    let (command_output, for_command) =
+        pipe.map(|(read, write)| (read.into(), write.into())).unzip();
+    let prepare = || Launch::prepare(&options.command, options.memory_limit, for_command);
+    let mut launch = has_command.then(prepare).transpose()?;
+    if let Some(launch) = &launch {
+        subject = Subject::Command(Some(launch.pid()));
+    }
+    settle_in();
+
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let mut signals = runtime.block_on(async { Signals::catch() })?;
+    let record = |path| Recorder::start(output::create_private(path)?, options.record_limit);
+    let (snapshots, viewer) = watch::channel(Arc::default());
+    let (still_alive, alive) = oneshot::channel();
+    let has_viewers = shows_dashboard || server.is_some();
+    let (engine, ending) = start_engine(Setup {
+        subject,
+        capture: describe(&name, &probes),
+        tables,
+        map_bytes: probes.map_bytes,
+        may_advise: !options.observe,
+        cpu_budget: (!options.exact).then_some(options.cpu_budget / 100.0),
+        rules: rules.clone(),
+        recorder: options.record.as_deref().map(record).transpose()?,
+        snapshots,
+        snapshot_interval: if has_viewers { VIEW_INTERVAL } else { STATUS_LINE_INTERVAL },
+        alive: still_alive,
+    })?;
+
+    for status in probes.statuses.iter().filter(|status| status.state != ProbeState::Working) {
+        say(format_args!("{} are unknown: {}", report::name_of(status.probe), status.detail));
+    }
+    if let Some(server) = server {
+        say(format_args!("serving metrics on http://{}/metrics", server.address()));
+        server.serve(viewer.clone())?;
+    }
+    say(format_args!("tracing {}", text::fit(&text::safe(&name), 200)));
+    let latest = viewer.clone();
+    let (ask, requests) = mpsc::unbounded_channel();
+    let dashboard = if shows_dashboard {
+        Some(Dashboard::start(viewer, ask, command_output)?)
+    } else {
+        reports::print_status_lines(viewer, STATUS_LINE_INTERVAL)?;
+        None
+    };
+    launch.as_mut().map(Launch::release).transpose()?;
+
+    let (drain, command) = (Drain::new(ring), launch.as_ref().map(Launch::pidfd));
+    let (reports_now, duration) = (reports.clone(), options.duration);
+    let event_loop = EventLoop {
+        probes,
+        drain,
+        engine,
+        reports: reports_now,
+        duration,
+        command,
+        requests,
+        alive,
+    };
+    let traced = runtime.block_on(event_loop.run(&mut signals));
+    let _forwarding = dashboard.map(Dashboard::stop);
+    let errors = match ending.recv_timeout(event_loop::SHUTDOWN_DEADLINE) {
+        Ok(ending) => {
+            let errors = conclude(&ending, &reports, has_command);
+            name_unmatched(&mut rules, &ending.0, options.exact);
+            errors
+        }
+        Err(_) => {
+            let mut errors = conclude(&(latest.borrow().clone(), None), &reports, has_command);
+            errors.push(anyhow!("the capture stalled or failed, so reports lack its last moments"));
+            errors
+        }
+    };
+    errors.iter().chain(traced.as_ref().err()).for_each(complain);
+    let status =
+        if errors.is_empty() && traced.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE };
+    match launch {
+        Some(launch) if runtime.block_on(signals.outlast(launch.pidfd())) => {
+            launch.wait().map(|its| if its == ExitCode::SUCCESS { status } else { its })
+        }
+        _ => Ok(status),
+    }
+}
+
+/// Adjusts what a command must not inherit, and gives back the memory that loading took.
+fn settle_in() {
+    // Each binary in use holds descriptors.
+    let most = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).ok();
+    #[cfg(target_env = "gnu")]
+    // SAFETY: these only tune the allocator, and no other thread exists yet.
+    unsafe {
+        // Parsing BTF has raised this, and tables that outgrew themselves would stay resident.
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 256 << 10);
+        libc::malloc_trim(0);
+    }
+}
+
+fn describe(target: &Name, probes: &Probes) -> Capture {
+    let since_epoch = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH);
+    Capture {
+        target: target.clone(),
+        kernel: rustix::system::uname().release().to_string_lossy().into(),
+        started_unix_seconds: since_epoch.unwrap_or_default().as_secs(),
+        probes: probes.statuses.clone(),
+    }
+}
+
+/// Returns once the target is being traced.
+fn start_engine(setup: Setup) -> Result<(Sender<Message>, Receiver<Ending>)> {
+    let (sender, inbox) = channel();
+    let (attached, outcome) = channel();
+    let (finished, ending) = channel();
+    let serve = move || match Engine::attach(setup) {
+        Ok(engine) => attached.send(Ok(())).is_ok() && finished.send(engine.run(&inbox)).is_ok(),
+        Err(error) => attached.send(Err(error)).is_ok(),
+    };
+    std::thread::Builder::new().name("ampd-engine".into()).spawn(serve)?;
+    outcome.recv().context("the capture failed to start")??;
+    Ok((sender, ending))
+}
+
+/// Writes the reports and the summary, and returns what went wrong.
+fn conclude(
+    (snapshot, recording): &Ending,
+    reports: &Reports,
+    has_command: bool,
+) -> Vec<anyhow::Error> {
+    let mut errors = reports.write(snapshot, true);
+    reports::print_summary(snapshot, has_command);
+    errors.extend(recording.as_ref().and_then(|outcome| judge_recording(outcome).err()));
+    errors
+}
+
+fn name_unmatched(rules: &mut Rules, snapshot: &Snapshot, is_exact: bool) {
+    let saw_all = is_exact && snapshot.health.events_lost == 0;
+    let scope = if saw_all { "" } else { " among the references that were sampled" };
+    for origin in rules.unmatched(snapshot) {
+        say(format_args!("{origin}: this rule matched nothing{scope}"));
+    }
+}
+
+fn judge_recording(outcome: &Outcome) -> Result<()> {
+    const STOPPED: &str = "the recording stopped early, and is valid up to there";
+    if outcome.events_lost > 0 {
+        say(format_args!(
+            "the recording lacks {} events: its disk was too slow",
+            outcome.events_lost
+        ));
+    }
+    match &outcome.stopped_early {
+        Some(stop @ Stop::SizeCap) => say(format_args!("{STOPPED}: {stop}")),
+        Some(stop) => return Err(anyhow!("{STOPPED}: {stop}")),
+        None => say(format_args!("recorded {}", text::bytes(outcome.bytes))),
+    }
+    Ok(())
+}

@@ -1,0 +1,79 @@
+//! What a run prints and writes for people.
+
+use std::io::Write;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::Result;
+use tokio::sync::watch;
+
+use super::options::Options;
+use crate::model::profile::Snapshot;
+use crate::support::output;
+use crate::views::report::{self, Destination};
+
+/// The reports that were asked for. The lock keeps one asked for by signal from landing last.
+pub struct Reports(Mutex<Vec<Destination>>);
+
+impl Reports {
+    /// Fails now if any could not be written later, or if one of the run's files would replace another.
+    pub fn prepare(options: &Options) -> Result<Self> {
+        let mut others = Vec::from_iter(options.rules.as_deref().map(|it| (it, "the rules file")));
+        if let Some(recording) = &options.record {
+            output::refuse_to_replace(recording, &others)?;
+            others.push((recording, "the recording"));
+        }
+        Ok(Self(Destination::prepare_all(&options.report, options.format, &others)?.into()))
+    }
+
+    /// If a report has standard output, sends all else that would go there to standard error: the
+    /// summary, and the output of a command that is started after this.
+    pub fn reserve_standard_output(&self) -> Result<()> {
+        if self.lock().iter().any(Destination::is_standard_output) {
+            rustix::stdio::dup2_stdout(std::io::stderr())?;
+        }
+        Ok(())
+    }
+
+    /// Writes each report that can be written, and returns the errors of the others. Standard output
+    /// gets only the `last`, after which no call writes anything.
+    pub fn write(&self, snapshot: &Snapshot, last: bool) -> Vec<anyhow::Error> {
+        let mut reports = self.lock();
+        if last {
+            reports.drain(..).filter_map(|report| report.write_or_rescue(snapshot).err()).collect()
+        } else {
+            let files = reports.iter().filter(|report| !report.is_standard_output());
+            files.filter_map(|report| report.write(snapshot).err()).collect()
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Vec<Destination>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Prints a line for each snapshot in which the target did something. It has a thread of its own,
+/// since standard error may be a pipe that nobody reads.
+pub fn print_status_lines(
+    mut snapshots: watch::Receiver<Arc<Snapshot>>,
+    every: std::time::Duration,
+) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().build()?;
+    std::thread::Builder::new().name("ampd-status".into()).spawn(move || {
+        let mut printed = snapshots.borrow_and_update().clone();
+        while runtime.block_on(snapshots.changed()).is_ok() {
+            let snapshot = snapshots.borrow_and_update().clone();
+            if snapshot.totals != printed.totals && snapshot.elapsed >= printed.elapsed + every {
+                writeln!(std::io::stderr(), "{}", report::status_line(&snapshot)).ok();
+                printed = snapshot;
+            }
+        }
+    })?;
+    Ok(())
+}
+
+/// Standard output belongs to the command, if there is one.
+pub fn print_summary(snapshot: &Snapshot, has_command: bool) {
+    let mut out: Box<dyn Write> =
+        if has_command { Box::new(std::io::stderr()) } else { Box::new(std::io::stdout()) };
+    out.write_all(report::summary(snapshot).as_bytes()).ok();
+}

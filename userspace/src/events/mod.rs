@@ -1,0 +1,198 @@
+//! The stream that live capture and a recording both yield, and that the profile consumes.
+
+pub mod recording;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference, Sampling};
+use serde::{Deserialize, Serialize};
+
+/// A name from the target: any bytes, to be escaped for each output.
+pub type Name = Arc<[u8]>;
+
+/// One thing that happened. A process, file or context is described before its first use, and may
+/// be described again: after an exec, a rename, or once its symbols are known.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Event {
+    /// The first event.
+    Start(Arc<Capture>),
+    /// The time since the start, for the events that follow.
+    Clock(Duration),
+    Process {
+        id: ProcessId,
+        command: Name,
+    },
+    Exit(ProcessId),
+    File {
+        id: FileId,
+        path: Name,
+    },
+    Context {
+        id: ContextId,
+        stack: Arc<Stack>,
+    },
+    Reference(Reference),
+    /// Pages that came from disk, readahead included, by the kernel's count. Never sampled.
+    DiskRead {
+        process: ProcessId,
+        context: ContextId,
+        file: FileId,
+        pages: u32,
+    },
+    /// Never sampled.
+    Inserted(Insertion),
+    Memory(Memory),
+    Health(Arc<Health>),
+    /// The advice for one context so far. It replaces the previous one.
+    Advice(Arc<AdviceStatus>),
+    /// A sentence that the user should see, such as why advice cannot help on tmpfs.
+    Note(Arc<str>),
+}
+
+/// Pages that the target brought into the cache: from disk, or by writing, or from a hole.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Insertion {
+    pub process: ProcessId,
+    pub context: ContextId,
+    pub range: PageRange,
+    /// Each folio has `2^order` pages.
+    pub order: u8,
+    /// Whether the program asked for them ahead of use, as with `readahead` or `WILLNEED`.
+    pub is_hinted: bool,
+}
+
+/// What was traced, where, and with which probes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Capture {
+    /// The target as the user named it: `pid 42`, a cgroup or a command line.
+    pub target: Name,
+    pub kernel: String,
+    pub started_unix_seconds: u64,
+    pub probes: Vec<ProbeStatus>,
+}
+
+/// Whether one kind of event can be seen on this kernel.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ProbeStatus {
+    pub probe: Probe,
+    pub state: ProbeState,
+    /// The attachment point in use, or why there is none.
+    pub detail: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Probe {
+    Reads,
+    Faults,
+    Writes,
+    Insertions,
+    Evictions,
+    Processes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ProbeState {
+    Working,
+    /// This kernel has nothing to attach to.
+    Unsupported,
+    /// It should have attached, and did not.
+    Broken,
+}
+
+/// A call stack, innermost frame first, with recursion folded.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Stack {
+    pub frames: Vec<Frame>,
+    /// Why unwinding stopped short, if it did.
+    pub failure: Option<StackFailure>,
+}
+
+/// A function on a stack. Inlined functions come before their caller and share its offset.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Frame {
+    /// The path of the binary, or `[jit]`.
+    pub module: Name,
+    /// The offset of the program counter or return address in that file.
+    pub offset: u64,
+    pub symbol: Option<Arc<str>>,
+    pub file: Option<Name>,
+    pub line: Option<u32>,
+    pub inlined: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum StackFailure {
+    /// A kernel thread, such as an io_uring worker, made the reference.
+    NoUserStack,
+    /// An address lay in no known mapping.
+    UnknownMapping,
+    /// The binary could not be opened or parsed.
+    UnreadableBinary,
+    /// There was no usable unwind table, and no frame pointer.
+    NoUnwindInfo,
+    /// The stack was longer than the copy.
+    TooDeep,
+    /// The ring buffer had no room for a copy.
+    Overload,
+}
+
+/// The memory that the target has, in bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Memory {
+    pub source: MemorySource,
+    pub limit: u64,
+    /// Everything that counts against the limit, page cache included.
+    pub used: u64,
+    /// The page cache within `used`, without tmpfs. The cache can reach `limit - used + cached`.
+    pub cached: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum MemorySource {
+    #[default]
+    Host,
+    CgroupV1,
+    CgroupV2,
+}
+
+/// How capture is doing, and what it costs. Counts are totals since the start.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Health {
+    /// The sample for busy call sites. No reference is sampled more coarsely than the latest one.
+    pub sampling: Sampling,
+    /// Whether lost events have forced a coarser sample than the CPU budget alone would.
+    pub overloaded: bool,
+    pub advice_enabled: bool,
+    pub events_lost: u64,
+    /// The daemon's processor time.
+    pub cpu: Duration,
+    pub resident_bytes: u64,
+    pub kernel_map_bytes: u64,
+    pub stacks_recognised: u64,
+    pub stacks_unwound: u64,
+    pub stacks_failed: Vec<(StackFailure, u64)>,
+}
+
+/// The advice that one context has had. Counts are totals since the start.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct AdviceStatus {
+    pub context: ContextId,
+    /// The policy in force: `mru`, `lfu`, `drop-first`, `keep`, or `none` for the kernel's own.
+    pub policy: String,
+    /// Why, as a short clause such as "the loop fits in memory".
+    pub reason: String,
+    /// Pages that the kernel confirmed dropping.
+    pub pages_dropped: u64,
+    /// Dropped pages that were read again while LRU would still have held them.
+    pub pages_regretted: u64,
+    pub pages_prefetched: u64,
+    pub prefetches_used: u64,
+    pub prefetches_wasted: u64,
+    /// An estimate: the misses of a modelled LRU cache, less the real ones.
+    pub pages_saved: i64,
+}

@@ -1,0 +1,204 @@
+//! Events to records.
+
+use std::time::Duration;
+
+use ampd_policies::{PageRange, Reference};
+
+use super::schema::{Coded, Ending, MAX_ITEMS, present, tag};
+use crate::events::{
+    AdviceStatus, Capture, Event, Frame, Health, Insertion, Memory, ProbeStatus, Stack,
+};
+
+/// The records of one chunk.
+#[derive(Default)]
+pub struct Encoder {
+    pub bytes: Vec<u8>,
+    previous: Reference,
+}
+
+impl Encoder {
+    /// Starts a chunk in a buffer that may have held another.
+    pub fn reusing(mut bytes: Vec<u8>) -> Self {
+        bytes.clear();
+        Self { bytes, previous: Reference::default() }
+    }
+
+    pub fn event(&mut self, event: &Event) {
+        match event {
+            Event::Start(capture) => self.byte(tag::START).capture(capture),
+            Event::Clock(time) => self.byte(tag::CLOCK).duration(*time),
+            Event::Process { id, command } => self.byte(tag::PROCESS).number(id.0).string(command),
+            Event::Exit(id) => self.byte(tag::EXIT).number(id.0),
+            Event::File { id, path } => self.byte(tag::FILE).id(id.0).string(path),
+            Event::Context { id, stack } => self.byte(tag::CONTEXT).id(id.0).stack(stack),
+            Event::Reference(reference) => self.byte(tag::REFERENCE).reference(reference),
+            Event::DiskRead { process, context, file, pages } => {
+                self.byte(tag::DISK_READ).number(process.0).id(context.0).id(file.0).number(*pages)
+            }
+            Event::Inserted(Insertion { process, context, range, order, is_hinted }) => {
+                self.byte(tag::INSERTED).number(process.0).id(context.0).range(*range);
+                self.byte(*order).flag(*is_hinted)
+            }
+            Event::Memory(memory) => self.byte(tag::MEMORY).memory(memory),
+            Event::Health(health) => self.byte(tag::HEALTH).health(health),
+            Event::Advice(advice) => self.byte(tag::ADVICE).advice(advice),
+            Event::Note(note) => self.byte(tag::NOTE).string(note.as_bytes()),
+        };
+    }
+
+    pub fn lost(&mut self, events: u64) {
+        self.byte(tag::LOST).number(events);
+    }
+
+    pub fn end(&mut self, ending: Ending) {
+        self.byte(tag::END).byte(ending.code());
+    }
+
+    fn reference(&mut self, reference: &Reference) -> &mut Self {
+        let Reference { process, context, range, access, sampling, weight } = *reference;
+        let PageRange { file, first, pages } = range;
+        let previous = std::mem::replace(&mut self.previous, *reference);
+        let flags = self.bytes.len();
+        let follows = previous.range.first.wrapping_add(previous.range.pages.into());
+        self.byte(0).signed(first.wrapping_sub(follows).cast_signed());
+        if process != previous.process {
+            self.number(process.0).bytes[flags] |= present::PROCESS;
+        }
+        if context != previous.context {
+            self.id(context.0).bytes[flags] |= present::CONTEXT;
+        }
+        if file != previous.range.file {
+            self.id(file.0).bytes[flags] |= present::FILE;
+        }
+        if access != previous.access {
+            self.byte(access.code()).bytes[flags] |= present::ACCESS;
+        }
+        if sampling != previous.sampling {
+            self.byte(sampling.shift()).bytes[flags] |= present::SAMPLING;
+        }
+        if pages != previous.range.pages {
+            self.number(pages).bytes[flags] |= present::PAGES;
+        }
+        if weight != previous.weight {
+            self.number(weight).bytes[flags] |= present::WEIGHT;
+        }
+        self
+    }
+
+    fn range(&mut self, PageRange { file, first, pages }: PageRange) -> &mut Self {
+        self.id(file.0).number(first).number(pages)
+    }
+
+    fn capture(&mut self, capture: &Capture) -> &mut Self {
+        let Capture { target, kernel, started_unix_seconds, probes } = capture;
+        self.string(target).string(kernel.as_bytes()).number(*started_unix_seconds);
+        self.list(probes, |this, ProbeStatus { probe, state, detail }| {
+            this.byte(probe.code()).byte(state.code()).string(detail.as_bytes())
+        })
+    }
+
+    fn stack(&mut self, Stack { frames, failure }: &Stack) -> &mut Self {
+        self.list(frames, Self::frame).option(*failure, |this, failure| this.byte(failure.code()))
+    }
+
+    fn frame(
+        &mut self,
+        Frame { module, offset, symbol, file, line, inlined }: &Frame,
+    ) -> &mut Self {
+        self.string(module).number(*offset);
+        self.option(symbol.as_deref().map(str::as_bytes), Self::string);
+        self.option(file.as_deref(), Self::string).option(*line, Self::number).flag(*inlined)
+    }
+
+    fn memory(&mut self, &Memory { source, limit, used, cached }: &Memory) -> &mut Self {
+        self.byte(source.code()).number(limit).number(used).number(cached)
+    }
+
+    fn health(&mut self, health: &Health) -> &mut Self {
+        let &Health {
+            sampling,
+            overloaded,
+            advice_enabled,
+            events_lost,
+            cpu,
+            resident_bytes,
+            kernel_map_bytes,
+            stacks_recognised,
+            stacks_unwound,
+            ref stacks_failed,
+        } = health;
+        self.byte(sampling.shift()).flag(overloaded).flag(advice_enabled).number(events_lost);
+        self.duration(cpu).number(resident_bytes).number(kernel_map_bytes);
+        self.number(stacks_recognised).number(stacks_unwound);
+        self.list(stacks_failed, |this, &(failure, count)| this.byte(failure.code()).number(count))
+    }
+
+    fn advice(&mut self, advice: &AdviceStatus) -> &mut Self {
+        let &AdviceStatus {
+            context,
+            ref policy,
+            ref reason,
+            pages_dropped,
+            pages_regretted,
+            pages_prefetched,
+            prefetches_used,
+            prefetches_wasted,
+            pages_saved,
+        } = advice;
+        self.id(context.0).string(policy.as_bytes()).string(reason.as_bytes());
+        self.number(pages_dropped).number(pages_regretted).number(pages_prefetched);
+        self.number(prefetches_used).number(prefetches_wasted).signed(pages_saved)
+    }
+
+    fn byte(&mut self, byte: u8) -> &mut Self {
+        self.bytes.push(byte);
+        self
+    }
+
+    fn flag(&mut self, flag: bool) -> &mut Self {
+        self.byte(flag.into())
+    }
+
+    fn id(&mut self, id: u64) -> &mut Self {
+        self.bytes.extend(id.to_le_bytes());
+        self
+    }
+
+    fn number(&mut self, number: impl Into<u64>) -> &mut Self {
+        let mut rest = number.into();
+        while rest >= 0x80 {
+            self.byte(rest as u8 | 0x80);
+            rest >>= 7;
+        }
+        self.byte(rest as u8)
+    }
+
+    fn signed(&mut self, number: i64) -> &mut Self {
+        self.number(((number << 1) ^ (number >> 63)).cast_unsigned())
+    }
+
+    fn duration(&mut self, duration: Duration) -> &mut Self {
+        self.number(u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX))
+    }
+
+    fn string(&mut self, bytes: &[u8]) -> &mut Self {
+        self.number(bytes.len() as u64).bytes.extend_from_slice(bytes);
+        self
+    }
+
+    fn option<T>(&mut self, value: Option<T>, write: fn(&mut Self, T) -> &mut Self) -> &mut Self {
+        match value {
+            Some(value) => write(self.flag(true), value),
+            None => self.flag(false),
+        }
+    }
+
+    fn list<T>(
+        &mut self,
+        items: &[T],
+        write: for<'a> fn(&'a mut Self, &T) -> &'a mut Self,
+    ) -> &mut Self {
+        let items = &items[..items.len().min(MAX_ITEMS)];
+        items.iter().fold(self.number(items.len() as u64), write)
+    }
+}

@@ -1,0 +1,108 @@
+//! Reading a recording, one event at a time.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+
+use super::chunk::Unpacker;
+use super::decode::{Decoder, Record};
+use super::schema::Ending;
+use crate::events::{Event, Health};
+
+/// The events of a recording. Damage yields one error, after every event before it.
+///
+/// Events that the recorder had to leave out are added to [`Health::events_lost`].
+pub struct Reader<R = File> {
+    chunks: Unpacker<R>,
+    decoder: Decoder,
+    /// Where the current chunk starts.
+    chunk_offset: u64,
+    /// The last health as recorded.
+    health: Arc<Health>,
+    left_out: u64,
+    finished: bool,
+    warning: Option<String>,
+}
+
+impl Reader {
+    /// Opens a recording. The error names the file.
+    pub fn open(path: &Path) -> Result<Self> {
+        let open = || Self::new(File::open(path)?);
+        open().with_context(|| format!("cannot read {path:?}"))
+    }
+}
+
+impl<R: Read> Reader<R> {
+    /// Reads a recording from any source, which needs no buffering.
+    pub fn new(input: R) -> Result<Self> {
+        Ok(Self {
+            chunks: Unpacker::new(input)?,
+            decoder: Decoder::default(),
+            chunk_offset: 0,
+            health: Arc::default(),
+            left_out: 0,
+            finished: false,
+            warning: None,
+        })
+    }
+
+    /// After the last event: why the recording stops before the capture did, if it does.
+    pub fn warning(&self) -> Option<&str> {
+        self.warning.as_deref()
+    }
+
+    fn read(&mut self) -> Result<Option<Event>> {
+        while self.decoder.is_exhausted() {
+            self.chunk_offset = self.chunks.offset;
+            self.decoder.rewind();
+            if !self.chunks.unpack(&mut self.decoder.bytes)? {
+                let length = self.chunks.offset;
+                self.warning = Some(format!(
+                    "the recording is cut short at byte {length}; its whole chunks were read"
+                ));
+                return Ok(None);
+            }
+        }
+        match self.decoder.record().context("a record is malformed")? {
+            Record::Event(Event::Health(health)) => self.health = health,
+            Record::Event(event) => return Ok(Some(event)),
+            Record::Lost(events) => self.left_out = self.left_out.saturating_add(events),
+            Record::End(ending) => return self.end(ending).map(|()| None),
+        }
+        let events_lost = self.health.events_lost.saturating_add(self.left_out);
+        Ok(Some(Event::Health(Health { events_lost, ..Health::clone(&self.health) }.into())))
+    }
+
+    fn end(&mut self, ending: Ending) -> Result<()> {
+        ensure!(self.decoder.is_exhausted() && self.chunks.is_exhausted()?, "data follows its end");
+        let cause = match ending {
+            Ending::Complete => return Ok(()),
+            Ending::SizeCap => "it reached its size cap",
+            Ending::WriteFailed => "it could not be written",
+        };
+        self.warning = Some(format!("the recording stops before the capture did: {cause}"));
+        Ok(())
+    }
+}
+
+impl<R: Read> Iterator for Reader<R> {
+    type Item = Result<Event>;
+
+    fn next(&mut self) -> Option<Result<Event>> {
+        if self.finished {
+            return None;
+        }
+        let event = self.read();
+        self.finished = !matches!(event, Ok(Some(_)));
+        let offset = self.chunk_offset;
+        let damaged = || {
+            format!(
+                "the recording is damaged after byte {offset} (`head -c {offset}` saves that much)"
+            )
+        };
+        event.with_context(damaged).transpose()
+    }
+}

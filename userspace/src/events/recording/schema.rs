@@ -1,0 +1,81 @@
+//! The numbers that the format gives to records and variants. None may ever change.
+
+use ampd_policies::Access;
+
+use crate::events::{MemorySource, Probe, ProbeState, StackFailure};
+
+/// The most items in a list.
+pub const MAX_ITEMS: usize = 1 << 16;
+
+/// The first byte of each kind of record.
+pub mod tag {
+    pub const END: u8 = 0;
+    pub const START: u8 = 1;
+    pub const CLOCK: u8 = 2;
+    pub const PROCESS: u8 = 3;
+    pub const EXIT: u8 = 4;
+    pub const FILE: u8 = 5;
+    pub const CONTEXT: u8 = 6;
+    pub const REFERENCE: u8 = 7;
+    pub const DISK_READ: u8 = 8;
+    pub const MEMORY: u8 = 9;
+    pub const HEALTH: u8 = 10;
+    pub const ADVICE: u8 = 11;
+    pub const NOTE: u8 = 12;
+    pub const LOST: u8 = 13;
+    pub const INSERTED: u8 = 14;
+}
+
+/// Which fields a reference spells out. The rest are as in the chunk's previous reference.
+pub mod present {
+    pub const PROCESS: u8 = 1;
+    pub const CONTEXT: u8 = 2;
+    pub const FILE: u8 = 4;
+    pub const ACCESS: u8 = 8;
+    pub const SAMPLING: u8 = 16;
+    pub const PAGES: u8 = 32;
+    pub const WEIGHT: u8 = 64;
+}
+
+/// Why a recording ends where it does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Complete,
+    SizeCap,
+    WriteFailed,
+}
+
+/// An enumeration that is stored as one byte.
+pub trait Coded: Sized {
+    fn code(self) -> u8;
+    fn from_code(code: u8) -> Option<Self>;
+}
+
+macro_rules! coded {
+    ($name:ident: $($variant:ident = $code:literal),+) => {
+        impl Coded for $name {
+            fn code(self) -> u8 {
+                match self {
+                    $(Self::$variant => $code,)+
+                }
+            }
+
+            fn from_code(code: u8) -> Option<Self> {
+                match code {
+                    $($code => Some(Self::$variant),)+
+                    _ => None,
+                }
+            }
+        }
+    };
+}
+
+coded!(Ending: Complete = 0, SizeCap = 1, WriteFailed = 2);
+coded!(Access: Read = 0, Write = 1, Mapped = 2);
+coded!(Probe: Reads = 0, Faults = 1, Writes = 2, Insertions = 3, Evictions = 4, Processes = 5);
+coded!(ProbeState: Working = 0, Unsupported = 1, Broken = 2);
+coded!(MemorySource: Host = 0, CgroupV1 = 1, CgroupV2 = 2);
+coded!(
+    StackFailure: NoUserStack = 0, UnknownMapping = 1, UnreadableBinary = 2, NoUnwindInfo = 3,
+    TooDeep = 4, Overload = 5
+);

@@ -1,0 +1,312 @@
+use std::fs::File;
+use std::io::{self, Read, Seek};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ampd_policies::{Access, ContextId, FileId, PageRange, ProcessId, Reference};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use rustix::fs::{MemfdFlags, SealFlags};
+
+use super::chunk::{self, CHUNK_HEADER_BYTES, FILE_HEADER_BYTES, Packer};
+use super::encode::Encoder;
+use super::*;
+use crate::events::*;
+
+/// Written by version 1 from `every_kind`. Never regenerate it.
+const VERSION_1: &[u8] = include_bytes!("version-1.ampd");
+
+fn reference(first: u64) -> Event {
+    let range = PageRange { file: FileId(u64::MAX - 1), first, pages: 32 };
+    Event::Reference(Reference {
+        process: ProcessId(4242),
+        context: ContextId(0x0123_4567_89ab_cdef),
+        range,
+        access: Access::Mapped,
+        sampling: 4.into(),
+        weight: 512,
+    })
+}
+
+/// References that do not compress.
+fn scattered() -> impl Iterator<Item = Event> {
+    (0_u64..).map(|index| reference(index.wrapping_mul(0x9e37_79b9_7f4a_7c15).wrapping_pow(3)))
+}
+
+fn every_kind() -> Vec<Event> {
+    let (process, context, file) = (ProcessId(4242), ContextId(7), FileId(8));
+    let frame = Frame {
+        module: b"/usr/bin/sqlite3"[..].into(),
+        offset: 0x1234,
+        symbol: Some("sqlite3_step".into()),
+        file: Some(b"vdbe.c"[..].into()),
+        line: Some(300),
+        inlined: true,
+    };
+    let probe =
+        ProbeStatus { probe: Probe::Faults, state: ProbeState::Broken, detail: "no".into() };
+    let stack =
+        Stack { frames: vec![frame, Frame::default()], failure: Some(StackFailure::TooDeep) };
+    vec![
+        Event::Start(Arc::new(Capture {
+            target: b"pid 4242"[..].into(),
+            kernel: "6.1.0".into(),
+            started_unix_seconds: 1_700_000_000,
+            probes: vec![probe],
+        })),
+        Event::Clock(Duration::from_nanos(1_500_000_001)),
+        Event::Process { id: process, command: b"sqlite3"[..].into() },
+        Event::File { id: file, path: b"/data/not \xff UTF-8\n"[..].into() },
+        Event::Context { id: context, stack: stack.into() },
+        reference(1000),
+        reference(1032),
+        Event::Reference(Reference { access: Access::Write, ..Reference::default() }),
+        Event::DiskRead { process, context, file, pages: 2048 },
+        Event::Memory(Memory {
+            source: MemorySource::CgroupV2,
+            limit: 1 << 28,
+            used: 9,
+            cached: 5,
+        }),
+        Event::Health(Arc::new(Health {
+            sampling: 4.into(),
+            overloaded: true,
+            advice_enabled: false,
+            events_lost: 1,
+            cpu: Duration::from_millis(2),
+            resident_bytes: 3,
+            kernel_map_bytes: 4,
+            stacks_recognised: 5,
+            stacks_unwound: 6,
+            stacks_failed: vec![(StackFailure::Overload, 7)],
+        })),
+        Event::Advice(Arc::new(AdviceStatus {
+            context,
+            policy: "mru".into(),
+            reason: "the loop does not fit".into(),
+            pages_dropped: 1,
+            pages_regretted: 2,
+            pages_prefetched: 3,
+            prefetches_used: 4,
+            prefetches_wasted: 5,
+            pages_saved: -6,
+        })),
+        Event::Note("naïve".into()),
+        Event::Exit(process),
+    ]
+}
+
+fn record_to(
+    mut file: File,
+    events: &[Event],
+    per_chunk: usize,
+    cap: Option<u64>,
+) -> (Vec<u8>, Outcome) {
+    let mut recorder = Recorder::start(file.try_clone().unwrap(), cap).unwrap();
+    for batch in events.chunks(per_chunk) {
+        batch.iter().for_each(|event| recorder.record(event));
+        recorder.flush();
+    }
+    let outcome = recorder.finish();
+    let mut bytes = Vec::new();
+    file.rewind().unwrap();
+    file.read_to_end(&mut bytes).unwrap();
+    (bytes, outcome)
+}
+
+fn record(events: &[Event], per_chunk: usize) -> Vec<u8> {
+    let (bytes, outcome) = record_to(tempfile::tempfile().unwrap(), events, per_chunk, None);
+    assert!(outcome.stopped_early.is_none());
+    assert_eq!(outcome.bytes, bytes.len() as u64);
+    bytes
+}
+
+/// The events, and the warning or error that followed them.
+fn read(bytes: &[u8]) -> (Vec<Event>, Result<Option<String>, String>) {
+    let mut events = Vec::new();
+    let ending = Reader::new(bytes).and_then(|mut reader| {
+        reader.try_for_each(|event| event.map(|event| events.push(event)))?;
+        Ok(reader.warning().map(String::from))
+    });
+    (events, ending.map_err(|error| format!("{error:#}")))
+}
+
+fn chunk_ends(bytes: &[u8]) -> Vec<usize> {
+    let next = |&start: &usize| {
+        let stored = u32::from_le_bytes(*bytes.get(start + 4..)?.first_chunk()?);
+        Some(start + CHUNK_HEADER_BYTES + stored as usize)
+    };
+    std::iter::successors(Some(FILE_HEADER_BYTES), next).skip(1).collect()
+}
+
+fn with_checksum(mut header: Vec<u8>) -> Vec<u8> {
+    header.extend(crc32fast::hash(&header).to_le_bytes());
+    header
+}
+
+#[test]
+fn a_version_1_file_still_reads() {
+    assert_eq!(read(VERSION_1), (every_kind(), Ok(None)));
+}
+
+#[test]
+fn the_documented_bytes_are_what_is_written() {
+    let mut encoder = Encoder::default();
+    let range = PageRange { file: FileId(0), first: 300, pages: 2 };
+    let reference = Reference { process: ProcessId(9), range, weight: 2, ..Reference::default() };
+    encoder.event(&Event::Reference(reference));
+    encoder.event(&Event::Reference(Reference {
+        range: PageRange { first: 302, ..range },
+        ..reference
+    }));
+    assert_eq!(encoder.bytes, [7, 0x61, 0xd8, 0x04, 9, 2, 2, 7, 0, 0]);
+}
+
+#[test]
+fn a_cut_at_any_byte_yields_the_whole_chunks_and_a_warning() {
+    let events = every_kind();
+    let bytes = record(&events, 1);
+    let ends = chunk_ends(&bytes);
+    for length in 0..bytes.len() {
+        let whole = ends.iter().filter(|&&end| end <= length).count();
+        let (read, ending) = read(&bytes[..length]);
+        assert_eq!(read, events[..whole]);
+        assert!(ending.unwrap().unwrap().contains("cut short"));
+    }
+}
+
+#[test]
+fn a_flip_of_any_bit_is_an_error_and_never_data() {
+    let events = every_kind();
+    for bit in 0..VERSION_1.len() * 8 {
+        let mut bytes = VERSION_1.to_vec();
+        bytes[bit / 8] ^= 1 << (bit % 8);
+        let (read, ending) = read(&bytes);
+        assert!(events.starts_with(&read) && ending.is_err(), "bit {bit}");
+    }
+}
+
+#[test]
+fn a_missing_chunk_and_trailing_data_are_errors() {
+    let mut bytes = record(&every_kind(), 1);
+    assert!(read(&bytes.repeat(2)).1.unwrap_err().contains("data follows its end"));
+    let ends = chunk_ends(&bytes);
+    bytes.drain(ends[1]..ends[2]);
+    assert!(read(&bytes).1.unwrap_err().contains("found chunk 3 in place of chunk 2"));
+}
+
+#[test]
+fn a_newer_version_is_refused_by_name() {
+    let header = with_checksum([&MAGIC[..], &2_u32.to_le_bytes()].concat());
+    assert!(read(&header).1.unwrap_err().contains("format version 2"));
+    assert!(read(b"1\n2\n").1.unwrap_err().contains("not an ampd recording"));
+}
+
+#[test]
+fn an_oversized_chunk_is_refused_unread() {
+    for sizes in [[u32::MAX, 1], [1, u32::MAX]] {
+        let header = [0, sizes[0], sizes[1], 0].map(u32::to_le_bytes).concat();
+        let bytes = [chunk::file_header(), with_checksum(header)].concat();
+        let mut reader = Reader::new(bytes.chain(io::repeat(0))).unwrap();
+        assert!(format!("{:#}", reader.next().unwrap().unwrap_err()).contains("limit is 4 MiB"));
+        assert!(reader.next().is_none());
+    }
+}
+
+#[test]
+fn the_size_cap_holds_and_is_reported() {
+    let events: Vec<_> = scattered().take(3000).collect();
+    let (bytes, outcome) = record_to(tempfile::tempfile().unwrap(), &events, 100, Some(8192));
+    assert!(matches!(outcome.stopped_early, Some(Stop::SizeCap)));
+    assert!((6000..=8192).contains(&bytes.len()));
+    let (read, ending) = read(&bytes);
+    assert!(!read.is_empty() && events.starts_with(&read));
+    assert!(ending.unwrap().unwrap().contains("size cap"));
+}
+
+#[test]
+fn a_file_that_cannot_grow_keeps_its_whole_chunks() {
+    let file = File::from(rustix::fs::memfd_create("small", MemfdFlags::ALLOW_SEALING).unwrap());
+    file.set_len(8192).unwrap();
+    rustix::fs::fcntl_add_seals(&file, SealFlags::GROW).unwrap();
+    let events: Vec<_> = scattered().take(3000).collect();
+    let (bytes, outcome) = record_to(file, &events, 100, None);
+    assert!(matches!(outcome.stopped_early, Some(Stop::WriteFailed(_))));
+    assert_eq!(chunk_ends(&bytes).last(), Some(&bytes.len()));
+    let (read, ending) = read(&bytes);
+    assert!(!read.is_empty() && events.starts_with(&read) && ending.unwrap().is_some());
+}
+
+#[test]
+fn a_full_disk_is_named_in_the_outcome() {
+    let full = File::options().write(true).open("/dev/full").unwrap();
+    let mut recorder = Recorder::start(full, None).unwrap();
+    scattered().take(100_000).for_each(|event| recorder.record(&event));
+    assert!(recorder.finish().stopped_early.unwrap().to_string().contains("No space left"));
+}
+
+#[test]
+fn a_stalled_disk_costs_counted_references_and_no_descriptions() {
+    const EVENTS: usize = 1_000_000;
+    let (mut pipe, stalled) = io::pipe().unwrap();
+    let mut recorder = Recorder::start(OwnedFd::from(stalled).into(), None).unwrap();
+    scattered().take(EVENTS).for_each(|event| recorder.record(&event));
+    let description = Event::File { id: FileId(1), path: b"late"[..].into() };
+    recorder.record(&description);
+    let finishing = std::thread::spawn(|| recorder.finish());
+    let (mut references, mut lost, mut described) = (0, 0, false);
+    for event in Reader::new(&mut pipe).unwrap() {
+        match event.unwrap() {
+            Event::Health(health) => lost = health.events_lost,
+            Event::Reference(_) => references += 1,
+            event => described = event == description,
+        }
+    }
+    assert!(lost > 0 && described);
+    assert_eq!(references + lost, EVENTS as u64);
+    assert_eq!(finishing.join().unwrap().events_lost, lost);
+}
+
+fn any_event() -> impl Strategy<Value = Event> {
+    let wide = || prop_oneof![0..3_u64, any::<u64>(), Just(u64::MAX)];
+    let reference = ([wide(), wide(), wide(), wide(), wide(), wide()], 0..3_usize, 0..32_u8)
+        .prop_map(|([process, context, file, first, pages, weight], access, shift)| {
+            Event::Reference(Reference {
+                process: ProcessId(process as u32),
+                context: ContextId(context),
+                range: PageRange { file: FileId(file), first, pages: pages as u32 },
+                access: [Access::Read, Access::Write, Access::Mapped][access],
+                sampling: shift.into(),
+                weight: weight as u32,
+            })
+        });
+    let file = any::<(u64, Vec<u8>)>()
+        .prop_map(|(id, path)| Event::File { id: FileId(id), path: path.into() });
+    prop_oneof![4 => reference, 1 => file, 1 => proptest::sample::select(every_kind())]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::with_cases(100) })]
+
+    #[test]
+    fn a_recording_reads_back_as_written(
+        events in proptest::collection::vec(any_event(), 0..100),
+        per_chunk in 1..50_usize,
+    ) {
+        prop_assert_eq!(read(&record(&events, per_chunk)), (events, Ok(None)));
+    }
+
+    #[test]
+    fn garbled_records_under_a_good_checksum_never_pass_for_complete(
+        changes in proptest::collection::vec(any::<(proptest::sample::Index, u8)>(), 1..8),
+    ) {
+        let mut encoder = Encoder::default();
+        every_kind().iter().for_each(|event| encoder.event(event));
+        for (index, byte) in changes {
+            *index.get_mut(&mut encoder.bytes) = byte;
+        }
+        let chunk = Packer::new().unwrap().pack(0, &encoder.bytes).unwrap();
+        prop_assert_ne!(read(&[chunk::file_header(), chunk].concat()).1, Ok(None));
+    }
+}

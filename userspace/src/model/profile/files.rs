@@ -1,0 +1,156 @@
+//! Every file's path and counts, in about 60 bytes each.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::sync::Arc;
+
+use ampd_policies::{FileId, Map};
+
+use super::snapshot::FileView;
+use super::tally::{Tally, least_quarter};
+use crate::events::Name;
+
+/// Just under what a table of 2^18 slots holds, so that it never doubles again.
+const MAX_FILES: usize = 229_000;
+/// Long paths and renames fill the store before the table.
+const MAX_PATH_BYTES: usize = 12 << 20;
+/// How many files a snapshot lists.
+const LISTED: usize = 1000;
+const NO_PATH: u32 = u32::MAX;
+
+#[derive(Clone, Copy, Debug)]
+struct File {
+    tally: Tally,
+    path: u32,
+    last_used: u32,
+}
+
+#[derive(Debug, Default)]
+pub struct Files {
+    files: Map<FileId, File>,
+    paths: Paths,
+    evicted: u64,
+}
+
+impl Files {
+    /// Names a file, and says whether a view may be showing it under another name.
+    pub fn describe(&mut self, id: FileId, path: &[u8], second: u32) -> bool {
+        let old = self.path(id);
+        if old.as_deref() == Some(path) {
+            return false;
+        }
+        while self.paths.bytes() > MAX_PATH_BYTES {
+            self.evict(second);
+        }
+        self.entry(id, second);
+        let path = self.paths.add(path);
+        self.entry(id, second).path = path;
+        old.is_some()
+    }
+
+    pub fn count(&mut self, id: FileId, tally: Tally, second: u32) {
+        self.entry(id, second).tally += tally;
+    }
+
+    pub fn path(&self, id: FileId) -> Option<Name> {
+        self.paths.get(self.files.get(&id)?.path)
+    }
+
+    /// The costliest files, and how many others there have been.
+    pub fn views(&self) -> (Arc<[FileView]>, u64) {
+        let mut top = BinaryHeap::with_capacity(LISTED);
+        let mut used = 0;
+        for (&id, file) in self.files.iter().filter(|(_, file)| !file.tally.is_zero()) {
+            used += 1;
+            let row = Reverse((file.tally.rank(), id));
+            if top.len() < LISTED {
+                top.push(row);
+            } else if let Some(mut least) = top.peek_mut()
+                && row < *least
+            {
+                *least = row;
+            }
+        }
+        let others = self.evicted + used - top.len() as u64;
+        let view =
+            |Reverse((_, id))| FileView { id, path: self.path(id), tally: self.files[&id].tally };
+        (top.into_sorted_vec().into_iter().map(view).collect(), others)
+    }
+
+    fn entry(&mut self, id: FileId, second: u32) -> &mut File {
+        if self.files.len() >= MAX_FILES && !self.files.contains_key(&id) {
+            self.evict(second);
+        }
+        let new = File { tally: Tally::default(), path: NO_PATH, last_used: second };
+        let file = self.files.entry(id).or_insert(new);
+        file.last_used = second;
+        file
+    }
+
+    fn evict(&mut self, second: u32) {
+        let rows = self.files.iter().map(|(&id, file)| {
+            (file.tally.significance(second.saturating_sub(file.last_used)), id)
+        });
+        for id in least_quarter(rows) {
+            let was_used = self.files.remove(&id).is_some_and(|file| !file.tally.is_zero());
+            self.evicted += u64::from(was_used);
+        }
+        // Refilling clears the marks that removal leaves, which would make the table grow.
+        let kept: Vec<_> = self.files.drain().collect();
+        let old = std::mem::take(&mut self.paths);
+        for (id, file) in kept {
+            let path = old.get(file.path).map_or(NO_PATH, |path| self.paths.add(&path));
+            self.files.insert(id, File { path, ..file });
+        }
+    }
+}
+
+/// Paths, with each directory stored once. A record is its directory's position, a length and the
+/// rest of the path; a directory is a record with no directory.
+#[derive(Debug, Default)]
+struct Paths {
+    records: Vec<u8>,
+    /// By hash of the directory. A collision only costs a second copy.
+    directories: Map<u64, u32>,
+}
+
+impl Paths {
+    const HEADER: usize = 6;
+
+    fn add(&mut self, path: &[u8]) -> u32 {
+        let split = path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
+        let (directory, name) = path.split_at(split);
+        let hash = std::hash::BuildHasher::hash_one(self.directories.hasher(), directory);
+        let known = self.directories.get(&hash).copied();
+        let known = known.filter(|&at| self.record(at).is_some_and(|(_, text)| text == directory));
+        let Some(parent) = known.or_else(|| self.append(NO_PATH, directory)) else {
+            return NO_PATH;
+        };
+        self.directories.insert(hash, parent);
+        self.append(parent, name).unwrap_or(NO_PATH)
+    }
+
+    fn get(&self, at: u32) -> Option<Name> {
+        let (parent, name) = self.record(at)?;
+        Some(self.record(parent)?.1.iter().chain(name).copied().collect())
+    }
+
+    fn bytes(&self) -> usize {
+        self.records.len() + self.directories.capacity() * size_of::<(u64, u32)>()
+    }
+
+    fn append(&mut self, parent: u32, text: &[u8]) -> Option<u32> {
+        let length = u16::try_from(text.len()).ok()?;
+        let at = u32::try_from(self.records.len()).ok()?;
+        self.records.extend(parent.to_ne_bytes());
+        self.records.extend(length.to_ne_bytes());
+        self.records.extend(text);
+        Some(at)
+    }
+
+    fn record(&self, at: u32) -> Option<(u32, &[u8])> {
+        let record = self.records.get(at as usize..)?;
+        let (&[a, b, c, d, low, high], text) = record.split_first_chunk::<{ Self::HEADER }>()?;
+        Some((u32::from_ne_bytes([a, b, c, d]), &text[..u16::from_ne_bytes([low, high]).into()]))
+    }
+}

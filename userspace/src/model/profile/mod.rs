@@ -1,0 +1,304 @@
+//! The model: events in, snapshots out, in bounded memory.
+//!
+//! It depends on the events alone, so a recording gives the same snapshots as the live run did.
+
+mod context;
+mod contexts;
+mod distinct;
+mod files;
+#[cfg(test)]
+pub mod fixtures;
+mod hints;
+mod history;
+mod labels;
+mod plot;
+mod processes;
+mod snapshot;
+mod spans;
+mod stacks;
+mod tally;
+#[cfg(test)]
+mod tests;
+mod trace;
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use ampd_policies::detect::Classifier;
+use ampd_policies::{Access, ContextId, FileId, ProcessId, Reference};
+
+use self::context::Context;
+use self::contexts::Contexts;
+use self::files::Files;
+use self::hints::Hints;
+pub use self::history::Interval;
+use self::history::Moment;
+pub use self::labels::{Labels, frame_name, frame_source};
+pub use self::plot::PlotLayout;
+use self::processes::Processes;
+pub use self::snapshot::{ContextView, Counts, FileView, LeftOut, ProcessView, Snapshot, Tables};
+use self::stacks::Frames;
+pub use self::tally::Tally;
+pub use self::trace::Trace;
+use crate::events::{AdviceStatus, Event, Insertion, Memory, Name, Stack};
+
+const MAX_NOTES: usize = 32;
+/// A rate over a shorter time than this would be noise.
+const MIN_INTERVAL: Duration = Duration::from_millis(500);
+/// The contexts' memory is checked after this many events and sampled pages.
+const TRIM_EVERY: u32 = 1 << 15;
+
+/// Everything that has been learnt about the target.
+#[derive(Debug, Default)]
+pub struct Profile {
+    /// The next snapshot, but for its tables.
+    head: Snapshot,
+    classifier: Classifier,
+    contexts: Contexts,
+    frames: Frames,
+    processes: Processes,
+    files: Files,
+    hints: Hints,
+    trace: Trace,
+    last_tick: Moment,
+    /// Whether some rate is above zero.
+    was_busy: bool,
+    references_at_last_memory: u64,
+    work_since_trim: u32,
+    /// Emptied by each event that changes a table.
+    tables: OnceLock<Arc<Tables>>,
+}
+
+impl Profile {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    pub fn apply(&mut self, event: &Event) {
+        let second = self.second();
+        match event {
+            Event::Start(capture) => return self.head.capture = Arc::clone(capture),
+            Event::Clock(time) => return self.advance(*time),
+            Event::Health(health) => {
+                let old = std::mem::replace(&mut self.head.health, Arc::clone(health));
+                if health.sampling >= old.sampling || !self.trace.offer(health.sampling) {
+                    return;
+                }
+            }
+            Event::Note(note) => return self.note(note),
+            Event::Memory(memory) => return self.set_memory(*memory),
+            Event::Process { id, command } => {
+                self.processes.describe(*id, command, second, &mut self.classifier);
+            }
+            Event::Exit(id) => self.processes.exit(*id, &mut self.classifier),
+            Event::File { id, path } => {
+                if self.files.describe(*id, path, second) {
+                    self.contexts.rename(*id);
+                }
+            }
+            Event::Context { id, stack } => {
+                let stack = self.frames.share(stack);
+                self.context(*id).set_stack(stack);
+            }
+            Event::Reference(reference) => self.observe(reference),
+            &Event::DiskRead { process, context, file, pages } => {
+                self.count(process, context, file, Tally::of_disk_reads(pages.into()));
+                self.settle_claim_on(context);
+            }
+            Event::Inserted(insertion) => self.note_insertion(insertion),
+            Event::Advice(advice) => self.advise(advice),
+        }
+        self.tables.take();
+        self.work_since_trim = self.work_since_trim.saturating_add(1);
+        if self.work_since_trim >= TRIM_EVERY {
+            self.work_since_trim = 0;
+            self.contexts.trim(second, &mut self.classifier);
+        }
+    }
+
+    pub fn classifier(&self) -> &Classifier {
+        &self.classifier
+    }
+
+    /// Allocates, since paths are stored in pieces.
+    pub fn file_path(&self, file: FileId) -> Option<Name> {
+        self.files.path(file)
+    }
+
+    /// Allocates, since stacks share their frames.
+    pub fn stack(&self, context: ContextId) -> Option<Stack> {
+        self.contexts.get(context).map(|context| context.stack().to_stack())
+    }
+
+    pub fn command(&self, process: ProcessId) -> Option<&Name> {
+        self.processes.command(process)
+    }
+
+    pub fn memory(&self) -> Option<Memory> {
+        self.head.memory
+    }
+
+    /// The time of the latest event.
+    pub fn elapsed(&self) -> Duration {
+        self.head.elapsed
+    }
+
+    /// Takes time in proportion to the tables, and next to none if they have not changed.
+    pub fn snapshot(&self) -> Snapshot {
+        let tables = self.tables.get_or_init(|| Arc::new(self.build_tables()));
+        Snapshot { tables: Arc::clone(tables), ..self.head.clone() }
+    }
+
+    fn build_tables(&self) -> Tables {
+        let contexts = self.contexts.views(&self.classifier, &self.files);
+        let (processes, other_processes) = self.processes.views(&self.classifier);
+        let (files, other_files) = self.files.views();
+        let left_out =
+            |rows, listed: Tally| LeftOut { rows, tally: self.head.totals.tally - listed };
+        Tables {
+            contexts_left_out: left_out(
+                contexts.evicted,
+                contexts.views.iter().map(|row| row.tally).sum(),
+            ),
+            processes_left_out: left_out(
+                other_processes,
+                processes.iter().map(|row| row.tally).sum(),
+            ),
+            files_left_out: left_out(other_files, files.iter().map(|row| row.tally).sum()),
+            contexts: contexts.views,
+            major_contexts: contexts.major,
+            processes,
+            files,
+            trace: self.trace.clone(),
+        }
+    }
+
+    fn second(&self) -> u32 {
+        self.head.elapsed.as_secs().try_into().unwrap_or(u32::MAX)
+    }
+
+    fn context(&mut self, id: ContextId) -> &mut Context {
+        self.contexts.entry(id, self.second(), &mut self.classifier)
+    }
+
+    fn count(&mut self, process: ProcessId, context: ContextId, file: FileId, tally: Tally) {
+        let second = self.second();
+        self.head.totals.tally += tally;
+        self.processes.count(process, tally, second, &mut self.classifier);
+        self.files.count(file, tally, second);
+        let context = self.contexts.entry(context, second, &mut self.classifier);
+        context.run_by(process, || self.processes.command(process).cloned());
+        context.count(file, tally, second);
+    }
+
+    fn observe(&mut self, reference: &Reference) {
+        let Reference { process, context: id, range, weight, .. } = *reference;
+        self.count(process, id, range.file, Tally::of_reference(reference));
+        if reference.access == Access::Mapped {
+            self.head.totals.faults += u64::from(weight);
+        }
+        if let Some(asker) = self.hints.use_pages(reference) {
+            self.settle_claim_on(asker);
+        }
+        self.classifier.observe(reference);
+
+        let millis = self.head.elapsed.as_millis() as u32;
+        let context = self.contexts.entry(id, self.second(), &mut self.classifier);
+        context.note_reference(reference);
+        self.trace.begin(reference);
+        for (page, hash) in reference.sampling.pages(range) {
+            self.work_since_trim = self.work_since_trim.saturating_add(1);
+            self.trace.touch(reference, page, hash);
+            if context.touch(reference, page, hash, millis) {
+                context.follow_footprint(self.classifier.context(id));
+            }
+        }
+    }
+
+    fn note_insertion(&mut self, insertion: &Insertion) {
+        let Insertion { context: id, range, .. } = *insertion;
+        if insertion.is_hinted {
+            self.hints.ask(id, range);
+            let second = self.second();
+            let context = self.context(id);
+            context.note_hint(range.pages);
+            context.meter.last_used = second;
+        } else {
+            self.hints.take(range);
+        }
+        // Most use of a mapping is unseen, and what it brings in shows the memory that it takes.
+        if self.contexts.get(id).is_some_and(Context::has_faulted) {
+            self.trace.read_in(insertion);
+        }
+    }
+
+    /// Moves disk reads from a context that asked for pages to the one that used them.
+    fn settle_claim_on(&mut self, asker: ContextId) {
+        let second = self.second();
+        let Some(claim) = self.hints.claim_on(asker) else { return };
+        let (contexts, classifier) = (&mut self.contexts, &mut self.classifier);
+        let pages =
+            contexts.entry(asker, second, classifier).give_up_reads(claim.file, claim.pages);
+        claim.pages -= pages;
+        if pages > 0 {
+            let user = contexts.entry(claim.user, second, classifier);
+            user.take_over_reads(asker, claim.file, pages, second);
+        }
+    }
+
+    fn advise(&mut self, advice: &Arc<AdviceStatus>) {
+        let previous = self.context(advice.context).set_advice(advice).unwrap_or_default();
+        let totals = &mut self.head.totals;
+        let grow = |total: &mut u64, count: fn(&AdviceStatus) -> u64| {
+            *total = total.saturating_sub(count(&previous)).saturating_add(count(advice));
+        };
+        grow(&mut totals.pages_dropped, |advice| advice.pages_dropped);
+        grow(&mut totals.pages_regretted, |advice| advice.pages_regretted);
+        grow(&mut totals.pages_prefetched, |advice| advice.pages_prefetched);
+        let saved = advice.pages_saved.saturating_sub(previous.pages_saved);
+        totals.pages_saved = totals.pages_saved.saturating_add(saved);
+    }
+
+    fn set_memory(&mut self, memory: Memory) {
+        let references = self.head.totals.tally.references;
+        // A reading is known to be from a busy time only once more references have followed it.
+        if std::mem::replace(&mut self.references_at_last_memory, references) != references
+            || self.head.busy_memory.is_none()
+        {
+            self.head.busy_memory = self.head.memory.or(Some(memory));
+        }
+        self.head.memory = Some(memory);
+    }
+
+    fn note(&mut self, note: &Arc<str>) {
+        let notes = &mut self.head.notes;
+        if !notes.contains(note) {
+            if notes.len() == MAX_NOTES {
+                notes.remove(0);
+            }
+            notes.push(Arc::clone(note));
+        }
+    }
+
+    /// Moves the clock, and once a second brings the rates and the history up to date.
+    fn advance(&mut self, time: Duration) {
+        self.head.elapsed = self.head.elapsed.max(time);
+        let interval = self.head.elapsed - self.last_tick.time;
+        if self.head.elapsed.as_secs() == self.last_tick.time.as_secs() || interval < MIN_INTERVAL {
+            return;
+        }
+        let totals = self.head.totals;
+        let now = Moment {
+            time: self.head.elapsed,
+            tally: totals.tally,
+            pages_saved: totals.pages_saved,
+        };
+        let is_busy = std::mem::replace(&mut self.last_tick, now).tally != now.tally;
+        Arc::make_mut(&mut self.head.history).push(now);
+        if std::mem::replace(&mut self.was_busy, is_busy) || is_busy {
+            self.contexts.tick(interval, &self.classifier);
+            self.processes.tick(interval);
+            self.tables.take();
+        }
+    }
+}

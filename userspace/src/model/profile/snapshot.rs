@@ -1,0 +1,199 @@
+//! The profile at one moment: all that the dashboard, reports and metrics may read.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ampd_policies::detect::AmpDetector;
+use ampd_policies::{ContextId, FileId, Pattern, ProcessId};
+
+use super::history::History;
+use super::plot::Plot;
+use super::stacks::SharedStack;
+use super::tally::Tally;
+use super::trace::Trace;
+use crate::events::{AdviceStatus, Capture, Health, Memory, Name, Probe, ProbeState};
+
+/// The profile at one moment. The default is that of no events.
+#[derive(Clone, Debug, Default)]
+pub struct Snapshot {
+    pub capture: Arc<Capture>,
+    pub elapsed: Duration,
+    pub totals: Totals,
+    pub memory: Option<Memory>,
+    /// The last state of memory while it was in use: after the target exits, little is.
+    pub busy_memory: Option<Memory>,
+    pub health: Arc<Health>,
+    pub notes: Vec<Arc<str>>,
+    pub history: Arc<History>,
+    /// Shared by consecutive snapshots while the target is idle.
+    pub tables: Arc<Tables>,
+}
+
+/// Counts since the start, including those of rows that were left out.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Totals {
+    pub tally: Tally,
+    /// References that were faults on mapped files.
+    pub faults: u64,
+    pub pages_dropped: u64,
+    pub pages_regretted: u64,
+    pub pages_prefetched: u64,
+    /// An estimate.
+    pub pages_saved: i64,
+}
+
+/// Each table has its costliest row first.
+#[derive(Clone, Debug, Default)]
+pub struct Tables {
+    pub contexts: Arc<[Arc<ContextView>]>,
+    /// How many of `contexts` matter. The rest, such as faults on libraries, follow them.
+    pub major_contexts: usize,
+    pub processes: Arc<[ProcessView]>,
+    pub files: Arc<[FileView]>,
+    pub contexts_left_out: LeftOut,
+    pub processes_left_out: LeftOut,
+    pub files_left_out: LeftOut,
+    pub trace: Trace,
+}
+
+/// What a table lacks. Its rows and this add up to the totals.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct LeftOut {
+    /// A row that was evicted twice counts twice.
+    pub rows: u64,
+    pub tally: Tally,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct ContextView {
+    pub id: ContextId,
+    pub pattern: Pattern,
+    pub recency: Option<f64>,
+    pub histogram: [f32; AmpDetector::BUCKETS],
+    pub tally: Tally,
+    /// In the last second.
+    pub rate: Tally,
+    pub faults: u64,
+    /// Pages that it asked for ahead of use.
+    pub pages_hinted: u64,
+    /// The contexts that asked for the pages that it is charged with, and how many each did.
+    pub prefetched_by: Box<[(ContextId, u64)]>,
+    /// Since the start.
+    pub distinct_pages: u64,
+    /// The pages that it is using now.
+    pub footprint: u64,
+    /// Of the process that ran it last.
+    pub command: Name,
+    pub stack: SharedStack,
+    /// Its costliest files.
+    pub files: Box<[FileView]>,
+    pub plot: Plot,
+    pub advice: Option<Arc<AdviceStatus>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct ProcessView {
+    pub id: ProcessId,
+    pub command: Name,
+    pub pattern: Pattern,
+    pub tally: Tally,
+    /// In the last second.
+    pub rate: Tally,
+    pub exited: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct FileView {
+    pub id: FileId,
+    /// Capture names only the files that were sampled or read from disk.
+    pub path: Option<Name>,
+    pub tally: Tally,
+}
+
+/// A tally as it may be shown: a count is `None` if its probe is not working.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Counts {
+    pub references: Option<u64>,
+    pub pages_read: Option<u64>,
+    pub hit_ratio: Option<f64>,
+}
+
+impl Snapshot {
+    /// `value`, unless the probe that it comes from is not working.
+    pub fn known<T>(&self, probe: Probe, value: T) -> Option<T> {
+        let mut statuses = self.capture.probes.iter().filter(|status| status.probe == probe);
+        statuses.all(|status| status.state == ProbeState::Working).then_some(value)
+    }
+
+    pub fn counts(&self, tally: Tally) -> Counts {
+        let references = self.known(Probe::Reads, tally.references);
+        let pages_read = self.known(Probe::Insertions, tally.pages_read);
+        Counts {
+            references,
+            pages_read,
+            hit_ratio: references.and(pages_read).and(tally.hit_ratio()),
+        }
+    }
+
+    /// A context that returns to mapped pages out of order has hits that nothing can see or infer.
+    pub fn counts_of(&self, context: &ContextView) -> Counts {
+        let counts = self.counts(context.tally);
+        let is_blind =
+            context.is_mapped() && matches!(context.pattern, Pattern::Other | Pattern::Clustered);
+        Counts { hit_ratio: counts.hit_ratio.filter(|_| !is_blind), ..counts }
+    }
+
+    /// The pages that a context is using now, if reads can be seen.
+    pub fn footprint(&self, context: &ContextView) -> Option<u64> {
+        self.known(Probe::Reads, context.footprint)
+    }
+
+    /// The contexts that matter.
+    pub fn major_contexts(&self) -> &[Arc<ContextView>] {
+        &self.tables.contexts[..self.tables.major_contexts]
+    }
+}
+
+impl ContextView {
+    /// Its ID, as every output writes it.
+    pub fn hex_id(&self) -> String {
+        format!("{:016x}", self.id.0)
+    }
+
+    /// Whether it mostly faults on mapped files. Its references and footprint are then lower bounds.
+    pub fn is_mapped(&self) -> bool {
+        self.faults > self.tally.references / 2
+    }
+
+    /// The policy that ampd is applying to it, if any.
+    pub fn policy(&self) -> Option<&str> {
+        let policy = self.advice.as_ref()?.policy.as_str();
+        (!matches!(policy, "" | "none")).then_some(policy)
+    }
+}
+
+impl ProcessView {
+    /// The policy that DEAR gives a process with this pattern.
+    pub fn policy(&self) -> &'static str {
+        match self.pattern {
+            Pattern::Loop | Pattern::Sequential => "mru",
+            Pattern::Probabilistic => "lfu",
+            Pattern::Clustered | Pattern::Other | Pattern::Unknown => "lru",
+        }
+    }
+}
+
+impl FileView {
+    /// The path, or words that say that there is none.
+    pub fn name(&self) -> &[u8] {
+        self.path.as_deref().unwrap_or(b"[unnamed file]")
+    }
+}
+
+impl LeftOut {
+    /// What is lacking once these rows are left out too.
+    pub fn and(self, rows: impl ExactSizeIterator<Item = Tally>) -> Self {
+        let count = rows.len() as u64;
+        Self { rows: self.rows + count, tally: rows.chain([self.tally]).sum() }
+    }
+}

@@ -1,0 +1,222 @@
+//! A bounded sample of the references, for the miss-ratio curves.
+//!
+//! As in SHARDS (Waldspurger and others, FAST 2015), a cache scaled down by the sampling rate
+//! misses on the sampled pages as the real one does on all. When the trace is full, it halves its
+//! sample if enough distinct pages would be left, and otherwise forgets its oldest references.
+
+use std::sync::Arc;
+
+use ampd_policies::{
+    Access, ContextId, FileId, Map, PageRange, ProcessId, Reference, Sampling, simulate,
+};
+
+use crate::events::Insertion;
+
+const CHUNK: usize = 1024;
+const MAX_CHUNKS: usize = 48;
+/// The sample is halved only while it has this many distinct pages.
+const AMPLE_PAGES: usize = 2048;
+/// With fewer distinct pages than this, a full trace starts again with a finer sample.
+const SCARCE_PAGES: usize = 128;
+/// A trace of fewer distinct pages than this predicts nothing.
+const USELESS_PAGES: usize = 32;
+/// A mapped file is being read again once more than this fraction of it has been.
+const REFAULT_SHARE: u64 = 10;
+
+/// One reference to one sampled page.
+#[derive(Clone, Copy, Debug)]
+struct Touch {
+    file: FileId,
+    context: ContextId,
+    page: u32,
+    process: ProcessId,
+    access: Access,
+    /// It is no reference, but a page that a fault brought in.
+    is_read_in: bool,
+}
+
+impl Touch {
+    fn hash(&self) -> u64 {
+        Sampling::hash(self.file, self.page.into())
+    }
+}
+
+#[derive(Clone, Debug)]
+struct Chunk {
+    /// The count of all references, sampled or not, when the chunk began.
+    references_before: u64,
+    touches: Arc<[Touch]>,
+}
+
+/// Snapshots share its full chunks.
+#[derive(Clone, Debug, Default)]
+pub struct Trace {
+    sampling: Sampling,
+    /// The coarsest sample that references have come with since the trace was last full.
+    coarsest_input: Sampling,
+    chunks: Vec<Chunk>,
+    tail: Vec<Touch>,
+    references_before_tail: u64,
+    references: u64,
+}
+
+impl Trace {
+    /// Takes in a reference, before [`Self::touch`] gets its pages.
+    pub(super) fn begin(&mut self, reference: &Reference) {
+        self.references += u64::from(reference.weight);
+        self.coarsest_input = self.coarsest_input.max(reference.sampling);
+        if reference.sampling > self.sampling {
+            self.resample(reference.sampling);
+        }
+    }
+
+    pub(super) fn touch(&mut self, reference: &Reference, page: u64, hash: u64) {
+        let Reference { process, context, access, range, .. } = *reference;
+        if let Some(page) = page.try_into().ok().filter(|_| self.sampling.keeps(hash)) {
+            self.push(Touch {
+                file: range.file,
+                context,
+                page,
+                process,
+                access,
+                is_read_in: false,
+            });
+        }
+    }
+
+    /// Takes in pages that came in for a mapping. Each stands for the use that may go unseen.
+    pub(super) fn read_in(&mut self, &Insertion { process, context, range, .. }: &Insertion) {
+        let (file, access) = (range.file, Access::Mapped);
+        for (page, hash) in self.sampling.pages(range) {
+            if let Some(page) = page.try_into().ok().filter(|_| self.sampling.keeps(hash)) {
+                self.push(Touch { file, context, page, process, access, is_read_in: true });
+            }
+        }
+    }
+
+    fn push(&mut self, touch: Touch) {
+        self.tail.push(touch);
+        if self.tail.len() == CHUNK {
+            let references_before =
+                std::mem::replace(&mut self.references_before_tail, self.references);
+            self.chunks.push(Chunk { references_before, touches: self.tail.drain(..).collect() });
+            if self.chunks.iter().map(|chunk| chunk.touches.len()).sum::<usize>()
+                >= CHUNK * MAX_CHUNKS
+            {
+                self.make_room();
+            }
+        }
+    }
+
+    /// Capture has turned to a finer sample. A trace that a coarse spell has left with too few pages
+    /// starts again with it, and says so.
+    pub(super) fn offer(&mut self, sampling: Sampling) -> bool {
+        let restarts = sampling < self.sampling && self.distinct_pages() < USELESS_PAGES;
+        if restarts {
+            let references = self.references;
+            *self = Self {
+                sampling,
+                references,
+                references_before_tail: references,
+                ..Self::default()
+            };
+        }
+        restarts
+    }
+
+    /// How many pages each sampled page stands for.
+    pub fn scale(&self) -> u64 {
+        self.sampling.scale()
+    }
+
+    /// How many references were made, sampled or not, in the time that the trace covers.
+    pub fn references(&self) -> u64 {
+        let first = self.chunks.first().map(|chunk| chunk.references_before);
+        self.references - first.unwrap_or(self.references_before_tail)
+    }
+
+    /// The page of each sampled reference, oldest first.
+    pub fn hashes(&self) -> impl Iterator<Item = u64> {
+        self.uses().map(Touch::hash)
+    }
+
+    /// The sampled pages of mapped files that are being read again. The part of such a file that
+    /// stays mapped is used unseen, so each counts with all of it that has been seen.
+    pub fn refaulting_pages(&self) -> u64 {
+        let mut reads = Map::<(FileId, u32), u64>::default();
+        for touch in self.touches().filter(|touch| touch.access == Access::Mapped) {
+            *reads.entry((touch.file, touch.page)).or_default() += u64::from(touch.is_read_in);
+        }
+        let mut files = Map::<FileId, (u64, u64)>::default();
+        for ((file, _), reads) in reads {
+            let (pages, rereads) = files.entry(file).or_default();
+            (*pages, *rereads) = (*pages + 1, *rereads + reads.saturating_sub(1));
+        }
+        let refaulting =
+            files.into_values().filter(|&(pages, again)| again > pages / REFAULT_SHARE);
+        refaulting.map(|(pages, _)| pages).sum()
+    }
+
+    pub fn for_simulator(&self) -> simulate::Trace {
+        let (sampling, weight) = (self.sampling, self.scale() as u32);
+        let mut trace = simulate::Trace::new(sampling);
+        for &Touch { file, context, page, process, access, .. } in self.uses() {
+            let range = PageRange { file, first: page.into(), pages: 1 };
+            trace.push(&Reference { process, context, range, access, sampling, weight });
+        }
+        trace
+    }
+
+    /// The touches, with a page's coming in and the fault that it came for taken as one.
+    fn uses(&self) -> impl Iterator<Item = &Touch> {
+        let mut unpaired = Map::default();
+        self.touches().filter(move |touch| {
+            let is_second = touch.access == Access::Mapped
+                && unpaired.insert(touch.hash(), touch.is_read_in) == Some(!touch.is_read_in);
+            if is_second {
+                unpaired.remove(&touch.hash());
+            }
+            !is_second
+        })
+    }
+
+    fn touches(&self) -> impl Iterator<Item = &Touch> {
+        self.chunks.iter().flat_map(|chunk| chunk.touches.iter()).chain(&self.tail)
+    }
+
+    fn distinct_pages(&self) -> usize {
+        let mut pages: Vec<u64> = self.hashes().collect();
+        pages.sort_unstable();
+        pages.dedup();
+        pages.len()
+    }
+
+    fn make_room(&mut self) {
+        let pages = self.distinct_pages();
+        let coarsest_input = std::mem::take(&mut self.coarsest_input);
+        if pages >= AMPLE_PAGES {
+            self.resample(self.sampling.coarser());
+        } else if pages < SCARCE_PAGES && self.sampling > coarsest_input {
+            self.sampling = self.sampling.finer();
+            self.chunks.clear();
+        } else {
+            self.chunks.drain(..self.chunks.len().div_ceil(4));
+        }
+    }
+
+    fn resample(&mut self, sampling: Sampling) {
+        self.sampling = sampling;
+        let is_kept = |touch: &Touch| sampling.keeps(touch.hash());
+        self.tail.retain(is_kept);
+        // Neighbours merge, so that the chunks stay few.
+        let merge = |pair: &[Chunk]| Chunk {
+            references_before: pair[0].references_before,
+            touches: pair
+                .iter()
+                .flat_map(|chunk| chunk.touches.iter().copied())
+                .filter(is_kept)
+                .collect(),
+        };
+        self.chunks = self.chunks.chunks(2).map(merge).collect();
+    }
+}

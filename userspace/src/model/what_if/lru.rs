@@ -1,0 +1,84 @@
+//! LRU's misses at every size from one pass, by stack distance (Mattson and others, 1970).
+
+use ampd_policies::Map;
+
+/// How far down the LRU stack each repeat was found.
+#[derive(Debug)]
+pub struct Distances {
+    /// The least cache size at which each repeat hits, ascending.
+    repeats: Vec<u32>,
+    pub distinct: u64,
+}
+
+impl Distances {
+    pub fn of(pages: &[u64]) -> Self {
+        // A Fenwick tree over time, which marks the latest reference to each page.
+        let mut latest = Fenwick(vec![0; pages.len() + 1]);
+        let mut last_seen = Map::default();
+        let mut repeats = Vec::new();
+        for (now, &page) in pages.iter().enumerate() {
+            if let Some(then) = last_seen.insert(page, now) {
+                repeats.push(last_seen.len() as u32 - latest.count_before(then));
+                latest.add(then, -1);
+            }
+            latest.add(now, 1);
+        }
+        repeats.sort_unstable();
+        Self { repeats, distinct: last_seen.len() as u64 }
+    }
+
+    pub fn misses(&self, size: u64) -> u64 {
+        let hits = self.repeats.partition_point(|&distance| u64::from(distance) <= size);
+        self.distinct + (self.repeats.len() - hits) as u64
+    }
+
+    /// The least size at which at most `tolerated` repeats miss.
+    pub fn size_for(&self, tolerated: usize) -> u64 {
+        self.repeats.iter().nth_back(tolerated).map_or(0, |&distance| distance.into())
+    }
+}
+
+struct Fenwick(Vec<u32>);
+
+impl Fenwick {
+    fn add(&mut self, position: usize, change: i32) {
+        let mut node = position + 1;
+        while let Some(sum) = self.0.get_mut(node) {
+            *sum = sum.wrapping_add_signed(change);
+            node += 1 << node.trailing_zeros();
+        }
+    }
+
+    fn count_before(&self, position: usize) -> u32 {
+        let nodes = std::iter::successors(Some(position), |&node| {
+            node.checked_sub(1).map(|less| node & less)
+        });
+        nodes.map(|node| self.0[node]).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::support::property_tests::seeded())]
+
+        #[test]
+        fn misses_are_those_of_a_plain_lru_cache(
+            pages in prop::collection::vec(0_u64..24, 0..200),
+            size in 0_usize..26,
+        ) {
+            let (mut cache, mut misses) = (Vec::new(), 0);
+            for &page in &pages {
+                misses += u64::from(!cache.contains(&page));
+                cache.retain(|&cached| cached != page);
+                cache.insert(0, page);
+                cache.truncate(size);
+            }
+            prop_assert_eq!(Distances::of(&pages).misses(size as u64), misses);
+        }
+    }
+}

@@ -1,0 +1,234 @@
+//! What more memory or another policy would buy, by simulating the profile's sampled references.
+//!
+//! The result depends on the snapshot alone. It is too slow to compute for every snapshot.
+
+mod lru;
+
+use ampd_policies::simulate::{self, PolicyName};
+
+use self::lru::Distances;
+use crate::events::{Memory, Probe};
+use crate::model::profile::Snapshot;
+use crate::support::text;
+use crate::support::units::PAGE_SIZE;
+
+/// Re-reading has ended when it adds less than this fraction to reading everything once.
+const TOLERANCE: u64 = 50;
+/// A sample of fewer distinct pages predicts nothing.
+const MIN_PAGES: u64 = 32;
+/// Readahead around a few pages of each library can come to this much.
+const NOTABLE_PAGES: u64 = 8192;
+const CURVE_STEPS: u64 = 20;
+
+/// The miss ratios of three policies in one amount of memory.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+pub struct Point {
+    /// The cache, and all else that counts against the limit.
+    pub memory_bytes: u64,
+    pub lru: f64,
+    pub auto: f64,
+    pub opt: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+pub struct WhatIf {
+    /// The memory at which LRU stops reading pages again; none if hardly any are referenced twice.
+    pub memory_to_end_rereading_bytes: Option<u64>,
+    /// Whether the disk was read again although all that ampd can see fits. No amount is then given.
+    #[serde(skip)]
+    is_unexplained: bool,
+    /// What counts against the limit besides the cache. Every amount of memory here includes it.
+    pub non_cache_bytes: u64,
+    pub at_limit: Option<Point>,
+    /// By ascending memory.
+    pub curve: Vec<Point>,
+}
+
+/// The curves, ready to draw.
+pub struct Curves {
+    /// What the points' sizes measure: `memory` or `cache`.
+    pub across: &'static str,
+    pub points: Vec<Point>,
+    /// Where the limit lies on that axis, if it is within the curves.
+    pub limit: Option<u64>,
+}
+
+impl WhatIf {
+    /// The prediction with its curve, unless too little has been sampled.
+    pub fn with_curve(snapshot: &Snapshot) -> Option<Self> {
+        let model = Model::new(snapshot)?;
+        let curve = model.curve_sizes().into_iter().map(|size| model.point(size)).collect();
+        Some(Self { curve, ..model.prediction() })
+    }
+
+    /// The prediction for the present limit alone, which takes a twentieth of the time.
+    pub fn brief(snapshot: &Snapshot) -> Option<Self> {
+        Model::new(snapshot).map(|model| model.prediction())
+    }
+
+    /// On a whole host, other memory can dwarf the target's cache. It is then taken off the axis.
+    pub fn curves(&self) -> Curves {
+        let end = self.curve.last().map_or(0, |point| point.memory_bytes);
+        let (across, origin) = match self.non_cache_bytes {
+            other if other > end / 4 * 3 => ("cache", other),
+            _ => ("memory", 0),
+        };
+        let moved = |point: &Point| Point {
+            memory_bytes: point.memory_bytes.saturating_sub(origin),
+            ..*point
+        };
+        let limit = self.at_limit.filter(|limit| limit.memory_bytes <= end);
+        Curves {
+            across,
+            points: self.curve.iter().map(moved).collect(),
+            limit: limit.map(|limit| moved(&limit).memory_bytes),
+        }
+    }
+
+    /// What more memory would buy, then what advice would, if either would.
+    pub fn sentences(&self) -> Vec<String> {
+        if self.is_unexplained {
+            return vec![
+                "Data is read again although all that ampd sees would fit, so the memory needed is \
+                 unknown. Another process may be using it, or the program may drop its own pages."
+                    .into(),
+            ];
+        }
+        let Some(needed) = self.memory_to_end_rereading_bytes else {
+            return vec![
+                "Hardly anything has been read twice, so more memory would not help.".into(),
+            ];
+        };
+        let size = text::bytes(needed);
+        let Some(now) = self.at_limit else {
+            return vec![format!("About {size} of cache would hold all that is read again.")];
+        };
+        let limit = text::bytes(now.memory_bytes);
+        if needed <= now.memory_bytes {
+            let cache = |memory: u64| text::bytes(memory.saturating_sub(self.non_cache_bytes));
+            let (needs, room) = (cache(needed), cache(now.memory_bytes));
+            return vec![format!(
+                "All that is read again fits: about {needs}, in room for {room}."
+            )];
+        }
+        let cut = |ratio: f64| 1.0 - ratio / now.lru;
+        let gain = match cut(now.auto) {
+            gain @ 0.03.. => format!("should read {} less than LRU", text::percent(gain)),
+            _ => "should make little difference".into(),
+        };
+        let best = text::percent(cut(now.opt));
+        let advice = format!("At this limit, advice {gain}; OPT would read {best} less.");
+        vec![
+            format!("About {size} of memory would end the re-reading; the limit is {limit}."),
+            advice,
+        ]
+    }
+}
+
+/// Sizes here count sampled pages.
+struct Model {
+    distances: Distances,
+    simulation: simulate::Trace,
+    /// Pages that take up the cache by staying mapped, and so have no repeats to show for it.
+    unseen: u64,
+    /// Whether the target has read from disk far more than the pages that it uses.
+    rereads: bool,
+    scale: u64,
+    references: u64,
+    memory: Option<Memory>,
+}
+
+impl Model {
+    fn new(snapshot: &Snapshot) -> Option<Self> {
+        let trace = snapshot.known(Probe::Reads, &snapshot.tables.trace)?;
+        let pages: Vec<u64> = trace.hashes().collect();
+        let distances = Distances::of(&pages);
+        let cached_reads = snapshot.tables.contexts.iter().filter(|it| it.tally.references > 0);
+        let (read, used) = cached_reads.fold((0, 0), |(read, used), context| {
+            (read + context.tally.pages_read, used + context.distinct_pages)
+        });
+        let used = used.max(distances.distinct * trace.scale());
+        (distances.distinct >= MIN_PAGES).then(|| Self {
+            unseen: trace.refaulting_pages().saturating_sub(Self::need_of(&distances)),
+            rereads: read > 2 * used.max(NOTABLE_PAGES),
+            // A hot page in or out of the sample distorts its length, but hardly its misses. So
+            // ratios are of the true count, as in SHARDS's adjusted curves.
+            references: trace.references().max(1),
+            simulation: trace.for_simulator(),
+            scale: trace.scale(),
+            memory: snapshot.busy_memory,
+            distances,
+        })
+    }
+
+    fn prediction(&self) -> WhatIf {
+        let at_limit = self.memory.map(|memory| Point {
+            memory_bytes: memory.limit,
+            ..self.point(self.size_in(memory.limit))
+        });
+        let needed = Some(self.needed_size()).filter(|&needed| needed + self.unseen > 0);
+        let needed = needed.map(|needed| self.memory_for(needed));
+        let is_unexplained =
+            self.rereads && needed.zip(at_limit).is_some_and(|(it, now)| it <= now.memory_bytes);
+        WhatIf {
+            memory_to_end_rereading_bytes: needed.filter(|_| !is_unexplained),
+            is_unexplained,
+            non_cache_bytes: self.overhead(),
+            at_limit,
+            curve: Vec::new(),
+        }
+    }
+
+    fn needed_size(&self) -> u64 {
+        Self::need_of(&self.distances)
+    }
+
+    fn need_of(distances: &Distances) -> u64 {
+        distances.size_for((distances.distinct / TOLERANCE) as usize)
+    }
+
+    /// Even steps to beyond the need, and both sides of it, where a loop has its cliff.
+    fn curve_sizes(&self) -> Vec<u64> {
+        let needed = self.needed_size();
+        let limit = self.memory.map(|memory| self.size_in(memory.limit));
+        let limit = limit.filter(|&limit| limit <= 4 * self.distances.distinct);
+        let largest =
+            if needed > 0 { needed } else { self.distances.distinct }.max(limit.unwrap_or(0));
+        let steps = (1..=CURVE_STEPS).map(|step| (largest * step * 5).div_ceil(CURVE_STEPS * 4));
+        let mut sizes: Vec<_> = steps
+            .chain([needed * 98 / 100, needed])
+            .chain(limit)
+            .filter(|&size| size > 0)
+            .collect();
+        sizes.sort_unstable();
+        sizes.dedup();
+        sizes
+    }
+
+    fn point(&self, size: u64) -> Point {
+        let ratio = |misses: u64| (misses as f64 / self.references as f64).min(1.0);
+        let lru = ratio(self.distances.misses(size) * self.scale);
+        let simulate = |policy| match size < self.distances.distinct {
+            true => ratio(self.simulation.misses(policy, size * self.scale)),
+            // Where nothing is evicted, no policy matters.
+            false => lru,
+        };
+        let [auto, opt] = [PolicyName::Auto, PolicyName::Opt].map(simulate);
+        Point { memory_bytes: self.memory_for(size), lru, auto, opt }
+    }
+
+    /// What counts against the limit besides the cache.
+    fn overhead(&self) -> u64 {
+        self.memory.map_or(0, |memory| memory.used.saturating_sub(memory.cached))
+    }
+
+    fn memory_for(&self, size: u64) -> u64 {
+        (size + self.unseen).saturating_mul(self.scale * PAGE_SIZE).saturating_add(self.overhead())
+    }
+
+    fn size_in(&self, memory: u64) -> u64 {
+        (memory.saturating_sub(self.overhead()) / (self.scale * PAGE_SIZE))
+            .saturating_sub(self.unseen)
+            .max(1)
+    }
+}

@@ -1,0 +1,21 @@
+//! What every group needs: text, units, output files and messages.
+
+pub mod output;
+pub mod proc_paths;
+#[cfg(test)]
+pub mod property_tests;
+pub mod sudo;
+pub mod text;
+pub mod units;
+pub mod usage;
+
+/// Prints a line for the user on standard error, which may have been closed.
+pub fn say(message: impl std::fmt::Display) {
+    use std::io::Write;
+    std::io::stderr().write_all(format!("ampd: {message}\n").as_bytes()).ok();
+}
+
+/// Prints an error and its causes on one line.
+pub fn complain(error: &anyhow::Error) {
+    say(format_args!("{error:#}"));
+}

@@ -1,0 +1,304 @@
+//! What the dashboard is showing, and what each key does to that.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ampd_policies::ContextId;
+use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
+
+use super::table::{Navigable, Table};
+use crate::model::profile::{ContextView, FileView, ProcessView, Snapshot};
+use crate::model::what_if::WhatIf;
+
+const PAGE_ROWS: isize = 10;
+const MAX_INPUT_BYTES: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    Quit,
+    Export(PathBuf),
+    Control(Control),
+}
+
+/// An order for the source of snapshots. Times are in seconds from the present one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Control {
+    Pause,
+    SetAdvice(bool),
+    /// Moves, and pauses.
+    Step(i64),
+    Seek(i64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Live { paused: bool },
+    Replay { playback: Playback, position: Duration, length: Option<Duration> },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Playback {
+    Playing,
+    Paused,
+    Seeking,
+    Ended,
+}
+
+impl Mode {
+    pub fn is_seeking(self) -> bool {
+        matches!(self, Self::Replay { playback: Playback::Seeking, .. })
+    }
+
+    pub fn is_paused(self) -> bool {
+        use Playback::{Ended, Paused};
+        matches!(self, Self::Live { paused: true } | Self::Replay { playback: Paused | Ended, .. })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tab {
+    Contexts,
+    Processes,
+    Files,
+    WhatIf,
+    Output,
+}
+
+/// A page that covers the tabs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Overlay {
+    Detail(ContextId),
+    Help,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Prompt {
+    Filter,
+    Export(String),
+}
+
+/// The state of the dashboard.
+pub struct App {
+    pub(super) snapshot: Arc<Snapshot>,
+    pub(super) mode: Mode,
+    pub(super) what_if: Option<WhatIf>,
+    /// The end of the command's output, if there is a command.
+    pub(super) output: Option<Vec<u8>>,
+    /// Shown until the next key.
+    pub(super) message: Option<String>,
+    pub(super) tab: Tab,
+    pub(super) overlay: Option<Overlay>,
+    pub(super) prompt: Option<Prompt>,
+    pub(super) filter: String,
+    pub(super) shows_minor: bool,
+    /// Lines down the present page; in the output, lines up from its end.
+    pub(super) scroll: usize,
+    pub(super) contexts: Table<Arc<ContextView>>,
+    pub(super) processes: Table<ProcessView>,
+    pub(super) files: Table<FileView>,
+}
+
+impl App {
+    pub fn new(has_command: bool) -> Self {
+        Self {
+            snapshot: Arc::default(),
+            mode: Mode::Live { paused: false },
+            what_if: None,
+            output: has_command.then(Vec::new),
+            message: None,
+            tab: Tab::Contexts,
+            overlay: None,
+            prompt: None,
+            filter: String::new(),
+            shows_minor: false,
+            scroll: 0,
+            contexts: Table::default(),
+            processes: Table::default(),
+            files: Table::default(),
+        }
+    }
+
+    pub fn show(&mut self, snapshot: Arc<Snapshot>) {
+        let is_new = !Arc::ptr_eq(&self.snapshot.tables, &snapshot.tables);
+        self.snapshot = snapshot;
+        if is_new {
+            self.arrange();
+        }
+    }
+
+    pub(super) fn tabs(&self) -> &'static [Tab] {
+        let all = &[Tab::Contexts, Tab::Processes, Tab::Files, Tab::WhatIf, Tab::Output];
+        &all[..all.len() - usize::from(self.output.is_none())]
+    }
+
+    pub(super) fn wants_curve(&self) -> bool {
+        self.tab == Tab::WhatIf
+    }
+
+    pub fn press(&mut self, key: KeyEvent) -> Option<Action> {
+        self.message = None;
+        if key.modifiers.contains(KeyModifiers::CONTROL) {
+            match (key.code, self.input()) {
+                (KeyCode::Char('c'), _) => return Some(Action::Quit),
+                (KeyCode::Char('u'), Some(input)) => input.clear(),
+                _ => {}
+            }
+            self.arrange();
+            return None;
+        }
+        if self.prompt.is_some() {
+            return self.type_in(key.code);
+        }
+        if let Some(control) = self.control_for(key.code) {
+            return Some(Action::Control(control));
+        }
+        match key.code {
+            KeyCode::Char('q') | KeyCode::F(10) => return Some(Action::Quit),
+            KeyCode::Char('e') => {
+                let name = format!(
+                    "ampd-{}.html",
+                    self.snapshot
+                        .capture
+                        .started_unix_seconds
+                        .saturating_add(self.snapshot.elapsed.as_secs())
+                );
+                self.prompt = Some(Prompt::Export(name));
+            }
+            KeyCode::Char('a') => self.message = Some("A recording takes no advice.".into()),
+            code => self.navigate(code),
+        }
+        None
+    }
+
+    fn control_for(&self, code: KeyCode) -> Option<Control> {
+        Some(match (code, self.mode) {
+            (KeyCode::Char(' ' | 'p'), _) => Control::Pause,
+            (KeyCode::Char('a'), Mode::Live { .. }) => {
+                Control::SetAdvice(!self.snapshot.health.advice_enabled)
+            }
+            (_, Mode::Live { .. }) => return None,
+            (KeyCode::Char(','), _) => Control::Step(-1),
+            (KeyCode::Char('.'), _) => Control::Step(1),
+            (KeyCode::Left, _) => Control::Seek(-10),
+            (KeyCode::Right, _) => Control::Seek(10),
+            (KeyCode::Char('['), _) => Control::Seek(i64::MIN),
+            (KeyCode::Char(']'), _) => Control::Seek(i64::MAX),
+            _ => return None,
+        })
+    }
+
+    fn navigate(&mut self, code: KeyCode) {
+        let tabs = self.tabs();
+        match code {
+            KeyCode::Up | KeyCode::Char('k') => self.move_by(-1),
+            KeyCode::Down | KeyCode::Char('j') => self.move_by(1),
+            KeyCode::PageUp => self.move_by(-PAGE_ROWS),
+            KeyCode::PageDown => self.move_by(PAGE_ROWS),
+            KeyCode::Home | KeyCode::Char('g') => self.move_by(-isize::MAX),
+            KeyCode::End | KeyCode::Char('G') => self.move_by(isize::MAX),
+            KeyCode::Tab => self.open_tab((self.tab as usize + 1) % tabs.len()),
+            KeyCode::BackTab => self.open_tab((self.tab as usize + tabs.len() - 1) % tabs.len()),
+            KeyCode::Char(digit @ '1'..='5') => self.open_tab(digit as usize - '1' as usize),
+            KeyCode::Esc | KeyCode::Enter | KeyCode::Backspace if self.overlay.is_some() => {
+                self.open(None)
+            }
+            KeyCode::Char('?' | 'h') | KeyCode::F(1) => {
+                self.open((self.overlay != Some(Overlay::Help)).then_some(Overlay::Help));
+            }
+            KeyCode::Enter if self.tab == Tab::Contexts => {
+                self.open(self.contexts.selected().map(|context| Overlay::Detail(context.id)));
+            }
+            _ => self.rearrange(code),
+        }
+    }
+
+    fn rearrange(&mut self, code: KeyCode) {
+        let Some(table) = self.table() else { return };
+        match code {
+            KeyCode::Char('s' | '>') => table.sort_by_next(1),
+            KeyCode::Char('S' | '<') => table.sort_by_next(-1),
+            KeyCode::Char('r') => table.reverse(),
+            KeyCode::Char('m') => self.shows_minor = !self.shows_minor,
+            KeyCode::Char('/') => self.prompt = Some(Prompt::Filter),
+            KeyCode::Esc => self.filter.clear(),
+            _ => return,
+        }
+        self.arrange();
+    }
+
+    fn type_in(&mut self, code: KeyCode) -> Option<Action> {
+        match (code, self.input()?) {
+            (KeyCode::Char(typed), input) if input.len() < MAX_INPUT_BYTES => input.push(typed),
+            (KeyCode::Backspace, input) => drop(input.pop()),
+            (KeyCode::Esc, input) => {
+                input.clear();
+                self.prompt = None;
+            }
+            (KeyCode::Enter, _) => {
+                if let Some(Prompt::Export(path)) = self.prompt.take() {
+                    return Some(Action::Export(path.into()));
+                }
+            }
+            _ => {}
+        }
+        self.arrange();
+        None
+    }
+
+    fn input(&mut self) -> Option<&mut String> {
+        match self.prompt.as_mut()? {
+            Prompt::Filter => Some(&mut self.filter),
+            Prompt::Export(path) => Some(path),
+        }
+    }
+
+    /// The table on screen, if one is.
+    fn table(&mut self) -> Option<&mut dyn Navigable> {
+        match (self.overlay, self.tab) {
+            (None, Tab::Contexts) => Some(&mut self.contexts),
+            (None, Tab::Processes) => Some(&mut self.processes),
+            (None, Tab::Files) => Some(&mut self.files),
+            _ => None,
+        }
+    }
+
+    fn move_by(&mut self, rows: isize) {
+        let from_end = self.overlay.is_none() && self.tab == Tab::Output;
+        match self.table() {
+            Some(table) => table.move_by(rows),
+            None => {
+                self.scroll = self.scroll.saturating_add_signed(if from_end { -rows } else { rows })
+            }
+        }
+    }
+
+    fn open_tab(&mut self, index: usize) {
+        if let Some(&tab) = self.tabs().get(index) {
+            self.tab = tab;
+            self.filter.clear();
+            self.open(None);
+            self.arrange();
+        }
+    }
+
+    fn open(&mut self, overlay: Option<Overlay>) {
+        (self.overlay, self.scroll) = (overlay, 0);
+    }
+
+    /// Filters and sorts the table of the present tab.
+    fn arrange(&mut self) {
+        let tables = &self.snapshot.tables;
+        match self.tab {
+            Tab::Contexts => {
+                let shows_all =
+                    self.shows_minor || !self.filter.is_empty() || tables.major_contexts == 0;
+                let rows = if shows_all { tables.contexts.len() } else { tables.major_contexts };
+                self.contexts.arrange(&tables.contexts, rows, &self.filter);
+            }
+            Tab::Processes => self.processes.arrange(&tables.processes, usize::MAX, &self.filter),
+            Tab::Files => self.files.arrange(&tables.files, usize::MAX, &self.filter),
+            Tab::WhatIf | Tab::Output => {}
+        }
+    }
+}

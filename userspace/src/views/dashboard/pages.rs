@@ -1,0 +1,145 @@
+//! The pages of text: what if, the command's output, help, and an empty capture.
+
+use ratatui::layout::Rect;
+use ratatui::style::{Color, Style, Stylize};
+use ratatui::symbols::Marker;
+use ratatui::text::Line;
+use ratatui::widgets::{Axis, Chart, Dataset, GraphType};
+
+use super::widgets::{DISK, SAVED, as_lines, field, headed};
+use crate::model::fix;
+use crate::model::profile::{Labels, Snapshot};
+use crate::model::what_if::{Curves, Point, WhatIf};
+use crate::support::text;
+use crate::views::report::prose;
+
+const MAX_FIXES: usize = 10;
+
+const KEYS: [(&str, &str); 13] = [
+    ("↑ ↓ PgUp PgDn", "move or scroll; also j k, Home End, g G"),
+    ("Enter, Esc", "open the detail of a context, and go back"),
+    ("Tab, 1-5", "change the view"),
+    ("s S, r", "sort by the next or previous column; reverse"),
+    ("/", "filter by function, file, command or pattern"),
+    ("m", "show or hide minor contexts"),
+    ("Space", "pause the screen; tracing goes on"),
+    ("a", "switch advice on or off"),
+    ("e", "export a report; its extension sets the format"),
+    (", .", "replay: step by a second"),
+    ("← →, [ ]", "replay: seek by ten seconds, or to either end"),
+    ("?", "this page"),
+    ("q", "quit"),
+];
+
+const TERMS: [(&str, &str); 5] = [
+    ("Context", "One call stack that reads, named by the frames that set it apart."),
+    ("REC", "Mean recency: 0 returns to its oldest page (a loop), 1 to its newest."),
+    ("REFS", "References: one is a touch of one page."),
+    ("SIZE", "The footprint: the pages that a context is using now."),
+    ("DISK", "What came from disk, readahead included."),
+];
+
+pub fn help(snapshot: &Snapshot, columns: u16) -> Vec<Line<'static>> {
+    let key = |&(keys, effect): &(&str, &'static str)| {
+        Line::from(vec![format!("{keys:15}").bold(), effect.into()])
+    };
+    let mut lines: Vec<_> = KEYS.iter().map(key).collect();
+    lines.push(Line::default());
+    lines.extend(TERMS.iter().flat_map(|(term, meaning)| field(term, meaning, columns)));
+    lines.push(Line::default());
+    lines.extend(
+        prose::facts(snapshot).iter().flat_map(|(heading, fact)| field(heading, fact, columns)),
+    );
+    lines.extend(prose::caveats(snapshot).iter().flat_map(|caveat| field("Note", caveat, columns)));
+    lines
+}
+
+pub fn nothing_read(columns: u16) -> Vec<Line<'static>> {
+    let reasons =
+        prose::WHY_NOTHING_READ.iter().flat_map(|reason| field("       -", reason, columns));
+    [Line::default(), format!("{} Likely reasons:", prose::NOTHING_READ).into()]
+        .into_iter()
+        .chain(reasons)
+        .collect()
+}
+
+/// The command's output as a terminal would leave it, less the colours.
+pub fn output(tail: &[u8]) -> Vec<Line<'static>> {
+    let lines = tail.strip_suffix(b"\n").unwrap_or(tail).split(|&byte| byte == b'\n');
+    let shown = lines.map(|line| {
+        let last_drawn = line.rsplit(|&byte| byte == b'\r').find(|part| !part.is_empty());
+        let text = text::decode(last_drawn.unwrap_or_default()).replace('\t', "    ");
+        let mut parts = text.split("\x1b[");
+        let start = parts.next().into_iter();
+        let rest = parts.map(|part| {
+            part.split_once(|end| ('@'..='~').contains(&end)).map_or("", |(_, rest)| rest)
+        });
+        text::safe(start.chain(rest).collect::<String>()).into()
+    });
+    shown.collect()
+}
+
+pub fn what_if(
+    snapshot: &Snapshot,
+    labels: &Labels,
+    what_if: Option<&WhatIf>,
+    area: Rect,
+) -> Vec<Line<'static>> {
+    let Some(what_if) = what_if else {
+        return vec![Line::default(), "Too little has been sampled for a prediction.".into()];
+    };
+    // The first sentence is above the tabs already.
+    let sentences = what_if.sentences().into_iter().skip(1);
+    let mut lines: Vec<Line> = sentences
+        .flat_map(|sentence| text::wrap(&sentence, area.width.into()))
+        .map(Line::from)
+        .collect();
+    let rows = area.height.saturating_sub(lines.len() as u16 + 1).clamp(8, 20);
+    lines.extend(curves(&what_if.curves(), area.width, rows));
+    let fixes = snapshot
+        .major_contexts()
+        .iter()
+        .filter_map(|context| Some((context, fix(snapshot, context)?)));
+    for (context, fix) in fixes.take(MAX_FIXES) {
+        lines.push(Line::default());
+        lines.extend(headed("Fix", [labels.of(context).bold().into()]));
+        lines.extend(field("", &fix, area.width));
+    }
+    lines
+}
+
+/// A legend, and a chart of this many rows.
+fn curves(curves: &Curves, columns: u16, rows: u16) -> Vec<Line<'static>> {
+    let Some(end) = curves.points.last().map(|point| point.memory_bytes) else {
+        return vec!["Simulating…".into()];
+    };
+    let points = |ratio: fn(&Point) -> f64| -> Vec<_> {
+        curves.points.iter().map(|point| (point.memory_bytes as f64, ratio(point))).collect()
+    };
+    let mark = curves.limit.iter().flat_map(|&limit| [(limit as f64, 0.0), (limit as f64, 1.0)]);
+    // Each has a marker of its own, for terminals without colour.
+    let series = [
+        ("limit", '│', Color::Reset, mark.collect()),
+        ("OPT", '·', Color::Reset, points(|point| point.opt)),
+        ("auto", '+', SAVED, points(|point| point.auto)),
+        ("LRU", '•', DISK, points(|point| point.lru)),
+    ];
+    let datasets = series.iter().map(|(_, marker, colour, points)| {
+        Dataset::default()
+            .graph_type(GraphType::Line)
+            .marker(Marker::Custom(*marker))
+            .fg(*colour)
+            .data(points)
+    });
+    let axis = |end: f64, labels: [String; 3]| {
+        Axis::default().bounds([0.0, end]).labels(labels).style(Style::new().dim())
+    };
+    let chart = Chart::new(datasets.collect())
+        .x_axis(axis(end as f64, [0, end / 2, end].map(text::bytes)))
+        .y_axis(axis(1.0, [0.0, 0.5, 1.0].map(text::percent)));
+    let keys = series.iter().rev().filter(|(.., points)| !points.is_empty());
+    let keys = keys.map(|(name, marker, colour, _)| format!("   {marker} {name}").fg(*colour));
+    let legend =
+        [format!("Miss ratio against {}", curves.across).bold()].into_iter().chain(keys).collect();
+    [vec![legend], as_lines(chart, columns, rows)].concat()
+}

@@ -1,0 +1,182 @@
+//! Lays out a frame.
+
+use ratatui::Frame;
+use ratatui::layout::{Constraint, Layout, Rect};
+use ratatui::style::{Style, Stylize};
+use ratatui::text::{Line, Span, Text};
+
+use super::app::{App, Mode, Overlay, Prompt, Tab};
+use super::widgets::ACCENT;
+use super::{detail, header, pages};
+use crate::model::profile::Labels;
+use crate::support::text;
+use crate::views::report::prose;
+
+/// The preview of a context is left out where the table would leave it less than this.
+const MIN_PREVIEW_ROWS: u16 = 7;
+const MAX_PREVIEW_ROWS: u16 = 16;
+const OUTPUT_PANE_ROWS: u16 = 3;
+
+impl App {
+    /// Draws the whole screen.
+    pub fn draw(&mut self, frame: &mut Frame) {
+        let snapshot = std::sync::Arc::clone(&self.snapshot);
+        let labels = Labels::new(&snapshot);
+        let message =
+            self.message.as_deref().map(|message| text::wrap(message, frame.area().width.into()));
+        let footer =
+            message.map_or_else(|| self.footer().into(), |lines| Text::from_iter(lines).bold());
+        let rows = [
+            Constraint::Length(1),
+            Constraint::Fill(1),
+            Constraint::Length(footer.height() as u16),
+        ];
+        let [title, body, bottom] = Layout::vertical(rows).areas(frame.area());
+        header::draw_title(self, frame, title);
+        frame.render_widget(footer, bottom);
+
+        let page = match self.overlay {
+            None => return self.draw_tabs(frame, body, &labels),
+            Some(Overlay::Help) => pages::help(&snapshot, body.width),
+            Some(Overlay::Detail(id)) => {
+                match snapshot.tables.contexts.iter().find(|context| context.id == id) {
+                    Some(context) => detail::page(&snapshot, &labels, context, body),
+                    None => vec!["This context is not in the profile at this time.".into()],
+                }
+            }
+        };
+        self.draw_page(frame, body, page);
+    }
+
+    fn draw_tabs(&mut self, frame: &mut Frame, area: Rect, labels: &Labels) {
+        let snapshot = std::sync::Arc::clone(&self.snapshot);
+        let mut top = header::meters(&snapshot, area.width);
+        let finding =
+            self.what_if.as_ref().and_then(|what_if| what_if.sentences().into_iter().next());
+        top.push(finding.unwrap_or_default().bold().into());
+        top.extend(
+            prose::caveats(&snapshot)
+                .last()
+                .map(|caveat| text::fit(caveat, area.width.into()).magenta().into()),
+        );
+        top.push(self.tab_bar(area.width));
+
+        let output = self.output.as_deref().filter(|output| !output.is_empty()).map(pages::output);
+        let pane = output.as_ref().filter(|_| self.tab != Tab::Output);
+        let pane_rows = pane.map_or(0, |lines| lines.len().min(OUTPUT_PANE_ROWS.into()) as u16 + 1);
+        let rows = [
+            Constraint::Length(top.len() as u16),
+            Constraint::Fill(1),
+            Constraint::Length(pane_rows),
+        ];
+        let [header, body, bottom] = Layout::vertical(rows).areas(area);
+        frame.render_widget(Text::from(top), header);
+        if let Some(lines) = pane {
+            let rule = format!("{:─<1$}", "─ Output ", area.width.into()).dim().into();
+            let last = lines[lines.len() + 1 - usize::from(pane_rows)..].iter().cloned();
+            frame.render_widget(Text::from_iter([rule].into_iter().chain(last)), bottom);
+        }
+
+        match self.tab {
+            Tab::Output => {
+                let lines = output.unwrap_or_default();
+                let hidden = lines.len().saturating_sub(body.height.into());
+                self.scroll = self.scroll.min(hidden);
+                frame.render_widget(
+                    Text::from_iter(lines.into_iter().skip(hidden - self.scroll)),
+                    body,
+                );
+            }
+            Tab::Processes => self.processes.draw(frame, body, &snapshot, labels),
+            _ if snapshot.tables.contexts.is_empty() => {
+                self.draw_page(frame, body, pages::nothing_read(body.width))
+            }
+            Tab::Contexts => self.draw_contexts(frame, body, labels),
+            Tab::Files => self.files.draw(frame, body, &snapshot, labels),
+            Tab::WhatIf => self.draw_page(
+                frame,
+                body,
+                pages::what_if(&snapshot, labels, self.what_if.as_ref(), body),
+            ),
+        }
+    }
+
+    fn draw_contexts(&mut self, frame: &mut Frame, area: Rect, labels: &Labels) {
+        let wanted = u16::try_from(self.contexts.len() + 2).unwrap_or(u16::MAX);
+        let spare = area.height.saturating_sub(wanted.min((area.height / 2).max(8)));
+        let preview_rows = if spare < MIN_PREVIEW_ROWS { 0 } else { spare.min(MAX_PREVIEW_ROWS) };
+        let [table, preview] =
+            Layout::vertical([Constraint::Fill(1), Constraint::Length(preview_rows)]).areas(area);
+        self.contexts.draw(frame, table, &self.snapshot, labels);
+        if let Some(context) = self.contexts.selected().filter(|_| preview_rows > 0) {
+            detail::draw_preview(&self.snapshot, labels, context, frame, preview);
+        }
+    }
+
+    fn draw_page(&mut self, frame: &mut Frame, area: Rect, lines: Vec<Line>) {
+        let hidden = lines.len().saturating_sub(area.height.into());
+        self.scroll = self.scroll.min(hidden);
+        frame.render_widget(Text::from_iter(lines.into_iter().skip(self.scroll)), area);
+        if self.scroll < hidden {
+            let corner = frame.area().rows().next_back().unwrap_or_default();
+            frame.render_widget(Line::from(" ↓ more ".reversed()).right_aligned(), corner);
+        }
+    }
+
+    fn tab_bar(&self, columns: u16) -> Line<'static> {
+        const NAMES: [&str; 5] = ["Contexts", "Processes", "Files", "What if", "Output"];
+        let tab = |&tab: &Tab| {
+            let style =
+                if tab == self.tab { Style::new().fg(ACCENT).reversed() } else { Style::new() };
+            Span::styled(format!(" {} {} ", tab as usize + 1, NAMES[tab as usize]), style)
+        };
+        let mut line: Line = self.tabs().iter().map(tab).collect();
+        let tables = &self.snapshot.tables;
+        let (shown, listed, left_out) = match self.tab {
+            Tab::Contexts => (self.contexts.len(), tables.contexts.len(), tables.contexts_left_out),
+            Tab::Processes => {
+                (self.processes.len(), tables.processes.len(), tables.processes_left_out)
+            }
+            Tab::Files => (self.files.len(), tables.files.len(), tables.files_left_out),
+            Tab::WhatIf | Tab::Output => return line,
+        };
+        let hint = match self.filter.as_str() {
+            "" if shown < listed => " (m: all)".into(),
+            "" => String::new(),
+            filter => format!(" /{}", text::safe(filter)),
+        };
+        let count = format!("{shown} of {}{hint}", listed as u64 + left_out.rows);
+        let room = usize::from(columns).saturating_sub(line.width());
+        line.push_span(format!("{:>room$}", text::fit(&count, room)).dim());
+        line
+    }
+
+    fn footer(&self) -> Line<'static> {
+        let prompt = |title: &'static str, input: &str| {
+            Line::from(vec![
+                title.bold(),
+                text::fit_end(&text::safe(input), 60).into(),
+                " ".reversed(),
+            ])
+        };
+        match &self.prompt {
+            Some(Prompt::Filter) => return prompt("Filter: ", &self.filter),
+            Some(Prompt::Export(path)) => return prompt("Export to: ", path),
+            None => {}
+        }
+        let view: &[_] = match (self.overlay, self.tab) {
+            (Some(_), _) => &[("Esc", "back")],
+            (None, Tab::Contexts) => &[("Enter", "detail"), ("s", "sort"), ("/", "filter")],
+            (None, Tab::Processes | Tab::Files) => &[("s", "sort"), ("/", "filter")],
+            (None, Tab::WhatIf | Tab::Output) => &[],
+        };
+        let source = match self.mode {
+            Mode::Live { .. } => ("a", "advice"),
+            Mode::Replay { .. } => ("←→", "seek"),
+        };
+        let always = [("Space", "pause"), source, ("e", "export"), ("?", "help"), ("q", "quit")];
+        let keys = view.iter().chain(&always);
+        keys.flat_map(|&(key, effect)| [key.fg(ACCENT).bold(), format!(" {effect}  ").into()])
+            .collect()
+    }
+}

@@ -1,0 +1,186 @@
+//! A table that sorts, filters and scrolls, and formats only the rows on screen.
+
+use std::sync::Arc;
+
+use ratatui::Frame;
+use ratatui::layout::{Constraint, Rect};
+use ratatui::style::{Style, Stylize};
+use ratatui::text::{Line, Span};
+use ratatui::widgets;
+
+use super::filter::Filter;
+use crate::model::profile::{Labels, Snapshot};
+
+pub trait Row: Sized + 'static {
+    /// The first has the width that the others leave.
+    const COLUMNS: &[Column<Self>];
+
+    /// Lets the selection follow a row as it moves.
+    fn id(&self) -> u64;
+    fn matches(&self, filter: &mut Filter) -> bool;
+}
+
+pub struct Column<R> {
+    pub title: &'static str,
+    pub width: u16,
+    /// It is left out on a screen narrower than this.
+    pub from_width: u16,
+    pub is_number: bool,
+    pub cell: fn(&R, &Cells) -> Span<'static>,
+    /// Sorting puts the greatest first.
+    pub key: Option<fn(&R) -> f64>,
+}
+
+/// What a cell may draw on.
+pub struct Cells<'a> {
+    pub snapshot: &'a Snapshot,
+    pub labels: &'a Labels<'a>,
+    pub width: usize,
+}
+
+/// What keys do to any table.
+pub trait Navigable {
+    fn move_by(&mut self, rows: isize);
+    /// Sorts by the next or previous column that is on screen.
+    fn sort_by_next(&mut self, step: isize);
+    fn reverse(&mut self);
+}
+
+pub struct Table<R> {
+    rows: Arc<[R]>,
+    /// Indexes of the rows that pass the filter, as sorted.
+    order: Vec<usize>,
+    /// None keeps the snapshot's order, which is by disk reads.
+    sorted_by: Option<usize>,
+    reversed: bool,
+    selected: usize,
+    top: usize,
+    screen_width: u16,
+}
+
+impl<R> Default for Table<R> {
+    fn default() -> Self {
+        Self {
+            rows: Arc::default(),
+            order: Vec::new(),
+            sorted_by: None,
+            reversed: false,
+            selected: 0,
+            top: 0,
+            screen_width: 0,
+        }
+    }
+}
+
+impl<R: Row> Table<R> {
+    /// Takes those of the first `most` rows that match. A selection at the top stays there.
+    pub fn arrange(&mut self, rows: &Arc<[R]>, most: usize, filter: &str) {
+        let followed = self.selected().filter(|_| self.selected > 0).map(R::id);
+        self.rows = Arc::clone(rows);
+        self.order = (0..rows.len().min(most)).collect();
+        if let Some(mut filter) = Filter::new(filter) {
+            self.order.retain(|&index| rows[index].matches(&mut filter));
+        }
+        if let Some(key) = self.sorted_by.and_then(|column| R::COLUMNS[column].key) {
+            let keys: Vec<f64> = rows.iter().take(most).map(key).collect();
+            self.order.sort_by(|&a, &b| keys[b].total_cmp(&keys[a]));
+        }
+        if self.reversed {
+            self.order.reverse();
+        }
+        let found =
+            followed.and_then(|id| self.order.iter().position(|&index| rows[index].id() == id));
+        self.selected = found.unwrap_or(0);
+    }
+
+    pub fn len(&self) -> usize {
+        self.order.len()
+    }
+
+    pub fn selected(&self) -> Option<&R> {
+        self.order.get(self.selected).map(|&index| &self.rows[index])
+    }
+
+    pub fn draw(&mut self, frame: &mut Frame, area: Rect, snapshot: &Snapshot, labels: &Labels) {
+        self.screen_width = area.width;
+        let height = usize::from(area.height.saturating_sub(1)).max(1);
+        self.top = self.top.min(self.len().saturating_sub(height));
+        self.top = self.top.clamp(self.selected.saturating_sub(height - 1), self.selected);
+
+        let columns: Vec<_> = self.columns().collect();
+        let fixed: u16 = columns.iter().skip(1).map(|(_, column)| column.width + 1).sum();
+        let width = |index, column: &Column<R>| {
+            if index == 0 { area.width.saturating_sub(fixed) } else { column.width }
+        };
+        let aligned = |column: &Column<R>, line: Line<'static>| {
+            if column.is_number { line.right_aligned() } else { line }
+        };
+
+        let headings = columns.iter().map(|&(index, column)| aligned(column, self.heading(index)));
+        let rows =
+            self.order.iter().enumerate().skip(self.top).take(height).map(|(place, &row)| {
+                let is_selected = place == self.selected;
+                let cells = columns.iter().map(|&(index, column)| {
+                    let cells = Cells { snapshot, labels, width: width(index, column).into() };
+                    let cell = (column.cell)(&self.rows[row], &cells);
+                    // Reversed colours would make a patchwork of the bar.
+                    aligned(
+                        column,
+                        if is_selected { cell.style(Style::new()) } else { cell }.into(),
+                    )
+                });
+                widgets::Row::new(cells).style(if is_selected {
+                    Style::new().reversed()
+                } else {
+                    Style::new()
+                })
+            });
+        let widths =
+            columns.iter().map(|&(index, column)| Constraint::Length(width(index, column)));
+        frame.render_widget(
+            widgets::Table::new(rows, widths).header(widgets::Row::new(headings).bold()),
+            area,
+        );
+    }
+
+    fn columns(&self) -> impl Iterator<Item = (usize, &'static Column<R>)> {
+        R::COLUMNS.iter().enumerate().filter(|(_, column)| column.from_width <= self.screen_width)
+    }
+
+    fn sorted_column(&self) -> usize {
+        let by_disk_reads =
+            || R::COLUMNS.iter().position(|column| column.title == super::columns::DISK);
+        self.sorted_by.or_else(by_disk_reads).unwrap_or(0)
+    }
+
+    fn heading(&self, index: usize) -> Line<'static> {
+        let title = R::COLUMNS[index].title;
+        if index != self.sorted_column() {
+            return title.into();
+        }
+        format!("{title}{}", if self.reversed { '▲' } else { '▼' }).underlined().into()
+    }
+}
+
+impl<R: Row> Navigable for Table<R> {
+    fn move_by(&mut self, rows: isize) {
+        self.selected = self.selected.saturating_add_signed(rows).min(self.len().saturating_sub(1));
+    }
+
+    fn sort_by_next(&mut self, step: isize) {
+        let sortable: Vec<_> = self
+            .columns()
+            .filter(|(_, column)| column.key.is_some())
+            .map(|(index, _)| index)
+            .collect();
+        let place = sortable.iter().position(|&index| index == self.sorted_column()).unwrap_or(0);
+        let next = (place + sortable.len()).saturating_add_signed(step).checked_rem(sortable.len());
+        self.sorted_by = next.map(|next| sortable[next]);
+        self.selected = 0;
+    }
+
+    fn reverse(&mut self) {
+        self.reversed = !self.reversed;
+        self.selected = 0;
+    }
+}

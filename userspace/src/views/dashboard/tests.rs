@@ -1,0 +1,160 @@
+use std::fs::File;
+use std::time::Duration;
+
+use ratatui::Terminal;
+use ratatui::backend::TestBackend;
+use ratatui::crossterm::event::KeyCode;
+
+use super::app::{Action, Playback};
+use super::*;
+use crate::events::recording::Recorder;
+use crate::events::{Event, Probe};
+use crate::model::profile::fixtures::*;
+use crate::model::what_if::{Point, WhatIf};
+use crate::support::text;
+
+fn app_of(events: Vec<Event>) -> App {
+    let mut app = App::new(false);
+    app.show(Arc::new(snapshot_of(events)));
+    // Fixed, so that the screens do not move with every change to the advisor.
+    let point = |mebibytes: u64, lru, opt| Point {
+        memory_bytes: mebibytes << 20,
+        lru,
+        auto: f64::min(opt + 0.1, lru),
+        opt,
+    };
+    let curve = vec![
+        point(4, 1.0, 0.95),
+        point(24, 0.95, 0.45),
+        point(37, 0.9, 0.2),
+        point(38, 0.17, 0.17),
+        point(48, 0.17, 0.17),
+    ];
+    app.what_if = Some(WhatIf {
+        memory_to_end_rereading_bytes: Some(38 << 20),
+        non_cache_bytes: 2 << 20,
+        at_limit: Some(curve[1]),
+        curve,
+    });
+    app
+}
+
+fn screen(app: &mut App, columns: u16, rows: u16) -> String {
+    let mut terminal = Terminal::new(TestBackend::new(columns, rows)).unwrap();
+    terminal.draw(|frame| app.draw(frame)).unwrap();
+    let lines = terminal.backend().buffer().content.chunks(columns.max(1).into());
+    let line = |cells: &[ratatui::buffer::Cell]| {
+        cells.iter().map(|cell| cell.symbol()).collect::<String>()
+    };
+    lines.map(|cells| line(cells).trim_end().to_owned() + "\n").collect()
+}
+
+/// Presses keys, with `\n` for Enter and `\x1b` for Escape, and returns the last action.
+fn press(app: &mut App, keys: &str) -> Option<Action> {
+    let code = |key| match key {
+        '\n' => KeyCode::Enter,
+        '\x1b' => KeyCode::Esc,
+        key => KeyCode::Char(key),
+    };
+    keys.chars().fold(None, |_, key| app.press(code(key).into()))
+}
+
+const VIEWS: [(&str, &str); 7] = [
+    ("contexts", "1"),
+    ("processes", "2"),
+    ("files", "3"),
+    ("what_if", "4"),
+    ("detail", "1\n"),
+    ("detail_end", "1\nG"),
+    ("help", "?"),
+];
+
+#[test]
+fn each_view_at_80_by_24() {
+    let mut app = app_of(scans_and_lookups());
+    for (name, keys) in VIEWS {
+        press(&mut app, keys);
+        insta::assert_snapshot!(name, screen(&mut app, 80, 24));
+    }
+    press(&mut app, "1");
+    insta::assert_snapshot!("wide", screen(&mut app, 132, 30));
+    insta::assert_snapshot!("empty", screen(&mut App::new(false), 80, 24));
+}
+
+#[test]
+fn no_size_or_name_breaks_a_view() {
+    let mut app = app_of(hostile_names());
+    app.output = Some(HOSTILE.to_vec());
+    for keys in VIEWS.map(|(_, keys)| keys).into_iter().chain(["5"]) {
+        press(&mut app, keys);
+        for (columns, rows) in [(0, 0), (1, 1), (7, 40), (30, 3), (45, 16), (80, 24), (300, 90)] {
+            let screen = screen(&mut app, columns, rows);
+            assert!(!screen.contains(|character| character != '\n' && text::is_unsafe(character)));
+        }
+    }
+    press(&mut app, "3");
+    assert!(screen(&mut app, 200, 24).contains(&text::safe(HOSTILE)));
+}
+
+#[test]
+fn keys_sort_filter_and_reveal_minor_contexts() {
+    let mut app = app_of(scans_and_lookups());
+    screen(&mut app, 80, 24);
+    let mut after = |keys| {
+        press(&mut app, keys);
+        (app.contexts.len(), app.contexts.selected().map(|context| context.id.0))
+    };
+    assert_eq!(after(""), (2, Some(SCAN.0)));
+    assert_eq!(after("ss"), (2, Some(LOOKUP.0)), "the highest recency");
+    assert_eq!(after("r"), (2, Some(SCAN.0)));
+    assert_eq!(after("/STORE.conf\n"), (1, Some(1)));
+    assert_eq!(after("\x1b/q"), (2, Some(SCAN.0)), "run_query; a typed q does not quit");
+    assert_eq!(after("\x1bm").0, 3);
+}
+
+#[test]
+fn keys_become_actions() {
+    let mut app = app_of(scans_and_lookups());
+    assert_eq!(press(&mut app, "a"), Some(Action::Control(Control::SetAdvice(false))));
+    assert_eq!(press(&mut app, "e\n"), Some(Action::Export("ampd-1800000012.html".into())));
+    assert_eq!(press(&mut app, "e\x1b."), None);
+    assert_eq!(press(&mut app, "q"), Some(Action::Quit));
+}
+
+#[test]
+fn unknown_disk_reads_are_not_shown_as_none() {
+    assert!(screen(&mut app_of(without(Probe::Insertions)), 80, 24).contains("Disk     unknown"));
+}
+
+#[test]
+fn the_output_pane_shows_text_as_a_terminal_would_leave_it() {
+    let lines = pages::output(b"10%\r99%\r\n\x1b[1;31mred\x1b[0m\ttext\x07\n");
+    assert_eq!(
+        lines.iter().map(ToString::to_string).collect::<Vec<_>>(),
+        ["99%", r"red    text\x07"]
+    );
+}
+
+#[test]
+fn seeking_either_way_gives_the_profile_of_that_time() {
+    let (events, file) = (scans_and_lookups(), tempfile::NamedTempFile::new().unwrap());
+    let mut recorder = Recorder::start(File::create(file.path()).unwrap(), None).unwrap();
+    events.iter().for_each(|event| recorder.record(event));
+    assert_eq!(recorder.finish().events_lost, 0);
+
+    let mut player = Player::open(file.path()).unwrap();
+    let mut after = |control| {
+        player.control(control);
+        (std::iter::repeat_with(|| player.poll()).flatten().next().unwrap().totals, player.mode())
+    };
+    let until = |second| {
+        let is_early = |event: &Event| !matches!(event, Event::Clock(time) if *time > Duration::from_secs(second));
+        snapshot_of(events.iter().cloned().take_while(is_early)).totals
+    };
+    assert_eq!(after(Control::Step(5)).0, until(5));
+    assert_eq!(after(Control::Step(-1)).0, until(4));
+    let (totals, mode) = after(Control::Seek(i64::MAX));
+    assert_eq!(totals, until(u64::MAX));
+    assert!(matches!(mode, Mode::Replay { playback: Playback::Ended, .. }));
+    assert_eq!(after(Control::Seek(i64::MIN)).0, until(0));
+}

@@ -1,0 +1,163 @@
+//! `--metrics`: a Prometheus endpoint on a thread of its own, so that no client can stall capture.
+
+mod series;
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use http_body_util::Full;
+use hyper::body::Bytes;
+use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use tokio::sync::watch;
+
+use crate::model::profile::Snapshot;
+use crate::support::text;
+
+/// One more connection closes the oldest, so idle clients cannot lock a scraper out.
+const MAX_CONNECTIONS: usize = 16;
+const CONNECTION_TIME: Duration = Duration::from_secs(10);
+const MAX_REQUEST_BYTES: usize = 16 << 10;
+const TEXT_FORMAT: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+/// A port that is ours, and not yet answering.
+#[derive(Debug)]
+pub struct Server {
+    listener: TcpListener,
+    address: SocketAddr,
+    with_paths: bool,
+}
+
+impl Server {
+    /// Listens on `HOST:PORT`, or on loopback if given a port alone.
+    pub fn bind(address: &str, with_paths: bool) -> Result<Self> {
+        let bound = match address.strip_prefix(':').unwrap_or(address).parse::<u16>() {
+            Ok(port) => TcpListener::bind((Ipv4Addr::LOCALHOST, port)),
+            Err(_) => TcpListener::bind(address),
+        };
+        let listener = bound.map_err(|error| {
+            let why = match error.kind() {
+                ErrorKind::AddrInUse => "the port is in use; choose another, or stop its user",
+                ErrorKind::PermissionDenied => "the port is privileged; choose one above 1023",
+                ErrorKind::AddrNotAvailable => "this machine has no such address; try 127.0.0.1",
+                _ => "not an address; give a port or HOST:PORT, such as 127.0.0.1:9464",
+            };
+            anyhow!("cannot serve metrics on {}: {why}", text::safe(address))
+        })?;
+        listener.set_nonblocking(true)?;
+        Ok(Self { address: listener.local_addr()?, listener, with_paths })
+    }
+
+    /// Where it listens, with the port that the kernel chose if it was given 0.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Answers from the latest snapshot until the program ends.
+    pub fn serve(self, snapshots: watch::Receiver<Arc<Snapshot>>) -> Result<()> {
+        let start = || {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            let listener = {
+                let _runtime = runtime.enter();
+                tokio::net::TcpListener::from_std(self.listener)?
+            };
+            let thread = std::thread::Builder::new().name("metrics".into());
+            thread.spawn(move || runtime.block_on(accept(listener, snapshots, self.with_paths)))
+        };
+        start().map(drop).context("cannot start the metrics server")
+    }
+}
+
+async fn accept(
+    listener: tokio::net::TcpListener,
+    snapshots: watch::Receiver<Arc<Snapshot>>,
+    with_paths: bool,
+) {
+    let mut connections = VecDeque::<tokio::task::JoinHandle<_>>::new();
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            // Out of descriptors, most likely. Trying again at once would spin.
+            tokio::time::sleep(Duration::from_millis(200)).await;
+            continue;
+        };
+        connections.retain(|connection| !connection.is_finished());
+        if connections.len() == MAX_CONNECTIONS {
+            connections.pop_front().inspect(|oldest| oldest.abort());
+        }
+        let snapshots = snapshots.clone();
+        let service = service_fn(move |request| {
+            // The borrow is a lock that the publisher needs, so it ends here.
+            let snapshot = Arc::clone(&snapshots.borrow());
+            std::future::ready(Ok::<_, Infallible>(answer(&request, snapshot, with_paths)))
+        });
+        let connection = http1::Builder::new()
+            .keep_alive(false)
+            .half_close(true)
+            .max_buf_size(MAX_REQUEST_BYTES)
+            .serve_connection(TokioIo::new(stream), service);
+        connections.push_back(tokio::spawn(tokio::time::timeout(CONNECTION_TIME, connection)));
+        // Lets it be answered before a burst of others can push it out.
+        tokio::task::yield_now().await;
+    }
+}
+
+fn answer<B>(
+    request: &Request<B>,
+    snapshot: Arc<Snapshot>,
+    with_paths: bool,
+) -> Response<Full<Bytes>> {
+    let (status, body) = match (request.method(), request.uri().path()) {
+        (&Method::GET | &Method::HEAD, "/metrics") => match series::encode(snapshot, with_paths) {
+            Ok(text) => (StatusCode::OK, text),
+            Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
+        },
+        (_, "/metrics") => (StatusCode::METHOD_NOT_ALLOWED, "Use GET.\n".into()),
+        _ => (StatusCode::NOT_FOUND, "The metrics are at /metrics.\n".into()),
+    };
+    let mut response = Response::new(Full::from(body));
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(TEXT_FORMAT));
+    response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+    response
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::net::TcpStream;
+
+    use super::*;
+
+    #[test]
+    fn a_bare_port_means_loopback_and_a_busy_one_is_refused() {
+        let first = Server::bind("0", false).unwrap();
+        assert!(first.address().ip().is_loopback());
+        let error = Server::bind(&first.address().to_string(), false).unwrap_err();
+        assert!(error.to_string().contains("in use"), "{error}");
+        let error = Server::bind("99999", false).unwrap_err();
+        assert!(error.to_string().contains("HOST:PORT"), "{error}");
+    }
+
+    #[test]
+    fn silent_clients_do_not_keep_a_scraper_out() {
+        let server = Server::bind("0", false).unwrap();
+        let address = server.address();
+        let (_publisher, snapshots) = watch::channel(Arc::default());
+        server.serve(snapshots).unwrap();
+        let connect = || TcpStream::connect(address).unwrap();
+        let _silent: Vec<_> = (0..3 * MAX_CONNECTIONS).map(|_| connect()).collect();
+
+        let (mut scraper, mut reply) = (connect(), String::new());
+        scraper.write_all(b"GET /metrics HTTP/1.1\r\nHost: test\r\n\r\n").unwrap();
+        scraper.read_to_string(&mut reply).unwrap();
+        assert!(reply.contains("\nampd_references_total 0"), "{reply}");
+    }
+}

@@ -1,0 +1,180 @@
+//! The series. `docs/metrics.md` lists them. A count that is unknown has no series.
+
+use std::fmt;
+use std::sync::Arc;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder};
+use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
+use prometheus_client::registry::Registry;
+
+use crate::events::ProbeState;
+use crate::model::profile::{ContextView, Labels, Snapshot};
+use crate::support::text;
+use crate::support::units::PAGE_SIZE;
+use crate::views::report::name_of;
+
+/// Only the costliest contexts have series of their own.
+const MAX_CONTEXTS: usize = 20;
+const MAX_LABEL_COLUMNS: usize = 120;
+
+type LabelSet = Vec<(&'static str, String)>;
+
+/// The snapshot in Prometheus's text format.
+pub fn encode(snapshot: Arc<Snapshot>, with_paths: bool) -> Result<String, fmt::Error> {
+    let mut registry = Registry::with_prefix("ampd");
+    registry.register_collector(Box::new(Series { snapshot, with_paths }));
+    let mut text = String::new();
+    prometheus_client::encoding::text::encode_registry(&mut text, &registry)?;
+    // The library writes OpenMetrics, which describes a counter without its suffix.
+    let counters =
+        text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"));
+    Ok(counters.fold(text.clone(), |text, name| {
+        ["HELP", "TYPE"].iter().fold(text, |text, tag| {
+            text.replace(&format!("\n# {tag} {name} "), &format!("\n# {tag} {name}_total "))
+        })
+    }))
+}
+
+#[derive(Debug)]
+struct Series {
+    snapshot: Arc<Snapshot>,
+    with_paths: bool,
+}
+
+impl Collector for Series {
+    fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
+        let mut out = Families(encoder);
+        // A gauge comes first, so that a newline precedes the description of every counter.
+        let version = vec![("version", env!("CARGO_PKG_VERSION").into())];
+        out.family(Gauge, "build_info", "The version of ampd.", [(version, Some(1.0))])?;
+        self.totals(&mut out)?;
+        self.health(&mut out)?;
+        self.contexts(&mut out)
+    }
+}
+
+impl Series {
+    #[rustfmt::skip]
+    fn totals(&self, out: &mut Families) -> fmt::Result {
+        let Snapshot { totals, memory, .. } = &*self.snapshot;
+        let counts = self.snapshot.counts(totals.tally);
+        let saved = totals.pages_saved as f64 * PAGE_SIZE as f64;
+        out.singles(&[
+            (Counter, "references", "Page references by the target.", counts.references.map(number)),
+            (Counter, "disk_read_bytes", "Read from disk, readahead included.", counts.pages_read.map(bytes)),
+            (Counter, "dropped_bytes", "Dropped from the cache on advice.", Some(bytes(totals.pages_dropped))),
+            (Counter, "regretted_bytes", "Dropped on advice, and read again while LRU would have held it.", Some(bytes(totals.pages_regretted))),
+            (Counter, "prefetched_bytes", "Prefetched on advice.", Some(bytes(totals.pages_prefetched))),
+            (Gauge, "estimated_saved_bytes", "Disk reads saved by advice so far; it falls when advice loses.", Some(saved)),
+            (Gauge, "memory_limit_bytes", "The memory that the target may use.", memory.map(|memory| number(memory.limit))),
+            (Gauge, "memory_used_bytes", "The memory that counts against the limit.", memory.map(|memory| number(memory.used))),
+            (Gauge, "memory_cached_bytes", "The page cache within the memory used.", memory.map(|memory| number(memory.cached))),
+            (Gauge, "page_size_bytes", "The size of the page that a reference touches.", Some(bytes(1))),
+        ])
+    }
+
+    #[rustfmt::skip]
+    fn health(&self, out: &mut Families) -> fmt::Result {
+        let health = &self.snapshot.health;
+        out.singles(&[
+            (Gauge, "advice_enabled", "1 if advice is on.", Some(health.advice_enabled.into())),
+            (Gauge, "sampling_ratio", "The share of pages sampled at busy call sites.", Some(1.0 / number(health.sampling.scale()))),
+            (Gauge, "overloaded", "1 if lost events have lowered the sampling ratio.", Some(health.overloaded.into())),
+            (Counter, "events_lost", "Events that did not fit in the ring buffer.", Some(number(health.events_lost))),
+            (Counter, "cpu_seconds", "The processor time of ampd.", Some(health.cpu.as_secs_f64())),
+            (Gauge, "resident_memory_bytes", "The resident memory of ampd.", Some(number(health.resident_bytes))),
+            (Gauge, "kernel_map_bytes", "The memory of the kernel maps of ampd.", Some(number(health.kernel_map_bytes))),
+            (Counter, "stacks_recognised", "Stacks recognised in the probe.", Some(number(health.stacks_recognised))),
+            (Counter, "stacks_unwound", "Stacks copied out and unwound.", Some(number(health.stacks_unwound))),
+        ])?;
+        let failed = health.stacks_failed.iter().map(|&(why, count)| (vec![("reason", name_of(why))], Some(number(count))));
+        out.family(Counter, "stacks_failed", "Stacks that could not be unwound whole.", failed)?;
+        let probes = self.snapshot.capture.probes.iter().map(|status| {
+            (vec![("probe", name_of(status.probe))], Some((status.state == ProbeState::Working).into()))
+        });
+        out.family(Gauge, "probe_up", "1 if the probe is working.", probes)
+    }
+
+    fn contexts(&self, out: &mut Families) -> fmt::Result {
+        let snapshot = &self.snapshot;
+        let contexts = || snapshot.major_contexts().iter().take(MAX_CONTEXTS);
+        let id = |context: &ContextView| vec![("context", context.hex_id())];
+        let mut each = |kind, name, help, value: &dyn Fn(&ContextView) -> Option<f64>| {
+            out.family(kind, name, help, contexts().map(|context| (id(context), value(context))))
+        };
+        each(Counter, "context_references", "Page references by a context.", &|context| {
+            snapshot.counts(context.tally).references.map(number)
+        })?;
+        each(Counter, "context_disk_read_bytes", "Read from disk by a context.", &|context| {
+            // Reads pass from a context that hints to their users, and a counter must not fall.
+            snapshot
+                .counts(context.tally)
+                .pages_read
+                .filter(|_| context.pages_hinted == 0)
+                .map(bytes)
+        })?;
+        each(Gauge, "context_footprint_bytes", "What a context is using now.", &|context| {
+            snapshot.footprint(context).map(bytes)
+        })?;
+
+        let labels = Labels::new(snapshot);
+        let infos = contexts().map(|context| {
+            let mut set = id(context);
+            set.push(("frames", label_value(&labels.of(context))));
+            set.push(("pattern", context.pattern.name().into()));
+            set.push(("policy", label_value(&text::safe(context.policy().unwrap_or("none")))));
+            let file = context.files.first().filter(|_| self.with_paths);
+            set.extend(file.map(|file| ("path", label_value(&text::safe(file.name())))));
+            (set, Some(1.0))
+        });
+        out.family(Gauge, "context_info", "The frames, pattern and policy of a context.", infos)
+    }
+}
+
+struct Families<'a>(DescriptorEncoder<'a>);
+
+impl Families<'_> {
+    fn singles(&mut self, rows: &[(MetricType, &str, &str, Option<f64>)]) -> fmt::Result {
+        for &(kind, name, help, value) in rows {
+            if let Some(value) = value {
+                sample(&mut self.0.encode_descriptor(name, help, None, kind)?, kind, value)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn family(
+        &mut self,
+        kind: MetricType,
+        name: &str,
+        help: &str,
+        series: impl IntoIterator<Item = (LabelSet, Option<f64>)>,
+    ) -> fmt::Result {
+        let mut family = self.0.encode_descriptor(name, help, None, kind)?;
+        let mut known = series.into_iter().filter_map(|(labels, value)| Some((labels, value?)));
+        known.try_for_each(|(labels, value)| {
+            sample(&mut family.encode_family(&labels)?, kind, value)
+        })
+    }
+}
+
+fn sample(encoder: &mut MetricEncoder, kind: MetricType, value: f64) -> fmt::Result {
+    match kind {
+        Counter => encoder.encode_counter::<LabelSet, _, f64>(&value, None),
+        _ => encoder.encode_gauge(&value),
+    }
+}
+
+/// The library does not escape label values. Safe text has no newline.
+fn label_value(safe: &str) -> String {
+    text::fit(safe, MAX_LABEL_COLUMNS).replace('\\', r"\\").replace('"', r#"\""#)
+}
+
+fn number(count: u64) -> f64 {
+    count as f64
+}
+
+fn bytes(pages: u64) -> f64 {
+    pages as f64 * PAGE_SIZE as f64
+}

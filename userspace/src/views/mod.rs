@@ -1,0 +1,5 @@
+//! From snapshots to people: the dashboard, reports and metrics.
+
+pub mod dashboard;
+pub mod metrics;
+pub mod report;

@@ -1,0 +1,171 @@
+//! The HTML report: one file that loads nothing else, in at most 5 MiB.
+
+mod chart;
+mod flame;
+
+use std::io::Write;
+use std::time::{Duration, UNIX_EPOCH};
+
+use anyhow::Result;
+use minijinja::{Environment, UndefinedBehavior, Value, context};
+
+use super::prose;
+use crate::model::fix;
+use crate::model::profile::{
+    ContextView, Counts, FileView, Labels, Snapshot, frame_name, frame_source,
+};
+use crate::model::what_if::WhatIf;
+use crate::support::text;
+
+const MAX_CONTEXTS: usize = 300;
+const MAX_CONTEXT_BYTES: usize = 3 << 20;
+const MAX_ROWS: usize = 50;
+const MAX_FILES_OF_CONTEXT: usize = 8;
+const MAX_NAME_COLUMNS: usize = 300;
+
+pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
+    let mut templates = Environment::new();
+    templates.set_undefined_behavior(UndefinedBehavior::Strict);
+    templates.set_trim_blocks(true);
+    templates.set_lstrip_blocks(true);
+    // Names that end in `.html` have every value escaped.
+    templates.add_template("parts.html", include_str!("parts.html"))?;
+    templates.add_template("context.html", include_str!("context.html"))?;
+    templates.add_template("page.html", include_str!("page.html"))?;
+
+    let what_if = WhatIf::with_curve(snapshot);
+    let curves = what_if.as_ref().map(WhatIf::curves);
+    let (contexts, shown) = contexts(snapshot, &templates)?;
+    let tables = &snapshot.tables;
+    let page = context! {
+        style => include_str!("page.css"),
+        script => include_str!("page.js"),
+        target => name(&snapshot.capture.target),
+        nothing_read => snapshot.totals.tally.is_zero().then_some((prose::NOTHING_READ, prose::WHY_NOTHING_READ)),
+        tiles => tiles(snapshot),
+        caveats => prose::caveats(snapshot).iter().map(|caveat| text::fit(caveat, 1000)).collect::<Value>(),
+        costliest => snapshot.major_contexts().first().map(|context| prose::costliest(snapshot, context)),
+        sentences => what_if.as_ref().map(WhatIf::sentences).unwrap_or_default(),
+        across => curves.as_ref().map(|curves| curves.across),
+        curves => curves.as_ref().and_then(chart::curves),
+        timeline => chart::timeline(snapshot),
+        was_advised => snapshot.totals.pages_saved != 0,
+        contexts,
+        contexts_left_out => prose::contexts_left_out(snapshot, shown),
+        flame => flame::flame(snapshot)?,
+        processes => tables.processes.iter().take(MAX_ROWS).map(|process| context! {
+            pid => process.id.0,
+            command => name(&process.command),
+            pattern => process.pattern.name(),
+            policy => process.policy(),
+            counts => counts(snapshot.counts(process.tally)),
+        }).collect::<Value>(),
+        processes_left_out => prose::processes_left_out(snapshot, MAX_ROWS),
+        files => files(snapshot, &tables.files, MAX_ROWS),
+        files_left_out => prose::files_left_out(snapshot, MAX_ROWS),
+        facts => facts(snapshot),
+    };
+    Ok(out.write_all(templates.get_template("page.html")?.render(page)?.as_bytes())?)
+}
+
+/// The rows of the table, and how many there was room for.
+fn contexts(snapshot: &Snapshot, templates: &Environment) -> Result<(String, usize)> {
+    let (template, labels) = (templates.get_template("context.html")?, Labels::new(snapshot));
+    let (mut html, mut shown) = (String::new(), 0);
+    for context in snapshot.tables.contexts.iter().take(MAX_CONTEXTS) {
+        let row = template.render(context! {
+            label => name(labels.of(context)),
+            prefetch => prose::own_prefetch(snapshot, &labels, context).map(name),
+            is_first => shown == 0,
+            is_minor => shown >= snapshot.tables.major_contexts.max(1),
+            ..context_values(snapshot, context)
+        })?;
+        if html.len() + row.len() > MAX_CONTEXT_BYTES {
+            break;
+        }
+        html += &row;
+        shown += 1;
+    }
+    Ok((html, shown))
+}
+
+fn context_values(snapshot: &Snapshot, context: &ContextView) -> Value {
+    let plot = context.plot.layout();
+    let tallest = context.histogram.into_iter().fold(0.0, f32::max);
+    let frames = context
+        .stack
+        .frames
+        .iter()
+        .map(|frame| (name(frame_name(frame)), frame.inlined, name(frame_source(frame))));
+    context! {
+        id => context.hex_id(),
+        command => name(&context.command),
+        pattern => context.pattern.name(),
+        recency => context.recency.map_or(cell(None, text::count), |mean| Value::from_serialize((mean, format!("{mean:.2}")))),
+        counts => counts(snapshot.counts_of(context)),
+        footprint => cell(snapshot.footprint(context), text::pages),
+        policy => name(context.policy().unwrap_or("none")),
+        verdict => prose::verdict(context),
+        advice => name(prose::advice(snapshot, context)),
+        fix => fix(snapshot, context),
+        plot_title => plot.as_ref().map(prose::plot_title),
+        plot => plot.as_ref().map(chart::accesses),
+        histogram => (tallest > 0.0).then(|| context.histogram.map(|bucket| (bucket / tallest * 100.0) as u8)),
+        frames => frames.collect::<Vec<_>>(),
+        incomplete => prose::incomplete_stack(context),
+        files => files(snapshot, &context.files, MAX_FILES_OF_CONTEXT),
+        more_files => context.files.len() > MAX_FILES_OF_CONTEXT,
+    }
+}
+
+fn files(snapshot: &Snapshot, files: &[FileView], most: usize) -> Value {
+    let row = |file: &FileView| {
+        context! {
+            path => text::fit_end(&text::safe(file.name()), MAX_NAME_COLUMNS),
+            counts => counts(snapshot.counts(file.tally)),
+        }
+    };
+    files.iter().take(most).map(row).collect()
+}
+
+fn counts(counts: Counts) -> Value {
+    let hits = counts.hit_ratio.map_or((-1.0, "–".into()), |ratio| (ratio, text::percent(ratio)));
+    context! {
+        read => cell(counts.pages_read, text::pages),
+        references => cell(counts.references, text::count),
+        hits,
+    }
+}
+
+/// A number to sort by, and its text.
+fn cell(count: Option<u64>, show: fn(u64) -> String) -> Value {
+    Value::from_serialize((count.map_or(-1, i128::from), text::or_unknown(count, show)))
+}
+
+fn tiles(snapshot: &Snapshot) -> Vec<(&'static str, String)> {
+    let counts = snapshot.counts(snapshot.totals.tally);
+    let mut tiles = vec![
+        ("read from disk", text::or_unknown(counts.pages_read, text::pages)),
+        ("page references", text::or_unknown(counts.references, text::count)),
+        ("hit ratio", text::or_unknown(counts.hit_ratio, text::percent)),
+    ];
+    tiles.extend(snapshot.busy_memory.map(|memory| ("memory limit", text::bytes(memory.limit))));
+    if snapshot.totals.pages_saved != 0 {
+        tiles.push(("saved (estimate)", prose::signed_pages(snapshot.totals.pages_saved)));
+    }
+    tiles.push(("traced", text::seconds(snapshot.elapsed.as_secs_f64())));
+    tiles
+}
+
+fn facts(snapshot: &Snapshot) -> Vec<(&'static str, String)> {
+    // The formatter refuses years past 9999.
+    let started = Duration::from_secs(snapshot.capture.started_unix_seconds.min(1 << 37));
+    let mut facts =
+        vec![("Started", humantime::format_rfc3339_seconds(UNIX_EPOCH + started).to_string())];
+    facts.extend(prose::facts(snapshot).into_iter().map(|(heading, fact)| (heading, name(fact))));
+    facts
+}
+
+fn name(name: impl AsRef<[u8]>) -> String {
+    text::fit(&text::safe(name), MAX_NAME_COLUMNS)
+}

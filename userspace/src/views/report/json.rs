@@ -1,0 +1,212 @@
+//! The JSON report. `docs/report.schema.json` describes it.
+
+use std::io::{self, Write};
+
+use serde::{Serialize, Serializer};
+use serde_json::{Map, Value, json};
+
+use super::prose;
+use crate::events::{AdviceStatus, Frame, Probe};
+use crate::model::profile::{ContextView, FileView, Labels, LeftOut, ProcessView, Snapshot};
+use crate::model::what_if::WhatIf;
+use crate::support::text;
+use crate::support::units::PAGE_SIZE;
+
+const SCHEMA: u32 = 1;
+
+/// The contexts are made one at a time, as all of them together could take many megabytes.
+#[derive(Serialize)]
+struct Report<'a> {
+    schema: u32,
+    page_size: u64,
+    #[serde(flatten)]
+    overview: Value,
+    #[serde(serialize_with = "contexts")]
+    contexts: &'a Snapshot,
+    processes: Vec<Value>,
+    files: Vec<Value>,
+}
+
+pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
+    let report = Report {
+        schema: SCHEMA,
+        page_size: PAGE_SIZE,
+        overview: overview(snapshot),
+        contexts: snapshot,
+        processes: snapshot.tables.processes.iter().map(|row| process(snapshot, row)).collect(),
+        files: snapshot.tables.files.iter().map(|row| file(snapshot, row)).collect(),
+    };
+    serde_json::to_writer_pretty(EscapeControls(out), &report)?;
+    writeln!(out)
+}
+
+fn overview(snapshot: &Snapshot) -> Value {
+    let Snapshot { capture, totals, tables, .. } = snapshot;
+    let counts = snapshot.counts(totals.tally);
+    json!({
+        "capture": {
+            "target": text::decode(&capture.target),
+            "kernel": capture.kernel,
+            "started_unix_seconds": capture.started_unix_seconds,
+            "seconds": snapshot.elapsed.as_secs_f64(),
+        },
+        "totals": {
+            "references": counts.references,
+            "faults": snapshot.known(Probe::Faults, totals.faults),
+            "writes": snapshot.known(Probe::Writes, totals.tally.writes),
+            "pages_read": counts.pages_read,
+            "hit_ratio": counts.hit_ratio,
+            "events_lost": snapshot.health.events_lost,
+            "pages_dropped": totals.pages_dropped,
+            "pages_regretted": totals.pages_regretted,
+            "pages_prefetched": totals.pages_prefetched,
+            "estimated_pages_saved": totals.pages_saved,
+        },
+        "memory": snapshot.busy_memory.map(|memory| json!({
+            "source": memory.source,
+            "limit_bytes": memory.limit,
+            "used_bytes": memory.used,
+            "cached_bytes": memory.cached,
+        })),
+        "health": health(snapshot),
+        "what_if": WhatIf::with_curve(snapshot),
+        "probes": capture.probes,
+        "notes": notes(snapshot),
+        "left_out": {
+            "contexts": left_out(snapshot, tables.contexts_left_out),
+            "processes": left_out(snapshot, tables.processes_left_out),
+            "files": left_out(snapshot, tables.files_left_out),
+        },
+    })
+}
+
+fn notes(snapshot: &Snapshot) -> Vec<&str> {
+    let why_empty = [prose::NOTHING_READ].into_iter().chain(prose::WHY_NOTHING_READ);
+    let why_empty = why_empty.filter(|_| snapshot.totals.tally.is_zero());
+    why_empty.chain(snapshot.notes.iter().map(AsRef::as_ref)).collect()
+}
+
+fn health(snapshot: &Snapshot) -> Value {
+    let health = &snapshot.health;
+    let failed = health.stacks_failed.iter();
+    let failed: Map<_, _> =
+        failed.map(|&(why, count)| (super::name_of(why), count.into())).collect();
+    json!({
+        "sampling_rate": 1.0 / health.sampling.scale() as f64,
+        "overloaded": health.overloaded,
+        "advice_enabled": health.advice_enabled,
+        "cpu_seconds": health.cpu.as_secs_f64(),
+        "resident_bytes": health.resident_bytes,
+        "kernel_map_bytes": health.kernel_map_bytes,
+        "stacks_recognised": health.stacks_recognised,
+        "stacks_unwound": health.stacks_unwound,
+        "stacks_failed": failed,
+    })
+}
+
+fn contexts<S: Serializer>(snapshot: &&Snapshot, serializer: S) -> Result<S::Ok, S::Error> {
+    let labels = Labels::new(snapshot);
+    serializer
+        .collect_seq(snapshot.tables.contexts.iter().map(|row| context(snapshot, &labels, row)))
+}
+
+fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Value {
+    let counts = snapshot.counts_of(context);
+    json!({
+        "id": context.hex_id(),
+        "label": labels.of(context),
+        "command": text::decode(&context.command),
+        "pattern": context.pattern,
+        "recency": context.recency,
+        "references": counts.references,
+        "faults": snapshot.known(Probe::Faults, context.faults),
+        "writes": snapshot.known(Probe::Writes, context.tally.writes),
+        "distinct_pages": snapshot.known(Probe::Reads, context.distinct_pages),
+        "footprint_pages": snapshot.footprint(context),
+        "pages_read": counts.pages_read,
+        "hit_ratio": counts.hit_ratio,
+        "counts_are_lower_bounds": context.is_mapped(),
+        "pages_hinted": context.pages_hinted,
+        "prefetched_by": context.prefetched_by.iter().map(|(id, pages)| {
+            json!({ "id": format!("{:016x}", id.0), "pages": pages })
+        }).collect::<Value>(),
+        "stack_complete": context.stack.is_complete(),
+        "stack_failure": context.stack.failure,
+        "stack": context.stack.frames.iter().map(|row| frame(row)).collect::<Value>(),
+        "files": context.files.iter().map(|row| file(snapshot, row)).collect::<Value>(),
+        "fix": crate::model::fix(snapshot, context),
+        "advice": advice(context, &context.advice.clone().unwrap_or_default()),
+    })
+}
+
+fn advice(context: &ContextView, advice: &AdviceStatus) -> Value {
+    json!({
+        "policy": context.policy().unwrap_or("none"),
+        "reason": advice.reason,
+        "pages_dropped": advice.pages_dropped,
+        "pages_regretted": advice.pages_regretted,
+        "pages_prefetched": advice.pages_prefetched,
+        "prefetches_used": advice.prefetches_used,
+        "prefetches_wasted": advice.prefetches_wasted,
+        "estimated_pages_saved": advice.pages_saved,
+    })
+}
+
+fn frame(frame: &Frame) -> Value {
+    json!({
+        "module": text::decode(&frame.module),
+        "offset": frame.offset,
+        "symbol": frame.symbol,
+        "file": frame.file.as_deref().map(text::decode),
+        "line": frame.line,
+        "inlined": frame.inlined,
+    })
+}
+
+fn process(snapshot: &Snapshot, process: &ProcessView) -> Value {
+    let counts = snapshot.counts(process.tally);
+    json!({
+        "pid": process.id,
+        "command": text::decode(&process.command),
+        "pattern": process.pattern,
+        "policy": process.policy(),
+        "references": counts.references,
+        "pages_read": counts.pages_read,
+        "exited": process.exited,
+    })
+}
+
+fn file(snapshot: &Snapshot, file: &FileView) -> Value {
+    let counts = snapshot.counts(file.tally);
+    json!({
+        "path": text::decode(file.name()),
+        "references": counts.references,
+        "pages_read": counts.pages_read,
+    })
+}
+
+fn left_out(snapshot: &Snapshot, left_out: LeftOut) -> Value {
+    let counts = snapshot.counts(left_out.tally);
+    json!({ "rows": left_out.rows, "references": counts.references, "pages_read": counts.pages_read })
+}
+
+/// Escapes the controls that JSON allows in a string but a terminal would obey. The serialiser
+/// writes whole characters at a time, and has already escaped those below a space.
+struct EscapeControls<'a>(&'a mut dyn Write);
+
+impl Write for EscapeControls<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let is_control = |character| character > ' ' && text::is_unsafe(character);
+        let mut rest = str::from_utf8(bytes).map_err(io::Error::other)?;
+        while let Some((at, control)) = rest.char_indices().find(|&(_, found)| is_control(found)) {
+            write!(self.0, "{}\\u{:04x}", &rest[..at], u32::from(control))?;
+            rest = &rest[at + control.len_utf8()..];
+        }
+        self.0.write_all(rest.as_bytes())?;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}

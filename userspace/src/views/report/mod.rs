@@ -1,0 +1,87 @@
+//! Reports: one snapshot in each format.
+
+mod csv;
+mod destinations;
+mod folded;
+mod html;
+mod json;
+mod plain;
+mod pprof;
+pub mod prose;
+#[cfg(test)]
+mod tests;
+
+use std::io::{BufWriter, Write};
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+
+pub use self::destinations::Destination;
+pub use self::plain::{status_line, summary};
+use crate::model::profile::Snapshot;
+use crate::support::text;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    Json,
+    Csv,
+    #[value(alias = "txt")]
+    Text,
+    #[value(alias = "htm")]
+    Html,
+    Folded,
+    #[value(alias = "pb.gz")]
+    Pprof,
+}
+
+impl Format {
+    const EXTENSIONS: [(&str, Self); 8] = [
+        (".json", Self::Json),
+        (".csv", Self::Csv),
+        (".txt", Self::Text),
+        (".html", Self::Html),
+        (".folded", Self::Folded),
+        (".pb.gz", Self::Pprof),
+        (".pprof", Self::Pprof),
+        (".htm", Self::Html),
+    ];
+
+    fn extension(self) -> &'static str {
+        let known = Self::EXTENSIONS.iter().find(|&&(_, format)| format == self);
+        known.map_or("", |(extension, _)| extension)
+    }
+
+    /// The format that a file's extension names, in any letter case.
+    pub fn from_path(path: &Path) -> Result<Self> {
+        let name = path.as_os_str().as_encoded_bytes();
+        let lower = name.to_ascii_lowercase();
+        let known =
+            Self::EXTENSIONS.iter().find(|(extension, _)| lower.ends_with(extension.as_bytes()));
+        known.map(|&(_, format)| format).ok_or_else(|| {
+            let known = Self::EXTENSIONS.map(|(extension, _)| extension).join(" ");
+            anyhow!(
+                "cannot tell the format of {}: end its name in one of {known}",
+                text::safe(name)
+            )
+        })
+    }
+}
+
+pub fn write(format: Format, snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
+    let mut out = BufWriter::new(out);
+    match format {
+        Format::Json => json::write(snapshot, &mut out)?,
+        Format::Csv => csv::write(snapshot, &mut out)?,
+        Format::Html => html::write(snapshot, &mut out)?,
+        Format::Folded => folded::write(snapshot, &mut out)?,
+        Format::Pprof => pprof::write(snapshot, &mut out)?,
+        Format::Text => plain::write(snapshot, &mut out)?,
+    }
+    Ok(out.flush()?)
+}
+
+/// The name that a variant has in JSON.
+pub fn name_of(variant: impl serde::Serialize) -> String {
+    let value = serde_json::to_value(variant).unwrap_or_default();
+    value.as_str().unwrap_or_default().to_owned()
+}

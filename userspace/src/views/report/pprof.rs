@@ -1,0 +1,284 @@
+//! A gzipped pprof profile: one sample for each context, labelled with its pattern.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use ampd_policies::Map;
+use flate2::Compression;
+use flate2::write::GzEncoder;
+use prost::Message;
+
+use crate::events::Frame;
+use crate::model::profile::{ContextView, Snapshot, Tally, frame_name};
+use crate::support::text;
+use crate::support::units::PAGE_SIZE;
+
+/// Each binary gets a range of addresses this large, so that offsets in two cannot be confused.
+const MAPPING_BYTES: u64 = 1 << 40;
+
+pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
+    let mut builder = Builder::default();
+    builder.string("");
+    let known = snapshot.counts(Tally::default());
+    let types = [
+        known.references.and(Some(("references", "count"))),
+        known.pages_read.and(Some(("disk_reads", "bytes"))),
+    ];
+    for (kind, unit) in types.into_iter().flatten() {
+        let sample_type = ValueType { kind: builder.string(kind), unit: builder.string(unit) };
+        builder.profile.sample_types.push(sample_type);
+    }
+    // pprof takes the first mapping for the program.
+    if let Some(program) = main_binary(snapshot) {
+        builder.mapping(&text::safe(program));
+    }
+    for context in snapshot.tables.contexts.iter() {
+        builder.sample(snapshot, context);
+    }
+    let tally = snapshot.tables.contexts_left_out.tally;
+    if !tally.is_zero() {
+        let locations = vec![builder.placeholder("[left out]")];
+        builder.profile.samples.push(Sample {
+            locations,
+            values: values(snapshot, tally),
+            labels: Vec::new(),
+        });
+    }
+    builder.profile.time_nanos =
+        snapshot.capture.started_unix_seconds.saturating_mul(1_000_000_000);
+    builder.profile.duration_nanos = snapshot.elapsed.as_nanos() as u64;
+
+    let mut gzip = GzEncoder::new(out, Compression::default());
+    gzip.write_all(&builder.profile.encode_to_vec())?;
+    gzip.finish().map(drop)
+}
+
+/// The outermost binary that is not a library, in the costliest context that has one.
+fn main_binary(snapshot: &Snapshot) -> Option<&[u8]> {
+    let is_library = |name: &[u8]| name.split(|&byte| byte == b'.').skip(1).any(|it| it == b"so");
+    let frames = snapshot.tables.contexts.iter().flat_map(|it| it.stack.frames.iter().rev());
+    // Code that is in no file has a name such as `[jit]`.
+    let mut files = frames.map(|frame| &*frame.module).filter(|module| module.contains(&b'/'));
+    files.find(|path| !is_library(text::base_name(path)))
+}
+
+fn values(snapshot: &Snapshot, tally: Tally) -> Vec<u64> {
+    let counts = snapshot.counts(tally);
+    let bytes = counts.pages_read.map(|pages| pages.saturating_mul(PAGE_SIZE));
+    counts.references.into_iter().chain(bytes).collect()
+}
+
+/// A profile, and the numbers that it has given to things so far.
+#[derive(Default)]
+struct Builder {
+    profile: Profile,
+    strings: Map<String, u64>,
+    mappings: Map<u64, u64>,
+    functions: Map<(u64, u64), u64>,
+    locations: Map<(u64, u64, Vec<Line>), u64>,
+}
+
+impl Builder {
+    fn sample(&mut self, snapshot: &Snapshot, context: &ContextView) {
+        // A location is a real frame with the functions that were inlined into it.
+        let frames = context.stack.frames.split_inclusive(|frame| !frame.inlined);
+        let mut locations: Vec<_> = frames.map(|frames| self.call_site(frames)).collect();
+        if !context.stack.is_complete() {
+            locations.push(self.placeholder("[incomplete]"));
+        }
+        let labels = [
+            ("pattern", context.pattern.name().into()),
+            ("context", context.hex_id()),
+            ("command", text::safe(&context.command)),
+        ];
+        let labels =
+            labels.map(|(key, text)| Label { key: self.string(key), text: self.string(&text) });
+        let values = values(snapshot, context.tally);
+        self.profile.samples.push(Sample { locations, values, labels: labels.into() });
+    }
+
+    fn call_site(&mut self, frames: &[Arc<Frame>]) -> u64 {
+        let lines = frames.iter().map(|frame| {
+            let file = frame.file.as_ref().map(text::safe).unwrap_or_default();
+            Line {
+                function: self.function(&frame_name(frame), &file),
+                line: frame.line.unwrap_or(0).into(),
+            }
+        });
+        let lines = lines.collect();
+        let mapping = self.mapping(&text::safe(&frames[0].module));
+        self.location(mapping, mapping * MAPPING_BYTES + frames[0].offset % MAPPING_BYTES, lines)
+    }
+
+    fn placeholder(&mut self, name: &str) -> u64 {
+        let line = Line { function: self.function(name, ""), line: 0 };
+        self.location(0, 0, vec![line])
+    }
+
+    fn location(&mut self, mapping: u64, address: u64, lines: Vec<Line>) -> u64 {
+        *self.locations.entry((mapping, address, lines.clone())).or_insert_with(|| {
+            push(&mut self.profile.locations, |id| Location { id, mapping, address, lines })
+        })
+    }
+
+    fn function(&mut self, name: &str, file: &str) -> u64 {
+        let (name, file) = (self.string(name), self.string(file));
+        let add = || push(&mut self.profile.functions, |id| Function { id, name, file });
+        *self.functions.entry((name, file)).or_insert_with(add)
+    }
+
+    fn mapping(&mut self, module: &str) -> u64 {
+        let file = self.string(module);
+        // Saying that it has symbols keeps a reader from opening the path to look for them.
+        let mapping = |id| Mapping {
+            id,
+            start: id * MAPPING_BYTES,
+            limit: (id + 1) * MAPPING_BYTES,
+            file,
+            has_functions: true,
+            has_files: true,
+            has_lines: true,
+            has_inlined_frames: true,
+        };
+        *self.mappings.entry(file).or_insert_with(|| push(&mut self.profile.mappings, mapping))
+    }
+
+    fn string(&mut self, text: &str) -> u64 {
+        let add = || push(&mut self.profile.strings, |_| text.into()) - 1;
+        *self.strings.entry(text.into()).or_insert_with(add)
+    }
+}
+
+/// Adds a row under the next ID, counting from 1.
+fn push<T>(table: &mut Vec<T>, row: impl FnOnce(u64) -> T) -> u64 {
+    let id = table.len() as u64 + 1;
+    table.push(row(id));
+    id
+}
+
+// The part of pprof's `profile.proto` that we write. Its int64 fields are never negative here, so
+// uint64 encodes them alike.
+
+#[derive(Message)]
+struct Profile {
+    #[prost(message, repeated, tag = "1")]
+    sample_types: Vec<ValueType>,
+    #[prost(message, repeated, tag = "2")]
+    samples: Vec<Sample>,
+    #[prost(message, repeated, tag = "3")]
+    mappings: Vec<Mapping>,
+    #[prost(message, repeated, tag = "4")]
+    locations: Vec<Location>,
+    #[prost(message, repeated, tag = "5")]
+    functions: Vec<Function>,
+    #[prost(string, repeated, tag = "6")]
+    strings: Vec<String>,
+    #[prost(uint64, tag = "9")]
+    time_nanos: u64,
+    #[prost(uint64, tag = "10")]
+    duration_nanos: u64,
+}
+
+#[derive(Message)]
+struct ValueType {
+    #[prost(uint64, tag = "1")]
+    kind: u64,
+    #[prost(uint64, tag = "2")]
+    unit: u64,
+}
+
+#[derive(Message)]
+struct Sample {
+    #[prost(uint64, repeated, tag = "1")]
+    locations: Vec<u64>,
+    #[prost(uint64, repeated, tag = "2")]
+    values: Vec<u64>,
+    #[prost(message, repeated, tag = "3")]
+    labels: Vec<Label>,
+}
+
+#[derive(Message)]
+struct Label {
+    #[prost(uint64, tag = "1")]
+    key: u64,
+    #[prost(uint64, tag = "2")]
+    text: u64,
+}
+
+#[derive(Message)]
+struct Mapping {
+    #[prost(uint64, tag = "1")]
+    id: u64,
+    #[prost(uint64, tag = "2")]
+    start: u64,
+    #[prost(uint64, tag = "3")]
+    limit: u64,
+    #[prost(uint64, tag = "5")]
+    file: u64,
+    #[prost(bool, tag = "7")]
+    has_functions: bool,
+    #[prost(bool, tag = "8")]
+    has_files: bool,
+    #[prost(bool, tag = "9")]
+    has_lines: bool,
+    #[prost(bool, tag = "10")]
+    has_inlined_frames: bool,
+}
+
+#[derive(Message)]
+struct Location {
+    #[prost(uint64, tag = "1")]
+    id: u64,
+    #[prost(uint64, tag = "2")]
+    mapping: u64,
+    #[prost(uint64, tag = "3")]
+    address: u64,
+    #[prost(message, repeated, tag = "4")]
+    lines: Vec<Line>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash, Message)]
+struct Line {
+    #[prost(uint64, tag = "1")]
+    function: u64,
+    #[prost(uint64, tag = "2")]
+    line: u64,
+}
+
+#[derive(Message)]
+struct Function {
+    #[prost(uint64, tag = "1")]
+    id: u64,
+    #[prost(uint64, tag = "2")]
+    name: u64,
+    #[prost(uint64, tag = "4")]
+    file: u64,
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use super::*;
+    use crate::events::{Event, Stack};
+    use crate::model::profile::fixtures::{SCAN, read, snapshot_of};
+
+    #[test]
+    fn the_first_mapping_is_the_program() {
+        let libc = "/usr/lib/libc.so.6";
+        for modules in [
+            [libc, "/usr/lib/libstore.so", "/opt/my.solver", libc, "/opt/my.solver"],
+            [libc, "[jit]", "/opt/addon.node", "/opt/my.solver", libc],
+        ] {
+            let frame =
+                |module: &str| Frame { module: module.as_bytes().into(), ..Frame::default() };
+            let stack = Arc::new(Stack { frames: modules.map(frame).into(), failure: None });
+            let events = [Event::Context { id: SCAN, stack }].into_iter();
+            let (mut packed, mut bytes) = (Vec::new(), Vec::new());
+            write(&snapshot_of(events.chain(read(SCAN, 1, 0, 8, true))), &mut packed).unwrap();
+            flate2::read::GzDecoder::new(&packed[..]).read_to_end(&mut bytes).unwrap();
+            let profile = Profile::decode(&bytes[..]).unwrap();
+            assert_eq!(profile.strings[profile.mappings[0].file as usize], "/opt/my.solver");
+        }
+    }
+}

@@ -1,0 +1,150 @@
+use ampd_policies::Sampling;
+use serde_json::Value;
+
+use super::*;
+use crate::events::{Event, Health, Memory, Probe};
+use crate::model::profile::fixtures::*;
+use crate::model::what_if::WhatIf;
+use crate::support::units::PAGE_SIZE;
+
+fn render(format: Format, snapshot: &Snapshot) -> String {
+    let mut out = Vec::new();
+    write(format, snapshot, &mut out).unwrap();
+    String::from_utf8(out).unwrap()
+}
+
+fn json(snapshot: &Snapshot) -> Value {
+    serde_json::from_str(&render(Format::Json, snapshot)).unwrap()
+}
+
+/// The sentence on advice is left out, since it moves with every change to the advisor.
+fn steady(text: &str) -> String {
+    text.lines().filter(|line| !line.starts_with("At this limit")).collect::<Vec<_>>().join("\n")
+}
+
+#[test]
+fn text_outputs_read_as_they_should() {
+    let snapshot = snapshot_of(scans_and_lookups());
+    insta::assert_snapshot!("summary", steady(&summary(&snapshot)));
+    insta::assert_snapshot!("status_line", status_line(&snapshot));
+    insta::assert_snapshot!("csv", render(Format::Csv, &snapshot));
+    insta::assert_snapshot!("folded", render(Format::Folded, &snapshot));
+}
+
+#[test]
+fn an_unknown_extension_lists_the_known_ones() {
+    assert_eq!(Format::from_path(Path::new("a.b/R.PB.GZ")).unwrap(), Format::Pprof);
+    let error = Format::from_path(Path::new("report.gz")).unwrap_err().to_string();
+    assert!(error.ends_with(".json .csv .txt .html .folded .pb.gz .pprof .htm"), "{error}");
+}
+
+#[test]
+fn hostile_names_stay_text() {
+    let snapshot = snapshot_of(hostile_names());
+    let formats = [Format::Json, Format::Csv, Format::Text, Format::Html, Format::Folded];
+    let [_, csv, _, html, folded] = formats.map(|format| render(format, &snapshot));
+    let all = formats.map(|format| render(format, &snapshot)).concat();
+    let all = all + &summary(&snapshot) + &status_line(&snapshot);
+    assert!(!all.contains(|character| character != '\n' && text::is_unsafe(character)));
+
+    assert_eq!(json(&snapshot)["files"][0]["path"], text::decode(HOSTILE));
+    assert!(!html.contains("<img") && html.matches("</script>").count() == 1);
+    let rows: Vec<_> =
+        ::csv::Reader::from_reader(csv.as_bytes()).into_records().map(Result::unwrap).collect();
+    assert_eq!(rows.len(), 3);
+    assert!(rows.iter().flatten().all(|cell| !cell.starts_with('=') && !cell.contains(';')));
+    let line = folded.lines().next().unwrap();
+    assert_eq!((folded.lines().count(), line.split(';').count()), (3, 4));
+    assert!(line.ends_with(r"\x207 32768"), "{line}");
+}
+
+#[test]
+fn a_count_without_its_probe_is_unknown() {
+    let snapshot = snapshot_of(without(Probe::Insertions));
+    let report = json(&snapshot);
+    assert!(report["totals"]["pages_read"].is_null() && report["totals"]["references"].is_u64());
+    assert!(report["contexts"][0]["pages_read"].is_null());
+    assert!(summary(&snapshot).contains("unknown read from disk"));
+    assert!(summary(&snapshot).contains("The probe for insertions is unsupported"));
+    assert!(render(Format::Folded, &snapshot).starts_with("[references];"));
+}
+
+#[test]
+fn an_empty_capture_says_why_in_every_format_that_has_words() {
+    let empty = Snapshot::default();
+    for (_, format) in Format::EXTENSIONS {
+        write(format, &empty, &mut Vec::new()).unwrap();
+    }
+    let texts = [Format::Text, Format::Html, Format::Json].map(|format| render(format, &empty));
+    for text in texts.iter().chain([&summary(&empty)]) {
+        assert!(text.contains(prose::NOTHING_READ) && text.contains("O_DIRECT"), "{text}");
+    }
+}
+
+#[test]
+fn the_memory_to_end_rereading_is_the_data_and_what_is_not_cache() {
+    let expected = (SCANNED_PAGES + 1024) * PAGE_SIZE + (2 << 20);
+    for shift in [0, 4] {
+        let snapshot = snapshot_of(sampled(scans_and_lookups(), Sampling::from(shift)));
+        let what_if = WhatIf::with_curve(&snapshot).unwrap();
+        let needed = what_if.memory_to_end_rereading_bytes.unwrap();
+        assert!(needed.abs_diff(expected) < expected / 20, "{needed} against {expected}");
+        let now = what_if.at_limit.unwrap();
+        assert!(now.lru > 0.85 && now.opt < 0.55, "{now:?}");
+        assert!(what_if.curve.iter().all(|point| point.opt <= point.lru.min(point.auto)));
+    }
+}
+
+#[test]
+fn a_long_run_predicts_from_its_latest_references() {
+    let passes = |file, pages| (0..100).flat_map(move |_| read(SCAN, file, 0, pages, false));
+    let what_if = WhatIf::brief(&snapshot_of(passes(1, 1200).chain(passes(2, 600)))).unwrap();
+    assert_eq!(what_if.memory_to_end_rereading_bytes, Some(600 * PAGE_SIZE));
+}
+
+#[test]
+fn a_spell_of_coarse_sampling_does_not_end_prediction() {
+    let spell = |shift: u8| {
+        let health = Health { sampling: shift.into(), ..Health::default() };
+        let passes = (0..3).flat_map(|_| read(SCAN, 1, 0, 4096, false)).collect();
+        [Event::Health(health.into())].into_iter().chain(sampled(passes, shift.into()))
+    };
+    assert_eq!(WhatIf::brief(&snapshot_of(spell(10))), None);
+    let what_if = WhatIf::brief(&snapshot_of(spell(10).chain(spell(3)))).unwrap();
+    assert!(what_if.memory_to_end_rereading_bytes.unwrap().abs_diff(16 << 20) < 1 << 18);
+}
+
+#[test]
+fn a_host_full_of_other_memory_is_taken_off_the_axis() {
+    let host = Memory { limit: 64 << 30, used: 9 << 30, cached: 1 << 30, ..Memory::default() };
+    let passes = (0..3).flat_map(|_| read(SCAN, 1, 0, 1024, false));
+    let snapshot = snapshot_of([Event::Memory(host)].into_iter().chain(passes));
+    let what_if = WhatIf::with_curve(&snapshot).unwrap();
+    assert_eq!(
+        what_if.sentences(),
+        ["All that is read again fits: about 4 MiB, in room for 56 GiB."]
+    );
+    let curves = what_if.curves();
+    assert_eq!((curves.across, curves.points.last().unwrap().memory_bytes), ("cache", 5 << 20));
+}
+
+#[test]
+fn one_pass_needs_no_more_memory() {
+    let what_if = WhatIf::brief(&snapshot_of(read(SCAN, 1, 0, 10_000, true))).unwrap();
+    assert_eq!(what_if.memory_to_end_rereading_bytes, None);
+}
+
+#[test]
+fn a_page_of_many_long_stacks_stays_small_and_says_what_it_lacks() {
+    let name = |number: u64, depth| format!("{number}_{depth}_{}", "<'&\">".repeat(60));
+    let events = (0..400).flat_map(|number| {
+        let names: Vec<_> = (0..40).map(|depth| name(number, depth)).collect();
+        let id = ampd_policies::ContextId(number);
+        let mut events = vec![context(id, &names.iter().map(String::as_str).collect::<Vec<_>>())];
+        events.extend(read(id, 1, number, 1, true));
+        events
+    });
+    let html = render(Format::Html, &snapshot_of(events));
+    assert!(html.len() < 5 << 20, "{}", html.len());
+    assert!(html.contains("Lesser contexts left out"));
+}
