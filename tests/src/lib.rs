@@ -19,6 +19,7 @@ mod cgroup;
 pub mod content;
 mod disk;
 pub mod expect;
+pub mod hostile;
 mod inspect;
 pub mod locate;
 mod loop_device;

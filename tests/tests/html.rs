@@ -1,7 +1,5 @@
 //! The HTML report of a real capture, in headless Chromium.
 
-mod reports_support;
-
 use std::process::Command;
 
 use ampd_tests::{Process, Result, Scratch, live};
@@ -89,7 +87,7 @@ impl Browser {
 fn the_page_sorts_and_zooms_offline_and_without_errors() -> Result {
     let _live = live!("chromium", "chromedriver");
     let scratch = Scratch::new()?;
-    let report = reports_support::capture(&scratch, &["html"])?;
+    let report = ampd_tests::hostile::capture(&scratch, &["html"])?;
     let browser = Browser::start(&scratch)?;
     let page = format!("file://{}", scratch.join("live.html").display());
     browser.log("performance")?;

@@ -1,12 +1,10 @@
 //! Every format of report, from a real capture, as other people's programs read it.
 
-mod reports_support;
-
 use std::fs;
 use std::process::{Command, Stdio};
 
+use ampd_tests::hostile::capture;
 use ampd_tests::{MIB, PAGE, Report, Result, Scratch, Trial, ampd, live, run};
-use reports_support::capture;
 
 const EXTENSIONS: [&str; 6] = ["json", "csv", "txt", "html", "folded", "pb.gz"];
 const SCHEMA: &str = include_str!("../../docs/report.schema.json");

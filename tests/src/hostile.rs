@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use ampd_tests::{MIB, Report, Result, Scratch, Trial, locate};
+use crate::{MIB, Report, Result, Scratch, Trial, locate};
 
 /// Markup, quotes, separators, a formula, an escape sequence and invalid UTF-8.
 const FILE: &[u8] = b"=1;<img src=x onerror=alert(1)>\"'\n\x1b[2J\xff";
