@@ -157,7 +157,7 @@ impl Cache {
             // The process whose cgroup it is to join may have ended, so try once each tick.
             if self.prefetcher.is_none() && !std::mem::replace(&mut self.has_tried_prefetcher, true)
             {
-                self.prefetcher = Prefetcher::start(self.last_miss.0, &mut capture.tables).ok();
+                self.prefetcher = Prefetcher::start(self.last_miss.0, &mut capture.steering).ok();
             }
         }
         let locate =

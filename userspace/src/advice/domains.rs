@@ -137,10 +137,10 @@ impl Advisors {
             cache.advise(elapsed.as_secs() as u32, profile.classifier(), capture, &self.executor);
         }
         if self.needs_every_reference() != was_following {
-            capture.tables.follow_readers(!was_following);
+            capture.steering.follow_readers(!was_following);
         }
         capture
-            .tables
+            .steering
             .set_prefetching(self.caches.iter().any(|cache| cache.advisor.is_prefetching()));
     }
 
@@ -149,9 +149,9 @@ impl Advisors {
         let is_advising = self.is_advising();
         self.each(|cache| cache.tick(is_advising));
         self.pins.refresh();
-        capture.tables.follow_readers(self.needs_every_reference());
+        capture.steering.follow_readers(self.needs_every_reference());
         // It may have been renamed, and its next use will tell.
-        self.executor.missing().for_each(|file| capture.tables.unwatch(file));
+        self.executor.missing().for_each(|file| capture.steering.unwatch(file));
     }
 
     /// An event for each context whose advice has changed since the last call.

@@ -9,7 +9,7 @@ use ampd_policies::{ContextId, Map};
 
 use super::mounts::Mounts;
 use super::processes::Process;
-use super::tables::Tables;
+use super::steering::Steering;
 use super::teacher::{Lesson, Teacher};
 use crate::capture::unwind::{Binaries, Namer, Walk};
 use crate::events::{Event, Frame, Stack, StackFailure};
@@ -17,7 +17,7 @@ use crate::events::{Event, Frame, Stack, StackFailure};
 /// The set of described contexts is emptied at this size, so some are described twice.
 const MAX_DESCRIBED: usize = 57_000;
 
-pub struct Contexts {
+pub struct ContextResolver {
     pub binaries: Binaries,
     pub namer: Namer,
     pub unwound: u64,
@@ -28,7 +28,7 @@ pub struct Contexts {
     copied: Box<[ContextId]>,
 }
 
-impl Contexts {
+impl ContextResolver {
     pub fn new(naming_delay: Duration) -> std::io::Result<Self> {
         Ok(Self {
             binaries: Binaries::default(),
@@ -48,10 +48,10 @@ impl Contexts {
         stack: &[u8],
         process: &mut Process,
         mounts: &mut Mounts,
-        tables: &mut Tables,
+        steering: &mut Steering,
     ) -> Option<Event> {
-        let registers = tables.registers.registers(&copy.registers);
-        let faulted = tables.registers.faulted(&copy.registers);
+        let registers = steering.registers.registers(&copy.registers);
+        let faulted = steering.registers.faulted(&copy.registers);
         let mut walk = Walk::of(&process.space, &registers, stack, faulted);
         let mut is_final = !walk.met_unknown_address;
         if !is_final && process.read_maps(copy.pid, &mut self.binaries, mounts) {
@@ -69,7 +69,7 @@ impl Contexts {
         if is_final {
             let lesson =
                 Lesson { site: copy.site, context, witness: &walk.witness, stack, registers };
-            self.teacher.teach(tables, &lesson);
+            self.teacher.teach(steering, &lesson);
         }
         self.is_new(context).then(|| self.namer.describe(context, &walk, copy.pid))
     }

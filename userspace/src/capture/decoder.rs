@@ -6,12 +6,12 @@ use ampd_ebpf::{CodeMapping, FileName, Lifecycle, Pages, StackCopy, context, fla
 use ampd_policies::{Access, FileId, PageRange, ProcessId, Reference};
 use anyhow::Result;
 
-use super::contexts::Contexts;
-use super::files::Files;
+use super::contexts::ContextResolver;
+use super::files::KnownFiles;
 use super::governor::Load;
-use super::processes::{Processes, is_alive};
+use super::processes::{LiveProcesses, is_alive};
 use super::split;
-use super::tables::Tables;
+use super::steering::Steering;
 use crate::capture::unwind::Mapping;
 use crate::events::{Event, Insertion, Name};
 use crate::support::units::PAGE_SIZE;
@@ -31,10 +31,10 @@ pub enum Observation {
 }
 
 pub struct Decoder {
-    pub tables: Tables,
-    pub files: Files,
-    pub processes: Processes,
-    pub contexts: Contexts,
+    pub steering: Steering,
+    pub files: KnownFiles,
+    pub processes: LiveProcesses,
+    pub contexts: ContextResolver,
     /// What has been decoded and not yet taken.
     pub seen: Vec<Observation>,
     /// The work since the governor last took it.
@@ -44,11 +44,11 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    pub fn new(tables: Tables, naming_delay: Duration) -> Result<Self> {
-        let (processes, contexts) = (Processes::default(), Contexts::new(naming_delay)?);
+    pub fn new(steering: Steering, naming_delay: Duration) -> Result<Self> {
+        let (processes, contexts) = (LiveProcesses::default(), ContextResolver::new(naming_delay)?);
         Ok(Self {
-            tables,
-            files: Files::new(),
+            steering,
+            files: KnownFiles::new(),
             processes,
             contexts,
             seen: Vec::new(),
@@ -59,10 +59,10 @@ impl Decoder {
 
     /// Starts tracing a running process. Returns false if it has ended.
     pub fn adopt(&mut self, pid: u32) -> Result<bool> {
-        self.tables.trace(pid)?;
+        self.steering.trace(pid)?;
         // An entry left for a dead process would catch whichever gets its ID next.
         if !is_alive(pid) {
-            self.tables.forget_process(pid);
+            self.steering.forget_process(pid);
             return Ok(false);
         }
         self.meet(pid);
@@ -83,7 +83,7 @@ impl Decoder {
     /// Ends the processes whose end the probes missed.
     pub fn reap(&mut self, thorough: bool) {
         for pid in self.processes.silently_dead(thorough) {
-            self.tables.forget_process(pid);
+            self.steering.forget_process(pid);
             self.exit(pid);
         }
     }
@@ -125,7 +125,7 @@ impl Decoder {
                 let (sampling, weight) = (record.shift.into(), record.weight);
                 let reference = Reference { process, context, range, access, sampling, weight };
                 if record.flags & flag::PROGRESS_ONLY == 0 {
-                    if sampling >= self.tables.sampling() {
+                    if sampling >= self.steering.sampling() {
                         let was_copied = context::TICKETS.contains(&record.context);
                         self.load.count(&reference, was_copied, is_new_file);
                     }
@@ -144,14 +144,14 @@ impl Decoder {
     fn stack(&mut self, copy: &StackCopy, stack: &[u8]) {
         self.meet(copy.pid);
         let (process, mounts) = (self.processes.get(copy.pid), &mut self.files.mounts);
-        let description = self.contexts.unwind(copy, stack, process, mounts, &mut self.tables);
+        let description = self.contexts.unwind(copy, stack, process, mounts, &mut self.steering);
         self.seen.extend(description.map(Observation::Event));
     }
 
     fn file(&mut self, record: &FileName, names: &[u8]) {
         self.meet(record.pid);
         self.just_named = Some(FileId(record.file));
-        self.files.make_room(|file| self.tables.unwatch(file));
+        self.files.make_room(|file| self.steering.unwatch(file));
         let path = self.files.learn(record, names, self.processes.get(record.pid).namespace);
         self.emit(Event::File { id: FileId(record.file), path });
     }

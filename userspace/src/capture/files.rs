@@ -33,14 +33,14 @@ struct Entry {
     kind: Kind,
 }
 
-pub struct Files {
+pub struct KnownFiles {
     entries: Map<FileId, Entry>,
     pub mounts: Mounts,
     pub own_namespace: Namespace,
     uses: u32,
 }
 
-impl Files {
+impl KnownFiles {
     pub fn new() -> Self {
         let own_namespace = Namespace::of(std::process::id()).unwrap_or_default();
         Self { entries: Map::default(), mounts: Mounts::default(), own_namespace, uses: 0 }

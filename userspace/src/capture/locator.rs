@@ -97,8 +97,8 @@ impl Locator {
     fn mount_device(&self, found: &OwnedFd) -> Option<u32> {
         use rustix::fs::{AtFlags, StatxFlags};
         let status = rustix::fs::statx(found, c"", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID).ok()?;
-        let mut tables = [std::process::id(), self.reader].into_iter().filter_map(MountTable::of);
-        tables.find_map(|table| table.device_of(status.stx_mnt_id))
+        let mut steering = [std::process::id(), self.reader].into_iter().filter_map(MountTable::of);
+        steering.find_map(|table| table.device_of(status.stx_mnt_id))
     }
 }
 

@@ -14,8 +14,8 @@ pub mod memory;
 mod mounts;
 mod probes;
 mod processes;
+mod steering;
 mod symbols;
-mod tables;
 mod teacher;
 pub mod tracee;
 mod unwind;
@@ -27,7 +27,7 @@ pub use locator::Locator;
 pub use mounts::MountTable;
 pub use mounts::Namespace;
 pub use probes::Probes;
-pub use tables::Tables;
+pub use steering::Steering;
 
 use crate::events::ProbeStatus;
 

@@ -13,7 +13,7 @@ use rustix::thread::CapabilitySet;
 
 use super::layout::Layout;
 use super::linking::link;
-use super::tables::{Tables, kernel_bytes};
+use super::steering::{Steering, kernel_bytes};
 use crate::capture::tracee::Cgroup;
 use crate::events::{Probe, ProbeState, ProbeStatus};
 
@@ -71,7 +71,7 @@ impl Probes {
     pub fn attach(
         cgroup: Option<&Cgroup>,
         ring_bytes: u32,
-    ) -> Result<(Self, RingBuf<MapData>, Tables)> {
+    ) -> Result<(Self, RingBuf<MapData>, Steering)> {
         check_privileges()?;
         let raw_btf = std::fs::read(KERNEL_BTF).with_context(|| {
             format!("cannot read {KERNEL_BTF}; use a kernel built with CONFIG_DEBUG_INFO_BTF=y")
@@ -93,11 +93,11 @@ impl Probes {
         let map_bytes = kernel_bytes(programs.maps().map(|(_, map)| map));
         let logger = EbpfLogger::init_with_logger(&mut programs, Diagnostics)?;
         let ring = programs.take_map("RECORDS").context("no ring buffer")?.try_into()?;
-        let tables = Tables::take(&mut programs, layout.registers)?;
+        let steering = Steering::take(&mut programs, layout.registers)?;
         Ok((
             Self { _programs: programs, logger, statuses: statuses.into(), map_bytes },
             ring,
-            tables,
+            steering,
         ))
     }
 

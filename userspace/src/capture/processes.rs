@@ -95,7 +95,7 @@ fn open_mapped(pid: u32, line: &MapsLine) -> Option<std::fs::File> {
 
 /// At most as many as the probes' table of traced processes holds.
 #[derive(Default)]
-pub struct Processes {
+pub struct LiveProcesses {
     live: Map<u32, Process>,
     /// Processes that procfs showed to be dead at the last check.
     suspects: Vec<u32>,
@@ -103,7 +103,7 @@ pub struct Processes {
     pruned: u32,
 }
 
-impl Processes {
+impl LiveProcesses {
     pub fn contains(&self, pid: u32) -> bool {
         self.live.contains_key(&pid)
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use ampd_ebpf::{BULK_WORDS, MAX_SLOTS, SHAPE_WAYS, Shape, mix_stack_word};
 use ampd_policies::{ContextId, Map};
 
-use super::tables::Tables;
+use super::steering::Steering;
 use crate::capture::unwind::Witness;
 use crate::capture::unwind::arch::{FRAME_POINTER, REGISTERS, STACK_POINTER};
 
@@ -36,7 +36,7 @@ pub struct Lesson<'a> {
 
 impl Teacher {
     /// Teaches from a site's second copy on: most sites fault once, while a program starts.
-    pub fn teach(&mut self, tables: &mut Tables, lesson: &Lesson) {
+    pub fn teach(&mut self, steering: &mut Steering, lesson: &Lesson) {
         if self.0.len() >= MAX_SITES {
             self.0.clear();
         }
@@ -59,8 +59,8 @@ impl Teacher {
             site.shapes[site.replaced] = hash;
             site.replaced
         });
-        tables.teach_stack(key, lesson.context);
-        tables.teach_shape(lesson.site.wrapping_add(way as u64), shape);
+        steering.teach_stack(key, lesson.context);
+        steering.teach_shape(lesson.site.wrapping_add(way as u64), shape);
     }
 }
 

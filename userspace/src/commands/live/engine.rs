@@ -13,7 +13,7 @@ use super::blind_spots::BlindSpots;
 use super::subject::Subject;
 use crate::advice::Advisors;
 use crate::advice::rules::Rules;
-use crate::capture::{Batch, Decoder, Governor, Observation, Tables};
+use crate::capture::{Batch, Decoder, Governor, Observation, Steering};
 use crate::events::recording::{Outcome, Recorder};
 use crate::events::{Capture, Event, Health};
 use crate::model::profile::{Profile, Snapshot};
@@ -40,7 +40,7 @@ pub enum Message {
 pub struct Setup {
     pub subject: Subject,
     pub capture: Capture,
-    pub tables: Tables,
+    pub steering: Steering,
     pub map_bytes: u64,
     pub may_advise: bool,
     /// The share of one core, or None for no sampling.
@@ -86,7 +86,7 @@ impl Engine {
         let naming_delay = if setup.rules.is_empty() { NAMING_DELAY } else { Duration::ZERO };
         let mut engine = Self {
             subject: setup.subject,
-            decoder: Decoder::new(setup.tables, naming_delay)?,
+            decoder: Decoder::new(setup.steering, naming_delay)?,
             profile: Profile::new(),
             advisors: Advisors::new(setup.may_advise, setup.rules)?,
             governor: Governor::new(setup.cpu_budget),
@@ -108,9 +108,9 @@ impl Engine {
             reaping: 0,
         };
         engine.publish(&Event::Start(Arc::new(setup.capture)));
-        engine.decoder.tables.set_sampling(engine.governor.sampling());
+        engine.decoder.steering.set_sampling(engine.governor.sampling());
         if setup.may_advise {
-            engine.decoder.tables.serve_advisor();
+            engine.decoder.steering.serve_advisor();
         }
         engine.subject.attach(&mut engine.decoder)?;
         engine.dispatch();
@@ -225,7 +225,7 @@ impl Engine {
     fn govern(&mut self) {
         let interval = std::mem::replace(&mut self.last_governed, Instant::now()).elapsed();
         self.governor.update(std::mem::take(&mut self.decoder.load), interval);
-        self.decoder.tables.set_sampling(self.governor.sampling());
+        self.decoder.steering.set_sampling(self.governor.sampling());
     }
 
     fn check_alive(&mut self) {
@@ -235,7 +235,7 @@ impl Engine {
     }
 
     fn count_losses(&mut self) {
-        let lost = self.decoder.tables.events_lost();
+        let lost = self.decoder.steering.events_lost();
         if lost > self.events_lost {
             self.decoder.load.events_lost += lost - std::mem::replace(&mut self.events_lost, lost);
             self.advisors.note_lost_events();
@@ -297,7 +297,7 @@ impl Engine {
             cpu: clock_gettime(ClockId::ProcessCPUTime).try_into().unwrap_or_default(),
             resident_bytes: resident_pages.unwrap_or(0u64) * PAGE_SIZE,
             kernel_map_bytes: self.map_bytes,
-            stacks_recognised: self.decoder.tables.counters().recognised,
+            stacks_recognised: self.decoder.steering.counters().recognised,
             stacks_unwound: contexts.unwound,
             stacks_failed: contexts.failures.iter().map(|(&why, &count)| (why, count)).collect(),
         }

@@ -49,7 +49,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let shows_dashboard = options.dashboard || (is_interactive && !has_command && !options.plain);
     reports.reserve_standard_output()?;
 
-    let (probes, ring, tables) = Probes::attach(subject.cgroup(), options.ring_size)?;
+    let (probes, ring, steering) = Probes::attach(subject.cgroup(), options.ring_size)?;
     probes.require_essentials()?;
     tracee::remove_leftovers();
     let pipe = (has_command && shows_dashboard).then(std::io::pipe).transpose()?;
@@ -71,7 +71,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let (engine, ending) = start_engine(Setup {
         subject,
         capture: describe(&name, &probes),
-        tables,
+        steering,
         map_bytes: probes.map_bytes,
         may_advise: !options.observe,
         cpu_budget: (!options.exact).then_some(options.cpu_budget / 100.0),

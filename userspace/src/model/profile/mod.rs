@@ -39,7 +39,7 @@ use self::processes::Processes;
 pub use self::snapshot::{ContextView, Counts, FileView, LeftOut, ProcessView, Snapshot, Tables};
 use self::stacks::Frames;
 pub use self::tally::Tally;
-pub use self::trace::Trace;
+pub use self::trace::SampledTrace;
 use crate::events::{AdviceStatus, Event, Insertion, Memory, Name, Stack};
 
 const MAX_NOTES: usize = 32;
@@ -59,7 +59,7 @@ pub struct Profile {
     processes: Processes,
     files: Files,
     hints: Hints,
-    trace: Trace,
+    trace: SampledTrace,
     last_tick: Moment,
     /// Whether some rate is above zero.
     was_busy: bool,

@@ -10,7 +10,7 @@ use super::history::History;
 use super::plot::Plot;
 use super::stacks::SharedStack;
 use super::tally::Tally;
-use super::trace::Trace;
+use super::trace::SampledTrace;
 use crate::events::{AdviceStatus, Capture, Health, Memory, Name, Probe, ProbeState};
 
 /// The profile at one moment. The default is that of no events.
@@ -53,7 +53,7 @@ pub struct Tables {
     pub contexts_left_out: LeftOut,
     pub processes_left_out: LeftOut,
     pub files_left_out: LeftOut,
-    pub trace: Trace,
+    pub trace: SampledTrace,
 }
 
 /// What a table lacks. Its rows and this add up to the totals.

@@ -12,8 +12,8 @@ use ampd_policies::{
 
 use crate::events::Insertion;
 
-const CHUNK: usize = 1024;
-const MAX_CHUNKS: usize = 48;
+const SEGMENT: usize = 1024;
+const MAX_SEGMENTS: usize = 48;
 /// The sample is halved only while it has this many distinct pages.
 const AMPLE_PAGES: usize = 2048;
 /// With fewer distinct pages than this, a full trace starts again with a finer sample.
@@ -42,25 +42,25 @@ impl Touch {
 }
 
 #[derive(Clone, Debug)]
-struct Chunk {
-    /// The count of all references, sampled or not, when the chunk began.
+struct Segment {
+    /// The count of all references, sampled or not, when the segment began.
     references_before: u64,
     touches: Arc<[Touch]>,
 }
 
-/// Snapshots share its full chunks.
+/// Snapshots share its full segments.
 #[derive(Clone, Debug, Default)]
-pub struct Trace {
+pub struct SampledTrace {
     sampling: Sampling,
     /// The coarsest sample that references have come with since the trace was last full.
     coarsest_input: Sampling,
-    chunks: Vec<Chunk>,
+    segments: Vec<Segment>,
     tail: Vec<Touch>,
     references_before_tail: u64,
     references: u64,
 }
 
-impl Trace {
+impl SampledTrace {
     /// Takes in a reference, before [`Self::touch`] gets its pages.
     pub(super) fn begin(&mut self, reference: &Reference) {
         self.references += u64::from(reference.weight);
@@ -96,12 +96,13 @@ impl Trace {
 
     fn push(&mut self, touch: Touch) {
         self.tail.push(touch);
-        if self.tail.len() == CHUNK {
+        if self.tail.len() == SEGMENT {
             let references_before =
                 std::mem::replace(&mut self.references_before_tail, self.references);
-            self.chunks.push(Chunk { references_before, touches: self.tail.drain(..).collect() });
-            if self.chunks.iter().map(|chunk| chunk.touches.len()).sum::<usize>()
-                >= CHUNK * MAX_CHUNKS
+            self.segments
+                .push(Segment { references_before, touches: self.tail.drain(..).collect() });
+            if self.segments.iter().map(|segment| segment.touches.len()).sum::<usize>()
+                >= SEGMENT * MAX_SEGMENTS
             {
                 self.make_room();
             }
@@ -131,7 +132,7 @@ impl Trace {
 
     /// How many references were made, sampled or not, in the time that the trace covers.
     pub fn references(&self) -> u64 {
-        let first = self.chunks.first().map(|chunk| chunk.references_before);
+        let first = self.segments.first().map(|segment| segment.references_before);
         self.references - first.unwrap_or(self.references_before_tail)
     }
 
@@ -181,7 +182,7 @@ impl Trace {
     }
 
     fn touches(&self) -> impl Iterator<Item = &Touch> {
-        self.chunks.iter().flat_map(|chunk| chunk.touches.iter()).chain(&self.tail)
+        self.segments.iter().flat_map(|segment| segment.touches.iter()).chain(&self.tail)
     }
 
     fn distinct_pages(&self) -> usize {
@@ -198,9 +199,9 @@ impl Trace {
             self.resample(self.sampling.coarser());
         } else if pages < SCARCE_PAGES && self.sampling > coarsest_input {
             self.sampling = self.sampling.finer();
-            self.chunks.clear();
+            self.segments.clear();
         } else {
-            self.chunks.drain(..self.chunks.len().div_ceil(4));
+            self.segments.drain(..self.segments.len().div_ceil(4));
         }
     }
 
@@ -208,15 +209,15 @@ impl Trace {
         self.sampling = sampling;
         let is_kept = |touch: &Touch| sampling.keeps(touch.hash());
         self.tail.retain(is_kept);
-        // Neighbours merge, so that the chunks stay few.
-        let merge = |pair: &[Chunk]| Chunk {
+        // Neighbours merge, so that the segments stay few.
+        let merge = |pair: &[Segment]| Segment {
             references_before: pair[0].references_before,
             touches: pair
                 .iter()
-                .flat_map(|chunk| chunk.touches.iter().copied())
+                .flat_map(|segment| segment.touches.iter().copied())
                 .filter(is_kept)
                 .collect(),
         };
-        self.chunks = self.chunks.chunks(2).map(merge).collect();
+        self.segments = self.segments.chunks(2).map(merge).collect();
     }
 }

@@ -17,7 +17,7 @@ struct Plain<T>(T);
 // SAFETY: `bytemuck::Pod` promises all that aya asks: any bytes are valid, and none is padding.
 unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
 
-pub struct Tables {
+pub struct Steering {
     pub registers: RegisterLayout,
     orders: Control,
     names_given: u64,
@@ -36,7 +36,7 @@ fn take<T: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> R
     Ok(map.try_into()?)
 }
 
-impl Tables {
+impl Steering {
     pub fn take(programs: &mut Ebpf, registers: RegisterLayout) -> Result<Self> {
         let loaded = programs.programs().filter_map(|(_, program)| program.fd().ok());
         Ok(Self {
