@@ -36,7 +36,7 @@ pub struct WhatIf {
     pub memory_to_end_rereading_bytes: Option<u64>,
     /// Whether the disk was read again although all that ampd can see fits. No amount is then given.
     #[serde(skip)]
-    is_unexplained: bool,
+    pub is_unexplained: bool,
     /// What counts against the limit besides the cache. Every amount of memory here includes it.
     pub non_cache_bytes: u64,
     pub at_limit: Option<Point>,
