@@ -10,7 +10,7 @@ use ampd_policies::detect::Classifier;
 use super::executor::{Executor, Order, range_of};
 use super::prefetcher::Prefetcher;
 use super::statuses::Veto;
-use crate::capture::Decoder;
+use super::tracer::Tracer;
 use crate::capture::memory::{Domain, anonymous_bytes};
 use crate::capture::tracee::AdviceLock;
 use crate::events::{Memory, MemorySource};
@@ -124,7 +124,7 @@ impl Cache {
         &mut self,
         seconds: u32,
         verdicts: &Classifier,
-        capture: &mut Decoder,
+        tracer: &mut dyn Tracer,
         executor: &Executor,
     ) {
         self.has_changed = false;
@@ -157,11 +157,10 @@ impl Cache {
             // The process whose cgroup it is to join may have ended, so try once each tick.
             if self.prefetcher.is_none() && !std::mem::replace(&mut self.has_tried_prefetcher, true)
             {
-                self.prefetcher = Prefetcher::start(self.last_miss.0, &mut capture.steering).ok();
+                self.prefetcher = Prefetcher::start(self.last_miss.0, tracer).ok();
             }
         }
-        let locate =
-            |advice: &Advice| Some((*advice, capture.files.locator(range_of(advice).file)?));
+        let locate = |advice: &Advice| Some((*advice, tracer.locate(range_of(advice).file)?));
         executor.submit(Order {
             advice: self.advice.iter().filter_map(locate).collect(),
             prefetcher: self.prefetcher.as_ref().map(|prefetcher| prefetcher.channel.clone()),

@@ -8,9 +8,10 @@ use super::cache::Cache;
 use super::executor::Executor;
 use super::pins::Pins;
 use super::statuses::{Statuses, Veto};
+use super::tracer::Tracer;
 use crate::advice::rules::Rules;
+use crate::capture::Observation;
 use crate::capture::memory::Domain;
-use crate::capture::{Decoder, Observation};
 use crate::events::{Event, Insertion, Memory};
 use crate::model::profile::Profile;
 
@@ -125,7 +126,7 @@ impl Advisors {
     }
 
     /// Advises every cache that has changed.
-    pub fn advise(&mut self, elapsed: Duration, profile: &Profile, capture: &mut Decoder) {
+    pub fn advise(&mut self, elapsed: Duration, profile: &Profile, tracer: &mut dyn Tracer) {
         self.now = Instant::now();
         if !self.is_advising() {
             return;
@@ -134,24 +135,22 @@ impl Advisors {
         let is_due =
             |cache: &&mut Cache| cache.has_changed || cache.advisor.needs_every_reference();
         for cache in self.caches.iter_mut().filter(is_due) {
-            cache.advise(elapsed.as_secs() as u32, profile.classifier(), capture, &self.executor);
+            cache.advise(elapsed.as_secs() as u32, profile.classifier(), tracer, &self.executor);
         }
         if self.needs_every_reference() != was_following {
-            capture.steering.follow_readers(!was_following);
+            tracer.follow_readers(!was_following);
         }
-        capture
-            .steering
-            .set_prefetching(self.caches.iter().any(|cache| cache.advisor.is_prefetching()));
+        tracer.set_prefetching(self.caches.iter().any(|cache| cache.advisor.is_prefetching()));
     }
 
-    pub fn tick(&mut self, capture: &mut Decoder) {
+    pub fn tick(&mut self, tracer: &mut dyn Tracer) {
         self.now = Instant::now();
         let is_advising = self.is_advising();
         self.each(|cache| cache.tick(is_advising));
         self.pins.refresh();
-        capture.steering.follow_readers(self.needs_every_reference());
+        tracer.follow_readers(self.needs_every_reference());
         // It may have been renamed, and its next use will tell.
-        self.executor.missing().for_each(|file| capture.steering.unwatch(file));
+        self.executor.missing().for_each(|file| tracer.unwatch(file));
     }
 
     /// An event for each context whose advice has changed since the last call.

@@ -8,5 +8,7 @@ mod pins;
 pub mod prefetcher;
 pub mod rules;
 mod statuses;
+mod tracer;
 
 pub use domains::Advisors;
+pub use tracer::Tracer;

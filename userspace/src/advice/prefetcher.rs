@@ -19,7 +19,7 @@ use rustix::net::{
 };
 
 use super::calls;
-use crate::capture::Steering;
+use super::tracer::Tracer;
 use crate::capture::memory;
 
 const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(1));
@@ -34,14 +34,14 @@ pub struct Prefetcher {
 pub struct Channel(Arc<OwnedFd>);
 
 impl Prefetcher {
-    pub fn start(target: u32, steering: &mut Steering) -> Result<Self> {
+    pub fn start(target: u32, tracer: &mut dyn Tracer) -> Result<Self> {
         let (ours, its) =
             socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
         let mut command = Command::new("/proc/self/exe");
         command.arg0("ampd").arg("prefetcher").current_dir("/");
         let child = command.stdin(its).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
         let prefetcher = Self { child, channel: Channel(Arc::new(ours)) };
-        steering.ignore(prefetcher.child.id())?;
+        tracer.ignore(prefetcher.child.id())?;
         memory::join_cgroup_of(target, prefetcher.child.id())?;
         Ok(prefetcher)
     }

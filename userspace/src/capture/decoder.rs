@@ -9,11 +9,12 @@ use anyhow::Result;
 use super::contexts::ContextResolver;
 use super::files::KnownFiles;
 use super::governor::Load;
+use super::locator::Locator;
 use super::processes::{LiveProcesses, is_alive};
 use super::split;
 use super::steering::Steering;
 use crate::capture::unwind::Mapping;
-use crate::events::{Event, Insertion, Name};
+use crate::events::{Event, Health, Insertion, Name};
 use crate::support::units::PAGE_SIZE;
 
 /// What the probes saw. All but events concern the advisor alone.
@@ -31,14 +32,16 @@ pub enum Observation {
 }
 
 pub struct Decoder {
-    pub steering: Steering,
-    pub files: KnownFiles,
-    pub processes: LiveProcesses,
-    pub contexts: ContextResolver,
+    steering: Steering,
+    files: KnownFiles,
+    processes: LiveProcesses,
+    contexts: ContextResolver,
     /// What has been decoded and not yet taken.
-    pub seen: Vec<Observation>,
+    seen: Vec<Observation>,
     /// The work since the governor last took it.
-    pub load: Load,
+    load: Load,
+    /// As of the last count.
+    events_lost: u64,
     /// The file named by the previous record, if it named one.
     just_named: Option<FileId>,
 }
@@ -53,6 +56,7 @@ impl Decoder {
             contexts,
             seen: Vec::new(),
             load: Load::default(),
+            events_lost: 0,
             just_named: None,
         })
     }
@@ -85,6 +89,67 @@ impl Decoder {
         for pid in self.processes.silently_dead(thorough) {
             self.steering.forget_process(pid);
             self.exit(pid);
+        }
+    }
+
+    /// Exchanges an empty list for what has been decoded since the last call.
+    pub fn swap_observations(&mut self, empty: &mut Vec<Observation>) {
+        std::mem::swap(&mut self.seen, empty);
+    }
+
+    /// The contexts that have been given their symbols since the last call.
+    pub fn named_contexts(&self) -> Vec<Event> {
+        self.contexts.namer.named().collect()
+    }
+
+    /// Waits for the contexts that still lack their symbols.
+    pub fn finish_naming(&mut self) {
+        self.contexts.namer.finish();
+    }
+
+    pub fn pids(&self) -> impl Iterator<Item = u32> {
+        self.processes.pids()
+    }
+
+    /// Lets one process forget the code that it no longer maps.
+    pub fn prune_mappings(&mut self) {
+        self.processes.prune_one();
+    }
+
+    pub fn locator(&self, file: FileId) -> Option<Locator> {
+        self.files.locator(file)
+    }
+
+    /// The controls of the probes whose records this decodes.
+    pub fn steering(&mut self) -> &mut Steering {
+        &mut self.steering
+    }
+
+    pub fn load(&self) -> Load {
+        self.load
+    }
+
+    pub fn take_load(&mut self) -> Load {
+        std::mem::take(&mut self.load)
+    }
+
+    /// Says whether the probes have lost events since the last call.
+    pub fn count_losses(&mut self) -> bool {
+        let newly_lost = self.steering.events_lost().saturating_sub(self.events_lost);
+        self.events_lost += newly_lost;
+        self.load.events_lost += newly_lost;
+        newly_lost > 0
+    }
+
+    /// The figures on lost events and on stacks. The others are left at their defaults.
+    pub fn health(&self) -> Health {
+        let failures = self.contexts.failures.iter();
+        Health {
+            events_lost: self.events_lost,
+            stacks_recognised: self.steering.counters().recognised,
+            stacks_unwound: self.contexts.unwound,
+            stacks_failed: failures.map(|(&why, &count)| (why, count)).collect(),
+            ..Health::default()
         }
     }
 

@@ -73,7 +73,8 @@ pub struct Engine {
     last_governed: Instant,
     is_busy: bool,
     has_news: bool,
-    events_lost: u64,
+    /// Empty between dispatches, and kept for its capacity.
+    seen: Vec<Observation>,
     /// Ticks for which to look for processes whose end was among lost events.
     reaping: u8,
 }
@@ -104,13 +105,13 @@ impl Engine {
             last_governed: now,
             is_busy: true,
             has_news: true,
-            events_lost: 0,
+            seen: Vec::new(),
             reaping: 0,
         };
         engine.publish(&Event::Start(Arc::new(setup.capture)));
-        engine.decoder.steering.set_sampling(engine.governor.sampling());
+        engine.decoder.steering().set_sampling(engine.governor.sampling());
         if setup.may_advise {
-            engine.decoder.steering.serve_advisor();
+            engine.decoder.steering().serve_advisor();
         }
         engine.subject.attach(&mut engine.decoder)?;
         engine.dispatch();
@@ -144,7 +145,7 @@ impl Engine {
         // If naming takes too long, the reports are made from this.
         let unnamed = self.fresh_snapshot();
         self.snapshots.send_replace(unnamed);
-        self.decoder.contexts.namer.finish();
+        self.decoder.finish_naming();
         (self.fresh_snapshot(), self.recorder.take().map(Recorder::finish))
     }
 
@@ -153,7 +154,7 @@ impl Engine {
         self.publish(&Event::Clock(self.started.elapsed()));
         batch.records().for_each(|record| self.decoder.decode(record));
         drop(batch);
-        if self.governor.is_burst(self.decoder.load) {
+        if self.governor.is_burst(self.decoder.load()) {
             self.govern();
         }
         self.dispatch();
@@ -165,7 +166,8 @@ impl Engine {
     }
 
     fn dispatch(&mut self) {
-        let mut seen = std::mem::take(&mut self.decoder.seen);
+        let mut seen = std::mem::take(&mut self.seen);
+        self.decoder.swap_observations(&mut seen);
         let mut has_exits = false;
         for observation in seen.drain(..) {
             if let Observation::Begun(reference) = observation {
@@ -185,7 +187,7 @@ impl Engine {
             }
             self.advisors.observe(&observation, &self.profile);
         }
-        self.decoder.seen = seen;
+        self.seen = seen;
         if has_exits {
             self.check_alive();
         }
@@ -199,13 +201,13 @@ impl Engine {
             self.govern();
         }
         self.advisors.tick(&mut self.decoder);
-        let notes = self.blind_spots.survey(self.started.elapsed(), self.decoder.processes.pids());
+        let notes = self.blind_spots.survey(self.started.elapsed(), self.decoder.pids());
         self.publish_notes(notes);
         self.publish_names();
         let is_overdue = self.last_sweep.elapsed() >= SWEEP_INTERVAL;
         if is_overdue {
             self.last_sweep = Instant::now();
-            self.decoder.processes.prune_one();
+            self.decoder.prune_mappings();
         }
         if !std::mem::take(&mut self.is_busy) || is_overdue {
             self.decoder.reap(self.reaping > 0);
@@ -224,20 +226,18 @@ impl Engine {
 
     fn govern(&mut self) {
         let interval = std::mem::replace(&mut self.last_governed, Instant::now()).elapsed();
-        self.governor.update(std::mem::take(&mut self.decoder.load), interval);
-        self.decoder.steering.set_sampling(self.governor.sampling());
+        self.governor.update(self.decoder.take_load(), interval);
+        self.decoder.steering().set_sampling(self.governor.sampling());
     }
 
     fn check_alive(&mut self) {
-        if self.decoder.processes.pids().next().is_none() && self.subject.ends_when_empty() {
+        if self.decoder.pids().next().is_none() && self.subject.ends_when_empty() {
             self.alive = None;
         }
     }
 
     fn count_losses(&mut self) {
-        let lost = self.decoder.steering.events_lost();
-        if lost > self.events_lost {
-            self.decoder.load.events_lost += lost - std::mem::replace(&mut self.events_lost, lost);
+        if self.decoder.count_losses() {
             self.advisors.note_lost_events();
             self.reaping = 2;
         }
@@ -262,7 +262,7 @@ impl Engine {
     }
 
     fn publish_names(&mut self) {
-        for event in self.decoder.contexts.namer.named().collect::<Vec<_>>() {
+        for event in self.decoder.named_contexts() {
             self.publish(&event);
             if let Event::Context { id, .. } = event {
                 self.advisors.note_named(id);
@@ -288,18 +288,14 @@ impl Engine {
     fn health(&self) -> Health {
         let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
         let resident_pages = statm.split(' ').nth(1).and_then(|pages| pages.parse().ok());
-        let contexts = &self.decoder.contexts;
         Health {
             sampling: self.governor.sampling(),
             overloaded: self.governor.is_overloaded(),
             advice_enabled: self.advisors.is_advising(),
-            events_lost: self.events_lost,
             cpu: clock_gettime(ClockId::ProcessCPUTime).try_into().unwrap_or_default(),
             resident_bytes: resident_pages.unwrap_or(0u64) * PAGE_SIZE,
             kernel_map_bytes: self.map_bytes,
-            stacks_recognised: self.decoder.steering.counters().recognised,
-            stacks_unwound: contexts.unwound,
-            stacks_failed: contexts.failures.iter().map(|(&why, &count)| (why, count)).collect(),
+            ..self.decoder.health()
         }
     }
 }

@@ -6,6 +6,7 @@ mod event_loop;
 mod options;
 mod reports;
 mod subject;
+mod tracer;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;

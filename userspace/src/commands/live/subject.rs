@@ -44,7 +44,7 @@ impl Subject {
 
     pub fn attach(&self, decoder: &mut Decoder) -> Result<()> {
         // ampd may be inside the cgroup that it traces.
-        decoder.steering.ignore(std::process::id())?;
+        decoder.steering().ignore(std::process::id())?;
         match self {
             Self::Command(pid) => pid.iter().try_for_each(|&pid| decoder.adopt(pid).map(drop)),
             Self::Cgroup(cgroup) => {

@@ -1,0 +1,23 @@
+//! What advice asks of whatever traces the target.
+
+use ampd_policies::FileId;
+use anyhow::Result;
+
+use crate::capture::Locator;
+
+pub trait Tracer {
+    /// How to open a file that the target has used, if it is still known.
+    fn locate(&self, file: FileId) -> Option<Locator>;
+
+    /// Stops watching a file until the target next uses it, which reports its path afresh.
+    fn unwatch(&mut self, file: FileId);
+
+    /// Whether to report the references that sampling skips too.
+    fn follow_readers(&mut self, follow: bool);
+
+    /// While prefetching, readers' progress must arrive without delay.
+    fn set_prefetching(&mut self, prefetching: bool);
+
+    /// Keeps a process of ours out of the trace, even in the target's cgroup.
+    fn ignore(&mut self, pid: u32) -> Result<()>;
+}

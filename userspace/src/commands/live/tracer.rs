@@ -1,0 +1,29 @@
+//! Connects advice to the probes.
+
+use ampd_policies::FileId;
+use anyhow::Result;
+
+use crate::advice::Tracer;
+use crate::capture::{Decoder, Locator};
+
+impl Tracer for Decoder {
+    fn locate(&self, file: FileId) -> Option<Locator> {
+        self.locator(file)
+    }
+
+    fn unwatch(&mut self, file: FileId) {
+        self.steering().unwatch(file);
+    }
+
+    fn follow_readers(&mut self, follow: bool) {
+        self.steering().follow_readers(follow);
+    }
+
+    fn set_prefetching(&mut self, prefetching: bool) {
+        self.steering().set_prefetching(prefetching);
+    }
+
+    fn ignore(&mut self, pid: u32) -> Result<()> {
+        self.steering().ignore(pid)
+    }
+}
