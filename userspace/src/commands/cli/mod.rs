@@ -6,7 +6,7 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use super::{doctor, live, manual, replay, report, simulate};
 use crate::advice;
@@ -28,7 +28,7 @@ const EXAMPLES: &str = "Examples:
 #[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
 #[command(arg_required_else_help = true, subcommand_value_name = "TOOL")]
 #[command(subcommand_help_heading = "Tools", override_usage = USAGE)]
-pub struct Cli {
+struct Cli {
     #[command(subcommand)]
     tool: Option<Tool>,
     #[command(flatten)]
@@ -67,7 +67,7 @@ pub fn main() -> ExitCode {
         Some(Tool::Replay(args)) => replay::run(args),
         Some(Tool::Simulate(args)) => simulate::run(args),
         Some(Tool::Doctor(args)) => doctor::run(args),
-        Some(Tool::Manual(args)) => manual::run(args),
+        Some(Tool::Manual(args)) => manual::run(args, Cli::command()),
     };
     outcome.unwrap_or_else(|error| {
         crate::support::complain(&error);

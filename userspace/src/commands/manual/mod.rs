@@ -6,11 +6,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::{Command, CommandFactory};
+use clap::Command;
 use clap_complete::Shell;
 use clap_mangen::Man;
-
-use crate::commands::cli::Cli;
 
 #[derive(Debug, clap::Args)]
 pub struct ManualArgs {
@@ -25,8 +23,8 @@ const COMPLETIONS: [(Shell, &str); 3] = [
     (Shell::Zsh, "zsh/vendor-completions/_ampd"),
 ];
 
-pub fn run(args: ManualArgs) -> Result<ExitCode> {
-    for (name, contents) in files()? {
+pub fn run(args: ManualArgs, ampd: Command) -> Result<ExitCode> {
+    for (name, contents) in files(ampd)? {
         let path = args.share.join(name);
         path.parent()
             .map_or(Ok(()), fs::create_dir_all)
@@ -36,8 +34,8 @@ pub fn run(args: ManualArgs) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn files() -> io::Result<Vec<(String, Vec<u8>)>> {
-    let mut ampd = Cli::command().disable_help_subcommand(true);
+fn files(ampd: Command) -> io::Result<Vec<(String, Vec<u8>)>> {
+    let mut ampd = ampd.disable_help_subcommand(true);
     ampd.build();
     let mut overview = page(&ampd)?;
     overview.write_all(include_bytes!("closing.roff"))?;

@@ -6,12 +6,11 @@ use ampd_policies::Pattern;
 use ratatui::text::Span;
 
 use super::filter::Filter;
-use super::table::{Cells, Column, Row};
+use super::table::{Cells, Column, DISK, Row};
 use super::widgets::pattern;
 use crate::model::profile::{ContextView, Counts, FileView, ProcessView, Tally};
 use crate::support::text;
 
-pub const DISK: &str = "DISK";
 const NONE: &str = "-";
 
 type Context = Arc<ContextView>;

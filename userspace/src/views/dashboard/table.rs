@@ -11,6 +11,9 @@ use ratatui::widgets;
 use super::filter::Filter;
 use crate::model::profile::{Labels, Snapshot};
 
+/// The title of the column by which a snapshot's rows come sorted.
+pub const DISK: &str = "DISK";
+
 pub trait Row: Sized + 'static {
     /// The first has the width that the others leave.
     const COLUMNS: &[Column<Self>];
@@ -148,8 +151,7 @@ impl<R: Row> Table<R> {
     }
 
     fn sorted_column(&self) -> usize {
-        let by_disk_reads =
-            || R::COLUMNS.iter().position(|column| column.title == super::columns::DISK);
+        let by_disk_reads = || R::COLUMNS.iter().position(|column| column.title == DISK);
         self.sorted_by.or_else(by_disk_reads).unwrap_or(0)
     }
 
