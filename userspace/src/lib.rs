@@ -24,7 +24,4 @@ mod views;
 mod commands;
 
 #[doc(hidden)]
-pub mod bench;
-
-#[doc(hidden)]
 pub use commands::main;

@@ -29,7 +29,8 @@ use std::thread::{self, JoinHandle};
 use anyhow::{Context, Result};
 use tokio::sync::{mpsc, watch};
 
-pub use self::app::App;
+#[cfg(test)]
+pub(super) use self::app::App;
 use self::app::{Control, Mode};
 use self::player::Player;
 use self::relay::Relay;

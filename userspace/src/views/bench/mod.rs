@@ -1,4 +1,4 @@
-//! What `examples/bench_views.rs` runs: the model and the views at the size that they must bear.
+//! A benchmark of the model and the views at the size that they must bear.
 
 mod load;
 
@@ -21,7 +21,10 @@ const REPEATS: usize = 30;
 const SCREEN: Rect = Rect::new(0, 0, 200, 60);
 
 /// Prints what a profile of 10,000 contexts, 200,000 files and 10,000 processes costs.
-pub fn views(out: &mut dyn Write) -> anyhow::Result<()> {
+#[test]
+#[ignore = "a benchmark: run it alone, in a release build"]
+fn cost_of_a_large_profile() -> anyhow::Result<()> {
+    let mut out = std::io::stdout();
     let before = resident()?;
     let (mut profile, mut load) = (Profile::new(), Load::default());
     load.describe(&mut profile);
