@@ -6,7 +6,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{FileId, PageRange};
+use crate::{FileId, Map, PageRange};
 
 const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
 
@@ -45,6 +45,11 @@ impl Sampling {
         Self(self.0.saturating_sub(1))
     }
 
+    /// The finest sample that keeps about `room` of `pages` pages, or fewer.
+    pub fn fitting(pages: u64, room: u64) -> Self {
+        Self::from(pages.div_ceil(room).next_power_of_two().trailing_zeros() as u8)
+    }
+
     /// Whether the page with this [`Self::hash`] is sampled.
     pub fn keeps(self, hash: u64) -> bool {
         hash <= u64::MAX >> self.0
@@ -64,9 +69,116 @@ impl From<u8> for Sampling {
     }
 }
 
+/// What a [`Sampler`] keeps within bounds.
+pub trait Sample {
+    /// How many distinct pages it holds.
+    fn pages(&self) -> usize;
+
+    /// Drops the pages that `sampling` does not keep.
+    fn thin(&mut self, sampling: Sampling);
+}
+
+/// A table by [`Sampling::hash`].
+impl<V> Sample for Map<u64, V> {
+    fn pages(&self) -> usize {
+        self.len()
+    }
+
+    fn thin(&mut self, sampling: Sampling) {
+        self.retain(|&hash, _| sampling.keeps(hash));
+    }
+}
+
+/// The rate of a [`Sample`]. It halves when the sample is full, and is never finer than its input,
+/// since the pages that the input skips would seem unused.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sampler {
+    sampling: Sampling,
+    /// The coarsest sample that input has come with since [`Self::forget_input`].
+    coarsest_input: Sampling,
+}
+
+impl Sampler {
+    /// A sampler for a sample that is still empty.
+    pub fn starting_at(sampling: Sampling) -> Self {
+        Self { sampling, coarsest_input: Sampling::EXACT }
+    }
+
+    /// The present rate.
+    pub fn sampling(self) -> Sampling {
+        self.sampling
+    }
+
+    /// Whether the page with this [`Sampling::hash`] belongs in the sample.
+    pub fn keeps(self, hash: u64) -> bool {
+        self.sampling.keeps(hash)
+    }
+
+    /// Prepares for input that was itself sampled. Returns how many times the rate halved.
+    pub fn follow(&mut self, input: Sampling, sample: &mut impl Sample) -> u8 {
+        self.coarsest_input = self.coarsest_input.max(input);
+        self.coarsen(input, sample)
+    }
+
+    /// Halves the rate if the sample has `capacity` pages or more, and says whether it did. The
+    /// sample can still be full, if its pages were picked for their hashes.
+    pub fn halve_if_full(&mut self, capacity: usize, sample: &mut impl Sample) -> bool {
+        sample.pages() >= capacity && self.coarsen(self.sampling.coarser(), sample) > 0
+    }
+
+    /// Doubles the rate up to `times` times, as far as recent input allows. Says whether it did.
+    pub fn refine(&mut self, times: u8) -> bool {
+        let finer = Sampling(self.sampling.0.saturating_sub(times)).max(self.coarsest_input);
+        finer < std::mem::replace(&mut self.sampling, finer)
+    }
+
+    /// Lets the input so far no longer hold back [`Self::refine`].
+    pub fn forget_input(&mut self) {
+        self.coarsest_input = Sampling::EXACT;
+    }
+
+    fn coarsen(&mut self, sampling: Sampling, sample: &mut impl Sample) -> u8 {
+        let halvings = sampling.0.saturating_sub(self.sampling.0);
+        if halvings > 0 {
+            self.sampling = sampling;
+            sample.thin(sampling);
+        }
+        halvings
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_full_sample_halves_and_holds_just_what_its_rate_keeps() {
+        let (mut sampler, mut sample) = (Sampler::default(), Map::default());
+        let range = PageRange { file: FileId(7), first: 0, pages: 1000 };
+        for (page, hash) in Sampling::EXACT.pages(range) {
+            if sampler.keeps(hash) {
+                sample.insert(hash, page);
+                sampler.halve_if_full(100, &mut sample);
+            }
+        }
+        assert_eq!(sampler.sampling(), Sampling::from(4));
+        assert_eq!(sampler.sampling(), Sampling::fitting(1000, 100));
+        assert_eq!(
+            sample,
+            Sampling::from(4).pages(range).map(|(page, hash)| (hash, page)).collect()
+        );
+    }
+
+    #[test]
+    fn the_rate_is_never_finer_than_recent_input() {
+        let (mut sampler, mut sample) = (Sampler::default(), Map::<u64, ()>::default());
+        assert_eq!(sampler.follow(Sampling::from(5), &mut sample), 5);
+        assert!(!sampler.refine(4));
+        sampler.forget_input();
+        assert_eq!(sampler.follow(Sampling::from(3), &mut sample), 0);
+        assert!(sampler.refine(4));
+        assert_eq!(sampler.sampling(), Sampling::from(3));
+    }
 
     #[test]
     fn power_of_two_strides_are_sampled_at_the_stated_rate() {

@@ -8,6 +8,7 @@
 //! decays over about one length of the list. Pages that the context has stopped returning to are
 //! forgotten, so that old data does not prop up the recency of a new loop.
 
+use crate::sampling::{Sample, Sampler};
 use crate::{Access, PageRange, Pattern, Reference, Sampling};
 
 const LOOP_BELOW: f64 = 0.4;
@@ -37,11 +38,8 @@ const SWEEP_PAGES: u64 = 1024;
 /// Classifies one context, in at most 12 KiB.
 #[derive(Clone, Debug, Default)]
 pub struct AmpDetector {
-    sampling: Sampling,
-    /// The hashes of sampled pages, least recently used first.
-    pages: Vec<u64>,
-    /// When each of `pages` was last used.
-    visits: Vec<Visit>,
+    sampler: Sampler,
+    list: RecencyList,
     /// Page references that samples have stood for: the context's own clock.
     progress: u64,
     /// Page references since the last sampled one.
@@ -54,6 +52,14 @@ pub struct AmpDetector {
     /// The position of the latest refault, and how many in a row were no older than the one before.
     last_refault: usize,
     ordered_refaults: usize,
+}
+
+#[derive(Clone, Debug, Default)]
+struct RecencyList {
+    /// The hashes of sampled pages, least recently used first.
+    pages: Vec<u64>,
+    /// When each of `pages` was last used.
+    visits: Vec<Visit>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -78,7 +84,6 @@ struct Evidence {
 struct Epoch {
     repeats: usize,
     longest_wait: u64,
-    coarsest_input: Sampling,
 }
 
 impl AmpDetector {
@@ -88,19 +93,17 @@ impl AmpDetector {
     /// Takes in a reference made at `clock`, which counts all contexts' page references.
     pub fn observe(&mut self, reference: &Reference, clock: u64) {
         self.note_order(reference);
-        self.epoch.coarsest_input = self.epoch.coarsest_input.max(reference.sampling);
-        if reference.sampling > self.sampling {
-            self.resample(reference.sampling);
+        if self.sampler.follow(reference.sampling, &mut self.list) > 0 {
             // The many samples of a finer rate would long outweigh the few that follow.
             self.evidence.decay((self.window() as f64 / self.evidence.repeats).min(1.0));
         }
-        if self.unsampled > BLIND_SAMPLES * self.sampling.scale() {
+        if self.unsampled > BLIND_SAMPLES * self.sampler.sampling().scale() {
             self.look_closer();
         }
         self.unsampled += u64::from(reference.weight);
-        for (_, hash) in self.sampling.pages(reference.range) {
+        for (_, hash) in self.sampler.sampling().pages(reference.range) {
             // A long reference can coarsen the sample on its way.
-            if self.sampling.keeps(hash) {
+            if self.sampler.keeps(hash) {
                 self.touch(hash, clock, reference.access);
             }
         }
@@ -149,7 +152,7 @@ impl AmpDetector {
 
     /// About how many pages the context is using now.
     pub fn footprint(&self) -> u64 {
-        self.pages.len() as u64 * self.sampling.scale()
+        self.list.pages.len() as u64 * self.sampler.sampling().scale()
     }
 
     fn mean_of(&self, sum: f64) -> Option<f64> {
@@ -159,8 +162,9 @@ impl AmpDetector {
     /// The samples over which evidence decays. A coarse sample of a small file would otherwise
     /// take dozens of passes to show a change of phase.
     fn window(&self) -> usize {
-        let length = self.pages.len();
-        let least = if self.sampling.shift() < COARSE_SHIFT { MIN_WINDOW } else { COARSE_WINDOW };
+        let length = self.list.pages.len();
+        let least =
+            if self.sampler.sampling().shift() < COARSE_SHIFT { MIN_WINDOW } else { COARSE_WINDOW };
         (3 * length).clamp(least, MIN_WINDOW).max(length)
     }
 
@@ -174,21 +178,21 @@ impl AmpDetector {
     }
 
     fn touch(&mut self, hash: u64, clock: u64, access: Access) {
-        self.progress += self.sampling.scale();
+        self.progress += self.sampler.sampling().scale();
         self.unsampled = 0;
-        let length = self.pages.len();
+        let length = self.list.pages.len();
         // One sampled page says nothing of order, so the verdict from a finer sample stands.
-        if self.pages == [hash]
-            && self.sampling > Sampling::EXACT
+        if self.list.pages == [hash]
+            && self.sampler.sampling() > Sampling::EXACT
             && self.evidence.repeats >= MIN_REPEATS
         {
-            self.visits[0] = Visit { progress: self.progress, clock };
+            self.list.visits[0] = Visit { progress: self.progress, clock };
             return;
         }
         self.evidence.decay(1.0 - 1.0 / self.window() as f64);
-        if let Some(position) = self.pages.iter().position(|&page| page == hash) {
-            self.pages.remove(position);
-            let last = self.visits.remove(position);
+        if let Some(position) = self.list.pages.iter().position(|&page| page == hash) {
+            self.list.pages.remove(position);
+            let last = self.list.visits.remove(position);
             let silent =
                 if access == Access::Mapped { self.silent_pages(position, length) } else { 0 };
             let (position, newest) = (position - silent, length - 1 - silent);
@@ -200,13 +204,11 @@ impl AmpDetector {
         } else {
             self.evidence.first_touches += 1.0;
         }
-        self.pages.push(hash);
-        self.visits.push(Visit { progress: self.progress, clock });
-        if self.pages.len() == CAPACITY {
-            self.resample(self.sampling.coarser());
-        }
-        if self.pages.len() == CAPACITY {
-            self.forget_oldest(1);
+        self.list.pages.push(hash);
+        self.list.visits.push(Visit { progress: self.progress, clock });
+        self.sampler.halve_if_full(CAPACITY, &mut self.list);
+        if self.list.pages.len() == CAPACITY {
+            self.list.forget_oldest(1);
         }
         if self.epoch.repeats >= length.max(MIN_WINDOW) {
             self.prune();
@@ -216,10 +218,9 @@ impl AmpDetector {
     /// Starts again with a finer sample: the context has turned to a few pages that this one misses.
     fn look_closer(&mut self) {
         self.unsampled = 0;
-        let finer = Sampling::from(self.sampling.shift().saturating_sub(4));
-        let sampling = finer.max(self.epoch.coarsest_input);
-        if sampling < self.sampling {
-            *self = Self { sampling, ..Self::default() };
+        if self.sampler.refine(4) {
+            *self =
+                Self { sampler: Sampler::starting_at(self.sampler.sampling()), ..Self::default() };
         }
     }
 
@@ -233,25 +234,33 @@ impl AmpDetector {
         if is_floor { floor } else { 0 }
     }
 
-    fn resample(&mut self, sampling: Sampling) {
-        self.sampling = sampling;
-        let mut kept = self.pages.iter().map(|&hash| sampling.keeps(hash));
-        self.visits.retain(|_| kept.next() == Some(true));
-        self.pages.retain(|&hash| sampling.keeps(hash));
-    }
-
     fn prune(&mut self) {
         let epoch = std::mem::take(&mut self.epoch);
         let horizon = self.progress.saturating_sub(FORGET_AFTER_WAITS * epoch.longest_wait);
-        self.forget_oldest(self.visits.partition_point(|visit| visit.progress < horizon));
-        if self.pages.len() < CAPACITY / 16 && self.sampling > epoch.coarsest_input {
-            self.sampling = self.sampling.finer();
+        self.list.forget_oldest(self.list.visits.partition_point(|visit| visit.progress < horizon));
+        if self.list.pages.len() < CAPACITY / 16 {
+            self.sampler.refine(1);
         }
+        self.sampler.forget_input();
     }
+}
 
+impl RecencyList {
     fn forget_oldest(&mut self, count: usize) {
         self.pages.drain(..count);
         self.visits.drain(..count);
+    }
+}
+
+impl Sample for RecencyList {
+    fn pages(&self) -> usize {
+        self.pages.len()
+    }
+
+    fn thin(&mut self, sampling: Sampling) {
+        let mut kept = self.pages.iter().map(|&hash| sampling.keeps(hash));
+        self.visits.retain(|_| kept.next() == Some(true));
+        self.pages.retain(|&hash| sampling.keeps(hash));
     }
 }
 

@@ -11,7 +11,8 @@
 //! - Skewed random access slopes both curves, so the steeper one decides.
 
 use super::dear::{Attributes, mean_forward, sublists};
-use crate::{Map, Pattern, Reference, Sampling};
+use crate::sampling::Sampler;
+use crate::{Map, Pattern, Reference};
 
 /// The most pages in the table.
 const CAPACITY: usize = 448;
@@ -36,7 +37,7 @@ const SIGNIFICANT: f64 = 3.5;
 /// Classifies one process, in at most 26 KiB.
 #[derive(Clone, Debug, Default)]
 pub struct LiveDearDetector {
-    sampling: Sampling,
+    sampler: Sampler,
     /// Sampled pages, by hash.
     pages: Map<u64, Page>,
     /// Counts samples. It wraps, and only differences matter.
@@ -70,7 +71,6 @@ struct Period {
     /// Page references so far, sampled or not.
     weight: u64,
     distinct: u64,
-    coarsest_input: Sampling,
 }
 
 /// Decayed sums of standardised forward distances, for each sublist.
@@ -83,18 +83,15 @@ struct Curve {
 impl LiveDearDetector {
     /// Takes in a reference by any context of the process.
     pub fn observe(&mut self, reference: &Reference) {
-        self.period.coarsest_input = self.period.coarsest_input.max(reference.sampling);
-        if reference.sampling > self.sampling {
-            self.resample(reference.sampling);
-        }
-        for (_, hash) in self.sampling.pages(reference.range) {
+        self.period.halve(self.sampler.follow(reference.sampling, &mut self.pages));
+        for (_, hash) in self.sampler.sampling().pages(reference.range) {
             // A long reference can coarsen the sample on its way.
-            if self.sampling.keeps(hash) {
+            if self.sampler.keeps(hash) {
                 self.touch(hash);
             }
         }
         self.period.weight += u64::from(reference.weight);
-        let elapsed = self.period.weight >> self.sampling.shift();
+        let elapsed = self.period.weight >> self.sampler.sampling().shift();
         let starved = elapsed >= 2 * MIN_PERIOD && elapsed > STARVED * self.period.distinct;
         if starved || elapsed >= MIN_PERIOD.max(self.period.known / 2) {
             let footprint = self.judge();
@@ -116,21 +113,13 @@ impl LiveDearDetector {
         }
         page.references = page.references.saturating_add(1);
         page.last = self.clock;
-        if self.pages.len() == CAPACITY {
-            self.resample(self.sampling.coarser());
+        if self.sampler.halve_if_full(CAPACITY, &mut self.pages) {
+            self.period.halve(1);
         }
         if self.pages.len() == CAPACITY {
             // Only pages picked for their hashes all survive a coarser sample.
             self.pages.clear();
         }
-    }
-
-    fn resample(&mut self, sampling: Sampling) {
-        let steps = sampling.shift() - self.sampling.shift();
-        self.period.known >>= steps;
-        self.period.distinct >>= steps;
-        self.sampling = sampling;
-        self.pages.retain(|&hash, _| sampling.keeps(hash));
     }
 
     /// Updates the verdict, and returns how many of the table's pages are in use.
@@ -238,11 +227,19 @@ impl LiveDearDetector {
         });
         if elapsed > 2 * self.period.distinct {
             let steps = (CAPACITY / 8 / self.pages.len().max(1)).checked_ilog2().unwrap_or(0);
-            let shift = self.sampling.shift().saturating_sub(steps as u8);
-            self.sampling = Sampling::from(shift).max(self.period.coarsest_input);
+            self.sampler.refine(steps as u8);
         }
+        self.sampler.forget_input();
         let known = footprint.min(self.pages.len()) as u64;
         self.period = Period { start: clock, previous_length: length, known, ..Period::default() };
+    }
+}
+
+impl Period {
+    /// Keeps the counts of pages in step with the sample.
+    fn halve(&mut self, times: u8) {
+        self.known >>= times;
+        self.distinct >>= times;
     }
 }
 

@@ -9,3 +9,5 @@ pub use amp::AmpDetector;
 pub use classifier::Classifier;
 pub use dear::DearDetector;
 pub use dear_live::LiveDearDetector;
+
+pub use crate::sampling::{Sample, Sampler};

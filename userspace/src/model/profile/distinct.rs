@@ -7,6 +7,7 @@
 //! A coarse sample of a small file holds only a handful of pages, so there the count is checked
 //! against the stretch of the file that the references span.
 
+use ampd_policies::detect::{Sample, Sampler};
 use ampd_policies::{PageRange, Sampling};
 
 use super::spans::Spans;
@@ -19,13 +20,18 @@ const FEW_SAMPLES: u64 = 256;
 #[derive(Clone, Debug, Default)]
 pub struct DistinctPages {
     /// The finest sample that there is room for.
-    finest: Sampling,
+    sampler: Sampler,
+    seen: Seen,
+    spans: Spans,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Seen {
     /// The top halves of the pages' hashes, ascending, so a coarser sample is a prefix.
     hashes: Vec<u32>,
     /// For each of `hashes`, the finest sample that it came with.
     samplings: Vec<Sampling>,
     estimate: u64,
-    spans: Spans,
 }
 
 impl DistinctPages {
@@ -36,24 +42,25 @@ impl DistinctPages {
 
     /// Takes in a page that `sampling` kept.
     pub fn insert(&mut self, hash: u64, sampling: Sampling) {
-        if !self.finest.keeps(hash) {
+        if !self.sampler.keeps(hash) {
             return;
         }
-        let (top, scale) = (top_half(hash), sampling.max(self.finest).scale());
-        match self.hashes.binary_search(&top) {
-            Ok(known) if sampling < self.samplings[known] => {
-                let old = std::mem::replace(&mut self.samplings[known], sampling);
-                self.estimate -= old.max(self.finest).scale() - scale;
+        let finest = self.sampler.sampling();
+        let (top, scale) = (top_half(hash), sampling.max(finest).scale());
+        match self.seen.hashes.binary_search(&top) {
+            Ok(known) if sampling < self.seen.samplings[known] => {
+                let old = std::mem::replace(&mut self.seen.samplings[known], sampling);
+                self.seen.estimate -= old.max(finest).scale() - scale;
             }
             Ok(_) => {}
-            Err(position) if self.hashes.len() < CAPACITY => {
-                self.hashes.insert(position, top);
-                self.samplings.insert(position, sampling);
-                self.estimate += scale;
+            Err(position) if self.seen.hashes.len() < CAPACITY => {
+                self.seen.hashes.insert(position, top);
+                self.seen.samplings.insert(position, sampling);
+                self.seen.estimate += scale;
             }
             Err(_) => {
                 // A sample of 2^-31 has room for two hashes, so this ends.
-                self.halve();
+                self.sampler.halve_if_full(CAPACITY, &mut self.seen);
                 self.insert(hash, sampling);
             }
         }
@@ -61,43 +68,47 @@ impl DistinctPages {
 
     /// The count from the sample alone, which takes no time.
     pub fn rough(&self) -> u64 {
-        self.estimate
+        self.seen.estimate
     }
 
     /// All that the spans hold, if no page of theirs that the sample keeps has gone untouched.
     pub fn estimate(&self) -> u64 {
-        let Some(spans) = self.spans.ranges() else { return self.estimate };
+        let Some(spans) = self.spans.ranges() else { return self.seen.estimate };
         let spanned = spans.iter().map(|span| u64::from(span.pages)).sum();
-        let coarsest = self.samplings.iter().copied().fold(self.finest, Sampling::max);
+        let coarsest =
+            self.seen.samplings.iter().copied().fold(self.sampler.sampling(), Sampling::max);
         let mut sampled = spans.iter().flat_map(|&span| coarsest.pages(span));
         let is_filled = coarsest > Sampling::EXACT
             && spanned / coarsest.scale() <= FEW_SAMPLES
-            && sampled.all(|(_, hash)| self.hashes.binary_search(&top_half(hash)).is_ok());
-        if is_filled { spanned } else { self.estimate.min(spanned) }
+            && sampled.all(|(_, hash)| self.seen.hashes.binary_search(&top_half(hash)).is_ok());
+        if is_filled { spanned } else { self.seen.estimate.min(spanned) }
     }
 
     /// Trades accuracy for memory.
     pub fn shrink(&mut self) {
-        while self.hashes.len() > CAPACITY_SHRUNK {
-            self.halve();
-        }
-        self.hashes.shrink_to_fit();
-        self.samplings.shrink_to_fit();
+        while self.sampler.halve_if_full(CAPACITY_SHRUNK + 1, &mut self.seen) {}
+        self.seen.hashes.shrink_to_fit();
+        self.seen.samplings.shrink_to_fit();
         self.spans.give_up();
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.hashes.capacity() * size_of::<u32>()
-            + self.samplings.capacity()
+        self.seen.hashes.capacity() * size_of::<u32>()
+            + self.seen.samplings.capacity()
             + self.spans.heap_bytes()
     }
+}
 
-    fn halve(&mut self) {
-        self.finest = self.finest.coarser();
-        let kept = self.hashes.partition_point(|&top| self.finest.keeps(u64::from(top) << 32));
+impl Sample for Seen {
+    fn pages(&self) -> usize {
+        self.hashes.len()
+    }
+
+    fn thin(&mut self, finest: Sampling) {
+        let kept = self.hashes.partition_point(|&top| finest.keeps(u64::from(top) << 32));
         self.hashes.truncate(kept);
         self.samplings.truncate(kept);
-        self.estimate = self.samplings.iter().map(|&own| own.max(self.finest).scale()).sum();
+        self.estimate = self.samplings.iter().map(|&own| own.max(finest).scale()).sum();
     }
 }
 

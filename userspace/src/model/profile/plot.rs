@@ -39,8 +39,7 @@ pub struct PlotLayout {
 
 impl Plot {
     pub(super) fn follow(&mut self, footprint: u64) {
-        let scale = footprint.div_ceil(PAGES_PER_PASS).next_power_of_two();
-        self.sampling = Sampling::from(scale.trailing_zeros() as u8);
+        self.sampling = Sampling::fitting(footprint, PAGES_PER_PASS);
     }
 
     /// Offers a page, and says whether it became a point.

@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use ampd_policies::detect::{Sample, Sampler};
 use ampd_policies::{
     Access, ContextId, FileId, Map, PageRange, ProcessId, Reference, Sampling, simulate,
 };
@@ -48,14 +49,18 @@ struct Segment {
     touches: Arc<[Touch]>,
 }
 
+/// The touches, oldest first.
+#[derive(Clone, Debug, Default)]
+struct Log {
+    segments: Vec<Segment>,
+    tail: Vec<Touch>,
+}
+
 /// Snapshots share its full segments.
 #[derive(Clone, Debug, Default)]
 pub struct SampledTrace {
-    sampling: Sampling,
-    /// The coarsest sample that references have come with since the trace was last full.
-    coarsest_input: Sampling,
-    segments: Vec<Segment>,
-    tail: Vec<Touch>,
+    sampler: Sampler,
+    log: Log,
     references_before_tail: u64,
     references: u64,
 }
@@ -64,15 +69,12 @@ impl SampledTrace {
     /// Takes in a reference, before [`Self::touch`] gets its pages.
     pub(super) fn begin(&mut self, reference: &Reference) {
         self.references += u64::from(reference.weight);
-        self.coarsest_input = self.coarsest_input.max(reference.sampling);
-        if reference.sampling > self.sampling {
-            self.resample(reference.sampling);
-        }
+        self.sampler.follow(reference.sampling, &mut self.log);
     }
 
     pub(super) fn touch(&mut self, reference: &Reference, page: u64, hash: u64) {
         let Reference { process, context, access, range, .. } = *reference;
-        if let Some(page) = page.try_into().ok().filter(|_| self.sampling.keeps(hash)) {
+        if let Some(page) = page.try_into().ok().filter(|_| self.sampler.keeps(hash)) {
             self.push(Touch {
                 file: range.file,
                 context,
@@ -87,21 +89,22 @@ impl SampledTrace {
     /// Takes in pages that came in for a mapping. Each stands for the use that may go unseen.
     pub(super) fn read_in(&mut self, &Insertion { process, context, range, .. }: &Insertion) {
         let (file, access) = (range.file, Access::Mapped);
-        for (page, hash) in self.sampling.pages(range) {
-            if let Some(page) = page.try_into().ok().filter(|_| self.sampling.keeps(hash)) {
+        for (page, hash) in self.sampler.sampling().pages(range) {
+            if let Some(page) = page.try_into().ok().filter(|_| self.sampler.keeps(hash)) {
                 self.push(Touch { file, context, page, process, access, is_read_in: true });
             }
         }
     }
 
     fn push(&mut self, touch: Touch) {
-        self.tail.push(touch);
-        if self.tail.len() == SEGMENT {
+        self.log.tail.push(touch);
+        if self.log.tail.len() == SEGMENT {
             let references_before =
                 std::mem::replace(&mut self.references_before_tail, self.references);
-            self.segments
-                .push(Segment { references_before, touches: self.tail.drain(..).collect() });
-            if self.segments.iter().map(|segment| segment.touches.len()).sum::<usize>()
+            self.log
+                .segments
+                .push(Segment { references_before, touches: self.log.tail.drain(..).collect() });
+            if self.log.segments.iter().map(|segment| segment.touches.len()).sum::<usize>()
                 >= SEGMENT * MAX_SEGMENTS
             {
                 self.make_room();
@@ -112,11 +115,11 @@ impl SampledTrace {
     /// Capture has turned to a finer sample. A trace that a coarse spell has left with too few pages
     /// starts again with it, and says so.
     pub(super) fn offer(&mut self, sampling: Sampling) -> bool {
-        let restarts = sampling < self.sampling && self.distinct_pages() < USELESS_PAGES;
+        let restarts = sampling < self.sampler.sampling() && self.log.pages() < USELESS_PAGES;
         if restarts {
             let references = self.references;
             *self = Self {
-                sampling,
+                sampler: Sampler::starting_at(sampling),
                 references,
                 references_before_tail: references,
                 ..Self::default()
@@ -127,25 +130,25 @@ impl SampledTrace {
 
     /// How many pages each sampled page stands for.
     pub fn scale(&self) -> u64 {
-        self.sampling.scale()
+        self.sampler.sampling().scale()
     }
 
     /// How many references were made, sampled or not, in the time that the trace covers.
     pub fn references(&self) -> u64 {
-        let first = self.segments.first().map(|segment| segment.references_before);
+        let first = self.log.segments.first().map(|segment| segment.references_before);
         self.references - first.unwrap_or(self.references_before_tail)
     }
 
     /// The page of each sampled reference, oldest first.
     pub fn hashes(&self) -> impl Iterator<Item = u64> {
-        self.uses().map(Touch::hash)
+        self.log.uses().map(Touch::hash)
     }
 
     /// The sampled pages of mapped files that are being read again. The part of such a file that
     /// stays mapped is used unseen, so each counts with all of it that has been seen.
     pub fn refaulting_pages(&self) -> u64 {
         let mut reads = Map::<(FileId, u32), u64>::default();
-        for touch in self.touches().filter(|touch| touch.access == Access::Mapped) {
+        for touch in self.log.touches().filter(|touch| touch.access == Access::Mapped) {
             *reads.entry((touch.file, touch.page)).or_default() += u64::from(touch.is_read_in);
         }
         let mut files = Map::<FileId, (u64, u64)>::default();
@@ -159,15 +162,28 @@ impl SampledTrace {
     }
 
     pub fn for_simulator(&self) -> simulate::Trace {
-        let (sampling, weight) = (self.sampling, self.scale() as u32);
+        let (sampling, weight) = (self.sampler.sampling(), self.scale() as u32);
         let mut trace = simulate::Trace::new(sampling);
-        for &Touch { file, context, page, process, access, .. } in self.uses() {
+        for &Touch { file, context, page, process, access, .. } in self.log.uses() {
             let range = PageRange { file, first: page.into(), pages: 1 };
             trace.push(&Reference { process, context, range, access, sampling, weight });
         }
         trace
     }
 
+    fn make_room(&mut self) {
+        if !self.sampler.halve_if_full(AMPLE_PAGES, &mut self.log) {
+            if self.log.pages() < SCARCE_PAGES && self.sampler.refine(1) {
+                self.log.segments.clear();
+            } else {
+                self.log.segments.drain(..self.log.segments.len().div_ceil(4));
+            }
+        }
+        self.sampler.forget_input();
+    }
+}
+
+impl Log {
     /// The touches, with a page's coming in and the fault that it came for taken as one.
     fn uses(&self) -> impl Iterator<Item = &Touch> {
         let mut unpaired = Map::default();
@@ -184,29 +200,17 @@ impl SampledTrace {
     fn touches(&self) -> impl Iterator<Item = &Touch> {
         self.segments.iter().flat_map(|segment| segment.touches.iter()).chain(&self.tail)
     }
+}
 
-    fn distinct_pages(&self) -> usize {
-        let mut pages: Vec<u64> = self.hashes().collect();
+impl Sample for Log {
+    fn pages(&self) -> usize {
+        let mut pages: Vec<u64> = self.uses().map(Touch::hash).collect();
         pages.sort_unstable();
         pages.dedup();
         pages.len()
     }
 
-    fn make_room(&mut self) {
-        let pages = self.distinct_pages();
-        let coarsest_input = std::mem::take(&mut self.coarsest_input);
-        if pages >= AMPLE_PAGES {
-            self.resample(self.sampling.coarser());
-        } else if pages < SCARCE_PAGES && self.sampling > coarsest_input {
-            self.sampling = self.sampling.finer();
-            self.segments.clear();
-        } else {
-            self.segments.drain(..self.segments.len().div_ceil(4));
-        }
-    }
-
-    fn resample(&mut self, sampling: Sampling) {
-        self.sampling = sampling;
+    fn thin(&mut self, sampling: Sampling) {
         let is_kept = |touch: &Touch| sampling.keeps(touch.hash());
         self.tail.retain(is_kept);
         // Neighbours merge, so that the segments stay few.
