@@ -12,7 +12,8 @@ pub trait Tracer {
     /// Stops watching a file until the target next uses it, which reports its path afresh.
     fn unwatch(&mut self, file: FileId);
 
-    /// Whether to report the references that sampling skips too.
+    /// Whether to report the references that sampling skips too. Each call that asks for them
+    /// makes pages that were already reported news again.
     fn follow_readers(&mut self, follow: bool);
 
     /// While prefetching, readers' progress must arrive without delay.
