@@ -6,7 +6,7 @@ use bytemuck::Zeroable;
 use crate::files::{self, Inode};
 use crate::folios::Extent;
 use crate::kernel::Object;
-use crate::progress::{self, CHUNK_PAGES};
+use crate::recent::{self, CHUNK_PAGES};
 use crate::{ring, sampling, stacks, threads};
 
 #[inline(always)]
@@ -17,13 +17,13 @@ pub fn inserted(folio: Object) {
     let Some(thread) = threads::current(task) else {
         if ring::control().follow != 0 && files::is_watched(file) {
             let extent = Extent::of(folio);
-            progress::reset(file, extent.first, extent.pages());
+            recent::reset(file, extent.first, extent.pages());
             ring::send(&unowned(kind::INSERT, file, extent), false);
         }
         return;
     };
     let extent = Extent::of(folio);
-    progress::reset(file, extent.first, extent.pages());
+    recent::reset(file, extent.first, extent.pages());
 
     // One call may read ahead by thousands of folios, and needs only one stack.
     let registers = thread.registers(task);

@@ -7,7 +7,7 @@ use aya_ebpf::maps::Array;
 
 use crate::arch::{Registers, SHARED_CODE};
 use crate::kernel::{Entries, Object, PAGE_SHIFT, opaque, setting};
-use crate::{ring, stacks};
+use crate::{ring, user_stack};
 
 const PAGE_BYTES: u64 = 1 << PAGE_SHIFT;
 /// A guess at the depth of a stack whose top is unknown, such as a goroutine's.
@@ -23,7 +23,7 @@ static SENT: Array<u64> = Array::with_max_entries(HALF as u32, 0);
 #[inline(never)]
 pub fn send(pid: u32, tid: u32, site: u64, urgent: bool) -> u64 {
     let (backlog, most) = (ring::backlog(), setting(Setting::CopyBacklog));
-    let depth = stacks::depth(Registers::current().sp()).unwrap_or(UNKNOWN_DEPTH);
+    let depth = user_stack::depth(Registers::current().sp()).unwrap_or(UNKNOWN_DEPTH);
     // While the daemon lags, one busy call site would otherwise fill the buffer with copies.
     let print = if backlog > most / 32 { fingerprint(site, depth) } else { 0 };
     let Some(sent) = SENT.entry((print % HALF) as u32) else { return context::OVERLOAD };
@@ -59,7 +59,9 @@ fn fingerprint(site: u64, depth: u64) -> u64 {
     if depth > 8 * BULK_WORDS as u64 {
         return 0;
     }
-    let Some(words) = stacks::read_words(Registers::current().sp(), depth / 8) else { return 0 };
+    let Some(words) = user_stack::read_words(Registers::current().sp(), depth / 8) else {
+        return 0;
+    };
     let memory = Object::current_task().follow(Field::TaskMm);
     let program = memory.load(Field::MmStartCode)..memory.load(Field::MmEndCode);
     let mut scan = Scan { words: &words, program, hash: site };

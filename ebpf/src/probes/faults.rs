@@ -1,41 +1,13 @@
-//! Faults on mapped files: how many pages each one shows to have been used.
-//!
-//! A fault maps its page and cached pages around it, which are then used without a trace. By
-//! itself it proves the use of one page. But when the next fault comes just where the mapped pages
-//! end, the thread is sweeping through the file, and has used those between.
-//!
-//! One touch can raise several events: for the window around its page, for the page itself if that
-//! was not ready, and for the window again once it is.
+//! Faults on mapped files.
 
 use ampd_ebpf::kind;
-use bytemuck::Zeroable;
 
 use crate::code;
 use crate::files::Inode;
-use crate::folios::Extent;
 use crate::kernel::Object;
 use crate::references::traced;
 use crate::sampling::{reference, site_key};
-use crate::threads::Span;
-
-/// A cached folio of this order is mapped as one huge page, which raises no event.
-const HUGE_ORDER: u8 = 9;
-/// So a sweep can pass this many pages unseen: two of the largest usual readahead windows.
-const MAX_HUGE_GAP: u64 = 8192;
-
-/// Where a thread's faults have got to in one file.
-#[repr(C)]
-#[derive(Clone, Copy, Zeroable)]
-pub struct Cursor {
-    pub file: u64,
-    /// The first page of the latest event, and the first page after it that is not yet counted.
-    position: u64,
-    uncounted: u64,
-    /// The last page of the latest window.
-    mapped: u64,
-    /// Nonzero if the latest fault was counted without knowing which page of its window it was.
-    is_guess: u64,
-}
+use crate::span::Span;
 
 /// An event for one page, or for the window `first..=last` around an unknown one.
 #[inline(always)]
@@ -52,43 +24,5 @@ pub fn fault(mapping: Object, first: u64, last: u64) {
     if thread.cursors[span.file as usize % 4].advance(mapping, &mut span) {
         span.last = span.last.min(inode.last_page());
         reference(thread, inode, site_key(thread, registers, 0), (kind::FAULT, 0), span);
-    }
-}
-
-impl Cursor {
-    /// Takes in an event, and replaces it with the pages that it shows to be used, if any.
-    #[inline(never)]
-    fn advance(&mut self, mapping: Object, event: &mut Span) -> bool {
-        let Span { file, first, last } = *event;
-        let goes_on = self.file == file && last >= self.position;
-        if goes_on && (first < self.uncounted || (self.is_guess != 0 && first <= self.mapped)) {
-            self.position = self.position.max(first);
-            self.uncounted = self.uncounted.max(first + 1);
-            self.mapped = self.mapped.max(last);
-            return false;
-        }
-        let is_sweep = goes_on && self.has_mapped_up_to(mapping, first);
-        let folio = Extent::holding(mapping, first);
-        if is_sweep {
-            (event.first, event.last) = (self.uncounted, folio.map_or(first, Extent::last));
-        } else if first == last || (folio.is_some() && Extent::holding(mapping, last).is_some()) {
-            event.last = first;
-        } else {
-            // The page is probably absent, and then its own event follows.
-            self.file = 0;
-            return false;
-        }
-        let is_guess = u64::from(!is_sweep && first != last);
-        *self = Self { file, position: first, uncounted: event.last + 1, mapped: last, is_guess };
-        true
-    }
-
-    #[inline(always)]
-    fn has_mapped_up_to(&self, mapping: Object, page: u64) -> bool {
-        page == self.uncounted
-            || Extent::holding(mapping, page - 1).is_some_and(|before| {
-                before.first <= (self.mapped + 1).max(self.uncounted)
-                    || (before.order >= HUGE_ORDER && page - self.uncounted <= MAX_HUGE_GAP)
-            })
     }
 }

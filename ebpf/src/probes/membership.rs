@@ -1,11 +1,12 @@
 //! Which processes are traced. Threads ask here once, and remember the answer.
 
-use ampd_ebpf::{Field, Process, Setting, kind};
+use ampd_ebpf::{Field, Lifecycle, Process, Setting, kind};
+use aya_ebpf::helpers::bpf_get_current_comm;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
 
 use crate::kernel::{Address, Object, fresh_name, offset, setting};
-use crate::processes;
+use crate::ring;
 
 const NO_PREALLOC: u32 = 1;
 const EXITING: u32 = 0x4;
@@ -29,7 +30,7 @@ pub fn enrol(pid: u32) -> bool {
     let name = fresh_name(pid);
     let enrolled = TRACED.insert(pid, Process { space: name, image: name }, 0).is_ok();
     if !enrolled {
-        crate::ring::count_lost();
+        ring::count_lost();
     }
     enrolled
 }
@@ -49,8 +50,17 @@ pub fn traced_pid() -> u32 {
     if !by_cgroup || task.load::<u32>(Field::TaskFlags) & EXITING != 0 || !enrol(pid) {
         return 0;
     }
-    processes::announce(kind::JOIN, pid, 0);
+    announce(kind::JOIN, pid, 0);
     pid
+}
+
+/// Tells the daemon of a change to a traced process.
+#[inline(never)]
+pub fn announce(kind: u8, pid: u32, parent: u32) {
+    let command = bpf_get_current_comm().unwrap_or_default();
+    // The daemon must look at a new program's namespace while it lives.
+    let urgent = kind == kind::EXEC || kind == kind::JOIN;
+    ring::send(&Lifecycle { kind: kind.into(), pid, parent, command }, urgent);
 }
 
 /// A task's process ID in the daemon's namespace, or zero if it has none there.

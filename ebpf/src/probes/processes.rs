@@ -1,13 +1,12 @@
 //! Following the target through fork, exec and exit.
 
-use ampd_ebpf::{Field, Lifecycle, kind};
-use aya_ebpf::helpers::bpf_get_current_comm;
+use ampd_ebpf::{Field, kind};
 use aya_ebpf::programs::BtfTracePointContext;
 use aya_log_ebpf::warn;
 
 use crate::kernel::Object;
-use crate::membership::{self, TRACED};
-use crate::{progress, ring, threads};
+use crate::membership::{self, TRACED, announce};
+use crate::{progress, threads};
 
 #[inline(always)]
 pub fn forked(ctx: &BtfTracePointContext, child: Object) {
@@ -55,12 +54,4 @@ pub fn exiting() {
     if TRACED.remove(pid).is_ok() {
         announce(kind::EXIT, pid, 0);
     }
-}
-
-#[inline(never)]
-pub fn announce(kind: u8, pid: u32, parent: u32) {
-    let command = bpf_get_current_comm().unwrap_or_default();
-    // The daemon must look at a new program's namespace while it lives.
-    let urgent = kind == kind::EXEC || kind == kind::JOIN;
-    ring::send(&Lifecycle { kind: kind.into(), pid, parent, command }, urgent);
 }

@@ -7,7 +7,8 @@ use crate::files::{self, Inode};
 use crate::folios::Extent;
 use crate::kernel::{Object, PAGE_SHIFT};
 use crate::sampling::{reference, site_key};
-use crate::threads::{self, Span, Thread};
+use crate::span::Span;
+use crate::threads::{self, Thread};
 use crate::{progress, ring};
 
 /// The kernel reads no more than this in one call.

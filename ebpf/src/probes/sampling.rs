@@ -9,7 +9,8 @@ use bytemuck::Zeroable;
 use crate::arch::Registers;
 use crate::files::{self, Inode};
 use crate::kernel::Table;
-use crate::threads::{Span, Thread};
+use crate::span::Span;
+use crate::threads::Thread;
 use crate::{progress, ring, stacks};
 
 const SITE_BITS: u32 = 14;

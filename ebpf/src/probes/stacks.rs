@@ -3,26 +3,21 @@
 //! The daemon unwinds a stack once, and teaches the probe where its return addresses lay (a
 //! shape) and what they hashed to. Hashing the same slots later gives the context.
 
-use ampd_ebpf::{BULK_WORDS, Field, MAX_SLOTS, SHAPE_WAYS, Shape, context, mix, mix_stack_word};
+use ampd_ebpf::{BULK_WORDS, MAX_SLOTS, SHAPE_WAYS, Shape, context, mix, mix_stack_word};
 use aya_ebpf::helpers::generated::{bpf_loop, bpf_probe_read_user};
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{LruHashMap, PerCpuArray};
+use aya_ebpf::maps::LruHashMap;
 
 use crate::arch::Registers;
-use crate::kernel::{Object, opaque};
-use crate::scratch::{Lease, Scratch};
+use crate::kernel::opaque;
 use crate::threads::Thread;
+use crate::user_stack::{depth, read_words};
 use crate::{copies, membership, ring};
-
-/// Anything further than this from the stack pointer is not this stack's top.
-const MAX_DEPTH: u64 = 8 << 20;
 
 #[map]
 static SHAPES: LruHashMap<u64, Shape> = LruHashMap::with_max_entries(4096, 0);
 #[map]
 static STACKS: LruHashMap<u64, u64> = LruHashMap::with_max_entries(16_384, 0);
-#[map]
-static WORDS: PerCpuArray<Scratch<[u64; BULK_WORDS]>> = PerCpuArray::with_max_entries(1, 0);
 
 /// The current context. `urgent` says that this call site is likely to be back soon.
 #[inline(always)]
@@ -89,23 +84,4 @@ extern "C" fn hash_slot(index: u64, walk: &mut Walk) -> i64 {
     }
     walk.hash = mix_stack_word(walk.hash, word, walk.sp);
     0
-}
-
-/// Copies the first words of the stack to this processor's buffer.
-#[inline(always)]
-pub fn read_words(sp: u64, count: u64) -> Option<Lease<[u64; BULK_WORDS]>> {
-    let mut words = Lease::take(&WORDS)?;
-    let bytes = opaque(count * 8).min(BULK_WORDS as u64 * 8) as u32;
-    // SAFETY: `bytes` is at most the size of `words`, and the helper checks the source.
-    let error = unsafe { bpf_probe_read_user(words.as_mut_ptr().cast(), bytes, sp as *const _) };
-    (error == 0).then_some(words)
-}
-
-/// Bytes from `sp` to the top of its stack. The thread library puts its own data at that top.
-#[inline(always)]
-pub fn depth(sp: u64) -> Option<u64> {
-    let task = Object::current_task();
-    let to_thread_data = task.load::<u64>(Field::TaskThreadPointer).wrapping_sub(sp);
-    let to_arguments = task.follow(Field::TaskMm).load::<u64>(Field::MmStartStack).wrapping_sub(sp);
-    Some(to_thread_data.min(to_arguments)).filter(|&nearest| nearest < MAX_DEPTH)
 }

@@ -7,18 +7,10 @@ use ampd_ebpf::{Field, Pages, Setting, context, kind};
 use bytemuck::Zeroable;
 
 use crate::arch::Registers;
-use crate::faults::Cursor;
+use crate::cursor::Cursor;
 use crate::kernel::{Address, Object, PAGE_SHIFT, Table, fresh_name, setting};
-use crate::{membership, progress, ring};
-
-/// The pages last referenced in one file.
-#[repr(C)]
-#[derive(Clone, Copy, Zeroable)]
-pub struct Span {
-    pub file: u64,
-    pub first: u64,
-    pub last: u64,
-}
+use crate::span::Span;
+use crate::{membership, recent, ring};
 
 /// What every read needs comes first.
 #[repr(C)]
@@ -143,7 +135,7 @@ impl Thread {
         }
         if run.kind == kind::INSERT {
             ring::send(run, ring::is_worth_waking(run.pages));
-        } else if progress::is_news(run) {
+        } else if recent::is_news(run) {
             ring::send(run, ring::is_prefetching() && ring::is_worth_waking(run.pages));
         }
         run.pages = 0;
