@@ -198,8 +198,8 @@ fn a_missing_chunk_and_trailing_data_are_errors() {
 
 #[test]
 fn a_newer_version_is_refused_by_name() {
-    let header = with_checksum([&MAGIC[..], &2_u32.to_le_bytes()].concat());
-    assert!(read(&header).1.unwrap_err().contains("format version 2"));
+    let header = with_checksum([&MAGIC[..], &999_u32.to_le_bytes()].concat());
+    assert!(read(&header).1.unwrap_err().contains("format version 999"));
     assert!(read(b"1\n2\n").1.unwrap_err().contains("not an ampd recording"));
 }
 
