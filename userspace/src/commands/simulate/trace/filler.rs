@@ -2,13 +2,6 @@
 
 use super::lines::{Fields, trim};
 
-/// Spreadsheets save an empty row as its delimiters, and DOS ends a file with Ctrl-Z.
-pub fn is_blank(line: &[u8]) -> bool {
-    let mut marks = trim(line).iter().filter(|byte| !b",\t;| \"\x1a".contains(byte));
-    matches!((marks.next(), marks.next()), (None | Some(b'*'), None))
-        && line.iter().filter(|&&byte| byte == b'"').count().is_multiple_of(2)
-}
-
 /// A comment or a Markdown fence, whatever else it holds.
 pub fn is_comment(line: &[u8]) -> bool {
     matches!(line.trim_ascii_start(), [b'#'] | [b'#', b' ', ..] | [b'`', b'`', b'`', ..])

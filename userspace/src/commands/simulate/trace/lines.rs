@@ -10,7 +10,6 @@ use anyhow::{Result, bail, ensure};
 use encoding_rs::UTF_8;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::filler::is_blank;
 use super::format;
 use super::values::parse_number;
 
@@ -97,6 +96,13 @@ impl<'a> Lines<'a> {
             }
         }
     }
+}
+
+/// Spreadsheets save an empty row as its delimiters, and DOS ends a file with Ctrl-Z.
+pub fn is_blank(line: &[u8]) -> bool {
+    let mut marks = trim(line).iter().filter(|byte| !b",\t;| \"\x1a".contains(byte));
+    matches!((marks.next(), marks.next()), (None | Some(b'*'), None))
+        && line.iter().filter(|&&byte| byte == b'"').count().is_multiple_of(2)
 }
 
 /// Removes spaces, no-break ones included, from both ends.

@@ -6,8 +6,8 @@ use ampd_policies::Reference;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::columns::Columns;
-use super::filler::{could_be_comment, is_blank, is_comment, is_total};
-use super::lines::{Lines, MAX_LINE_BYTES, block_number, split, trim};
+use super::filler::{could_be_comment, is_comment, is_total};
+use super::lines::{Lines, MAX_LINE_BYTES, block_number, is_blank, split, trim};
 use super::values::{quote, why_no_number};
 use super::{Sink, TraceOptions, layout, reference_to};
 
