@@ -2,16 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use ampd_tests::mounts::Mount;
 use ampd_tests::report::Context;
 use ampd_tests::sqlite::{DATABASE, Mix};
-use ampd_tests::{MIB, Report, Result, Scratch, Trial, expect, live, run, wrap};
+use ampd_tests::{GIB, MIB, Report, Result, Scratch, Trial, expect, live, run, wrap};
 
 const MIX: Mix = Mix::divided_by(2);
 
 #[test]
 fn the_scan_loops_the_lookups_do_not_and_advice_saves_reads() -> Result {
-    let _live = live!("sqlite3");
-    let scratch = Scratch::new()?;
+    let _live = live!("sqlite3", "mkfs.ext4", "losetup");
+    // What the kernel alone reads, and so what there is to save, depends on its readahead.
+    let outside = Scratch::new()?;
+    let disk = Mount::with_readahead(&outside, GIB, 8 * MIB)?;
+    let scratch = Scratch::under(disk.root.path())?;
     MIX.create(&scratch)?;
     let trial = Trial::new(MIX.command(&scratch)).limit(MIX.limit);
 
