@@ -6,6 +6,7 @@
 
 pub mod advisor;
 pub mod detect;
+pub mod kernel;
 pub mod policy;
 mod reference;
 mod sampling;
@@ -13,7 +14,7 @@ pub mod simulate;
 pub mod streams;
 
 pub use reference::{Access, ContextId, FileId, PageRange, Pattern, ProcessId, Reference};
-pub use sampling::Sampling;
+pub use sampling::{Sample, Sampler, Sampling};
 
 /// A fast map whose iteration order is the same in every run, so that simulations repeat.
 pub type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;

@@ -39,6 +39,11 @@ impl PageRange {
         self.first.saturating_add(self.pages.into())
     }
 
+    /// Whether the two have a page in common.
+    pub fn overlaps(self, other: Self) -> bool {
+        self.file == other.file && self.first < other.end() && other.first < self.end()
+    }
+
     /// Splits it into aligned groups of `2^order` pages, at most 64: the index of each group that
     /// it touches, with a bit for each page of the group that it covers.
     pub fn groups(self, order: u8) -> impl Iterator<Item = (u64, u64)> {

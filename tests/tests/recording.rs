@@ -39,6 +39,35 @@ fn a_recording_gives_the_live_report_without_the_binaries() -> Result {
 }
 
 #[test]
+fn replaying_a_recording_repeats_every_decision() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", 144 * MIB)?;
+    let recording = scratch.join("recording");
+    let replay = |jobs: &str, flags: &[&str]| {
+        let flags = [flags, &["--record", recording.to_str().unwrap()]].concat();
+        let live = Trial::new(scratch.workload(jobs)).limit(96 * MIB).traced(&flags)?.report;
+        Result::<_>::Ok((live, run(ampd().args(["replay", "--advice"]).arg(&recording))?))
+    };
+    for jobs in [
+        "loop data --passes 5 and uniform data --length 16M --caller b --background",
+        "loop data --passes 5 --via mmap",
+        "shuffled data --passes 5 --block 1M",
+    ] {
+        let (live, replayed) = replay(jobs, &[])?;
+        let replayed = replayed.succeeded()?;
+        assert!(replayed.stderr.contains("all as recorded"), "{}", replayed.stderr);
+        let rows = replayed.stdout.lines().map(|line| Vec::from_iter(line.split('\t')));
+        let drops = rows.filter(|row| row[1] == "drop");
+        let pages: u64 = drops.map(|row| row[3].parse::<u64>().unwrap()).sum();
+        assert!((1..=pages).contains(&live.pages_dropped()), "{jobs}: {pages} pages\n{live}");
+    }
+    let (_, refused) = replay("loop data", &["--observe"])?;
+    assert!(!refused.status.success() && refused.stderr.contains("holds no advice"));
+    Ok(())
+}
+
+#[test]
 fn a_recording_is_private_to_the_user_who_called_sudo() -> Result {
     let _live = live!();
     let scratch = Scratch::new()?;

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::process::Command;
 
 use ampd_tests::mounts::Mount;
 use ampd_tests::sqlite::Mix;
-use ampd_tests::{Finished, GIB, MIB, PAGE, Result, Scratch, Trial, live, locate, run};
+use ampd_tests::{Finished, GIB, KIB, MIB, PAGE, Result, Scratch, Trial, live, locate, run};
 use serde_json::Value;
 
 const VERSION_1: &[u8] = include_bytes!("../../userspace/src/events/recording/version-1.ampd");
@@ -122,29 +123,64 @@ fn a_sampled_recording_is_marked_a_cut_one_warns_and_a_damaged_one_fails() -> Re
     Ok(())
 }
 
+/// Records a run in 256 MiB without advice. Returns the pages that it read, and the misses of each
+/// policy in the cache that it had.
+fn read_and_simulated(
+    scratch: &Scratch,
+    command: Command,
+    sampling: &[&str],
+    options: &str,
+) -> Result<(u64, BTreeMap<String, u64>)> {
+    let recording = scratch.join("run.ampd");
+    let flags = [sampling, &["--observe", "--record", recording.to_str().unwrap()]].concat();
+    let traced = Trial::new(command).limit(Mix::FULL.limit).traced(&flags)?;
+    let other = traced.report.json["what_if"]["non_cache_bytes"].as_u64().unwrap();
+    let cache = Mix::FULL.limit - other;
+    let json = json(scratch, &format!("simulate run.ampd --cache {cache}B {options}"))?;
+    let names = json["results"].as_array().unwrap().iter();
+    let names = names.map(|row| row["policy"].as_str().unwrap().to_owned());
+    let (read, misses) = (traced.bytes_read() / PAGE, names.zip(column(&json, "misses")).collect());
+    println!("one page in {}: the kernel read {read}; {misses:#?}", json["sampled_one_in"]);
+    Ok((read, misses))
+}
+
+#[test]
+fn the_model_predicts_the_kernels_reads_at_small_and_large_readahead() -> Result {
+    let _live = live!("sqlite3", "mkfs.ext4", "losetup");
+    for readahead in [128 * KIB, 4 * MIB] {
+        let outside = Scratch::new()?;
+        let disk = Mount::with_readahead(&outside, 2 * GIB, readahead)?;
+        let scratch = Scratch::under(disk.root.path())?;
+        Mix::FULL.create(&scratch)?;
+        scratch.file("data", 384 * MIB)?;
+        for command in [
+            Mix::FULL.command(&scratch),
+            scratch.workload("loop data --passes 3"),
+            scratch.workload("shuffled data --passes 3 --block 1M"),
+        ] {
+            let options = format!("--policy kernel --readahead {readahead}");
+            let (read, misses) = read_and_simulated(&scratch, command, &["--exact"], &options)?;
+            assert!(misses["kernel"].abs_diff(read) * 100 <= 15 * read, "at {readahead}");
+        }
+    }
+    Ok(())
+}
+
 #[test]
 fn simulated_lru_predicts_the_kernels_reads_on_the_sqlite_mix() -> Result {
     let _live = live!("sqlite3", "mkfs.ext4", "losetup");
     // The kernel's reads depend on its readahead, of which simulated LRU knows nothing.
     let outside = Scratch::new()?;
     let disk = Mount::with_readahead(&outside, 2 * GIB, 8 * MIB)?;
-    let (scratch, mix) = (Scratch::under(disk.root.path())?, Mix::FULL);
-    mix.create(&scratch)?;
+    let scratch = Scratch::under(disk.root.path())?;
+    Mix::FULL.create(&scratch)?;
     for sampling in [&["--exact"][..], &[]] {
-        let recording = scratch.join("mix.ampd");
-        let flags = [sampling, &["--observe", "--record", recording.to_str().unwrap()]].concat();
-        let read =
-            Trial::new(mix.command(&scratch)).limit(mix.limit).traced(&flags)?.bytes_read() / PAGE;
-        let json =
-            json(&scratch, &format!("simulate mix.ampd --policy all --cache {}B", mix.limit))?;
-        let names =
-            json["results"].as_array().unwrap().iter().map(|row| row["policy"].as_str().unwrap());
-        let misses: BTreeMap<_, _> = names.zip(column(&json, "misses")).collect();
-        println!("one page in {}: the kernel read {read}; {misses:#?}", json["sampled_one_in"]);
+        let command = Mix::FULL.command(&scratch);
+        let (read, misses) = read_and_simulated(&scratch, command, sampling, "--policy all")?;
         assert!(misses["lru"].abs_diff(read) * 100 <= 15 * read);
         for baseline in ["lru", "mru", "lfu", "arc", "car", "lirs", "ubm"] {
             // A busy machine forces a sample too thin to rank policies that are close.
-            assert!(json["sampled"] == true || misses["amp"] < misses[baseline], "{baseline}");
+            assert!(sampling.is_empty() || misses["amp"] < misses[baseline], "{baseline}");
         }
     }
     Ok(())

@@ -1,32 +1,44 @@
 //! What the advisor knows of the cache, in aligned chunks of up to 64 pages.
 //!
 //! Only pages seen coming in for the target count as resident. Others may be charged to another
-//! cgroup, where dropping them would cost a read and free nothing. A chunk whose pages have all
-//! gone stays as a ghost, since the kernel's refault counters do not cover our drops.
+//! cgroup, where dropping them would cost a read and free nothing.
 
+use std::collections::BTreeSet;
 use std::hash::BuildHasher;
-use std::ops::{Index, IndexMut};
 
+use derive_more::{Deref, DerefMut};
 use foldhash::fast::FixedState;
 use hashbrown::HashTable;
+use index_vec::{IndexVec, define_index_type};
 
-use super::partition::PartitionId;
+use super::partition::{Class, Kind, PartitionId};
 use crate::{FileId, PageRange, ProcessId};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ChunkId(u32);
+/// A stamp is a time, above this many bits that order the events within it.
+const ORDER_BITS: u32 = 16;
 
-impl ChunkId {
-    /// The heads of the two circular lists occupy the first two slots.
-    const RESIDENT: Self = Self(0);
-    const GHOSTS: Self = Self(1);
-    pub const NONE: Self = Self::RESIDENT;
+define_index_type! { #[derive(Default)] pub struct ChunkId = u32; }
+
+/// When something happened, and its order among all that did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stamp(u64);
+
+impl Stamp {
+    /// The last stamp of a time.
+    pub fn end_of(time: u64) -> Self {
+        Self(((time + 1) << ORDER_BITS) - 1)
+    }
+
+    pub fn time(self) -> u64 {
+        self.0 >> ORDER_BITS
+    }
 }
 
-impl Default for ChunkId {
-    fn default() -> Self {
-        Self::NONE
-    }
+/// A chunk's place in the queue of one class. Its stamp is zero while it is in none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Seat {
+    pub partition: PartitionId,
+    pub stamp: Stamp,
 }
 
 /// Each mask has a bit for each page.
@@ -37,49 +49,35 @@ pub struct Chunk {
     resident: u64,
     /// Read in, and not yet referenced. These may still be in flight.
     pub unread: u64,
+    /// Referenced since one was last referenced twice, and when the others were.
+    pub fresh: u64,
+    pub earlier: Stamp,
+    /// Chosen to go. Each goes once the rest of its folio has been chosen too.
+    pub released: u64,
     /// Advised away, and not yet seen to go.
     pub dropping: u64,
     /// Asked for by us, and not yet referenced.
     pub prefetched: u64,
-    /// Referenced during the latest visit of a loop.
-    pub visited: u64,
-    /// When anything last used it, and when a loop last did.
-    pub last_use: u64,
-    pub last_visit: u64,
-    /// Tells its latest entry in its owner's queue from older ones.
-    pub ticket: u32,
-    /// The first chunk of the file that a loop went to next.
-    pub successor: ChunkId,
-    /// The process that last faulted on it, or zero.
-    mapper: u32,
-    /// When it was last written, in seconds plus one, or zero.
-    pub written: u32,
-    older: ChunkId,
-    newer: ChunkId,
-    /// The partitions that last used it, last looped over it, and last gave advice on it.
-    pub owner: PartitionId,
-    pub looper: PartitionId,
+    /// For its used pages, and for its unread ones.
+    seats: [Seat; 2],
+    /// How many pages its user had referenced when it was last here.
+    pub progress: u32,
+    /// The first chunk of the file that a loop went to next, and the pages that it used here.
+    pub successor: Option<ChunkId>,
+    pub looped: u64,
+    /// The process that last faulted on it.
+    pub mapper: Option<ProcessId>,
+    /// Until when it may be dirty, in seconds; and until when another process may be using it.
+    pub dirty_until: u32,
+    pub foreign_until: u64,
+    /// The partition whose advice last touched it.
     pub adviser: PartitionId,
-    /// Pages that others have referenced since a loop last came by, and the last of those others.
-    pub other_user: PartitionId,
-    pub other_uses: u8,
     /// How many times it has been come back to.
     pub returns: u8,
-    /// The order of its largest folio. A folio can only be dropped whole.
+    /// The order of its largest folio.
     pub order: u8,
-    /// It is used too often, or by too many, to be dropped behind a loop.
-    pub shared: bool,
-    pub fate: Fate,
-}
-
-/// How pages last left a chunk.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Fate {
-    #[default]
-    None,
-    Reclaimed,
-    Dropped,
-    DroppedAsStale,
+    /// A rule excluded a use of it. This holds until it has left the cache and come in afresh.
+    pub is_excluded: bool,
 }
 
 impl Chunk {
@@ -87,38 +85,49 @@ impl Chunk {
         self.resident
     }
 
-    pub fn mapper(&self) -> Option<ProcessId> {
-        (self.mapper != 0).then_some(ProcessId(self.mapper))
+    pub fn pages(&self, kind: Kind) -> u64 {
+        if kind == Kind::Used { self.resident & !self.unread } else { self.unread }
+    }
+
+    pub fn seats(&self) -> impl Iterator<Item = (Class, Stamp)> + use<> {
+        let entry =
+            |kind| self.seat(kind).map(|it| (Class { partition: it.partition, kind }, it.stamp));
+        [entry(Kind::Used), entry(Kind::Unread)].into_iter().flatten()
+    }
+
+    pub fn seat(&self, kind: Kind) -> Option<Seat> {
+        Some(self.seats[kind as usize]).filter(|seat| seat.stamp != Stamp::default())
     }
 }
 
+#[derive(Deref, DerefMut)]
 pub struct Chunks {
     order: u8,
     limit: usize,
-    slots: Vec<Chunk>,
+    #[deref]
+    #[deref_mut]
+    slots: IndexVec<ChunkId, Chunk>,
     lookup: HashTable<ChunkId>,
-    resident_pages: u64,
-    mapped_pages: u64,
+    queues: BTreeSet<(Class, Stamp, ChunkId)>,
+    latest: Stamp,
+    /// Where the search for a slot to use again has got to.
+    hand: usize,
+    /// Resident pages that we prefetched, and that nothing has used.
+    pub unused_prefetches: u64,
 }
 
 fn hash(file: FileId, index: u64) -> u64 {
     FixedState::default().hash_one((file, index))
 }
 
+pub fn pages_in(mask: u64) -> u64 {
+    mask.count_ones().into()
+}
+
 impl Chunks {
     pub fn new(order: u8, limit: usize) -> Self {
-        let head = |id| Chunk { older: id, newer: id, ..Chunk::default() };
-        let slots = vec![head(ChunkId::RESIDENT), head(ChunkId::GHOSTS)];
-        Self { order, limit, slots, lookup: HashTable::new(), resident_pages: 0, mapped_pages: 0 }
-    }
-
-    pub fn resident_pages(&self) -> u64 {
-        self.resident_pages
-    }
-
-    /// Resident pages that have been mapped. They may be in use without raising any event.
-    pub fn mapped_pages(&self) -> u64 {
-        self.mapped_pages
+        let (slots, lookup, queues, latest) = Default::default();
+        Self { order, limit, slots, lookup, queues, latest, hand: 0, unused_prefetches: 0 }
     }
 
     /// The index of each chunk that `range` touches, with the pages of it that it covers.
@@ -137,11 +146,11 @@ impl Chunks {
         })
     }
 
-    /// The indices of the chunks that share a folio with this one, itself included.
-    pub fn folio_mates(&self, id: ChunkId) -> std::ops::Range<u64> {
+    /// The chunks that share a folio with this one, itself included.
+    pub fn folio_mates(&self, id: ChunkId) -> impl Iterator<Item = ChunkId> {
         let count = 1 << self[id].order.saturating_sub(self.order);
         let first = self[id].index & !(count - 1);
-        first..first + count
+        (first..first + count).filter_map(move |index| self.find(self[id].file, index))
     }
 
     pub fn find(&self, file: FileId, index: u64) -> Option<ChunkId> {
@@ -149,105 +158,109 @@ impl Chunks {
         self.lookup.find(hash(file, index), is_it).copied()
     }
 
-    /// When the table is full, the oldest ghost makes way, or else the oldest resident chunk.
-    /// `forgotten` is shown that chunk first.
-    pub fn find_or_add(
-        &mut self,
-        file: FileId,
-        index: u64,
-        forgotten: impl FnOnce(&Chunk),
-    ) -> ChunkId {
+    /// The chunk that holds a page, and the page's bit.
+    pub fn find_page(&self, file: FileId, page: u64) -> Option<(&Chunk, u64)> {
+        Some((&self[self.find(file, page >> self.order)?], 1 << (page % (1 << self.order))))
+    }
+
+    /// A full table forgets a chunk, an empty one if it can. The pages of a forgotten chunk stay
+    /// cached, so a cache too large for the table is still steered by its newest pages.
+    pub fn find_or_add(&mut self, file: FileId, index: u64) -> ChunkId {
         if let Some(id) = self.find(file, index) {
             return id;
         }
-        let id = if self.lookup.len() < self.limit {
-            self.slots.push(Chunk::default());
-            ChunkId(self.slots.len() as u32 - 1)
-        } else {
-            let id = self.first_of(ChunkId::GHOSTS).unwrap_or(self[ChunkId::RESIDENT].newer);
-            forgotten(&self[id]);
-            self.set_resident(id, 0);
-            self.unlink(id);
-            let old = hash(self[id].file, self[id].index);
-            if let Ok(entry) = self.lookup.find_entry(old, |&other| other == id) {
-                entry.remove();
-            }
-            id
-        };
+        let has_room = self.slots.len() < self.limit;
+        let id = if has_room { self.slots.push(Chunk::default()) } else { self.vacate() };
         self[id] = Chunk { file, index, ..Chunk::default() };
-        self.link(id, ChunkId::GHOSTS);
-        let slots = &self.slots;
-        let rehash = |id: &ChunkId| hash(slots[id.0 as usize].file, slots[id.0 as usize].index);
+        let rehash = |&id: &ChunkId| hash(self.slots[id].file, self.slots[id].index);
         self.lookup.insert_unique(hash(file, index), id, rehash);
         id
     }
 
-    pub fn set_resident(&mut self, id: ChunkId, mask: u64) {
-        let before = std::mem::replace(&mut self[id].resident, mask);
-        let change = i64::from(mask.count_ones()) - i64::from(before.count_ones());
-        self.resident_pages = self.resident_pages.wrapping_add_signed(change);
-        if self[id].mapper != 0 {
-            self.mapped_pages = self.mapped_pages.wrapping_add_signed(change);
+    fn vacate(&mut self) -> ChunkId {
+        let mut next = (1..=8).map(|step| (self.hand + step) % self.limit);
+        self.hand = next
+            .find(|&slot| self.slots[slot].resident == 0)
+            .unwrap_or((self.hand + 1) % self.limit);
+        let id = ChunkId::new(self.hand);
+        self.remove_pages(id, u64::MAX);
+        let old = hash(self[id].file, self[id].index);
+        if let Ok(entry) = self.lookup.find_entry(old, |&other| other == id) {
+            entry.remove();
         }
-        if (before == 0) != (mask == 0) {
-            self.refresh(id);
+        id
+    }
+
+    /// Adds pages that are not resident, as unread.
+    pub fn add_pages(&mut self, id: ChunkId, mask: u64, order: u8) {
+        let chunk = &mut self.slots[id];
+        chunk.resident |= mask;
+        chunk.unread |= mask;
+        chunk.order = chunk.order.max(order);
+        self.unused_prefetches += pages_in(mask & chunk.prefetched);
+    }
+
+    /// Takes out whichever of these pages are resident. Returns how many we prefetched in vain.
+    pub fn remove_pages(&mut self, id: ChunkId, mask: u64) -> u64 {
+        let chunk = &mut self.slots[id];
+        let left = !(mask & chunk.resident);
+        let wasted = pages_in(chunk.prefetched & !left);
+        self.unused_prefetches -= wasted;
+        let Chunk { resident, unread, fresh, released, dropping, prefetched, .. } = chunk;
+        for pages in [resident, unread, fresh, released, dropping, prefetched] {
+            *pages &= left;
         }
-        if mask == 0 {
-            let chunk = &mut self[id];
-            (chunk.mapper, chunk.written, chunk.order) = (0, 0, 0);
+        if chunk.resident == 0 {
+            (chunk.mapper, chunk.order, chunk.dirty_until) = (None, 0, 0);
+            self.seat(id, Kind::Used, None);
         }
-    }
-
-    pub fn set_mapper(&mut self, id: ChunkId, process: ProcessId) {
-        // Zero stands for no process, and a simulated trace may use it for its only one.
-        if std::mem::replace(&mut self[id].mapper, process.0.max(1)) == 0 {
-            self.mapped_pages += u64::from(self[id].resident.count_ones());
+        if self[id].unread == 0 {
+            self.seat(id, Kind::Unread, None);
         }
+        wasted
     }
 
-    /// Makes a chunk the newest of the resident ones, or of the ghosts.
-    pub fn refresh(&mut self, id: ChunkId) {
-        self.unlink(id);
-        self.link(id, if self[id].resident == 0 { ChunkId::GHOSTS } else { ChunkId::RESIDENT });
+    /// A stamp later than all before it.
+    pub fn stamp(&mut self, now: u64) -> Stamp {
+        self.latest = Stamp((self.latest.0 + 1).max(now << ORDER_BITS));
+        self.latest
     }
 
-    pub fn oldest_resident(&self) -> Option<ChunkId> {
-        self.first_of(ChunkId::RESIDENT)
+    /// Moves one of a chunk's seats, or gives it up.
+    pub fn seat(&mut self, id: ChunkId, kind: Kind, seat: Option<Seat>) {
+        let entry = |Seat { partition, stamp }| (Class { partition, kind }, stamp, id);
+        if let Some(old) = self[id].seat(kind) {
+            self.queues.remove(&entry(old));
+        }
+        self[id].seats[kind as usize] = seat.unwrap_or_default();
+        self.queues.extend(self[id].seat(kind).map(entry));
     }
 
-    /// Oldest first.
-    pub fn residents(&self) -> impl Iterator<Item = ChunkId> {
-        let next = |&id: &ChunkId| Some(self[id].newer).filter(|&next| next != ChunkId::RESIDENT);
-        std::iter::successors(self.oldest_resident(), next)
+    /// The chunks of a class that are stamped no later than `newest`, oldest first.
+    pub fn queue(
+        &self,
+        class: Class,
+        newest: Stamp,
+    ) -> impl DoubleEndedIterator<Item = (Stamp, ChunkId)> {
+        let range = (class, Stamp(0), ChunkId::new(0))..=(class, newest, ChunkId::new(self.limit));
+        self.queues.range(range).map(|&(_, stamp, id)| (stamp, id))
     }
 
-    fn first_of(&self, list: ChunkId) -> Option<ChunkId> {
-        Some(self[list].newer).filter(|&first| first != list)
+    /// Takes back the drops that have not been seen to happen.
+    pub fn forget_advice(&mut self) {
+        self.slots.iter_mut().for_each(|chunk| chunk.dropping = 0);
     }
 
-    fn unlink(&mut self, id: ChunkId) {
-        let Chunk { older, newer, .. } = self[id];
-        self[older].newer = newer;
-        self[newer].older = older;
-    }
-
-    fn link(&mut self, id: ChunkId, list: ChunkId) {
-        let last = std::mem::replace(&mut self[list].older, id);
-        self[last].newer = id;
-        (self[id].older, self[id].newer) = (last, list);
-    }
-}
-
-impl Index<ChunkId> for Chunks {
-    type Output = Chunk;
-
-    fn index(&self, id: ChunkId) -> &Chunk {
-        &self.slots[id.0 as usize]
-    }
-}
-
-impl IndexMut<ChunkId> for Chunks {
-    fn index_mut(&mut self, id: ChunkId) -> &mut Chunk {
-        &mut self.slots[id.0 as usize]
+    /// Passes the chunks of forgotten partitions to the default one.
+    pub fn disown(&mut self, is_forgotten: impl Fn(PartitionId) -> bool) {
+        let partition = PartitionId::DEFAULT;
+        for id in self.slots.indices() {
+            for (class, stamp) in self[id].seats().filter(|(it, _)| is_forgotten(it.partition)) {
+                self.seat(id, class.kind, Some(Seat { partition, stamp }));
+            }
+            if is_forgotten(self[id].adviser) {
+                self[id].adviser = partition;
+            }
+        }
     }
 }

@@ -1,65 +1,73 @@
-//! The advisor: references and memory state in, page ranges out.
+//! The advisor: what happens to a cache in, page ranges out.
 //!
-//! A stock kernel can be made to act as MRU from outside. Leave a stable part of a loop cached,
-//! and drop the rest just behind the reader, so that reclaim never has to run.
+//! A stock kernel can be given another policy from outside. Drop the pages that are worth least a
+//! little before memory runs out, and reclaim never has to choose.
+//!
+//! | file | answers |
+//! |---|---|
+//! | `samples`, `reuse` | How long does each context's data wait to be used again? |
+//! | `partition`, this one | Whose verdict calls for advice? |
+//! | `pressure` | When, and how much? |
+//! | `victims` | Which pages? |
+//! | `gate` | May they be touched, and can the kernel drop them? |
+//! | `self_check` | Is it working? |
 
 mod chunks;
-mod first_pass;
-mod irregular;
+mod gate;
 mod partition;
 mod prefetch;
 mod pressure;
-mod rescans;
+mod reuse;
+mod samples;
+mod scattered;
 mod self_check;
-mod shadow;
 mod tracking;
 mod types;
 mod victims;
 
-use chunks::{ChunkId, Chunks};
-use partition::{Partition, Partitions};
+use chunks::Chunks;
+use gate::Gate;
+pub use gate::WRITEBACK_SECONDS;
+use partition::{Class, Kind, Partition, PartitionId, Partitions};
+use prefetch::Requests;
 use pressure::Pressure;
-use shadow::Shadow;
-pub use types::{Advice, Config, Pin, Reason, Room, Status, Tally};
-pub use victims::WRITEBACK_SECONDS;
+use samples::{Page, Samples};
+use self_check::SelfCheck;
+pub use types::{Advice, Config, Input, Outcome, Policy, Reason, Room, Status, User};
+use victims::{Ranking, Victims};
 
-use crate::detect::Classifier;
 use crate::{ContextId, Pattern};
 
 /// Advice stays cautious for this many seconds after events were lost.
 const CAUTIOUS_SECONDS: u32 = 5;
-/// A loop that has been silent for this many of its periods has ended.
-const ENDED_AFTER_PERIODS: f64 = 3.0;
-/// Contexts that return to their pages are suffering once they re-read this fraction of the cache.
-const SUFFERING_SHARE: u64 = 32;
+/// The evidence is reviewed this many times in each cacheful read in.
+const REVIEWS: u64 = 16;
+/// Less than this fraction of the cache is not worth starting advice for.
+const NOTABLE_SHARE: u64 = 32;
 
-/// Advises one cache: that of a cgroup, or of the host.
+/// Advises one cache: that of a cgroup, or of the host. Its decisions depend on its inputs alone.
 pub struct Advisor {
     config: Config,
     chunks: Chunks,
     partitions: Partitions,
+    samples: Samples,
+    ranking: Ranking,
     pressure: Pressure,
-    shadow: Shadow,
-    /// The classifier's clock: now, and at the last advice.
+    self_check: SelfCheck,
+    requests: Requests,
+    /// The time: how many pages have been read in.
     now: u64,
-    last_advised: u64,
-    /// Whether reclaim is at work and some context would gain by another's giving way.
-    is_engaged: bool,
-    has_dropped: bool,
-    /// Pages that reclaim took from contexts that then came back for them.
-    rereads: u64,
-    /// How many periods of a loop the default partition's oldest page may wait.
-    patience: f64,
-    /// The mean number of uses that others make of a chunk between a loop's visits.
-    usual_other_uses: f64,
-    /// Recent gains over LRU less losses, in pages.
-    balance: i64,
+    last_review: u64,
+    next_review: u64,
+    /// Since when some partition has been driving advice.
+    engaged_since: Option<u64>,
+    accounted_until: u64,
+    /// In seconds.
     cautious_until: u32,
-    /// Pages to prefetch, unless the reader gets to them before the next advice.
-    prefetches: Vec<(ChunkId, u64)>,
-    queued_prefetches: u64,
-    unused_prefetches: u64,
-    last_prefetch: Option<u64>,
+    /// The part of the cache that is other processes', or is mapped and used without a trace.
+    opaque: u64,
+    /// A mapped loop uses its kept pages unseen, once for each time that it reads those we dropped.
+    kept_for_each_refault: f32,
 }
 
 impl Advisor {
@@ -69,147 +77,222 @@ impl Advisor {
             config,
             chunks: Chunks::new(config.chunk_order, config.max_chunks),
             partitions: Partitions::new(),
+            samples: Samples::new(config.is_plain_lru),
+            ranking: Ranking::default(),
             pressure: Pressure::new(config),
-            shadow: Shadow::default(),
+            self_check: SelfCheck::default(),
+            requests: Requests::default(),
             now: 0,
-            last_advised: 0,
-            is_engaged: false,
-            has_dropped: false,
-            rereads: 0,
-            patience: *victims::PATIENCE.start(),
-            usual_other_uses: 0.0,
-            balance: 0,
+            last_review: 0,
+            next_review: 0,
+            engaged_since: None,
+            accounted_until: 0,
             cautious_until: 0,
-            prefetches: Vec::new(),
-            queued_prefetches: 0,
-            unused_prefetches: 0,
-            last_prefetch: None,
+            opaque: 0,
+            kept_for_each_refault: 0.0,
         }
     }
 
-    /// Fills `advice`, which should be empty, with what to do now.
-    pub fn advise(&mut self, room: Room, verdicts: &Classifier, advice: &mut Vec<Advice>) {
-        self.now = verdicts.clock();
-        let elapsed = self.now.saturating_sub(std::mem::replace(&mut self.last_advised, self.now));
-        let judged = self.chunks.resident_pages() - self.chunks.mapped_pages();
-        // The rest of the cache is other processes', or is mapped and used without a trace.
-        let reach = (judged + room.free).min(room.capacity);
-        self.shadow.resize(reach);
-        let wanted = self.pressure.update(room, self.now, room.capacity - reach);
-        self.end_idle_loops();
-        if !self.pressure.is_on() {
-            self.rereads = 0;
+    /// Takes in one input. Only [`Input::Room`] is answered with advice.
+    pub fn take(&mut self, input: &Input) -> Vec<Advice> {
+        let mut advice = Vec::new();
+        match *input {
+            Input::Referenced { ref reference, rule, verdict } => {
+                self.referenced(reference, rule, verdict)
+            }
+            Input::ReferencedByOther(range) => self.referenced_by_other(range),
+            Input::Inserted { range, order, by } => self.inserted(range, order, by),
+            Input::ReadFromDisk { pages, by } => {
+                let id = self.partition_of(by);
+                self.partitions[id].read_from_disk += u64::from(pages);
+            }
+            Input::Evicted(range) => self.evicted(range),
+            Input::Room(room) => {
+                // A cgroup with no limit reports a vast one.
+                self.advise(Room { capacity: room.capacity.min(1 << 40), ..room }, &mut advice)
+            }
+            Input::EventsLost => {
+                self.cautious_until = self.pressure.room.seconds.saturating_add(CAUTIOUS_SECONDS);
+                self.next_review = self.now;
+            }
+            Input::Idle => {
+                (self.engaged_since, self.requests.latest, self.accounted_until) = (None, None, 0);
+                self.chunks.forget_advice();
+            }
         }
-        self.is_engaged = self.pressure.is_on() && self.someone_needs_room();
-        if self.is_engaged {
-            let disposed = self.dispose(advice);
-            let dropped = disposed + self.drop_pages(wanted.saturating_sub(disposed), advice);
-            self.pressure.note_dropped(dropped, self.now);
-            self.has_dropped |= dropped > 0;
-            self.credit_mapped_loops(elapsed);
-            victims::merge_drops(advice);
-        }
-        self.queued_prefetches = 0;
-        for (id, mask) in self.prefetches.drain(..) {
-            let wanted = mask & self.chunks[id].prefetched & !self.chunks[id].resident();
-            advice.extend(self.chunks.ranges(id, wanted).map(Advice::Prefetch));
-        }
+        advice
     }
 
     /// Whether to pass on the references that sampling skips. They show which pages are done with.
     pub fn needs_every_reference(&self) -> bool {
-        self.is_engaged || self.is_prefetching()
-    }
-
-    /// Whether readers' progress is urgent, since they could overtake the prefetched pages.
-    pub fn is_prefetching(&self) -> bool {
-        let horizon = 2 * self.config.prefetch_budget;
-        self.last_prefetch.is_some_and(|at| self.now.saturating_sub(at) < horizon)
-    }
-
-    /// Takes back drops that will not be carried out.
-    pub fn retract(&mut self, advice: &[Advice]) {
-        for advice in advice {
-            let Advice::Drop { range, .. } = *advice else { continue };
-            for (index, mask) in self.chunks.split(range) {
-                if let Some(id) = self.chunks.find(range.file, index) {
-                    self.chunks[id].dropping &= !mask;
-                }
-            }
-        }
-    }
-
-    /// Stops needing anything, until [`Self::advise`] is next called.
-    pub fn stand_down(&mut self) {
-        (self.is_engaged, self.last_prefetch) = (false, None);
-    }
-
-    /// Limits advice for a while to dropping behind confirmed loops.
-    pub fn note_lost_events(&mut self) {
-        self.cautious_until = self.pressure.room.seconds.saturating_add(CAUTIOUS_SECONDS);
+        self.engaged_since.is_some() || self.is_prefetching()
     }
 
     /// The advice for each known context.
     pub fn statuses(&self) -> impl Iterator<Item = (ContextId, Status)> {
-        self.partitions.iter().map(|partition| {
-            let policy = self.policy_in_force(partition).filter(|&policy| {
-                let is_fed = policy == Pin::Mru && !partition.starving && partition.pin.is_none();
-                self.is_engaged && !is_fed
-            });
-            let reason = match policy {
-                _ if partition.pin == Some(Pin::Exclude) => Reason::Rule,
-                _ if !self.pressure.is_on() => Reason::NoPressure,
-                _ if self.is_cautious() => Reason::Cautious,
-                None => partition.reason_for_none(self.now),
-                Some(_) if partition.pin.is_some() => Reason::Rule,
-                Some(Pin::Mru) if partition.pattern == Pattern::Loop => Reason::LoopTooLarge,
-                Some(Pin::Mru) if partition.rescan.is_on => Reason::Rescans,
-                Some(Pin::Mru) if partition.first_pass.is_presumed_loop() => Reason::FirstPass,
-                Some(Pin::Mru) => Reason::ProcessLoops,
-                Some(_) => Reason::OthersNeedRoom,
-            };
-            (partition.context, Status { policy, reason, tally: partition.outcome() })
+        self.partitions.ids().map(|id| {
+            let (policy, reason) = self.explain(id);
+            let partition = &self.partitions[id];
+            (partition.context, Status { policy, reason, outcome: partition.outcome_on_disk() })
         })
+    }
+
+    fn advise(&mut self, room: Room, advice: &mut Vec<Advice>) {
+        let earlier = self.pressure.room;
+        let was_on = self.pressure.is_on;
+        let wanted = self.pressure.update(room, self.opaque);
+        let has_calmed = earlier.seconds < self.cautious_until && !self.is_cautious();
+        if self.now >= self.next_review || self.pressure.is_on != was_on || has_calmed {
+            self.review();
+        }
+        let gate = &mut Gate { advice, now: self.now, seconds: room.seconds };
+        if self.ranking.drivers.is_empty() {
+            self.engaged_since = None;
+        } else {
+            self.engaged_since.get_or_insert(self.now);
+            // Pages that a rule calls worthless cost nothing to keep free, so plenty go early.
+            let spare = (room.capacity / 3).saturating_sub(room.free);
+            let early = self.victims().drop_pages(spare, Some(Policy::DropFirst), gate);
+            let dropped =
+                early + self.victims().drop_pages(wanted.saturating_sub(early), None, gate);
+            self.pressure.note_dropped(dropped);
+            if dropped > 0 {
+                self.accounted_until = self.now.saturating_add(room.capacity);
+            }
+            gate.merge_drops();
+        }
+        self.send_prefetches(gate);
+    }
+
+    /// Brings the evidence up to date, and settles whose verdicts call for advice.
+    fn review(&mut self) {
+        let Room { capacity, free, .. } = self.pressure.room;
+        let elapsed = self.now - std::mem::replace(&mut self.last_review, self.now);
+        self.next_review = self.now + capacity / REVIEWS + 1;
+        self.samples.review(self.now, capacity);
+        let scale = self.samples.sampling().scale();
+        let count = |is_mapped, is_resident| {
+            let is_alike = |it: &&Page| (it.is_mapped, it.is_resident) == (is_mapped, is_resident);
+            self.samples.pages.values().filter(is_alike).count() as u64 * scale
+        };
+        let seen = (count(false, true) + free).min(capacity);
+        self.kept_for_each_refault =
+            count(true, true) as f32 / count(true, false).max(capacity / NOTABLE_SHARE + 1) as f32;
+        (self.samples.baseline_pages, self.opaque) = (seen, capacity - seen);
+
+        self.ranking.drivers.clear();
+        if self.pressure.is_on {
+            let reused = self.appraise();
+            let drives = |&id: &PartitionId| self.drives(id, reused);
+            self.ranking.drivers = self.partitions.ids().filter(drives).collect();
+            self.ranking.drivers.sort();
+            let interval = self.next_review - self.now;
+            let is_cautious = self.is_cautious();
+            self.victims().rank_others(interval, is_cautious);
+        }
+        let factor = (-(elapsed as f32) / capacity.max(1) as f32).exp2();
+        self.partitions.iter_mut().for_each(|partition| partition.rereads *= factor);
+    }
+
+    /// Works out what each class's pages are worth, and returns about how many pages are reused.
+    fn appraise(&mut self) -> u64 {
+        let mut reused = 0.0;
+        for (class, reuse) in &mut self.samples.reuse {
+            let is_stream = self.partitions[class.partition].pattern == Pattern::Sequential;
+            match class.kind {
+                // AMP's verdict is the only evidence on pages that are older than any so far.
+                Kind::Used if is_stream && reuse.returns() < 1.0 => reuse.write_off(),
+                _ => reuse.appraise(),
+            }
+            if class.kind == Kind::Used {
+                reused += reuse.returns().min(reuse.pages());
+            }
+        }
+        reused as u64 * self.samples.sampling().scale()
+    }
+
+    fn drives(&self, id: PartitionId, reused: u64) -> bool {
+        let (partition, capacity) = (&self.partitions[id], self.pressure.room.capacity);
+        let is_allowed = self.now - partition.last_use <= capacity.saturating_mul(2)
+            && (!self.is_cautious() || partition.pattern == Pattern::Loop);
+        is_allowed
+            && match partition.policy {
+                Some(_) if partition.rule.is_some() => true,
+                _ if self.self_check.is_withdrawn(self.now) => false,
+                Some(Policy::Mru) => {
+                    self.is_starving(partition) || self.is_scattered_first_pass(partition)
+                }
+                Some(Policy::DropFirst) => {
+                    reused > capacity / NOTABLE_SHARE || self.is_scattered_first_pass(partition)
+                }
+                // The kernel's own lists already favour pages in frequent use, and by the page.
+                _ => false,
+            }
+    }
+
+    fn is_starving(&self, partition: &Partition) -> bool {
+        partition.rereads > (self.pressure.room.capacity / NOTABLE_SHARE) as f32
+    }
+
+    /// By the time that such a loop shows, reclaim would have left its file in pieces.
+    fn is_scattered_first_pass(&self, partition: &Partition) -> bool {
+        self.now < partition.presumed_until
+            && partition.latest.range.pages >= 8
+            && partition.is_scattered(self.pressure.room.capacity)
+    }
+
+    fn explain(&self, id: PartitionId) -> (Option<Policy>, Reason) {
+        let (partition, is_engaged) = (&self.partitions[id], self.engaged_since.is_some());
+        let drives = is_engaged && self.ranking.drivers.contains(&id);
+        let reuse = self.samples.reuse.get(&Class { partition: id, kind: Kind::Used });
+        let rescans = self.is_starving(partition) && reuse.is_some_and(|it| it.returns() >= 1.0);
+        let (policy, reason) = match (partition.policy.filter(|_| drives), partition.pattern) {
+            (Some(rule), _) if partition.rule.is_some() => (rule, Reason::Rule),
+            (Some(_), Pattern::Loop) => (Policy::Mru, Reason::LoopTooLarge),
+            (Some(Policy::DropFirst), _) if rescans => (Policy::Mru, Reason::Rescans),
+            (Some(_), _) if self.is_scattered_first_pass(partition) => {
+                (Policy::Mru, Reason::FirstPass)
+            }
+            (Some(Policy::Mru), Pattern::Unknown) => (Policy::Mru, Reason::ProcessLoops),
+            (Some(Policy::Mru), _) => (Policy::Mru, Reason::FirstPass),
+            (Some(policy), _) => (policy, Reason::OthersNeedRoom),
+            _ if is_engaged && partition.outcome.dropped > 0 && partition.rule.is_none() => {
+                let is_skewed = partition.policy == Some(Policy::Lfu);
+                (if is_skewed { Policy::Lfu } else { Policy::Lru }, Reason::OthersNeedRoom)
+            }
+            _ => (Policy::None, partition.reason_for_none()),
+        };
+        let is_withdrawn = partition.policy.is_some() && self.self_check.is_withdrawn(self.now);
+        let reason = match reason {
+            _ if partition.rule == Some(Policy::None) => Reason::Rule,
+            _ if !self.pressure.is_on => Reason::NoPressure,
+            _ if self.is_cautious() => Reason::Cautious,
+            _ if is_withdrawn && !drives => Reason::Withdrawn,
+            reason => reason,
+        };
+        (Some(policy).filter(|&it| it != Policy::None), reason)
+    }
+
+    /// A new policy should not wait long, nor a wavering verdict cause a review at every turn.
+    fn review_soon(&mut self) {
+        let soonest = self.last_review + self.pressure.room.capacity / (REVIEWS * REVIEWS);
+        self.next_review = self.next_review.min(soonest);
     }
 
     fn is_cautious(&self) -> bool {
         self.pressure.room.seconds < self.cautious_until
     }
 
-    fn policy_in_force(&self, partition: &Partition) -> Option<Pin> {
-        partition.policy.filter(|_| !self.is_cautious() || partition.pattern == Pattern::Loop)
-    }
-
-    fn someone_needs_room(&self) -> bool {
-        let is_suffering = self.rereads > self.pressure.room.capacity / SUFFERING_SHARE;
-        self.partitions.managed().iter().map(|&id| &self.partitions[id]).any(|partition| {
-            match partition.policy {
-                _ if partition.pin.is_some() => true,
-                Some(Pin::Mru) => {
-                    partition.starving
-                        && (partition.pattern == Pattern::Loop
-                            || partition.rescan.is_on
-                            || partition.first_pass.is_presumed_loop())
-                }
-                Some(Pin::DropFirst) => is_suffering && partition.starving,
-                // The kernel's own lists already favour pages in frequent use, and by the page.
-                _ => false,
-            }
-        })
-    }
-
-    fn end_idle_loops(&mut self) {
-        let has_ended = |partition: &Partition| {
-            let period = partition.wait.max(self.pressure.room.capacity as f64);
-            self.now.saturating_sub(partition.last_use) as f64 > ENDED_AFTER_PERIODS * period
-        };
-        let mut managed = self.partitions.managed().iter().copied();
-        if let Some(ended) = managed.find(|&id| has_ended(&self.partitions[id])) {
-            self.partitions.set_policy(ended, None);
+    fn victims(&mut self) -> Victims<'_> {
+        Victims {
+            chunks: &mut self.chunks,
+            partitions: &self.partitions,
+            samples: &self.samples,
+            ranking: &mut self.ranking,
+            now: self.now,
+            capacity: self.pressure.room.capacity,
+            lag: self.config.lag,
+            followed_since: self.engaged_since.unwrap_or(self.now),
         }
     }
-}
-
-fn pages_in(mask: u64) -> u64 {
-    mask.count_ones().into()
 }

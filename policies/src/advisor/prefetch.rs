@@ -3,16 +3,16 @@
 //! Anemone showed that blind prefetch does harm. So a prediction must have come true several times
 //! before it is acted on, unused pages count against a budget, and waste ends it.
 
-use super::chunks::ChunkId;
+use super::Advisor;
+use super::chunks::{ChunkId, pages_in};
+use super::gate::Gate;
 use super::partition::PartitionId;
-use super::types::Pin;
-use super::{Advisor, pages_in};
+use super::types::Policy;
 use crate::{PageRange, Pattern};
 
 /// How many equal steps make a stride.
 const STRIDE_STEPS: u32 = 4;
-/// The most strides, or files, to stay ahead by.
-const STRIDES_AHEAD: u64 = 256;
+/// The most files to stay ahead by. Each costs a lookup whenever the reader enters another.
 const FILES_AHEAD: usize = 48;
 /// The share of recent files that must have followed the same file as last time.
 const MIN_ORDER_ACCURACY: f32 = 0.75;
@@ -26,7 +26,7 @@ pub struct Predictor {
     /// How many strides past `last` have been asked for.
     ahead: u64,
     /// The first chunk of the file that it is in.
-    file: ChunkId,
+    file: Option<ChunkId>,
     order_accuracy: f32,
 }
 
@@ -56,9 +56,31 @@ impl Predictor {
     }
 }
 
+/// Pages to prefetch, unless the reader gets to them before the next advice.
+#[derive(Default)]
+pub struct Requests {
+    queued: Vec<(ChunkId, u64)>,
+    pages: u64,
+    /// The time of the latest.
+    pub latest: Option<u64>,
+}
+
 impl Advisor {
+    /// Whether readers' progress is urgent, since they could overtake the prefetched pages.
+    pub fn is_prefetching(&self) -> bool {
+        self.requests.latest.is_some_and(|at| self.now - at < 2 * self.config.prefetch_budget)
+    }
+
+    pub(super) fn send_prefetches(&mut self, gate: &mut Gate) {
+        self.requests.pages = 0;
+        for (id, mask) in self.requests.queued.drain(..) {
+            let chunk = &self.chunks[id];
+            gate.prefetch(&self.chunks, id, mask & chunk.prefetched & !chunk.resident());
+        }
+    }
+
     /// Follows a miss, or a use of prefetched pages, with the next few at the same stride.
-    pub(super) fn predict_stride(&mut self, id: PartitionId, range: PageRange) {
+    pub(super) fn follow_stride(&mut self, id: PartitionId, range: PageRange) {
         let partition = &mut self.partitions[id];
         partition.predictor.step(range);
         let is_foreseeable = matches!(partition.pattern, Pattern::Loop | Pattern::Sequential);
@@ -67,8 +89,9 @@ impl Advisor {
             return;
         }
         // The longer a stride has held, the further it is trusted.
-        let trusted = STRIDES_AHEAD.min(2 * u64::from(partition.predictor.steps));
-        let reach = trusted.min(self.config.prefetch_budget / 2 / u64::from(range.pages));
+        let trusted = 2 * u64::from(partition.predictor.steps);
+        // At most an eighth of the budget in calls, and half of it in pages.
+        let reach = trusted.min(self.config.prefetch_budget / 2 / u64::from(range.pages).max(4));
         for strides in ahead + 1..=reach {
             let offset = stride.checked_mul(strides as i64);
             let first = offset.and_then(|offset| range.first.checked_add_signed(offset));
@@ -80,13 +103,14 @@ impl Advisor {
     }
 
     /// Notes that a loop is in this chunk, and on entering a file asks for those that came next.
-    pub(super) fn predict_files(&mut self, id: PartitionId, chunk: ChunkId) {
+    pub(super) fn follow_files(&mut self, id: PartitionId, chunk: ChunkId, pages: u64) {
+        self.chunks[chunk].looped |= pages;
         let predictor = &mut self.partitions[id].predictor;
-        if self.chunks[chunk].index != 0 || predictor.file == chunk {
+        if self.chunks[chunk].index != 0 || predictor.file == Some(chunk) {
             return;
         }
-        let previous = std::mem::replace(&mut predictor.file, chunk);
-        let foreseen = std::mem::replace(&mut self.chunks[previous].successor, chunk) == chunk;
+        let Some(previous) = predictor.file.replace(chunk) else { return };
+        let foreseen = self.chunks[previous].successor.replace(chunk) == Some(chunk);
         predictor.order_accuracy +=
             (f32::from(u8::from(foreseen)) - predictor.order_accuracy) / 16.0;
         if predictor.order_accuracy < MIN_ORDER_ACCURACY {
@@ -94,11 +118,11 @@ impl Advisor {
         }
         let mut next = chunk;
         for _ in 0..FILES_AHEAD {
-            next = self.chunks[next].successor;
-            if next == ChunkId::NONE || self.chunks[next].index != 0 {
-                return;
+            match self.chunks[next].successor.filter(|&it| self.chunks[it].index == 0) {
+                Some(successor) => next = successor,
+                None => return,
             }
-            let wanted = self.chunks[next].visited & !self.chunks[next].resident();
+            let wanted = self.chunks[next].looped & !self.chunks[next].resident();
             if !self.chunks.ranges(next, wanted).all(|range| self.prefetch(id, range)) {
                 return;
             }
@@ -107,30 +131,27 @@ impl Advisor {
 
     /// Asks for whichever of these pages are absent. Returns false if no more may be asked for.
     fn prefetch(&mut self, id: PartitionId, range: PageRange) -> bool {
-        let partition = &self.partitions[id];
-        let tally = partition.tally;
-        let is_losing =
-            tally.prefetches_wasted > tally.prefetches_used / 16 + self.config.prefetch_budget / 4;
-        let budget = self.config.prefetch_budget.min(self.pressure.room.capacity / 16);
-        let fits =
-            self.unused_prefetches + self.queued_prefetches + u64::from(range.pages) <= budget;
-        let allowed =
-            self.pressure.is_on() && !self.is_cautious() && partition.pin != Some(Pin::Exclude);
-        if is_losing || !fits || !allowed {
+        let (partition, budget) = (&self.partitions[id], self.config.prefetch_budget);
+        let outcome = partition.outcome;
+        let is_losing = outcome.prefetches_wasted > outcome.prefetches_used / 16 + budget / 4;
+        let pending = self.chunks.unused_prefetches + self.requests.pages + u64::from(range.pages);
+        let is_allowed =
+            self.pressure.is_on && !self.is_cautious() && partition.rule != Some(Policy::None);
+        if !is_allowed || is_losing || pending > budget.min(self.pressure.room.capacity / 16) {
             return false;
         }
         for (index, mask) in self.chunks.split(range) {
-            let found = self.chunk(range.file, index);
+            let found = self.chunks.find_or_add(range.file, index);
             let chunk = &mut self.chunks[found];
             let absent = mask & !chunk.resident() & !chunk.prefetched;
             if absent != 0 {
                 chunk.prefetched |= absent;
                 chunk.adviser = id;
-                self.queued_prefetches += pages_in(absent);
-                self.prefetches.push((found, absent));
+                self.requests.pages += pages_in(absent);
+                self.requests.queued.push((found, absent));
             }
         }
-        self.last_prefetch = Some(self.now);
+        self.requests.latest = Some(self.now);
         true
     }
 }

@@ -14,14 +14,15 @@ const MAX_HEADROOM_SHARE: u64 = 4;
 /// Pressure ends after this many cachefuls of references with memory to spare.
 const CALM_CACHEFULS: u64 = 8;
 
+#[derive(Default)]
 pub struct Pressure {
     config: Config,
     pub room: Room,
-    is_on: bool,
+    pub is_on: bool,
     headroom: u64,
-    /// Pages reclaimed and inserted since the last update.
-    reclaimed: u64,
-    inserted: u64,
+    /// The target's pages that left without our asking, and that came in, since the last update.
+    pub reclaimed: u64,
+    pub inserted: u64,
     /// Pages reclaimed while memory has stayed short.
     onset: u64,
     /// Whether the last advice freed all that it should. If reclaim ran even so, it was too little.
@@ -32,7 +33,8 @@ pub struct Pressure {
     /// The least free memory seen over the last `window_pages` insertions.
     lowest_free: u64,
     window_pages: u64,
-    last_short: u64,
+    /// Pages referenced since memory was last short.
+    pub calm: u64,
     /// Pages that we cannot judge are left to the kernel: after this many more insertions, it
     /// reclaims until it takes one of ours.
     until_kernels_turn: u64,
@@ -41,40 +43,12 @@ pub struct Pressure {
 
 impl Pressure {
     pub fn new(config: Config) -> Self {
-        Self {
-            config,
-            room: Room::default(),
-            is_on: false,
-            headroom: config.min_headroom,
-            reclaimed: 0,
-            inserted: 0,
-            onset: 0,
-            kept_up: false,
-            allowance: 0,
-            lowest_free: u64::MAX,
-            window_pages: 0,
-            last_short: 0,
-            until_kernels_turn: 0,
-            kernels_turns: 0,
-        }
-    }
-
-    pub fn is_on(&self) -> bool {
-        self.is_on
-    }
-
-    pub fn note_inserted(&mut self, pages: u64) {
-        self.inserted += pages;
-    }
-
-    /// Pages of the target's that left the cache without our asking.
-    pub fn note_reclaimed(&mut self, pages: u64) {
-        self.reclaimed += pages;
+        Self { config, headroom: config.min_headroom, ..Self::default() }
     }
 
     /// Takes a new reading. `opaque` is how much of the cache we cannot tell to be stale or not.
     /// Returns how many pages to drop, if there is a policy to choose them.
-    pub fn update(&mut self, room: Room, now: u64, opaque: u64) -> u64 {
+    pub fn update(&mut self, room: Room, opaque: u64) -> u64 {
         let (reclaimed, inserted) =
             (std::mem::take(&mut self.reclaimed), std::mem::take(&mut self.inserted));
         let lost_capacity = self.room.capacity.saturating_sub(room.capacity);
@@ -82,7 +56,7 @@ impl Pressure {
         self.room = room;
         let is_short = room.free < self.headroom.max(room.capacity / 16);
         if is_short {
-            self.last_short = now;
+            self.calm = 0;
         }
         if !self.is_on {
             // Pages also leave when a file is deleted, but then memory is not short.
@@ -91,7 +65,7 @@ impl Pressure {
                 return 0;
             }
             self.start();
-        } else if now - self.last_short > CALM_CACHEFULS * room.capacity {
+        } else if self.calm > CALM_CACHEFULS * room.capacity {
             (self.is_on, self.onset) = (false, 0);
             return 0;
         }
@@ -111,9 +85,9 @@ impl Pressure {
     }
 
     /// Records how many pages were dropped after the last update.
-    pub fn note_dropped(&mut self, pages: u64, now: u64) {
+    pub fn note_dropped(&mut self, pages: u64) {
         if pages > 0 {
-            self.last_short = now;
+            self.calm = 0;
         }
         self.allowance = self.allowance.saturating_sub(pages);
         self.kept_up = self.room.free + pages >= self.headroom;
@@ -124,7 +98,7 @@ impl Pressure {
         self.is_on = true;
         self.headroom = self.config.first_headroom.min(affordable).max(self.config.min_headroom);
         self.allowance = self.headroom;
-        self.kernels_turns = 0;
+        (self.kernels_turns, self.lowest_free) = (0, u64::MAX);
         self.until_kernels_turn = 2 * self.room.capacity;
     }
 

@@ -1,291 +1,267 @@
-//! Keeping the chunks in step with what happens to the cache.
+//! Keeping the chunks and the sample in step with what happens to the cache.
 
-use super::chunks::{ChunkId, Fate};
-use super::partition::{PartitionId, Sizes};
-use super::types::Pin;
-use super::{Advisor, pages_in};
-use crate::detect::Classifier;
-use crate::{Access, ContextId, FileId, PageRange, Reference};
-
-/// Pages that come round this many times faster than their loop are part of a hot set.
-const HOT_RATIO: f64 = 4.0;
-/// A chunk whose count of other uses has saturated is shared, however usual that is.
-const MOST_USUAL: f64 = 220.0;
+use super::Advisor;
+use super::chunks::{ChunkId, Seat, pages_in};
+use super::gate::WRITEBACK_SECONDS;
+use super::partition::{Class, Kind, PartitionId};
+use super::types::{Policy, User};
+use crate::detect::Verdict;
+use crate::{Access, PageRange, Reference, Sampling};
 
 impl Advisor {
-    /// Takes in a reference, after the classifier has, and after any insertion that it caused.
-    /// It may be one that sampling skipped: see [`Self::needs_every_reference`].
-    pub fn observe(&mut self, reference: &Reference, verdicts: &Classifier, pin: Option<Pin>) {
-        self.now = verdicts.clock();
-        let id = self.partitions.of(reference.context, pin);
-        self.partitions[id].last_use = self.now;
-        if reference.weight > 0 {
-            let sizes = Sizes { least: self.config.lag, capacity: self.pressure.room.capacity };
-            self.partitions.classify(id, reference, verdicts, sizes);
-        }
-        self.check_against_lru(id, reference);
+    pub(super) fn partition_of(&mut self, User { context, rule }: User) -> PartitionId {
+        self.partitions.of(context, rule).unwrap_or_else(|| {
+            let forgotten = self.partitions.forget_idle();
+            let is_forgotten = |id| forgotten.binary_search(&id).is_ok();
+            self.chunks.disown(is_forgotten);
+            self.samples.disown(is_forgotten);
+            self.ranking = Default::default();
+            self.next_review = self.now;
+            self.partition_of(User { context, rule })
+        })
+    }
 
-        let policy = self.partitions[id].policy.filter(|_| reference.access != Access::Write);
-        let range = reference.range;
-        let passed = self.partitions[id].advance(reference);
-        let sweeps =
-            matches!(policy, Some(Pin::Mru | Pin::DropFirst)) && self.config.chunk_order > 0;
-        let passed = self.chunks.split(passed).filter(|_| sweeps);
-        let passed = passed.map(|(index, covered)| (index, 0, covered));
-        let touched = self.chunks.split(range).map(|(index, mask)| (index, mask, mask));
+    pub(super) fn referenced(
+        &mut self,
+        reference: &Reference,
+        rule: Option<Policy>,
+        verdict: Option<Verdict>,
+    ) {
+        let (range, capacity) = (reference.range, self.pressure.room.capacity);
+        let id = self.partition_of(User { context: reference.context, rule });
+        self.pressure.calm += u64::from(reference.weight);
+        let partition = &mut self.partitions[id];
+        partition.leaps.note(partition.latest.range, reference, capacity);
+        (partition.latest, partition.last_use) = (*reference, self.now);
+        partition.progress = partition.progress.wrapping_add(range.pages);
+        if let Some(verdict) = verdict {
+            let before = partition.policy;
+            partition.classify(verdict, self.now, self.config.lag, capacity);
+            if partition.policy != before {
+                self.review_soon();
+            }
+        }
         let mut used_prefetch = false;
-        for (index, mask, covered) in passed.chain(touched) {
-            let Some(chunk) = self.chunks.find(range.file, index) else { continue };
-            // A loop's own first pass, from before its verdict, is not another's use.
-            if policy == Some(Pin::Mru) && self.chunks[chunk].other_user == id {
-                (self.chunks[chunk].other_uses, self.chunks[chunk].other_user) =
-                    (0, PartitionId::DEFAULT);
-            }
-            used_prefetch |= self.use_pages(chunk, id, mask, covered, reference);
-            if policy == Some(Pin::Mru) {
-                self.visit(chunk, id, mask);
-            } else if !self.note_other_use(chunk, id, mask) && policy.is_some() {
-                self.enqueue(chunk, id);
-            }
+        for (index, mask) in self.chunks.split(range) {
+            // An exclusion and a write count even for pages that come in later.
+            let chunk = match rule == Some(Policy::None) || reference.access == Access::Write {
+                true => Some(self.chunks.find_or_add(range.file, index)),
+                false => self.chunks.find(range.file, index),
+            };
+            used_prefetch |= chunk.is_some_and(|chunk| self.use_pages(chunk, mask, id));
+        }
+        for (page, hash) in self.samples.prepare_for(reference.sampling).pages(range) {
+            self.use_sample(page, hash, id);
         }
         if used_prefetch {
-            self.predict_stride(id, range);
+            self.follow_stride(id, range);
         }
     }
 
-    /// Takes in a reference by a process outside the target. Pages that it uses go last.
-    pub fn observe_foreign(&mut self, range: PageRange, access: Access) {
+    /// Returns whether any of the pages had been prefetched.
+    fn use_pages(&mut self, id: ChunkId, mask: u64, by: PartitionId) -> bool {
+        let keeper =
+            self.chunks[id].seat(Kind::Used).filter(|&seat| self.victims().stays_with(seat, by));
+        let (partition, chunk) = (&self.partitions[by], &mut self.chunks[id]);
+        let prefetched = pages_in(mask & chunk.prefetched & chunk.resident());
+        // Unaligned reads share their first and last pages with their neighbours.
+        let repeated = chunk.fresh & mask;
+        if keeper.is_none() && (repeated == mask || pages_in(repeated) > 2) {
+            chunk.earlier = chunk.seat(Kind::Used).unwrap_or_default().stamp;
+            (chunk.fresh, chunk.returns) = (0, chunk.returns.saturating_add(1));
+        }
+        chunk.fresh |= mask & chunk.resident();
+        for pages in
+            [&mut chunk.unread, &mut chunk.released, &mut chunk.dropping, &mut chunk.prefetched]
+        {
+            *pages &= !mask;
+        }
+        chunk.mapper = partition.mapper().or(chunk.mapper);
+        chunk.is_excluded |= partition.rule == Some(Policy::None);
+        if partition.latest.access == Access::Write {
+            chunk.dirty_until = self.pressure.room.seconds.saturating_add(WRITEBACK_SECONDS);
+        }
+        let (adviser, is_loop) = (chunk.adviser, partition.policy == Some(Policy::Mru));
+        if chunk.unread == 0 {
+            self.chunks.seat(id, Kind::Unread, None);
+        }
+        if keeper.is_none() && self.chunks[id].resident() != 0 {
+            self.chunks[id].progress = self.partitions[by].progress;
+            self.enqueue(id, Kind::Used, by);
+        }
+        self.chunks.unused_prefetches -= prefetched;
+        self.partitions[adviser].outcome.prefetches_used += prefetched;
+        if is_loop {
+            self.follow_files(by, id, mask);
+        }
+        prefetched != 0
+    }
+
+    fn enqueue(&mut self, id: ChunkId, kind: Kind, partition: PartitionId) {
+        let stamp = self.chunks.stamp(self.now);
+        self.chunks.seat(id, kind, Some(Seat { partition, stamp }));
+        // A cache of single blocks has no readahead.
+        let capacity = self.pressure.room.capacity;
+        if self.config.chunk_order > 0 && self.partitions[partition].is_scattered(capacity) {
+            if self.ranking.by_place.len() >= self.config.max_chunks {
+                self.ranking.by_place.clear();
+            }
+            self.ranking.by_place.insert((self.chunks[id].file, self.chunks[id].index, id));
+        }
+    }
+
+    fn use_sample(&mut self, page: u64, hash: u64, by: PartitionId) {
+        let (file, is_mapped) =
+            (self.partitions[by].latest.range.file, self.partitions[by].mapper().is_some());
+        let chunk = self.chunks.find_page(file, page);
+        let owner =
+            chunk.and_then(|(chunk, _)| chunk.seat(Kind::Used)).map_or(by, |seat| seat.partition);
+        let is_resident = chunk.is_some_and(|(chunk, bit)| chunk.resident() & bit != 0);
+        let (before, is_held) =
+            self.samples.visit(hash, Class { partition: owner, kind: Kind::Used }, self.now);
+        if let Some(sample) = self.samples.get(hash) {
+            sample.is_resident |= is_resident;
+            (sample.is_mapped, sample.is_reread) = (sample.is_mapped || is_mapped, false);
+        }
+        let Some(before) = before else { return };
+        let (scale, is_saved) = (self.samples.sampling().scale(), !is_held && before.is_resident);
+        // Another context may have read the page in, by a hint or by its readahead.
+        if is_saved || (before.is_reread && before.class.partition != by) {
+            self.partitions[by].rereads += scale as f32;
+        }
+        // The baseline has no room for mapped pages, whose gain is counted as they come back.
+        if is_saved && !before.is_mapped {
+            self.account(by, scale as i64);
+        }
+    }
+
+    /// Takes in a use by a process outside the target. Such pages stay while it goes on.
+    pub(super) fn referenced_by_other(&mut self, range: PageRange) {
+        let until = self.now.saturating_add(self.pressure.room.capacity.saturating_mul(2));
+        for (index, _) in self.chunks.split(range) {
+            if let Some(id) = self.chunks.find(range.file, index) {
+                self.chunks[id].foreign_until = until;
+            }
+        }
+    }
+
+    /// Without a user, the pages were read by another process: our prefetcher, or one whose pages
+    /// are none of our business.
+    pub(super) fn inserted(&mut self, range: PageRange, order: u8, by: Option<User>) {
+        let owner = by.map(|user| self.partition_of(user));
         for (index, mask) in self.chunks.split(range) {
-            let Some(id) = self.chunks.find(range.file, index) else { continue };
-            self.note_use(id, PartitionId::DEFAULT, access);
-            self.note_other_use(id, PartitionId::DEFAULT, mask);
-            self.chunks[id].shared = true;
-        }
-    }
-
-    /// Takes in single pages that entered the cache. See [`Self::inserted_folios`].
-    pub fn inserted(&mut self, range: PageRange, context: Option<ContextId>) {
-        self.inserted_folios(range, 0, context.map(|context| (context, None)));
-    }
-
-    /// Takes in pages that entered the cache in folios of `2^order`. Without a context they were
-    /// read by another process: our prefetcher, or one whose pages are none of our business.
-    pub fn inserted_folios(
-        &mut self,
-        range: PageRange,
-        order: u8,
-        by: Option<(ContextId, Option<Pin>)>,
-    ) {
-        let owner = by.map(|(context, pin)| self.partitions.of(context, pin));
-        owner.inspect(|&owner| self.partitions[owner].inserted += u64::from(range.pages));
-        // A cache of single blocks has no readahead to tell a scan by.
-        if let Some(owner) = owner.filter(|_| self.config.chunk_order > 0) {
-            let first = self.chunks.find(range.file, range.first >> self.config.chunk_order);
-            let ghost = first.map(|id| &self.chunks[id]).filter(|chunk| chunk.fate != Fate::None);
-            let partition = &mut self.partitions[owner];
-            partition.note_miss(range, ghost.is_some());
-            // Only the first of a chunk's pages to come back can tell how long it was away.
-            if let Some(ghost) = ghost.filter(|chunk| chunk.resident() == 0) {
-                partition.rescan.note_absence(self.now.saturating_sub(ghost.last_use));
-            }
-        }
-        for (index, mut mask) in self.chunks.split(range) {
-            let id = match owner {
-                Some(_) => self.chunk(range.file, index),
-                None => match self.chunks.find(range.file, index) {
-                    Some(id) if self.chunks[id].prefetched & mask != 0 => id,
-                    _ => continue,
-                },
+            let found = match owner {
+                Some(_) => Some(self.chunks.find_or_add(range.file, index)),
+                None => self.chunks.find(range.file, index),
             };
-            // These cannot have been cached, so their eviction was among lost events.
-            self.remove_pages(id, mask);
-            let chunk = &mut self.chunks[id];
-            if owner.is_some() {
-                chunk.prefetched &= !mask;
-            } else {
-                mask &= chunk.prefetched;
-                self.unused_prefetches += pages_in(mask);
-                self.partitions[chunk.adviser].tally.prefetched += pages_in(mask);
+            if let Some(id) = found {
+                self.insert_pages(id, mask, order, owner);
             }
-            chunk.unread |= mask;
-            chunk.order = chunk.order.max(order);
-            chunk.owner = owner.unwrap_or(chunk.adviser);
-            let (resident, last_use) =
-                (chunk.resident() | mask, std::mem::replace(&mut chunk.last_use, self.now));
-            self.note_return(id, mask, last_use);
-            self.chunks.set_resident(id, resident);
-            // One fault can map a whole folio, or several, with no further trace.
-            if let Some(process) = self.partitions[self.chunks[id].owner].mapper {
-                self.chunks.set_mapper(id, process);
-            }
-            self.chunks.refresh(id);
-            self.rank(id, self.chunks[id].owner);
-            self.pressure.note_inserted(pages_in(mask));
         }
         if let Some(owner) = owner {
-            self.predict_stride(owner, range);
+            self.partitions[owner].inserted += u64::from(range.pages);
+            self.follow_stride(owner, range);
         }
     }
 
-    /// Takes in that so many of the pages that a context brought in came from disk.
-    pub fn note_disk_read(&mut self, context: ContextId, pin: Option<Pin>, pages: u32) {
-        let id = self.partitions.of(context, pin);
-        self.partitions[id].read_from_disk += u64::from(pages);
+    fn insert_pages(&mut self, id: ChunkId, mut mask: u64, order: u8, by: Option<PartitionId>) {
+        // These cannot have been cached, so their eviction was among lost events.
+        self.remove_pages(id, mask);
+        let chunk = &mut self.chunks[id];
+        let owner = by.unwrap_or(chunk.adviser);
+        let partition = &mut self.partitions[owner];
+        if by.is_some() {
+            chunk.prefetched &= !mask;
+            chunk.is_excluded = partition.rule == Some(Policy::None)
+                || (chunk.is_excluded && chunk.resident() != 0);
+        } else {
+            mask &= chunk.prefetched;
+            partition.outcome.prefetched += pages_in(mask);
+        }
+        if mask == 0 {
+            return;
+        }
+        // One fault can map a whole folio, or several, with no further trace.
+        chunk.mapper = partition.mapper().or(chunk.mapper);
+        // A reference is reported as it starts, and some of its pages can come in after that.
+        let latest =
+            Some(partition.latest.range).filter(|range| by.is_some() && range.file == chunk.file);
+        let (index, is_mapped) = (chunk.index, chunk.mapper.is_some());
+        let groups = latest.into_iter().flat_map(|range| self.chunks.split(range).take(5));
+        let used = mask & groups.filter(|group| group.0 == index).fold(0, |_, group| group.1);
+        self.now += pages_in(mask);
+        self.pressure.inserted += pages_in(mask);
+        self.chunks.add_pages(id, mask, order);
+        self.enqueue(id, Kind::Unread, owner);
+        if used != 0 {
+            self.use_pages(id, used, owner);
+        }
+        let sampling = self.samples.prepare_for(Sampling::EXACT);
+        for (page, hash) in self.chunks.ranges(id, mask).flat_map(|range| sampling.pages(range)) {
+            let is_used = used >> (page % (1 << self.config.chunk_order)) & 1 == 1;
+            self.read_in_sample(hash, owner, is_used, is_mapped);
+        }
+    }
+
+    fn read_in_sample(&mut self, hash: u64, by: PartitionId, is_used: bool, is_mapped: bool) {
+        let class = Class { partition: by, kind: Kind::Unread };
+        // If its reference came first, that has been counted.
+        let (before, is_held) =
+            if is_used { (None, false) } else { self.samples.visit(hash, class, self.now) };
+        if let Some(sample) = self.samples.get(hash) {
+            (sample.is_resident, sample.is_mapped) = (true, is_mapped);
+            sample.is_reread = !is_held && sample.was_used;
+        }
+        let Some(before) = before else { return };
+        let scale = self.samples.sampling().scale();
+        if !is_held {
+            self.partitions[by].rereads += if before.was_used { scale as f32 } else { 0.0 };
+            if is_mapped && before.was_dropped && self.ranking.drivers.contains(&by) {
+                self.account(by, (scale as f32 * self.kept_for_each_refault) as i64);
+            }
+        } else if self.account(by, -(scale as i64)) {
+            let outcome = &mut self.partitions[before.class.partition].outcome;
+            outcome.regretted = outcome.dropped.min(outcome.regretted + scale);
+        }
+    }
+
+    /// Counts pages saved or lost, unless the cache has long been the kernel's own doing.
+    fn account(&mut self, id: PartitionId, pages: i64) -> bool {
+        let counts = self.now < self.accounted_until;
+        if counts {
+            self.partitions[id].outcome.saved += pages;
+            self.self_check.note(pages, self.now, self.pressure.room.capacity);
+        }
+        counts
     }
 
     /// Takes in pages that left the cache, on our advice or not.
-    pub fn evicted(&mut self, range: PageRange) {
+    pub(super) fn evicted(&mut self, range: PageRange) {
+        let sampling = self.samples.sampling();
+        for (page, hash) in sampling.pages(range) {
+            let Some(sample) = self.samples.get(hash) else { continue };
+            let chunk = self.chunks.find_page(range.file, page);
+            sample.was_dropped = chunk.is_some_and(|(chunk, bit)| chunk.dropping & bit != 0);
+            // Where the table has forgotten a chunk, the sample still shows reclaim at work.
+            if std::mem::take(&mut sample.is_resident) && chunk.is_none() {
+                self.pressure.reclaimed += sampling.scale();
+            }
+        }
         for (index, mask) in self.chunks.split(range) {
             let Some(id) = self.chunks.find(range.file, index) else { continue };
-            let chunk = &mut self.chunks[id];
+            let chunk = &self.chunks[id];
             let gone = mask & chunk.resident();
-            self.partitions[chunk.adviser].tally.dropped += pages_in(gone & chunk.dropping);
-            if gone & !chunk.dropping != 0 {
-                self.pressure.note_reclaimed(pages_in(gone & !chunk.dropping));
-                chunk.fate = Fate::Reclaimed;
-            }
+            self.partitions[chunk.adviser].outcome.dropped += pages_in(gone & chunk.dropping);
+            self.pressure.reclaimed += pages_in(gone & !chunk.dropping);
             self.remove_pages(id, gone);
         }
     }
 
-    pub(super) fn chunk(&mut self, file: FileId, index: u64) -> ChunkId {
-        self.chunks.find_or_add(file, index, |forgotten| {
-            self.unused_prefetches -= pages_in(forgotten.prefetched & forgotten.resident());
-        })
-    }
-
-    /// Counts these pages as wasted if we prefetched them and nothing has used them.
-    fn write_off_prefetches(&mut self, id: ChunkId, mask: u64) {
-        let chunk = &mut self.chunks[id];
-        let wasted = mask & chunk.prefetched & chunk.resident();
-        chunk.prefetched &= !wasted;
-        self.unused_prefetches -= pages_in(wasted);
-        self.partitions[chunk.adviser].tally.prefetches_wasted += pages_in(wasted);
-    }
-
     fn remove_pages(&mut self, id: ChunkId, mask: u64) {
         if self.chunks[id].resident() & mask != 0 {
-            self.write_off_prefetches(id, mask);
-            let chunk = &mut self.chunks[id];
-            chunk.unread &= !mask;
-            chunk.dropping &= !mask;
-            let left = chunk.resident() & !mask;
-            self.chunks.set_resident(id, left);
+            let adviser = self.chunks[id].adviser;
+            self.partitions[adviser].outcome.prefetches_wasted +=
+                self.chunks.remove_pages(id, mask);
         }
-    }
-
-    /// Learns from pages that are read in again: a hit in the ghost list.
-    fn note_return(&mut self, id: ChunkId, mask: u64, last_use: u64) {
-        let chunk = &self.chunks[id];
-        let away = self.now.saturating_sub(last_use) as f64;
-        let owner = &self.partitions[chunk.owner];
-        match chunk.fate {
-            Fate::DroppedAsStale if away < self.partitions[chunk.adviser].wait => {
-                self.adjust_patience(pages_in(mask) as f64);
-            }
-            // The shadow cache sees too few of a mapped loop's pages to judge a return that is on time.
-            Fate::Dropped if owner.mapper.is_some() && away * HOT_RATIO >= owner.wait => {
-                self.chunks[id].fate = Fate::None;
-            }
-            Fate::Reclaimed if owner.returns_to_pages() => {
-                self.rereads += pages_in(mask);
-            }
-            _ => {}
-        }
-    }
-
-    /// Marks `mask` as referenced, and the rest of `covered` as passed over. Returns whether any
-    /// had been prefetched.
-    fn use_pages(
-        &mut self,
-        id: ChunkId,
-        by: PartitionId,
-        mask: u64,
-        covered: u64,
-        how: &Reference,
-    ) -> bool {
-        self.note_use(id, by, how.access);
-        if how.access == Access::Mapped {
-            self.chunks.set_mapper(id, how.process);
-        }
-        let chunk = &mut self.chunks[id];
-        let prefetched = mask & chunk.prefetched & chunk.resident();
-        chunk.prefetched &= !mask;
-        chunk.unread &= !covered | chunk.prefetched;
-        self.unused_prefetches -= pages_in(prefetched);
-        self.partitions[chunk.adviser].tally.prefetches_used += pages_in(prefetched);
-        prefetched != 0
-    }
-
-    fn note_use(&mut self, id: ChunkId, by: PartitionId, access: Access) {
-        let is_queued_by =
-            |owner| self.partitions[owner].policy.is_some() && access != Access::Write;
-        let leaves_queue = self.chunks[id].owner != by || !is_queued_by(by);
-        let chunk = &mut self.chunks[id];
-        chunk.ticket = chunk.ticket.wrapping_add(leaves_queue.into());
-        let away = self.now.saturating_sub(std::mem::replace(&mut chunk.last_use, self.now));
-        if away > 2 << self.config.chunk_order {
-            chunk.returns = chunk.returns.saturating_add(1);
-            // Long after a drop that the kernel refused, the pages may be tried again.
-            if away > self.pressure.room.capacity / 2 {
-                chunk.dropping = 0;
-            }
-        }
-        chunk.owner = by;
-        if access == Access::Write {
-            chunk.written = self.pressure.room.seconds.saturating_add(1);
-        }
-        self.chunks.refresh(id);
-    }
-
-    /// Counts a use by something other than a loop. Returns whether a loop has used the chunk too.
-    fn note_other_use(&mut self, id: ChunkId, by: PartitionId, mask: u64) -> bool {
-        let chunk = &mut self.chunks[id];
-        chunk.other_user = by;
-        chunk.other_uses = chunk.other_uses.saturating_add(mask.count_ones() as u8);
-        chunk.looper != PartitionId::DEFAULT
-    }
-
-    /// A loop is in this chunk. Times its return, and queues the chunk unless others need it.
-    fn visit(&mut self, id: ChunkId, by: PartitionId, mask: u64) {
-        let chunk = &mut self.chunks[id];
-        let away =
-            self.now.saturating_sub(std::mem::replace(&mut chunk.last_visit, self.now)) as f64;
-        let previous = std::mem::replace(&mut chunk.looper, by);
-        let has_returned = chunk.visited & mask != 0;
-        let wait = self.partitions[by].wait;
-        if has_returned {
-            let share = pages_in(mask) as f64 / (self.pressure.room.capacity / 4).max(64) as f64;
-            let earlier = &mut self.partitions[previous];
-            earlier.wait += (away - earlier.wait) * share.min(1.0);
-            chunk.visited = 0;
-        }
-        if away * HOT_RATIO >= wait {
-            let others = u64::from(std::mem::take(&mut chunk.other_uses));
-            // If the target's other contexts use all of the loop alike, no part of it is special.
-            let is_known = chunk.other_user != PartitionId::DEFAULT;
-            let usual = if is_known { (2.0 * self.usual_other_uses).min(MOST_USUAL) } else { 0.0 };
-            chunk.shared = others > pages_in(chunk.resident()) / 2 + usual as u64;
-            let share = f64::from(1 << self.config.chunk_order)
-                / self.pressure.room.capacity.max(64) as f64;
-            self.usual_other_uses += (others as f64 - self.usual_other_uses) * share;
-        } else if has_returned && previous == by {
-            chunk.other_uses = chunk.other_uses.saturating_add(mask.count_ones() as u8);
-            chunk.shared |= u64::from(chunk.other_uses) > pages_in(chunk.resident()) / 2;
-        }
-        chunk.visited |= mask;
-        self.predict_files(by, id);
-        self.rank(id, by);
-        self.enqueue(id, by);
-    }
-
-    fn enqueue(&mut self, id: ChunkId, by: PartitionId) {
-        let chunk = &mut self.chunks[id];
-        if chunk.shared {
-            chunk.ticket = chunk.ticket.wrapping_add(1);
-            return;
-        }
-        let folio = if chunk.order > self.config.chunk_order { 1 << chunk.order } else { 0 };
-        self.partitions[by].enqueue(&mut self.chunks, id, self.config.lag + folio);
     }
 }

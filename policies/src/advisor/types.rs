@@ -1,9 +1,10 @@
 //! What the advisor is told, and what it answers.
 
-use crate::{PageRange, ProcessId};
+use crate::detect::{Classifier, Verdict};
+use crate::{ContextId, PageRange, ProcessId, Reference};
 
 /// The grain of the cache under advice. All sizes are in pages.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Config {
     /// The base-2 logarithm of the smallest range worth dropping, at most 6.
     pub chunk_order: u8,
@@ -17,6 +18,8 @@ pub struct Config {
     pub prefetch_budget: u64,
     /// The most chunks to track, cached or remembered.
     pub max_chunks: usize,
+    /// Whether the cache alone is one LRU list, unlike Linux's.
+    pub is_plain_lru: bool,
 }
 
 impl Config {
@@ -29,24 +32,70 @@ impl Config {
             lag: 256,
             prefetch_budget: 2048,
             max_chunks: 114_000,
-        }
-    }
-
-    /// For a modelled cache of single blocks, which takes advice at once.
-    pub fn for_blocks() -> Self {
-        Self {
-            chunk_order: 0,
-            min_headroom: 1,
-            first_headroom: 1,
-            lag: 0,
-            prefetch_budget: 8,
-            max_chunks: 1 << 22,
+            is_plain_lru: false,
         }
     }
 }
 
+/// All that an advisor is ever told.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Input {
+    /// The target used pages. See [`super::Advisor::needs_every_reference`].
+    Referenced {
+        /// Who used which.
+        reference: Reference,
+        /// The policy that a rule fixes for this use.
+        rule: Option<Policy>,
+        /// What the detectors say now, if they saw this reference.
+        verdict: Option<Verdict>,
+    },
+    /// A process outside the target used these pages.
+    ReferencedByOther(PageRange),
+    /// Pages entered the cache.
+    Inserted {
+        /// The pages.
+        range: PageRange,
+        /// Each folio has `2^order` of them.
+        order: u8,
+        /// Who brought them in, if the target did.
+        by: Option<User>,
+    },
+    /// Of the pages that someone brought in, this many came from disk.
+    ReadFromDisk {
+        /// How many.
+        pages: u32,
+        /// Who.
+        by: User,
+    },
+    /// These pages left the cache.
+    Evicted(PageRange),
+    /// A reading of memory, and a request for advice.
+    Room(Room),
+    /// Events were lost, so what the advisor knows may be wrong.
+    EventsLost,
+    /// No advice will be carried out until it is next asked for.
+    Idle,
+}
+
+/// A context, and the policy that a rule fixes for what it is doing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct User {
+    /// The context.
+    pub context: ContextId,
+    /// The policy.
+    pub rule: Option<Policy>,
+}
+
+impl Input {
+    /// The input for a reference that `verdicts` has seen, unless it has no weight.
+    pub fn of_reference(reference: Reference, rule: Option<Policy>, verdicts: &Classifier) -> Self {
+        let verdict = (reference.weight > 0).then(|| verdicts.verdict(&reference));
+        Self::Referenced { reference, rule, verdict }
+    }
+}
+
 /// The state of the target's memory.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Room {
     /// The pages that the page cache could grow to.
     pub capacity: u64,
@@ -70,89 +119,75 @@ pub enum Advice {
     Prefetch(PageRange),
 }
 
-/// A policy that the user has fixed, in place of a verdict.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Pin {
+impl Advice {
+    /// The pages that it concerns.
+    pub fn range(self) -> PageRange {
+        let (Self::Drop { range, .. } | Self::Prefetch(range)) = self;
+        range
+    }
+}
+
+/// The name for how a context's pages are treated. A rule can fix any but `Lru`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Policy {
     /// Treat as a loop: keep a stable part and drop behind the reader.
     Mru,
     /// Drop the rarely used first.
     Lfu,
     /// Treat as sequential: give up these pages before any others.
     DropFirst,
+    /// Give up pages that have waited too long, when a loop needs the room.
+    Lru,
     /// Never advise: the kernel's own policy.
-    Exclude,
+    None,
 }
 
-/// Why a context gets the advice that it does, or none.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// Why a context gets the advice that it does, or none. Each displays as a clause for people.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, strum::Display)]
+#[expect(missing_docs, reason = "each has its text")]
 pub enum Reason {
-    /// Reclaim is not taking the target's pages.
     #[default]
+    #[strum(to_string = "the target is not short of cache")]
     NoPressure,
-    /// Its pattern is one that the kernel handles well.
+    #[strum(to_string = "the kernel's own policy suits this pattern")]
     KernelSuits,
-    /// There is no verdict yet.
+    #[strum(to_string = "too little evidence of a pattern")]
     NoVerdict,
-    /// It loops, and LRU would hold the loop.
+    #[strum(to_string = "the loop fits in memory")]
     LoopFits,
-    /// It looped over more than fits, and has stopped or is between passes.
+    #[strum(to_string = "the loop is not running now")]
     LoopIdle,
-    /// It loops over more than fits.
+    #[strum(to_string = "the loop is larger than the memory that it can have")]
     LoopTooLarge,
-    /// It has no verdict of its own, but its process loops.
+    #[strum(to_string = "its process loops over more than fits")]
     ProcessLoops,
-    /// It has no loop of its own, but scans data that other contexts have scanned.
+    #[strum(to_string = "it scans data that was scanned before and does not fit")]
     Rescans,
-    /// It has not returned yet, but reads as the first pass of a reshuffled loop does.
+    #[strum(to_string = "it reads more than fits in no fixed order, and may come round again")]
     FirstPass,
-    /// It never returns, and other contexts need the memory.
+    #[strum(to_string = "other contexts make better use of the memory")]
     OthersNeedRoom,
-    /// No other context is short of memory.
+    #[strum(to_string = "no other context is short of cache")]
     NobodyNeedsRoom,
-    /// It misses at a stride that readahead does not follow.
+    #[strum(to_string = "it reads at a stride that readahead misses")]
     Strided,
-    /// It writes, and dirty pages are never dropped.
+    #[strum(to_string = "it writes, and dirty pages are left to the kernel")]
     Writes,
-    /// A rule says so.
+    #[strum(to_string = "a rule says so")]
     Rule,
-    /// Advice cost more reads than it saved.
+    #[strum(to_string = "advice was losing reads, and is withdrawn for now")]
     Withdrawn,
-    /// Events were lost, so only the surest advice is given.
+    #[strum(to_string = "events were lost, so advice is cautious")]
     Cautious,
 }
 
-impl Reason {
-    /// A clause for people.
-    pub fn text(self) -> &'static str {
-        match self {
-            Self::NoPressure => "the target is not short of cache",
-            Self::KernelSuits => "the kernel's own policy suits this pattern",
-            Self::NoVerdict => "too little evidence of a pattern",
-            Self::LoopFits => "the loop fits in memory",
-            Self::LoopIdle => "the loop is not running now",
-            Self::LoopTooLarge => "the loop is larger than the memory that it can have",
-            Self::ProcessLoops => "its process loops over more than fits",
-            Self::Rescans => "it scans data that was scanned before and does not fit",
-            Self::FirstPass => {
-                "it reads more than fits in no fixed order, and may come round again"
-            }
-            Self::OthersNeedRoom => "other contexts make better use of the memory",
-            Self::NobodyNeedsRoom => "no other context is short of cache",
-            Self::Strided => "it reads at a stride that readahead misses",
-            Self::Writes => "it writes, and dirty pages are left to the kernel",
-            Self::Rule => "a rule says so",
-            Self::Withdrawn => "advice was losing reads, and is withdrawn for now",
-            Self::Cautious => "events were lost, so advice is cautious",
-        }
-    }
-}
-
 /// What became of a context's advice, in pages.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, derive_more::Add)]
+pub struct Outcome {
     /// Drops that the kernel confirmed.
     pub dropped: u64,
-    /// Dropped pages that were read again while LRU would still have held them.
+    /// Dropped pages that were read again while the kernel alone would still have held them.
     pub regretted: u64,
     /// Prefetches that the kernel confirmed.
     pub prefetched: u64,
@@ -160,7 +195,7 @@ pub struct Tally {
     pub prefetches_used: u64,
     /// Prefetched pages that were not.
     pub prefetches_wasted: u64,
-    /// An estimate: the misses of a modelled LRU cache, less the real ones.
+    /// An estimate: the reads of the modelled kernel alone, less the real ones.
     pub saved: i64,
 }
 
@@ -168,24 +203,9 @@ pub struct Tally {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Status {
     /// The policy in force; `None` for the kernel's own.
-    pub policy: Option<Pin>,
+    pub policy: Option<Policy>,
     /// Why.
     pub reason: Reason,
     /// What has come of it.
-    pub tally: Tally,
-}
-
-impl std::ops::Add for Tally {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self {
-            dropped: self.dropped + other.dropped,
-            regretted: self.regretted + other.regretted,
-            prefetched: self.prefetched + other.prefetched,
-            prefetches_used: self.prefetches_used + other.prefetches_used,
-            prefetches_wasted: self.prefetches_wasted + other.prefetches_wasted,
-            saved: self.saved + other.saved,
-        }
-    }
+    pub outcome: Outcome,
 }

@@ -1,258 +1,232 @@
-//! Choosing what to drop.
+//! Choosing what to drop: the chunk that is worth least, by the reuse times of its class.
 //!
-//! AMP sizes partitions so that one more page would bring each the same number of hits. A page of
-//! a loop brings one hit per period, so the page to give up is the one whose next use is furthest
-//! off: the newest of the slowest loop. The default partition gives up its oldest page instead
-//! once that has waited longer than the loop's would, and hits on its ghosts make it wait longer.
+//! That is AMP's sizing by marginal gain, page by page. Some partitions *drive* advice, because
+//! their verdict or a rule calls for it. Any other gives up a chunk only in place of a driver's that
+//! is worth more, and with no driver's to be had, the kernel is left to choose.
 
-use super::chunks::{Chunk, ChunkId, Fate};
-use super::partition::PartitionId;
-use super::types::{Advice, Pin};
-use super::{Advisor, pages_in};
+use std::collections::BTreeSet;
 
-/// A loop in a new order each pass can leave a page for two periods.
-const LOOP_PATIENCE: f64 = 2.25;
-/// The default partition's patience, in periods of the loop that competes with it.
-pub const PATIENCE: std::ops::RangeInclusive<f64> = 1.25..=16.0;
-/// The kernel writes a dirty page back within this many seconds, by default.
-pub const WRITEBACK_SECONDS: u32 = 40;
-/// The fraction of the cache kept free at the expense of pages pinned to go first.
-const DISPOSAL_SHARE: u64 = 3;
-/// LFU picks the least used among this many of its oldest chunks.
-const LFU_CANDIDATES: usize = 64;
-/// One call passes over at most this many stale chunks that cannot be dropped.
-const MAX_SPARED: usize = 64;
+use super::chunks::{ChunkId, Chunks, Seat, Stamp};
+use super::gate::{Gate, Release};
+use super::partition::{Class, Kind, PartitionId, Partitions};
+use super::reuse::Reuse;
+use super::samples::Samples;
+use super::types::Policy;
+use crate::{FileId, Pattern};
+
+/// A search within one queue looks at this many chunks at most.
+const MAX_STEPS: usize = 512;
+/// A chunk stays with its last user while that makes it this many times as valuable.
+const CLAIM_RATIO: f32 = 4.0;
+
+/// What the latest review settled.
+#[derive(Default)]
+pub struct Ranking {
+    pub drivers: Vec<PartitionId>,
+    /// The classes that may give way, by the least that any of their chunks can be worth.
+    others: Vec<(f32, Class)>,
+    /// The chunks of scattered loops, by how far into their files they lie.
+    pub by_place: BTreeSet<(FileId, u64, ChunkId)>,
+    /// The worth of pages on which there is no evidence.
+    assumed: Reuse,
+}
+
+/// All that the choice depends on.
+pub struct Victims<'a> {
+    pub chunks: &'a mut Chunks,
+    pub partitions: &'a Partitions,
+    pub samples: &'a Samples,
+    pub ranking: &'a mut Ranking,
+    pub now: u64,
+    pub capacity: u64,
+    pub lag: u64,
+    /// Since when every use has been seen. Before that, a chunk only seemed to be idle.
+    pub followed_since: u64,
+}
 
 #[derive(Clone, Copy)]
 struct Candidate {
-    partition: PartitionId,
-    /// Its place in the partition's queue.
-    position: usize,
-    /// The time until its next use, as far as can be told.
-    wait: f64,
+    worth: f32,
+    class: Class,
+    chunk: ChunkId,
 }
 
-impl Advisor {
-    /// Advises dropping at least `wanted` pages, if that many may go, and returns how many.
-    pub(super) fn drop_pages(&mut self, wanted: u64, advice: &mut Vec<Advice>) -> u64 {
-        let (mut dropped, mut spared) = (0, 0);
-        while dropped < wanted {
-            let Some(best) = self.best_candidate() else { break };
-            if spared < MAX_SPARED
-                && let Some(stale) = self.stale_chunk(best)
-            {
-                let pages = self.drop_stale(stale, best.partition, advice);
-                dropped += pages;
-                spared += usize::from(pages == 0);
-            } else if let Some(pages) = self.drop_furthest(best.partition, advice) {
-                dropped += pages;
-            } else if let Some(queued) =
-                self.partitions[best.partition].behind.remove(best.position)
-            {
-                self.spare_frequent(best, queued.chunk);
-                dropped += self.drop_behind(queued.chunk, best.partition, advice);
-            }
-        }
-        dropped
+impl Victims<'_> {
+    /// Orders the classes, for as long as it takes to read `interval` more pages. While
+    /// advice is cautious, only drivers give way.
+    pub fn rank_others(&mut self, interval: u64, is_cautious: bool) {
+        let partitions = self.partitions.ids().chain([PartitionId::DEFAULT]);
+        let classes = partitions
+            .flat_map(|partition| [Kind::Used, Kind::Unread].map(|kind| Class { partition, kind }));
+        let mut others = Vec::from_iter(classes.filter_map(|class| {
+            let (oldest, _) = self.chunks.queue(class, Stamp::end_of(self.now)).next()?;
+            let reuse = self.reuse(class);
+            Some((reuse.worth(reuse.cheapest_age(self.age(oldest) + interval)), class))
+        }));
+        others.retain(|(_, class)| {
+            !is_cautious && self.partitions[class.partition].mapper().is_none()
+        });
+        others.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+        self.ranking.others = others;
     }
 
-    /// Drops what a rule says to drop first, until plenty is free: that headroom costs nothing.
-    pub(super) fn dispose(&mut self, advice: &mut Vec<Advice>) -> u64 {
-        let room = self.pressure.room;
-        let wanted = (room.capacity / DISPOSAL_SHARE).saturating_sub(room.free);
+    /// Whether a chunk that `user` has referenced is better left with its previous user, as when
+    /// a scan passes through a hot set.
+    pub fn stays_with(&self, previous: Seat, user: PartitionId) -> bool {
+        let used = |partition| self.reuse(Class { partition, kind: Kind::Used });
+        let (old, young) = (used(previous.partition), self.young());
+        previous.partition != user
+            && previous.partition != PartitionId::DEFAULT
+            && self.partitions[user].rule.is_none()
+            && old.worth(young).min(old.worth(self.age(previous.stamp)))
+                > CLAIM_RATIO * used(user).worth(young)
+    }
+
+    /// Drops at least `wanted` pages, if that many may go, and returns how many. With `only`, just the
+    /// partitions under that rule give any up.
+    pub fn drop_pages(&mut self, wanted: u64, only: Option<Policy>, gate: &mut Gate) -> u64 {
         let mut dropped = 0;
-        for index in 0..self.partitions.managed().len() {
-            let id = self.partitions.managed()[index];
-            while dropped < wanted
-                && self.partitions[id].pin == Some(Pin::DropFirst)
-                && let Some(queued) = self.partitions[id].behind.pop_front()
-            {
-                if queued.is_current(&self.chunks) {
-                    dropped += self.drop_behind(queued.chunk, id, advice);
-                }
-            }
-        }
-        dropped
-    }
-
-    fn best_candidate(&mut self) -> Option<Candidate> {
-        let managed = self.partitions.managed().iter().map(|&id| &self.partitions[id]);
-        let starving = managed.filter(|partition| partition.is_starving_loop());
-        let gain = starving.map(|partition| partition.wait).fold(f64::INFINITY, f64::min);
-        let mut best: Option<Candidate> = None;
-        for index in 0..self.partitions.managed().len() {
-            if let Some(candidate) = self.candidate(self.partitions.managed()[index])
-                && self.is_worth_dropping(candidate, gain)
-                && best.is_none_or(|best| candidate.wait > best.wait)
-            {
-                best = Some(candidate);
-            }
-        }
-        best
-    }
-
-    /// The room that a drop makes goes to a loop that returns after `gain`. A page that is needed
-    /// much sooner than that must stay, even if nothing else can go.
-    fn is_worth_dropping(&self, candidate: Candidate, gain: f64) -> bool {
-        let partition = &self.partitions[candidate.partition];
-        partition.pin.is_some() || partition.is_starving_loop() || 2.0 * candidate.wait >= gain
-    }
-
-    fn candidate(&mut self, id: PartitionId) -> Option<Candidate> {
-        let policy = self.policy_in_force(&self.partitions[id])?;
-        let (chunks, now, partition) = (&self.chunks, self.now, &mut self.partitions[id]);
-        let queue = &mut partition.behind;
-        while queue.pop_back_if(|queued| !queued.is_current(chunks)).is_some() {}
-        while queue.pop_front_if(|queued| !queued.is_current(chunks)).is_some() {}
-        let newest = queue.back()?.chunk;
-        let age = |chunk: ChunkId| now.saturating_sub(chunks[chunk].last_use) as f64;
-        let (position, wait) = match policy {
-            Pin::Mru => (queue.len() - 1, partition.wait - age(newest)),
-            Pin::Lfu => {
-                let oldest = queue.iter().enumerate().take(LFU_CANDIDATES);
-                let current = oldest.filter(|(_, queued)| queued.is_current(chunks));
-                let (position, rarest) =
-                    current.min_by_key(|(_, queued)| chunks[queued.chunk].returns)?;
-                (position, age(rarest.chunk) / f64::from(chunks[rarest.chunk].returns.max(1)))
-            }
-            // Oldest first, which spares a reader that trails this one, or its own second pass.
-            _ => (0, f64::INFINITY),
-        };
-        Some(Candidate { partition: id, position, wait })
-    }
-
-    /// LFU sends the chunks that it passed over round again, and they lose a little standing.
-    fn spare_frequent(&mut self, chosen: Candidate, victim: ChunkId) {
-        let partition = &mut self.partitions[chosen.partition];
-        if partition.policy == Some(Pin::Lfu) {
-            let least = self.chunks[victim].returns;
-            for queued in partition.behind.iter().take(chosen.position) {
-                let returns = &mut self.chunks[queued.chunk].returns;
-                *returns -= returns.saturating_sub(least) / 4;
-            }
-            partition.behind.rotate_left(chosen.position);
-        }
-    }
-
-    /// The least recently used chunk, if it has waited longer than `candidate` would.
-    fn stale_chunk(&self, candidate: Candidate) -> Option<ChunkId> {
-        let rival = &self.partitions[candidate.partition];
-        if rival.policy != Some(Pin::Mru) || self.is_cautious() {
-            return None;
-        }
-        let id = self.chunks.oldest_resident()?;
-        let owner = &self.partitions[self.chunks[id].owner];
-        let mut limit = self.patience * rival.wait;
-        // A page that the loop has missed on twice is a better bet than one from before its verdict
-        // that it has not come back to.
-        let has_come_back = self.chunks[rival.behind[candidate.position].chunk].fate != Fate::None;
-        let is_outbid = has_come_back && self.chunks[id].looper == PartitionId::DEFAULT;
-        if owner.policy == Some(Pin::Mru) && (!is_outbid || owner.ranked.is_some()) {
-            // The measure of an irregular loop's period swings within each pass.
-            let swing = if owner.ranked.is_some() { 1.5 } else { 1.0 };
-            limit = limit.max(LOOP_PATIENCE * swing * owner.wait);
-        }
-        (self.now.saturating_sub(self.chunks[id].last_use) as f64 > limit).then_some(id)
-    }
-
-    fn drop_stale(&mut self, id: ChunkId, adviser: PartitionId, advice: &mut Vec<Advice>) -> u64 {
-        let cutoff = self.now.saturating_sub(self.partitions[adviser].wait as u64);
-        // A quiet mapped page may be in constant use. Only the kernel can tell.
-        let is_stale = |chunk: &Chunk| chunk.last_use <= cutoff && chunk.mapper().is_none();
-        let pages =
-            self.drop_folios(id, u64::MAX, is_stale, (adviser, Fate::DroppedAsStale), advice);
-        self.adjust_patience(-0.5 * pages as f64);
-        self.chunks[id].last_use = self.now;
-        self.chunks.refresh(id);
-        pages
-    }
-
-    fn drop_behind(&mut self, id: ChunkId, adviser: PartitionId, advice: &mut Vec<Advice>) -> u64 {
-        let chunk = &self.chunks[id];
-        let spared = whole_folios(chunk.unread, chunk.order);
-        let is_alone = self.chunks.folio_mates(id).count() == 1;
-        // The rest of a large folio must have been used in this pass too.
-        let cutoff = chunk.last_use.saturating_sub(self.partitions[adviser].wait as u64 / 2);
-        let is_loop = self.partitions[adviser].policy == Some(Pin::Mru);
-        let is_done = |chunk: &Chunk| {
-            is_alone
-                || (chunk.unread == 0 && !chunk.shared && (!is_loop || chunk.last_use >= cutoff))
-        };
-        self.drop_folios(id, !spared, is_done, (adviser, Fate::Dropped), advice)
-    }
-
-    /// Drops `mask` of a chunk and of those that share a folio with it, if all of them may go.
-    pub(super) fn drop_folios(
-        &mut self,
-        id: ChunkId,
-        mask: u64,
-        may_go: impl Fn(&Chunk) -> bool,
-        (adviser, fate): (PartitionId, Fate),
-        advice: &mut Vec<Advice>,
-    ) -> u64 {
-        let (file, indices) = (self.chunks[id].file, self.chunks.folio_mates(id));
-        let mates = indices.clone().filter_map(|index| self.chunks.find(file, index));
-        let mut mapped_by = None;
-        for mate in mates.map(|mate| &self.chunks[mate]).filter(|mate| mate.resident() != 0) {
-            if !may_go(mate) || self.is_protected(mate) {
-                return 0;
-            }
-            mapped_by = mapped_by.or(mate.mapper());
-        }
-        let mut dropped = 0;
-        for index in indices {
-            let Some(mate) = self.chunks.find(file, index) else { continue };
-            let chunk = &mut self.chunks[mate];
-            let going = chunk.resident() & !chunk.dropping & mask;
-            if going != 0 {
-                chunk.dropping |= going;
-                (chunk.adviser, chunk.fate) = (adviser, fate);
-                dropped += pages_in(going);
-                let ranges = self.chunks.ranges(mate, going);
-                advice.extend(ranges.map(|range| Advice::Drop { range, mapped_by }));
-            }
-        }
-        dropped
-    }
-
-    fn is_protected(&self, chunk: &Chunk) -> bool {
-        let is_dirty = chunk.written != 0
-            && self.pressure.room.seconds < chunk.written.saturating_add(WRITEBACK_SECONDS);
-        let is_excluded = self.partitions[chunk.owner].pin == Some(Pin::Exclude);
-        is_dirty || is_excluded || chunk.prefetched & chunk.resident() != 0
-    }
-
-    /// Ghost hits raise the patience and stale drops lower it. It settles where half of the stale
-    /// pages come back within a period, which is about what the loop gains by having them.
-    pub(super) fn adjust_patience(&mut self, pages: f64) {
-        let ghost_list = (self.pressure.room.capacity / 16).max(1) as f64;
-        let patience = self.patience * (pages / ghost_list).exp();
-        self.patience = patience.clamp(*PATIENCE.start(), *PATIENCE.end());
-    }
-}
-
-/// Widens `mask` to whole folios of this order.
-fn whole_folios(mask: u64, order: u8) -> u64 {
-    let pages = 1u32 << order.min(6);
-    let folio = u64::MAX >> (64 - pages);
-    let folios = (0..64).step_by(pages as usize).map(|first| folio << first);
-    if order == 0 { mask } else { folios.filter(|folio| mask & folio != 0).sum() }
-}
-
-/// Sorts drops and joins those that touch, since a folio goes only if one call covers it.
-pub fn merge_drops(advice: &mut Vec<Advice>) {
-    advice.sort_by_key(|advice| match advice {
-        Advice::Drop { range, .. } => Some((range.file, range.first)),
-        Advice::Prefetch(_) => None,
-    });
-    advice.dedup_by(|next, last| match (next, last) {
-        (Advice::Drop { range: next, mapped_by }, Advice::Drop { range, mapped_by: mapper })
-            if next.file == range.file && next.first == range.end() && range.pages < 1 << 30 =>
+        while dropped < wanted
+            && let Some(victim) = self.choose(only)
         {
-            range.pages += next.pages;
-            *mapper = mapper.or(*mapped_by);
-            true
+            let release = self.take(victim);
+            dropped += gate.release(self.chunks, release);
         }
-        _ => false,
-    });
+        dropped
+    }
+
+    fn choose(&self, only: Option<Policy>) -> Option<Candidate> {
+        let drivers = self.ranking.drivers.iter().copied();
+        let drivers = drivers.filter(|&id| only.is_none() || self.partitions[id].rule == only);
+        let own = drivers.filter_map(|partition| self.offer(Class { partition, kind: Kind::Used }));
+        let mut best = own.min_by(|a, b| a.worth.total_cmp(&b.worth))?;
+        for &(least, class) in &self.ranking.others {
+            if least >= best.worth || only.is_some() {
+                break;
+            }
+            best = self.offer(class).filter(|other| other.worth < best.worth).unwrap_or(best);
+        }
+        Some(best)
+    }
+
+    /// The chunk of a class that is worth least.
+    fn offer(&self, class: Class) -> Option<Candidate> {
+        let (partition, reuse) = (&self.partitions[class.partition], self.reuse(class));
+        let is_settled = |&(stamp, id): &(Stamp, ChunkId)| self.is_settled(class, stamp, id);
+        let up_to = |time: u64| self.chunks.queue(class, Stamp::end_of(time));
+        let newest_by = |time| up_to(time).rev().take(MAX_STEPS).find(is_settled);
+        let oldest = up_to(self.now).next().filter(is_settled)?;
+        let at = |worth, (_, chunk): (Stamp, ChunkId)| Candidate { worth, class, chunk };
+        let rule = partition.rule.filter(|_| class.kind == Kind::Used);
+        match rule {
+            // What stays mapped only seems to grow old, so a mapping gives up its newest.
+            _ if partition.mapper().is_some() => {
+                let worth =
+                    if rule == Some(Policy::DropFirst) { 0.0 } else { reuse.worth(self.young()) };
+                newest_by(self.now).map(|newest| at(worth, newest))
+            }
+            Some(Policy::DropFirst) => Some(at(0.0, oldest)),
+            Some(Policy::Mru) => {
+                newest_by(self.now).map(|newest| at(reuse.worth(self.young()), newest))
+            }
+            Some(Policy::Lfu) => {
+                let old = up_to(self.now).take(MAX_STEPS).filter(is_settled);
+                let rarest = old.min_by_key(|&(_, id)| self.chunks[id].returns)?;
+                Some(at(reuse.worth(self.age(rarest.0)), rarest))
+            }
+            _ => {
+                let cheapest = newest_by(self.now - reuse.cheapest_age(self.age(oldest.0)));
+                let chunks = [Some(oldest), cheapest, newest_by(self.now)].into_iter().flatten();
+                let candidates = chunks.map(|chunk| at(self.worth(reuse, chunk.0), chunk));
+                candidates.min_by(|a, b| a.worth.total_cmp(&b.worth))
+            }
+        }
+    }
+
+    fn worth(&self, reuse: &Reuse, stamp: Stamp) -> f32 {
+        let worth = reuse.worth(self.age(stamp));
+        match self.now - self.followed_since {
+            watched if watched < self.age(stamp) && worth > 0.0 => {
+                worth.max(self.ranking.assumed.worth(watched))
+            }
+            _ => worth,
+        }
+    }
+
+    /// Whether the reader has moved on, so that its pages are neither in use nor in flight.
+    fn is_settled(&self, class: Class, stamp: Stamp, id: ChunkId) -> bool {
+        let moved =
+            self.partitions[class.partition].progress.wrapping_sub(self.chunks[id].progress);
+        match class.kind {
+            _ if class.partition == PartitionId::DEFAULT => self.age(stamp) > self.lag,
+            Kind::Used => u64::from(moved) >= self.lag || self.age(stamp) > self.capacity / 4,
+            Kind::Unread => self.age(stamp) > self.lag,
+        }
+    }
+
+    /// Takes a victim's pages out of their queue.
+    fn take(&mut self, Candidate { worth, class, chunk: id }: Candidate) -> Release {
+        let (adviser, partition) = (class.partition, &self.partitions[class.partition]);
+        let stamp = self.chunks[id].seat(class.kind).unwrap_or_default().stamp;
+        let is_like_any_other = worth == 0.0 || self.age(stamp) < self.capacity;
+        if is_like_any_other
+            && class.kind == Kind::Used
+            && let Some(release) = self.take_furthest(self.chunks[id].file, adviser)
+        {
+            return release;
+        }
+        let chunk = &mut self.chunks[id];
+        let (pages, next_seat) = match class.kind {
+            Kind::Unread => (chunk.unread, None),
+            // The pages from before its latest visit stay, and are judged by their own age.
+            Kind::Used => {
+                let older = chunk.pages(Kind::Used) & !chunk.released & !chunk.fresh;
+                let seat =
+                    (older != 0).then_some(Seat { partition: adviser, stamp: chunk.earlier });
+                (std::mem::replace(&mut chunk.fresh, older), seat)
+            }
+        };
+        if adviser == PartitionId::DEFAULT {
+            chunk.dropping = 0;
+        }
+        self.chunks.seat(id, class.kind, next_seat);
+        Release { chunk: id, pages, adviser, is_behind_sweep: partition.mapper().is_some() }
+    }
+
+    /// See [`super::scattered`].
+    fn take_furthest(&mut self, file: FileId, adviser: PartitionId) -> Option<Release> {
+        let is_scattered = |id: PartitionId| self.partitions[id].is_scattered(self.capacity);
+        let is_ready = |&&(_, _, id): &&(FileId, u64, ChunkId)| {
+            self.chunks[id].seats().all(|(class, stamp)| self.is_settled(class, stamp, id))
+        };
+        let own = (file, 0, ChunkId::default())..(file, u64::MAX, ChunkId::default());
+        let mut furthest = self.ranking.by_place.range(own).rev().take(MAX_STEPS);
+        let entry @ (_, index, id) = *is_scattered(adviser).then(|| furthest.find(is_ready))??;
+        self.ranking.by_place.remove(&entry);
+        let (chunk, mut pages) = (self.chunks[id].clone(), 0);
+        // In a first pass, all readahead is of pages that have yet to be used.
+        let spares_unread = self.partitions[adviser].pattern == Pattern::Sequential;
+        for (Class { partition, kind }, _) in chunk.seats() {
+            // The entry may have outlived its chunk, or its chunk's use by a scattered loop.
+            let is_current = (chunk.file, chunk.index) == (file, index) && is_scattered(partition);
+            if is_current && (kind == Kind::Used || !spares_unread) {
+                pages |= chunk.pages(kind);
+                self.chunks.seat(id, kind, None);
+            }
+        }
+        Some(Release { chunk: id, pages, adviser, is_behind_sweep: false })
+    }
+
+    fn reuse(&self, class: Class) -> &Reuse {
+        self.samples.reuse.get(&class).map_or(&self.ranking.assumed, Box::as_ref)
+    }
+
+    fn age(&self, stamp: Stamp) -> u64 {
+        self.now.saturating_sub(stamp.time())
+    }
+
+    /// An age at which a page has just been left, and its prompt returns are over.
+    fn young(&self) -> u64 {
+        self.lag.max(self.capacity / 64)
+    }
 }

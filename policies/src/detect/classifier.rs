@@ -3,6 +3,17 @@
 use super::{AmpDetector, LiveDearDetector};
 use crate::{ContextId, Map, Pattern, ProcessId, Reference};
 
+/// What the detectors make of a context.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Verdict {
+    /// AMP's verdict on it.
+    pub context: Pattern,
+    /// DEAR's on its process.
+    pub process: Pattern,
+    /// About how many pages it is using.
+    pub footprint: u64,
+}
+
 /// The current verdict on every context and process. Its owner bounds it by forgetting them.
 #[derive(Clone, Debug, Default)]
 pub struct Classifier {
@@ -32,6 +43,16 @@ impl Classifier {
     /// DEAR's verdict on a process.
     pub fn process(&self, process: ProcessId) -> Pattern {
         self.processes.get(&process).map_or(Pattern::Unknown, LiveDearDetector::pattern)
+    }
+
+    /// What is known now of the context and the process that made a reference.
+    pub fn verdict(&self, reference: &Reference) -> Verdict {
+        let detector = self.context(reference.context);
+        Verdict {
+            context: detector.map_or(Pattern::Unknown, AmpDetector::pattern),
+            process: self.process(reference.process),
+            footprint: detector.map_or(0, AmpDetector::footprint),
+        }
     }
 
     /// Frees a context's detector.

@@ -6,8 +6,6 @@ mod dear;
 mod dear_live;
 
 pub use amp::AmpDetector;
-pub use classifier::Classifier;
+pub use classifier::{Classifier, Verdict};
 pub use dear::DearDetector;
 pub use dear_live::LiveDearDetector;
-
-pub use crate::sampling::{Sample, Sampler};

@@ -11,7 +11,7 @@
 use fastrand::Rng;
 
 use super::list::{Ghosts, Links, List};
-use super::{Partition, Policy};
+use super::{Cache, Partition};
 use crate::detect::AmpDetector;
 use crate::simulate::{Block, Request};
 use crate::{ContextId, Map, Pattern};
@@ -177,7 +177,7 @@ impl<D: Partition> Amp<D> {
     }
 }
 
-impl<D: Partition> Policy for Amp<D> {
+impl<D: Partition> Cache for Amp<D> {
     fn access(&mut self, request: &Request) -> u64 {
         let (block, wanted) = (request.block, self.classify(request));
         let found = *self.links.entry(block);

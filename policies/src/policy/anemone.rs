@@ -7,7 +7,7 @@
 //! So only written pages ever start a run of hits: on a trace of reads alone, every one misses.
 
 use super::list::{Links, List};
-use super::{Policy, Prefetches};
+use super::{Cache, Prefetches};
 use crate::Access;
 use crate::simulate::{Block, Blocks, Request};
 
@@ -93,7 +93,7 @@ impl Anemone {
     }
 }
 
-impl Policy for Anemone {
+impl Cache for Anemone {
     fn access(&mut self, request: &Request) -> u64 {
         self.clock += 1;
         let block = self.blocks.number(request.file, request.page);

@@ -4,7 +4,7 @@
 //! it evicted. A hit on a ghost moves the target size of the first list in its favour.
 
 use super::list::{Links, List};
-use super::{Partition, Policy};
+use super::{Cache, Partition};
 use crate::simulate::{Block, Request};
 
 /// The paper's T1, T2, B1 and B2.
@@ -106,7 +106,7 @@ impl Arc {
     }
 }
 
-impl Policy for Arc {
+impl Cache for Arc {
     fn access(&mut self, &Request { block, .. }: &Request) -> u64 {
         let full = self.0.resident() >= self.0.capacity;
         match self.0.place(block) {

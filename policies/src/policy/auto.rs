@@ -1,123 +1,83 @@
-//! The live advisor, acting only through advice on a modelled LRU kernel.
+//! The modelled kernel, alone and under the live advisor, which acts on it only through advice.
 
-use super::list::Table;
-use super::{Lru, Partition, Policy, Prefetches};
-use crate::advisor::{Advice, Advisor, Config, Room};
-use crate::detect::Classifier;
-use crate::simulate::{Block, Blocks, Request};
-use crate::{ContextId, FileId, PageRange};
+use super::{Cache, Prefetches};
+use crate::advisor::Config;
+use crate::kernel::{Advised, Kernel, Pace, Settings};
+use crate::simulate::Request;
 
-/// A trace has no clock, and the advisor asks only how long ago a page was written.
-const REFERENCES_PER_SECOND: u64 = 1000;
-
-#[derive(Clone, Copy, Debug, Default)]
-struct Page {
-    file: FileId,
-    index: u64,
-    unused_prefetch: bool,
-}
-
-/// An LRU cache under advice. Its misses count every block read, prefetched ones too.
-pub struct Auto {
-    capacity: usize,
-    kernel: Lru,
-    /// A numbering of its own, since the trace may never name a prefetched page.
-    blocks: Blocks,
-    pages: Table<Page>,
-    classifier: Classifier,
-    advisor: Advisor,
-    advice: Vec<Advice>,
-    reads: u64,
-    prefetches: Prefetches,
-}
-
-impl Auto {
-    /// An empty cache.
-    pub fn new(capacity: usize) -> Self {
-        Self {
-            capacity,
-            kernel: Lru::new(capacity),
-            blocks: Blocks::default(),
-            pages: Table::default(),
-            classifier: Classifier::default(),
-            advisor: Advisor::new(Config::for_blocks()),
-            advice: Vec::new(),
-            reads: 0,
-            prefetches: Prefetches::default(),
-        }
-    }
-
-    /// Reads a page in unless it is cached. Without a context, that is a prefetch.
-    fn read_in(&mut self, file: FileId, index: u64, context: Option<ContextId>) -> Block {
-        let block = self.blocks.number(file, index);
-        if self.kernel.contains(block) {
-            return block;
-        }
-        if self.kernel.resident() >= self.capacity
-            && let Some(victim) = self.kernel.evict()
-        {
-            self.report_eviction(victim);
-        }
-        *self.pages.entry(block) = Page { file, index, unused_prefetch: context.is_none() };
-        self.kernel.touch(block);
-        self.reads += 1;
-        self.prefetches.issued += u64::from(context.is_none());
-        self.advisor.inserted(PageRange { file, first: index, pages: 1 }, context);
-        block
-    }
-
-    fn report_eviction(&mut self, block: Block) {
-        let &mut Page { file, index, .. } = self.pages.entry(block);
-        self.advisor.evicted(PageRange { file, first: index, pages: 1 });
-    }
-
-    fn follow(&mut self, advice: Advice) {
-        match advice {
-            Advice::Drop { range, .. } => {
-                for index in range.first..range.end() {
-                    let block = self.blocks.number(range.file, index);
-                    if self.kernel.contains(block) {
-                        self.kernel.remove(block);
-                        self.report_eviction(block);
-                    }
-                }
-            }
-            Advice::Prefetch(range) => {
-                for index in range.first..range.end() {
-                    self.read_in(range.file, index, None);
-                }
-            }
-        }
-    }
-}
-
-impl Policy for Auto {
+/// Its misses count every block read, those read ahead too.
+impl Cache for Kernel {
     fn access(&mut self, request: &Request) -> u64 {
-        let (reference, reads_before) = (request.reference(), self.reads);
-        self.classifier.observe(&reference);
-        let block = self.read_in(request.file, request.page, Some(request.context));
-        self.kernel.touch(block);
-        self.prefetches.used +=
-            u64::from(std::mem::take(&mut self.pages.entry(block).unused_prefetch));
-        self.advisor.observe(&reference, &self.classifier, None);
-
-        let room = Room {
-            capacity: self.capacity as u64,
-            free: self.capacity.saturating_sub(self.resident()) as u64,
-            seconds: (self.classifier.clock() / REFERENCES_PER_SECOND) as u32,
-        };
-        let mut advice = std::mem::take(&mut self.advice);
-        self.advisor.advise(room, &self.classifier, &mut advice);
-        advice.drain(..).for_each(|advice| self.follow(advice));
-        self.advice = advice;
-        self.reads - reads_before
+        let before = self.pages_read;
+        if let Some(reference) = request.whole_reference() {
+            Kernel::access(self, &reference);
+        }
+        self.changes.clear();
+        self.pages_read - before
     }
 
     fn resident(&self) -> usize {
-        self.kernel.resident()
+        Kernel::resident(self) as usize
+    }
+}
+
+/// A cache of single blocks, which has no readahead to make room for or to stay behind.
+const BLOCKS: Config = Config {
+    chunk_order: 0,
+    min_headroom: 1,
+    first_headroom: 1,
+    lag: 0,
+    prefetch_budget: 8,
+    max_chunks: 1 << 22,
+    is_plain_lru: true,
+};
+
+/// A cache under advice. Its misses count every block read, prefetched ones too.
+pub struct Auto {
+    cache: Advised,
+    /// Whether it is a plain LRU cache, which serves one block at a time.
+    is_plain: bool,
+}
+
+impl Auto {
+    /// An empty LRU cache of single blocks, which takes advice at once.
+    pub fn new(capacity: usize) -> Self {
+        Self::on(capacity, Settings::default())
+    }
+
+    /// An empty cache of a kernel with these settings. Without readahead, it takes advice at once.
+    pub fn on(capacity: usize, settings: Settings) -> Self {
+        let is_plain = !settings.has_two_lists;
+        let (config, pace) = match settings.readahead {
+            0 => (Config { is_plain_lru: is_plain, ..BLOCKS }, Pace::instant()),
+            _ => (Config::for_kernel(), Pace::live()),
+        };
+        Self { cache: Advised::new(Kernel::new(capacity as u64, settings), config, pace), is_plain }
+    }
+}
+
+impl Cache for Auto {
+    fn access(&mut self, request: &Request) -> u64 {
+        let before = self.cache.kernel.pages_read;
+        let mut is_write_miss = false;
+        if self.is_plain {
+            let reference = request.reference();
+            // Like the other policies, this one counts a miss for a write too.
+            is_write_miss = request.access == crate::Access::Write
+                && !self.cache.kernel.holds(request.file, request.page);
+            self.cache.access(&reference, None, drop);
+        } else if let Some(reference) = request.whole_reference() {
+            self.cache.access(&reference, None, drop);
+        }
+        self.cache.kernel.pages_read - before + u64::from(is_write_miss)
+    }
+
+    fn resident(&self) -> usize {
+        self.cache.kernel.resident() as usize
     }
 
     fn prefetches(&self) -> Option<Prefetches> {
-        Some(self.prefetches)
+        let used = self.cache.advisor.statuses().map(|(_, status)| status.outcome.prefetches_used);
+        Some(Prefetches { issued: self.cache.prefetched, used: used.sum() })
     }
 }

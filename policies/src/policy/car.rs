@@ -2,7 +2,7 @@
 //!
 //! A hit only sets a bit. The hand gives a block whose bit is set another turn, among the frequent.
 
-use super::Policy;
+use super::Cache;
 use super::arc::Directory;
 use super::arc::Place::{Frequent, FrequentGhost, Recent, RecentGhost};
 use super::list::Table;
@@ -36,7 +36,7 @@ impl Car {
     }
 }
 
-impl Policy for Car {
+impl Cache for Car {
     fn access(&mut self, &Request { block, .. }: &Request) -> u64 {
         let place = self.directory.place(block);
         if matches!(place, Some(Recent | Frequent)) {

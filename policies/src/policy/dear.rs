@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use super::Policy;
+use super::Cache;
 use super::list::{Links, List};
 use crate::detect::DearDetector;
 use crate::simulate::{Block, Request};
@@ -79,7 +79,7 @@ impl Dear {
     }
 }
 
-impl Policy for Dear {
+impl Cache for Dear {
     fn access(&mut self, &Request { block, process, .. }: &Request) -> u64 {
         let missed = !self.remove(block);
         if self.resident() >= self.capacity

@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 
 use fastrand::Rng;
 
-use super::Policy;
+use super::Cache;
 use super::list::Table;
 use crate::simulate::{Block, Request};
 use crate::{Access, Map, ProcessId};
@@ -122,7 +122,7 @@ impl IoLite {
     }
 }
 
-impl Policy for IoLite {
+impl Cache for IoLite {
     fn access(&mut self, &Request { block, process, access, .. }: &Request) -> u64 {
         if let Some(released) = self.in_hand.insert(process, block) {
             self.update(released, |entry| entry.holders -= 1);

@@ -1,6 +1,6 @@
 //! LFU: evict the block with the fewest references since it was cached, the oldest of equals.
 
-use super::Policy;
+use super::Cache;
 use super::list::{Links, List};
 use crate::Map;
 use crate::simulate::{Block, Request};
@@ -34,7 +34,7 @@ impl Lfu {
     }
 }
 
-impl Policy for Lfu {
+impl Cache for Lfu {
     fn access(&mut self, &Request { block, .. }: &Request) -> u64 {
         let frequency = *self.links.entry(block);
         if frequency > 0 {

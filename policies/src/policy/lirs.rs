@@ -7,7 +7,7 @@
 //! So the stack need not exist: a time for each block and a list of the LIR blocks say the same,
 //! and nothing has to be pruned.
 
-use super::Policy;
+use super::Cache;
 use super::list::{Links, List};
 use crate::simulate::Request;
 
@@ -59,7 +59,7 @@ impl Lirs {
     }
 }
 
-impl Policy for Lirs {
+impl Cache for Lirs {
     fn access(&mut self, &Request { block, .. }: &Request) -> u64 {
         self.clock += 1;
         let entry = std::mem::replace(self.links.entry(block), Entry::new(self.clock, Status::Lir));

@@ -1,7 +1,7 @@
 //! LRU: evict the least recently used block.
 
 use super::list::{Links, List};
-use super::{Partition, Policy};
+use super::{Cache, Partition};
 use crate::simulate::{Block, Request};
 
 /// A least-recently-used cache.
@@ -46,7 +46,7 @@ impl Partition for Lru {
     }
 }
 
-impl Policy for Lru {
+impl Cache for Lru {
     fn access(&mut self, request: &Request) -> u64 {
         let missed = !self.contains(request.block);
         if missed && self.order.len() >= self.capacity {

@@ -35,7 +35,7 @@ pub use ubm::Ubm;
 use crate::simulate::{Block, Request};
 
 /// A cache that serves requests as they come.
-pub trait Policy: Send {
+pub trait Cache: Send {
     /// Serves a request, and returns how many misses it cost.
     fn access(&mut self, request: &Request) -> u64;
 

@@ -1,6 +1,6 @@
 //! MRU: evict the most recently used block, which a loop will need last.
 
-use super::Policy;
+use super::Cache;
 use super::list::{Links, List};
 use crate::simulate::Request;
 
@@ -20,7 +20,7 @@ impl Mru {
     }
 }
 
-impl Policy for Mru {
+impl Cache for Mru {
     fn access(&mut self, &Request { block, .. }: &Request) -> u64 {
         if std::mem::replace(self.links.entry(block), true) {
             self.links.renew(&mut self.order, block);

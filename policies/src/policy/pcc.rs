@@ -3,7 +3,7 @@
 //! Count the blocks that a context touched and nobody has touched since, and those that were
 //! touched again. More of the second is a loop; many of the first is sequential.
 
-use super::Policy;
+use super::Cache;
 use super::list::Table;
 use super::marginal::{Class, MarginalCache};
 use crate::simulate::Request;
@@ -82,7 +82,7 @@ impl Pcc {
     }
 }
 
-impl Policy for Pcc {
+impl Cache for Pcc {
     fn access(&mut self, request: &Request) -> u64 {
         self.cache.access(request.block, self.detector.classify(request))
     }

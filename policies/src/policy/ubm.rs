@@ -3,7 +3,7 @@
 //! A run of a few consecutive blocks is sequential. A run that starts where an earlier one did is
 //! a loop, and the time between their starts is its period. The rest is other.
 
-use super::Policy;
+use super::Cache;
 use super::marginal::{Class, MarginalCache};
 use crate::simulate::{Block, Request};
 use crate::{FileId, Map};
@@ -65,7 +65,7 @@ impl Ubm {
     }
 }
 
-impl Policy for Ubm {
+impl Cache for Ubm {
     fn access(&mut self, request: &Request) -> u64 {
         let class = self.classify(request);
         self.cache.access(request.block, class)

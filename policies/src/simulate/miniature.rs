@@ -22,8 +22,12 @@ impl Miniature {
                 count => (self.sampled_below(range.file, range.first), count),
             },
         };
-        let request = Request { block: 0, process, context, file: range.file, page: 0, access };
-        (0..count).map(move |index| Request { page: first.wrapping_add(index), ..request })
+        let request =
+            Request { block: 0, process, context, file: range.file, page: 0, access, run: 0 };
+        (0..count).map(move |index| {
+            let run = if index == 0 { count as u32 } else { 0 };
+            Request { page: first.wrapping_add(index), run, ..request }
+        })
     }
 
     /// The size of the model of a cache, which is at least one block.

@@ -2,8 +2,9 @@
 
 use std::str::FromStr;
 
+use crate::kernel::{Kernel, Settings};
 use crate::policy::{
-    Amp, Anemone, Arc, Auto, Car, Dear, IoLite, Lfu, Lirs, Lru, Mru, Pcc, Policy, Ubm,
+    Amp, Anemone, Arc, Auto, Cache, Car, Dear, IoLite, Lfu, Lirs, Lru, Mru, Pcc, Ubm,
 };
 
 /// The settings that some policies take.
@@ -15,11 +16,13 @@ pub struct Options {
     pub write_buffer_percent: u8,
     /// The anonymous pages that IO-Lite's VM must find at each reference.
     pub anonymous_faults: u32,
+    /// The modelled kernel's readahead size, in blocks.
+    pub readahead: u64,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { seed: 1, write_buffer_percent: 25, anonymous_faults: 0 }
+        Self { seed: 1, write_buffer_percent: 25, anonymous_faults: 0, readahead: 0 }
     }
 }
 
@@ -60,12 +63,15 @@ policy_names!(
     AmpLru = "amp-lru",
     IoLite = "iolite",
     Anemone = "anemone",
-    Auto = "auto"
+    Auto = "auto",
+    Kernel = "kernel",
+    KernelAuto = "kernel-auto"
 );
 
 impl PolicyName {
     /// An empty cache, or `None` for `opt`, which needs the whole trace: see [`crate::policy::Future`].
-    pub fn build(self, capacity: usize, options: Options) -> Option<Box<dyn Policy>> {
+    pub fn build(self, capacity: usize, options: Options) -> Option<Box<dyn Cache>> {
+        let linux = Settings::linux(options.readahead);
         Some(match self {
             Self::Opt => return None,
             Self::Lru => Box::new(Lru::new(capacity)),
@@ -81,6 +87,8 @@ impl PolicyName {
             Self::AmpLru => Box::new(Amp::<Lru>::new(capacity, options.seed)),
             Self::IoLite => Box::new(IoLite::new(capacity, options.anonymous_faults, options.seed)),
             Self::Auto => Box::new(Auto::new(capacity)),
+            Self::Kernel => Box::new(Kernel::new(capacity as u64, linux)),
+            Self::KernelAuto => Box::new(Auto::on(capacity, linux)),
             Self::Anemone => {
                 let percent = options.write_buffer_percent.min(100);
                 let write_buffer = (capacity as u128 * u128::from(percent) / 100) as usize;

@@ -20,6 +20,8 @@ pub struct Request {
     pub page: u64,
     /// Read, write or fault.
     pub access: Access,
+    /// How many requests, from this one on, make up one reference. Zero in all but the first.
+    pub run: u32,
 }
 
 impl Request {
@@ -28,6 +30,12 @@ impl Request {
         let &Self { process, context, file, page, access, .. } = self;
         let range = PageRange { file, first: page, pages: 1 };
         Reference { process, context, range, access, sampling: Sampling::EXACT, weight: 1 }
+    }
+
+    /// The reference that begins with this request, if one does.
+    pub fn whole_reference(&self) -> Option<Reference> {
+        let range = PageRange { file: self.file, first: self.page, pages: self.run };
+        (self.run > 0).then(|| Reference { range, weight: self.run, ..self.reference() })
     }
 }
 

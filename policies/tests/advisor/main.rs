@@ -1,7 +1,9 @@
 //! The advisor, configured for a real kernel and driven by a modelled one.
 
-mod kernel;
 mod loops;
+mod machine;
 mod policies;
 mod prefetch;
+mod readahead;
 mod safety;
+mod size;

@@ -1,6 +1,6 @@
 //! What each published system is known for.
 
-use ampd_policies::policy::{Anemone, IoLite, Policy, Prefetches};
+use ampd_policies::policy::{Anemone, Cache, IoLite, Prefetches};
 use ampd_policies::simulate::{PolicyName, Trace};
 use ampd_policies::{Access, Reference, Sampling, streams};
 use fastrand::Rng;

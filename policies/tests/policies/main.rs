@@ -71,7 +71,8 @@ proptest! {
                 misses += cache.access(request);
                 prop_assert!(cache.resident() <= capacity, "{policy:?} overflows");
             }
-            if cache.prefetches().is_none() {
+            // In the kernel, a write costs no read, and a large folio needs room of its own.
+            if cache.prefetches().is_none() && *policy != PolicyName::Kernel {
                 prop_assert!(misses >= optimum, "{policy:?} beats opt");
                 let full = capacity.min(trace.distinct_blocks() as usize);
                 prop_assert_eq!(cache.resident(), full, "{:?} leaves room unused", policy);

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use ampd_policies::advisor::{Advice, Advisor, Config, Room};
-use ampd_policies::detect::Classifier;
+use ampd_policies::advisor::{Advice, Input, Room};
 
-use super::executor::{Executor, Order, range_of};
+use super::executor::{Executor, Order};
+use super::journal::Journalled;
 use super::prefetcher::Prefetcher;
 use super::statuses::Veto;
 use super::tracer::Tracer;
@@ -26,7 +26,7 @@ const KERNEL_FLUSH: Duration = Duration::from_secs(2);
 
 pub struct Cache {
     pub domain: Domain,
-    pub advisor: Advisor,
+    pub advisor: Journalled,
     pub memory: Memory,
     read_at: Instant,
     /// The most anonymous memory that one process has been seen to hold at a full reading.
@@ -49,18 +49,17 @@ pub struct Cache {
     prefetcher: Option<Prefetcher>,
     has_tried_prefetcher: bool,
     last_prefetch: Option<Instant>,
-    advice: Vec<Advice>,
 }
 
 impl Cache {
-    pub fn new(mut domain: Domain, pid: u32) -> Self {
+    pub fn new(mut domain: Domain, pid: u32, is_recorded: bool) -> Self {
         Self {
             memory: domain.read().unwrap_or_default(),
             read_at: Instant::now(),
             anonymous: anonymous_bytes(pid).unwrap_or(0),
             inserted: 0,
             domain,
-            advisor: Advisor::new(Config::for_kernel()),
+            advisor: Journalled::new(is_recorded),
             has_changed: true,
             last_miss: (pid, Instant::now()),
             lock: None,
@@ -72,7 +71,6 @@ impl Cache {
             prefetcher: None,
             has_tried_prefetcher: false,
             last_prefetch: None,
-            advice: Vec::new(),
         }
     }
 
@@ -108,25 +106,17 @@ impl Cache {
         let memory = self.read_memory();
         self.memory = memory.unwrap_or(self.memory);
         self.is_idle = memory.is_none() || self.last_use.elapsed() > IDLE;
-        if self.is_idle {
-            self.advisor.stand_down();
-        }
         (self.waits_for_lock, self.has_tried_prefetcher) = (false, false);
         if !is_advising || self.is_idle {
             self.lock = None;
+            self.stand_down();
         }
         if self.last_prefetch.take_if(|at| at.elapsed() > PREFETCHER_IDLE).is_some() {
             self.prefetcher = None;
         }
     }
 
-    pub fn advise(
-        &mut self,
-        seconds: u32,
-        verdicts: &Classifier,
-        tracer: &mut dyn Tracer,
-        executor: &Executor,
-    ) {
+    pub fn advise(&mut self, seconds: u32, tracer: &mut dyn Tracer, executor: &Executor) {
         self.has_changed = false;
         if self.waits_for_lock || self.is_idle {
             return;
@@ -141,18 +131,16 @@ impl Cache {
         let Memory { limit, used, cached, .. } = self.memory;
         let capacity = (limit + cached).saturating_sub(used) / PAGE_SIZE;
         let room = Room { capacity, free: free / PAGE_SIZE + pending, seconds };
-        self.advice.clear();
-        self.advisor.advise(room, verdicts, &mut self.advice);
-        if self.advice.is_empty() {
+        let advice = self.advisor.take(Input::Room(room));
+        if advice.is_empty() {
             return;
         }
         if !self.take_lock() {
-            self.advisor.retract(&self.advice);
-            self.advisor.stand_down();
+            self.advisor.take(Input::Idle);
             self.waits_for_lock = true;
             return;
         }
-        if self.advice.iter().any(|advice| matches!(advice, Advice::Prefetch(_))) {
+        if advice.iter().any(|advice| matches!(advice, Advice::Prefetch(_))) {
             self.last_prefetch = Some(Instant::now());
             // The process whose cgroup it is to join may have ended, so try once each tick.
             if self.prefetcher.is_none() && !std::mem::replace(&mut self.has_tried_prefetcher, true)
@@ -160,12 +148,18 @@ impl Cache {
                 self.prefetcher = Prefetcher::start(self.last_miss.0, tracer).ok();
             }
         }
-        let locate = |advice: &Advice| Some((*advice, tracer.locate(range_of(advice).file)?));
+        let locate = |advice: &Advice| Some((*advice, tracer.locate(advice.range().file)?));
         executor.submit(Order {
-            advice: self.advice.iter().filter_map(locate).collect(),
+            advice: advice.iter().filter_map(locate).collect(),
             prefetcher: self.prefetcher.as_ref().map(|prefetcher| prefetcher.channel.clone()),
             pending: self.pending.clone(),
         });
+    }
+
+    fn stand_down(&mut self) {
+        if self.advisor.needs_every_reference() {
+            self.advisor.take(Input::Idle);
+        }
     }
 
     /// Reading a cgroup's statistics flushes them, and reclaim acts on fresher ones: uniform random

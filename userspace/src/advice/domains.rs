@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use ampd_policies::advisor::{Input, User};
 use ampd_policies::{ContextId, Map, ProcessId, Reference};
 
 use super::cache::Cache;
@@ -24,6 +25,7 @@ pub struct Advisors {
     /// False with `--observe`: memory is still watched, but no page is tracked.
     may_advise: bool,
     is_switched_on: bool,
+    is_recorded: bool,
     caches: Vec<Cache>,
     /// The cache of the latest miss. A process that has not missed is taken to share it.
     latest: usize,
@@ -36,10 +38,11 @@ pub struct Advisors {
 }
 
 impl Advisors {
-    pub fn new(may_advise: bool, rules: Rules) -> std::io::Result<Self> {
+    pub fn new(may_advise: bool, is_recorded: bool, rules: Rules) -> std::io::Result<Self> {
         Ok(Self {
             may_advise,
             is_switched_on: true,
+            is_recorded,
             caches: Vec::new(),
             latest: 0,
             homes: Map::default(),
@@ -88,8 +91,9 @@ impl Advisors {
                 let Some(cache) = self.caches.get_mut(home) else { return };
                 cache.note_insertion(range.pages);
                 if self.may_advise {
-                    let pin = self.pins.get(profile, (process, context, range.file));
-                    cache.advisor.inserted_folios(range, order, Some((context, pin)));
+                    let rule = self.pins.get(profile, (process, context, range.file));
+                    let by = Some(User { context, rule });
+                    cache.advisor.take(Input::Inserted { range, order, by });
                     cache.has_changed = true;
                 }
             }
@@ -98,19 +102,17 @@ impl Advisors {
                 self.reference(&reference, profile);
             }
             Observation::ForeignInsertion(range, order) => {
-                self.each(|cache| cache.advisor.inserted_folios(range, order, None));
+                self.tell_all(Input::Inserted { range, order, by: None });
             }
-            Observation::Foreign(range, access) => {
-                self.each(|cache| cache.advisor.observe_foreign(range, access));
+            Observation::Foreign(range) => self.tell_all(Input::ReferencedByOther(range)),
+            Observation::Evicted(range) => {
+                self.tell_all(Input::Evicted(range));
+                self.caches.iter_mut().for_each(|cache| cache.has_changed = true);
             }
-            Observation::Evicted(range) => self.each(|cache| {
-                cache.advisor.evicted(range);
-                cache.has_changed = true;
-            }),
             Observation::Event(Event::DiskRead { process, context, file, pages }) => {
-                let pin = self.pins.get(profile, (process, context, file));
+                let by = User { context, rule: self.pins.get(profile, (process, context, file)) };
                 if let Some(cache) = self.caches.get_mut(self.latest) {
-                    cache.advisor.note_disk_read(context, pin, pages);
+                    cache.advisor.take(Input::ReadFromDisk { pages, by });
                 }
             }
             Observation::Event(_) | Observation::Begun(_) => {}
@@ -122,11 +124,11 @@ impl Advisors {
     }
 
     pub fn note_lost_events(&mut self) {
-        self.each(|cache| cache.advisor.note_lost_events());
+        self.tell_all(Input::EventsLost);
     }
 
     /// Advises every cache that has changed.
-    pub fn advise(&mut self, elapsed: Duration, profile: &Profile, tracer: &mut dyn Tracer) {
+    pub fn advise(&mut self, elapsed: Duration, tracer: &mut dyn Tracer) {
         self.now = Instant::now();
         if !self.is_advising() {
             return;
@@ -135,7 +137,7 @@ impl Advisors {
         let is_due =
             |cache: &&mut Cache| cache.has_changed || cache.advisor.needs_every_reference();
         for cache in self.caches.iter_mut().filter(is_due) {
-            cache.advise(elapsed.as_secs() as u32, profile.classifier(), tracer, &self.executor);
+            cache.advise(elapsed.as_secs() as u32, tracer, &self.executor);
         }
         if self.needs_every_reference() != was_following {
             tracer.follow_readers(!was_following);
@@ -146,7 +148,7 @@ impl Advisors {
     pub fn tick(&mut self, tracer: &mut dyn Tracer) {
         self.now = Instant::now();
         let is_advising = self.is_advising();
-        self.each(|cache| cache.tick(is_advising));
+        self.caches.iter_mut().for_each(|cache| cache.tick(is_advising));
         self.pins.refresh();
         tracer.follow_readers(self.needs_every_reference());
         // It may have been renamed, and its next use will tell.
@@ -162,20 +164,29 @@ impl Advisors {
         }))
     }
 
-    fn each(&mut self, action: impl FnMut(&mut Cache)) {
-        self.caches.iter_mut().for_each(action);
+    /// What each advisor has been told and has decided since the last call.
+    pub fn journal(&mut self) -> impl Iterator<Item = Event> {
+        (0..).zip(&mut self.caches).flat_map(|(cache, Cache { advisor, .. })| {
+            advisor.drain().map(move |entry| Event::Journal { cache, entry })
+        })
+    }
+
+    fn tell_all(&mut self, input: Input) {
+        for cache in &mut self.caches {
+            cache.advisor.take(input);
+        }
     }
 
     fn reference(&mut self, reference: &Reference, profile: &Profile) {
-        let Reference { process, context, range, access, .. } = *reference;
-        let pin = self.pins.get(profile, (process, context, range.file));
+        let Reference { process, context, range, .. } = *reference;
+        let rule = self.pins.get(profile, (process, context, range.file));
         let home = self.homes.get(&process).map_or(self.latest, |&(home, _)| home);
         for (index, cache) in self.caches.iter_mut().enumerate() {
             if index == home {
                 cache.note_use(self.now);
-                cache.advisor.observe(reference, profile.classifier(), pin);
+                cache.advisor.take(Input::of_reference(*reference, rule, profile.classifier()));
             } else {
-                cache.advisor.observe_foreign(range, access);
+                cache.advisor.take(Input::ReferencedByOther(range));
             }
         }
     }
@@ -202,7 +213,7 @@ impl Advisors {
         {
             return index;
         }
-        let cache = Cache::new(domain, process.0);
+        let cache = Cache::new(domain, process.0, self.is_recorded);
         let idlest = (0..self.caches.len()).min_by_key(|&index| self.caches[index].last_miss.1);
         match idlest.filter(|_| self.caches.len() >= MAX_CACHES) {
             Some(index) => {

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, Sender, SyncSender, channel, sync_channel};
 use std::time::{Duration, Instant, SystemTime};
 
+use ampd_policies::FileId;
 use ampd_policies::advisor::Advice;
-use ampd_policies::{FileId, PageRange};
 
 use super::calls::{self, Mapper};
 use super::prefetcher::Channel;
@@ -24,11 +24,6 @@ pub struct Order {
     pub prefetcher: Option<Channel>,
     /// The pages that have been ordered dropped and are not yet free.
     pub pending: Arc<AtomicU64>,
-}
-
-pub fn range_of(advice: &Advice) -> PageRange {
-    let (Advice::Drop { range, .. } | Advice::Prefetch(range)) = *advice;
-    range
 }
 
 fn pages_dropped(advice: &Advice) -> u64 {
@@ -97,7 +92,7 @@ impl Worker {
         let mut mapper: Option<Mapper> = None;
         let started = self.started;
         for (advice, locator) in &order.advice {
-            match (*advice, self.file(range_of(advice).file, locator)) {
+            match (*advice, self.file(advice.range().file, locator)) {
                 (Advice::Drop { range, mapped_by }, Some(file))
                     if !calls::may_be_dirty(file, range, started) =>
                 {

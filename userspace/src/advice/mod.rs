@@ -4,6 +4,7 @@ mod cache;
 mod calls;
 mod domains;
 mod executor;
+mod journal;
 mod pins;
 pub mod prefetcher;
 pub mod rules;
@@ -11,4 +12,5 @@ mod statuses;
 mod tracer;
 
 pub use domains::Advisors;
+pub use journal::Replay;
 pub use tracer::Tracer;

@@ -1,6 +1,6 @@
 //! Applying the user's rules to references, without matching patterns for each one.
 
-use ampd_policies::advisor::Pin;
+use ampd_policies::advisor::Policy;
 use ampd_policies::{ContextId, FileId, Map, ProcessId};
 
 use crate::advice::rules::Rules;
@@ -13,7 +13,7 @@ const MAX_NAMED: usize = 200_000;
 
 pub struct Pins {
     rules: Rules,
-    answers: Map<(ProcessId, ContextId, FileId), Option<Pin>>,
+    answers: Map<(ProcessId, ContextId, FileId), Option<Policy>>,
     named: Map<ContextId, ()>,
 }
 
@@ -22,7 +22,11 @@ impl Pins {
         Self { rules, answers: Map::default(), named: Map::default() }
     }
 
-    pub fn get(&mut self, profile: &Profile, key: (ProcessId, ContextId, FileId)) -> Option<Pin> {
+    pub fn get(
+        &mut self,
+        profile: &Profile,
+        key: (ProcessId, ContextId, FileId),
+    ) -> Option<Policy> {
         if self.rules.is_empty() {
             return None;
         }

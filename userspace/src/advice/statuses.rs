@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ampd_policies::advisor::{Pin, Reason, Status};
+use ampd_policies::advisor::{Policy, Reason, Status};
 use ampd_policies::{ContextId, Map};
 
 use crate::events::{AdviceStatus, Event};
@@ -35,36 +35,31 @@ impl Statuses {
 }
 
 fn merge(known: &mut Entry, other: Entry) {
-    let tally = known.0.tally + other.0.tally;
+    let outcome = known.0.outcome + other.0.outcome;
     let rank = |(status, _): &Entry| (status.policy.is_some(), status.reason == Reason::Rule);
     if rank(&other) > rank(known) {
         *known = other;
     }
-    known.0.tally = tally;
+    known.0.outcome = outcome;
 }
 
 fn describe(context: ContextId, (status, veto): Entry) -> Event {
-    let policy = match status.policy.filter(|_| veto.is_none()) {
-        Some(Pin::Mru) => "mru",
-        Some(Pin::Lfu) => "lfu",
-        Some(Pin::DropFirst) => "drop-first",
-        Some(Pin::Exclude) | None => "none",
-    };
+    let policy: &str = status.policy.filter(|_| veto.is_none()).unwrap_or(Policy::None).into();
     let reason = match veto {
-        Some(Veto::Off) => "advice is switched off",
-        Some(Veto::AnotherInstance) => "another ampd is advising this memory",
-        None => status.reason.text(),
+        Some(Veto::Off) => "advice is switched off".into(),
+        Some(Veto::AnotherInstance) => "another ampd is advising this memory".into(),
+        None => status.reason.to_string(),
     };
-    let tally = status.tally;
+    let outcome = status.outcome;
     Event::Advice(Arc::new(AdviceStatus {
         context,
         policy: policy.into(),
-        reason: reason.into(),
-        pages_dropped: tally.dropped,
-        pages_regretted: tally.regretted,
-        pages_prefetched: tally.prefetched,
-        prefetches_used: tally.prefetches_used,
-        prefetches_wasted: tally.prefetches_wasted,
-        pages_saved: tally.saved,
+        reason,
+        pages_dropped: outcome.dropped,
+        pages_regretted: outcome.regretted,
+        pages_prefetched: outcome.prefetched,
+        prefetches_used: outcome.prefetches_used,
+        prefetches_wasted: outcome.prefetches_wasted,
+        pages_saved: outcome.saved,
     }))
 }

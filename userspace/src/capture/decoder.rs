@@ -25,7 +25,7 @@ pub enum Observation {
     /// A long read that has only begun. The advisor hears of its pages as progress.
     Begun(Reference),
     /// A process outside the target used these pages.
-    Foreign(PageRange, Access),
+    Foreign(PageRange),
     /// Such a process brought them into the cache, in folios of this order.
     ForeignInsertion(PageRange, u8),
     Evicted(PageRange),
@@ -181,7 +181,7 @@ impl Decoder {
                 let insertion = Insertion { process, context, range, order, is_hinted };
                 Observation::Event(Event::Inserted(insertion))
             }
-            (_, None) => Observation::Foreign(range, access),
+            (_, None) => Observation::Foreign(range),
             (kind::DISK_READ, Some(context)) => {
                 self.load.disk_pages += u64::from(record.pages);
                 Observation::Event(Event::DiskRead { process, context, file, pages: record.pages })

@@ -5,6 +5,7 @@ pub mod recording;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ampd_policies::advisor::{Advice, Input};
 use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference, Sampling};
 use serde::{Deserialize, Serialize};
 
@@ -48,6 +49,20 @@ pub enum Event {
     Advice(Arc<AdviceStatus>),
     /// A sentence that the user should see, such as why advice cannot help on tmpfs.
     Note(Arc<str>),
+    /// A step in the work of the advisor of one cache. Only recordings carry these.
+    Journal {
+        cache: u8,
+        entry: JournalEntry,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum JournalEntry {
+    /// A new advisor, which knows nothing, takes this cache's number.
+    Opened,
+    Input(Input),
+    /// Part of its answer to the latest input.
+    Decision(Advice),
 }
 
 /// Pages that the target brought into the cache: from disk, or by writing, or from a hole.
@@ -182,17 +197,17 @@ pub struct Health {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct AdviceStatus {
     pub context: ContextId,
-    /// The policy in force: `mru`, `lfu`, `drop-first`, `keep`, or `none` for the kernel's own.
+    /// The policy in force: `mru`, `lfu`, `drop-first`, `lru`, or `none` for the kernel's own.
     pub policy: String,
     /// Why, as a short clause such as "the loop fits in memory".
     pub reason: String,
     /// Pages that the kernel confirmed dropping.
     pub pages_dropped: u64,
-    /// Dropped pages that were read again while LRU would still have held them.
+    /// Dropped pages that were read again while the kernel alone would still have held them.
     pub pages_regretted: u64,
     pub pages_prefetched: u64,
     pub prefetches_used: u64,
     pub prefetches_wasted: u64,
-    /// An estimate: the misses of a modelled LRU cache, less the real ones.
+    /// An estimate: the reads of the modelled kernel alone, less the real ones.
     pub pages_saved: i64,
 }

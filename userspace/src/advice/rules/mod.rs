@@ -12,7 +12,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use ampd_policies::advisor::Pin;
+use ampd_policies::advisor::Policy;
 use anyhow::Result;
 use globset::GlobMatcher;
 
@@ -39,7 +39,7 @@ struct Rule {
     command: Option<Vec<GlobMatcher>>,
     path: Option<PathPatterns>,
     symbol: Option<Vec<GlobMatcher>>,
-    pin: Pin,
+    pin: Policy,
     best_match: BestMatch,
 }
 
@@ -70,8 +70,13 @@ impl Rules {
     }
 
     /// The policy of the first rule that matches. While a rule waits for a `path` or a `stack` with
-    /// symbols, the answer is [`Pin::Exclude`], so ask again once they are known.
-    pub fn pin(&self, command: &[u8], path: Option<&[u8]>, stack: Option<&Stack>) -> Option<Pin> {
+    /// symbols, the answer is [`Policy::None`], so ask again once they are known.
+    pub fn pin(
+        &self,
+        command: &[u8],
+        path: Option<&[u8]>,
+        stack: Option<&Stack>,
+    ) -> Option<Policy> {
         let mut pin = None;
         for (index, rule) in self.rules.iter().enumerate() {
             // A rule that an earlier one overrides is still tried, until it is known to match.
@@ -85,7 +90,7 @@ impl Rules {
             }
             pin = pin.or(match result {
                 Match::No => None,
-                Match::Undecided => Some(Pin::Exclude),
+                Match::Undecided => Some(Policy::None),
                 Match::Yes => Some(rule.pin),
             });
         }
@@ -119,7 +124,7 @@ impl Rule {
             Some(Match::Yes) => Match::Yes,
             Some(_) if stack.failure.is_none() => Match::No,
             // The function may be in the part that cannot be seen. Only an exclusion assumes so.
-            _ if self.pin == Pin::Exclude => Match::Undecided,
+            _ if self.pin == Policy::None => Match::Undecided,
             _ => Match::No,
         }
     }

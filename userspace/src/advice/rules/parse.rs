@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use ampd_policies::advisor::Pin;
+use ampd_policies::advisor::Policy;
 use anyhow::{Context, Result, anyhow, ensure};
 use globset::{Glob, GlobMatcher};
 use serde::Deserialize;
@@ -157,12 +157,12 @@ fn each<T>(
     }
 }
 
-fn policy(name: &Spanned<String>) -> Result<Pin, Mistake> {
+fn policy(name: &Spanned<String>) -> Result<Policy, Mistake> {
     match name.get_ref().trim().to_ascii_lowercase().as_str() {
-        "mru" => Ok(Pin::Mru),
-        "lfu" => Ok(Pin::Lfu),
-        "drop-first" => Ok(Pin::DropFirst),
-        "none" => Ok(Pin::Exclude),
+        "mru" => Ok(Policy::Mru),
+        "lfu" => Ok(Policy::Lfu),
+        "drop-first" => Ok(Policy::DropFirst),
+        "none" => Ok(Policy::None),
         other => {
             let cause = format!("unknown policy {other:?}; use mru, lfu, drop-first or none");
             Err(Mistake::at(name, cause))

@@ -39,10 +39,10 @@ fn the_first_rule_to_match_wins_in_any_encoding() {
         let rules = load(bytes).unwrap();
         let pin =
             |command: &str, path: &[u8], stack| rules.pin(command.as_bytes(), Some(path), stack);
-        assert_eq!(pin("postgres", b"/db/wal/a/\xff", Some(&scan)), Some(Pin::Exclude));
-        assert_eq!(pin("postgres", b"/db/table", Some(&scan)), Some(Pin::Mru));
+        assert_eq!(pin("postgres", b"/db/wal/a/\xff", Some(&scan)), Some(Policy::None));
+        assert_eq!(pin("postgres", b"/db/table", Some(&scan)), Some(Policy::Mru));
         assert_eq!(pin("postgres", b"/db/table", Some(&other)), None);
-        assert_eq!(pin("nightly-backup-", b"/a/b.tar", None), Some(Pin::DropFirst));
+        assert_eq!(pin("nightly-backup-", b"/a/b.tar", None), Some(Policy::DropFirst));
         assert_eq!(pin("nightly", b"/a/b.tar", None), None);
         assert_eq!(pin("nightly-backup-", b"/a.tar/b", None), None);
     }
@@ -57,8 +57,8 @@ fn any_pattern_of_a_list_meets_its_condition() {
     let pin = |command: &str, path: &str, symbol| {
         rules.pin(command.as_bytes(), Some(path.as_bytes()), Some(&stack(&[symbol])))
     };
-    assert_eq!(pin("tar", "/a.db", "scan"), Some(Pin::Mru));
-    assert_eq!(pin("nightly-backup-", "/wal/1", "walk"), Some(Pin::Mru));
+    assert_eq!(pin("tar", "/a.db", "scan"), Some(Policy::Mru));
+    assert_eq!(pin("nightly-backup-", "/wal/1", "walk"), Some(Policy::Mru));
     assert_eq!(pin("cat", "/a.db", "scan"), None);
     assert_eq!(pin("tar", "/wall", "scan"), None);
     assert_eq!(pin("tar", "/a.db", "seek"), None);
@@ -123,14 +123,14 @@ fn a_link_is_followed_wherever_it_is_in_a_pattern() {
 #[test]
 fn what_is_not_yet_known_withholds_advice() {
     let rules = load(SAMPLE).unwrap();
-    assert_eq!(rules.pin(b"cat", None, None), Some(Pin::Exclude));
-    assert_eq!(rules.pin(b"postgres", Some(b"/db/table"), None), Some(Pin::Exclude));
+    assert_eq!(rules.pin(b"cat", None, None), Some(Policy::None));
+    assert_eq!(rules.pin(b"postgres", Some(b"/db/table"), None), Some(Policy::None));
     assert_eq!(rules.pin(b"cat", Some(b"/db/table"), None), None);
 
     let cut_short = Stack { failure: Some(StackFailure::TooDeep), ..stack(&["read"]) };
     assert_eq!(rules.pin(b"postgres", Some(b"/db/table"), Some(&cut_short)), None);
     let exclusion = load("[[rule]]\nsymbol = 'commit'\npolicy = 'none'").unwrap();
-    assert_eq!(exclusion.pin(b"db", None, Some(&cut_short)), Some(Pin::Exclude));
+    assert_eq!(exclusion.pin(b"db", None, Some(&cut_short)), Some(Policy::None));
     assert_eq!(exclusion.pin(b"db", None, Some(&stack(&["read"]))), None);
 }
 

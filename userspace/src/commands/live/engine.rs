@@ -89,7 +89,11 @@ impl Engine {
             subject: setup.subject,
             decoder: Decoder::new(setup.steering, naming_delay)?,
             profile: Profile::new(),
-            advisors: Advisors::new(setup.may_advise, setup.rules)?,
+            advisors: Advisors::new(
+                setup.may_advise,
+                setup.may_advise && setup.recorder.is_some(),
+                setup.rules,
+            )?,
             governor: Governor::new(setup.cpu_budget),
             blind_spots: BlindSpots::new(),
             recorder: setup.recorder,
@@ -158,7 +162,8 @@ impl Engine {
             self.govern();
         }
         self.dispatch();
-        self.advisors.advise(self.started.elapsed(), &self.profile, &mut self.decoder);
+        self.advisors.advise(self.started.elapsed(), &mut self.decoder);
+        self.record_journal();
         if let Some(memory) = self.advisors.memory().filter(|&it| Some(it) != self.profile.memory())
         {
             self.publish(&Event::Memory(memory));
@@ -257,6 +262,12 @@ impl Engine {
         }
     }
 
+    fn record_journal(&mut self) {
+        if let Some(recorder) = &mut self.recorder {
+            self.advisors.journal().for_each(|event| recorder.record(&event));
+        }
+    }
+
     fn publish_notes(&mut self, notes: impl IntoIterator<Item = String>) {
         notes.into_iter().for_each(|note| self.publish(&Event::Note(note.into())));
     }
@@ -280,6 +291,7 @@ impl Engine {
         if std::mem::take(&mut self.has_news) {
             self.advisors.changed_statuses().iter().for_each(|event| self.publish(event));
         }
+        self.record_journal();
         if let Some(recorder) = &mut self.recorder {
             recorder.flush();
         }

@@ -3,7 +3,7 @@
 use std::sync::mpsc;
 use std::{mem, thread};
 
-use ampd_policies::policy::{Future, Policy, Prefetches};
+use ampd_policies::policy::{Cache, Future, Prefetches};
 use ampd_policies::simulate::{Block, Blocks, Miniature, Options, PolicyName, Request};
 use anyhow::{Context, Result, ensure};
 use rayon::prelude::*;
@@ -39,7 +39,7 @@ pub struct Run {
     pub cache_blocks: u64,
     pub misses: u64,
     /// `opt` has none: it runs once the whole trace is known.
-    cache: Option<Box<dyn Policy>>,
+    cache: Option<Box<dyn Cache>>,
 }
 
 impl Run {

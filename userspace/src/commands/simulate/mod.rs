@@ -22,7 +22,7 @@ use self::size::CacheSize;
 use self::survey::Survey;
 use self::trace::{Format, Source, TraceOptions};
 use crate::support::text;
-use crate::support::units::PAGE_SIZE;
+use crate::support::units::{self, PAGE_SIZE};
 
 #[derive(Debug, clap::Args)]
 pub struct SimulateArgs {
@@ -30,6 +30,7 @@ pub struct SimulateArgs {
     /// zstd, xz or bzip2; `-` for standard input
     trace: PathBuf,
     /// Any of lru mru lfu opt arc car lirs ubm pcc dear amp amp-lru iolite anemone auto, or all
+    /// for those; or kernel, a model of Linux, and kernel-auto, the same under advice
     #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = parse_policies)]
     #[arg(default_value = "lru,lirs,amp,opt")]
     policy: Vec<Vec<PolicyName>>,
@@ -58,10 +59,26 @@ pub struct SimulateArgs {
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(..=1000))]
     #[arg(default_value_t = Options::default().anonymous_faults)]
     anonymous_faults: u32,
+    /// The readahead of kernel and kernel-auto, as in /sys/block/*/queue/read_ahead_kb
+    #[arg(long, value_name = "SIZE", default_value = "128K", value_parser = parse_readahead)]
+    readahead: u64,
+}
+
+fn parse_readahead(size: &str) -> Result<u64> {
+    let bytes = units::parse_size(size).map_err(anyhow::Error::msg)?;
+    ensure!(bytes <= 64 << 20, "the most is 64M");
+    ensure!(bytes == 0 || bytes >= PAGE_SIZE, "that is under one page; did you mean {size}K?");
+    Ok(bytes)
 }
 
 fn parse_policies(name: &str) -> Result<Vec<PolicyName>, UnknownPolicy> {
-    if name == "all" { Ok(PolicyName::ALL.to_vec()) } else { Ok(vec![name.parse()?]) }
+    let counts_misses =
+        |it: &PolicyName| !matches!(it, PolicyName::Kernel | PolicyName::KernelAuto);
+    if name == "all" {
+        Ok(PolicyName::ALL.iter().copied().filter(counts_misses).collect())
+    } else {
+        Ok(vec![name.parse()?])
+    }
 }
 
 pub fn run(args: SimulateArgs) -> Result<ExitCode> {
@@ -110,6 +127,8 @@ fn simulate(args: &SimulateArgs) -> Result<Results> {
             seed: args.seed,
             write_buffer_percent: args.write_buffer,
             anonymous_faults: args.anonymous_faults,
+            // A sample has no neighbouring pages to read ahead.
+            readahead: if survey.sampling().scale() > 1 { 0 } else { args.readahead / block_size },
         },
         threads: args.threads.map_or(cores, |threads| threads.min(cores)).get(),
     };

@@ -3,11 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ampd_policies::advisor::{Advice, Input, Room, User};
+use ampd_policies::detect::Verdict;
 use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference, Sampling};
 
-use super::schema::{Coded, Ending, MAX_ITEMS, present, tag};
+use super::schema::{Coded, Ending, MAX_ITEMS, entry, present, tag};
 use crate::events::{
-    AdviceStatus, Capture, Event, Frame, Health, Insertion, Memory, Name, ProbeStatus, Stack,
+    AdviceStatus, Capture, Event, Frame, Health, Insertion, JournalEntry, Memory, Name,
+    ProbeStatus, Stack,
 };
 
 pub enum Record {
@@ -69,8 +72,54 @@ impl Decoder {
             tag::HEALTH => Event::Health(self.health()?.into()),
             tag::ADVICE => Event::Advice(self.advice()?.into()),
             tag::NOTE => Event::Note(self.text()?.into()),
+            tag::JOURNAL => Event::Journal { cache: self.byte()?, entry: self.entry()? },
             _ => return None,
         }))
+    }
+
+    fn entry(&mut self) -> Option<JournalEntry> {
+        Some(match self.byte()? {
+            entry::OPENED => JournalEntry::Opened,
+            entry::DROP => JournalEntry::Decision(Advice::Drop {
+                range: self.range()?,
+                mapped_by: self.option(Self::small)?.map(ProcessId),
+            }),
+            entry::PREFETCH => JournalEntry::Decision(Advice::Prefetch(self.range()?)),
+            kind => JournalEntry::Input(self.input(kind)?),
+        })
+    }
+
+    fn input(&mut self, kind: u8) -> Option<Input> {
+        Some(match kind {
+            entry::REFERENCED => Input::Referenced {
+                reference: self.reference()?,
+                rule: self.option(Self::coded)?,
+                verdict: self.option(|this| {
+                    let (context, process) = (this.coded()?, this.coded()?);
+                    Some(Verdict { context, process, footprint: this.number()? })
+                })?,
+            },
+            entry::REFERENCED_BY_OTHER => Input::ReferencedByOther(self.range()?),
+            entry::INSERTED => Input::Inserted {
+                range: self.range()?,
+                order: self.byte()?,
+                by: self.option(Self::user)?,
+            },
+            entry::READ_FROM_DISK => Input::ReadFromDisk { pages: self.small()?, by: self.user()? },
+            entry::EVICTED => Input::Evicted(self.range()?),
+            entry::ROOM => Input::Room(Room {
+                capacity: self.number()?,
+                free: self.number()?,
+                seconds: self.small()?,
+            }),
+            entry::EVENTS_LOST => Input::EventsLost,
+            entry::IDLE => Input::Idle,
+            _ => return None,
+        })
+    }
+
+    fn user(&mut self) -> Option<User> {
+        Some(User { context: ContextId(self.id()?), rule: self.option(Self::coded)? })
     }
 
     fn reference(&mut self) -> Option<Reference> {

@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
+use ampd_policies::advisor::{Advice, Input, Policy, Room, User};
+use ampd_policies::detect::Verdict;
 use ampd_policies::{PageRange, Reference};
 
-use super::schema::{Coded, Ending, MAX_ITEMS, present, tag};
+use super::schema::{Coded, Ending, MAX_ITEMS, entry, present, tag};
 use crate::events::{
-    AdviceStatus, Capture, Event, Frame, Health, Insertion, Memory, ProbeStatus, Stack,
+    AdviceStatus, Capture, Event, Frame, Health, Insertion, JournalEntry, Memory, ProbeStatus,
+    Stack,
 };
 
 /// The records of one chunk.
@@ -43,6 +46,7 @@ impl Encoder {
             Event::Health(health) => self.byte(tag::HEALTH).health(health),
             Event::Advice(advice) => self.byte(tag::ADVICE).advice(advice),
             Event::Note(note) => self.byte(tag::NOTE).string(note.as_bytes()),
+            Event::Journal { cache, entry } => self.byte(tag::JOURNAL).byte(*cache).entry(*entry),
         };
     }
 
@@ -83,6 +87,51 @@ impl Encoder {
             self.number(weight).bytes[flags] |= present::WEIGHT;
         }
         self
+    }
+
+    fn entry(&mut self, entry: JournalEntry) -> &mut Self {
+        match entry {
+            JournalEntry::Opened => self.byte(entry::OPENED),
+            JournalEntry::Input(input) => self.input(input),
+            JournalEntry::Decision(Advice::Drop { range, mapped_by }) => {
+                self.byte(entry::DROP).range(range).option(mapped_by.map(|it| it.0), Self::number)
+            }
+            JournalEntry::Decision(Advice::Prefetch(range)) => {
+                self.byte(entry::PREFETCH).range(range)
+            }
+        }
+    }
+
+    fn input(&mut self, input: Input) -> &mut Self {
+        match input {
+            Input::Referenced { reference, rule, verdict } => {
+                self.byte(entry::REFERENCED).reference(&reference).rule(rule);
+                self.option(verdict, |this, Verdict { context, process, footprint }| {
+                    this.byte(context.code()).byte(process.code()).number(footprint)
+                })
+            }
+            Input::ReferencedByOther(range) => self.byte(entry::REFERENCED_BY_OTHER).range(range),
+            Input::Inserted { range, order, by } => {
+                self.byte(entry::INSERTED).range(range).byte(order).option(by, Self::user)
+            }
+            Input::ReadFromDisk { pages, by } => {
+                self.byte(entry::READ_FROM_DISK).number(pages).user(by)
+            }
+            Input::Evicted(range) => self.byte(entry::EVICTED).range(range),
+            Input::Room(Room { capacity, free, seconds }) => {
+                self.byte(entry::ROOM).number(capacity).number(free).number(seconds)
+            }
+            Input::EventsLost => self.byte(entry::EVENTS_LOST),
+            Input::Idle => self.byte(entry::IDLE),
+        }
+    }
+
+    fn user(&mut self, User { context, rule }: User) -> &mut Self {
+        self.id(context.0).rule(rule)
+    }
+
+    fn rule(&mut self, rule: Option<Policy>) -> &mut Self {
+        self.option(rule.map(Coded::code), Self::byte)
     }
 
     fn range(&mut self, PageRange { file, first, pages }: PageRange) -> &mut Self {

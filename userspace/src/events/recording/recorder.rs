@@ -96,7 +96,11 @@ impl Recorder {
         let length = self.batch.bytes.len();
         let plentiful = matches!(
             event,
-            Event::Reference(_) | Event::DiskRead { .. } | Event::Inserted(_) | Event::Clock(_)
+            Event::Reference(_)
+                | Event::DiskRead { .. }
+                | Event::Inserted(_)
+                | Event::Clock(_)
+                | Event::Journal { .. }
         );
         if length < BATCH_BYTES || !plentiful {
             self.batch.event(event);

@@ -1,6 +1,7 @@
 //! The numbers that the format gives to records and variants. None may ever change.
 
-use ampd_policies::Access;
+use ampd_policies::advisor::Policy;
+use ampd_policies::{Access, Pattern};
 
 use crate::events::{MemorySource, Probe, ProbeState, StackFailure};
 
@@ -24,6 +25,22 @@ pub mod tag {
     pub const NOTE: u8 = 12;
     pub const LOST: u8 = 13;
     pub const INSERTED: u8 = 14;
+    pub const JOURNAL: u8 = 15;
+}
+
+/// The first byte of each kind of journal entry.
+pub mod entry {
+    pub const OPENED: u8 = 0;
+    pub const REFERENCED: u8 = 1;
+    pub const REFERENCED_BY_OTHER: u8 = 2;
+    pub const INSERTED: u8 = 3;
+    pub const READ_FROM_DISK: u8 = 4;
+    pub const EVICTED: u8 = 5;
+    pub const ROOM: u8 = 6;
+    pub const EVENTS_LOST: u8 = 7;
+    pub const IDLE: u8 = 8;
+    pub const DROP: u8 = 9;
+    pub const PREFETCH: u8 = 10;
 }
 
 /// Which fields a reference spells out. The rest are as in the chunk's previous reference.
@@ -72,6 +89,8 @@ macro_rules! coded {
 
 coded!(Ending: Complete = 0, SizeCap = 1, WriteFailed = 2);
 coded!(Access: Read = 0, Write = 1, Mapped = 2);
+coded!(Policy: Mru = 0, Lfu = 1, DropFirst = 2, Lru = 3, None = 4);
+coded!(Pattern: Loop = 0, Sequential = 1, Clustered = 2, Probabilistic = 3, Other = 4, Unknown = 5);
 coded!(Probe: Reads = 0, Faults = 1, Writes = 2, Insertions = 3, Evictions = 4, Processes = 5);
 coded!(ProbeState: Working = 0, Unsupported = 1, Broken = 2);
 coded!(MemorySource: Host = 0, CgroupV1 = 1, CgroupV2 = 2);

@@ -4,7 +4,9 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ampd_policies::{Access, ContextId, FileId, PageRange, ProcessId, Reference};
+use ampd_policies::advisor::{Advice, Input, Policy, Room, User};
+use ampd_policies::detect::Verdict;
+use ampd_policies::{Access, ContextId, FileId, PageRange, Pattern, ProcessId, Reference};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rustix::fs::{MemfdFlags, SealFlags};
@@ -95,6 +97,35 @@ fn every_kind() -> Vec<Event> {
         Event::Note("naïve".into()),
         Event::Exit(process),
     ]
+}
+
+fn every_kind_since_version_1() -> Vec<Event> {
+    let (process, context) = (ProcessId(4242), ContextId(7));
+    let range = PageRange { file: FileId(8), first: 1 << 40, pages: 512 };
+    let reference = Reference { process, context, range, weight: 3, ..Reference::default() };
+    let verdict = Verdict { context: Pattern::Loop, process: Pattern::Unknown, footprint: 99 };
+    let by = User { context, rule: Some(Policy::None) };
+    let inputs = [
+        Input::Referenced { reference, rule: None, verdict: None },
+        Input::Referenced { reference, rule: Some(Policy::DropFirst), verdict: Some(verdict) },
+        Input::ReferencedByOther(range),
+        Input::Inserted { range, order: 9, by: Some(by) },
+        Input::Inserted { range, order: 0, by: None },
+        Input::ReadFromDisk { pages: 5, by },
+        Input::Evicted(range),
+        Input::Room(Room { capacity: 1 << 36, free: 2, seconds: 3 }),
+        Input::EventsLost,
+        Input::Idle,
+    ];
+    let decisions = [
+        Advice::Drop { range, mapped_by: Some(process) },
+        Advice::Drop { range, mapped_by: None },
+        Advice::Prefetch(range),
+    ];
+    let entries = inputs.map(JournalEntry::Input).into_iter();
+    let entries =
+        entries.chain(decisions.map(JournalEntry::Decision)).chain([JournalEntry::Opened]);
+    entries.map(|entry| Event::Journal { cache: 15, entry }).collect()
 }
 
 fn record_to(
@@ -283,7 +314,8 @@ fn any_event() -> impl Strategy<Value = Event> {
         });
     let file = any::<(u64, Vec<u8>)>()
         .prop_map(|(id, path)| Event::File { id: FileId(id), path: path.into() });
-    prop_oneof![4 => reference, 1 => file, 1 => proptest::sample::select(every_kind())]
+    let others = proptest::sample::select([every_kind(), every_kind_since_version_1()].concat());
+    prop_oneof![4 => reference, 1 => file, 2 => others]
 }
 
 proptest! {

@@ -7,8 +7,7 @@
 //! A coarse sample of a small file holds only a handful of pages, so there the count is checked
 //! against the stretch of the file that the references span.
 
-use ampd_policies::detect::{Sample, Sampler};
-use ampd_policies::{PageRange, Sampling};
+use ampd_policies::{PageRange, Sample, Sampler, Sampling};
 
 use super::spans::Spans;
 

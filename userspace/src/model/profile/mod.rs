@@ -85,6 +85,7 @@ impl Profile {
                     return;
                 }
             }
+            Event::Journal { .. } => return,
             Event::Note(note) => return self.note(note),
             Event::Memory(memory) => return self.set_memory(*memory),
             Event::Process { id, command } => {

@@ -6,9 +6,9 @@
 
 use std::sync::Arc;
 
-use ampd_policies::detect::{Sample, Sampler};
 use ampd_policies::{
-    Access, ContextId, FileId, Map, PageRange, ProcessId, Reference, Sampling, simulate,
+    Access, ContextId, FileId, Map, PageRange, ProcessId, Reference, Sample, Sampler, Sampling,
+    simulate,
 };
 
 use crate::events::Insertion;

@@ -20,12 +20,14 @@ const MIN_PAGES: u64 = 32;
 const NOTABLE_PAGES: u64 = 8192;
 const CURVE_STEPS: u64 = 20;
 
-/// The miss ratios of three policies in one amount of memory.
+/// The miss ratios of four policies in one amount of memory.
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
 pub struct Point {
     /// The cache, and all else that counts against the limit.
     pub memory_bytes: u64,
     pub lru: f64,
+    /// The model of the kernel's lists: alone, and under advice.
+    pub kernel: f64,
     pub auto: f64,
     pub opt: f64,
 }
@@ -37,6 +39,9 @@ pub struct WhatIf {
     /// Whether the disk was read again although all that ampd can see fits. No amount is then given.
     #[serde(skip)]
     pub is_unexplained: bool,
+    /// Whether advice has been seen to save reads, which outweighs a prediction that it cannot.
+    #[serde(skip)]
+    pub has_saved: bool,
     /// What counts against the limit besides the cache. Every amount of memory here includes it.
     pub non_cache_bytes: u64,
     pub at_limit: Option<Point>,
@@ -111,13 +116,15 @@ impl WhatIf {
                 "All that is read again fits: about {needs}, in room for {room}."
             )];
         }
-        let cut = |ratio: f64| 1.0 - ratio / now.lru;
-        let gain = match cut(now.auto) {
-            gain @ 0.03.. => format!("should read {} less than LRU", text::percent(gain)),
-            _ => "should make little difference".into(),
+        let cut = |ratio: f64| 1.0 - ratio / now.kernel;
+        let best = format!("OPT would read {} less", text::percent(cut(now.opt)));
+        let advice = match cut(now.auto) {
+            gain @ 0.03.. => {
+                format!("At this limit, advice should read {} less; {best}.", text::percent(gain))
+            }
+            _ if self.has_saved => format!("At this limit, {best} than the kernel alone."),
+            _ => format!("At this limit, advice should make little difference; {best}."),
         };
-        let best = text::percent(cut(now.opt));
-        let advice = format!("At this limit, advice {gain}; OPT would read {best} less.");
         vec![
             format!("About {size} of memory would end the re-reading; the limit is {limit}."),
             advice,
@@ -133,6 +140,7 @@ struct Model {
     unseen: u64,
     /// Whether the target has read from disk far more than the pages that it uses.
     rereads: bool,
+    has_saved: bool,
     scale: u64,
     references: u64,
     memory: Option<Memory>,
@@ -151,6 +159,7 @@ impl Model {
         (distances.distinct >= MIN_PAGES).then(|| Self {
             unseen: trace.refaulting_pages().saturating_sub(Self::need_of(&distances)),
             rereads: read > 2 * used.max(NOTABLE_PAGES),
+            has_saved: snapshot.totals.pages_saved > 0,
             // A hot page in or out of the sample distorts its length, but hardly its misses. So
             // ratios are of the true count, as in SHARDS's adjusted curves.
             references: trace.references().max(1),
@@ -173,6 +182,7 @@ impl Model {
         WhatIf {
             memory_to_end_rereading_bytes: needed.filter(|_| !is_unexplained),
             is_unexplained,
+            has_saved: self.has_saved,
             non_cache_bytes: self.overhead(),
             at_limit,
             curve: Vec::new(),
@@ -213,8 +223,9 @@ impl Model {
             // Where nothing is evicted, no policy matters.
             false => lru,
         };
-        let [auto, opt] = [PolicyName::Auto, PolicyName::Opt].map(simulate);
-        Point { memory_bytes: self.memory_for(size), lru, auto, opt }
+        let [kernel, auto, opt] =
+            [PolicyName::Kernel, PolicyName::KernelAuto, PolicyName::Opt].map(simulate);
+        Point { memory_bytes: self.memory_for(size), lru, kernel, auto, opt }
     }
 
     /// What counts against the limit besides the cache.

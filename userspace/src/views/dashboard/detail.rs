@@ -48,7 +48,7 @@ pub fn draw_preview(
     for (heading, value) in fields {
         let field = value.map(|value| field(heading, &value, words.width)).unwrap_or_default();
         // Half a sentence is worse than none.
-        if heading == "Advice" || lines.len() + field.len() <= words.height.into() {
+        if heading == "Advice" || lines.len() + field.len() <= usize::from(words.height) {
             lines.extend(field);
         }
     }

@@ -122,7 +122,7 @@ fn curves(curves: &Curves, columns: u16, rows: u16) -> Vec<Line<'static>> {
         ("limit", '│', Color::Reset, mark.collect()),
         ("OPT", '·', Color::Reset, points(|point| point.opt)),
         ("auto", '+', SAVED, points(|point| point.auto)),
-        ("LRU", '•', DISK, points(|point| point.lru)),
+        ("kernel", '•', DISK, points(|point| point.kernel)),
     ];
     let datasets = series.iter().map(|(_, marker, colour, points)| {
         Dataset::default()

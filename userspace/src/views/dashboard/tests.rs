@@ -20,6 +20,7 @@ fn app_of(events: Vec<Event>) -> App {
     let point = |mebibytes: u64, lru, opt| Point {
         memory_bytes: mebibytes << 20,
         lru,
+        kernel: lru,
         auto: f64::min(opt + 0.1, lru),
         opt,
     };
@@ -33,6 +34,7 @@ fn app_of(events: Vec<Event>) -> App {
     app.what_if = Some(WhatIf {
         memory_to_end_rereading_bytes: Some(38 << 20),
         is_unexplained: false,
+        has_saved: false,
         non_cache_bytes: 2 << 20,
         at_limit: Some(curve[1]),
         curve,

@@ -64,7 +64,7 @@ impl Series {
             (Counter, "references", "Page references by the target.", counts.references.map(number)),
             (Counter, "disk_read_bytes", "Read from disk, readahead included.", counts.pages_read.map(bytes)),
             (Counter, "dropped_bytes", "Dropped from the cache on advice.", Some(bytes(totals.pages_dropped))),
-            (Counter, "regretted_bytes", "Dropped on advice, and read again while LRU would have held it.", Some(bytes(totals.pages_regretted))),
+            (Counter, "regretted_bytes", "Dropped on advice, and read again while the kernel alone would have held it.", Some(bytes(totals.pages_regretted))),
             (Counter, "prefetched_bytes", "Prefetched on advice.", Some(bytes(totals.pages_prefetched))),
             (Gauge, "estimated_saved_bytes", "Disk reads saved by advice so far; it falls when advice loses.", Some(saved)),
             (Gauge, "memory_limit_bytes", "The memory that the target may use.", memory.map(|memory| number(memory.limit))),

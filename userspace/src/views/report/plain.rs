@@ -171,10 +171,19 @@ fn write_what_if(what_if: &WhatIf, out: &mut dyn Write) -> io::Result<()> {
     writeln!(out, "\nWHAT IF\n")?;
     write_lines(what_if.sentences(), out)?;
     let Curves { across, points, .. } = what_if.curves();
-    writeln!(out, "\n{:>10}   LRU  AUTO   OPT  (simulated miss ratios)", across.to_uppercase())?;
+    writeln!(
+        out,
+        "\n{:>10}   LRU  KERNEL  AUTO   OPT  (simulated miss ratios)",
+        across.to_uppercase()
+    )?;
     for point in points {
-        let [lru, auto, opt] = [point.lru, point.auto, point.opt].map(text::percent);
-        writeln!(out, "{:>10}  {lru:>4}  {auto:>4}  {opt:>4}", text::bytes(point.memory_bytes))?;
+        let [lru, kernel, auto, opt] =
+            [point.lru, point.kernel, point.auto, point.opt].map(text::percent);
+        writeln!(
+            out,
+            "{:>10}  {lru:>4}  {kernel:>6}  {auto:>4}  {opt:>4}",
+            text::bytes(point.memory_bytes)
+        )?;
     }
     Ok(())
 }

@@ -112,7 +112,8 @@ pub fn advice(snapshot: &Snapshot, context: &ContextView) -> String {
         effects.push(saving(advice.pages_saved));
     }
     if !effects.is_empty() {
-        sentence += &format!("; {}", effects.join(", "));
+        let when = if context.policy().is_some() { "" } else { "earlier advice " };
+        sentence += &format!("; {when}{}", effects.join(", "));
     }
     sentence
 }

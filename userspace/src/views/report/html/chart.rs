@@ -51,7 +51,7 @@ pub fn curves(curves: &Curves) -> Option<Chart> {
     Some(Chart {
         series: vec![
             series("opt", |at| at.opt),
-            series("lru", |at| at.lru),
+            series("lru", |at| at.kernel),
             series("auto", |at| at.auto),
         ],
         x_ticks: ticks(4, |share| text::bytes((width * share) as u64)),

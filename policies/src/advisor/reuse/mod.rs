@@ -1,0 +1,123 @@
+//! How long pages wait to be used again, and so what a page of a given age is worth.
+//!
+//! The worth of a page is the hits that it can be expected to bring for each unit of time that it is
+//! held, if it is held for the best length of time (Beckmann, Chen and Cidon, NSDI 2018). A loop's
+//! pages all return after one period, so its newest are worth least. Clustered pages return soon or
+//! not at all, so their oldest are. A stream's never return, and are worth nothing.
+//!
+//! Time is counted in pages read in, since only those take the room of others.
+
+/// Ages are counted in buckets, `2^STEP_BITS` to each doubling.
+const STEP_BITS: u32 = 2;
+const BUCKETS: usize = 32 << STEP_BITS;
+/// What is assumed without evidence counts as this many samples.
+const PRIOR_SAMPLES: f64 = 0.25;
+
+fn bucket(age: u64) -> usize {
+    let shift = (age | 1 << STEP_BITS).ilog2() - STEP_BITS;
+    (((shift as usize) << STEP_BITS) + (age >> shift) as usize).min(BUCKETS - 1)
+}
+
+fn first_age(bucket: usize) -> u64 {
+    let shift = (bucket >> STEP_BITS).saturating_sub(1);
+    ((bucket - (shift << STEP_BITS)) as u64) << shift
+}
+
+/// The evidence on one class of pages, and the worth that follows from it.
+#[derive(Clone, Debug)]
+pub struct Reuse {
+    /// Sampled pages that were used again, by their age then.
+    returned: [f32; BUCKETS],
+    /// Sampled pages that are still waiting, by their age at the latest review.
+    waiting: [f32; BUCKETS],
+    worth: [f32; BUCKETS],
+}
+
+impl Default for Reuse {
+    fn default() -> Self {
+        let mut reuse =
+            Self { returned: [0.0; BUCKETS], waiting: [0.0; BUCKETS], worth: [0.0; BUCKETS] };
+        reuse.appraise();
+        reuse
+    }
+}
+
+impl Reuse {
+    pub fn note_return(&mut self, age: u64) {
+        self.returned[bucket(age)] += 1.0;
+    }
+
+    pub fn note_waiting(&mut self, age: u64) {
+        self.waiting[bucket(age)] += 1.0;
+    }
+
+    /// Starts a review. Evidence fades by `factor`, and further where there is plenty, so that it
+    /// covers about the last two uses of each page. Returns false if none is left.
+    pub fn fade(&mut self, factor: f32) -> bool {
+        let (returns, pages) = (self.returns(), self.pages());
+        let factor = factor.min((2.0 * pages).max(BUCKETS as f32) / returns);
+        // Subnormal numbers are slow.
+        self.returned = self.returned.map(|count| if count > 1e-6 { count * factor } else { 0.0 });
+        self.waiting = [0.0; BUCKETS];
+        returns + pages >= PRIOR_SAMPLES as f32
+    }
+
+    pub fn returns(&self) -> f32 {
+        self.returned.iter().sum()
+    }
+
+    pub fn pages(&self) -> f32 {
+        self.waiting.iter().sum()
+    }
+
+    /// Ends a review by working out the worth at each age.
+    pub fn appraise(&mut self) {
+        // Half of each bucket's returns are put off to the next. A loop whose pass runs a little
+        // long would otherwise see all its pages written off just before their turn.
+        let mut late = 0.0;
+        let returned = self.returned.map(|count| {
+            late = (late + f64::from(count)) / 2.0;
+            late
+        });
+        // From the oldest age down: spans of ages, each with its hits, the time held and the share
+        // of pages that outlast it. A span joins those after it while that makes it worth more.
+        let mut spans: Vec<(f64, f64, f64)> = Vec::new();
+        let mut older = 0.0;
+        for index in (0..BUCKETS).rev() {
+            let (from, to) = (first_age(index) as f64, first_age(index + 1) as f64);
+            // Without evidence, a page is as likely to return at once as it has been recent: LRU.
+            let assumed = 1.0 - ((from + 1.0) / (to + 1.0)).powi(2);
+            older += returned[index];
+            // On average, a page that is still waiting has had half of its chance at this age.
+            let waiting = f64::from(self.waiting[index]);
+            let tried = older + waiting / 2.0 + PRIOR_SAMPLES;
+            let chance = (returned[index] + PRIOR_SAMPLES * assumed) / tried;
+            older += waiting;
+            let (mut hits, mut held, mut left) =
+                (chance, (to - from) * (1.0 - chance / 2.0), 1.0 - chance);
+            while let Some(next) = spans.pop_if(|next| next.0 * held > hits * next.1) {
+                (hits, held, left) = (hits + left * next.0, held + left * next.1, left * next.2);
+            }
+            spans.push((hits, held, left));
+            self.worth[index] = (hits / held) as f32;
+        }
+    }
+
+    /// Ends a review of pages that are taken never to return.
+    pub fn write_off(&mut self) {
+        self.worth = [0.0; BUCKETS];
+    }
+
+    pub fn worth(&self, age: u64) -> f32 {
+        self.worth[bucket(age)]
+    }
+
+    /// The age, of those up to `oldest`, at which a page is worth least. Of equals, the oldest.
+    pub fn cheapest_age(&self, oldest: u64) -> u64 {
+        let buckets = (0..=bucket(oldest)).rev();
+        first_age(buckets.min_by(|&a, &b| self.worth[a].total_cmp(&self.worth[b])).unwrap_or(0))
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,38 @@
+//! The one special case: a loop that leaps about a large file.
+//!
+//! Dropping its newest pages would leave the file cached in scattered pieces. The kernel takes a
+//! miss that follows cached pages for a stream and reads ahead, which brings back what was dropped,
+//! in pieces that set off more of the same. All of such a loop's pages are worth about the same, so
+//! it gives up whatever lies furthest into the file, and what stays is one stretch.
+
+use crate::{PageRange, Reference};
+
+/// The evidence covers about this many leaps, which must all come within one cacheful.
+const LEAPS: f32 = 16.0;
+
+/// How a context moves through a file.
+#[derive(Debug, Default)]
+pub struct Leaps {
+    /// The recent share of leaps that went backwards. In no fixed order, half do.
+    backwards: f32,
+    /// Pages referenced since the latest leap, and between recent ones.
+    since: f32,
+    between: f32,
+}
+
+impl Leaps {
+    pub fn note(&mut self, previous: PageRange, reference: &Reference, capacity: u64) {
+        let next = reference.range;
+        self.since += reference.weight as f32;
+        // Threads that share a scan, and a B-tree's look at its inner pages, stay closer than this.
+        let near = capacity / (2 * LEAPS as u64);
+        if next.file == previous.file && next.first.abs_diff(previous.end()) > near {
+            self.backwards += (f32::from(next.first < previous.first) - self.backwards) / LEAPS;
+            self.between += (std::mem::take(&mut self.since) - self.between) / LEAPS;
+        }
+    }
+
+    pub fn are_scattered(&self, capacity: u64) -> bool {
+        self.backwards > 0.25 && (self.between * LEAPS).max(self.since) < capacity as f32
+    }
+}

@@ -1,0 +1,184 @@
+//! Which folios the kernel keeps: its active and inactive lists.
+//!
+//! A folio comes in on the inactive list, from whose old end reclaim takes. A second use moves it
+//! to the active list, and so does coming back soon after an eviction. The active list gives folios
+//! back only while it is the longer.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use crate::{FileId, PageRange};
+
+/// A folio, by its file and first page.
+pub type Place = (FileId, u64);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Folio {
+    pub order: u8,
+    /// Reaching it sets off more readahead.
+    pub is_marked: bool,
+    pub is_mapped: bool,
+    /// Used through a mapping since reclaim last looked.
+    pub is_young: bool,
+    is_referenced: bool,
+    is_active: bool,
+    /// Tells its present entry in a list from earlier ones.
+    ticket: u64,
+}
+
+#[derive(Debug, Default)]
+struct List {
+    entries: VecDeque<(Place, u64)>,
+    pages: u64,
+}
+
+#[derive(Debug, Default)]
+pub struct Lists {
+    /// Makes it one plain LRU list.
+    is_plain: bool,
+    folios: BTreeMap<Place, Folio>,
+    /// Inactive, then active.
+    lists: [List; 2],
+    tickets: u64,
+    /// Pages evicted or activated so far, and that count at the eviction of each recent folio.
+    turnover: u64,
+    evicted: BTreeMap<Place, (u8, u64)>,
+}
+
+/// The pages of a folio.
+pub fn pages_of((file, first): Place, order: u8) -> PageRange {
+    PageRange { file, first, pages: 1 << order }
+}
+
+impl Lists {
+    pub fn new(is_plain: bool) -> Self {
+        Self { is_plain, ..Self::default() }
+    }
+
+    pub fn pages(&self) -> u64 {
+        self.lists[0].pages + self.lists[1].pages
+    }
+
+    /// The folio that holds a page.
+    pub fn find(&mut self, file: FileId, page: u64) -> Option<(Place, &mut Folio)> {
+        let (&place, folio) = self.folios.range_mut(..=(file, page)).next_back()?;
+        (place.0 == file && page - place.1 < 1 << folio.order).then_some((place, folio))
+    }
+
+    /// The folios that begin in a range.
+    pub fn within(&self, range: PageRange) -> impl DoubleEndedIterator<Item = PageRange> {
+        let found = self.folios.range((range.file, range.first)..(range.file, range.end()));
+        found.map(|(&place, folio)| pages_of(place, folio.order))
+    }
+
+    /// Adds a folio, none of whose pages may be present.
+    pub fn insert(&mut self, place: Place, order: u8, is_marked: bool) {
+        let earlier = self.evicted.range(..=place).next_back();
+        let is_active = earlier.is_some_and(|(&(file, first), &(order, then))| {
+            let covers = file == place.0 && place.1 - first < 1 << order;
+            covers && self.turnover - then <= self.lists[1].pages
+        });
+        self.turnover += u64::from(is_active) << order;
+        self.folios.insert(place, Folio { order, is_marked, is_active, ..Folio::default() });
+        self.lists[usize::from(is_active)].pages += 1 << order;
+        self.requeue(place, is_active);
+    }
+
+    /// Notes a read or write of a folio that is present.
+    pub fn reference(&mut self, place: Place) {
+        let Some(folio) = self.folios.get_mut(&place) else { return };
+        if self.is_plain {
+            self.requeue(place, false);
+        } else if folio.is_referenced && !folio.is_active {
+            folio.is_referenced = false;
+            self.turnover += 1 << folio.order;
+            self.requeue(place, true);
+        } else {
+            folio.is_referenced = true;
+        }
+    }
+
+    /// Takes a folio out, leaving no memory of it, as advice does.
+    pub fn remove(&mut self, place: Place) {
+        if let Some(folio) = self.folios.remove(&place) {
+            self.lists[usize::from(folio.is_active)].pages -= 1 << folio.order;
+        }
+    }
+
+    pub fn retain(&mut self, keeps: impl Fn(Place) -> bool) {
+        let unwanted = Vec::from_iter(self.folios.keys().copied().filter(|&place| !keeps(place)));
+        unwanted.into_iter().for_each(|place| self.remove(place));
+        self.evicted.clear();
+    }
+
+    /// Evicts one folio, unless there is none.
+    pub fn reclaim(&mut self) -> Option<PageRange> {
+        loop {
+            let Some(place) = self.oldest(false) else {
+                self.deactivate()?;
+                continue;
+            };
+            let folio = self.folios.get_mut(&place)?;
+            let range = pages_of(place, folio.order);
+            if std::mem::take(&mut folio.is_young) {
+                let activates = std::mem::replace(&mut folio.is_referenced, true);
+                self.requeue(place, activates && !self.is_plain);
+            } else {
+                self.remove(place);
+                self.remember_eviction(place, range.pages);
+                self.balance();
+                return Some(range);
+            }
+        }
+    }
+
+    fn balance(&mut self) {
+        // The active list of a large cache may be several times the longer.
+        let ratio = (10 * (self.pages() >> 18)).isqrt().max(1);
+        while self.lists[0].pages * ratio < self.lists[1].pages && self.deactivate().is_some() {}
+    }
+
+    fn deactivate(&mut self) -> Option<()> {
+        let place = self.oldest(true)?;
+        let folio = self.folios.get_mut(&place)?;
+        folio.is_young = false;
+        self.requeue(place, false);
+        Some(())
+    }
+
+    fn remember_eviction(&mut self, place: Place, pages: u32) {
+        if self.is_plain {
+            return;
+        }
+        self.turnover += u64::from(pages);
+        self.evicted.insert(place, (pages.ilog2() as u8, self.turnover));
+        let horizon = self.pages() + 64;
+        if self.evicted.len() as u64 > 2 * horizon {
+            self.evicted.retain(|_, &mut (_, then)| self.turnover - then <= horizon);
+        }
+    }
+
+    fn oldest(&mut self, is_active: bool) -> Option<Place> {
+        let entries = &mut self.lists[usize::from(is_active)].entries;
+        while entries.pop_front_if(|entry| !is_current(&self.folios, entry)).is_some() {}
+        entries.front().map(|&(place, _)| place)
+    }
+
+    /// Makes a folio the newest of one list.
+    fn requeue(&mut self, place: Place, is_active: bool) {
+        let Some(folio) = self.folios.get_mut(&place) else { return };
+        self.tickets += 1;
+        folio.ticket = self.tickets;
+        let was_active = std::mem::replace(&mut folio.is_active, is_active);
+        self.lists[usize::from(was_active)].pages -= 1 << folio.order;
+        let list = &mut self.lists[usize::from(is_active)];
+        list.pages += 1 << folio.order;
+        list.entries.push_back((place, self.tickets));
+        if list.entries.len() > 2 * self.folios.len() + 64 {
+            list.entries.retain(|entry| is_current(&self.folios, entry));
+        }
+    }
+}
+
+fn is_current(folios: &BTreeMap<Place, Folio>, (place, ticket): &(Place, u64)) -> bool {
+    folios.get(place).is_some_and(|folio| folio.ticket == *ticket)
+}
