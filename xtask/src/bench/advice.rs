@@ -1,14 +1,13 @@
 //! The advice suite: bytes read and time, with and without ampd, under the same limit.
 
-use std::fs;
-
-use ampd_tests::{MIB, PAGE, locate};
+use ampd_tests::{MIB, locate};
 use anyhow::{Context, Result};
 
 use super::Args;
 use super::advice_cases::{ALL, Case, LATENCY};
 use super::data::Data;
 use super::figures::{Samples, Table, mebibytes};
+use super::simulated::Simulated;
 use super::work::{Advisor, CLOUD_DISK, Run, Work};
 use crate::readahead;
 use crate::tools::apt_install;
@@ -77,7 +76,7 @@ fn title(args: &Args, data: &Data) -> String {
 fn columns(args: &Args) -> Vec<&'static str> {
     let mut columns = vec!["workload", "limit, MiB", "MiB read alone", "with ampd", "ratio"];
     columns.extend(args.baseline.is_some().then_some("baseline's ratio"));
-    columns.extend(["goal", "`opt` floor", "`nocache`", "saving: claimed/measured MiB"]);
+    columns.extend(["goal", "`opt` floor", "model", "`nocache`", "saving: claimed/measured MiB"]);
     columns.extend(["seconds alone", "with ampd", "ratio"]);
     columns
 }
@@ -88,7 +87,8 @@ fn row(args: &Args, data: &Data, case: &Case, work: &Work, runs: &Runs) -> Resul
 
     // Where there is nothing to win, there is nothing to compare.
     let compared = case.goal.is_a_saving() && case.name != LATENCY;
-    let floor = (compared && !args.no_opt).then(|| opt_floor(data, work)).transpose()?;
+    let simulated =
+        (compared && !args.no_opt).then(|| Simulated::of(data, case.name, work)).transpose()?;
     let nocache_runs = if compared { args.rival_runs.or(args.runs).unwrap_or(3) } else { 0 };
     let nocache = (nocache_runs > 0).then(|| under_nocache(work, nocache_runs)).transpose()?;
     let mut cells = vec![
@@ -102,7 +102,8 @@ fn row(args: &Args, data: &Data, case: &Case, work: &Work, runs: &Runs) -> Resul
         .extend(args.baseline.is_some().then(|| of_alone(mebibytes_read(&runs.baseline).median())));
     cells.extend([
         case.goal.to_string(),
-        floor.map(of_alone).unwrap_or_default(),
+        simulated.map(|it| of_alone(it.opt)).unwrap_or_default(),
+        simulated.map(|it| of_alone(it.kernel)).unwrap_or_default(),
         nocache.map(of_alone).unwrap_or_default(),
         saving(mebibytes_claimed(&runs.advised)?.median(), read[0].median(), read[1].median()),
         time[0].with_range(2),
@@ -141,21 +142,6 @@ fn mebibytes_claimed(runs: &[Run]) -> Result<Samples> {
 
 fn latency(runs: &[Run]) -> Result<Samples> {
     runs.iter().map(|run| Ok(run.stdout.trim().parse::<f64>()?)).collect()
-}
-
-/// The mebibytes that Belady's policy would read if the whole limit were page cache.
-fn opt_floor(data: &Data, work: &Work) -> Result<f64> {
-    let recording = data.output()?.join("floor.ampd");
-    let path = recording.to_str().context("the data directory's name is not UTF-8")?;
-    let flags = &["--observe", "--exact", "--record", path];
-    work.measure(Some(Advisor { binary: &locate::ampd(), flags }))?;
-    let cache = (work.limit / PAGE).to_string();
-    let simulate = ["simulate", path, "--policy", "opt", "--cache", &cache, "--json"];
-    let simulated = ampd_tests::run(ampd_tests::ampd().args(simulate))?.succeeded()?;
-    fs::remove_file(&recording)?;
-    let json: serde_json::Value = serde_json::from_str(&simulated.stdout)?;
-    let misses = json["results"][0]["misses"].as_u64().context("the simulator gave no misses")?;
-    Ok(mebibytes(misses * PAGE))
 }
 
 /// The median of the mebibytes read under `nocache`.

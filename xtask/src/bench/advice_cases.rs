@@ -58,7 +58,7 @@ pub const ALL: &[Case] = &[
     }),
     case("advice/shuffled", 0.65, |data| synthetic(data, "shuffled 384m --passes 8 --block 1M")),
     case("advice/ripgrep", 0.55, ripgrep),
-    case("advice/sqlite", 0.60, |data| {
+    case("advice/sqlite", 0.56, |data| {
         let set = data.sqlite()?;
         Ok(Work::new(Mix::FULL.command(&set), set.join(DATABASE), Mix::FULL.limit))
     }),

@@ -10,6 +10,7 @@ mod overhead;
 mod postgres;
 mod resources;
 mod rivals;
+mod simulated;
 pub mod simulator;
 mod soak;
 mod work;
@@ -37,7 +38,7 @@ pub struct Args {
     /// Runs under nocache, ampd --exact, perf and bpftrace; 0 leaves them out [default: as --runs]
     #[arg(long, value_name = "N")]
     rival_runs: Option<u32>,
-    /// Leave out the simulated `opt` floor
+    /// Leave out the simulated figures: the `opt` floor and the model of the kernel
     #[arg(long)]
     no_opt: bool,
     /// Make each overhead run this many times as long

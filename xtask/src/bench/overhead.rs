@@ -11,7 +11,7 @@ use super::Args;
 use super::data::Data;
 use super::empty_probe;
 use super::figures::{Samples, Table, mebibytes};
-use super::rivals::Rival;
+use super::rivals::{Capture, Rival};
 use crate::tools::apt_install;
 
 /// Makes a command whose work is proportional to a length.
@@ -52,14 +52,6 @@ fn tight_loop(data: &Data, length: u64) -> Result<Command> {
     let passes = 256 * length;
     let arguments = format!("loop 384m --length 16M --block 4K --unchecked --passes {passes}");
     Ok(data.synthetic()?.workload(&arguments))
-}
-
-/// What a tracer got from one run, and the memory that it took.
-pub struct Capture {
-    /// Unknown for a rival's timed runs, since unwinding its output takes a run of its own.
-    pub whole_stacks: Option<f64>,
-    pub events_lost: u64,
-    pub memory: u64,
 }
 
 #[derive(Clone, Copy)]

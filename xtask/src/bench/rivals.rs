@@ -9,7 +9,6 @@ use std::{fs, thread};
 use ampd_tests::{Finished, Process, Scratch, Signal, Trial, wait_until, wrap};
 use anyhow::{Context, Result, ensure};
 
-use super::overhead::Capture;
 use crate::tools;
 
 const TRACEPOINT: &str = "filemap:mm_filemap_get_pages";
@@ -20,6 +19,14 @@ const ROOTS: [&str; 3] = ["__libc_start_", "start_thread", "clone"];
 /// How much of the work is traced to judge stacks. perf takes minutes to unwind all of it.
 const SAMPLE_TIME: Duration = Duration::from_millis(200);
 const LOADING_TIME: Duration = Duration::from_millis(100);
+
+/// What a tracer got from one run, and the memory that it took.
+pub struct Capture {
+    /// Unknown for a rival's timed runs, since unwinding its output takes a run of its own.
+    pub whole_stacks: Option<f64>,
+    pub events_lost: u64,
+    pub memory: u64,
+}
 const MOST_STACKS: usize = 5000;
 
 #[derive(Clone, Copy)]
