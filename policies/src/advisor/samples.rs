@@ -94,10 +94,11 @@ impl Samples {
     fn hold_in_baseline(&mut self, hash: u64) -> bool {
         let is_held = self.baseline.find(FileId(hash), 0).is_some();
         if !is_held {
-            let room = self.baseline_pages >> self.sampling().shift();
-            while self.baseline.pages() >= room && self.baseline.reclaim().is_some() {}
             self.baseline.insert((FileId(hash), 0), 0, false);
         }
+        // Also after a hit, since the limit may have shrunk.
+        let room = (self.baseline_pages >> self.sampling().shift()).max(1);
+        while self.baseline.pages() > room && self.baseline.reclaim().is_some() {}
         is_held
     }
 

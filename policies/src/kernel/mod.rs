@@ -98,6 +98,7 @@ impl Kernel {
     pub fn access(&mut self, reference: &Reference) -> bool {
         let Reference { process, range, access, .. } = *reference;
         self.extend_file(range.file, range.end());
+        self.make_room(0);
         if self.streams.len() >= MAX_STREAMS {
             self.streams.clear();
         }
@@ -215,12 +216,16 @@ impl Kernel {
         }
     }
 
-    fn add(&mut self, folio: PageRange, is_marked: bool) {
-        while self.lists.pages() + u64::from(folio.pages) > self.capacity
+    fn make_room(&mut self, pages: u64) {
+        while self.lists.pages() + pages > self.capacity
             && let Some(victim) = self.lists.reclaim()
         {
             self.changes.push(Change::Evicted(victim));
         }
+    }
+
+    fn add(&mut self, folio: PageRange, is_marked: bool) {
+        self.make_room(folio.pages.into());
         let order = folio.pages.ilog2() as u8;
         self.lists.insert((folio.file, folio.first), order, is_marked);
         self.changes.push(Change::Inserted(folio, order));

@@ -187,3 +187,17 @@ fn whole_files_read_at_random_are_not_a_rescan() {
         assert_ne!(machine.status(reader(1, 1)).reason, Reason::Rescans);
     }
 }
+
+#[test]
+fn a_loop_that_used_to_fit_is_kept_once_its_limit_shrinks() {
+    for window in [32, 128] {
+        let mut machine = Machine::linux(window, 9, LARGE);
+        machine.cache.kernel.capacity = 2 * LARGE;
+        machine.sweep(LOOP, 0..LARGE, 3);
+        machine.cache.kernel.capacity = CACHE;
+        machine.sweep(LOOP, 0..LARGE, 2);
+        machine.take_counts();
+        machine.sweep(LOOP, 0..LARGE, 1);
+        assert_near_floor(machine.counts.read, LARGE, CACHE);
+    }
+}
