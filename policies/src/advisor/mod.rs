@@ -59,8 +59,10 @@ pub struct Advisor {
     now: u64,
     last_review: u64,
     next_review: u64,
-    /// Since when some partition has been driving advice.
-    engaged_since: Option<u64>,
+    /// Whether some partition is driving advice.
+    is_engaged: bool,
+    /// Since when sampling has hidden no reference.
+    followed_since: u64,
     accounted_until: u64,
     /// In seconds.
     cautious_until: u32,
@@ -85,7 +87,8 @@ impl Advisor {
             now: 0,
             last_review: 0,
             next_review: 0,
-            engaged_since: None,
+            is_engaged: false,
+            followed_since: 0,
             accounted_until: 0,
             cautious_until: 0,
             opaque: 0,
@@ -116,7 +119,7 @@ impl Advisor {
                 self.next_review = self.now;
             }
             Input::Idle => {
-                (self.engaged_since, self.requests.latest, self.accounted_until) = (None, None, 0);
+                (self.is_engaged, self.requests.latest, self.accounted_until) = (false, None, 0);
                 self.chunks.forget_advice();
             }
         }
@@ -125,7 +128,7 @@ impl Advisor {
 
     /// Whether to pass on the references that sampling skips. They show which pages are done with.
     pub fn needs_every_reference(&self) -> bool {
-        self.engaged_since.is_some() || self.is_prefetching()
+        self.is_engaged || self.is_prefetching()
     }
 
     /// The advice for each known context.
@@ -146,10 +149,8 @@ impl Advisor {
             self.review();
         }
         let gate = &mut Gate { advice, now: self.now, seconds: room.seconds };
-        if self.ranking.drivers.is_empty() {
-            self.engaged_since = None;
-        } else {
-            self.engaged_since.get_or_insert(self.now);
+        self.is_engaged = !self.ranking.drivers.is_empty();
+        if self.is_engaged {
             // Pages that a rule calls worthless cost nothing to keep free, so plenty go early.
             let spare = (room.capacity / 3).saturating_sub(room.free);
             let early = self.victims().drop_pages(spare, Some(Policy::DropFirst), gate);
@@ -242,7 +243,7 @@ impl Advisor {
     }
 
     fn explain(&self, id: PartitionId) -> (Option<Policy>, Reason) {
-        let (partition, is_engaged) = (&self.partitions[id], self.engaged_since.is_some());
+        let (partition, is_engaged) = (&self.partitions[id], self.is_engaged);
         let drives = is_engaged && self.ranking.drivers.contains(&id);
         let reuse = self.samples.reuse.get(&Class { partition: id, kind: Kind::Used });
         let rescans = self.is_starving(partition) && reuse.is_some_and(|it| it.returns() >= 1.0);
@@ -292,7 +293,7 @@ impl Advisor {
             now: self.now,
             capacity: self.pressure.room.capacity,
             lag: self.config.lag,
-            followed_since: self.engaged_since.unwrap_or(self.now),
+            followed_since: self.followed_since,
         }
     }
 }

@@ -30,6 +30,9 @@ impl Advisor {
         let (range, capacity) = (reference.range, self.pressure.room.capacity);
         let id = self.partition_of(User { context: reference.context, rule });
         self.pressure.calm += u64::from(reference.weight);
+        if !self.is_engaged && reference.sampling != Sampling::EXACT {
+            self.followed_since = self.now;
+        }
         let partition = &mut self.partitions[id];
         partition.leaps.note(partition.latest.range, reference, capacity);
         (partition.latest, partition.last_use) = (*reference, self.now);
