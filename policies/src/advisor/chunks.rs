@@ -62,9 +62,11 @@ pub struct Chunk {
     seats: [Seat; 2],
     /// How many pages its user had referenced when it was last here.
     pub progress: u32,
-    /// The first chunk of the file that a loop went to next, and the pages that it used here.
+    /// The first chunk of the file that a loop went to next.
     pub successor: Option<ChunkId>,
-    pub looped: u64,
+    /// The pages that have ever been used, and whether its latest use was only of such pages.
+    pub used: u64,
+    pub has_returned: bool,
     /// The process that last faulted on it.
     pub mapper: Option<ProcessId>,
     /// Until when it may be dirty, in seconds; and until when another process may be using it.

@@ -102,9 +102,8 @@ impl Advisor {
         }
     }
 
-    /// Notes that a loop is in this chunk, and on entering a file asks for those that came next.
-    pub(super) fn follow_files(&mut self, id: PartitionId, chunk: ChunkId, pages: u64) {
-        self.chunks[chunk].looped |= pages;
+    /// When a loop enters a file, asks for those that came next.
+    pub(super) fn follow_files(&mut self, id: PartitionId, chunk: ChunkId) {
         let predictor = &mut self.partitions[id].predictor;
         if self.chunks[chunk].index != 0 || predictor.file == Some(chunk) {
             return;
@@ -122,7 +121,7 @@ impl Advisor {
                 Some(successor) => next = successor,
                 None => return,
             }
-            let wanted = self.chunks[next].looped & !self.chunks[next].resident();
+            let wanted = self.chunks[next].used & !self.chunks[next].resident();
             if !self.chunks.ranges(next, wanted).all(|range| self.prefetch(id, range)) {
                 return;
             }

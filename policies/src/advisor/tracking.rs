@@ -74,6 +74,7 @@ impl Advisor {
             (chunk.fresh, chunk.returns) = (0, chunk.returns.saturating_add(1));
         }
         chunk.fresh |= mask & chunk.resident();
+        (chunk.has_returned, chunk.used) = (chunk.used & mask == mask, chunk.used | mask);
         for pages in
             [&mut chunk.unread, &mut chunk.released, &mut chunk.dropping, &mut chunk.prefetched]
         {
@@ -95,7 +96,7 @@ impl Advisor {
         self.chunks.unused_prefetches -= prefetched;
         self.partitions[adviser].outcome.prefetches_used += prefetched;
         if is_loop {
-            self.follow_files(by, id, mask);
+            self.follow_files(by, id);
         }
         prefetched != 0
     }

@@ -138,7 +138,17 @@ impl Victims<'_> {
                 let cheapest = newest_by(self.now - reuse.cheapest_age(self.age(oldest.0)));
                 let chunks = [Some(oldest), cheapest, newest_by(self.now)].into_iter().flatten();
                 let candidates = chunks.map(|chunk| at(self.worth(reuse, chunk.0), chunk));
-                candidates.min_by(|a, b| a.worth.total_cmp(&b.worth))
+                let best = candidates.min_by(|a, b| a.worth.total_cmp(&b.worth))?;
+                // Worth allows for latecomers, but one that has never come back yields to one that
+                // has. Without this, the published trace `gli` gains a quarter less.
+                let yields = !self.chunks[oldest.1].has_returned
+                    && oldest.0.time() >= self.followed_since
+                    && reuse.is_overdue(self.age(oldest.0));
+                Some(if yields && self.chunks[best.chunk].has_returned {
+                    at(best.worth, oldest)
+                } else {
+                    best
+                })
             }
         }
     }

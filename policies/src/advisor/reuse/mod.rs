@@ -112,6 +112,11 @@ impl Reuse {
         self.worth[bucket(age)]
     }
 
+    /// Whether no page has lately come back this late.
+    pub fn is_overdue(&self, age: u64) -> bool {
+        self.returned[bucket(age)..].iter().sum::<f32>() < 1.0
+    }
+
     /// The age, of those up to `oldest`, at which a page is worth least. Of equals, the oldest.
     pub fn cheapest_age(&self, oldest: u64) -> u64 {
         let buckets = (0..=bucket(oldest)).rev();
