@@ -132,11 +132,6 @@ impl Chunks {
         Self { order, limit, slots, lookup, queues, latest, hand: 0, unused_prefetches: 0 }
     }
 
-    /// The index of each chunk that `range` touches, with the pages of it that it covers.
-    pub fn split(&self, range: PageRange) -> impl Iterator<Item = (u64, u64)> + use<> {
-        range.groups(self.order)
-    }
-
     /// The runs of pages that `mask` selects in a chunk.
     pub fn ranges(&self, id: ChunkId, mut mask: u64) -> impl Iterator<Item = PageRange> + use<> {
         let (file, base) = (self[id].file, self[id].index << self.order);

@@ -139,7 +139,7 @@ impl Advisor {
         if !is_allowed || is_losing || pending > budget.min(self.pressure.room.capacity / 16) {
             return false;
         }
-        for (index, mask) in self.chunks.split(range) {
+        for (index, mask) in range.groups(self.config.chunk_order) {
             let found = self.chunks.find_or_add(range.file, index);
             let chunk = &mut self.chunks[found];
             let absent = mask & !chunk.resident() & !chunk.prefetched;

@@ -1,4 +1,4 @@
-//! The one special case: a loop that leaps about a large file.
+//! A special case: a loop that leaps about a large file.
 //!
 //! Dropping its newest pages would leave the file cached in scattered pieces. The kernel takes a
 //! miss that follows cached pages for a stream and reads ahead, which brings back what was dropped,

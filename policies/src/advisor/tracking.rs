@@ -45,7 +45,7 @@ impl Advisor {
             }
         }
         let mut used_prefetch = false;
-        for (index, mask) in self.chunks.split(range) {
+        for (index, mask) in range.groups(self.config.chunk_order) {
             // An exclusion and a write count even for pages that come in later.
             let chunk = match rule == Some(Policy::None) || reference.access == Access::Write {
                 true => Some(self.chunks.find_or_add(range.file, index)),
@@ -63,13 +63,11 @@ impl Advisor {
 
     /// Returns whether any of the pages had been prefetched.
     fn use_pages(&mut self, id: ChunkId, mask: u64, by: PartitionId) -> bool {
-        let keeper =
-            self.chunks[id].seat(Kind::Used).filter(|&seat| self.victims().stays_with(seat, by));
         let (partition, chunk) = (&self.partitions[by], &mut self.chunks[id]);
         let prefetched = pages_in(mask & chunk.prefetched & chunk.resident());
         // Unaligned reads share their first and last pages with their neighbours.
         let repeated = chunk.fresh & mask;
-        if keeper.is_none() && (repeated == mask || pages_in(repeated) > 2) {
+        if repeated == mask || pages_in(repeated) > 2 {
             chunk.earlier = chunk.seat(Kind::Used).unwrap_or_default().stamp;
             (chunk.fresh, chunk.returns) = (0, chunk.returns.saturating_add(1));
         }
@@ -89,7 +87,7 @@ impl Advisor {
         if chunk.unread == 0 {
             self.chunks.seat(id, Kind::Unread, None);
         }
-        if keeper.is_none() && self.chunks[id].resident() != 0 {
+        if self.chunks[id].resident() != 0 {
             self.chunks[id].progress = self.partitions[by].progress;
             self.enqueue(id, Kind::Used, by);
         }
@@ -118,11 +116,9 @@ impl Advisor {
         let (file, is_mapped) =
             (self.partitions[by].latest.range.file, self.partitions[by].mapper().is_some());
         let chunk = self.chunks.find_page(file, page);
-        let owner =
-            chunk.and_then(|(chunk, _)| chunk.seat(Kind::Used)).map_or(by, |seat| seat.partition);
         let is_resident = chunk.is_some_and(|(chunk, bit)| chunk.resident() & bit != 0);
         let (before, is_held) =
-            self.samples.visit(hash, Class { partition: owner, kind: Kind::Used }, self.now);
+            self.samples.visit(hash, Class { partition: by, kind: Kind::Used }, self.now);
         if let Some(sample) = self.samples.get(hash) {
             sample.is_resident |= is_resident;
             (sample.is_mapped, sample.is_reread) = (sample.is_mapped || is_mapped, false);
@@ -142,7 +138,7 @@ impl Advisor {
     /// Takes in a use by a process outside the target. Such pages stay while it goes on.
     pub(super) fn referenced_by_other(&mut self, range: PageRange) {
         let until = self.now.saturating_add(self.pressure.room.capacity.saturating_mul(2));
-        for (index, _) in self.chunks.split(range) {
+        for (index, _) in range.groups(self.config.chunk_order) {
             if let Some(id) = self.chunks.find(range.file, index) {
                 self.chunks[id].foreign_until = until;
             }
@@ -153,7 +149,7 @@ impl Advisor {
     /// are none of our business.
     pub(super) fn inserted(&mut self, range: PageRange, order: u8, by: Option<User>) {
         let owner = by.map(|user| self.partition_of(user));
-        for (index, mask) in self.chunks.split(range) {
+        for (index, mask) in range.groups(self.config.chunk_order) {
             let found = match owner {
                 Some(_) => Some(self.chunks.find_or_add(range.file, index)),
                 None => self.chunks.find(range.file, index),
@@ -191,7 +187,8 @@ impl Advisor {
         let latest =
             Some(partition.latest.range).filter(|range| by.is_some() && range.file == chunk.file);
         let (index, is_mapped) = (chunk.index, chunk.mapper.is_some());
-        let groups = latest.into_iter().flat_map(|range| self.chunks.split(range).take(5));
+        let groups =
+            latest.into_iter().flat_map(|range| range.groups(self.config.chunk_order).take(5));
         let used = mask & groups.filter(|group| group.0 == index).fold(0, |_, group| group.1);
         self.now += pages_in(mask);
         self.pressure.inserted += pages_in(mask);
@@ -251,7 +248,7 @@ impl Advisor {
                 self.pressure.reclaimed += sampling.scale();
             }
         }
-        for (index, mask) in self.chunks.split(range) {
+        for (index, mask) in range.groups(self.config.chunk_order) {
             let Some(id) = self.chunks.find(range.file, index) else { continue };
             let chunk = &self.chunks[id];
             let gone = mask & chunk.resident();

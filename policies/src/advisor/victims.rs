@@ -16,8 +16,6 @@ use crate::{FileId, Pattern};
 
 /// A search within one queue looks at this many chunks at most.
 const MAX_STEPS: usize = 512;
-/// A chunk stays with its last user while that makes it this many times as valuable.
-const CLAIM_RATIO: f32 = 4.0;
 
 /// What the latest review settled.
 #[derive(Default)]
@@ -68,18 +66,6 @@ impl Victims<'_> {
         });
         others.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
         self.ranking.others = others;
-    }
-
-    /// Whether a chunk that `user` has referenced is better left with its previous user, as when
-    /// a scan passes through a hot set.
-    pub fn stays_with(&self, previous: Seat, user: PartitionId) -> bool {
-        let used = |partition| self.reuse(Class { partition, kind: Kind::Used });
-        let (old, young) = (used(previous.partition), self.young());
-        previous.partition != user
-            && previous.partition != PartitionId::DEFAULT
-            && self.partitions[user].rule.is_none()
-            && old.worth(young).min(old.worth(self.age(previous.stamp)))
-                > CLAIM_RATIO * used(user).worth(young)
     }
 
     /// Drops at least `wanted` pages, if that many may go, and returns how many. With `only`, just the
