@@ -2,6 +2,8 @@
 //!
 //! These also run in an emulated guest, so they use no program but the workload.
 
+use std::process::Command;
+
 use ampd_tests::report::Context;
 use ampd_tests::{MIB, PAGE, Report, Result, Scratch, Trial, expect, live};
 use serde_json::Value;
@@ -21,7 +23,11 @@ struct Case {
 impl Case {
     fn run(scratch: &Scratch, job: &str, limit: Option<u64>) -> Result<Self> {
         println!("{job}, limit {limit:?}");
-        let trial = Trial::new(scratch.workload(&format!("{job} --truth --unchecked")));
+        Self::of(scratch.workload(&format!("{job} --truth --unchecked")), limit)
+    }
+
+    fn of(workload: Command, limit: Option<u64>) -> Result<Self> {
+        let trial = Trial::new(workload);
         let run = limit.into_iter().fold(trial, Trial::limit).traced(&["--observe"])?;
         let (references, distinct) =
             run.workload.stdout.trim().split_once(' ').expect("two counts");
@@ -171,6 +177,20 @@ fn the_report_names_the_context_that_asked_for_a_readers_pages() -> Result {
     assert_eq!(by["id"], *asker.id, "{}", case.report);
     assert!(by["pages"].as_u64() > Some(case.pages_read / 2), "{by}");
     assert!(asker.pages_read < case.pages_read / 10, "{asker}");
+    Ok(())
+}
+
+#[test]
+fn a_memcpy_that_faults_in_two_functions_is_one_context() -> Result {
+    let _live = live!();
+    let scratch = data()?;
+    let mut workload =
+        scratch.workload("loop data --via mmap --mapping random --truth --unchecked");
+    // Without these features, glibc loads the first bytes in one function and the rest in another.
+    workload.env("GLIBC_TUNABLES", "glibc.cpu.hwcaps=-ERMS,-FSRM");
+    let case = Case::of(workload, None)?;
+    assert_eq!(case.report.on("data").len(), 1, "{}", case.report);
+    case.expect_all_counts();
     Ok(())
 }
 

@@ -56,7 +56,11 @@ impl Cursor {
             return false;
         }
         let is_guess = u64::from(!is_sweep && first != last);
-        *self = Self { file, position: first, uncounted: event.last + 1, mapped: last, is_guess };
+        // A backward copy has counted the pages above this one, so the next sweep must not.
+        let steps_back = self.file == file && first == last && last + 1 == self.position;
+        let counted = if steps_back { self.uncounted.min(self.mapped + 1) } else { 0 };
+        let uncounted = counted.max(event.last + 1);
+        *self = Self { file, position: first, uncounted, mapped: last, is_guess };
         true
     }
 

@@ -20,6 +20,11 @@ pub fn call_displacement(code: &[u8; CALL_BYTES]) -> Option<i32> {
     (opcode == 0xe8).then(|| i32::from_le_bytes([a, b, c, d]))
 }
 
+/// Whether `code` ends in a call that always leads to one function: directly, or through the GOT.
+pub fn ends_in_fixed_call(code: &[u8; CALL_BYTES]) -> bool {
+    matches!(code, [.., 0xe8, _, _, _, _] | [.., 0xff, 0x15, _, _, _, _])
+}
+
 /// Whether the last instruction in `code` could be a call.
 pub fn ends_in_call(code: &[u8; CALL_BYTES]) -> bool {
     let indirect = [2, 3, 4, 6, 7].into_iter().any(|length| {

@@ -46,7 +46,10 @@ impl Walk {
             met_unknown_address: false,
         };
         let failure = walker.run(faulted).err().or(walker.guessed);
-        let Walker { places, cursor, met_unknown_address, .. } = walker;
+        let Walker { mut places, cursor, met_unknown_address, .. } = walker;
+        if faulted {
+            join_parts_of_library_call(&mut places);
+        }
         Self { places, failure, witness: cursor.witness, met_unknown_address }
     }
 
@@ -160,6 +163,18 @@ impl Walker<'_> {
         self.places.push(place);
         fold_recursion(&mut self.places, |place| place.identity);
         if self.places.len() < MAX_FRAMES { Ok(()) } else { Err(StackFailure::TooDeep) }
+    }
+}
+
+/// A library's routine can jump between parts that each look like a function, as `memcpy` does on
+/// processors without a fast `rep movsb`. Whichever part faults, one call of it is one context.
+fn join_parts_of_library_call(places: &mut [Place]) {
+    if let [leaf, caller, ..] = places
+        && let (Code::Binary(library), Code::Binary(program)) = (&leaf.code, &caller.code)
+        && library.table.identity != program.table.identity
+        && program.call_before(caller.offset).is_some_and(|call| call.is_fixed)
+    {
+        leaf.identity = library.table.identity;
     }
 }
 
