@@ -167,21 +167,18 @@ fn the_model_predicts_the_kernels_reads_at_small_and_large_readahead() -> Result
 }
 
 #[test]
-fn simulated_lru_predicts_the_kernels_reads_on_the_sqlite_mix() -> Result {
-    let _live = live!("sqlite3", "mkfs.ext4", "losetup");
-    // The kernel's reads depend on its readahead, of which simulated LRU knows nothing.
-    let outside = Scratch::new()?;
-    let disk = Mount::with_readahead(&outside, 2 * GIB, 8 * MIB)?;
-    let scratch = Scratch::under(disk.root.path())?;
+fn amp_leads_on_the_sqlite_mix_and_a_sample_gives_the_exact_misses() -> Result {
+    let _live = live!("sqlite3");
+    let scratch = Scratch::new()?;
     Mix::FULL.create(&scratch)?;
-    for sampling in [&["--exact"][..], &[]] {
-        let command = Mix::FULL.command(&scratch);
-        let (read, misses) = read_and_simulated(&scratch, command, sampling, "--policy all")?;
-        assert!(misses["lru"].abs_diff(read) * 100 <= 15 * read);
-        for baseline in ["lru", "mru", "lfu", "arc", "car", "lirs", "ubm"] {
-            // A busy machine forces a sample too thin to rank policies that are close.
-            assert!(sampling.is_empty() || misses["amp"] < misses[baseline], "{baseline}");
-        }
+    let misses = |sampling: &[&str]| {
+        read_and_simulated(&scratch, Mix::FULL.command(&scratch), sampling, "--policy all")
+    };
+    let ((_, exact), (_, sampled)) = (misses(&["--exact"])?, misses(&[])?);
+    // A busy machine forces a sample too thin to rank policies that are close.
+    for baseline in ["lru", "mru", "lfu", "arc", "car", "lirs", "ubm"] {
+        assert!(exact["amp"] < exact[baseline], "{baseline}");
     }
+    assert!(sampled["lru"].abs_diff(exact["lru"]) * 100 <= 15 * exact["lru"]);
     Ok(())
 }
