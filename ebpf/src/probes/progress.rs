@@ -8,6 +8,9 @@ use crate::recent::{CHUNK_PAGES, is_news};
 use crate::ring;
 use crate::threads::Thread;
 
+/// Advice stays this many pages behind a reader, so a read with no more to go may count as done.
+pub const LONG_READ_PAGES: u64 = 256;
+
 /// Adds the thread's `record` to its pending run.
 #[inline(always)]
 pub fn extend(thread: &mut Thread, at_end_of_file: bool) {
@@ -41,7 +44,10 @@ pub fn advance_long_read(thread: &mut Thread, page: u64) {
 #[inline(never)]
 fn send_long_read(thread: &mut Thread, page: u64) {
     let rest = &mut thread.long_read;
-    let pages = page.saturating_sub(rest.first).min(rest.pages.into()) as u32;
+    let done = page.saturating_sub(rest.first);
+    // Nothing marks a read's end, and a thread of a pool may not read again for long.
+    let is_ending = u64::from(rest.pages).saturating_sub(done) <= LONG_READ_PAGES;
+    let pages = if is_ending { rest.pages } else { done as u32 };
     if u64::from(pages) >= CHUNK_PAGES || pages == rest.pages {
         thread.record = Pages { pages, weight: pages, flags: flag::PROGRESS_ONLY, ..*rest };
         rest.first += u64::from(pages);

@@ -13,8 +13,6 @@ use crate::{progress, ring};
 
 /// The kernel reads no more than this in one call.
 const MAX_READ_BYTES: u64 = 0x7fff_f000;
-/// Advice stays this many pages behind a reader, so a shorter read may count as done at its start.
-const LONG_READ_PAGES: u64 = 256;
 
 /// One batch of a read, as it starts. Every batch names the same last page, whatever the file's
 /// size.
@@ -32,7 +30,7 @@ pub fn read_batch(mapping: Object, first: u64, last: u64) {
     progress::advance_long_read(thread, u64::MAX);
     let length = registers.read_length();
     let span = Span { file, first: start_of_read(thread, length), last };
-    let is_long = last - span.first > LONG_READ_PAGES && ring::control().advising != 0;
+    let is_long = last - span.first > progress::LONG_READ_PAGES && ring::control().advising != 0;
     let flags = if is_long { flag::BEGUN } else { 0 };
     merge_read(thread, inode, site_key(thread, registers, length), span, flags);
 }

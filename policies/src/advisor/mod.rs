@@ -141,8 +141,7 @@ impl Advisor {
     }
 
     fn advise(&mut self, room: Room, advice: &mut Vec<Advice>) {
-        let earlier = self.pressure.room;
-        let was_on = self.pressure.is_on;
+        let (earlier, was_on) = (self.pressure.room, self.pressure.is_on);
         let wanted = self.pressure.update(room, self.opaque);
         let has_calmed = earlier.seconds < self.cautious_until && !self.is_cautious();
         if self.now >= self.next_review || self.pressure.is_on != was_on || has_calmed {
@@ -187,8 +186,7 @@ impl Advisor {
             let drives = |&id: &PartitionId| self.drives(id, reused);
             self.ranking.drivers = self.partitions.ids().filter(drives).collect();
             self.ranking.drivers.sort();
-            let interval = self.next_review - self.now;
-            let is_cautious = self.is_cautious();
+            let (interval, is_cautious) = (self.next_review - self.now, self.is_cautious());
             self.victims().rank_others(interval, is_cautious);
         }
         let factor = (-(elapsed as f32) / capacity.max(1) as f32).exp2();

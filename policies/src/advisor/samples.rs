@@ -70,8 +70,7 @@ impl Samples {
     /// Takes in that a page was used or read in. Holding it would have spared a read either way,
     /// so both are returns. Gives the page as it was, and whether the kernel alone would have had it.
     pub fn visit(&mut self, hash: u64, class: Class, now: u64) -> (Option<Page>, bool) {
-        let is_held = self.hold_in_baseline(hash);
-        let before = self.pages.get(&hash).copied();
+        let (is_held, before) = (self.hold_in_baseline(hash), self.pages.get(&hash).copied());
         let sample = self.pages.entry(hash).or_default();
         (sample.class, sample.at) = (class, now);
         if class.kind == Kind::Used {

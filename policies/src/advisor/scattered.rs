@@ -18,6 +18,8 @@ pub struct Leaps {
     /// Pages referenced since the latest leap, and between recent ones.
     since: f32,
     between: f32,
+    /// Where the latest leap began. It counts only once the next has not gone back there.
+    origin: Option<u64>,
 }
 
 impl Leaps {
@@ -25,10 +27,13 @@ impl Leaps {
         let next = reference.range;
         self.since += reference.weight as f32;
         // Threads that share a scan, and a B-tree's look at its inner pages, stay closer than this.
-        let near = capacity / (2 * LEAPS as u64);
-        if next.file == previous.file && next.first.abs_diff(previous.end()) > near {
-            self.backwards += (f32::from(next.first < previous.first) - self.backwards) / LEAPS;
-            self.between += (std::mem::take(&mut self.since) - self.between) / LEAPS;
+        let is_far = |from: u64| next.first.abs_diff(from) > capacity / (2 * LEAPS as u64);
+        if next.file == previous.file && is_far(previous.end()) {
+            if let Some(origin) = self.origin.filter(|&origin| is_far(origin)) {
+                self.backwards += (f32::from(previous.first < origin) - self.backwards) / LEAPS;
+                self.between += (std::mem::take(&mut self.since) - self.between) / LEAPS;
+            }
+            self.origin = self.origin.is_none_or(is_far).then_some(previous.end());
         }
     }
 

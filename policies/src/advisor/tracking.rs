@@ -113,9 +113,8 @@ impl Advisor {
     }
 
     fn use_sample(&mut self, page: u64, hash: u64, by: PartitionId) {
-        let (file, is_mapped) =
-            (self.partitions[by].latest.range.file, self.partitions[by].mapper().is_some());
-        let chunk = self.chunks.find_page(file, page);
+        let is_mapped = self.partitions[by].mapper().is_some();
+        let chunk = self.chunks.find_page(self.partitions[by].latest.range.file, page);
         let is_resident = chunk.is_some_and(|(chunk, bit)| chunk.resident() & bit != 0);
         let (before, is_held) =
             self.samples.visit(hash, Class { partition: by, kind: Kind::Used }, self.now);
