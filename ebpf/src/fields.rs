@@ -23,6 +23,7 @@ fields! {
     TaskMm = "task_struct.mm",
     TaskCgroups = "task_struct.cgroups",
     TaskReadBytes = "task_struct.ioac.read_bytes",
+    TaskInIowait = "task_struct.in_iowait",
     TaskThreadPointer = "task_struct.thread.fsbase",
     SignalLive = "signal_struct.live",
     MmStartStack = "mm_struct.start_stack",
@@ -60,6 +61,8 @@ fields! {
     LocksLeases = "file_lock_context.flc_lease",
     SuperDevice = "super_block.s_dev",
     SuperMagic = "super_block.s_magic",
+    SuperBacking = "super_block.s_bdi",
+    BackingReadahead = "backing_dev_info.ra_pages",
     DentryAlias = "dentry.d_u.d_alias" | "dentry.d_alias",
     DentryParent = "dentry.d_parent",
     DentryName = "dentry.d_name.name",
@@ -68,6 +71,8 @@ fields! {
     FolioIndex = "folio.index",
     FolioOrder = "folio._folio_order" | "folio._flags_1",
     FileMapping = "file.f_mapping",
+    FileMode = "file.f_mode",
+    FileReadahead = "file.f_ra.ra_pages",
     FileDentry = "file.f_path.dentry",
     DentryInode = "dentry.d_inode",
     TaskFiles = "task_struct.files",
@@ -92,6 +97,8 @@ pub const FIELD_COUNT: usize = FIELD_PATHS.len();
 pub enum Setting {
     /// The bit of `folio.flags` that marks a large folio, as a mask.
     LargeFolioMask,
+    /// The bit that is `task_struct.in_iowait` in its byte, as a mask.
+    IowaitMask,
     /// The size of `struct upid`.
     UpidSize,
     /// The inode number of the daemon's PID namespace, or 0 for the initial one.

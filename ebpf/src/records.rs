@@ -14,7 +14,8 @@ pub mod kind {
     pub const INSERT: u8 = 4;
     /// [`super::Pages`]: pages left the cache.
     pub const EVICT: u8 = 5;
-    /// [`super::Pages`]: the kernel charged a thread for reading from disk.
+    /// [`super::Pages`]: the kernel charged a thread for reading from disk, or it waited for
+    /// that. `first` is the wait in nanoseconds.
     pub const DISK_READ: u8 = 6;
     /// [`super::StackCopy`].
     pub const STACK: u8 = 7;
@@ -30,6 +31,8 @@ pub mod kind {
     pub const EXIT: u8 = 12;
     /// [`super::Lifecycle`]: a process was found in the traced cgroup.
     pub const JOIN: u8 = 13;
+    /// [`super::Pages`]: a miss came through descriptor number `first`, which has had no advice.
+    pub const DESCRIPTOR: u8 = 14;
 }
 
 /// Values of [`Pages::context`] that are not context IDs.
@@ -131,6 +134,8 @@ pub struct FileName {
     pub inode: u64,
     /// The filesystem's magic number.
     pub magic: u64,
+    /// The readahead size of its disk, in pages.
+    pub readahead: u64,
     /// The filesystem's device, in the kernel's encoding.
     pub device: u32,
     /// Tells apart files that reuse an inode number.

@@ -16,6 +16,8 @@ pub struct Control {
     pub follow: u32,
     /// Nonzero while the advisor is prefetching, and needs that progress promptly.
     pub prefetching: u32,
+    /// Nonzero if the daemon tunes readahead, and so needs to know which descriptors miss.
+    pub tuning: u32,
     /// Changing this makes every thread ask again whether it is traced.
     pub membership: u32,
     /// Progress over the same pages is reported once for each value of this.

@@ -12,6 +12,8 @@ mod reference;
 mod sampling;
 pub mod simulate;
 pub mod streams;
+pub mod tuner;
+pub mod usage;
 
 pub use reference::{Access, ContextId, FileId, PageRange, Pattern, ProcessId, Reference};
 pub use sampling::{Sample, Sampler, Sampling};

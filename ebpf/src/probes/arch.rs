@@ -10,11 +10,14 @@ pub const SHARED_CODE: core::ops::Range<u64> = 0x6000_0000_0000..0x8000_0000_000
 
 const READ: u64 = 0;
 const PREAD: u64 = 17;
+const READV: u64 = 19;
 const MADVISE: u64 = 28;
 const EXECVE: u64 = 59;
 const READAHEAD: u64 = 187;
 const FADVISE: u64 = 221;
+const PREADV: u64 = 295;
 const EXECVEAT: u64 = 322;
+const PREADV2: u64 = 327;
 const PROCESS_MADVISE: u64 = 440;
 
 /// The registers of the current thread as it entered the kernel.
@@ -72,6 +75,20 @@ impl Registers {
     #[inline(always)]
     pub fn first_argument(self) -> u64 {
         self.0.load(Field::RegsFirstArgument)
+    }
+
+    /// Whether the thread is reading from the descriptor that is its first argument.
+    #[inline(always)]
+    pub fn in_read(self) -> bool {
+        matches!(self.0.load(Field::RegsSyscall), READ | PREAD | READV | PREADV | PREADV2)
+    }
+
+    /// The `struct file` of the first argument, if that is a descriptor.
+    #[inline(always)]
+    pub fn first_file(self) -> Address {
+        let files = Object::current_task().address().follow(Field::TaskFiles);
+        let table = files.follow(Field::FilesTable).follow(Field::TableFiles);
+        Address(Address(table.0 + 8 * (self.first_argument() & 0xff_ffff)).get())
     }
 
     /// The bytes asked of `read` or `pread`, or zero in any other system call.

@@ -7,7 +7,7 @@ use crate::files::{self, Inode};
 use crate::folios::Extent;
 use crate::kernel::Object;
 use crate::recent::{self, CHUNK_PAGES};
-use crate::{ring, sampling, stacks, threads};
+use crate::{descriptors, ring, sampling, stacks, threads};
 
 #[inline(always)]
 pub fn inserted(folio: Object) {
@@ -37,6 +37,9 @@ pub fn inserted(folio: Object) {
         thread.miss_site = site;
         thread.miss_file = file;
         inode.watch(file, thread.pid);
+        if ring::control().tuning != 0 {
+            descriptors::report(thread, inode, registers);
+        }
     }
     let run = &mut thread.run;
     let continues = run.pages != 0

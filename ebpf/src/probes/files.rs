@@ -70,6 +70,18 @@ impl Inode {
         self.0.follow(Field::InodeSuper).load::<u64>(Field::SuperMagic) == TMPFS_MAGIC
     }
 
+    /// The readahead size of its disk, in pages.
+    #[inline(always)]
+    pub fn readahead(self) -> u64 {
+        let filesystem = self.0.follow(Field::InodeSuper).address();
+        filesystem.follow(Field::SuperBacking).read(Field::BackingReadahead)
+    }
+
+    #[inline(always)]
+    pub fn is_opened_by(self, file: Address) -> bool {
+        file.follow(Field::FileDentry).follow(Field::DentryInode) == self.0.address()
+    }
+
     #[inline(always)]
     pub fn is_leased(self) -> bool {
         let locks = self.0.address().follow(Field::InodeLocks);
@@ -106,6 +118,7 @@ pub fn announce(inode: Inode, file: u64, pid: u32, opened: Address) {
         file,
         inode: inode.0.load(Field::InodeNumber),
         magic: filesystem.load(Field::SuperMagic),
+        readahead: inode.readahead(),
         device: filesystem.load(Field::SuperDevice),
         generation: inode.0.load(Field::InodeGeneration),
     };
@@ -127,15 +140,10 @@ pub fn announce(inode: Inode, file: u64, pid: u32, opened: Address) {
 fn dentry_of(inode: Inode, mut opened: Address) -> Address {
     if opened.0 == 0 {
         // Most calls that read take the descriptor first. A wrong guess fails the check below.
-        let files = Object::current_task().address().follow(Field::TaskFiles);
-        let table = files.follow(Field::FilesTable).follow(Field::TableFiles);
-        opened = Address(
-            Address(table.0 + 8 * (Registers::current().first_argument() & 0xff_ffff)).get(),
-        );
+        opened = Registers::current().first_file();
     }
-    let dentry = opened.follow(Field::FileDentry);
-    if dentry.follow(Field::DentryInode) == inode.0.address() {
-        return dentry;
+    if inode.is_opened_by(opened) {
+        return opened.follow(Field::FileDentry);
     }
     let alias: u64 = inode.0.address().read(Field::InodeAliases);
     Address(alias.saturating_sub(offset(Field::DentryAlias)))

@@ -98,11 +98,17 @@ impl Address {
     }
 }
 
+/// The time since boot.
+#[inline(always)]
+pub fn nanoseconds() -> u64 {
+    // SAFETY: the helper takes no arguments and works in any context.
+    unsafe { bpf_ktime_get_ns() }
+}
+
 /// A value that no earlier call has returned.
 #[inline(always)]
 pub fn fresh_name(salt: u32) -> u64 {
-    // SAFETY: the helper takes no arguments and works in any context.
-    ampd_ebpf::mix(unsafe { bpf_ktime_get_ns() }, u64::from(salt) << 32) | 1
+    ampd_ebpf::mix(nanoseconds(), u64::from(salt) << 32) | 1
 }
 
 /// Arrays whose entries the probes change in place.

@@ -14,6 +14,7 @@ mod cache;
 mod code;
 mod copies;
 mod cursor;
+mod descriptors;
 mod faults;
 mod files;
 mod folios;
@@ -30,6 +31,7 @@ mod span;
 mod stacks;
 mod threads;
 mod user_stack;
+mod waits;
 
 use ampd_ebpf::Field;
 use aya_ebpf::macros::{btf_tracepoint, fentry, fexit};
@@ -70,6 +72,12 @@ fn add_folio(ctx: BtfTracePointContext) -> i32 {
 #[btf_tracepoint(function = "mm_filemap_delete_from_page_cache")]
 fn delete_folio(ctx: BtfTracePointContext) -> i32 {
     cache::evicted(Object(ctx.arg(0)));
+    0
+}
+
+#[btf_tracepoint(function = "sched_switch")]
+fn switch(ctx: BtfTracePointContext) -> i32 {
+    waits::switched(Object(ctx.arg(1)), Object(ctx.arg(2)));
     0
 }
 

@@ -9,7 +9,7 @@ use crate::kernel::{Object, PAGE_SHIFT};
 use crate::sampling::{reference, site_key};
 use crate::span::Span;
 use crate::threads::{self, Thread};
-use crate::{progress, ring};
+use crate::{progress, ring, waits};
 
 /// The kernel reads no more than this in one call.
 const MAX_READ_BYTES: u64 = 0x7fff_f000;
@@ -107,8 +107,11 @@ pub fn traced(
         }
         return None;
     };
-    thread.end_miss(task);
     let registers = thread.registers(task);
+    if thread.waited != 0 {
+        waits::explain(thread, task, registers, mapping);
+    }
+    thread.end_miss(task);
     Some((thread, registers))
 }
 

@@ -27,6 +27,8 @@ pub struct Thread {
     read_bytes: u64,
     /// The call site of the latest miss, or zero once the call has gone on to use the pages.
     pub miss_site: u64,
+    /// Nanoseconds of sleep for I/O that are not yet reported.
+    pub waited: u64,
     /// The latest batch of a read, as the kernel gave it.
     pub batch: Span,
     /// What it has yet to get through of a long read. That is nothing when `pages` is zero.
@@ -39,6 +41,9 @@ pub struct Thread {
     /// Who is charged for further disk reads: the context and file of the latest miss.
     pub miss_context: u64,
     pub miss_file: u64,
+    /// The call site of those sleeps, and when the present one began.
+    pub wait_site: u64,
+    pub asleep_since: u64,
     /// The page of code that faulted last.
     pub code_page: u64,
     /// A run of pages that may yet grow. It is empty when `pages` is zero.
@@ -62,6 +67,12 @@ pub fn current(task: Object) -> Option<&'static mut Thread> {
     let thread = THREADS.slot(tid.into());
     let is_traced = thread.ignored != key && (thread.key == key || thread.ask(key, tid));
     is_traced.then_some(thread)
+}
+
+/// The state of another thread, if it has any.
+#[inline(always)]
+pub fn known(tid: u32) -> Option<&'static mut Thread> {
+    Some(THREADS.slot(tid.into())).filter(|thread| thread.tid == tid)
 }
 
 /// Drops what is known of a thread ID, which now means another thread or another program.
@@ -101,7 +112,7 @@ impl Thread {
             self.miss_context = context::UNCACHED;
             self.miss_file = 0;
             self.miss_site = 0;
-            self.code_page = 0;
+            (self.waited, self.asleep_since, self.code_page) = (0, 0, 0);
             self.batch.file = 0;
             self.long_read.pages = 0;
             for (span, cursor) in self.latest.iter_mut().zip(&mut self.cursors) {
@@ -141,16 +152,19 @@ impl Thread {
         run.pages = 0;
     }
 
-    /// Reports the disk reads that the kernel has charged this thread with since the last call.
+    /// Reports the disk reads that the kernel has charged this thread with since the last call, and
+    /// its wait for them.
     ///
     /// Inserted pages would be the wrong count: holes and written pages cost no read.
     #[inline(always)]
     pub fn settle_disk_reads(&mut self, task: Object) {
         let pages = self.unsettled_pages(task);
-        if pages != 0 {
+        let waited = if self.wait_site == self.miss_site { self.waited } else { 0 };
+        if pages | waited != 0 {
             self.read_bytes += pages << PAGE_SHIFT;
+            self.waited -= waited;
             let (file, context) = (self.miss_file, self.miss_context);
-            self.record = self.pages(kind::DISK_READ, file, 0, pages as u32, context);
+            self.record = self.pages(kind::DISK_READ, file, waited, pages as u32, context);
             ring::send(&self.record, false);
         }
     }

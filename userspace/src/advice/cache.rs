@@ -128,8 +128,7 @@ impl Cache {
         // Read in this order, a drop that finishes in between is counted twice, not missed.
         let pending = self.pending.load(Ordering::Relaxed);
         let Ok(free) = self.domain.free_bytes() else { return };
-        let Memory { limit, used, cached, .. } = self.memory;
-        let capacity = (limit + cached).saturating_sub(used) / PAGE_SIZE;
+        let capacity = self.memory.cache_pages();
         let room = Room { capacity, free: free / PAGE_SIZE + pending, seconds };
         let advice = self.advisor.take(Input::Room(room));
         if advice.is_empty() {

@@ -11,8 +11,7 @@ use rustix::fs::{Advice, fadvise};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use crate::capture::Locator;
-use crate::capture::maps::{self, MapsLine};
-use crate::support::text::base_name;
+use crate::capture::maps;
 use crate::support::units::PAGE_SIZE;
 
 /// The same on every architecture. Linux 6.5 added it.
@@ -80,13 +79,9 @@ impl Mapper {
 
     /// Unmaps and reclaims pages of a file, unless another process maps them too.
     pub fn page_out(&self, file: &Locator, range: PageRange) {
-        // An overlay shows its own device here.
-        let is_file = |line: &MapsLine| {
-            line.inode == file.inode
-                && (line.device == file.device || base_name(line.path) == base_name(&file.path))
-        };
         let (offset, length) = bytes(range);
-        for line in maps::parse(&self.maps).filter(|line| is_file(line) && !line.privately_writable)
+        for line in maps::parse(&self.maps)
+            .filter(|line| file.is_mapped_by(line) && !line.privately_writable)
         {
             let from = offset.max(line.offset);
             let to = offset.saturating_add(length).min(line.offset + (line.end - line.start));

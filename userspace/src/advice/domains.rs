@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use ampd_policies::advisor::{Input, User};
+use ampd_policies::advisor::{Input, Policy, User};
 use ampd_policies::{ContextId, Map, ProcessId, Reference};
 
 use super::cache::Cache;
@@ -32,7 +32,7 @@ pub struct Advisors {
     /// Each live process that has missed, with its cache and when that was looked up.
     homes: Map<ProcessId, (usize, Instant)>,
     now: Instant,
-    pins: Pins,
+    pins: Pins<Policy>,
     statuses: Statuses,
     executor: Executor,
 }
@@ -47,7 +47,7 @@ impl Advisors {
             latest: 0,
             homes: Map::default(),
             now: Instant::now(),
-            pins: Pins::new(rules),
+            pins: Pins::new(rules, Rules::pin),
             statuses: Statuses::default(),
             executor: Executor::start()?,
         })
@@ -109,13 +109,19 @@ impl Advisors {
                 self.tell_all(Input::Evicted(range));
                 self.caches.iter_mut().for_each(|cache| cache.has_changed = true);
             }
-            Observation::Event(Event::DiskRead { process, context, file, pages }) => {
+            Observation::Event(Event::DiskRead {
+                process,
+                context,
+                file,
+                pages: pages @ 1..,
+                ..
+            }) => {
                 let by = User { context, rule: self.pins.get(profile, (process, context, file)) };
                 if let Some(cache) = self.caches.get_mut(self.latest) {
                     cache.advisor.take(Input::ReadFromDisk { pages, by });
                 }
             }
-            Observation::Event(_) | Observation::Begun(_) => {}
+            _ => {}
         }
     }
 

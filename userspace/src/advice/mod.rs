@@ -7,6 +7,7 @@ mod executor;
 mod journal;
 mod pins;
 pub mod prefetcher;
+pub mod readahead;
 pub mod rules;
 mod statuses;
 mod tracer;

@@ -1,9 +1,9 @@
 //! Applying the user's rules to references, without matching patterns for each one.
 
-use ampd_policies::advisor::Policy;
 use ampd_policies::{ContextId, FileId, Map, ProcessId};
 
 use crate::advice::rules::Rules;
+use crate::events::Stack;
 use crate::model::profile::Profile;
 
 /// The cache of answers is emptied at this size.
@@ -11,22 +11,22 @@ const MAX_ANSWERS: usize = 14_000;
 /// Contexts named after this many are taken to have no names yet, and so get no advice.
 const MAX_NAMED: usize = 200_000;
 
-pub struct Pins {
+/// What the rules say of a command, a path and a stack.
+type Question<T> = fn(&Rules, &[u8], Option<&[u8]>, Option<&Stack>) -> Option<T>;
+
+pub struct Pins<T> {
     rules: Rules,
-    answers: Map<(ProcessId, ContextId, FileId), Option<Policy>>,
+    question: Question<T>,
+    answers: Map<(ProcessId, ContextId, FileId), Option<T>>,
     named: Map<ContextId, ()>,
 }
 
-impl Pins {
-    pub fn new(rules: Rules) -> Self {
-        Self { rules, answers: Map::default(), named: Map::default() }
+impl<T: Copy> Pins<T> {
+    pub fn new(rules: Rules, question: Question<T>) -> Self {
+        Self { rules, question, answers: Map::default(), named: Map::default() }
     }
 
-    pub fn get(
-        &mut self,
-        profile: &Profile,
-        key: (ProcessId, ContextId, FileId),
-    ) -> Option<Policy> {
+    pub fn get(&mut self, profile: &Profile, key: (ProcessId, ContextId, FileId)) -> Option<T> {
         if self.rules.is_empty() {
             return None;
         }
@@ -38,7 +38,12 @@ impl Pins {
             let command = profile.command(process).map_or(&[][..], |command| command);
             let stack = self.named.get(&context).and_then(|()| profile.stack(context));
             self.rules.follow_links_of(process.0);
-            self.rules.pin(command, profile.file_path(file).as_deref(), stack.as_ref())
+            (self.question)(
+                &self.rules,
+                command,
+                profile.file_path(file).as_deref(),
+                stack.as_ref(),
+            )
         })
     }
 

@@ -9,6 +9,9 @@ pub trait Tracer {
     /// How to open a file that the target has used, if it is still known.
     fn locate(&self, file: FileId) -> Option<Locator>;
 
+    /// The readahead size of a file's disk, in pages.
+    fn readahead_of(&self, file: FileId) -> Option<u64>;
+
     /// Stops watching a file until the target next uses it, which reports its path afresh.
     fn unwatch(&mut self, file: FileId);
 

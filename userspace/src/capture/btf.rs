@@ -84,6 +84,10 @@ impl<'a> KernelTypes<'a> {
 
     /// The byte offset of `struct.member.member`, looking through anonymous members.
     pub fn offset(&self, path: &str) -> Option<u32> {
+        Some(self.bit_offset(path)? / 8)
+    }
+
+    pub fn bit_offset(&self, path: &str) -> Option<u32> {
         let (name, members) = path.split_once('.')?;
         self.named.get(name.as_bytes())?.iter().find_map(|&outer| {
             let descend = |(offset, within), name: &str| {
@@ -125,7 +129,7 @@ impl<'a> KernelTypes<'a> {
         }
         within.body.chunks_exact(12).find_map(|member| {
             let mask = if within.has_bit_fields { 0xff_ffff } else { u32::MAX };
-            let offset = (word(member, 2)? & mask) / 8;
+            let offset = word(member, 2)? & mask;
             let kind = self.resolve(word(member, 1)?)?;
             match self.string(word(member, 0)?)? {
                 [] => {

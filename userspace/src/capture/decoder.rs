@@ -17,7 +17,7 @@ use crate::capture::unwind::Mapping;
 use crate::events::{Event, Health, Insertion, Name};
 use crate::support::units::PAGE_SIZE;
 
-/// What the probes saw. All but events concern the advisor alone.
+/// What the probes saw. All but events concern advice alone.
 pub enum Observation {
     Event(Event),
     /// A reference that sampling skipped. Its context is the one last seen at its call site.
@@ -29,6 +29,16 @@ pub enum Observation {
     /// Such a process brought them into the cache, in folios of this order.
     ForeignInsertion(PageRange, u8),
     Evicted(PageRange),
+    /// A miss came through this descriptor, which has had no advice.
+    Descriptor {
+        process: ProcessId,
+        file: FileId,
+        number: u32,
+    },
+    Forked {
+        parent: ProcessId,
+        child: ProcessId,
+    },
 }
 
 pub struct Decoder {
@@ -120,6 +130,11 @@ impl Decoder {
         self.files.locator(file)
     }
 
+    /// The readahead size of a file's disk, in pages.
+    pub fn readahead(&self, file: FileId) -> Option<u64> {
+        self.files.readahead(file)
+    }
+
     /// The controls of the probes whose records this decodes.
     pub fn steering(&mut self) -> &mut Steering {
         &mut self.steering
@@ -184,7 +199,11 @@ impl Decoder {
             (_, None) => Observation::Foreign(range),
             (kind::DISK_READ, Some(context)) => {
                 self.load.disk_pages += u64::from(record.pages);
-                Observation::Event(Event::DiskRead { process, context, file, pages: record.pages })
+                let (pages, waited) = (record.pages, Duration::from_nanos(record.first));
+                Observation::Event(Event::DiskRead { process, context, file, pages, waited })
+            }
+            (kind::DESCRIPTOR, _) => {
+                Observation::Descriptor { process, file, number: record.first as u32 }
             }
             (_, Some(context)) => {
                 let (sampling, weight) = (record.shift.into(), record.weight);
@@ -241,6 +260,10 @@ impl Decoder {
             _ => return self.exit(pid),
         }
         self.describe(pid);
+        if record.kind as u8 == kind::FORK {
+            let (parent, child) = (ProcessId(record.parent), ProcessId(pid));
+            self.seen.push(Observation::Forked { parent, child });
+        }
     }
 
     /// Learns of a process from procfs, unless it is known.

@@ -29,6 +29,8 @@ struct Entry {
     generation: u32,
     reader: u32,
     last_use: u32,
+    /// Its disk's readahead size, in pages.
+    readahead: u16,
     under_reader: bool,
     kind: Kind,
 }
@@ -77,8 +79,18 @@ impl KnownFiles {
         };
         self.uses = self.uses.wrapping_add(1);
         let FileName { inode, generation, pid: reader, .. } = *record;
-        let last_use = self.uses;
-        let entry = Entry { path, inode, device, generation, reader, last_use, under_reader, kind };
+        let (last_use, readahead) = (self.uses, record.readahead.try_into().unwrap_or(u16::MAX));
+        let entry = Entry {
+            path,
+            inode,
+            device,
+            generation,
+            reader,
+            last_use,
+            readahead,
+            under_reader,
+            kind,
+        };
         self.entries.insert(FileId(record.file), entry);
         shown
     }
@@ -108,6 +120,10 @@ impl KnownFiles {
             inode: entry.inode,
             generation: Some(entry.generation),
         })
+    }
+
+    pub fn readahead(&self, file: FileId) -> Option<u64> {
+        self.entries.get(&file).map(|entry| entry.readahead.into())
     }
 
     /// Keeps the table within its bound, and tells `forgotten` of each file that goes.

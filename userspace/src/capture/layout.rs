@@ -9,6 +9,7 @@ use crate::capture::unwind::arch::{REGISTER_NAMES, REGISTERS};
 pub struct Layout {
     pub offsets: [u32; FIELD_COUNT],
     pub large_folio_mask: u64,
+    pub iowait_mask: u64,
     pub upid_size: u64,
     /// The BTF IDs of `bpf_rdonly_cast` and `struct pt_regs`, or zeros before Linux 6.2.
     pub cast_function: u32,
@@ -44,6 +45,8 @@ impl Layout {
             *word = found.filter(|&word| word < REGISTER_WORDS).with_context(|| missing(&path))?;
         }
         let head = types.enumerator("pageflags", "PG_head").with_context(|| missing("PG_head"))?;
+        let iowait = FIELD_PATHS[Field::TaskInIowait as usize][0];
+        let iowait = types.bit_offset(iowait).with_context(|| missing(iowait))?;
         let system_call = offsets[Field::RegsSyscall as usize] as usize / 8;
         let cast = types.function_id("bpf_rdonly_cast").zip(types.struct_id("pt_regs"));
         let (cast_function, registers_type) = cast.unwrap_or_default();
@@ -54,6 +57,7 @@ impl Layout {
             cast_function,
             registers_type,
             large_folio_mask: 1 << head,
+            iowait_mask: 1 << (iowait % 8),
             upid_size: types.size("upid").with_context(|| missing("upid"))?.into(),
             registers: RegisterLayout { by_dwarf_number, system_call },
         })

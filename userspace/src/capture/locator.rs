@@ -10,16 +10,18 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use ampd_ebpf::BTRFS_MAGIC;
 use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 
+use super::maps::MapsLine;
 use super::mounts::{MountTable, kernel_device};
 use crate::events::Name;
 use crate::support::proc_paths::proc_path;
+use crate::support::text::base_name;
 
 const OVERLAY_MAGIC: u64 = 0x794c_7630;
 /// How many of a process's descriptors are searched for a file that has lost its name.
 const MAX_DESCRIPTORS: usize = 4096;
 
 /// The identity of a file, and where to look for it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Locator {
     pub path: Name,
     /// Whether `path` is under the root of `reader` rather than ampd's own.
@@ -57,19 +59,33 @@ impl Locator {
         self.reopen(&handle(link)?)
     }
 
-    fn reopen(&self, found: &OwnedFd) -> Option<File> {
+    /// Whether a link in procfs leads to the file.
+    pub fn is_at(&self, link: impl rustix::path::Arg) -> bool {
+        handle(link).is_some_and(|found| self.is_open_as(&found))
+    }
+
+    pub fn is_open_as(&self, found: &OwnedFd) -> bool {
         use rustix::fs::{AtFlags, StatxFlags};
         // Without DONT_SYNC, a network or FUSE filesystem would ask its server.
         let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-        let status =
-            rustix::fs::statx(found, c"", flags, StatxFlags::TYPE | StatxFlags::INO).ok()?;
-        let is_regular = FileType::from_raw_mode(status.stx_mode.into()) == FileType::RegularFile;
-        if !is_regular || status.stx_ino != self.inode {
-            return None;
-        }
-        if kernel_device(status.stx_dev_major, status.stx_dev_minor) != self.device
-            && !self.is_behind(found)
-        {
+        rustix::fs::statx(found, c"", flags, StatxFlags::TYPE | StatxFlags::INO).is_ok_and(
+            |status| {
+                let device = kernel_device(status.stx_dev_major, status.stx_dev_minor);
+                FileType::from_raw_mode(status.stx_mode.into()) == FileType::RegularFile
+                    && status.stx_ino == self.inode
+                    && (device == self.device || self.is_behind(found))
+            },
+        )
+    }
+
+    /// An overlay shows its own device in a process's mappings, so there the name must do.
+    pub fn is_mapped_by(&self, line: &MapsLine) -> bool {
+        line.inode == self.inode
+            && (line.device == self.device || base_name(line.path) == base_name(&self.path))
+    }
+
+    fn reopen(&self, found: &OwnedFd) -> Option<File> {
+        if !self.is_open_as(found) {
             return None;
         }
         let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
@@ -88,7 +104,7 @@ impl Locator {
                 let name = std::fs::read_link(link).unwrap_or_default();
                 let name = name.as_os_str().as_encoded_bytes();
                 let name = name.strip_suffix(b" (deleted)").unwrap_or(name);
-                crate::support::text::base_name(name) == crate::support::text::base_name(&self.path)
+                base_name(name) == base_name(&self.path)
             }
             _ => false,
         }

@@ -28,7 +28,7 @@ pub(super) static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/probes.
 type Attachment = &'static [(&'static str, &'static str)];
 
 /// The ways to get each kind of event, best first. Processes come first, so that no fork is missed.
-const PLAN: [(Probe, &[Attachment]); 6] = [
+const PLAN: [(Probe, &[Attachment]); 7] = [
     (
         Probe::Processes,
         &[&[
@@ -56,6 +56,7 @@ const PLAN: [(Probe, &[Attachment]); 6] = [
             &[("read_returned", "filemap_read")],
         ],
     ),
+    (Probe::Waits, &[&[("switch", "sched_switch")]]),
 ];
 
 /// The attached probes.
@@ -140,6 +141,7 @@ fn settings(
     let mut settings = [0; SETTING_COUNT];
     for (setting, value) in [
         (Setting::LargeFolioMask, layout.large_folio_mask),
+        (Setting::IowaitMask, layout.iowait_mask),
         (Setting::UpidSize, layout.upid_size),
         (Setting::PidNamespace, if namespace == INITIAL_PID_NAMESPACE { 0 } else { namespace }),
         (Setting::Cgroup, cgroup.map_or(0, Cgroup::id)),

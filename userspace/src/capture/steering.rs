@@ -73,6 +73,10 @@ impl Steering {
         self.order(|orders| orders.advising = 1);
     }
 
+    pub fn serve_tuner(&mut self) {
+        self.order(|orders| orders.tuning = 1);
+    }
+
     pub fn set_prefetching(&mut self, prefetching: bool) {
         self.order(|orders| orders.prefetching = prefetching.into());
     }

@@ -11,7 +11,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use crate::events::Event;
 use crate::events::recording::Reader;
 use crate::model::profile::{Profile, Snapshot};
-use crate::views::report::{Destination, Format};
+use crate::views::report::{Destination, Format, Weight};
 
 #[derive(Debug, clap::Args)]
 pub struct ReportArgs {
@@ -23,12 +23,19 @@ pub struct ReportArgs {
     /// The format for standard output, or for a name without one of those endings [default: text]
     #[arg(long, ignore_case = true)]
     format: Option<Format>,
+    /// What the width of a stack measures in a .folded report
+    #[arg(long, default_value = "reads", ignore_case = true)]
+    weight: Weight,
 }
 
 pub fn run(args: ReportArgs) -> Result<ExitCode> {
     let format = args.format.or(args.output.is_empty().then_some(Format::Text));
-    let reports =
-        Destination::prepare_all(&args.output, format, &[(&args.recording, "the recording")])?;
+    let reports = Destination::prepare_all(
+        &args.output,
+        format,
+        args.weight,
+        &[(&args.recording, "the recording")],
+    )?;
     let snapshot =
         load(&args.recording).with_context(|| format!("cannot read {:?}", args.recording))?;
     let errors: Vec<_> = reports.iter().filter_map(|it| it.write(&snapshot).err()).collect();

@@ -9,6 +9,8 @@ use ampd_policies::advisor::{Advice, Input};
 use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference, Sampling};
 use serde::{Deserialize, Serialize};
 
+use crate::support::units::PAGE_SIZE;
+
 /// A name from the target: any bytes, to be escaped for each output.
 pub type Name = Arc<[u8]>;
 
@@ -34,12 +36,14 @@ pub enum Event {
         stack: Arc<Stack>,
     },
     Reference(Reference),
-    /// Pages that came from disk, readahead included, by the kernel's count. Never sampled.
+    /// Pages that came from disk, readahead included, by the kernel's count, and the time that a
+    /// thread waited for them or for earlier ones. Never sampled.
     DiskRead {
         process: ProcessId,
         context: ContextId,
         file: FileId,
         pages: u32,
+        waited: Duration,
     },
     /// Never sampled.
     Inserted(Insertion),
@@ -47,6 +51,8 @@ pub enum Event {
     Health(Arc<Health>),
     /// The advice for one context so far. It replaces the previous one.
     Advice(Arc<AdviceStatus>),
+    /// What has been done to one process's readahead on one file. It replaces the previous one.
+    Readahead(Arc<ReadaheadStatus>),
     /// A sentence that the user should see, such as why advice cannot help on tmpfs.
     Note(Arc<str>),
     /// A step in the work of the advisor of one cache. Only recordings carry these.
@@ -105,6 +111,7 @@ pub enum Probe {
     Insertions,
     Evictions,
     Processes,
+    Waits,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -162,8 +169,15 @@ pub struct Memory {
     pub limit: u64,
     /// Everything that counts against the limit, page cache included.
     pub used: u64,
-    /// The page cache within `used`, without tmpfs. The cache can reach `limit - used + cached`.
+    /// The page cache within `used`, without tmpfs.
     pub cached: u64,
+}
+
+impl Memory {
+    /// The pages that the cache can reach.
+    pub fn cache_pages(self) -> u64 {
+        self.limit.saturating_add(self.cached).saturating_sub(self.used) / PAGE_SIZE
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -210,4 +224,19 @@ pub struct AdviceStatus {
     pub prefetches_wasted: u64,
     /// An estimate: the reads of the modelled kernel alone, less the real ones.
     pub pages_saved: i64,
+}
+
+/// The tuning of one process's readahead on one file. Counts are totals since the start.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct ReadaheadStatus {
+    pub process: ProcessId,
+    pub file: FileId,
+    pub is_off: bool,
+    pub times_turned_off: u32,
+    /// Why the latest change could not be made, if it could not.
+    pub refusal: Option<Arc<str>>,
+    /// The longest that a thread was held for a change.
+    pub longest_hold: Duration,
+    /// An estimate of the readahead that did not happen.
+    pub pages_saved: u64,
 }

@@ -1,7 +1,5 @@
 //! From events to snapshots: the profile, and what follows from it.
 
-mod fix;
+pub mod findings;
 pub mod profile;
 pub mod what_if;
-
-pub use fix::fix;

@@ -31,7 +31,7 @@ pub struct Rules {
     views: Views,
 }
 
-/// A policy for the references that meet all of its conditions. Any one pattern meets a condition.
+/// What to do about the references that meet all of its conditions. Any one pattern meets a condition.
 #[derive(Debug)]
 struct Rule {
     /// Its file and line.
@@ -39,8 +39,18 @@ struct Rule {
     command: Option<Vec<GlobMatcher>>,
     path: Option<PathPatterns>,
     symbol: Option<Vec<GlobMatcher>>,
-    pin: Policy,
+    pin: Option<Policy>,
+    readahead: Option<ReadaheadRule>,
     best_match: BestMatch,
+}
+
+/// What rules say of `--tune-readahead`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadaheadRule {
+    Off,
+    Keep,
+    /// A rule waits for a path or for symbols.
+    Undecided,
 }
 
 /// Ordered so that the least of a rule's conditions is the rule's own result.
@@ -77,10 +87,42 @@ impl Rules {
         path: Option<&[u8]>,
         stack: Option<&Stack>,
     ) -> Option<Policy> {
-        let mut pin = None;
+        let (pin, result) = self.first_match(|rule| rule.pin, command, path, stack)?;
+        Some(if result == Match::Yes { pin } else { Policy::None })
+    }
+
+    /// The same for readahead. A rule of no advice keeps it as it is, unless it says otherwise.
+    pub fn readahead(
+        &self,
+        command: &[u8],
+        path: Option<&[u8]>,
+        stack: Option<&Stack>,
+    ) -> Option<ReadaheadRule> {
+        let says = |rule: &Rule| {
+            rule.readahead.or((rule.pin == Some(Policy::None)).then_some(ReadaheadRule::Keep))
+        };
+        let (setting, result) = self.first_match(says, command, path, stack)?;
+        Some(if result == Match::Yes { setting } else { ReadaheadRule::Undecided })
+    }
+
+    /// The file and line of each rule that turns readahead off.
+    pub fn needing_tuning(&self) -> impl Iterator<Item = &str> {
+        let forcing = self.rules.iter().filter(|rule| rule.readahead == Some(ReadaheadRule::Off));
+        forcing.map(|rule| rule.origin.as_str())
+    }
+
+    /// The first rule that says something, and matches or may.
+    fn first_match<T>(
+        &self,
+        says: impl Fn(&Rule) -> Option<T>,
+        command: &[u8],
+        path: Option<&[u8]>,
+        stack: Option<&Stack>,
+    ) -> Option<(T, Match)> {
+        let mut first = None;
         for (index, rule) in self.rules.iter().enumerate() {
             // A rule that an earlier one overrides is still tried, until it is known to match.
-            if pin.is_some() && rule.best_match.get() == Some(Match::Yes) {
+            if first.is_some() && rule.best_match.get() == Some(Match::Yes) {
                 continue;
             }
             let by_path = rule.match_path(path, self.views.links(index));
@@ -88,13 +130,9 @@ impl Rules {
             if by_path != Match::Undecided {
                 rule.best_match.raise(result);
             }
-            pin = pin.or(match result {
-                Match::No => None,
-                Match::Undecided => Some(Policy::None),
-                Match::Yes => Some(rule.pin),
-            });
+            first = first.or(says(rule).zip(Some(result).filter(|&it| it != Match::No)));
         }
-        pin
+        first
     }
 }
 
@@ -124,7 +162,9 @@ impl Rule {
             Some(Match::Yes) => Match::Yes,
             Some(_) if stack.failure.is_none() => Match::No,
             // The function may be in the part that cannot be seen. Only an exclusion assumes so.
-            _ if self.pin == Policy::None => Match::Undecided,
+            _ if self.pin == Some(Policy::None) || self.readahead == Some(ReadaheadRule::Keep) => {
+                Match::Undecided
+            }
             _ => Match::No,
         }
     }

@@ -12,8 +12,8 @@ use serde::Deserialize;
 use serde::de::{self, Deserializer, SeqAccess, Visitor};
 use toml::Spanned;
 
-use super::Rule;
 use super::paths::{self, PathPatterns};
+use super::{ReadaheadRule, Rule};
 
 const MAX_FILE_BYTES: u64 = 256 << 10;
 const MAX_RULES: usize = 256;
@@ -34,7 +34,8 @@ struct Entry {
     command: Key,
     path: Key,
     symbol: Key,
-    policy: Spanned<String>,
+    policy: Option<Spanned<String>>,
+    readahead: Option<Spanned<String>>,
 }
 
 type Key = Option<Spanned<Patterns>>;
@@ -126,16 +127,21 @@ fn rules(text: &str, origin: impl Fn(usize) -> String) -> Result<Vec<Rule>, Mist
         let cause = format!("more than {MAX_PATTERNS} patterns; merge some with wildcards");
         return Err(Mistake::at(&pattern, cause));
     }
-    document.rule.iter().map(|entry| rule(entry.get_ref(), origin(entry.span().start))).collect()
+    document.rule.iter().map(|entry| rule(entry, origin(entry.span().start))).collect()
 }
 
-fn rule(entry: &Entry, origin: String) -> Result<Rule, Mistake> {
+fn rule(whole: &Spanned<Entry>, origin: String) -> Result<Rule, Mistake> {
+    let entry = whole.get_ref();
+    if entry.policy.is_none() && entry.readahead.is_none() {
+        return Err(Mistake::at(whole, "missing key `policy` or `readahead`"));
+    }
     Ok(Rule {
         origin,
         command: entry.command.as_ref().map(|key| each(key, command_pattern)).transpose()?,
         path: entry.path.as_ref().map(path_patterns).transpose()?,
         symbol: entry.symbol.as_ref().map(|key| each(key, name_pattern)).transpose()?,
-        pin: policy(&entry.policy)?,
+        pin: entry.policy.as_ref().map(policy).transpose()?,
+        readahead: entry.readahead.as_ref().map(readahead).transpose()?,
         best_match: Default::default(),
     })
 }
@@ -167,6 +173,14 @@ fn policy(name: &Spanned<String>) -> Result<Policy, Mistake> {
             let cause = format!("unknown policy {other:?}; use mru, lfu, drop-first or none");
             Err(Mistake::at(name, cause))
         }
+    }
+}
+
+fn readahead(name: &Spanned<String>) -> Result<ReadaheadRule, Mistake> {
+    match name.get_ref().trim().to_ascii_lowercase().as_str() {
+        "off" => Ok(ReadaheadRule::Off),
+        "keep" => Ok(ReadaheadRule::Keep),
+        other => Err(Mistake::at(name, format!("unknown readahead {other:?}; use off or keep"))),
     }
 }
 

@@ -51,6 +51,9 @@ enum Tool {
     /// Read pages in on behalf of a running ampd
     #[command(hide = true)]
     Prefetcher,
+    /// Change readahead on behalf of a running ampd, and change it back when that ends
+    #[command(hide = true)]
+    Keeper,
 }
 
 /// Runs the program and returns its exit status.
@@ -63,6 +66,7 @@ pub fn main() -> ExitCode {
     let outcome = match cli.tool {
         None => live::run(cli.live),
         Some(Tool::Prefetcher) => advice::prefetcher::serve(),
+        Some(Tool::Keeper) => advice::readahead::keeper::serve(),
         Some(Tool::Report(args)) => report::run(args),
         Some(Tool::Replay(args)) => replay::run(args),
         Some(Tool::Simulate(args)) => simulate::run(args),

@@ -139,6 +139,7 @@ fn probe(ProbeStatus { probe, state, detail }: ProbeStatus) -> Finding {
         Probe::Insertions => "probe: insertions",
         Probe::Evictions => "probe: evictions",
         Probe::Processes => "probe: processes",
+        Probe::Waits => "probe: waits",
     };
     let (state, fix) = match state {
         ProbeState::Working => return Finding::good(subject, format!("working: {detail}")),

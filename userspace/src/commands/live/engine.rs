@@ -12,6 +12,7 @@ use tokio::sync::{oneshot, watch};
 use super::blind_spots::BlindSpots;
 use super::subject::Subject;
 use crate::advice::Advisors;
+use crate::advice::readahead::Tuning;
 use crate::advice::rules::Rules;
 use crate::capture::{Batch, Decoder, Governor, Observation, Steering};
 use crate::events::recording::{Outcome, Recorder};
@@ -43,6 +44,7 @@ pub struct Setup {
     pub steering: Steering,
     pub map_bytes: u64,
     pub may_advise: bool,
+    pub tunes_readahead: bool,
     /// The share of one core, or None for no sampling.
     pub cpu_budget: Option<f64>,
     pub rules: Rules,
@@ -58,6 +60,7 @@ pub struct Engine {
     decoder: Decoder,
     profile: Profile,
     advisors: Advisors,
+    tuning: Option<Tuning>,
     governor: Governor,
     blind_spots: BlindSpots,
     recorder: Option<Recorder>,
@@ -89,6 +92,7 @@ impl Engine {
             subject: setup.subject,
             decoder: Decoder::new(setup.steering, naming_delay)?,
             profile: Profile::new(),
+            tuning: setup.tunes_readahead.then(|| Tuning::new(setup.rules.clone())),
             advisors: Advisors::new(
                 setup.may_advise,
                 setup.may_advise && setup.recorder.is_some(),
@@ -117,6 +121,9 @@ impl Engine {
         if setup.may_advise {
             engine.decoder.steering().serve_advisor();
         }
+        if setup.tunes_readahead {
+            engine.decoder.steering().serve_tuner();
+        }
         engine.subject.attach(&mut engine.decoder)?;
         engine.dispatch();
         engine.publish_status();
@@ -137,6 +144,7 @@ impl Engine {
                 Ok(Message::Records(batch)) => self.take_in(batch),
                 Ok(Message::SetAdvice(on)) => {
                     self.advisors.switch(on);
+                    self.tuning.iter_mut().for_each(|it| it.switch(on, &mut self.decoder));
                     self.has_news = true;
                     let snapshot = self.fresh_snapshot();
                     self.snapshots.send_replace(snapshot);
@@ -146,6 +154,7 @@ impl Engine {
                 Err(RecvTimeoutError::Disconnected) => break,
             }
         }
+        self.tuning.iter_mut().for_each(|it| it.finish(&mut self.decoder));
         // If naming takes too long, the reports are made from this.
         let unnamed = self.fresh_snapshot();
         self.snapshots.send_replace(unnamed);
@@ -161,6 +170,7 @@ impl Engine {
         if self.governor.is_burst(self.decoder.load()) {
             self.govern();
         }
+        self.tuning.iter_mut().for_each(|it| it.poll(&mut self.decoder));
         self.dispatch();
         self.advisors.advise(self.started.elapsed(), &mut self.decoder);
         self.record_journal();
@@ -191,6 +201,14 @@ impl Engine {
                 }
             }
             self.advisors.observe(&observation, &self.profile);
+            if let Some(tuning) = &mut self.tuning {
+                tuning.observe(
+                    &observation,
+                    &self.profile,
+                    self.advisors.memory(),
+                    &mut self.decoder,
+                );
+            }
         }
         self.seen = seen;
         if has_exits {
@@ -206,6 +224,7 @@ impl Engine {
             self.govern();
         }
         self.advisors.tick(&mut self.decoder);
+        self.tuning.iter_mut().for_each(|it| it.tick(self.governor.sampling(), &mut self.decoder));
         let notes = self.blind_spots.survey(self.started.elapsed(), self.decoder.pids());
         self.publish_notes(notes);
         self.publish_names();
@@ -277,6 +296,7 @@ impl Engine {
             self.publish(&event);
             if let Event::Context { id, .. } = event {
                 self.advisors.note_named(id);
+                self.tuning.iter_mut().for_each(|it| it.note_named(id));
             }
         }
     }
@@ -291,6 +311,8 @@ impl Engine {
         if std::mem::take(&mut self.has_news) {
             self.advisors.changed_statuses().iter().for_each(|event| self.publish(event));
         }
+        let tuned = self.tuning.as_mut().map(Tuning::changed_statuses);
+        tuned.iter().flatten().for_each(|event| self.publish(event));
         self.record_journal();
         if let Some(recorder) = &mut self.recorder {
             recorder.flush();

@@ -75,6 +75,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
         steering,
         map_bytes: probes.map_bytes,
         may_advise: !options.observe,
+        tunes_readahead: options.tune_readahead,
         cpu_budget: (!options.exact).then_some(options.cpu_budget / 100.0),
         rules: rules.clone(),
         recorder: options.record.as_deref().map(record).transpose()?,
@@ -85,6 +86,9 @@ pub fn run(options: Options) -> Result<ExitCode> {
 
     for status in probes.statuses.iter().filter(|status| status.state != ProbeState::Working) {
         say(format_args!("{} are unknown: {}", report::name_of(status.probe), status.detail));
+    }
+    for origin in rules.needing_tuning().filter(|_| !options.tune_readahead) {
+        say(format_args!("{origin}: readahead stays on without --tune-readahead"));
     }
     if let Some(server) = server {
         say(format_args!("serving metrics on http://{}/metrics", server.address()));

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::support::units::{parse_duration, parse_size};
-use crate::views::report::Format;
+use crate::views::report::{Format, Weight};
 
 const RING_BYTES: std::ops::RangeInclusive<u64> = 4 << 10..=1 << 30;
 
@@ -28,6 +28,9 @@ pub struct Options {
     /// Profile only; never advise
     #[arg(long)]
     pub observe: bool,
+    /// Also turn readahead off inside the target where it is wasted, and restore it at the end
+    #[arg(long, conflicts_with = "observe")]
+    pub tune_readahead: bool,
     /// Trace every reference, without sampling
     #[arg(long)]
     pub exact: bool,
@@ -48,6 +51,9 @@ pub struct Options {
     /// The format of a report whose name gives none; without --report, write it to standard output
     #[arg(long, ignore_case = true, help_heading = "Output")]
     pub format: Option<Format>,
+    /// What the width of a stack measures in a .folded report
+    #[arg(long, default_value = "reads", ignore_case = true, help_heading = "Output")]
+    pub weight: Weight,
     /// Save a recording, for `ampd report`, `replay` and `simulate`
     #[arg(long, value_name = "FILE", help_heading = "Output")]
     pub record: Option<PathBuf>,

@@ -1,6 +1,7 @@
 //! What a run prints and writes for people.
 
 use std::io::Write;
+use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
@@ -22,7 +23,10 @@ impl Reports {
             output::refuse_to_replace(recording, &others)?;
             others.push((recording, "the recording"));
         }
-        Ok(Self(Destination::prepare_all(&options.report, options.format, &others)?.into()))
+        Ok(Self(
+            Destination::prepare_all(&options.report, options.format, options.weight, &others)?
+                .into(),
+        ))
     }
 
     /// If a report has standard output, sends all else that would go there to standard error: the
@@ -73,7 +77,14 @@ pub fn print_status_lines(
 
 /// Standard output belongs to the command, if there is one.
 pub fn print_summary(snapshot: &Snapshot, has_command: bool) {
-    let mut out: Box<dyn Write> =
-        if has_command { Box::new(std::io::stderr()) } else { Box::new(std::io::stdout()) };
-    out.write_all(report::summary(snapshot).as_bytes()).ok();
+    if has_command {
+        print_to(std::io::stderr(), snapshot)
+    } else {
+        print_to(std::io::stdout(), snapshot)
+    }
+}
+
+fn print_to(mut out: impl Write + AsFd, snapshot: &Snapshot) {
+    let columns = rustix::termios::tcgetwinsize(&out).ok().map(|size| size.ws_col.into());
+    out.write_all(report::summary(snapshot, columns.filter(|&it| it > 0)).as_bytes()).ok();
 }

@@ -11,6 +11,10 @@ impl Tracer for Decoder {
         self.locator(file)
     }
 
+    fn readahead_of(&self, file: FileId) -> Option<u64> {
+        self.readahead(file)
+    }
+
     fn unwatch(&mut self, file: FileId) {
         self.steering().unwatch(file);
     }

@@ -10,7 +10,7 @@ use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference, Sampling
 use super::schema::{Coded, Ending, MAX_ITEMS, entry, present, tag};
 use crate::events::{
     AdviceStatus, Capture, Event, Frame, Health, Insertion, JournalEntry, Memory, Name,
-    ProbeStatus, Stack,
+    ProbeStatus, ReadaheadStatus, Stack,
 };
 
 pub enum Record {
@@ -50,11 +50,12 @@ impl Decoder {
                 Event::Context { id: ContextId(self.id()?), stack: self.stack()?.into() }
             }
             tag::REFERENCE => Event::Reference(self.reference()?),
-            tag::DISK_READ => Event::DiskRead {
+            kind @ (tag::DISK_READ | tag::DISK_WAIT) => Event::DiskRead {
                 process: ProcessId(self.small()?),
                 context: ContextId(self.id()?),
                 file: FileId(self.id()?),
                 pages: self.small()?,
+                waited: if kind == tag::DISK_WAIT { self.duration()? } else { Duration::ZERO },
             },
             tag::INSERTED => Event::Inserted(Insertion {
                 process: ProcessId(self.small()?),
@@ -71,6 +72,7 @@ impl Decoder {
             }),
             tag::HEALTH => Event::Health(self.health()?.into()),
             tag::ADVICE => Event::Advice(self.advice()?.into()),
+            tag::READAHEAD => Event::Readahead(self.readahead()?.into()),
             tag::NOTE => Event::Note(self.text()?.into()),
             tag::JOURNAL => Event::Journal { cache: self.byte()?, entry: self.entry()? },
             _ => return None,
@@ -209,6 +211,18 @@ impl Decoder {
             prefetches_used: self.number()?,
             prefetches_wasted: self.number()?,
             pages_saved: self.signed()?,
+        })
+    }
+
+    fn readahead(&mut self) -> Option<ReadaheadStatus> {
+        Some(ReadaheadStatus {
+            process: ProcessId(self.small()?),
+            file: FileId(self.id()?),
+            is_off: self.flag()?,
+            times_turned_off: self.small()?,
+            refusal: self.option(|this| this.text().map(Arc::from))?,
+            longest_hold: self.duration()?,
+            pages_saved: self.number()?,
         })
     }
 

@@ -9,7 +9,7 @@ use ampd_policies::{PageRange, Reference};
 use super::schema::{Coded, Ending, MAX_ITEMS, entry, present, tag};
 use crate::events::{
     AdviceStatus, Capture, Event, Frame, Health, Insertion, JournalEntry, Memory, ProbeStatus,
-    Stack,
+    ReadaheadStatus, Stack,
 };
 
 /// The records of one chunk.
@@ -35,8 +35,10 @@ impl Encoder {
             Event::File { id, path } => self.byte(tag::FILE).id(id.0).string(path),
             Event::Context { id, stack } => self.byte(tag::CONTEXT).id(id.0).stack(stack),
             Event::Reference(reference) => self.byte(tag::REFERENCE).reference(reference),
-            Event::DiskRead { process, context, file, pages } => {
-                self.byte(tag::DISK_READ).number(process.0).id(context.0).id(file.0).number(*pages)
+            Event::DiskRead { process, context, file, pages, waited } => {
+                self.byte(if waited.is_zero() { tag::DISK_READ } else { tag::DISK_WAIT });
+                self.number(process.0).id(context.0).id(file.0).number(*pages);
+                if waited.is_zero() { self } else { self.duration(*waited) }
             }
             Event::Inserted(Insertion { process, context, range, order, is_hinted }) => {
                 self.byte(tag::INSERTED).number(process.0).id(context.0).range(*range);
@@ -45,6 +47,7 @@ impl Encoder {
             Event::Memory(memory) => self.byte(tag::MEMORY).memory(memory),
             Event::Health(health) => self.byte(tag::HEALTH).health(health),
             Event::Advice(advice) => self.byte(tag::ADVICE).advice(advice),
+            Event::Readahead(status) => self.byte(tag::READAHEAD).readahead(status),
             Event::Note(note) => self.byte(tag::NOTE).string(note.as_bytes()),
             Event::Journal { cache, entry } => self.byte(tag::JOURNAL).byte(*cache).entry(*entry),
         };
@@ -197,6 +200,21 @@ impl Encoder {
         self.id(context.0).string(policy.as_bytes()).string(reason.as_bytes());
         self.number(pages_dropped).number(pages_regretted).number(pages_prefetched);
         self.number(prefetches_used).number(prefetches_wasted).signed(pages_saved)
+    }
+
+    fn readahead(&mut self, status: &ReadaheadStatus) -> &mut Self {
+        let &ReadaheadStatus {
+            process,
+            file,
+            is_off,
+            times_turned_off,
+            ref refusal,
+            longest_hold,
+            pages_saved,
+        } = status;
+        self.number(process.0).id(file.0).flag(is_off).number(times_turned_off);
+        self.option(refusal.as_deref().map(str::as_bytes), Self::string);
+        self.duration(longest_hold).number(pages_saved)
     }
 
     fn byte(&mut self, byte: u8) -> &mut Self {

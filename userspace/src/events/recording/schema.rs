@@ -26,6 +26,8 @@ pub mod tag {
     pub const LOST: u8 = 13;
     pub const INSERTED: u8 = 14;
     pub const JOURNAL: u8 = 15;
+    pub const DISK_WAIT: u8 = 16;
+    pub const READAHEAD: u8 = 17;
 }
 
 /// The first byte of each kind of journal entry.
@@ -91,7 +93,10 @@ coded!(Ending: Complete = 0, SizeCap = 1, WriteFailed = 2);
 coded!(Access: Read = 0, Write = 1, Mapped = 2);
 coded!(Policy: Mru = 0, Lfu = 1, DropFirst = 2, Lru = 3, None = 4);
 coded!(Pattern: Loop = 0, Sequential = 1, Clustered = 2, Probabilistic = 3, Other = 4, Unknown = 5);
-coded!(Probe: Reads = 0, Faults = 1, Writes = 2, Insertions = 3, Evictions = 4, Processes = 5);
+coded!(
+    Probe: Reads = 0, Faults = 1, Writes = 2, Insertions = 3, Evictions = 4, Processes = 5,
+    Waits = 6
+);
 coded!(ProbeState: Working = 0, Unsupported = 1, Broken = 2);
 coded!(MemorySource: Host = 0, CgroupV1 = 1, CgroupV2 = 2);
 coded!(

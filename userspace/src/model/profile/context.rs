@@ -7,6 +7,7 @@ use std::time::Duration;
 use ampd_policies::detect::AmpDetector;
 use ampd_policies::{Access, ContextId, FileId, Pattern, ProcessId, Reference};
 
+use super::disk::DiskUse;
 use super::distinct::DistinctPages;
 use super::files::Files;
 use super::plot::Plot;
@@ -18,6 +19,8 @@ use crate::events::{AdviceStatus, Name};
 /// How many files a context lists, normally and once it has lost its detail.
 const MAX_FILES: usize = 32;
 const MAX_FILES_SHRUNK: usize = 2;
+/// How many of the processes that ran it are remembered.
+const MAX_PROCESSES: usize = 64;
 /// How many contexts it lists as having prefetched for it.
 const MAX_PREFETCHERS: usize = 4;
 const LITTLE_PAGES: u64 = 1024;
@@ -40,8 +43,10 @@ struct FileUse {
 #[derive(Debug, Default)]
 pub struct Context {
     pub meter: Meter,
+    disk: DiskUse,
     stack: SharedStack,
-    process: Option<ProcessId>,
+    /// The latest first.
+    processes: Vec<ProcessId>,
     command: Option<Name>,
     faults: u64,
     pages_hinted: u64,
@@ -98,8 +103,10 @@ impl Context {
 
     /// Notes the process that last ran it.
     pub fn run_by(&mut self, process: ProcessId, command: impl FnOnce() -> Option<Name>) {
-        if self.process != Some(process) || self.command.is_none() {
-            self.process = Some(process);
+        if self.processes.first() != Some(&process) || self.command.is_none() {
+            self.processes.retain(|&known| known != process);
+            self.processes.truncate(MAX_PROCESSES - 1);
+            self.processes.insert(0, process);
             self.command = command();
         }
     }
@@ -134,6 +141,11 @@ impl Context {
         self.meter.total.pages_read.max(self.pages_hinted)
     }
 
+    pub fn disk(&mut self) -> &mut DiskUse {
+        self.view.take();
+        &mut self.disk
+    }
+
     pub fn has_faulted(&self) -> bool {
         self.faults > 0
     }
@@ -145,7 +157,7 @@ impl Context {
 
     /// Gives up at most `pages` of its disk reads, and returns how many.
     pub fn give_up_reads(&mut self, file: FileId, pages: u64) -> u64 {
-        let given = Tally::of_disk_reads(pages.min(self.meter.total.pages_read));
+        let given = Tally::of_disk_reads(pages.min(self.meter.total.pages_read), Duration::ZERO);
         self.meter.remove(given);
         if let Some(known) = self.files.iter_mut().find(|known| known.file == file) {
             known.tally = known.tally - given;
@@ -156,7 +168,7 @@ impl Context {
 
     /// Takes over disk reads that `asker` set off for it.
     pub fn take_over_reads(&mut self, asker: ContextId, file: FileId, pages: u64, second: u32) {
-        self.count(file, Tally::of_disk_reads(pages), second);
+        self.count(file, Tally::of_disk_reads(pages, Duration::ZERO), second);
         if let Some((_, known)) = self.prefetched_by.iter_mut().find(|(id, _)| *id == asker) {
             *known += pages;
         } else {
@@ -252,6 +264,7 @@ impl Context {
             histogram: detector.map(AmpDetector::histogram).unwrap_or_default(),
             tally: self.meter.total,
             rate: self.meter.rate,
+            disk: self.disk,
             faults: self.faults,
             pages_hinted: self.pages_hinted,
             prefetched_by: self.prefetched_by.as_slice().into(),
@@ -263,6 +276,7 @@ impl Context {
                 recent if recent > 0 && recent < distinct_pages / 4 * 3 => recent,
                 _ => distinct_pages,
             },
+            processes: self.processes.as_slice().into(),
             command: self.command.clone().unwrap_or_default(),
             stack: self.stack.clone(),
             files,

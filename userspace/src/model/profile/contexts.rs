@@ -20,6 +20,8 @@ const DETAIL_BYTES: usize = 5 << 20;
 const MINOR_BELOW: u64 = 100;
 /// Fewer pages than this from disk are minor, even if nothing else read any.
 const MINOR_PAGES_READ: u64 = 512;
+/// A shorter wait than this is minor in the same way.
+const MINOR_MICROS: u64 = 500_000;
 
 #[derive(Debug, Default)]
 pub struct Contexts {
@@ -37,6 +39,10 @@ pub struct ContextViews {
 impl Contexts {
     pub fn get(&self, id: ContextId) -> Option<&Context> {
         self.contexts.get(&id).map(Box::as_ref)
+    }
+
+    pub fn get_mut(&mut self, id: ContextId) -> Option<&mut Context> {
+        self.contexts.get_mut(&id).map(Box::as_mut)
     }
 
     pub fn entry(
@@ -93,16 +99,17 @@ impl Contexts {
 
     pub fn views(&self, classifier: &Classifier, files: &Files) -> ContextViews {
         let used = || self.contexts.iter().filter(|(_, context)| context.is_used());
-        let (most_read, most_references) = used().fold((0, 0), |most, (_, context)| {
-            let total = context.meter.total;
-            (total.pages_read.max(most.0), total.references.max(most.1))
-        });
+        let most =
+            |of: fn(Tally) -> u64| used().map(|(_, it)| of(it.meter.total)).max().unwrap_or(0);
+        let (most_read, most_references) = (most(|it| it.pages_read), most(|it| it.references));
+        let longest_wait = most(|it| it.micros_waited);
         let mut rows: Vec<_> = used()
             .map(|(&id, context)| {
                 let total = context.meter.total;
                 let is_major = context.was_advised()
                     || (total.references >= (most_references / MINOR_BELOW).max(1)
                         && !context.only_maps_a_little())
+                    || total.micros_waited >= (longest_wait / MINOR_BELOW).max(MINOR_MICROS)
                     || context.pages_caused() >= (most_read / MINOR_BELOW).max(MINOR_PAGES_READ);
                 let view = context.view(id, || classifier.context(id), files);
                 ((!is_major, Reverse(total.rank()), id), view)

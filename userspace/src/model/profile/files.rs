@@ -1,4 +1,4 @@
-//! Every file's path and counts, in about 60 bytes each.
+//! Every file's path and counts, in about 70 bytes each.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;

@@ -121,6 +121,25 @@ impl<'a> Labels<'a> {
         picked.iter().map(name).collect::<Vec<_>>().join(" < ")
     }
 
+    /// Its label, and the line of the program's own source that it comes from, where that is known.
+    pub fn with_source(&self, context: &ContextView) -> String {
+        let label = text::fit(&self.of(context), 120);
+        let frames =
+            || context.stack.frames.iter().filter(|it| it.line.is_some() && !is_runtime(it));
+        let name = |frame: &Frame| short_name(frame, false);
+        let is_named =
+            |frame: &Frame| label.split(" < ").any(|part| part.starts_with(&name(frame)));
+        let own = || frames().filter(|frame| !is_library(&frame.module));
+        let frame = own().find(|it| is_named(it)).or_else(|| own().next());
+        let Some(frame) = frame.or_else(|| frames().find(|it| is_named(it))) else { return label };
+        let file = text::safe(text::base_name(frame.file.as_deref().unwrap_or_default()));
+        let place = format!("{}:{}", text::fit(&file, 60), frame.line.unwrap_or(0));
+        match label.starts_with(&name(frame)) {
+            true => format!("{label} ({place})"),
+            false => format!("{label} ({} at {place})", text::fit(&name(frame), 60)),
+        }
+    }
+
     fn rivals_of(&self, id: ContextId) -> Rivals {
         let others = self.rivals.iter().enumerate().filter(|(_, rival)| rival.id != id);
         others.map(|(index, _)| 1 << index).sum()
@@ -138,6 +157,11 @@ fn rarest(
     let rarity =
         |&(index, shared): &(usize, Rivals)| (shared.count_ones(), frames[index].symbol.is_none());
     frames.iter().enumerate().filter_map(shared).min_by_key(rarity)
+}
+
+/// Whether a binary is a shared library, by its name.
+pub fn is_library(path: &[u8]) -> bool {
+    text::base_name(path).split(|&byte| byte == b'.').skip(1).any(|part| part == b"so")
 }
 
 /// Whether a frame belongs to the C library or a language's runtime, which every program shares.

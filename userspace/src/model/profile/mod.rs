@@ -4,6 +4,7 @@
 
 mod context;
 mod contexts;
+mod disk;
 mod distinct;
 mod files;
 #[cfg(test)]
@@ -21,11 +22,13 @@ mod tally;
 mod tests;
 mod trace;
 
+use std::cmp::Reverse;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use ampd_policies::detect::Classifier;
-use ampd_policies::{Access, ContextId, FileId, ProcessId, Reference};
+use ampd_policies::usage::Usage;
+use ampd_policies::{Access, ContextId, FileId, Map, ProcessId, Reference};
 
 use self::context::Context;
 use self::contexts::Contexts;
@@ -33,16 +36,20 @@ use self::files::Files;
 use self::hints::Hints;
 pub use self::history::Interval;
 use self::history::Moment;
-pub use self::labels::{Labels, frame_name, frame_source};
+pub use self::labels::{Labels, frame_name, frame_source, is_library};
 pub use self::plot::PlotLayout;
 use self::processes::Processes;
-pub use self::snapshot::{ContextView, Counts, FileView, LeftOut, ProcessView, Snapshot, Tables};
+pub use self::snapshot::{
+    ContextView, Counts, FileView, LeftOut, ProcessView, ReadaheadView, Snapshot, Tables,
+};
 use self::stacks::Frames;
 pub use self::tally::Tally;
 pub use self::trace::SampledTrace;
-use crate::events::{AdviceStatus, Event, Insertion, Memory, Name, Stack};
+use crate::events::{AdviceStatus, Event, Insertion, Memory, Name, ReadaheadStatus, Stack};
 
 const MAX_NOTES: usize = 32;
+/// With this many files under readahead tuning, the quarter that saved least is no longer listed.
+const MAX_TUNED: usize = 16_384;
 /// A rate over a shorter time than this would be noise.
 const MIN_INTERVAL: Duration = Duration::from_millis(500);
 /// The contexts' memory is checked after this many events and sampled pages.
@@ -60,6 +67,8 @@ pub struct Profile {
     files: Files,
     hints: Hints,
     trace: SampledTrace,
+    usage: Usage<ContextId>,
+    readahead: Map<(ProcessId, FileId), Arc<ReadaheadStatus>>,
     last_tick: Moment,
     /// Whether some rate is above zero.
     was_busy: bool,
@@ -80,6 +89,7 @@ impl Profile {
             Event::Start(capture) => return self.head.capture = Arc::clone(capture),
             Event::Clock(time) => return self.advance(*time),
             Event::Health(health) => {
+                self.usage.expect(health.sampling);
                 let old = std::mem::replace(&mut self.head.health, Arc::clone(health));
                 if health.sampling >= old.sampling || !self.trace.offer(health.sampling) {
                     return;
@@ -102,12 +112,14 @@ impl Profile {
                 self.context(*id).set_stack(stack);
             }
             Event::Reference(reference) => self.observe(reference),
-            &Event::DiskRead { process, context, file, pages } => {
-                self.count(process, context, file, Tally::of_disk_reads(pages.into()));
+            &Event::DiskRead { process, context, file, pages, waited } => {
+                self.count(process, context, file, Tally::of_disk_reads(pages.into(), waited));
+                self.context(context).disk().misses += u64::from(pages > 0);
                 self.settle_claim_on(context);
             }
             Event::Inserted(insertion) => self.note_insertion(insertion),
             Event::Advice(advice) => self.advise(advice),
+            Event::Readahead(status) => self.note_tuning(status),
         }
         self.tables.take();
         self.work_since_trim = self.work_since_trim.saturating_add(1);
@@ -156,7 +168,16 @@ impl Profile {
         let (files, other_files) = self.files.views();
         let left_out =
             |rows, listed: Tally| LeftOut { rows, tally: self.head.totals.tally - listed };
+        let tuned = |status: &Arc<ReadaheadStatus>| ReadaheadView {
+            status: Arc::clone(status),
+            path: self.files.path(status.file),
+        };
+        let mut readahead = Vec::from_iter(self.readahead.values().map(tuned));
+        readahead
+            .sort_by_key(|it| (Reverse(it.status.pages_saved), it.status.process, it.status.file));
         Tables {
+            readahead,
+            reused_pages: self.usage.reused_pages(),
             contexts_left_out: left_out(
                 contexts.evicted,
                 contexts.views.iter().map(|row| row.tally).sum(),
@@ -202,6 +223,12 @@ impl Profile {
             self.settle_claim_on(asker);
         }
         self.classifier.observe(reference);
+        self.usage.referenced(reference, |reader, pages| {
+            self.contexts
+                .get_mut(reader)
+                .into_iter()
+                .for_each(|it| it.disk().unused -= pages as i64);
+        });
 
         let millis = self.head.elapsed.as_millis() as u32;
         let context = self.contexts.entry(id, self.second(), &mut self.classifier);
@@ -218,6 +245,10 @@ impl Profile {
 
     fn note_insertion(&mut self, insertion: &Insertion) {
         let Insertion { context: id, range, .. } = *insertion;
+        let arrival = self.usage.read_in(range, id);
+        let disk = self.context(id).disk();
+        (disk.unused, disk.again) =
+            (disk.unused + arrival.unused as i64, disk.again + arrival.again);
         if insertion.is_hinted {
             self.hints.ask(id, range);
             let second = self.second();
@@ -258,6 +289,16 @@ impl Profile {
         grow(&mut totals.pages_prefetched, |advice| advice.pages_prefetched);
         let saved = advice.pages_saved.saturating_sub(previous.pages_saved);
         totals.pages_saved = totals.pages_saved.saturating_add(saved);
+    }
+
+    fn note_tuning(&mut self, status: &Arc<ReadaheadStatus>) {
+        if self.readahead.len() >= MAX_TUNED {
+            let savings = self.readahead.iter().map(|(&key, it)| (it.pages_saved as f64, key));
+            tally::least_quarter(savings).iter().for_each(|key| drop(self.readahead.remove(key)));
+        }
+        let previous = self.readahead.insert((status.process, status.file), Arc::clone(status));
+        let saved = status.pages_saved.saturating_sub(previous.map_or(0, |it| it.pages_saved));
+        self.head.totals.pages_saved = self.head.totals.pages_saved.saturating_add_unsigned(saved);
     }
 
     fn set_memory(&mut self, memory: Memory) {

@@ -6,12 +6,15 @@ use std::time::Duration;
 use ampd_policies::detect::AmpDetector;
 use ampd_policies::{ContextId, FileId, Pattern, ProcessId};
 
+use super::disk::DiskUse;
 use super::history::History;
 use super::plot::Plot;
 use super::stacks::SharedStack;
 use super::tally::Tally;
 use super::trace::SampledTrace;
-use crate::events::{AdviceStatus, Capture, Health, Memory, Name, Probe, ProbeState};
+use crate::events::{
+    AdviceStatus, Capture, Health, Memory, Name, Probe, ProbeState, ReadaheadStatus,
+};
 
 /// The profile at one moment. The default is that of no events.
 #[derive(Clone, Debug, Default)]
@@ -54,6 +57,16 @@ pub struct Tables {
     pub processes_left_out: LeftOut,
     pub files_left_out: LeftOut,
     pub trace: SampledTrace,
+    /// About how many pages have been used more than once.
+    pub reused_pages: u64,
+    /// Where readahead has been tuned, or could not be. The greatest saving comes first.
+    pub readahead: Vec<ReadaheadView>,
+}
+
+#[derive(Clone, Debug)]
+pub struct ReadaheadView {
+    pub status: Arc<ReadaheadStatus>,
+    pub path: Option<Name>,
 }
 
 /// What a table lacks. Its rows and this add up to the totals.
@@ -73,6 +86,7 @@ pub struct ContextView {
     pub tally: Tally,
     /// In the last second.
     pub rate: Tally,
+    pub disk: DiskUse,
     pub faults: u64,
     /// Pages that it asked for ahead of use.
     pub pages_hinted: u64,
@@ -82,7 +96,8 @@ pub struct ContextView {
     pub distinct_pages: u64,
     /// The pages that it is using now.
     pub footprint: u64,
-    /// Of the process that ran it last.
+    /// The processes that ran it, the latest first, and the command of that one.
+    pub processes: Box<[ProcessId]>,
     pub command: Name,
     pub stack: SharedStack,
     /// Its costliest files.
@@ -116,6 +131,7 @@ pub struct Counts {
     pub references: Option<u64>,
     pub pages_read: Option<u64>,
     pub hit_ratio: Option<f64>,
+    pub seconds_waited: Option<f64>,
 }
 
 impl Snapshot {
@@ -132,6 +148,7 @@ impl Snapshot {
             references,
             pages_read,
             hit_ratio: references.and(pages_read).and(tally.hit_ratio()),
+            seconds_waited: self.if_timed(tally.seconds_waited()),
         }
     }
 
@@ -146,6 +163,11 @@ impl Snapshot {
     /// The pages that a context is using now, if reads can be seen.
     pub fn footprint(&self, context: &ContextView) -> Option<u64> {
         self.known(Probe::Reads, context.footprint)
+    }
+
+    /// The pages that the cache could grow to while the target was busy.
+    pub fn capacity(&self) -> Option<u64> {
+        self.busy_memory.map(Memory::cache_pages)
     }
 
     /// The contexts that matter.

@@ -10,24 +10,31 @@ const DISK_READ_WEIGHT: f64 = 16.0;
 /// A row that has been idle for this long has lost half of its significance.
 const HALF_IDLE_SECONDS: f64 = 10.0;
 
-/// Page references and pages read from disk.
+/// Page references, pages read from disk, and the time waited for those.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
     pub references: u64,
     /// The references that dirtied a page.
     pub writes: u64,
     pub pages_read: u64,
+    pub micros_waited: u64,
 }
 
 impl Tally {
     pub(super) fn of_reference(reference: &Reference) -> Self {
         let references = reference.weight.into();
         let writes = if reference.access == Access::Write { references } else { 0 };
-        Self { references, writes, pages_read: 0 }
+        Self { references, writes, ..Self::default() }
     }
 
-    pub(super) fn of_disk_reads(pages_read: u64) -> Self {
-        Self { pages_read, ..Self::default() }
+    pub(super) fn of_disk_reads(pages_read: u64, waited: Duration) -> Self {
+        // A damaged recording must not overflow the sums.
+        let micros_waited = waited.as_micros().min(u32::MAX.into()) as u64;
+        Self { pages_read, micros_waited, ..Self::default() }
+    }
+
+    pub fn seconds_waited(self) -> f64 {
+        self.micros_waited as f64 / 1e6
     }
 
     /// The share of pages used that needed no disk read. Readahead counts against it. A write
@@ -41,9 +48,9 @@ impl Tally {
         self == Self::default()
     }
 
-    /// Orders rows by disk reads, then by references.
-    pub fn rank(self) -> (u64, u64) {
-        (self.pages_read, self.references)
+    /// Orders rows by time waited, then by disk reads, then by references.
+    pub fn rank(self) -> (u64, u64, u64) {
+        (self.micros_waited, self.pages_read, self.references)
     }
 
     /// Both counts as one number.
@@ -64,6 +71,7 @@ impl Tally {
             references: rate(self.references),
             writes: rate(self.writes),
             pages_read: rate(self.pages_read),
+            micros_waited: rate(self.micros_waited),
         }
     }
 }
@@ -73,6 +81,7 @@ impl AddAssign for Tally {
         self.references += other.references;
         self.writes += other.writes;
         self.pages_read += other.pages_read;
+        self.micros_waited += other.micros_waited;
     }
 }
 
@@ -84,6 +93,7 @@ impl Sub for Tally {
             references: self.references.saturating_sub(other.references),
             writes: self.writes.saturating_sub(other.writes),
             pages_read: self.pages_read.saturating_sub(other.pages_read),
+            micros_waited: self.micros_waited.saturating_sub(other.micros_waited),
         }
     }
 }

@@ -61,7 +61,7 @@ fn cost_of_a_large_profile() -> anyhow::Result<()> {
     for (name, format) in [("HTML", Format::Html), ("JSON", Format::Json), ("pprof", Format::Pprof)]
     {
         let (start, mut bytes) = (Instant::now(), Vec::new());
-        report::write(format, &snapshot, &mut bytes)?;
+        report::write(format, Default::default(), &snapshot, &mut bytes)?;
         writeln!(
             out,
             "{name} report: {} in {:.2?}",

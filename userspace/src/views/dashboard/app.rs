@@ -4,12 +4,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ampd_policies::ContextId;
+use ampd_policies::{ContextId, FileId, ProcessId};
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::table::{Navigable, Table};
 use crate::model::profile::{ContextView, FileView, ProcessView, Snapshot};
 use crate::model::what_if::WhatIf;
+use crate::support::text;
 
 const PAGE_ROWS: isize = 10;
 const MAX_INPUT_BYTES: usize = 1024;
@@ -69,7 +70,29 @@ pub enum Tab {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Overlay {
     Detail(ContextId),
+    Findings,
     Help,
+}
+
+/// The process or file whose contexts alone are listed.
+pub struct Scope {
+    owner: Owner,
+    pub name: String,
+}
+
+#[derive(Clone, Copy)]
+enum Owner {
+    Process(ProcessId),
+    File(FileId),
+}
+
+impl Scope {
+    fn holds(&self, context: &ContextView) -> bool {
+        match self.owner {
+            Owner::Process(id) => context.processes.contains(&id),
+            Owner::File(id) => context.files.iter().any(|file| file.id == id),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -91,6 +114,7 @@ pub struct App {
     pub(super) overlay: Option<Overlay>,
     pub(super) prompt: Option<Prompt>,
     pub(super) filter: String,
+    pub(super) scope: Option<Scope>,
     pub(super) shows_minor: bool,
     /// Lines down the present page; in the output, lines up from its end.
     pub(super) scroll: usize,
@@ -111,6 +135,7 @@ impl App {
             overlay: None,
             prompt: None,
             filter: String::new(),
+            scope: None,
             shows_minor: false,
             scroll: 0,
             contexts: Table::default(),
@@ -165,7 +190,10 @@ impl App {
                 );
                 self.prompt = Some(Prompt::Export(name));
             }
-            KeyCode::Char('a') => self.message = Some("A recording takes no advice.".into()),
+            KeyCode::Char('a') => self.say("A recording takes no advice."),
+            KeyCode::Char(',' | '.' | '[' | ']') | KeyCode::Left | KeyCode::Right => {
+                self.say("Only a recording can be stepped through: see --record and ampd replay.");
+            }
             code => self.navigate(code),
         }
         None
@@ -206,22 +234,68 @@ impl App {
             KeyCode::Char('?' | 'h') | KeyCode::F(1) => {
                 self.open((self.overlay != Some(Overlay::Help)).then_some(Overlay::Help));
             }
-            KeyCode::Enter if self.tab == Tab::Contexts => {
-                self.open(self.contexts.selected().map(|context| Overlay::Detail(context.id)));
+            KeyCode::Char('f') => {
+                self.open((self.overlay != Some(Overlay::Findings)).then_some(Overlay::Findings))
+            }
+            KeyCode::Enter => self.enter().unwrap_or_else(|| self.say("There is no row to open.")),
+            KeyCode::Esc | KeyCode::Backspace if self.filter.is_empty() => {
+                match self.scope.take() {
+                    Some(Scope { owner: Owner::Process(_), .. }) => {
+                        self.open_tab(Tab::Processes as usize)
+                    }
+                    Some(_) => self.open_tab(Tab::Files as usize),
+                    None => {}
+                }
             }
             _ => self.rearrange(code),
         }
     }
 
+    fn enter(&mut self) -> Option<()> {
+        let scope = match self.tab {
+            Tab::Contexts => {
+                let id = self.contexts.selected()?.id;
+                self.open(Some(Overlay::Detail(id)));
+                return Some(());
+            }
+            Tab::Processes => self.processes.selected().map(|it| Scope {
+                owner: Owner::Process(it.id),
+                name: format!("process {}", it.id.0),
+            }),
+            Tab::Files => self.files.selected().map(|it| Scope {
+                owner: Owner::File(it.id),
+                name: text::safe(text::base_name(it.name())),
+            }),
+            Tab::WhatIf | Tab::Output => None,
+        }?;
+        self.open_tab(Tab::Contexts as usize);
+        self.scope = Some(scope);
+        self.arrange();
+        Some(())
+    }
+
+    /// Tells why a key did nothing.
+    fn say(&mut self, why: &str) {
+        self.message = Some(why.into());
+    }
+
     fn rearrange(&mut self, code: KeyCode) {
-        let Some(table) = self.table() else { return };
+        let is_in_contexts = self.tab == Tab::Contexts;
+        let Some(table) = self.table() else {
+            if matches!(code, KeyCode::Char('s' | 'S' | '<' | '>' | 'r' | 'm' | '/')) {
+                self.say("That key works on a table, and this page has none. Press 1, 2 or 3.");
+            }
+            return;
+        };
         match code {
             KeyCode::Char('s' | '>') => table.sort_by_next(1),
             KeyCode::Char('S' | '<') => table.sort_by_next(-1),
             KeyCode::Char('r') => table.reverse(),
+            KeyCode::Char('m') if !is_in_contexts => self.say("Only contexts can be minor."),
             KeyCode::Char('m') => self.shows_minor = !self.shows_minor,
             KeyCode::Char('/') => self.prompt = Some(Prompt::Filter),
             KeyCode::Esc => self.filter.clear(),
+            KeyCode::Char(_) => self.say("That key does nothing here. Press ? for the keys."),
             _ => return,
         }
         self.arrange();
@@ -274,12 +348,13 @@ impl App {
     }
 
     fn open_tab(&mut self, index: usize) {
-        if let Some(&tab) = self.tabs().get(index) {
-            self.tab = tab;
-            self.filter.clear();
-            self.open(None);
-            self.arrange();
-        }
+        let Some(&tab) = self.tabs().get(index) else {
+            return self.say("There is no output to show, since ampd started no command.");
+        };
+        (self.tab, self.scope) = (tab, None);
+        self.filter.clear();
+        self.open(None);
+        self.arrange();
     }
 
     fn open(&mut self, overlay: Option<Overlay>) {
@@ -291,13 +366,19 @@ impl App {
         let tables = &self.snapshot.tables;
         match self.tab {
             Tab::Contexts => {
-                let shows_all =
-                    self.shows_minor || !self.filter.is_empty() || tables.major_contexts == 0;
+                let shows_all = self.shows_minor
+                    || self.scope.is_some()
+                    || !self.filter.is_empty()
+                    || tables.major_contexts == 0;
                 let rows = if shows_all { tables.contexts.len() } else { tables.major_contexts };
-                self.contexts.arrange(&tables.contexts, rows, &self.filter);
+                let belongs =
+                    |it: &Arc<ContextView>| self.scope.as_ref().is_none_or(|scope| scope.holds(it));
+                self.contexts.arrange(&tables.contexts, rows, belongs, &self.filter);
             }
-            Tab::Processes => self.processes.arrange(&tables.processes, usize::MAX, &self.filter),
-            Tab::Files => self.files.arrange(&tables.files, usize::MAX, &self.filter),
+            Tab::Processes => {
+                self.processes.arrange(&tables.processes, usize::MAX, |_| true, &self.filter)
+            }
+            Tab::Files => self.files.arrange(&tables.files, usize::MAX, |_| true, &self.filter),
             Tab::WhatIf | Tab::Output => {}
         }
     }

@@ -6,7 +6,7 @@ use ampd_policies::Pattern;
 use ratatui::text::Span;
 
 use super::filter::Filter;
-use super::table::{Cells, Column, DISK, Row};
+use super::table::{Cells, Column, Row, WAIT};
 use super::widgets::pattern;
 use crate::model::profile::{ContextView, Counts, FileView, ProcessView, Tally};
 use crate::support::text;
@@ -20,15 +20,17 @@ impl Row for Context {
     const COLUMNS: &[Column<Self>] = &[
         words("CONTEXT", 0, |row, cells| text::fit(&cells.labels.of(row), cells.width).into()),
         sortable(words("PATTERN", 10, |row, _| pattern(row.pattern)), |row| first(row.pattern)),
-        number("REC", 4, |row, _| recency(row.recency), |row| row.recency.unwrap_or(-1.0)),
-        number("REFS/s", 7, |row, cells| references(row.rate, cells), |row| row.rate.references as f64),
+        from(100, number("REC", 4, |row, _| recency(row.recency), |row| row.recency.unwrap_or(-1.0))),
+        from(100, number("REFS/s", 7, |row, cells| references(row.rate, cells), |row| row.rate.references as f64)),
         from(150, number("REFS", 7, |row, cells| references(row.tally, cells), |row| row.tally.references as f64)),
         number("HITS", 5, |row, cells| hits(cells.snapshot.counts_of(row)), |row| hit_key(row.tally)),
         number("SIZE", 8, |row, cells| text::or_unknown(cells.snapshot.footprint(row), text::pages).into(), |row| row.footprint as f64),
-        from(100, number("DISK/s", 8, |row, cells| disk(row.rate, cells), |row| row.rate.pages_read as f64)),
-        number(DISK, 8, |row, cells| disk(row.tally, cells), |row| row.tally.pages_read as f64),
+        from(120, number("DISK/s", 8, |row, cells| disk(row.rate, cells), |row| row.rate.pages_read as f64)),
+        number("DISK", 8, |row, cells| disk(row.tally, cells), |row| row.tally.pages_read as f64),
+        number(WAIT, 7, |row, cells| waited(row.tally, cells), |row| row.tally.seconds_waited()),
+        number("UNUSED", 8, |row, cells| text::or_unknown(cells.snapshot.pages_unused(row), text::pages).into(), |row| row.disk.unused as f64),
         words("ADVICE", 6, |row, cells| name(row.policy().unwrap_or(NONE).as_bytes(), cells)),
-        from(120, words("FILE", 12, |row, cells| row.files.first().map(|file| name(text::base_name(file.name()), cells)).unwrap_or_default())),
+        from(130, words("FILE", 12, |row, cells| row.files.first().map(|file| name(text::base_name(file.name()), cells)).unwrap_or_default())),
         from(150, words("COMMAND", 15, |row, cells| name(&row.command, cells))),
     ];
 
@@ -54,7 +56,8 @@ impl Row for ProcessView {
         from(100, number("REFS", 7, |row, cells| references(row.tally, cells), |row| row.tally.references as f64)),
         number("HITS", 5, |row, cells| hits(cells.snapshot.counts(row.tally)), |row| hit_key(row.tally)),
         from(100, number("DISK/s", 8, |row, cells| disk(row.rate, cells), |row| row.rate.pages_read as f64)),
-        number(DISK, 8, |row, cells| disk(row.tally, cells), |row| row.tally.pages_read as f64),
+        number("DISK", 8, |row, cells| disk(row.tally, cells), |row| row.tally.pages_read as f64),
+        number(WAIT, 7, |row, cells| waited(row.tally, cells), |row| row.tally.seconds_waited()),
     ];
 
     fn id(&self) -> u64 {
@@ -73,7 +76,8 @@ impl Row for FileView {
         words("FILE", 0, |row, cells| text::fit_end(&text::safe(row.name()), cells.width).into()),
         number("REFS", 7, |row, cells| references(row.tally, cells), |row| row.tally.references as f64),
         number("HITS", 5, |row, cells| hits(cells.snapshot.counts(row.tally)), |row| hit_key(row.tally)),
-        number(DISK, 8, |row, cells| disk(row.tally, cells), |row| row.tally.pages_read as f64),
+        number("DISK", 8, |row, cells| disk(row.tally, cells), |row| row.tally.pages_read as f64),
+        number(WAIT, 7, |row, cells| waited(row.tally, cells), |row| row.tally.seconds_waited()),
     ];
 
     fn id(&self) -> u64 {
@@ -126,6 +130,10 @@ fn references(tally: Tally, cells: &Cells) -> Span<'static> {
 
 fn disk(tally: Tally, cells: &Cells) -> Span<'static> {
     text::or_unknown(cells.snapshot.counts(tally).pages_read, text::pages).into()
+}
+
+fn waited(tally: Tally, cells: &Cells) -> Span<'static> {
+    text::or_unknown(cells.snapshot.counts(tally).seconds_waited, text::seconds).into()
 }
 
 fn hits(counts: Counts) -> Span<'static> {

@@ -8,14 +8,15 @@ use ratatui::text::{Line, Text};
 use ratatui::widgets::{Axis, Block, Borders, Chart, Dataset, Sparkline};
 
 use super::widgets::{as_lines, beside_heading, field, headed, pattern, pattern_colour};
-use crate::model::fix;
+use crate::model::findings::fix;
 use crate::model::profile::{ContextView, FileView, Labels, Snapshot, frame_name, frame_source};
 use crate::support::text;
 use crate::views::report::prose;
 
 const HISTOGRAM_COLUMNS: u16 = 20;
+const STACK_FROM_COLUMNS: u16 = 120;
 
-/// The verdict and the advice, beside the plot.
+/// The verdict and the advice, beside the plot, and on a wide screen the stack.
 pub fn draw_preview(
     snapshot: &Snapshot,
     labels: &Labels,
@@ -30,10 +31,19 @@ pub fn draw_preview(
         format!(" in {} ", labels.of(context)).into(),
     ]);
     let block = block.title(title.not_dim());
-    let [words, picture] = Layout::horizontal([Constraint::Fill(5), Constraint::Fill(4)])
+    let stack_share = if area.width >= STACK_FROM_COLUMNS { 4 } else { 0 };
+    let shares = [Constraint::Fill(5), Constraint::Fill(4), Constraint::Fill(stack_share)];
+    let parts = Layout::horizontal(&shares[..2 + usize::from(stack_share > 0)])
         .spacing(2)
-        .areas(block.inner(area));
+        .split(block.inner(area));
+    let (words, picture) = (parts[0], parts[1]);
     frame.render_widget(block, area);
+    if let Some(&place) = parts.get(2) {
+        frame.render_widget(
+            Text::from_iter(["Stack".bold().into()].into_iter().chain(stack(context))),
+            place,
+        );
+    }
 
     let file = context
         .files
@@ -63,16 +73,12 @@ pub fn page(
     context: &ContextView,
     area: Rect,
 ) -> Vec<Line<'static>> {
-    let counts = snapshot.counts_of(context);
-    let figures = format!(
-        "{} from disk, {} references, {} hits, footprint {}",
-        text::or_unknown(counts.pages_read, text::pages),
-        text::or_unknown(counts.references, text::count),
-        text::or_unknown(counts.hit_ratio, text::percent),
-        text::or_unknown(snapshot.footprint(context), text::pages),
-    );
+    let counts = prose::counts(snapshot.counts_of(context), snapshot.pages_unused(context));
+    let footprint = text::or_unknown(snapshot.footprint(context), text::pages);
+    let figures = text::wrap(&format!("{counts}, footprint {footprint}"), area.width.into());
     let title = vec![pattern(context.pattern), format!(" in {}", labels.of(context)).bold()];
-    let mut lines = vec![title.into(), figures.into(), Line::default()];
+    let mut lines = vec![Line::from(title)];
+    lines.extend(figures.into_iter().map(Line::from).chain([Line::default()]));
 
     let rows = (area.height / 3).clamp(8, 16);
     let plot = plot(context, area.width.saturating_sub(HISTOGRAM_COLUMNS + 3), rows);

@@ -25,11 +25,12 @@ impl Filter {
         contains(name, &self.needle)
     }
 
-    /// Looks in the function's name, or in its binary's if it has none.
+    /// Looks in the names of the function, or of its binary if it has none, and of its source file.
     pub fn matches_frame(&mut self, frame: &Arc<Frame>) -> bool {
         *self.frames.entry(Arc::as_ptr(frame)).or_insert_with(|| {
             let symbol = frame.symbol.as_deref().map(str::as_bytes);
             contains(symbol.unwrap_or_else(|| text::base_name(&frame.module)), &self.needle)
+                || frame.file.as_ref().is_some_and(|file| contains(file, &self.needle))
         })
     }
 }

@@ -39,13 +39,23 @@ pub fn draw_title(app: &App, frame: &mut Frame, area: Rect) {
         text::count(health.events_lost),
     );
     let room = usize::from(area.width).saturating_sub(state.len() + 6);
-    let target = text::fit(&text::safe(&snapshot.capture.target), room);
+    let target = text::fit(&target(snapshot), room);
     let padding = " ".repeat(room.saturating_sub(text::width(&target)));
     let line = Line::from(vec![" ampd ".bold(), target.into(), padding.into(), state.into()]);
     frame.render_widget(line.reversed(), area);
 }
 
-/// Memory, then hits, disk reads and reads saved by the second.
+/// The target as the user named it, after its costliest command unless that is in the name.
+fn target(snapshot: &Snapshot) -> String {
+    let name = text::safe(&snapshot.capture.target);
+    let command = snapshot.tables.processes.first().map(|process| text::safe(&process.command));
+    match command.filter(|command| !name.contains(command)) {
+        Some(command) => format!("{command}, {name}"),
+        None => name,
+    }
+}
+
+/// Memory, then hits, time waited, disk reads and reads saved by the second.
 pub fn meters(snapshot: &Snapshot, columns: u16) -> Vec<Line<'static>> {
     let room = super::widgets::beside_heading(columns).saturating_sub(FIGURE_COLUMNS);
     let recent = || snapshot.history.recent().rev().take(room.max(1));
@@ -69,12 +79,18 @@ pub fn meters(snapshot: &Snapshot, columns: u16) -> Vec<Line<'static>> {
     let disk = text::or_unknown(rate.pages_read.zip(total.pages_read), |(rate, total)| {
         format!("{}/s, {} in all", text::pages(rate), text::pages(total))
     });
+    let longest = recent().map(|at| at.rate.seconds_waited()).fold(1.0, f64::max);
+    let waited =
+        text::or_unknown(rate.seconds_waited.zip(total.seconds_waited), |(rate, total)| {
+            format!("{}/s, {} in all", text::seconds(rate), text::seconds(total))
+        });
     let [saving, saved] = [now.pages_saved, snapshot.totals.pages_saved].map(prose::signed_pages);
     let (memory, bar) = memory(snapshot, room);
     let hit_ratio = |at: Interval| snapshot.counts(at.rate).hit_ratio.unwrap_or(0.0);
     [
         meter("Memory", memory, bar),
         meter("Hits", hits, vec![graph(&hit_ratio, 1.0, ACCENT)]),
+        meter("Waited", waited, vec![graph(&|at| at.rate.seconds_waited(), longest, DISK)]),
         meter("Disk", disk, vec![graph(&|at| at.rate.pages_read as f64, tallest, DISK)]),
         meter(
             "Saved",

@@ -1,4 +1,4 @@
-//! The pages of text: what if, the command's output, help, and an empty capture.
+//! The pages of text: findings, what if, the command's output, help, and an empty capture.
 
 use ratatui::layout::Rect;
 use ratatui::style::{Color, Style, Stylize};
@@ -6,21 +6,20 @@ use ratatui::symbols::Marker;
 use ratatui::text::Line;
 use ratatui::widgets::{Axis, Chart, Dataset, GraphType};
 
-use super::widgets::{DISK, SAVED, as_lines, field, headed};
-use crate::model::fix;
-use crate::model::profile::{Labels, Snapshot};
+use super::widgets::{DISK, SAVED, as_lines, field};
+use crate::model::findings::{self, Finding};
+use crate::model::profile::Snapshot;
 use crate::model::what_if::{Curves, Point, WhatIf};
 use crate::support::text;
-use crate::views::report::prose;
+use crate::views::report::{name_of, prose};
 
-const MAX_FIXES: usize = 10;
-
-const KEYS: [(&str, &str); 13] = [
+const KEYS: [(&str, &str); 14] = [
     ("↑ ↓ PgUp PgDn", "move or scroll; also j k, Home End, g G"),
-    ("Enter, Esc", "open the detail of a context, and go back"),
+    ("Enter, Esc", "open a context, or a process's or file's contexts; go back"),
+    ("f", "every finding in full"),
     ("Tab, 1-5", "change the view"),
     ("s S, r", "sort by the next or previous column; reverse"),
-    ("/", "filter by function, file, command or pattern"),
+    ("/", "filter by function, source file, path, command or pattern"),
     ("m", "show or hide minor contexts"),
     ("Space", "pause the screen; tracing goes on"),
     ("a", "switch advice on or off"),
@@ -31,12 +30,14 @@ const KEYS: [(&str, &str); 13] = [
     ("q", "quit"),
 ];
 
-const TERMS: [(&str, &str); 5] = [
+const TERMS: [(&str, &str); 7] = [
     ("Context", "One call stack that reads, named by the frames that set it apart."),
     ("REC", "Mean recency: 0 returns to its oldest page (a loop), 1 to its newest."),
     ("REFS", "References: one is a touch of one page."),
     ("SIZE", "The footprint: the pages that a context is using now."),
     ("DISK", "What came from disk, readahead included."),
+    ("WAIT", "The time that threads waited for that, summed over threads."),
+    ("UNUSED", "What came from disk and has not been referenced."),
 ];
 
 pub fn help(snapshot: &Snapshot, columns: u16) -> Vec<Line<'static>> {
@@ -79,32 +80,60 @@ pub fn output(tail: &[u8]) -> Vec<Line<'static>> {
     shown.collect()
 }
 
-pub fn what_if(
+/// Each finding, or only the start of the first in at most `rows` lines.
+pub fn findings(
     snapshot: &Snapshot,
-    labels: &Labels,
     what_if: Option<&WhatIf>,
-    area: Rect,
+    columns: u16,
+    rows: Option<usize>,
 ) -> Vec<Line<'static>> {
+    let findings = findings::findings(snapshot, what_if);
+    let Some(first) = findings.first() else {
+        return vec![findings::all_clear(snapshot).bold().into()];
+    };
+    let title = |finding: &Finding| {
+        Line::from(vec![
+            name_of(finding.kind).fg(DISK).bold(),
+            format!(": {}", finding.cost()).bold(),
+        ])
+    };
+    let in_full = |finding: &Finding| {
+        [
+            vec![title(finding)],
+            field("Cause", &finding.summary, columns),
+            field("Fix", &finding.fix, columns),
+        ]
+        .concat()
+    };
+    let Some(rows) = rows else {
+        return findings.iter().map(in_full).collect::<Vec<_>>().join(&Line::default());
+    };
+    let mut lines = in_full(first);
+    if lines.len() > rows {
+        let fix = first.fix.split_inclusive(". ").next().unwrap_or_default().trim_end();
+        lines = in_full(&Finding { fix: fix.into(), ..first.clone() });
+        lines.truncate(rows);
+    }
+    let more = if findings.len() > 1 {
+        format!("  (f: all {} findings)", findings.len())
+    } else {
+        "  (f: in full)".into()
+    };
+    lines.iter_mut().take(1).for_each(|line| line.push_span(more.clone().not_bold().dim()));
+    lines
+}
+
+pub fn what_if(what_if: Option<&WhatIf>, area: Rect) -> Vec<Line<'static>> {
     let Some(what_if) = what_if else {
         return vec![Line::default(), "Too little has been sampled for a prediction.".into()];
     };
-    // The first sentence is above the tabs already.
-    let sentences = what_if.sentences().into_iter().skip(1);
+    let sentences = what_if.sentences().into_iter();
     let mut lines: Vec<Line> = sentences
         .flat_map(|sentence| text::wrap(&sentence, area.width.into()))
         .map(Line::from)
         .collect();
     let rows = area.height.saturating_sub(lines.len() as u16 + 1).clamp(8, 20);
     lines.extend(curves(&what_if.curves(), area.width, rows));
-    let fixes = snapshot
-        .major_contexts()
-        .iter()
-        .filter_map(|context| Some((context, fix(snapshot, context)?)));
-    for (context, fix) in fixes.take(MAX_FIXES) {
-        lines.push(Line::default());
-        lines.extend(headed("Fix", [labels.of(context).bold().into()]));
-        lines.extend(field("", &fix, area.width));
-    }
     lines
 }
 

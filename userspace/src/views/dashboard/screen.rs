@@ -13,8 +13,9 @@ use crate::support::text;
 use crate::views::report::prose;
 
 /// The preview of a context is left out where the table would leave it less than this.
-const MIN_PREVIEW_ROWS: u16 = 7;
+const MIN_PREVIEW_ROWS: u16 = 6;
 const MAX_PREVIEW_ROWS: u16 = 16;
+const MAX_FINDING_ROWS: usize = 8;
 const OUTPUT_PANE_ROWS: u16 = 3;
 
 impl App {
@@ -38,6 +39,9 @@ impl App {
         let page = match self.overlay {
             None => return self.draw_tabs(frame, body, &labels),
             Some(Overlay::Help) => pages::help(&snapshot, body.width),
+            Some(Overlay::Findings) => {
+                pages::findings(&snapshot, self.what_if.as_ref(), body.width, None)
+            }
             Some(Overlay::Detail(id)) => {
                 match snapshot.tables.contexts.iter().find(|context| context.id == id) {
                     Some(context) => detail::page(&snapshot, &labels, context, body),
@@ -50,10 +54,10 @@ impl App {
 
     fn draw_tabs(&mut self, frame: &mut Frame, area: Rect, labels: &Labels) {
         let snapshot = std::sync::Arc::clone(&self.snapshot);
-        let mut top = header::meters(&snapshot, area.width);
-        let finding =
-            self.what_if.as_ref().and_then(|what_if| what_if.sentences().into_iter().next());
-        top.push(finding.unwrap_or_default().bold().into());
+        let finding_rows = usize::from(area.height / 4).clamp(1, MAX_FINDING_ROWS);
+        let mut top =
+            pages::findings(&snapshot, self.what_if.as_ref(), area.width, Some(finding_rows));
+        top.extend(header::meters(&snapshot, area.width));
         top.extend(
             prose::caveats(&snapshot)
                 .last()
@@ -87,23 +91,40 @@ impl App {
                     body,
                 );
             }
+            _ if let Some(why) = self.why_no_rows() => {
+                frame.render_widget(Text::from_iter(["".into(), why]), body)
+            }
             Tab::Processes => self.processes.draw(frame, body, &snapshot, labels),
             _ if snapshot.tables.contexts.is_empty() => {
                 self.draw_page(frame, body, pages::nothing_read(body.width))
             }
             Tab::Contexts => self.draw_contexts(frame, body, labels),
             Tab::Files => self.files.draw(frame, body, &snapshot, labels),
-            Tab::WhatIf => self.draw_page(
-                frame,
-                body,
-                pages::what_if(&snapshot, labels, self.what_if.as_ref(), body),
-            ),
+            Tab::WhatIf => self.draw_page(frame, body, pages::what_if(self.what_if.as_ref(), body)),
+        }
+    }
+
+    fn why_no_rows(&self) -> Option<String> {
+        let (rows, noun) = match self.tab {
+            Tab::Contexts => (self.contexts.len(), "context"),
+            Tab::Processes => (self.processes.len(), "process"),
+            Tab::Files => (self.files.len(), "file"),
+            Tab::WhatIf | Tab::Output => return None,
+        };
+        match (rows, self.filter.as_str(), &self.scope) {
+            (1.., ..) | (_, "", None) => None,
+            (_, "", Some(scope)) => {
+                Some(format!("No context is known to have used {}. Esc goes back.", scope.name))
+            }
+            (_, filter, _) => {
+                Some(format!("No {noun} matches {}. Esc clears the filter.", text::safe(filter)))
+            }
         }
     }
 
     fn draw_contexts(&mut self, frame: &mut Frame, area: Rect, labels: &Labels) {
         let wanted = u16::try_from(self.contexts.len() + 2).unwrap_or(u16::MAX);
-        let spare = area.height.saturating_sub(wanted.min((area.height / 2).max(8)));
+        let spare = area.height.saturating_sub(wanted.min((area.height / 3).max(4)));
         let preview_rows = if spare < MIN_PREVIEW_ROWS { 0 } else { spare.min(MAX_PREVIEW_ROWS) };
         let [table, preview] =
             Layout::vertical([Constraint::Fill(1), Constraint::Length(preview_rows)]).areas(area);
@@ -141,6 +162,7 @@ impl App {
             Tab::WhatIf | Tab::Output => return line,
         };
         let hint = match self.filter.as_str() {
+            "" if let Some(scope) = &self.scope => format!(" for {}", scope.name),
             "" if shown < listed => " (m: all)".into(),
             "" => String::new(),
             filter => format!(" /{}", text::safe(filter)),
@@ -167,7 +189,9 @@ impl App {
         let view: &[_] = match (self.overlay, self.tab) {
             (Some(_), _) => &[("Esc", "back")],
             (None, Tab::Contexts) => &[("Enter", "detail"), ("s", "sort"), ("/", "filter")],
-            (None, Tab::Processes | Tab::Files) => &[("s", "sort"), ("/", "filter")],
+            (None, Tab::Processes | Tab::Files) => {
+                &[("Enter", "open"), ("s", "sort"), ("/", "filter")]
+            }
             (None, Tab::WhatIf | Tab::Output) => &[],
         };
         let source = match self.mode {

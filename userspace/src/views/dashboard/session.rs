@@ -113,7 +113,8 @@ impl Session {
         self.app.message = Some(format!("Writing {name}"));
         self.export = Some(thread::spawn(move || {
             let written = Format::from_path(&path).and_then(|format| {
-                ReportFile::prepare(&path)?.write(|out| report::write(format, &snapshot, out))
+                ReportFile::prepare(&path)?
+                    .write(|out| report::write(format, Default::default(), &snapshot, out))
             });
             written
                 .map_or_else(|error| text::safe(format!("{error:#}")), |()| format!("Wrote {name}"))

@@ -12,7 +12,7 @@ use super::filter::Filter;
 use crate::model::profile::{Labels, Snapshot};
 
 /// The title of the column by which a snapshot's rows come sorted.
-pub const DISK: &str = "DISK";
+pub const WAIT: &str = "WAIT";
 
 pub trait Row: Sized + 'static {
     /// The first has the width that the others leave.
@@ -53,7 +53,7 @@ pub struct Table<R> {
     rows: Arc<[R]>,
     /// Indexes of the rows that pass the filter, as sorted.
     order: Vec<usize>,
-    /// None keeps the snapshot's order, which is by disk reads.
+    /// None keeps the snapshot's order, which is by time waited.
     sorted_by: Option<usize>,
     reversed: bool,
     selected: usize,
@@ -76,11 +76,17 @@ impl<R> Default for Table<R> {
 }
 
 impl<R: Row> Table<R> {
-    /// Takes those of the first `most` rows that match. A selection at the top stays there.
-    pub fn arrange(&mut self, rows: &Arc<[R]>, most: usize, filter: &str) {
+    /// Takes those of the first `most` rows that belong and match. A selection at the top stays there.
+    pub fn arrange(
+        &mut self,
+        rows: &Arc<[R]>,
+        most: usize,
+        belongs: impl Fn(&R) -> bool,
+        filter: &str,
+    ) {
         let followed = self.selected().filter(|_| self.selected > 0).map(R::id);
         self.rows = Arc::clone(rows);
-        self.order = (0..rows.len().min(most)).collect();
+        self.order = (0..rows.len().min(most)).filter(|&index| belongs(&rows[index])).collect();
         if let Some(mut filter) = Filter::new(filter) {
             self.order.retain(|&index| rows[index].matches(&mut filter));
         }
@@ -151,8 +157,8 @@ impl<R: Row> Table<R> {
     }
 
     fn sorted_column(&self) -> usize {
-        let by_disk_reads = || R::COLUMNS.iter().position(|column| column.title == DISK);
-        self.sorted_by.or_else(by_disk_reads).unwrap_or(0)
+        let by_wait = || R::COLUMNS.iter().position(|column| column.title == WAIT);
+        self.sorted_by.or_else(by_wait).unwrap_or(0)
     }
 
     fn heading(&self, index: usize) -> Line<'static> {

@@ -63,6 +63,8 @@ impl Series {
         out.singles(&[
             (Counter, "references", "Page references by the target.", counts.references.map(number)),
             (Counter, "disk_read_bytes", "Read from disk, readahead included.", counts.pages_read.map(bytes)),
+            (Counter, "disk_wait_seconds", "Time that threads waited for those reads.", counts.seconds_waited),
+            (Gauge, "unused_bytes", "Read from disk and not referenced so far; an estimate.", self.snapshot.all_pages_unused().map(bytes)),
             (Counter, "dropped_bytes", "Dropped from the cache on advice.", Some(bytes(totals.pages_dropped))),
             (Counter, "regretted_bytes", "Dropped on advice, and read again while the kernel alone would have held it.", Some(bytes(totals.pages_regretted))),
             (Counter, "prefetched_bytes", "Prefetched on advice.", Some(bytes(totals.pages_prefetched))),
@@ -113,6 +115,12 @@ impl Series {
                 .pages_read
                 .filter(|_| context.pages_hinted == 0)
                 .map(bytes)
+        })?;
+        each(Counter, "context_disk_wait_seconds", "Time that a context waited.", &|context| {
+            snapshot.counts(context.tally).seconds_waited
+        })?;
+        each(Gauge, "context_unused_bytes", "Read for a context and not used.", &|context| {
+            snapshot.pages_unused(context).map(bytes)
         })?;
         each(Gauge, "context_footprint_bytes", "What a context is using now.", &|context| {
             snapshot.footprint(context).map(bytes)

@@ -9,10 +9,10 @@ use crate::model::profile::{Labels, Snapshot, frame_name};
 use crate::support::text;
 
 #[rustfmt::skip]
-const HEADINGS: [&str; 17] = [
+const HEADINGS: [&str; 19] = [
     "id", "label", "command", "pattern", "recency", "references", "distinct_pages", "pages_read",
     "hit_ratio", "policy", "reason", "pages_dropped", "pages_prefetched", "estimated_pages_saved",
-    "file", "stack_complete", "stack",
+    "file", "stack_complete", "stack", "seconds_waited", "pages_unused",
 ];
 
 pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
@@ -35,6 +35,7 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
             (advice.pages_dropped, advice.pages_prefetched, advice.pages_saved),
             context.files.first().map(|file| cell(file.name())),
             (context.stack.is_complete(), cell(stack.join(" < "))),
+            (counts.seconds_waited, snapshot.pages_unused(context)),
         ))?;
     }
     Ok(out.flush()?)

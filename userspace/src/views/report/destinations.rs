@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 
-use super::Format;
+use super::{Format, Weight};
 use crate::model::profile::Snapshot;
 use crate::support::output::{self, ReportFile};
 use crate::support::text;
@@ -18,6 +18,7 @@ const STANDARD_OUTPUT: [&str; 4] = ["-", "/dev/stdout", "/dev/fd/1", "/proc/self
 /// One report that was asked for.
 pub struct Destination {
     format: Format,
+    weight: Weight,
     place: Place,
 }
 
@@ -34,6 +35,7 @@ impl Destination {
     pub fn prepare_all(
         paths: &[PathBuf],
         format: Option<Format>,
+        weight: Weight,
         others: &[(&Path, &str)],
     ) -> Result<Vec<Self>> {
         let mut paths: Vec<&Path> = paths.iter().map(PathBuf::as_path).collect();
@@ -43,13 +45,13 @@ impl Destination {
         check_usage(&paths, format, others)?;
         // A pipe may block for ever, so files come first.
         paths.sort_by_key(|path| is_standard_output(path));
-        paths.into_iter().map(|path| Self::prepare(path, format)).collect()
+        paths.into_iter().map(|path| Self::prepare(path, format, weight)).collect()
     }
 
-    fn prepare(path: &Path, format: Option<Format>) -> Result<Self> {
+    fn prepare(path: &Path, format: Option<Format>, weight: Weight) -> Result<Self> {
         if !is_standard_output(path) {
             let format = Format::from_path(path).or_else(|error| format.ok_or(error))?;
-            return Ok(Self { format, place: Place::File(ReportFile::prepare(path)?) });
+            return Ok(Self { format, weight, place: Place::File(ReportFile::prepare(path)?) });
         }
         let format = format.unwrap_or(Format::Text);
         ensure!(
@@ -57,7 +59,7 @@ impl Destination {
             BadUsage::new("a pprof profile is binary; redirect standard output, or name a file")
         );
         let stream = io::stdout().as_fd().try_clone_to_owned().context("no standard output")?;
-        Ok(Self { format, place: Place::StandardOutput(stream.into()) })
+        Ok(Self { format, weight, place: Place::StandardOutput(stream.into()) })
     }
 
     pub fn is_standard_output(&self) -> bool {
@@ -66,11 +68,13 @@ impl Destination {
 
     pub fn write(&self, snapshot: &Snapshot) -> Result<()> {
         match &self.place {
-            Place::File(file) => file.write(|out| super::write(self.format, snapshot, out)),
+            Place::File(file) => {
+                file.write(|out| super::write(self.format, self.weight, snapshot, out))
+            }
             Place::StandardOutput(stream) => {
                 // Each format's writer has errors of its own, which would hide a closed pipe.
                 let mut report = Vec::new();
-                super::write(self.format, snapshot, &mut report)?;
+                super::write(self.format, self.weight, snapshot, &mut report)?;
                 match (&*stream).write_all(&report) {
                     // A reader such as `head` may leave early.
                     Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
@@ -83,7 +87,7 @@ impl Destination {
     /// For a report that cannot be made again. If it has to go elsewhere, the error says where.
     pub fn write_or_rescue(&self, snapshot: &Snapshot) -> Result<()> {
         self.write(snapshot).map_err(|error| {
-            let fill = |out: &mut dyn Write| super::write(self.format, snapshot, out);
+            let fill = |out: &mut dyn Write| super::write(self.format, self.weight, snapshot, out);
             match output::write_fallback(self.format.extension(), fill) {
                 Some(path) => {
                     let path = text::safe(path.as_os_str().as_encoded_bytes());

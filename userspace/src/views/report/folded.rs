@@ -1,5 +1,5 @@
 //! Folded stacks, as flame graph tools read them: the command, each frame from the outermost, and
-//! the pages read from disk.
+//! a weight.
 
 use std::io::{self, Write};
 
@@ -7,32 +7,44 @@ use crate::model::profile::{ContextView, Snapshot, Tally, frame_name};
 use crate::support::text;
 
 /// What the width of a stack measures.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Weight {
-    DiskReads,
-    /// Where nothing is known to have come from disk, the graph would otherwise be empty.
+    /// Pages read from disk
+    #[default]
+    Reads,
+    /// Microseconds waited for disk
+    Time,
+    /// Page references
     References,
 }
 
 impl Weight {
-    pub fn of(snapshot: &Snapshot) -> Self {
-        match snapshot.counts(snapshot.totals.tally).pages_read {
-            Some(1..) => Self::DiskReads,
+    /// This weight, or the next best where it would leave the graph empty.
+    pub fn within(self, snapshot: &Snapshot) -> Self {
+        let counts = snapshot.counts(snapshot.totals.tally);
+        match self {
+            Self::Time if counts.seconds_waited.is_some_and(|it| it > 0.0) => Self::Time,
+            Self::Time | Self::Reads if counts.pages_read.is_some_and(|it| it > 0) => Self::Reads,
             _ => Self::References,
         }
     }
 
     pub fn count(self, tally: Tally) -> u64 {
         match self {
-            Self::DiskReads => tally.pages_read,
+            Self::Reads => tally.pages_read,
+            Self::Time => tally.micros_waited,
             Self::References => tally.references,
         }
     }
 }
 
-pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
-    let weight = Weight::of(snapshot);
-    let root = if weight == Weight::References { "[references];" } else { "" };
+pub fn write(snapshot: &Snapshot, wanted: Weight, out: &mut dyn Write) -> io::Result<()> {
+    let weight = wanted.within(snapshot);
+    let root = match weight {
+        _ if weight == wanted => "",
+        Weight::References => "[references];",
+        _ => "[reads];",
+    };
     let stacks =
         snapshot.tables.contexts.iter().map(|context| (frames(context).join(";"), context.tally));
     for (stack, tally) in

@@ -7,7 +7,10 @@ use serde_json::{Map, Value, json};
 
 use super::prose;
 use crate::events::{AdviceStatus, Frame, Probe};
-use crate::model::profile::{ContextView, FileView, Labels, LeftOut, ProcessView, Snapshot};
+use crate::model::findings::{Finding, findings, fix};
+use crate::model::profile::{
+    ContextView, FileView, Labels, LeftOut, ProcessView, ReadaheadView, Snapshot,
+};
 use crate::model::what_if::WhatIf;
 use crate::support::text;
 use crate::support::units::PAGE_SIZE;
@@ -43,7 +46,10 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
 fn overview(snapshot: &Snapshot) -> Value {
     let Snapshot { capture, totals, tables, .. } = snapshot;
     let counts = snapshot.counts(totals.tally);
+    let what_if = WhatIf::with_curve(snapshot);
     json!({
+        "findings": findings(snapshot, what_if.as_ref()).iter().map(finding).collect::<Value>(),
+        "readahead": tables.readahead.iter().map(readahead).collect::<Value>(),
         "capture": {
             "target": text::decode(&capture.target),
             "kernel": capture.kernel,
@@ -56,6 +62,8 @@ fn overview(snapshot: &Snapshot) -> Value {
             "writes": snapshot.known(Probe::Writes, totals.tally.writes),
             "pages_read": counts.pages_read,
             "hit_ratio": counts.hit_ratio,
+            "seconds_waited": counts.seconds_waited,
+            "pages_unused": snapshot.all_pages_unused(),
             "events_lost": snapshot.health.events_lost,
             "pages_dropped": totals.pages_dropped,
             "pages_regretted": totals.pages_regretted,
@@ -69,7 +77,7 @@ fn overview(snapshot: &Snapshot) -> Value {
             "cached_bytes": memory.cached,
         })),
         "health": health(snapshot),
-        "what_if": WhatIf::with_curve(snapshot),
+        "what_if": what_if,
         "probes": capture.probes,
         "notes": notes(snapshot),
         "left_out": {
@@ -77,6 +85,29 @@ fn overview(snapshot: &Snapshot) -> Value {
             "processes": left_out(snapshot, tables.processes_left_out),
             "files": left_out(snapshot, tables.files_left_out),
         },
+    })
+}
+
+fn finding(finding: &Finding) -> Value {
+    json!({
+        "kind": finding.kind,
+        "contexts": finding.contexts.iter().map(|id| format!("{:016x}", id.0)).collect::<Value>(),
+        "pages_read": finding.pages_read,
+        "seconds_waited": finding.seconds_waited,
+        "summary": finding.summary,
+        "fix": finding.fix,
+    })
+}
+
+fn readahead(ReadaheadView { status, path }: &ReadaheadView) -> Value {
+    json!({
+        "pid": status.process,
+        "path": path.as_deref().map(text::decode),
+        "is_off": status.is_off,
+        "times_turned_off": status.times_turned_off,
+        "refusal": status.refusal,
+        "longest_hold_seconds": status.longest_hold.as_secs_f64(),
+        "estimated_pages_saved": status.pages_saved,
     })
 }
 
@@ -125,6 +156,8 @@ fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Value
         "footprint_pages": snapshot.footprint(context),
         "pages_read": counts.pages_read,
         "hit_ratio": counts.hit_ratio,
+        "seconds_waited": counts.seconds_waited,
+        "pages_unused": snapshot.pages_unused(context),
         "counts_are_lower_bounds": context.is_mapped(),
         "pages_hinted": context.pages_hinted,
         "prefetched_by": context.prefetched_by.iter().map(|(id, pages)| {
@@ -134,7 +167,7 @@ fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Value
         "stack_failure": context.stack.failure,
         "stack": context.stack.frames.iter().map(|row| frame(row)).collect::<Value>(),
         "files": context.files.iter().map(|row| file(snapshot, row)).collect::<Value>(),
-        "fix": crate::model::fix(snapshot, context),
+        "fix": fix(snapshot, context),
         "advice": advice(context, &context.advice.clone().unwrap_or_default()),
     })
 }
@@ -172,6 +205,7 @@ fn process(snapshot: &Snapshot, process: &ProcessView) -> Value {
         "policy": process.policy(),
         "references": counts.references,
         "pages_read": counts.pages_read,
+        "seconds_waited": counts.seconds_waited,
         "exited": process.exited,
     })
 }
@@ -182,6 +216,7 @@ fn file(snapshot: &Snapshot, file: &FileView) -> Value {
         "path": text::decode(file.name()),
         "references": counts.references,
         "pages_read": counts.pages_read,
+        "seconds_waited": counts.seconds_waited,
     })
 }
 

@@ -17,6 +17,7 @@ use std::path::Path;
 use anyhow::{Result, anyhow};
 
 pub use self::destinations::Destination;
+pub use self::folded::Weight;
 pub use self::plain::{status_line, summary};
 use crate::model::profile::Snapshot;
 use crate::support::text;
@@ -67,15 +68,21 @@ impl Format {
     }
 }
 
-pub fn write(format: Format, snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
+/// `weight` is for folded stacks.
+pub fn write(
+    format: Format,
+    weight: Weight,
+    snapshot: &Snapshot,
+    out: &mut dyn Write,
+) -> Result<()> {
     let mut out = BufWriter::new(out);
     match format {
         Format::Json => json::write(snapshot, &mut out)?,
         Format::Csv => csv::write(snapshot, &mut out)?,
         Format::Html => html::write(snapshot, &mut out)?,
-        Format::Folded => folded::write(snapshot, &mut out)?,
+        Format::Folded => folded::write(snapshot, weight, &mut out)?,
         Format::Pprof => pprof::write(snapshot, &mut out)?,
-        Format::Text => plain::write(snapshot, &mut out)?,
+        Format::Text => out.write_all(plain::report(snapshot).as_bytes())?,
     }
     Ok(out.flush()?)
 }

@@ -1,12 +1,8 @@
 //! Plain text: the status line, the summary at exit, and the whole report.
 
-use std::io::{self, Write};
-
-use super::prose;
-use crate::model::fix;
-use crate::model::profile::{
-    ContextView, Counts, Labels, Snapshot, Tally, frame_name, frame_source,
-};
+use super::{name_of, prose};
+use crate::model::findings::{self, Finding, fix};
+use crate::model::profile::{ContextView, Labels, Snapshot, Tally, frame_name, frame_source};
 use crate::model::what_if::{Curves, WhatIf};
 use crate::support::text;
 
@@ -15,6 +11,7 @@ const BRIEF_FILES: usize = 2;
 const REPORT_CONTEXTS: usize = 100;
 const REPORT_ROWS: usize = 30;
 const COLUMNS: usize = 100;
+const COUNT_HEADINGS: &str = "DISK READS  REFERENCES    WAITED";
 
 /// The last second, on one line with no newline.
 pub fn status_line(snapshot: &Snapshot) -> String {
@@ -26,6 +23,9 @@ pub fn status_line(snapshot: &Snapshot) -> String {
         text::or_unknown(rate.references, text::count),
         text::or_unknown(rate.pages_read, text::pages),
     );
+    if let Some(waited) = rate.seconds_waited.filter(|&it| it > 0.0) {
+        line += &format!("  waited {}/s", text::seconds(waited));
+    }
     if let Some(ratio) = rate.hit_ratio {
         line += &format!("  hits {}", text::percent(ratio));
     }
@@ -46,186 +46,204 @@ pub fn status_line(snapshot: &Snapshot) -> String {
     line
 }
 
-/// The costliest contexts and what to do about them, as lines that each end in a newline.
-pub fn summary(snapshot: &Snapshot) -> String {
-    let mut out = Vec::new();
-    // Writing to memory cannot fail.
-    let _ = write_summary(snapshot, &mut out);
-    String::from_utf8_lossy(&out).into_owned()
-}
-
-fn write_summary(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
+/// The findings and the costliest contexts, as lines of at most `columns` that each end in a newline.
+pub fn summary(snapshot: &Snapshot, columns: Option<usize>) -> String {
+    let mut page = Page::new(snapshot, columns.unwrap_or(COLUMNS));
     if snapshot.totals.tally.is_zero() {
-        write_nothing_read("ampd: ", out)?;
+        page.nothing_read("ampd: ");
     } else {
-        writeln!(out, "ampd: {}", totals(snapshot))?;
-        let labels = Labels::new(snapshot);
-        let shown = snapshot.tables.major_contexts.clamp(1, SUMMARY_CONTEXTS);
-        for (index, context) in snapshot.tables.contexts.iter().take(shown).enumerate() {
-            writeln!(out, "\n{}. {} in {}", index + 1, context.pattern.name(), labels.of(context))?;
-            write_context_brief(snapshot, &labels, context, out)?;
-        }
-        writeln!(out)?;
-        write_lines(prose::contexts_left_out(snapshot, shown), out)?;
-        write_lines(WhatIf::brief(snapshot).iter().flat_map(WhatIf::sentences), out)?;
+        let what_if = WhatIf::brief(snapshot);
+        page.findings("ampd: ", what_if.as_ref());
+        page.field("ampd: ", &totals(snapshot));
+        page.contexts(SUMMARY_CONTEXTS, false);
+        page.sentences(what_if.iter().flat_map(WhatIf::sentences));
     }
-    prose::caveats(snapshot).iter().try_for_each(|caveat| field(out, "Note: ", caveat))
+    prose::caveats(snapshot).iter().for_each(|caveat| page.field("Note: ", caveat));
+    page.text
 }
 
 /// The `.txt` report.
-pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
-    writeln!(out, "ampd report on {}\n", text::safe(&snapshot.capture.target))?;
-    field(out, "Totals    ", &totals(snapshot))?;
-    for (heading, fact) in prose::facts(snapshot) {
-        field(out, &format!("{heading:10}"), &fact)?;
+pub fn report(snapshot: &Snapshot) -> String {
+    let (mut page, what_if) = (Page::new(snapshot, COLUMNS), WhatIf::with_curve(snapshot));
+    let is_empty = snapshot.totals.tally.is_zero();
+    page.line(format!("ampd report on {}\n", text::safe(&snapshot.capture.target)));
+    if !is_empty {
+        page.findings("", what_if.as_ref());
     }
-    prose::caveats(snapshot).iter().try_for_each(|caveat| field(out, "Note      ", caveat))?;
-    writeln!(out)?;
-    if snapshot.totals.tally.is_zero() {
-        return write_nothing_read("", out);
+    page.field("Totals    ", &totals(snapshot));
+    prose::facts(snapshot)
+        .iter()
+        .for_each(|(heading, fact)| page.field(&format!("{heading:10}"), fact));
+    prose::caveats(snapshot).iter().for_each(|caveat| page.field("Note      ", caveat));
+    page.line("");
+    if is_empty {
+        page.nothing_read("");
+    } else {
+        page.line("CONTEXTS");
+        page.contexts(REPORT_CONTEXTS, true);
+        what_if.iter().for_each(|what_if| page.what_if(what_if));
+        page.processes();
+        page.files();
     }
-
-    writeln!(out, "CONTEXTS")?;
-    let labels = Labels::new(snapshot);
-    let shown = snapshot.tables.major_contexts.clamp(1, REPORT_CONTEXTS);
-    for (index, context) in snapshot.tables.contexts.iter().take(shown).enumerate() {
-        writeln!(out, "\n{}. {} in {}", index + 1, context.pattern.name(), labels.of(context))?;
-        write_context_brief(snapshot, &labels, context, out)?;
-        write_context_detail(context, out)?;
-    }
-    writeln!(out)?;
-    write_lines(prose::contexts_left_out(snapshot, shown), out)?;
-    if let Some(what_if) = WhatIf::with_curve(snapshot) {
-        write_what_if(&what_if, out)?;
-    }
-    write_processes(snapshot, out)?;
-    write_files(snapshot, out)
+    page.text
 }
 
 fn totals(snapshot: &Snapshot) -> String {
-    let mut line = format!(
-        "in {:.1} s, {}",
-        snapshot.elapsed.as_secs_f64(),
-        counts(snapshot.counts(snapshot.totals.tally))
-    );
+    let counts = prose::counts(snapshot.counts(snapshot.totals.tally), snapshot.all_pages_unused());
+    let mut line = format!("in {:.1} s, {counts}", snapshot.elapsed.as_secs_f64());
     if snapshot.totals.pages_saved != 0 {
         line += &format!("; advice {}", prose::saving(snapshot.totals.pages_saved));
     }
     line
 }
 
-fn counts(counts: Counts) -> String {
-    let hits = counts.hit_ratio.map(|ratio| format!(", {} hits", text::percent(ratio)));
-    format!(
-        "{} read from disk, {} references{}",
-        text::or_unknown(counts.pages_read, text::pages),
-        text::or_unknown(counts.references, text::count),
-        hits.unwrap_or_default(),
-    )
+struct Page<'a> {
+    snapshot: &'a Snapshot,
+    labels: Labels<'a>,
+    columns: usize,
+    /// What has been written, and the findings in it.
+    text: String,
+    findings: Vec<Finding>,
 }
 
-fn write_nothing_read(prefix: &str, out: &mut dyn Write) -> io::Result<()> {
-    writeln!(out, "{prefix}{} Likely reasons:", prose::NOTHING_READ)?;
-    prose::WHY_NOTHING_READ.iter().try_for_each(|reason| writeln!(out, "  - {reason}"))
-}
-
-fn write_context_brief(
-    snapshot: &Snapshot,
-    labels: &Labels,
-    context: &ContextView,
-    out: &mut dyn Write,
-) -> io::Result<()> {
-    writeln!(
-        out,
-        "   {}, footprint {}",
-        counts(snapshot.counts_of(context)),
-        text::or_unknown(snapshot.footprint(context), text::pages)
-    )?;
-    for (index, file) in context.files.iter().take(BRIEF_FILES).enumerate() {
-        let heading = if index == 0 { "files" } else { "" };
-        let has_more = index + 1 == BRIEF_FILES && context.files.len() > BRIEF_FILES;
-        let more = if has_more { ", and others" } else { "" };
-        writeln!(out, "   {heading:9}{}{more}", text::safe(file.name()))?;
+impl<'a> Page<'a> {
+    fn new(snapshot: &'a Snapshot, columns: usize) -> Self {
+        Self {
+            snapshot,
+            labels: Labels::new(snapshot),
+            columns,
+            text: String::new(),
+            findings: vec![],
+        }
     }
-    if let Some(prefetch) = prose::own_prefetch(snapshot, labels, context) {
-        field(out, "   hints    ", &prefetch)?;
+
+    fn findings(&mut self, prefix: &str, what_if: Option<&WhatIf>) {
+        let findings = findings::findings(self.snapshot, what_if);
+        if findings.is_empty() {
+            self.field(prefix, &findings::all_clear(self.snapshot));
+        }
+        for finding in &findings {
+            self.field(prefix, &format!("{}: {}", name_of(finding.kind), finding.cost()));
+            self.field("   cause    ", &finding.summary);
+            self.field("   fix      ", &finding.fix);
+            self.line("");
+        }
+        self.findings = findings;
     }
-    field(out, "   advice   ", &prose::advice(snapshot, context))?;
-    fix(snapshot, context).map_or(Ok(()), |fix| field(out, "   fix      ", &fix))
-}
 
-fn write_context_detail(context: &ContextView, out: &mut dyn Write) -> io::Result<()> {
-    field(out, "   verdict  ", &prose::verdict(context))?;
-    writeln!(out, "   context  {} in {}", context.hex_id(), text::safe(&context.command))?;
-    let frames = context.stack.frames.iter().map(|frame| {
-        let inlined = if frame.inlined { " (inlined)" } else { "" };
-        format!("{}{inlined}  {}", frame_name(frame), frame_source(frame))
-    });
-    for (index, line) in frames.chain(prose::incomplete_stack(context)).enumerate() {
-        writeln!(out, "   {:9}{}", if index == 0 { "stack" } else { "" }, line.trim_end())?;
+    fn nothing_read(&mut self, prefix: &str) {
+        self.field(prefix, &format!("{} Likely reasons:", prose::NOTHING_READ));
+        prose::WHY_NOTHING_READ.iter().for_each(|reason| self.field("  - ", reason));
     }
-    Ok(())
-}
 
-fn write_what_if(what_if: &WhatIf, out: &mut dyn Write) -> io::Result<()> {
-    writeln!(out, "\nWHAT IF\n")?;
-    write_lines(what_if.sentences(), out)?;
-    let Curves { across, points, .. } = what_if.curves();
-    writeln!(
-        out,
-        "\n{:>10}   LRU  KERNEL  AUTO   OPT  (simulated miss ratios)",
-        across.to_uppercase()
-    )?;
-    for point in points {
-        let [lru, kernel, auto, opt] =
-            [point.lru, point.kernel, point.auto, point.opt].map(text::percent);
-        writeln!(
-            out,
-            "{:>10}  {lru:>4}  {kernel:>6}  {auto:>4}  {opt:>4}",
-            text::bytes(point.memory_bytes)
-        )?;
+    fn contexts(&mut self, most: usize, in_detail: bool) {
+        let tables = &self.snapshot.tables;
+        let shown = tables.major_contexts.clamp(1, most);
+        for (index, context) in tables.contexts.iter().take(shown).enumerate() {
+            self.line("");
+            let title = format!("{} in {}", context.pattern.name(), self.labels.of(context));
+            self.field(&format!("{}. ", index + 1), &title);
+            self.brief(context);
+            if in_detail {
+                self.detail(context);
+            }
+        }
+        self.line("");
+        self.sentences(prose::contexts_left_out(self.snapshot, shown));
     }
-    Ok(())
-}
 
-fn write_lines(lines: impl IntoIterator<Item = String>, out: &mut dyn Write) -> io::Result<()> {
-    lines.into_iter().try_for_each(|line| writeln!(out, "{line}"))
-}
-
-fn write_processes(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
-    let processes = &snapshot.tables.processes;
-    writeln!(out, "\nPROCESSES\n\n{COUNT_HEADINGS}      PID  PATTERN        POLICY  COMMAND")?;
-    for process in processes.iter().take(REPORT_ROWS) {
-        let (counts, command) =
-            (count_columns(snapshot, process.tally), text::safe(&process.command));
-        let (pid, pattern, policy) = (process.id.0, process.pattern.name(), process.policy());
-        writeln!(out, "{counts}  {pid:7}  {pattern:13}  {policy:6}  {command}")?;
+    fn brief(&mut self, context: &ContextView) {
+        let snapshot = self.snapshot;
+        let counts = prose::counts(snapshot.counts_of(context), snapshot.pages_unused(context));
+        let footprint = text::or_unknown(snapshot.footprint(context), text::pages);
+        self.field("   ", &format!("{counts}, footprint {footprint}"));
+        for (index, file) in context.files.iter().take(BRIEF_FILES).enumerate() {
+            let heading = if index == 0 { "files" } else { "" };
+            let has_more = index + 1 == BRIEF_FILES && context.files.len() > BRIEF_FILES;
+            let more = if has_more { ", and others" } else { "" };
+            self.field(&format!("   {heading:9}"), &format!("{}{more}", text::safe(file.name())));
+        }
+        if let Some(prefetch) = prose::own_prefetch(snapshot, &self.labels, context) {
+            self.field("   hints    ", &prefetch);
+        }
+        self.field("   advice   ", &prose::advice(snapshot, context));
+        if !self.findings.iter().any(|finding| finding.contexts.contains(&context.id)) {
+            fix(snapshot, context).iter().for_each(|fix| self.field("   fix      ", fix));
+        }
     }
-    write_lines(prose::processes_left_out(snapshot, REPORT_ROWS), out)
-}
 
-fn write_files(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
-    let files = &snapshot.tables.files;
-    writeln!(out, "\nFILES\n\n{COUNT_HEADINGS}  PATH")?;
-    for file in files.iter().take(REPORT_ROWS) {
-        writeln!(out, "{}  {}", count_columns(snapshot, file.tally), text::safe(file.name()))?;
+    fn detail(&mut self, context: &ContextView) {
+        self.field("   verdict  ", &prose::verdict(context));
+        self.line(format!("   context  {} in {}", context.hex_id(), text::safe(&context.command)));
+        let frames = context.stack.frames.iter().map(|frame| {
+            let inlined = if frame.inlined { " (inlined)" } else { "" };
+            format!("{}{inlined}  {}", frame_name(frame), frame_source(frame))
+        });
+        for (index, line) in frames.chain(prose::incomplete_stack(context)).enumerate() {
+            self.line(format!("   {:9}{}", if index == 0 { "stack" } else { "" }, line.trim_end()));
+        }
     }
-    write_lines(prose::files_left_out(snapshot, REPORT_ROWS), out)
-}
 
-const COUNT_HEADINGS: &str = "DISK READS  REFERENCES";
-
-fn count_columns(snapshot: &Snapshot, tally: Tally) -> String {
-    let counts = snapshot.counts(tally);
-    let read = text::or_unknown(counts.pages_read, text::pages);
-    format!("{read:>10}  {:>10}", text::or_unknown(counts.references, text::count))
-}
-
-/// Writes a heading and its text, wrapped with a hanging indent.
-fn field(out: &mut dyn Write, heading: &str, value: &str) -> io::Result<()> {
-    let indent = heading.len();
-    for (index, line) in text::wrap(value, COLUMNS - indent).iter().enumerate() {
-        writeln!(out, "{:indent$}{line}", if index == 0 { heading } else { "" })?;
+    fn what_if(&mut self, what_if: &WhatIf) {
+        self.line("\nWHAT IF\n");
+        self.sentences(what_if.sentences());
+        let Curves { across, points, .. } = what_if.curves();
+        let across = across.to_uppercase();
+        self.line(format!("\n{across:>10}   LRU  KERNEL  AUTO   OPT  (simulated miss ratios)"));
+        for point in points {
+            let ratios = [point.lru, point.kernel, point.auto, point.opt];
+            let ([lru, kernel, auto, opt], size) =
+                (ratios.map(text::percent), text::bytes(point.memory_bytes));
+            self.line(format!("{size:>10}  {lru:>4}  {kernel:>6}  {auto:>4}  {opt:>4}"));
+        }
     }
-    Ok(())
+
+    fn processes(&mut self) {
+        self.line(format!(
+            "\nPROCESSES\n\n{COUNT_HEADINGS}      PID  PATTERN        POLICY  COMMAND"
+        ));
+        for process in self.snapshot.tables.processes.iter().take(REPORT_ROWS) {
+            let (counts, command) =
+                (self.count_columns(process.tally), text::safe(&process.command));
+            let (pid, pattern, policy) = (process.id.0, process.pattern.name(), process.policy());
+            self.line(format!("{counts}  {pid:7}  {pattern:13}  {policy:6}  {command}"));
+        }
+        self.sentences(prose::processes_left_out(self.snapshot, REPORT_ROWS));
+    }
+
+    fn files(&mut self) {
+        self.line(format!("\nFILES\n\n{COUNT_HEADINGS}  PATH"));
+        for file in self.snapshot.tables.files.iter().take(REPORT_ROWS) {
+            self.line(format!("{}  {}", self.count_columns(file.tally), text::safe(file.name())));
+        }
+        self.sentences(prose::files_left_out(self.snapshot, REPORT_ROWS));
+    }
+
+    fn count_columns(&self, tally: Tally) -> String {
+        let counts = self.snapshot.counts(tally);
+        let read = text::or_unknown(counts.pages_read, text::pages);
+        let references = text::or_unknown(counts.references, text::count);
+        format!(
+            "{read:>10}  {references:>10}  {:>8}",
+            text::or_unknown(counts.seconds_waited, text::seconds)
+        )
+    }
+
+    fn sentences(&mut self, sentences: impl IntoIterator<Item = String>) {
+        sentences.into_iter().for_each(|sentence| self.field("", &sentence));
+    }
+
+    /// Writes a heading and its text, wrapped with a hanging indent.
+    fn field(&mut self, heading: &str, value: &str) {
+        let indent = heading.len();
+        for (index, line) in
+            text::wrap(value, self.columns.saturating_sub(indent)).iter().enumerate()
+        {
+            self.line(format!("{:indent$}{line}", if index == 0 { heading } else { "" }));
+        }
+    }
+
+    fn line(&mut self, line: impl AsRef<str>) {
+        self.text.extend([line.as_ref(), "\n"]);
+    }
 }

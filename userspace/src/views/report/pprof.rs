@@ -9,7 +9,7 @@ use flate2::write::GzEncoder;
 use prost::Message;
 
 use crate::events::Frame;
-use crate::model::profile::{ContextView, Snapshot, Tally, frame_name};
+use crate::model::profile::{ContextView, Snapshot, Tally, frame_name, is_library};
 use crate::support::text;
 use crate::support::units::PAGE_SIZE;
 
@@ -23,7 +23,13 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
     let types = [
         known.references.and(Some(("references", "count"))),
         known.pages_read.and(Some(("disk_reads", "bytes"))),
+        known.seconds_waited.and(Some(("disk_wait", "microseconds"))),
+        snapshot.all_pages_unused().and(Some(("unused_reads", "bytes"))),
     ];
+    // A reader would otherwise take the last.
+    let default = if known.pages_read.is_some() { "disk_reads" } else { "references" };
+    builder.profile.default_sample_type = builder.string(default);
+    let has_unused = types[3].is_some();
     for (kind, unit) in types.into_iter().flatten() {
         let sample_type = ValueType { kind: builder.string(kind), unit: builder.string(unit) };
         builder.profile.sample_types.push(sample_type);
@@ -33,14 +39,18 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
         builder.mapping(&text::safe(program));
     }
     for context in snapshot.tables.contexts.iter() {
-        builder.sample(snapshot, context);
+        builder.sample(
+            snapshot,
+            context,
+            has_unused.then(|| snapshot.pages_unused(context).unwrap_or(0)),
+        );
     }
     let tally = snapshot.tables.contexts_left_out.tally;
     if !tally.is_zero() {
         let locations = vec![builder.placeholder("[left out]")];
         builder.profile.samples.push(Sample {
             locations,
-            values: values(snapshot, tally),
+            values: values(snapshot, tally, has_unused.then_some(0)),
             labels: Vec::new(),
         });
     }
@@ -55,17 +65,19 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
 
 /// The outermost binary that is not a library, in the costliest context that has one.
 fn main_binary(snapshot: &Snapshot) -> Option<&[u8]> {
-    let is_library = |name: &[u8]| name.split(|&byte| byte == b'.').skip(1).any(|it| it == b"so");
     let frames = snapshot.tables.contexts.iter().flat_map(|it| it.stack.frames.iter().rev());
     // Code that is in no file has a name such as `[jit]`.
     let mut files = frames.map(|frame| &*frame.module).filter(|module| module.contains(&b'/'));
-    files.find(|path| !is_library(text::base_name(path)))
+    files.find(|path| !is_library(path))
 }
 
-fn values(snapshot: &Snapshot, tally: Tally) -> Vec<u64> {
+fn values(snapshot: &Snapshot, tally: Tally, unused: Option<u64>) -> Vec<u64> {
     let counts = snapshot.counts(tally);
-    let bytes = counts.pages_read.map(|pages| pages.saturating_mul(PAGE_SIZE));
-    counts.references.into_iter().chain(bytes).collect()
+    let [read, unused] = [counts.pages_read, unused].map(|it| Some(it?.saturating_mul(PAGE_SIZE)));
+    [counts.references, read, snapshot.if_timed(tally.micros_waited), unused]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 /// A profile, and the numbers that it has given to things so far.
@@ -79,7 +91,7 @@ struct Builder {
 }
 
 impl Builder {
-    fn sample(&mut self, snapshot: &Snapshot, context: &ContextView) {
+    fn sample(&mut self, snapshot: &Snapshot, context: &ContextView, unused: Option<u64>) {
         // A location is a real frame with the functions that were inlined into it.
         let frames = context.stack.frames.split_inclusive(|frame| !frame.inlined);
         let mut locations: Vec<_> = frames.map(|frames| self.call_site(frames)).collect();
@@ -93,7 +105,7 @@ impl Builder {
         ];
         let labels =
             labels.map(|(key, text)| Label { key: self.string(key), text: self.string(&text) });
-        let values = values(snapshot, context.tally);
+        let values = values(snapshot, context.tally, unused);
         self.profile.samples.push(Sample { locations, values, labels: labels.into() });
     }
 
@@ -177,6 +189,8 @@ struct Profile {
     time_nanos: u64,
     #[prost(uint64, tag = "10")]
     duration_nanos: u64,
+    #[prost(uint64, tag = "14")]
+    default_sample_type: u64,
 }
 
 #[derive(Message)]

@@ -1,12 +1,17 @@
 //! The sentences that every view shares, as safe text.
 
 use ampd_policies::Pattern;
+use ampd_policies::advisor::Reason;
 
 use crate::events::{Memory, MemorySource, ProbeState, StackFailure};
-use crate::model::profile::{ContextView, Labels, LeftOut, PlotLayout, Snapshot};
+use crate::model::profile::{
+    ContextView, Counts, Labels, LeftOut, PlotLayout, ReadaheadView, Snapshot,
+};
 use crate::support::text;
 
 pub const NOTHING_READ: &str = "Nothing was read through the page cache.";
+
+const TUNED_FILES: usize = 3;
 
 const MAPPED_USE_IS_UNSEEN: &str = "A page that stays mapped is used unseen, so the references, hits \
                                     and footprints of mappings are lower bounds.";
@@ -19,25 +24,45 @@ pub const WHY_NOTHING_READ: [&str; 4] = [
     "It reads only mapped pages that are already in memory, which raises no events.",
 ];
 
-/// Names the context at the top of the table, with its share of the cost.
-pub fn costliest(snapshot: &Snapshot, context: &ContextView) -> String {
-    let (own, all) = (context.tally, snapshot.totals.tally);
-    let (part, whole, noun) = match own.pages_read {
-        0 => (own.references, all.references, "references"),
-        read => (read, all.pages_read, "disk reads"),
-    };
-    let what = match context.pattern {
-        Pattern::Loop => "a loop over",
-        Pattern::Sequential => "one pass over",
-        Pattern::Clustered => "clustered reads of",
-        Pattern::Probabilistic | Pattern::Other | Pattern::Unknown => "reads of",
-    };
+/// What a tally comes to, with `unused` of its pages read in vain.
+pub fn counts(counts: Counts, unused: Option<u64>) -> String {
+    let unused = unused.filter(|&it| it > 0).map(|it| format!(" ({} unused)", text::pages(it)));
+    let waited = counts
+        .seconds_waited
+        .filter(|&it| it > 0.0)
+        .map(|it| format!(", {} waited", text::seconds(it)));
+    let hits = counts.hit_ratio.map(|ratio| format!(", {} hits", text::percent(ratio)));
     format!(
-        "{} of {noun} come from {what} {} in {}.",
-        text::percent(part as f64 / whole.max(1) as f64),
-        text::pages(context.footprint),
-        text::fit(&Labels::new(snapshot).of(context), 200),
+        "{} read from disk{}{}, {} references{}",
+        text::or_unknown(counts.pages_read, text::pages),
+        unused.unwrap_or_default(),
+        waited.unwrap_or_default(),
+        text::or_unknown(counts.references, text::count),
+        hits.unwrap_or_default(),
     )
+}
+
+/// What `--tune-readahead` has changed or could not, for the files that matter most.
+fn tuning(snapshot: &Snapshot) -> Vec<String> {
+    let tuned = &snapshot.tables.readahead;
+    let describe = |ReadaheadView { status, path }: &ReadaheadView| {
+        let file = text::fit_end(&path.as_ref().map_or(text::UNKNOWN.into(), text::safe), 200);
+        let subject = format!("Readahead on {file} in process {}", status.process.0);
+        let saved = format!("which saved an estimated {}", text::pages(status.pages_saved));
+        match (status.refusal.as_deref().map(text::safe), status.is_off) {
+            (Some(why), true) => format!(
+                "{subject} is still off: {why}. It comes back when the program opens the file anew."
+            ),
+            (Some(why), false) => format!(
+                "{subject} was left on: {why}. The program can turn it off with MADV_RANDOM or POSIX_FADV_RANDOM."
+            ),
+            (None, true) => format!("{subject} is off, {saved}."),
+            (None, false) => format!("{subject} was off for a time, {saved}."),
+        }
+    };
+    let others = tuned.len().checked_sub(TUNED_FILES).filter(|&it| it > 0);
+    let others = others.map(|count| format!("The JSON report lists {count} more under readahead."));
+    tuned.iter().take(TUNED_FILES).map(describe).chain(others).collect()
 }
 
 /// What the axes of an access plot are.
@@ -93,7 +118,10 @@ pub fn advice(snapshot: &Snapshot, context: &ContextView) -> String {
         return if is_on { "none" } else { "none: advice is off" }.into();
     };
     let mut sentence = text::safe(context.policy().unwrap_or("none"));
-    if !advice.reason.is_empty() {
+    let is_wasteful = snapshot.pages_unused(context) > Some(context.tally.pages_read / 2);
+    if is_wasteful && advice.reason == Reason::KernelSuits.to_string() {
+        sentence += ": its trouble is readahead, and not which pages are kept";
+    } else if !advice.reason.is_empty() {
         sentence += &format!(": {}", text::safe(&advice.reason));
     }
     let mut effects = Vec::new();
@@ -163,7 +191,7 @@ fn stack_failure(failure: StackFailure) -> &'static str {
     }
 }
 
-/// What makes the numbers less than they seem, then the notes of the capture.
+/// What makes the numbers less than they seem, the notes of the capture, and changes to readahead.
 pub fn caveats(snapshot: &Snapshot) -> Vec<String> {
     let probes =
         snapshot.capture.probes.iter().filter(|status| status.state != ProbeState::Working);
@@ -187,6 +215,7 @@ pub fn caveats(snapshot: &Snapshot) -> Vec<String> {
         caveats.push(MAPPED_USE_IS_UNSEEN.into());
     }
     caveats.extend(snapshot.notes.iter().map(|note| text::safe(&**note)));
+    caveats.extend(tuning(snapshot));
     caveats
 }
 

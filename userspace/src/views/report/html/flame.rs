@@ -1,4 +1,4 @@
-//! The flame graph. inferno lays it out; the page zooms it.
+//! The flame graphs. inferno lays them out; the page zooms them.
 
 use std::hash::BuildHasher;
 
@@ -13,7 +13,7 @@ use crate::support::text;
 use crate::views::report::folded::{self, Weight};
 
 const MAX_CONTEXTS: usize = 2000;
-const MAX_BYTES: usize = 1 << 20;
+const MAX_BYTES: usize = 3 << 18;
 const MAX_NAME_COLUMNS: usize = 160;
 const FRAME_HEIGHT: usize = 20;
 
@@ -38,16 +38,26 @@ pub struct Flame {
     frames: String,
     top: usize,
     height: usize,
-    by_references: bool,
+    /// What its widths measure.
+    weight: &'static str,
     /// Frames narrower than this percentage are left out.
     min_width: f64,
 }
 
-pub fn flame(snapshot: &Snapshot) -> Result<Option<Flame>> {
-    let weight = Weight::of(snapshot);
-    if weight.count(snapshot.totals.tally) == 0 {
-        return Ok(None);
-    }
+/// By time waited where there is any, and by disk reads.
+pub fn flames(snapshot: &Snapshot) -> Result<Vec<Flame>> {
+    let mut weights = [Weight::Time, Weight::Reads].map(|it| it.within(snapshot)).to_vec();
+    weights.dedup();
+    weights.retain(|weight| weight.count(snapshot.totals.tally) > 0);
+    weights.into_iter().map(|weight| flame(snapshot, weight)).collect()
+}
+
+fn flame(snapshot: &Snapshot, weight: Weight) -> Result<Flame> {
+    let (title, unit) = match weight {
+        Weight::Time => ("time waited", "µs"),
+        Weight::Reads => ("disk reads", "pages"),
+        Weight::References => ("references, as no disk reads were seen", "references"),
+    };
     let (lines, mut palette) = fold(snapshot, weight);
     let mut options = Options::default();
     options.palette_map = Some(&mut palette);
@@ -55,7 +65,7 @@ pub fn flame(snapshot: &Snapshot) -> Result<Option<Flame>> {
     options.frame_height = FRAME_HEIGHT;
     options.min_width = 0.1;
     options.no_javascript = true;
-    options.count_name = if weight == Weight::DiskReads { "pages" } else { "references" }.into();
+    options.count_name = unit.into();
     let svg = loop {
         let mut svg = Vec::new();
         from_lines(&mut options, lines.iter().map(String::as_str), &mut svg)?;
@@ -77,13 +87,13 @@ pub fn flame(snapshot: &Snapshot) -> Result<Option<Flame>> {
         })
     };
     let top = tops().min().unwrap_or(0);
-    Ok(Some(Flame {
-        frames: frames.replace(MARKS.map(|(mark, _)| mark), ""),
+    Ok(Flame {
+        frames: frames.replace(MARKS.map(|(mark, _)| mark), "").replacen("id=", "class=", 1),
         top,
         height: tops().max().unwrap_or(0) - top + FRAME_HEIGHT,
-        by_references: weight == Weight::References,
+        weight: title,
         min_width: options.min_width,
-    }))
+    })
 }
 
 /// Folded stacks with marked names, and the colour of each name.

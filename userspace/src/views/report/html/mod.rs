@@ -10,7 +10,7 @@ use anyhow::Result;
 use minijinja::{Environment, UndefinedBehavior, Value, context};
 
 use super::prose;
-use crate::model::fix;
+use crate::model::findings::{self, fix};
 use crate::model::profile::{
     ContextView, Counts, FileView, Labels, Snapshot, frame_name, frame_source,
 };
@@ -44,7 +44,14 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
         nothing_read => snapshot.totals.tally.is_zero().then_some((prose::NOTHING_READ, prose::WHY_NOTHING_READ)),
         tiles => tiles(snapshot),
         caveats => prose::caveats(snapshot).iter().map(|caveat| text::fit(caveat, 1000)).collect::<Value>(),
-        costliest => snapshot.major_contexts().first().map(|context| prose::costliest(snapshot, context)),
+        findings => findings::findings(snapshot, what_if.as_ref()).iter().map(|finding| context! {
+            kind => finding.kind,
+            cost => finding.cost(),
+            summary => finding.summary,
+            fix => finding.fix,
+            context => format!("{:016x}", finding.contexts[0].0),
+        }).collect::<Value>(),
+        all_clear => findings::all_clear(snapshot),
         sentences => what_if.as_ref().map(WhatIf::sentences).unwrap_or_default(),
         across => curves.as_ref().map(|curves| curves.across),
         curves => curves.as_ref().and_then(chart::curves),
@@ -52,7 +59,7 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
         was_advised => snapshot.totals.pages_saved != 0,
         contexts,
         contexts_left_out => prose::contexts_left_out(snapshot, shown),
-        flame => flame::flame(snapshot)?,
+        flames => flame::flames(snapshot)?,
         processes => tables.processes.iter().take(MAX_ROWS).map(|process| context! {
             pid => process.id.0,
             command => name(&process.command),
@@ -103,6 +110,7 @@ fn context_values(snapshot: &Snapshot, context: &ContextView) -> Value {
         pattern => context.pattern.name(),
         recency => context.recency.map_or(cell(None, text::count), |mean| Value::from_serialize((mean, format!("{mean:.2}")))),
         counts => counts(snapshot.counts_of(context)),
+        unused => cell(snapshot.pages_unused(context), text::pages),
         footprint => cell(snapshot.footprint(context), text::pages),
         policy => name(context.policy().unwrap_or("none")),
         verdict => prose::verdict(context),
@@ -131,6 +139,7 @@ fn files(snapshot: &Snapshot, files: &[FileView], most: usize) -> Value {
 fn counts(counts: Counts) -> Value {
     let hits = counts.hit_ratio.map_or((-1.0, "–".into()), |ratio| (ratio, text::percent(ratio)));
     context! {
+        waited => (counts.seconds_waited.unwrap_or(-1.0), text::or_unknown(counts.seconds_waited, text::seconds)),
         read => cell(counts.pages_read, text::pages),
         references => cell(counts.references, text::count),
         hits,
@@ -145,7 +154,9 @@ fn cell(count: Option<u64>, show: fn(u64) -> String) -> Value {
 fn tiles(snapshot: &Snapshot) -> Vec<(&'static str, String)> {
     let counts = snapshot.counts(snapshot.totals.tally);
     let mut tiles = vec![
+        ("waited for disk", text::or_unknown(counts.seconds_waited, text::seconds)),
         ("read from disk", text::or_unknown(counts.pages_read, text::pages)),
+        ("of it unused", text::or_unknown(snapshot.all_pages_unused(), text::pages)),
         ("page references", text::or_unknown(counts.references, text::count)),
         ("hit ratio", text::or_unknown(counts.hit_ratio, text::percent)),
     ];

@@ -38,54 +38,91 @@ for (const row of document.querySelectorAll("tr.row")) {
 }
 
 /**
+ * Shows only the entries of each table that have this text, minor contexts included.
+ * @param {string} text
+ */
+function search(text) {
+  const wanted = text.trim().toLowerCase();
+  for (const entry of document.querySelectorAll("tbody")) {
+    const parts = [...entry.querySelectorAll(".name, .badge, .stack, code, figcaption")];
+    const matches = parts.some((part) => part.textContent?.toLowerCase().includes(wanted));
+    entry.classList.toggle("unmatched", !matches);
+    entry.classList.toggle("matched", matches && wanted !== "");
+  }
+  const count = document.querySelectorAll("#contexts .matched").length;
+  const outcome = count === 0 ? "No context matches." : `Contexts that match: ${count}`;
+  document.getElementById("matches")?.replaceChildren(wanted === "" ? "" : outcome);
+}
+
+document.querySelector("#search")?.addEventListener("input", ({ target }) => {
+  if (target instanceof HTMLInputElement) search(target.value);
+});
+
+/**
  * @typedef {object} Frame
  * @property {Element} group
  * @property {SVGRectElement} box
  * @property {SVGTextElement} label
  * @property {string} name
- * @property {number} start In pages, as is `width`.
+ * @property {number} start In the graph's weight, as is `width`.
  * @property {number} width
  * @property {number} top
  */
 
-/** @type {Frame[]} */
-const flameFrames = [...document.querySelectorAll("#frames > g")].flatMap((group) => {
-  const [box, label] = [group.querySelector("rect"), group.querySelector("text")];
-  if (!box || !label) return [];
-  const title = group.querySelector("title")?.textContent ?? "";
-  const [start, width, top] = ["fg:x", "fg:w", "y"].map((name) => Number(box.getAttribute(name)));
-  return [{ group, box, label, name: title.slice(0, title.lastIndexOf(" (")), start, width, top }];
-});
-
 const CHARACTER_PIXELS = 7.3;
-let zoomed = flameFrames.find((frame) => flameFrames.every((other) => frame.top <= other.top));
 
-/** Spreads the zoomed frame over the whole width, and fits every label to its box. */
-function drawFlame() {
-  if (!zoomed) return;
-  const pixels = document.getElementById("flame")?.clientWidth ?? 0;
-  for (const frame of flameFrames) {
-    const left = Math.max(0, (frame.start - zoomed.start) / zoomed.width);
-    const right = Math.min(1, (frame.start + frame.width - zoomed.start) / zoomed.width);
-    frame.group.classList.toggle("outside", right <= left);
-    frame.group.classList.toggle("above", frame.top < zoomed.top);
-    if (right <= left) continue;
-    frame.box.setAttribute("x", `${left * 100}%`);
-    frame.box.setAttribute("width", `${(right - left) * 100}%`);
-    frame.label.setAttribute("x", String(left * pixels + 4));
-    const room = Math.floor(((right - left) * pixels - 8) / CHARACTER_PIXELS);
-    const cut = room < 3 ? "" : `${frame.name.slice(0, room - 1)}…`;
-    frame.label.textContent = frame.name.length <= room ? frame.name : cut;
-  }
-}
-
-for (const frame of flameFrames) {
-  frame.group.addEventListener("click", () => {
-    zoomed = frame;
-    drawFlame();
+/**
+ * Makes a flame graph zoom, and returns the function that draws it.
+ * @param {Element} graph
+ * @returns {() => void}
+ */
+function animate(graph) {
+  /** @type {Frame[]} */
+  const frames = [...graph.querySelectorAll(".frames > g")].flatMap((group) => {
+    const [box, label] = [group.querySelector("rect"), group.querySelector("text")];
+    if (!box || !label) return [];
+    const title = group.querySelector("title")?.textContent ?? "";
+    const [start, width, top] = ["fg:x", "fg:w", "y"].map((name) => Number(box.getAttribute(name)));
+    return [{ group, box, label, name: title.slice(0, title.lastIndexOf(" (")), start, width, top }];
   });
+  let zoomed = frames.find((frame) => frames.every((other) => frame.top <= other.top));
+
+  /** Spreads the zoomed frame over the whole width, and fits every label to its box. */
+  const draw = () => {
+    if (!zoomed) return;
+    const pixels = graph.clientWidth;
+    for (const frame of frames) {
+      const left = Math.max(0, (frame.start - zoomed.start) / zoomed.width);
+      const right = Math.min(1, (frame.start + frame.width - zoomed.start) / zoomed.width);
+      frame.group.classList.toggle("outside", right <= left);
+      frame.group.classList.toggle("above", frame.top < zoomed.top);
+      if (right <= left) continue;
+      frame.box.setAttribute("x", `${left * 100}%`);
+      frame.box.setAttribute("width", `${(right - left) * 100}%`);
+      frame.label.setAttribute("x", String(left * pixels + 4));
+      const room = Math.floor(((right - left) * pixels - 8) / CHARACTER_PIXELS);
+      const cut = room < 3 ? "" : `${frame.name.slice(0, room - 1)}…`;
+      frame.label.textContent = frame.name.length <= room ? frame.name : cut;
+    }
+  };
+  for (const frame of frames) {
+    frame.group.addEventListener("click", () => {
+      zoomed = frame;
+      draw();
+    });
+  }
+  graph.querySelector(".frames")?.setAttribute("x", "0");
+  graph.querySelector(".frames")?.setAttribute("width", "100%");
+  window.addEventListener("resize", draw);
+  draw();
+  return draw;
 }
-document.getElementById("frames")?.setAttribute("x", "0");
-document.getElementById("frames")?.setAttribute("width", "100%");
-window.addEventListener("resize", drawFlame);
-drawFlame();
+
+const graphs = [...document.querySelectorAll(".flame")];
+const draws = graphs.map(animate);
+document.querySelectorAll("[name=weight]").forEach((choice, chosen) => {
+  choice.addEventListener("change", () => {
+    graphs.forEach((graph, index) => graph.toggleAttribute("hidden", index !== chosen));
+    draws[chosen]();
+  });
+});

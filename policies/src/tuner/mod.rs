@@ -1,0 +1,230 @@
+//! When to turn a process's readahead on a file off, and on again.
+//!
+//! Readahead saves requests and costs pages. While it is on, [`Usage`] measures the pages that it
+//! wastes. While it is off, every miss shows, and `forecast` works out what it would cost.
+
+mod forecast;
+
+use self::forecast::{Forecast, Windows};
+use crate::usage::Usage;
+use crate::{Access, FileId, Map, PageRange, ProcessId, Reference, Sampling};
+
+/// A request to the disk costs as much as this many pages: a common cloud volume serves 3,000
+/// requests or 125 MB a second.
+const REQUEST_PAGES: f64 = 10.0;
+/// A judgement rests on this many misses and sampled pages at least.
+const MISSES_TO_JUDGE: u64 = 32;
+const SAMPLES_TO_JUDGE: u64 = 128;
+/// Readahead that comes back on within this many misses should have stayed on.
+const LASTING_MISSES: u64 = 4096;
+/// Each such mistake doubles the evidence needed next time, this many times at most.
+const MAX_MISTAKES: u32 = 8;
+/// With this many streams, those that waste nothing are forgotten.
+const MAX_STREAMS: usize = 4096;
+
+/// One process's use of one file.
+pub type Stream = (ProcessId, FileId);
+
+/// A change to make.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Switch {
+    /// Turn readahead off. Answer with [`Tuner::settle`].
+    Off,
+    /// Turn it on again.
+    On,
+}
+
+/// The memory that a stream has, in pages.
+#[derive(Clone, Copy, Debug)]
+pub struct Space {
+    /// What the page cache could grow to.
+    pub capacity: u64,
+    /// What is still free.
+    pub free: u64,
+}
+
+/// Counts since a stream was last judged.
+#[derive(Clone, Copy, Debug, Default)]
+struct Period {
+    misses: u64,
+    read: u64,
+    /// Pages of an earlier period may be used in this one.
+    unused: i64,
+    again: u64,
+    references: u64,
+    referenced_pages: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+enum Readahead {
+    #[default]
+    On,
+    /// It is to go off, and reads this many pages for each that is used.
+    Going(f64),
+    Off(Forecast),
+}
+
+#[derive(Clone, Debug, Default)]
+struct State {
+    readahead: Readahead,
+    is_mapped: bool,
+    period: Period,
+    /// The first and last pages that it has read in.
+    extent: Option<(u64, u64)>,
+    /// How many periods in a row have shown waste.
+    wasteful_periods: u32,
+    mistakes: u32,
+    saved: f64,
+}
+
+/// Decides for every stream of a target. Its decisions depend on its inputs alone.
+#[derive(Default)]
+pub struct Tuner {
+    streams: Map<Stream, State>,
+    usage: Usage<Stream>,
+    windows: Windows,
+    read: u64,
+}
+
+impl Tuner {
+    /// Takes in the sample of references that capture now sends.
+    pub fn expect(&mut self, sampling: Sampling) {
+        self.usage.expect(sampling);
+    }
+
+    /// Takes in a reference.
+    pub fn referenced(&mut self, reference: &Reference) {
+        self.usage.referenced(reference, |reader, pages| {
+            if let Some(state) = self.streams.get_mut(&reader) {
+                state.period.unused -= pages as i64;
+            }
+        });
+        if let Some(state) = self.streams.get_mut(&(reference.process, reference.range.file)) {
+            state.is_mapped |= reference.access == Access::Mapped;
+            state.period.references += 1;
+            state.period.referenced_pages += u64::from(reference.range.pages);
+        }
+    }
+
+    /// Takes in pages that a process has read in, from a disk with this readahead size.
+    pub fn read_in(&mut self, process: ProcessId, range: PageRange, window: u64, space: Space) {
+        let (stream, pages) = ((process, range.file), u64::from(range.pages));
+        if self.streams.len() >= MAX_STREAMS && !self.streams.contains_key(&stream) {
+            self.streams.retain(|_, state| state.wasteful_periods > 0);
+            if self.streams.len() >= MAX_STREAMS / 2 {
+                return;
+            }
+        }
+        let arrival = self.usage.read_in(range, stream);
+        let state = self.streams.entry(stream).or_default();
+        let (first, last) = state.extent.unwrap_or((u64::MAX, 0));
+        state.extent = Some((first.min(range.first), last.max(range.end())));
+        state.period.read += pages;
+        state.period.unused += arrival.unused as i64;
+        state.period.again += arrival.again;
+        self.read += pages;
+        self.windows.pass(pages);
+        if let Readahead::Off(forecast) = &mut state.readahead {
+            let around = state.is_mapped.then(|| self.windows.read(range, window, space.capacity));
+            state.saved += forecast.miss(range, around) - pages as f64;
+        }
+    }
+
+    /// Takes in that a stream has been to the disk, and says what to change.
+    pub fn missed(&mut self, stream: Stream, space: Space) -> Option<Switch> {
+        let scale = self.usage.scale();
+        let state = self.streams.get_mut(&stream)?;
+        state.period.misses += 1;
+        if matches!(&state.readahead, Readahead::Off(it) if it.favours_readahead()) {
+            return Some(state.turn_on());
+        }
+        if state.period.misses < MISSES_TO_JUDGE || state.period.read < SAMPLES_TO_JUDGE * scale {
+            return None;
+        }
+        let period = std::mem::take(&mut state.period);
+        if matches!(state.readahead, Readahead::On) {
+            let is_wasteful = period.is_wasteful(state.is_mapped);
+            state.wasteful_periods = if is_wasteful { state.wasteful_periods + 1 } else { 0 };
+            if state.wasteful_periods < 1 << state.mistakes {
+                return None;
+            }
+        }
+        let is_short = period.again > period.read / 10 || self.wasted_extent() > space.capacity;
+        // Waiting for reclaim would waste a whole cacheful first.
+        let is_filling = self.read >= space.free.min(space.capacity / 4);
+        let state = self.streams.get_mut(&stream)?;
+        match state.readahead {
+            Readahead::On if is_short && is_filling => {
+                state.readahead = Readahead::Going(period.read as f64 / period.used().max(1.0));
+                Some(Switch::Off)
+            }
+            Readahead::Off(_) if !is_short => Some(state.turn_on()),
+            _ => None,
+        }
+    }
+
+    /// Takes in whether a [`Switch::Off`] was carried out. One that was not is asked for less often.
+    pub fn settle(&mut self, stream: Stream, is_off: bool) {
+        let Some(state) = self.streams.get_mut(&stream) else { return };
+        let Readahead::Going(amplification) = state.readahead else { return };
+        if is_off {
+            state.readahead = Readahead::Off(Forecast::new(amplification));
+            state.period = Period::default();
+        } else {
+            state.turn_on();
+        }
+    }
+
+    /// About how many pages of readahead a stream has been spared.
+    pub fn saved(&self, stream: Stream) -> Option<u64> {
+        self.streams.get(&stream).map(|state| state.saved as u64)
+    }
+
+    /// Gives a new process its parent's setting for a file.
+    pub fn inherit(&mut self, stream @ (_, file): Stream, child: ProcessId) {
+        if let Some(state) = self.streams.get(&stream) {
+            self.streams.insert((child, file), State { saved: 0.0, ..state.clone() });
+        }
+    }
+
+    /// Forgets a process that has ended or become another program.
+    pub fn forget(&mut self, process: ProcessId) {
+        self.streams.retain(|stream, _| stream.0 != process);
+    }
+
+    /// The pages that readahead would fill, were the wasteful streams to go on long enough.
+    fn wasted_extent(&self) -> u64 {
+        let mut files = Map::<FileId, u64>::default();
+        for (&(_, file), state) in self.streams.iter().filter(|(_, it)| it.wasteful_periods > 0) {
+            let extent = files.entry(file).or_default();
+            *extent = state.extent.map_or(0, |(first, last)| last - first).max(*extent);
+        }
+        files.into_values().sum()
+    }
+}
+
+impl State {
+    fn turn_on(&mut self) -> Switch {
+        let has_lasted =
+            matches!(&self.readahead, Readahead::Off(it) if it.misses > LASTING_MISSES);
+        self.mistakes = if has_lasted { 0 } else { (self.mistakes + 1).min(MAX_MISTAKES) };
+        (self.readahead, self.period, self.wasteful_periods) = Default::default();
+        Switch::On
+    }
+}
+
+impl Period {
+    fn used(&self) -> f64 {
+        (self.read as f64 - self.unused as f64).max(self.misses as f64)
+    }
+
+    /// Whether the pages read ahead cost more than the requests that they saved.
+    fn is_wasteful(&self, is_mapped: bool) -> bool {
+        let request = match is_mapped {
+            true => 1.0,
+            false => self.referenced_pages.max(1) as f64 / self.references.max(1) as f64,
+        };
+        let requests_saved = (self.used() / request - self.misses as f64).max(0.0);
+        self.unused > self.read as i64 / 4 && self.unused as f64 > requests_saved * REQUEST_PAGES
+    }
+}

@@ -1,0 +1,80 @@
+//! The keeper: a child process that makes every change to readahead, and undoes them all once ampd
+//! is gone, however that went.
+
+use std::io;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use ampd_policies::tuner::Stream;
+use anyhow::Result;
+
+use super::protocol::{self, Ledger, Order, Reply};
+use super::remote;
+use super::setting::{self, Handles};
+
+/// Serves orders from standard input until that closes.
+pub fn serve() -> Result<ExitCode> {
+    for signal in [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM, libc::SIGUSR1] {
+        // SAFETY: ignoring a signal runs no code of ours.
+        unsafe { libc::signal(signal, libc::SIG_IGN) };
+    }
+    remote::hold_back_notices();
+    // A thread of the target waits for as long as this process waits for a processor.
+    rustix::process::setpriority_process(None, -20).ok();
+    let mut ledger = Ledger::default();
+    for order in protocol::receive(io::stdin().lock()) {
+        match order {
+            Order::Off(stream, handles) => {
+                report(stream, true, &turn_off(&mut ledger, stream, handles))
+            }
+            Order::On(stream) => turn_on(&mut ledger, &[stream]),
+            Order::Adopt(stream, handles) => ledger.add(stream, handles),
+            Order::Forked { parent, child } => {
+                let inherited =
+                    ledger.of(parent).map(|(&(_, file), it)| ((child, file), it.clone()));
+                for (stream, handles) in Vec::from_iter(inherited) {
+                    claim(&mut ledger, stream, handles);
+                }
+            }
+            Order::Ended(process) => ledger.forget(process),
+        }
+    }
+    let streams = Vec::from_iter(ledger.0.keys().copied());
+    streams.chunk_by(|a, b| a.0 == b.0).for_each(|streams| turn_on(&mut ledger, streams));
+    Ok(ExitCode::SUCCESS)
+}
+
+fn turn_off(ledger: &mut Ledger, stream: Stream, handles: Handles) -> Result<Duration> {
+    let pid = stream.0.0;
+    let mappings = setting::mappings(pid, [&handles].into_iter());
+    setting::check_unadvised(&mappings, ledger.0.get(&stream).is_some_and(|it| it.is_mapped))?;
+    claim(ledger, stream, handles.clone());
+    setting::set_descriptors(pid, &handles, true)?;
+    setting::set_mappings(pid, &mappings, true)
+}
+
+/// The streams are all one process's. Those that cannot be restored now stay in the ledger.
+fn turn_on(ledger: &mut Ledger, streams: &[Stream]) {
+    let (pid, mut handles) = (streams[0].0.0, streams.iter().filter_map(|it| ledger.0.get(it)));
+    let mappings = setting::mappings(pid, handles.clone());
+    let descriptors = handles.try_for_each(|it| setting::set_descriptors(pid, it, false));
+    let outcome =
+        setting::set_mappings(pid, &mappings, false).and_then(|held| descriptors.map(|()| held));
+    for &stream in streams {
+        if outcome.is_ok() {
+            ledger.0.remove(&stream);
+        }
+        report(stream, false, &outcome);
+    }
+}
+
+/// ampd hears first, so that it can undo the change if this process is killed.
+fn claim(ledger: &mut Ledger, stream: Stream, handles: Handles) {
+    protocol::send(io::stdout(), &Reply::Claimed(stream, handles.clone())).ok();
+    ledger.add(stream, handles);
+}
+
+fn report(stream: Stream, is_off: bool, outcome: &Result<Duration>) {
+    let outcome = outcome.as_ref().copied().map_err(|error| format!("{error:#}"));
+    protocol::send(io::stdout(), &Reply::Done { stream, is_off, outcome }).ok();
+}

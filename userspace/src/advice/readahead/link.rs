@@ -1,0 +1,130 @@
+//! ampd's side of the keeper. If the keeper is killed, another takes over its ledger.
+
+use std::io::BufReader;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
+use std::thread::Builder;
+use std::time::Duration;
+
+use ampd_policies::tuner::Stream;
+use anyhow::{Context, Result};
+
+use super::protocol::{self, Ledger, Order, Reply};
+use crate::advice::Tracer;
+
+/// How many keepers in a row may be killed while they restore readahead at the end.
+const LAST_KEEPERS: usize = 3;
+
+/// A stream, whether readahead was to go off, and the longest hold or why it did not.
+pub type Outcome = (Stream, bool, Result<Duration, String>);
+
+struct Keeper {
+    child: Child,
+    orders: Sender<Order>,
+    replies: Receiver<Reply>,
+}
+
+#[derive(Default)]
+pub struct Link {
+    keeper: Option<Keeper>,
+    pub ledger: Ledger,
+    /// The orders that have yet to be answered.
+    unanswered: Vec<(Stream, bool)>,
+    outcomes: Vec<Outcome>,
+}
+
+impl Link {
+    pub fn send(&mut self, order: Order, tracer: &mut dyn Tracer) {
+        match order {
+            Order::Off(stream, _) => self.unanswered.push((stream, true)),
+            Order::On(stream) => self.unanswered.push((stream, false)),
+            Order::Ended(process) => self.ledger.forget(process),
+            Order::Adopt(..) | Order::Forked { .. } => {}
+        }
+        self.revive(tracer);
+        self.keeper.iter().zip([order]).for_each(|(keeper, order)| drop(keeper.orders.send(order)));
+    }
+
+    /// What has been done since the last call.
+    pub fn poll(&mut self, tracer: &mut dyn Tracer) -> Vec<Outcome> {
+        while let Some(keeper) = &self.keeper {
+            match keeper.replies.try_recv() {
+                Ok(reply) => self.take_in(reply),
+                Err(TryRecvError::Empty) => break,
+                Err(TryRecvError::Disconnected) => self.bury(),
+            }
+        }
+        if !self.ledger.0.is_empty() {
+            self.revive(tracer);
+        }
+        std::mem::take(&mut self.outcomes)
+    }
+
+    /// Waits until every change has been undone, or has proved impossible to undo.
+    pub fn close(&mut self, tracer: &mut dyn Tracer) -> Vec<Outcome> {
+        for _ in 0..LAST_KEEPERS {
+            if !self.ledger.0.is_empty() {
+                self.revive(tracer);
+            }
+            let Some(Keeper { mut child, orders, replies }) = self.keeper.take() else { break };
+            drop(orders);
+            replies.iter().for_each(|reply| self.take_in(reply));
+            if child.wait().is_ok_and(|status| status.success()) {
+                break;
+            }
+        }
+        std::mem::take(&mut self.outcomes)
+    }
+
+    fn take_in(&mut self, reply: Reply) {
+        match reply {
+            Reply::Claimed(stream, handles) => self.ledger.add(stream, handles),
+            Reply::Done { stream, is_off, outcome } => {
+                if !is_off && outcome.is_ok() {
+                    self.ledger.0.remove(&stream);
+                }
+                self.unanswered.retain(|&order| order != (stream, is_off));
+                self.outcomes.push((stream, is_off, outcome));
+            }
+        }
+    }
+
+    fn bury(&mut self) {
+        self.keeper.take().map(|mut keeper| keeper.child.wait());
+        self.fail("ampd's helper process was killed");
+    }
+
+    fn fail(&mut self, why: &str) {
+        let failed =
+            self.unanswered.drain(..).map(|(stream, is_off)| (stream, is_off, Err(why.into())));
+        self.outcomes.extend(failed);
+    }
+
+    fn revive(&mut self, tracer: &mut dyn Tracer) {
+        if self.keeper.is_none() {
+            self.keeper = self.start(tracer).map_err(|error| self.fail(&format!("{error:#}"))).ok();
+        }
+    }
+
+    fn start(&self, tracer: &mut dyn Tracer) -> Result<Keeper> {
+        let mut command = Command::new("/proc/self/exe");
+        // A group of its own spares it what the terminal sends to ours.
+        command.arg0("ampd").arg("keeper").current_dir("/").process_group(0);
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
+        let mut child = command.spawn().context("ampd cannot start its helper process")?;
+        let (input, output) = child.stdin.take().zip(child.stdout.take()).context("no pipes")?;
+        tracer.ignore(child.id())?;
+        let ((orders, waiting), (answers, replies)) = (channel(), channel());
+        // Neither pipe may ever block the engine.
+        let write = move || waiting.iter().try_for_each(|order| protocol::send(&input, &order));
+        let read =
+            move || protocol::receive(BufReader::new(output)).all(|it| answers.send(it).is_ok());
+        Builder::new().name("ampd-orders".into()).spawn(write)?;
+        Builder::new().name("ampd-replies".into()).spawn(read)?;
+        for (&stream, handles) in &self.ledger.0 {
+            orders.send(Order::Adopt(stream, handles.clone())).ok();
+        }
+        Ok(Keeper { child, orders, replies })
+    }
+}

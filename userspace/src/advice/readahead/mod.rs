@@ -1,0 +1,302 @@
+//! `--tune-readahead`: turning wasted readahead off inside the target.
+//!
+//! | file | job |
+//! |---|---|
+//! | this one | Feeds the tuner, applies rules, and reports. |
+//! | `link`, `protocol`, `keeper` | Hands changes to a child process, which outlives ampd to undo them. |
+//! | `setting` | Changes descriptors and mappings. |
+//! | `remote` | Borrows a thread of the target for one call. |
+
+pub mod keeper;
+mod link;
+mod protocol;
+mod remote;
+mod setting;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ampd_policies::tuner::{Space, Stream, Switch, Tuner};
+use ampd_policies::{Access, ContextId, Map, ProcessId, Reference, Sampling};
+
+use self::link::{Link, Outcome};
+use self::protocol::Order;
+use self::setting::Handles;
+use super::pins::Pins;
+use super::rules::{ReadaheadRule, Rules};
+use super::tracer::Tracer;
+use crate::capture::Observation;
+use crate::events::{Event, Insertion, Memory, ReadaheadStatus};
+use crate::model::profile::Profile;
+use crate::support::units::PAGE_SIZE;
+
+/// The same change to one stream is asked for no more often than this.
+const REPEAT_INTERVAL: Duration = Duration::from_secs(1);
+/// With this many streams, those that were never changed are forgotten.
+const MAX_STREAMS: usize = 8192;
+const MAX_DESCRIPTORS: usize = 256;
+const NO_HANDLE: &str = "the program has given its own advice on the descriptor, or reads in a \
+                         way that ampd cannot tune";
+
+#[derive(Default)]
+struct Entry {
+    is_mapped: bool,
+    /// The descriptors that have missed with their readahead on.
+    descriptors: Vec<u32>,
+    /// Readahead has happened since the last order, so the file was opened or mapped anew.
+    has_read_ahead: bool,
+    is_wanted_off: bool,
+    /// What rules say: some miss was under one that forbids tuning, or that forces it.
+    is_forbidden: bool,
+    is_forced: bool,
+    ordered_at: Option<Instant>,
+    status: ReadaheadStatus,
+    reported: ReadaheadStatus,
+}
+
+pub struct Tuning {
+    tuner: Tuner,
+    pins: Pins<ReadaheadRule>,
+    link: Link,
+    streams: Map<Stream, Entry>,
+    is_switched_on: bool,
+    /// The last statuses of streams that have ended.
+    farewells: Vec<Event>,
+}
+
+impl Tuning {
+    pub fn new(rules: Rules) -> Self {
+        let (tuner, link, streams, farewells) = Default::default();
+        let pins = Pins::new(rules, Rules::readahead);
+        Self { tuner, pins, link, streams, is_switched_on: true, farewells }
+    }
+
+    /// Switching off restores readahead everywhere.
+    pub fn switch(&mut self, on: bool, tracer: &mut dyn Tracer) {
+        (self.is_switched_on, self.tuner) = (on, Tuner::default());
+        for stream in Vec::from_iter(self.streams.keys().copied()) {
+            self.want(stream, false, tracer);
+        }
+    }
+
+    pub fn note_named(&mut self, context: ContextId) {
+        self.pins.note_named(context);
+    }
+
+    /// Takes in an observation that the profile has already seen.
+    pub fn observe(
+        &mut self,
+        observation: &Observation,
+        profile: &Profile,
+        memory: Option<Memory>,
+        tracer: &mut dyn Tracer,
+    ) {
+        let memory = memory.unwrap_or(Memory { limit: u64::MAX, ..Memory::default() });
+        let free = memory.limit.saturating_sub(memory.used) / PAGE_SIZE;
+        let space = Space { capacity: memory.cache_pages(), free };
+        match *observation {
+            Observation::Event(Event::Exit(process)) => self.forget(process, tracer),
+            // A process that is described again has become another program.
+            Observation::Event(Event::Process { id, .. }) => {
+                self.pins.refresh();
+                self.streams_of(id).into_iter().for_each(|it| self.want(it, false, tracer));
+                self.tuner.forget(id);
+            }
+            Observation::Forked { parent, child } => self.fork(parent, child, tracer),
+            _ if !self.is_switched_on => {}
+            Observation::Event(Event::Reference(reference)) | Observation::Begun(reference) => {
+                self.referenced(&reference);
+            }
+            Observation::Descriptor { process, file, number } => {
+                let entry = self.entry((process, file));
+                if !entry.descriptors.contains(&number) && entry.descriptors.len() < MAX_DESCRIPTORS
+                {
+                    entry.descriptors.push(number);
+                }
+            }
+            Observation::Event(Event::Inserted(Insertion {
+                process,
+                range,
+                is_hinted: false,
+                ..
+            })) => {
+                let window = tracer.readahead_of(range.file).unwrap_or(0);
+                self.tuner.read_in(process, range, window, space);
+                let entry = self.entry((process, range.file));
+                entry.has_read_ahead |= entry.is_mapped && range.pages > 1;
+            }
+            Observation::Event(Event::DiskRead { process, context, file, pages: 1.., .. }) => {
+                let rule = self.pins.get(profile, (process, context, file));
+                self.missed((process, file), rule, space, tracer);
+            }
+            _ => {}
+        }
+    }
+
+    /// Takes in the keeper's news.
+    pub fn poll(&mut self, tracer: &mut dyn Tracer) {
+        self.link.poll(tracer).into_iter().for_each(|outcome| self.settle(outcome));
+    }
+
+    /// Tries again to restore what could not be.
+    pub fn tick(&mut self, sampling: Sampling, tracer: &mut dyn Tracer) {
+        self.tuner.expect(sampling);
+        self.pins.refresh();
+        self.poll(tracer);
+        let is_stuck = |stream: &&Stream| {
+            self.streams.get(stream).is_some_and(|it| !it.is_wanted_off && it.may_repeat())
+        };
+        for stream in Vec::from_iter(self.link.ledger.0.keys().filter(is_stuck).copied()) {
+            self.order(stream, tracer);
+        }
+    }
+
+    /// Restores readahead everywhere, and waits for that.
+    pub fn finish(&mut self, tracer: &mut dyn Tracer) {
+        self.link.close(tracer).into_iter().for_each(|outcome| self.settle(outcome));
+    }
+
+    /// An event for each stream whose tuning has changed since the last call.
+    pub fn changed_statuses(&mut self) -> Vec<Event> {
+        let changed =
+            self.streams.iter_mut().filter_map(|(&stream, it)| it.news(&self.tuner, stream));
+        self.farewells.drain(..).chain(changed).collect()
+    }
+
+    fn referenced(&mut self, reference: &Reference) {
+        self.tuner.referenced(reference);
+        if reference.access == Access::Mapped
+            && let Some(entry) = self.streams.get_mut(&(reference.process, reference.range.file))
+        {
+            entry.is_mapped = true;
+        }
+    }
+
+    fn missed(
+        &mut self,
+        stream: Stream,
+        rule: Option<ReadaheadRule>,
+        space: Space,
+        tracer: &mut dyn Tracer,
+    ) {
+        let switch = self.tuner.missed(stream, space);
+        let Some(entry) = self.streams.get_mut(&stream) else { return };
+        entry.is_forbidden |= rule == Some(ReadaheadRule::Keep);
+        entry.is_forced |= rule == Some(ReadaheadRule::Off);
+        let is_off = match switch {
+            _ if entry.is_forbidden => false,
+            _ if rule == Some(ReadaheadRule::Undecided) => {
+                entry.is_wanted_off && switch != Some(Switch::On)
+            }
+            _ if entry.is_forced => true,
+            Some(switch) => switch == Switch::Off,
+            None => entry.is_wanted_off,
+        };
+        let is_new = entry.has_read_ahead || !entry.descriptors.is_empty();
+        if is_off && entry.is_wanted_off && is_new && entry.may_repeat() {
+            self.order(stream, tracer);
+        } else if switch == Some(Switch::Off) && is_off == entry.is_wanted_off {
+            self.tuner.settle(stream, is_off);
+        }
+        self.want(stream, is_off, tracer);
+    }
+
+    fn want(&mut self, stream: Stream, is_off: bool, tracer: &mut dyn Tracer) {
+        let entry = self.entry(stream);
+        if std::mem::replace(&mut entry.is_wanted_off, is_off) != is_off {
+            self.order(stream, tracer);
+        }
+    }
+
+    fn order(&mut self, stream: Stream, tracer: &mut dyn Tracer) {
+        let entry = self.entry(stream);
+        (entry.ordered_at, entry.has_read_ahead) = (Some(Instant::now()), false);
+        if !entry.is_wanted_off {
+            return self.link.send(Order::On(stream), tracer);
+        }
+        let (is_mapped, descriptors) = (entry.is_mapped, std::mem::take(&mut entry.descriptors));
+        let is_forced = entry.is_forced;
+        match tracer.locate(stream.1).filter(|_| is_mapped || !descriptors.is_empty()) {
+            Some(file) => {
+                self.link.send(Order::Off(stream, Handles { file, is_mapped, descriptors }), tracer)
+            }
+            // A forced stream's first miss can come before its first reference.
+            None if is_forced => self.entry(stream).is_wanted_off = false,
+            None => self.settle((stream, true, Err(NO_HANDLE.into()))),
+        }
+    }
+
+    fn settle(&mut self, (stream, is_off, outcome): Outcome) {
+        let Some(entry) = self.streams.get_mut(&stream) else { return };
+        let status = &mut entry.status;
+        if let Ok(held) = outcome {
+            status.times_turned_off += u32::from(is_off && !status.is_off);
+            (status.is_off, status.longest_hold) = (is_off, status.longest_hold.max(held));
+        }
+        if is_off {
+            self.tuner.settle(stream, status.is_off);
+            entry.is_wanted_off &= status.is_off || entry.is_forced;
+        }
+        // Restoring what was never changed leaves the reason why it was not.
+        if is_off || outcome.is_err() || status.times_turned_off > 0 {
+            status.refusal = outcome.err().map(Arc::from);
+        }
+    }
+
+    fn fork(&mut self, parent: ProcessId, child: ProcessId, tracer: &mut dyn Tracer) {
+        let mut changed = self.streams_of(parent);
+        changed.retain(|it| self.streams[it].is_wanted_off || self.streams[it].status.is_off);
+        for &stream in &changed {
+            let Entry { is_mapped, is_wanted_off, is_forced, .. } = self.streams[&stream];
+            let status = ReadaheadStatus { is_off: true, ..ReadaheadStatus::default() };
+            let entry = Entry { is_mapped, is_wanted_off, is_forced, status, ..Entry::default() };
+            self.streams.insert((child, stream.1), entry);
+            self.tuner.inherit(stream, child);
+            self.tuner.settle((child, stream.1), true);
+        }
+        if !changed.is_empty() {
+            self.link.send(Order::Forked { parent, child }, tracer);
+        }
+    }
+
+    fn forget(&mut self, process: ProcessId, tracer: &mut dyn Tracer) {
+        let mut was_changed = false;
+        for (stream, mut entry) in self.streams.extract_if(|stream, _| stream.0 == process) {
+            was_changed |= std::mem::take(&mut entry.status.is_off) || entry.ordered_at.is_some();
+            self.farewells.extend(entry.news(&self.tuner, stream));
+        }
+        self.tuner.forget(process);
+        if was_changed {
+            self.link.send(Order::Ended(process), tracer);
+        }
+    }
+
+    fn streams_of(&self, process: ProcessId) -> Vec<Stream> {
+        self.streams.keys().filter(|stream| stream.0 == process).copied().collect()
+    }
+
+    fn entry(&mut self, stream: Stream) -> &mut Entry {
+        if self.streams.len() >= MAX_STREAMS && self.streams.len() == self.streams.capacity() {
+            self.streams.retain(|_, it| it.ordered_at.is_some() || it.status.is_off);
+        }
+        self.streams.entry(stream).or_default()
+    }
+}
+
+impl Entry {
+    fn may_repeat(&self) -> bool {
+        self.ordered_at.is_none_or(|at| at.elapsed() >= REPEAT_INTERVAL)
+    }
+
+    fn news(&mut self, tuner: &Tuner, stream: Stream) -> Option<Event> {
+        let status = &mut self.status;
+        status.pages_saved = status.pages_saved.max(tuner.saved(stream).unwrap_or(0));
+        let is_notable =
+            status.times_turned_off > 0 || status.refusal.is_some() || status.pages_saved > 0;
+        (is_notable && *status != self.reported).then(|| {
+            (status.process, status.file) = stream;
+            self.reported = status.clone();
+            Event::Readahead(Arc::new(status.clone()))
+        })
+    }
+}

@@ -1,0 +1,110 @@
+//! Dividing each context's disk reads among their causes.
+
+use ampd_policies::Pattern;
+
+use super::Kind;
+use crate::model::profile::{ContextView, Snapshot};
+
+/// Below this many pages, a request's fixed cost outweighs its size. Readahead starts above it.
+const SMALL_READ_PAGES: u64 = 16;
+
+/// Part of one context's disk reads.
+#[derive(Clone, Copy)]
+pub struct Blame<'a> {
+    pub kind: Kind,
+    pub context: &'a ContextView,
+    pub pages: u64,
+    /// The same share of its wait.
+    pub seconds: f64,
+}
+
+impl Blame<'_> {
+    /// Seconds, with pages to settle ties and to stand in where there are none.
+    pub fn cost(&self) -> f64 {
+        self.seconds + self.pages as f64 * 1e-7
+    }
+}
+
+/// What the target as a whole does to its cache.
+pub struct Causes<'a> {
+    pub snapshot: &'a Snapshot,
+    /// The costliest context that makes passes, if together with others they do not fit.
+    pub large_loop: Option<&'a ContextView>,
+    /// The largest one-pass reader, if all such readers bring in enough to push others out.
+    pub one_pass: Option<&'a ContextView>,
+    /// Whether the data that is used again would fit, with nothing else in the cache.
+    pub reused_fits: bool,
+    capacity: u64,
+}
+
+/// A scan that re-reads is going over what an earlier scan went over.
+pub fn makes_passes(context: &ContextView) -> bool {
+    matches!(context.pattern, Pattern::Loop | Pattern::Sequential)
+}
+
+impl<'a> Causes<'a> {
+    pub fn of(snapshot: &'a Snapshot) -> Self {
+        let contexts = || snapshot.major_contexts().iter().map(AsRef::<ContextView>::as_ref);
+        let again = |context: &ContextView| snapshot.pages_read_again(context);
+        let rereads = |context: &&ContextView| again(context) > context.tally.pages_read / 8;
+        let capacity = snapshot.capacity().unwrap_or(0);
+        // The part of a mapping that stays in memory is used unseen, but has a footprint.
+        let footprints = contexts().filter(rereads).map(|context| context.footprint);
+        let reused = footprints.fold(snapshot.tables.reused_pages, u64::max);
+
+        let first_reads = |context: &ContextView| context.tally.pages_read - again(context);
+        let scans = || contexts().filter(|it| it.pattern == Pattern::Sequential && !rereads(it));
+        let scanned: u64 = scans().map(first_reads).sum();
+        let is_polluting = scanned > reused / 2 && scanned + reused > capacity;
+        let loops = || contexts().filter(|it| makes_passes(it) && rereads(it));
+        let loops_dominate =
+            loops().map(again).sum::<u64>() > contexts().map(again).sum::<u64>() / 2;
+        Self {
+            snapshot,
+            large_loop: loops().max_by_key(|it| again(it)).filter(|_| loops_dominate),
+            one_pass: scans().max_by_key(|it| first_reads(it)).filter(|_| is_polluting),
+            reused_fits: reused <= capacity,
+            capacity,
+        }
+    }
+
+    pub fn unused(&self, context: &ContextView) -> u64 {
+        self.snapshot.pages_unused(context).unwrap_or(0)
+    }
+
+    /// Reads that are nobody's fault, as of one pass in large pieces, are left out.
+    pub fn blame(&self, context: &'a ContextView) -> impl Iterator<Item = Blame<'a>> + use<'a> {
+        let (read, unused) = (context.tally.pages_read, self.unused(context));
+        // All readahead overshoots a little, which is part of the cost of whatever set it off.
+        let wasted = if unused > read / 2 { unused } else { 0 };
+        let share_again = self.snapshot.pages_read_again(context) as f64 / read.max(1) as f64;
+        let again = ((read - wasted) as f64 * share_again) as u64;
+        let is_piecemeal = read < context.disk.misses * SMALL_READ_PAGES;
+        let parts = [
+            (Kind::WastedReadahead, wasted),
+            (self.cause_of_rereading(context), again),
+            (
+                Kind::ColdStart,
+                if is_piecemeal && self.is_starting() { read - wasted - again } else { 0 },
+            ),
+        ];
+        parts.into_iter().filter(|&(_, pages)| pages > 0).map(move |(kind, pages)| {
+            let seconds = context.tally.seconds_waited() * pages as f64 / read as f64;
+            Blame { kind, context, pages, seconds }
+        })
+    }
+
+    /// Once more has been read than fits, no warm start could have spared the first reads.
+    fn is_starting(&self) -> bool {
+        self.capacity == 0 || self.snapshot.totals.tally.pages_read <= self.capacity
+    }
+
+    fn cause_of_rereading(&self, context: &ContextView) -> Kind {
+        let is_pushed_out = self.large_loop.is_some() && context.footprint < self.capacity;
+        match self.one_pass {
+            Some(_) if self.reused_fits => Kind::Pollution,
+            _ if makes_passes(context) || is_pushed_out => Kind::Loop,
+            _ => Kind::TooLittleMemory,
+        }
+    }
+}

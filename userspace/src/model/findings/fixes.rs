@@ -1,0 +1,118 @@
+//! What to do about each kind of finding: first what ampd can, then memory, then the source.
+
+use ampd_policies::Pattern;
+
+use super::causes::{self, Causes};
+use super::{Kind, libraries};
+use crate::model::profile::{ContextView, Snapshot};
+use crate::model::what_if::WhatIf;
+use crate::support::text;
+
+/// A loop in a fixed order has a mean recency of 0, and a reshuffled one of a third.
+const RESHUFFLED_RECENCY: f64 = 1.0 / 6.0;
+
+pub fn fix(causes: &Causes, kind: Kind, context: &ContextView, what_if: Option<&WhatIf>) -> String {
+    let snapshot = causes.snapshot;
+    let culprit = match kind {
+        Kind::Loop if !causes::makes_passes(context) => causes.large_loop,
+        Kind::Pollution => causes.one_pass,
+        _ => None,
+    };
+    let context = culprit.unwrap_or(context);
+    let memory = what_if.and_then(memory_to_add);
+    let sentences = match kind {
+        Kind::Loop => [Some(advice(snapshot)), memory, Some(restructure_loop(context))],
+        Kind::WastedReadahead => {
+            [Some(tuning(snapshot, context)), None, Some(advise_random(context))]
+        }
+        Kind::Pollution => [Some(advice(snapshot)), None, Some(drop_behind(context))],
+        Kind::TooLittleMemory if causes.reused_fits && memory.is_none() => {
+            [Some(UNEXPLAINED.into()), None, None]
+        }
+        Kind::TooLittleMemory => {
+            [memory.or(Some("Add memory.".into())), None, Some(shrink(context))]
+        }
+        Kind::ColdStart => [None, None, Some(PRELOAD.into())],
+    };
+    let setting = libraries::setting(kind, context).map(String::from);
+    let [by_ampd, memory, source] = sentences;
+    Vec::from_iter([by_ampd, memory, setting, source].into_iter().flatten()).join(" ")
+}
+
+const UNEXPLAINED: &str = "All that ampd sees would fit, so look for another process that uses this \
+                           memory, or for a call that drops the pages.";
+const PRELOAD: &str = "Ask for the pages ahead of use, in file order, with \
+                       posix_fadvise(POSIX_FADV_WILLNEED), or load the files first with vmtouch -t.";
+
+fn advice(snapshot: &Snapshot) -> String {
+    match snapshot.totals.pages_saved {
+        saved @ 1.. => {
+            format!("Keep ampd running: its advice has saved about {}.", text::pages(saved as u64))
+        }
+        _ if snapshot.health.advice_enabled => {
+            "Keep ampd running: its advice needs a pass or two to gain.".into()
+        }
+        _ => "Run ampd with advice on (without --observe), to keep part of the data cached.".into(),
+    }
+}
+
+fn tuning(snapshot: &Snapshot, context: &ContextView) -> String {
+    let is_its = |file| context.files.iter().any(|used| used.id == file);
+    let mut statuses =
+        snapshot.tables.readahead.iter().map(|it| &it.status).filter(|it| is_its(it.file));
+    if statuses.clone().any(|it| it.times_turned_off > 0) {
+        let saved = text::pages(statuses.map(|it| it.pages_saved).fold(0, u64::saturating_add));
+        return format!("Keep --tune-readahead: it turned readahead off, and saved about {saved}.");
+    }
+    match statuses.find_map(|it| it.refusal.as_deref()) {
+        Some(why) => format!("ampd could not turn readahead off: {}.", text::safe(why)),
+        None => "Run ampd with --tune-readahead, which turns it off while memory is short.".into(),
+    }
+}
+
+fn memory_to_add(what_if: &WhatIf) -> Option<String> {
+    let needed = what_if.memory_to_end_rereading_bytes?;
+    let more = needed.checked_sub(what_if.at_limit?.memory_bytes).filter(|&more| more > 0)?;
+    Some(format!("{} more memory would end the re-reading.", text::bytes(more)))
+}
+
+fn drop_call(context: &ContextView) -> &'static str {
+    if context.is_mapped() { "madvise(MADV_PAGEOUT)" } else { "posix_fadvise(POSIX_FADV_DONTNEED)" }
+}
+
+fn restructure_loop(context: &ContextView) -> String {
+    let reorder = match context.recency {
+        Some(RESHUFFLED_RECENCY..) => {
+            "shuffle within shards that fit, and use each several times before the next"
+        }
+        _ if context.pattern == Pattern::Loop => {
+            "do more work in each pass, or reverse direction on every other one"
+        }
+        _ => "do more work in each pass",
+    };
+    format!(
+        "In the source, {reorder}; or keep what fits, and call {} on the rest after use.",
+        drop_call(context)
+    )
+}
+
+fn advise_random(context: &ContextView) -> String {
+    match context.is_mapped() {
+        true => "In the source, call madvise(MADV_RANDOM) on the mapping.".into(),
+        false => "In the source, call posix_fadvise(POSIX_FADV_RANDOM) on the descriptor.".into(),
+    }
+}
+
+pub fn drop_behind(scan: &ContextView) -> String {
+    format!(
+        "In the source of the one pass, call {} behind the reader, so that it pushes nothing out.",
+        drop_call(scan)
+    )
+}
+
+fn shrink(context: &ContextView) -> String {
+    match context.pattern {
+        Pattern::Clustered => "In the source, work in smaller batches, and finish each before the next.".into(),
+        _ => "No policy can predict these reads: sort them in batches, or store what is read most side by side.".into(),
+    }
+}

@@ -1,0 +1,51 @@
+//! The settings by which well-known libraries fix each kind of finding.
+
+use super::Kind::{self, ColdStart, Loop, Pollution, WastedReadahead};
+use crate::model::profile::ContextView;
+use crate::support::text;
+
+struct Library {
+    /// The starts of its functions' names or of its binaries' names.
+    marks: &'static [&'static str],
+    /// Each setting, with its kind and whether it is only for mappings.
+    settings: &'static [(Kind, bool, &'static str)],
+}
+
+#[rustfmt::skip]
+const LIBRARIES: &[Library] = &[
+    Library { marks: &["mdb_", "liblmdb"], settings: &[
+        (WastedReadahead, true, "LMDB: open with MDB_NORDAHEAD (readahead=False in Python)."),
+    ] },
+    Library { marks: &["_multiarray_umath"], settings: &[
+        (WastedReadahead, true, "NumPy: call array.base.madvise(mmap.MADV_RANDOM) on the memmap."),
+    ] },
+    Library { marks: &["rocksdb::", "librocksdb"], settings: &[
+        (WastedReadahead, false, "RocksDB: set advise_random_on_open=true, and allow_mmap_reads=false."),
+        (Pollution, false, "RocksDB: for compactions, set use_direct_io_for_flush_and_compaction=true."),
+    ] },
+    Library { marks: &["sqlite3", "libsqlite3"], settings: &[
+        (WastedReadahead, true, "SQLite: set PRAGMA mmap_size=0."),
+        (Loop, false, "SQLite: EXPLAIN QUERY PLAN shows which SCAN an index would replace."),
+    ] },
+    Library { marks: &["postgres"], settings: &[
+        (Loop, false, "PostgreSQL: EXPLAIN shows which Seq Scan an index would replace."),
+        (ColdStart, false, "PostgreSQL: add pg_prewarm to shared_preload_libraries."),
+    ] },
+    Library { marks: &["H5D", "libhdf5"], settings: &[
+        (Loop, false, "HDF5: shape the chunks like the reads, or raise rdcc_nbytes."),
+    ] },
+];
+
+/// The innermost library on the stack that has a setting for this kind.
+pub fn setting(kind: Kind, context: &ContextView) -> Option<&'static str> {
+    context.stack.frames.iter().find_map(|frame| {
+        let names = [
+            frame.symbol.as_deref().unwrap_or_default().as_bytes(),
+            text::base_name(&frame.module),
+        ];
+        let is_marked = |mark: &&str| names.iter().any(|name| name.starts_with(mark.as_bytes()));
+        let library = LIBRARIES.iter().find(|library| library.marks.iter().any(is_marked))?;
+        let fits = |it: &&(Kind, bool, &str)| it.0 == kind && (context.is_mapped() || !it.1);
+        library.settings.iter().find(fits).map(|it| it.2)
+    })
+}

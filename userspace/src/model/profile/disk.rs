@@ -1,0 +1,62 @@
+//! What kind of disk reads a context makes: wasted, repeated or first.
+
+use super::snapshot::{ContextView, Snapshot};
+use crate::events::Probe;
+
+/// One fault maps this many cached pages, which can then be used unseen.
+const FAULT_AROUND_PAGES: u64 = 16;
+
+/// The counts of pages are estimates, from a sample.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DiskUse {
+    /// How many times it went to the disk.
+    pub misses: u64,
+    /// The pages that it read in: those that nothing has used, and those that were cached before.
+    pub unused: i64,
+    pub again: u64,
+}
+
+impl Snapshot {
+    /// Older recordings have no such probe, and lack what else came with it.
+    fn lists_waits(&self) -> bool {
+        self.capture.probes.iter().any(|status| status.probe == Probe::Waits)
+    }
+
+    /// `value`, if waits were measured.
+    pub fn if_timed<T>(&self, value: T) -> Option<T> {
+        self.known(Probe::Waits, value).filter(|_| self.lists_waits())
+    }
+
+    /// The pages that came from disk for a context, and that nothing has referenced.
+    pub fn pages_unused(&self, context: &ContextView) -> Option<u64> {
+        let read = context.tally.pages_read;
+        let unused = context.disk.unused.clamp(0, read as i64) as u64;
+        // Faults that have mapped most of what they read in, and for good, may have used it all.
+        let may_be_used = context.is_mapped()
+            && unused > read / 2
+            && context.faults * FAULT_AROUND_PAGES > read / 2
+            && context.disk.again < read / 10;
+        self.if_usage_is_seen(unused).filter(|_| !may_be_used)
+    }
+
+    /// The sum over the contexts for which it is known.
+    pub fn all_pages_unused(&self) -> Option<u64> {
+        let known = self.tables.contexts.iter().filter_map(|context| self.pages_unused(context));
+        self.if_usage_is_seen(known.sum())
+    }
+
+    /// The pages that a context read from disk though they had been cached before.
+    pub fn pages_read_again(&self, context: &ContextView) -> u64 {
+        let read = context.tally.pages_read;
+        // Reads that it took over from a hint were sampled under another's name.
+        let is_sampled = self.lists_waits() && context.prefetched_by.is_empty();
+        let beyond_its_own = read.saturating_sub(context.distinct_pages * 5 / 4);
+        if is_sampled { context.disk.again.min(read) } else { beyond_its_own }
+    }
+
+    fn if_usage_is_seen(&self, pages: u64) -> Option<u64> {
+        let probes = [Probe::Reads, Probe::Faults, Probe::Insertions];
+        let pages = probes.into_iter().try_fold(pages, |pages, probe| self.known(probe, pages));
+        pages.filter(|_| self.lists_waits())
+    }
+}
