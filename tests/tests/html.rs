@@ -84,7 +84,7 @@ impl Browser {
 }
 
 #[test]
-fn the_page_sorts_and_zooms_offline_and_without_errors() -> Result {
+fn the_page_sorts_searches_and_zooms_offline_and_without_errors() -> Result {
     let _live = live!("chromium", "chromedriver");
     let scratch = Scratch::new()?;
     let report = ampd_tests::hostile::capture(&scratch, &["html"])?;
@@ -95,7 +95,7 @@ fn the_page_sorts_and_zooms_offline_and_without_errors() -> Result {
 
     let text = browser.evaluate("document.body.innerText")?;
     assert!(text.as_str().unwrap().contains("<img src=x onerror=alert(1)>"), "{text}");
-    assert_eq!(browser.evaluate("document.querySelectorAll('img, td b, #flame b').length")?, 0);
+    assert_eq!(browser.evaluate("document.querySelectorAll('img, td b, .flame b').length")?, 0);
     assert!(
         browser.evaluate("document.querySelector('.dots').getBBox().width")?.as_f64() > Some(0.0)
     );
@@ -104,15 +104,26 @@ fn the_page_sorts_and_zooms_offline_and_without_errors() -> Result {
         report.contexts.iter().map(|context| context.references).collect();
     references.sort_unstable_by(|a, b| b.cmp(a));
     for _ in ["descending", "ascending"] {
-        browser.click("document.querySelectorAll('#contexts th')[3]")?;
+        browser.click("document.querySelectorAll('#contexts th')[4]")?;
         let column =
-            "[...document.querySelectorAll('tr.row')].map(row => +row.cells[3].dataset.value)";
+            "[...document.querySelectorAll('tr.row')].map(row => +row.cells[4].dataset.value)";
         assert_eq!(browser.evaluate(column)?, json!(references));
         references.reverse();
     }
 
+    let search = |text: &str| {
+        let field = "document.getElementById('search')";
+        let typing = format!("{field}.value = '{text}', {field}.dispatchEvent(new Event('input'))");
+        let shown =
+            "[...document.querySelectorAll('tr.row')].filter(row => row.offsetHeight).length";
+        browser.evaluate(&format!("({typing}, {shown})"))
+    };
+    assert_eq!((search("no such name")?, search("CALLER_B")?), (json!(0), json!(1)));
+    search("")?;
+    browser.click("[...document.querySelectorAll('[name=weight]')].pop()")?;
+
     let frame = |name: &str| {
-        let titles = "[...document.querySelectorAll('#frames title')]";
+        let titles = "[...document.querySelectorAll('.flame:not([hidden]) title')]";
         // Whole names only: the root, `all`, is also the end of `call`.
         format!("{titles}.find(title => /(^|::){name} \\(/.test(title.textContent)).parentNode")
     };

@@ -7,6 +7,8 @@ use crate::{FileId, Map, PageRange};
 const RECENT_MISSES: f64 = 128.0;
 /// This many threads can scan one file at once and be recognised.
 const SCANS: usize = 8;
+/// Readahead on `read` is in step with a scan only after this many misses in a row.
+const STEPS_TO_SCAN: u32 = 4;
 /// Each of two generations holds this many windows.
 const MAX_WINDOWS: usize = 14_000;
 
@@ -16,28 +18,35 @@ pub struct Forecast {
     pub misses: u64,
     /// The pages that readahead read for each one used, while it was on.
     amplification: f64,
-    ends: [u64; SCANS],
+    /// Where recent runs of misses have got to, and in how many steps.
+    runs: [(u64, u32); SCANS],
     without: f64,
     with: f64,
 }
 
 impl Forecast {
     pub fn new(amplification: f64) -> Self {
-        Self { misses: 0, amplification, ends: [u64::MAX; SCANS], without: 0.0, with: 0.0 }
+        Self { misses: 0, amplification, runs: [(u64::MAX, 0); SCANS], without: 0.0, with: 0.0 }
     }
 
     /// Takes in a miss, and returns the pages that it would have read. A fault would have read
     /// `around` pages.
     pub fn miss(&mut self, range: PageRange, around: Option<u64>) -> f64 {
         let pages = f64::from(range.pages);
-        let scan = self.ends.iter().position(|&end| end == range.first);
-        self.ends[scan.unwrap_or(self.misses as usize % SCANS)] = range.end();
-        let read = around.map_or(pages * self.amplification, |around| around as f64);
-        // A scan's readahead runs in the background, and nobody waits for its requests.
-        let (read, cost) = match scan {
-            Some(_) => (around.map_or(pages, |_| read), pages),
-            None if read == 0.0 => (0.0, 0.0),
-            None => (read, read + REQUEST_PAGES),
+        let run = self.runs.iter().position(|&(end, _)| end == range.first);
+        let steps = run.map_or(0, |run| self.runs[run].1.saturating_add(1));
+        self.runs[run.unwrap_or(self.misses as usize % SCANS)] = (range.end(), steps);
+        let read = match around {
+            Some(around) => around as f64,
+            None if steps < STEPS_TO_SCAN => pages * self.amplification,
+            None => pages,
+        };
+        // The first two reads of a run wait for the disk. Later ones find their pages on the way.
+        let cost = match around {
+            Some(_) if steps > 0 => pages,
+            Some(0) => 0.0,
+            None if steps > 1 => read,
+            _ => read + REQUEST_PAGES,
         };
         self.misses += 1;
         self.without += (pages + REQUEST_PAGES - self.without) / RECENT_MISSES;

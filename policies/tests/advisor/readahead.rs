@@ -63,6 +63,18 @@ fn unaligned_records_reshuffled_on_each_pass_read_less() {
     }
 }
 
+/// Taken for a scattered loop, it would give up the pages that it is about to use.
+#[test]
+fn a_scan_that_keeps_looking_back_at_an_index_is_no_scattered_loop() {
+    let (ratio, _) = compare(128, |machine| {
+        for first in (0..8).flat_map(|_| (0..LARGE).step_by(128)) {
+            machine.touch(USER, first, 128);
+            machine.touch(USER, first / 1024, 1);
+        }
+    });
+    assert!(ratio < 0.55, "{ratio}");
+}
+
 fn columns(machine: &mut Machine) {
     for column in (0..8).flat_map(|_| 0..12) {
         (0..LARGE / 64 / 12).for_each(|row| _ = machine.touch(USER, (row * 12 + column) * 64, 64));

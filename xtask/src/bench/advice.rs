@@ -8,7 +8,8 @@ use super::advice_cases::{ALL, Case, LATENCY};
 use super::data::Data;
 use super::figures::{Samples, Table, mebibytes};
 use super::simulated::Simulated;
-use super::work::{Advisor, CLOUD_DISK, Run, Work};
+use super::tuning;
+use super::work::{Advisor, CLOUD_DISK, Run, Work, mebibytes_read, seconds};
 use crate::readahead;
 use crate::tools::apt_install;
 
@@ -19,11 +20,13 @@ struct Runs {
     advised: Vec<Run>,
     /// Empty without `--baseline`.
     baseline: Vec<Run>,
+    /// Empty without `--tune`.
+    tuned: Vec<Run>,
 }
 
 pub fn run(args: &Args, data: &Data) -> Result<()> {
     let mut table = Table::new(&title(args, data), &columns(args));
-    let mut latencies = None;
+    let (mut latencies, mut tuning_rows) = (None, Vec::new());
     for case in ALL.iter().filter(|case| args.selects(case.name)) {
         let mut work = (case.prepare)(data)?;
         if args.prepare {
@@ -32,11 +35,15 @@ pub fn run(args: &Args, data: &Data) -> Result<()> {
         work.cloud_disk |= args.cloud_disk;
         let runs = alternate(args, data, case, &work).context(case.name)?;
         table.row(&row(args, data, case, &work, &runs).context(case.name)?);
+        if args.tune {
+            tuning_rows.push(tuning::row(case.name, &runs.alone, &runs.advised, &runs.tuned));
+        }
         if case.name == LATENCY {
             latencies = Some([latency(&runs.alone)?, latency(&runs.advised)?]);
         }
     }
     drop(table);
+    tuning::print(&tuning_rows);
     if let Some([alone, advised]) = latencies {
         let ratio = format!("{:.2}", advised.median() / alone.median());
         Table::new("The lookups' 99th-percentile latency, µs", &["alone", "with ampd", "ratio"])
@@ -55,6 +62,11 @@ fn alternate(args: &Args, data: &Data, case: &Case, work: &Work) -> Result<Runs>
     for _ in 0..args.runs.unwrap_or(3) {
         runs.alone.push(work.measure(None)?);
         runs.advised.push(keep_report(case.name, work.measure(Some(ours))?)?);
+        if args.tune {
+            let flags = &[ours.flags, &["--tune-readahead"]].concat();
+            let run = work.measure(Some(Advisor { flags, ..ours }))?;
+            runs.tuned.push(keep_report(&format!("{}-tuned", case.name), run)?);
+        }
         if let Some(binary) = &args.baseline {
             // An older build may not know our flags.
             let run = work.measure(Some(Advisor { binary, flags: &[] })).context("the baseline")?;
@@ -122,14 +134,6 @@ fn saving(claimed: f64, read_alone: f64, read_advised: f64) -> String {
     } else {
         parts
     }
-}
-
-fn mebibytes_read(runs: &[Run]) -> Samples {
-    runs.iter().map(|run| mebibytes(run.bytes_read)).collect()
-}
-
-fn seconds(runs: &[Run]) -> Samples {
-    runs.iter().map(|run| run.elapsed.as_secs_f64()).collect()
 }
 
 fn mebibytes_claimed(runs: &[Run]) -> Result<Samples> {

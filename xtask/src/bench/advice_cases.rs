@@ -114,6 +114,12 @@ pub const ALL: &[Case] = &[
             "loop 384m --passes 3 then uniform 384m --length 192M --offset 192M --block 64K --passes 16",
         )
     }),
+    case("no-harm/probes-then-scans", NO_HARM, |data| {
+        jobs::prepare(data, "probes_then_scans", 256, &[])
+    }),
+    case("no-harm/covering-touches", NO_HARM, |data| {
+        synthetic(data, "uniform 384m --length 192M --via mmap --passes 4")
+    }),
     case("no-harm/neighbour", NO_HARM, |data| {
         let hot = "uniform 384m --offset 320M --block 256K --delay 100 --passes 1000000";
         let neighbour = Some(data.synthetic()?.workload(hot));

@@ -33,7 +33,7 @@ impl Samples {
         format!("{median:.decimals$} ({low:.decimals$}–{high:.decimals$})")
     }
 
-    fn quantile(&self, share: f64) -> f64 {
+    pub fn quantile(&self, share: f64) -> f64 {
         let rank = share * (self.0.len() - 1) as f64;
         let (below, above) = (self.0[rank.floor() as usize], self.0[rank.ceil() as usize]);
         below + (above - below) * rank.fract()

@@ -13,6 +13,7 @@ mod rivals;
 mod simulated;
 pub mod simulator;
 mod soak;
+mod tuning;
 mod work;
 
 use std::path::PathBuf;
@@ -53,6 +54,9 @@ pub struct Args {
     /// Also run this other build of ampd, with its defaults, in each round of an advice workload
     #[arg(long, value_name = "AMPD_BINARY", value_parser = existing_file)]
     baseline: Option<PathBuf>,
+    /// Also run ampd with --tune-readahead in each round of an advice workload
+    #[arg(long)]
+    tune: bool,
     /// Keep the data on a loop device with this readahead, such as 128K
     #[arg(long, value_name = "SIZE")]
     readahead: Option<Readahead>,

@@ -1,10 +1,12 @@
-//! What ampd itself takes: time to start, CPU beside an idle target, memory for a huge footprint.
+//! What ampd itself takes: time to start, CPU beside an idle target, memory for a huge footprint,
+//! and the time for which it holds a thread.
 
 use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
-use ampd_tests::{Ampd, GIB, MIB, PAGE, Trial};
+use ampd_tests::keeper::{self, Keeper};
+use ampd_tests::{Ampd, GIB, MIB, PAGE, Scratch, Trial};
 use anyhow::{Context, Result};
 
 use super::Args;
@@ -13,13 +15,14 @@ use super::figures::{Samples, Table, mebibytes};
 
 const START_UP: &str = "resources/start-up";
 const IDLE: &str = "resources/idle";
+const HOLD: &str = "resources/hold";
 const IDLE_TIME: Duration = Duration::from_secs(10);
 
 /// Each workload with its sparse file.
 const FOOTPRINTS: [(&str, &str); 2] = [("resources/10g", "10g"), ("resources/100g", "100g")];
 
 pub fn names() -> impl Iterator<Item = &'static str> {
-    [START_UP, IDLE].into_iter().chain(FOOTPRINTS.map(|case| case.0))
+    [START_UP, IDLE, HOLD].into_iter().chain(FOOTPRINTS.map(|case| case.0))
 }
 
 pub fn run(args: &Args, data: &Data) -> Result<()> {
@@ -40,6 +43,9 @@ pub fn run(args: &Args, data: &Data) -> Result<()> {
         let share = format!("{:.3}%", 100.0 * idle_share(args, data).context(IDLE)?);
         Table::new("ampd's CPU while the target idles", &["workload", "share of a core", "goal"])
             .row(&[IDLE.into(), share, "0.5%".into()]);
+    }
+    if args.selects(HOLD) {
+        print_holds().context(HOLD)?;
     }
     let mut table = Table::new(
         "ampd's memory in MiB, for two passes over a sparse file in 4 GiB",
@@ -90,4 +96,23 @@ fn footprint(args: &Args, data: &Data, name: &str, file: &str) -> Result<[String
         "100".into(),
         report.totals.events_lost.to_string(),
     ])
+}
+
+/// Every thread is busy faulting or asleep, and the busy ones get a storm of signals.
+fn print_holds() -> Result<()> {
+    let scratch = Scratch::new()?;
+    let path = scratch.file("data", 256 * MIB)?;
+    keeper::build_careful(&scratch)?;
+    let columns = ["threads", "median", "99th percentile", "greatest", "goal"];
+    let mut table = Table::new("Milliseconds that a thread is held, in 1,000 changes", &columns);
+    for threads in ["1 fault", "8 fault", "8 sleep"] {
+        let mut command = scratch.command(scratch.join("careful"));
+        let target = keeper::start_ready(command.arg("data").args(threads.split(' ')))?;
+        let outcomes = keeper::outcomes(&Keeper::of(target.id(), &path)?.toggle(500, &[])?);
+        let holds = outcomes.into_iter().map(|it| it.map(|held| held.as_secs_f64() * 1e3));
+        let holds: Samples = holds.collect::<Result<_, _>>().map_err(anyhow::Error::msg)?;
+        let [median, most, all] = [0.5, 0.99, 1.0].map(|it| format!("{:.2}", holds.quantile(it)));
+        table.row(&[threads.into(), median, most, all, "1".into()]);
+    }
+    Ok(())
 }

@@ -11,6 +11,8 @@ use ampd_tests::{
 };
 use anyhow::{Context, Result};
 
+use super::figures::{Samples, mebibytes};
+
 /// What a basic cloud volume allows in a second.
 pub const CLOUD_DISK: ReadRate = ReadRate { reads: 3000, bytes: 125_000_000 };
 
@@ -36,8 +38,18 @@ pub struct Advisor<'a> {
 pub struct Run {
     pub bytes_read: u64,
     pub elapsed: Duration,
+    /// The command's processor time.
+    pub cpu: Duration,
     pub stdout: String,
     pub report: Option<Report>,
+}
+
+pub fn mebibytes_read(runs: &[Run]) -> Samples {
+    runs.iter().map(|run| mebibytes(run.bytes_read)).collect()
+}
+
+pub fn seconds(runs: &[Run]) -> Samples {
+    runs.iter().map(|run| run.elapsed.as_secs_f64()).collect()
 }
 
 impl Work {
@@ -70,11 +82,11 @@ impl Work {
 
         neighbour.as_mut().map(Process::release).transpose()?;
         process.release()?;
-        let Finished { mut bytes_read, elapsed, stdout, .. } = process.wait()?.succeeded()?;
+        let Finished { mut bytes_read, elapsed, cpu, stdout, .. } = process.wait()?.succeeded()?;
         bytes_read += neighbour.map_or(Ok(0), |neighbour| neighbour.bytes_read())?;
         let (ampd, report) = ampd.map(Ampd::finish).transpose()?.unzip();
         bytes_read += ampd.map_or(0, |ampd| ampd.bytes_read);
-        Ok(Run { bytes_read, elapsed, stdout, report })
+        Ok(Run { bytes_read, elapsed, cpu, stdout, report })
     }
 
     fn throttle(&self) -> Result<Throttle> {

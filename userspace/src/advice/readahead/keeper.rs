@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use ampd_policies::tuner::Stream;
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::protocol::{self, Ledger, Order, Reply};
 use super::remote;
@@ -46,7 +46,11 @@ pub fn serve() -> Result<ExitCode> {
 
 fn turn_off(ledger: &mut Ledger, stream: Stream, handles: Handles) -> Result<Duration> {
     let pid = stream.0.0;
-    let mappings = setting::mappings(pid, [&handles].into_iter());
+    let mappings = setting::mappings(pid, [&handles].into_iter())?;
+    ensure!(
+        !mappings.is_empty() || !handles.descriptors.is_empty(),
+        "it keeps no mapping of the file"
+    );
     setting::check_unadvised(&mappings, ledger.0.get(&stream).is_some_and(|it| it.is_mapped))?;
     claim(ledger, stream, handles.clone());
     setting::set_descriptors(pid, &handles, true)?;
@@ -58,8 +62,8 @@ fn turn_on(ledger: &mut Ledger, streams: &[Stream]) {
     let (pid, mut handles) = (streams[0].0.0, streams.iter().filter_map(|it| ledger.0.get(it)));
     let mappings = setting::mappings(pid, handles.clone());
     let descriptors = handles.try_for_each(|it| setting::set_descriptors(pid, it, false));
-    let outcome =
-        setting::set_mappings(pid, &mappings, false).and_then(|held| descriptors.map(|()| held));
+    let held = mappings.and_then(|mappings| setting::set_mappings(pid, &mappings, false));
+    let outcome = held.and_then(|held| descriptors.map(|()| held));
     for &stream in streams {
         if outcome.is_ok() {
             ledger.0.remove(&stream);

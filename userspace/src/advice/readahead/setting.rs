@@ -1,11 +1,11 @@
 //! Turning one process's readahead on some files off, and on again.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, ErrorKind};
 use std::ops::Range;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{Advice, fadvise};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 use serde::{Deserialize, Serialize};
@@ -32,14 +32,22 @@ pub struct Mapping {
 }
 
 /// The process's mappings of these files. Executable ones are the loader's business.
-pub fn mappings<'a>(pid: u32, of: impl Iterator<Item = &'a Handles> + Clone) -> Vec<Mapping> {
+pub fn mappings<'a>(
+    pid: u32,
+    of: impl Iterator<Item = &'a Handles> + Clone,
+) -> Result<Vec<Mapping>> {
+    let smaps = match File::open(proc_path(pid, "smaps")) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            bail!("ampd may not see its mappings")
+        }
+        // Else the process has ended, and has none.
+        smaps => smaps.ok(),
+    };
     let is_wanted = |line: &maps::MapsLine| {
         !line.executable && of.clone().any(|it| it.is_mapped && it.file.is_mapped_by(line))
     };
     let count = maps::parse(&maps::read(pid)).filter(is_wanted).count();
-    let lines = File::open(proc_path(pid, "smaps"))
-        .into_iter()
-        .flat_map(|file| BufReader::new(file).split(b'\n'));
+    let lines = smaps.into_iter().flat_map(|file| BufReader::new(file).split(b'\n'));
     let mut current = None;
     let found = lines.map_while(Result::ok).filter_map(|line| {
         if let Some(flags) = line.strip_prefix(b"VmFlags:") {
@@ -53,7 +61,7 @@ pub fn mappings<'a>(pid: u32, of: impl Iterator<Item = &'a Handles> + Clone) -> 
         None
     });
     // The kernel walks the page tables of each mapping that is read, so stop at the last.
-    found.take(count).collect()
+    Ok(found.take(count).collect())
 }
 
 /// Fails if the program has chosen for itself. `is_ours` says that random access was our choice.

@@ -31,6 +31,20 @@ fn stack(symbols: &[&str]) -> Stack {
 }
 
 #[test]
+fn rules_on_readahead_and_on_policy_do_not_hide_each_other() {
+    let forced = "[[rule]]\npath = '/db/index'\nreadahead = 'Off'\n";
+    let rules = load(format!("{forced}{SAMPLE}")).unwrap();
+    let scan = stack(&["heap::scan"]);
+    let readahead = |path: &[u8]| rules.readahead(b"postgres", Some(path), Some(&scan));
+    assert_eq!(readahead(b"/db/index"), Some(ReadaheadRule::Off));
+    assert_eq!(readahead(b"/db/wal/1"), Some(ReadaheadRule::Keep));
+    assert_eq!(readahead(b"/db/table"), None);
+    assert_eq!(rules.pin(b"postgres", Some(b"/db/index"), Some(&scan)), Some(Policy::Mru));
+    let refusal = load("[[rule]]\nreadahead = 'on'").unwrap_err().to_string();
+    assert!(refusal.contains("line 2: unknown readahead"));
+}
+
+#[test]
 fn the_first_rule_to_match_wins_in_any_encoding() {
     let windows = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
     let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();

@@ -98,7 +98,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let latest = viewer.clone();
     let (ask, requests) = mpsc::unbounded_channel();
     let dashboard = if shows_dashboard {
-        Some(Dashboard::start(viewer, ask, command_output)?)
+        Some(Dashboard::start(viewer, ask, command_output, options.observe)?)
     } else {
         reports::print_status_lines(viewer, STATUS_LINE_INTERVAL)?;
         None

@@ -64,7 +64,7 @@ fn every_kind() -> Vec<Event> {
         reference(1000),
         reference(1032),
         Event::Reference(Reference { access: Access::Write, ..Reference::default() }),
-        Event::DiskRead { process, context, file, pages: 2048 },
+        Event::DiskRead { process, context, file, pages: 2048, waited: Duration::ZERO },
         Event::Memory(Memory {
             source: MemorySource::CgroupV2,
             limit: 1 << 28,
@@ -179,6 +179,24 @@ fn with_checksum(mut header: Vec<u8>) -> Vec<u8> {
 #[test]
 fn a_version_1_file_still_reads() {
     assert_eq!(read(VERSION_1), (every_kind(), Ok(None)));
+}
+
+#[test]
+fn waits_and_changes_to_readahead_read_back() {
+    let (process, context, file) = (ProcessId(7), ContextId(8), FileId(9));
+    let events = vec![
+        Event::DiskRead { process, context, file, pages: 0, waited: Duration::from_nanos(70_001) },
+        Event::Readahead(Arc::new(ReadaheadStatus {
+            process,
+            file,
+            is_off: true,
+            times_turned_off: 2,
+            refusal: Some("it is stopped".into()),
+            longest_hold: Duration::from_micros(90),
+            pages_saved: 77,
+        })),
+    ];
+    assert_eq!(read(&record(&events, 1)), (events, Ok(None)));
 }
 
 #[test]

@@ -76,10 +76,11 @@ impl<'a> Causes<'a> {
     pub fn blame(&self, context: &'a ContextView) -> impl Iterator<Item = Blame<'a>> + use<'a> {
         let (read, unused) = (context.tally.pages_read, self.unused(context));
         // All readahead overshoots a little, which is part of the cost of whatever set it off.
-        let wasted = if unused > read / 2 { unused } else { 0 };
+        let was_tuned = unused > 0 && self.snapshot.was_tuned(context);
+        let wasted = if unused > read / 2 || was_tuned { unused } else { 0 };
         let share_again = self.snapshot.pages_read_again(context) as f64 / read.max(1) as f64;
         let again = ((read - wasted) as f64 * share_again) as u64;
-        let is_piecemeal = read < context.disk.misses * SMALL_READ_PAGES;
+        let is_piecemeal = read < context.disk.misses * SMALL_READ_PAGES && !was_tuned;
         let parts = [
             (Kind::WastedReadahead, wasted),
             (self.cause_of_rereading(context), again),

@@ -157,8 +157,8 @@ fn summary(
     };
     match others {
         0 => sentence,
-        1 => format!("{sentence} So does one other context."),
-        _ => format!("{sentence} So do {others} other contexts."),
+        1 => format!("{sentence} One other context shares the cost."),
+        _ => format!("{sentence} {others} other contexts share the cost."),
     }
 }
 

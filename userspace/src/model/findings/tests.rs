@@ -1,1 +1,86 @@
+use fastrand::Rng;
 
+use super::*;
+use crate::events::{Event, Probe};
+use crate::model::profile::fixtures::*;
+
+/// The fixture's cache holds 5,632 pages.
+fn found(events: impl IntoIterator<Item = Event>) -> Vec<Finding> {
+    let snapshot = snapshot_of(start().into_iter().chain(events));
+    findings(&snapshot, WhatIf::brief(&snapshot).as_ref())
+}
+
+fn kinds(findings: &[Finding]) -> Vec<Kind> {
+    findings.iter().map(|finding| finding.kind).collect()
+}
+
+fn random_pages(within: u64, count: usize) -> impl Iterator<Item = u64> {
+    let mut rng = Rng::with_seed(1);
+    std::iter::repeat_with(move || rng.u64(..within)).take(count)
+}
+
+#[test]
+fn a_loop_takes_the_blame_for_what_it_pushes_out() {
+    let findings = found(scans_and_lookups());
+    assert_eq!(kinds(&findings), [Kind::Loop]);
+    assert_eq!(findings[0].contexts, [SCAN, LOOKUP]);
+    assert!(
+        findings[0].fix.contains("reverse direction") && findings[0].fix.contains("more memory")
+    );
+}
+
+#[test]
+fn a_reshuffled_loop_is_not_told_to_reverse() {
+    let (mut rng, mut pieces) = (Rng::with_seed(1), Vec::from_iter((0..8192).step_by(32)));
+    let findings = found((0..6).flat_map(|_| {
+        rng.shuffle(&mut pieces);
+        Vec::from_iter(pieces.iter().flat_map(|&first| read(SCAN, 1, first, 32, true)))
+    }));
+    assert_eq!(kinds(&findings), [Kind::Loop]);
+    assert!(findings[0].fix.contains("shards") && !findings[0].fix.contains("reverse"));
+}
+
+#[test]
+fn wasted_readahead_names_the_flag_and_the_setting_of_a_known_library() {
+    let probe = |page| [miss(LOOKUP, 1, page, 32), read(LOOKUP, 1, page, 1, false)].concat();
+    let library = context(LOOKUP, &["rocksdb::BlockFetcher::ReadBlock", "main"]);
+    let findings = found(random_pages(1 << 20, 300).flat_map(probe).chain([library]));
+    let [finding] = &findings[..] else { panic!("{findings:?}") };
+    assert_eq!((finding.kind, finding.pages_read), (Kind::WastedReadahead, 300 * 31));
+    for words in ["--tune-readahead", "advise_random_on_open", "POSIX_FADV_RANDOM"] {
+        assert!(finding.fix.contains(words), "{finding:?}");
+    }
+}
+
+#[test]
+fn rereads_are_pollution_only_beside_one_long_pass() {
+    let lookups =
+        |within| random_pages(within, 12_000).flat_map(|page| read(LOOKUP, 1, page, 1, true));
+    let backup = || (0..20_000).step_by(32).flat_map(|first| read(SCAN, 2, first, 32, true));
+    let findings = found(backup().chain(lookups(2000)));
+    assert_eq!(kinds(&findings), [Kind::Pollution]);
+    assert_eq!(findings[0].contexts, [LOOKUP, SCAN]);
+    assert_eq!(kinds(&found(lookups(8000))), [Kind::TooLittleMemory]);
+}
+
+#[test]
+fn first_reads_are_a_finding_only_in_small_pieces() {
+    let scattered = (0..3000).flat_map(|step| read(LOOKUP, 1, step * 7919 % 100_003, 1, true));
+    assert_eq!(kinds(&found(scattered)), [Kind::ColdStart]);
+    let one_pass = (0..50_000).step_by(32).flat_map(|first| read(SCAN, 1, first, 32, true));
+    assert_eq!(kinds(&found(one_pass)), []);
+}
+
+#[test]
+fn a_small_loop_that_fits_is_nothing_wrong() {
+    let events = (0..100).flat_map(|pass| read(SCAN, 1, 0, 70, pass == 0));
+    let snapshot = snapshot_of(start().into_iter().chain(events));
+    assert!(findings(&snapshot, None).is_empty());
+    assert_eq!(all_clear(&snapshot), "Nothing is wrong: only 280 KiB was read from disk.");
+}
+
+#[test]
+fn without_times_the_loop_is_still_found_and_its_wait_is_unknown() {
+    let findings = findings(&snapshot_of(without(Probe::Waits)), None);
+    assert_eq!((findings[0].kind, findings[0].seconds_waited), (Kind::Loop, None));
+}

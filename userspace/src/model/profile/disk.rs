@@ -35,8 +35,16 @@ impl Snapshot {
         let may_be_used = context.is_mapped()
             && unused > read / 2
             && context.faults * FAULT_AROUND_PAGES > read / 2
-            && context.disk.again < read / 10;
+            && context.disk.again < read / 10
+            && !self.was_tuned(context);
         self.if_usage_is_seen(unused).filter(|_| !may_be_used)
+    }
+
+    /// Whether ampd has turned off the readahead of a context's costliest file.
+    pub fn was_tuned(&self, context: &ContextView) -> bool {
+        let file = context.files.first().map(|file| file.id);
+        let statuses = self.tables.readahead.iter().map(|it| &it.status);
+        statuses.take_while(|it| it.pages_saved > 0).any(|it| Some(it.file) == file)
     }
 
     /// The sum over the contexts for which it is known.

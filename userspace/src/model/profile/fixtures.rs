@@ -23,14 +23,24 @@ pub fn snapshot_of(events: impl IntoIterator<Item = Event>) -> Snapshot {
     profile.snapshot()
 }
 
+/// What a miss brings in, at 100 µs for the request and 10 for each page.
+pub fn miss(context: ContextId, file: u64, first: u64, pages: u32) -> Vec<Event> {
+    let (file, process) = (FileId(file << 32), PROCESS);
+    let range = PageRange { file, first, pages };
+    let waited = Duration::from_micros(100 + 10 * u64::from(pages));
+    vec![
+        Event::Inserted(Insertion { process, context, range, ..Insertion::default() }),
+        Event::DiskRead { process, context, file, pages, waited },
+    ]
+}
+
 /// A reference that was not sampled, and with `misses` its disk read.
 pub fn read(context: ContextId, file: u64, first: u64, pages: u32, misses: bool) -> Vec<Event> {
-    let file = FileId(file << 32);
-    let range = PageRange { file, first, pages };
+    let range = PageRange { file: FileId(file << 32), first, pages };
     let reference =
         Reference { process: PROCESS, context, range, weight: pages, ..Reference::default() };
-    let miss = misses.then_some(Event::DiskRead { process: PROCESS, context, file, pages });
-    [Event::Reference(reference)].into_iter().chain(miss).collect()
+    let miss = if misses { miss(context, file, first, pages) } else { Vec::new() };
+    miss.into_iter().chain([Event::Reference(reference)]).collect()
 }
 
 pub fn file(number: u64, path: &[u8]) -> Event {
@@ -50,17 +60,17 @@ pub fn context(id: ContextId, functions: &[&str]) -> Event {
     Event::Context { id, stack: Arc::new(Stack { frames, failure: None }) }
 }
 
-/// A store in 24 MiB of memory that scans 32 MiB again and again, between lookups in another 4.
-pub fn scans_and_lookups() -> Vec<Event> {
+/// The start of a capture of a store in 24 MiB of memory.
+pub fn start() -> Vec<Event> {
     let capture = Capture {
         target: b"pid 4242"[..].into(),
         kernel: "6.12.0".into(),
         started_unix_seconds: 1_800_000_000,
-        probes: vec![ProbeStatus {
-            probe: Probe::Reads,
+        probes: Vec::from([Probe::Reads, Probe::Waits].map(|probe| ProbeStatus {
+            probe,
             state: ProbeState::Working,
             detail: "tracepoint".into(),
-        }],
+        })),
     };
     let health = Health {
         advice_enabled: true,
@@ -74,7 +84,7 @@ pub fn scans_and_lookups() -> Vec<Event> {
         used: 23 << 20,
         cached: 21 << 20,
     };
-    let mut events = vec![
+    vec![
         Event::Start(capture.into()),
         Event::Health(health.into()),
         Event::Memory(memory),
@@ -84,7 +94,12 @@ pub fn scans_and_lookups() -> Vec<Event> {
         context(SCAN, &["read_page", "cursor_next", "run_query", "main"]),
         context(LOOKUP, &["read_page", "cursor_seek", "run_query", "main"]),
         context(ContextId(1), &["load_config", "main"]),
-    ];
+    ]
+}
+
+/// The store scans 32 MiB again and again, between lookups in another 4.
+pub fn scans_and_lookups() -> Vec<Event> {
+    let mut events = start();
     events.extend(read(ContextId(1), 2, 0, 1, true));
     let (mut random, mut millis) = (1_u64, 0);
     for pass in 0..PASSES {

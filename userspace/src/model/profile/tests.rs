@@ -12,10 +12,9 @@ fn contexts_get_their_counts_patterns_and_telling_frames() {
     let snapshot = snapshot_of(scans_and_lookups());
     let (scan, lookup) = (find(&snapshot, SCAN), find(&snapshot, LOOKUP));
     assert_eq!((scan.pattern, lookup.pattern), (Pattern::Loop, Pattern::Other));
-    assert_eq!(
-        scan.tally,
-        Tally { references: PASSES * SCANNED_PAGES, writes: 0, pages_read: 4 * SCANNED_PAGES }
-    );
+    let (references, pages_read) = (PASSES * SCANNED_PAGES, 4 * SCANNED_PAGES);
+    let micros_waited = pages_read / 32 * 420;
+    assert_eq!(scan.tally, Tally { references, writes: 0, pages_read, micros_waited });
     assert!(scan.distinct_pages.abs_diff(SCANNED_PAGES) < SCANNED_PAGES / 100);
     assert_eq!(snapshot.totals.pages_saved, 2 * SCANNED_PAGES as i64);
     assert_eq!((snapshot.tables.major_contexts, snapshot.tables.contexts.len()), (2, 3));
@@ -71,7 +70,8 @@ fn full_tables_keep_what_matters_and_account_for_the_rest() {
         let (process, context) =
             (ProcessId(10_000 + number as u32 / 24), ContextId(1 << 32 | (number / 12)));
         profile.apply(&file(number, format!("/data/{}/{number}", number / 100).as_bytes()));
-        profile.apply(&Event::DiskRead { process, context, file: FileId(number << 32), pages: 1 });
+        let (file, waited) = (FileId(number << 32), Duration::ZERO);
+        profile.apply(&Event::DiskRead { process, context, file, pages: 1, waited });
     }
     let snapshot = profile.snapshot();
     let (tables, total) = (&snapshot.tables, snapshot.totals.tally);

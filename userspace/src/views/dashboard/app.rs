@@ -105,6 +105,8 @@ pub enum Prompt {
 pub struct App {
     pub(super) snapshot: Arc<Snapshot>,
     pub(super) mode: Mode,
+    /// Whether advice cannot be switched on.
+    pub(super) only_observes: bool,
     pub(super) what_if: Option<WhatIf>,
     /// The end of the command's output, if there is a command.
     pub(super) output: Option<Vec<u8>>,
@@ -128,6 +130,7 @@ impl App {
         Self {
             snapshot: Arc::default(),
             mode: Mode::Live { paused: false },
+            only_observes: false,
             what_if: None,
             output: has_command.then(Vec::new),
             message: None,
@@ -174,6 +177,10 @@ impl App {
         }
         if self.prompt.is_some() {
             return self.type_in(key.code);
+        }
+        if key.code == KeyCode::Char('a') && self.only_observes {
+            self.say("ampd was started with --observe, so it gives no advice.");
+            return None;
         }
         if let Some(control) = self.control_for(key.code) {
             return Some(Action::Control(control));

@@ -65,12 +65,13 @@ impl Dashboard {
         mut snapshots: watch::Receiver<Arc<Snapshot>>,
         requests: mpsc::UnboundedSender<Request>,
         command_output: Option<OwnedFd>,
+        only_observes: bool,
     ) -> Result<Self> {
         let relay = command_output
             .map(Relay::start)
             .transpose()
             .context("cannot hold the command's output")?;
-        let session = Session::new(Tty::open("use --plain")?, relay.clone());
+        let session = Session::new(Tty::open("use --plain")?, relay.clone(), only_observes);
         let stop = Arc::new(AtomicBool::new(false));
         snapshots.mark_changed();
         let (stopped, output) = (Arc::clone(&stop), relay.clone());
@@ -146,7 +147,7 @@ impl Drop for Live {
 pub fn replay(recording: &Path) -> Result<()> {
     let mut player = Player::open(recording)?;
     let stop = terminal::stop_on_signals()?;
-    Session::new(Tty::open("use `ampd report`")?, None).run(&mut player, &stop)?;
+    Session::new(Tty::open("use `ampd report`")?, None, false).run(&mut player, &stop)?;
     if let Some(warning) = player.finish()? {
         let _ = writeln!(io::stderr(), "ampd: warning: {warning}");
     }

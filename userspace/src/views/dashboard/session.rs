@@ -46,8 +46,9 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(tty: Tty, relay: Option<Relay>) -> Self {
-        let app = App::new(relay.is_some());
+    pub fn new(tty: Tty, relay: Option<Relay>, only_observes: bool) -> Self {
+        let mut app = App::new(relay.is_some());
+        app.only_observes = only_observes;
         Self { tty, app, relay, output_length: 0, export: None, predictor: Predictor::default() }
     }
 

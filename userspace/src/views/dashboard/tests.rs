@@ -5,10 +5,10 @@ use ratatui::Terminal;
 use ratatui::backend::TestBackend;
 use ratatui::crossterm::event::KeyCode;
 
-use super::app::{Action, Playback};
+use super::app::{Action, Playback, Tab};
 use super::*;
 use crate::events::recording::Recorder;
-use crate::events::{Event, Probe};
+use crate::events::{Event, Frame, Probe, Stack};
 use crate::model::profile::fixtures::*;
 use crate::model::what_if::{Point, WhatIf};
 use crate::support::text;
@@ -62,13 +62,14 @@ fn press(app: &mut App, keys: &str) -> Option<Action> {
     keys.chars().fold(None, |_, key| app.press(code(key).into()))
 }
 
-const VIEWS: [(&str, &str); 7] = [
+const VIEWS: [(&str, &str); 8] = [
     ("contexts", "1"),
     ("processes", "2"),
     ("files", "3"),
     ("what_if", "4"),
     ("detail", "1\n"),
     ("detail_end", "1\nG"),
+    ("findings", "f"),
     ("help", "?"),
 ];
 
@@ -108,11 +109,60 @@ fn keys_sort_filter_and_reveal_minor_contexts() {
         (app.contexts.len(), app.contexts.selected().map(|context| context.id.0))
     };
     assert_eq!(after(""), (2, Some(SCAN.0)));
-    assert_eq!(after("ss"), (2, Some(LOOKUP.0)), "the highest recency");
+    assert_eq!(after("sss"), (2, Some(LOOKUP.0)), "the most hits");
     assert_eq!(after("r"), (2, Some(SCAN.0)));
     assert_eq!(after("/STORE.conf\n"), (1, Some(1)));
     assert_eq!(after("\x1b/q"), (2, Some(SCAN.0)), "run_query; a typed q does not quit");
     assert_eq!(after("\x1bm").0, 3);
+}
+
+#[test]
+fn enter_on_a_process_or_file_shows_its_contexts_and_escape_returns() {
+    let mut app = app_of(scans_and_lookups());
+    for (keys, contexts, tab) in
+        [("2\n", 3, Tab::Processes), ("3\n", 2, Tab::Files), ("3j\n", 1, Tab::Files)]
+    {
+        press(&mut app, keys);
+        assert_eq!((app.tab, app.contexts.len()), (Tab::Contexts, contexts));
+        press(&mut app, "\x1b");
+        assert_eq!(app.tab, tab);
+    }
+}
+
+#[test]
+fn the_filter_matches_source_files_and_says_when_nothing_matches() {
+    let mut events = scans_and_lookups();
+    let frame = Frame {
+        symbol: Some("f".into()),
+        file: Some(b"src/btree.c"[..].into()),
+        ..Frame::default()
+    };
+    events.push(Event::Context {
+        id: LOOKUP,
+        stack: Stack { frames: vec![frame], failure: None }.into(),
+    });
+    let mut app = app_of(events);
+    press(&mut app, "/btree.c");
+    assert_eq!(app.contexts.selected().map(|context| context.id), Some(LOOKUP));
+    press(&mut app, "pp");
+    assert!(screen(&mut app, 80, 24).contains("No context matches btree.cpp."));
+}
+
+#[test]
+fn a_key_that_cannot_act_says_why() {
+    let mut app = app_of(scans_and_lookups());
+    app.only_observes = true;
+    for (keys, why) in [
+        ("a", "--observe"),
+        (".", "recording"),
+        ("5", "no command"),
+        ("4s", "table"),
+        ("2m", "minor"),
+        ("x", "?"),
+    ] {
+        assert_eq!(press(&mut app, keys), None);
+        assert!(app.message.as_ref().is_some_and(|it| it.contains(why)), "{keys}");
+    }
 }
 
 #[test]

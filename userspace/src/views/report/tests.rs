@@ -9,7 +9,7 @@ use crate::support::units::PAGE_SIZE;
 
 fn render(format: Format, snapshot: &Snapshot) -> String {
     let mut out = Vec::new();
-    write(format, snapshot, &mut out).unwrap();
+    write(format, Weight::Reads, snapshot, &mut out).unwrap();
     String::from_utf8(out).unwrap()
 }
 
@@ -25,7 +25,7 @@ fn steady(text: &str) -> String {
 #[test]
 fn text_outputs_read_as_they_should() {
     let snapshot = snapshot_of(scans_and_lookups());
-    insta::assert_snapshot!("summary", steady(&summary(&snapshot)));
+    insta::assert_snapshot!("summary", steady(&summary(&snapshot, None)));
     insta::assert_snapshot!("status_line", status_line(&snapshot));
     insta::assert_snapshot!("csv", render(Format::Csv, &snapshot));
     insta::assert_snapshot!("folded", render(Format::Folded, &snapshot));
@@ -44,7 +44,7 @@ fn hostile_names_stay_text() {
     let formats = [Format::Json, Format::Csv, Format::Text, Format::Html, Format::Folded];
     let [_, csv, _, html, folded] = formats.map(|format| render(format, &snapshot));
     let all = formats.map(|format| render(format, &snapshot)).concat();
-    let all = all + &summary(&snapshot) + &status_line(&snapshot);
+    let all = all + &summary(&snapshot, None) + &status_line(&snapshot);
     assert!(!all.contains(|character| character != '\n' && text::is_unsafe(character)));
 
     assert_eq!(json(&snapshot)["files"][0]["path"], text::decode(HOSTILE));
@@ -64,8 +64,8 @@ fn a_count_without_its_probe_is_unknown() {
     let report = json(&snapshot);
     assert!(report["totals"]["pages_read"].is_null() && report["totals"]["references"].is_u64());
     assert!(report["contexts"][0]["pages_read"].is_null());
-    assert!(summary(&snapshot).contains("unknown read from disk"));
-    assert!(summary(&snapshot).contains("The probe for insertions is unsupported"));
+    assert!(summary(&snapshot, None).contains("unknown read from disk"));
+    assert!(summary(&snapshot, None).contains("The probe for insertions is unsupported"));
     assert!(render(Format::Folded, &snapshot).starts_with("[references];"));
 }
 
@@ -73,10 +73,10 @@ fn a_count_without_its_probe_is_unknown() {
 fn an_empty_capture_says_why_in_every_format_that_has_words() {
     let empty = Snapshot::default();
     for (_, format) in Format::EXTENSIONS {
-        write(format, &empty, &mut Vec::new()).unwrap();
+        write(format, Weight::Reads, &empty, &mut Vec::new()).unwrap();
     }
     let texts = [Format::Text, Format::Html, Format::Json].map(|format| render(format, &empty));
-    for text in texts.iter().chain([&summary(&empty)]) {
+    for text in texts.iter().chain([&summary(&empty, None)]) {
         assert!(text.contains(prose::NOTHING_READ) && text.contains("O_DIRECT"), "{text}");
     }
 }
@@ -147,4 +147,24 @@ fn a_page_of_many_long_stacks_stays_small_and_says_what_it_lacks() {
     let html = render(Format::Html, &snapshot_of(events));
     assert!(html.len() < 5 << 20, "{}", html.len());
     assert!(html.contains("Lesser contexts left out"));
+}
+
+#[test]
+fn the_summary_wraps_at_any_width() {
+    let text = summary(&snapshot_of(scans_and_lookups()), Some(60));
+    assert!(
+        text.starts_with("ampd: loop: ") && text.lines().all(|line| line.len() <= 60),
+        "{text}"
+    );
+}
+
+#[test]
+fn folded_stacks_can_be_weighed_by_time_and_say_when_they_cannot() {
+    let folded = |events| {
+        let mut out = Vec::new();
+        write(Format::Folded, Weight::Time, &snapshot_of(events), &mut out).unwrap();
+        String::from_utf8(out).unwrap()
+    };
+    assert!(folded(scans_and_lookups()).contains("cursor_next;read_page;pread64 430080\n"));
+    assert!(folded(without(Probe::Waits)).starts_with("[reads];store;"));
 }

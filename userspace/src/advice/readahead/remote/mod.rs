@@ -100,6 +100,9 @@ impl Remote {
         thread.interrupt()?;
         let mut stop = thread.wait().context("its thread did not stop")?;
         let stopped_at = Instant::now();
+        if matches!(stop, Stop::Signalled(_)) {
+            stop = thread.go_past(stop)?;
+        }
         let outcome = self.hold(&thread, &mut stop, has_filters, request);
         thread.release(stop).ok();
         self.longest_hold = self.longest_hold.max(stopped_at.elapsed());
@@ -150,7 +153,7 @@ impl Remote {
         let mut result = None;
         if *stop == Stop::EnteringCall {
             calling.put(thread)?;
-            *stop = thread.finish_call()?;
+            *stop = thread.go_past(*stop)?;
             result = Some(Registers::of(thread)?.result());
         }
         thread.block_signals(blocked)?;

@@ -27,6 +27,12 @@ pub enum Stop {
     Suspended,
 }
 
+impl Stop {
+    fn signal(self) -> usize {
+        if let Self::Signalled(signal) = self { signal as usize } else { 0 }
+    }
+}
+
 /// Makes the news of stops wait for [`Seized::wait`]. Threads that start later inherit this.
 pub fn hold_back_notices() {
     // SAFETY: the set is initialised, and the old mask is not asked for.
@@ -58,16 +64,16 @@ impl Seized {
         self.order(libc::PTRACE_SYSCALL, 0).and_then(|()| self.wait())
     }
 
-    /// Lets the present call finish, and stops the thread before its next instruction.
-    pub fn finish_call(&self) -> io::Result<Stop> {
+    /// Lets the thread finish its present call or take its signal, and stops it before its next
+    /// instruction.
+    pub fn go_past(&self, stop: Stop) -> io::Result<Stop> {
         self.interrupt()?;
-        self.order(libc::PTRACE_CONT, 0).and_then(|()| self.wait())
+        self.order(libc::PTRACE_CONT, stop.signal()).and_then(|()| self.wait())
     }
 
     /// Lets the thread go, with the signal that it was about to take.
     pub fn release(self, stop: Stop) -> io::Result<()> {
-        let signal = if let Stop::Signalled(signal) = stop { signal } else { 0 };
-        self.order(libc::PTRACE_DETACH, signal as usize)
+        self.order(libc::PTRACE_DETACH, stop.signal())
     }
 
     pub fn wait(&self) -> io::Result<Stop> {

@@ -14,13 +14,12 @@ pub const AUDIT_ARCH: u32 = 0xc000_003e;
 pub const FRAME_BYTES: usize = 16 << 10;
 
 /// Calls that go on where they left off after a stop.
-pub const RESUMABLE_CALLS: [libc::c_long; 14] = [
+pub const RESUMABLE_CALLS: [libc::c_long; 13] = [
     libc::SYS_futex,
     libc::SYS_read,
     libc::SYS_pread64,
     libc::SYS_nanosleep,
     libc::SYS_clock_nanosleep,
-    libc::SYS_restart_syscall,
     libc::SYS_poll,
     libc::SYS_ppoll,
     libc::SYS_select,
@@ -30,8 +29,9 @@ pub const RESUMABLE_CALLS: [libc::c_long; 14] = [
     libc::SYS_accept4,
     libc::SYS_pause,
 ];
-/// Calls that can be started again after a stop, though with their whole timeout.
-pub const REPEATABLE_CALLS: [libc::c_long; 4] = [
+/// Calls that go on after a stop only with our help, and fail with `EINTR` if we die just then.
+pub const REPEATABLE_CALLS: [libc::c_long; 5] = [
+    libc::SYS_restart_syscall,
     libc::SYS_epoll_wait,
     libc::SYS_epoll_pwait,
     libc::SYS_epoll_pwait2,

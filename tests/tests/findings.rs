@@ -1,0 +1,111 @@
+//! Each kind of finding on the real kernel, and the two numbers behind them.
+
+use ampd_tests::{Disk, MIB, PAGE, ReadRate, Report, Result, Scratch, Throttle, Trial, live};
+
+fn observe(arguments: &str, limit: u64) -> Result<(Report, String)> {
+    let scratch = Scratch::new()?;
+    scratch.file("data", 192 * MIB)?;
+    scratch.file("hot", 24 * MIB)?;
+    let run = Trial::new(scratch.workload(arguments)).limit(limit * MIB).traced(&["--observe"])?;
+    Ok((run.report, run.ampd.stdout))
+}
+
+fn opens_with(kind: &str, arguments: &str, limit: u64) -> Result<Report> {
+    let (report, summary) = observe(arguments, limit)?;
+    assert_eq!(report.json["findings"][0]["kind"], kind, "{summary}");
+    assert!(summary.starts_with(&format!("ampd: {kind}: ")), "{summary}");
+    Ok(report)
+}
+
+fn unused_share(report: &Report) -> f64 {
+    let unused = report.json["totals"]["pages_unused"].as_f64().unwrap_or(f64::NAN);
+    unused / report.totals.pages_read as f64
+}
+
+#[test]
+fn passes_over_more_than_fits_are_a_loop_that_wastes_little() -> Result {
+    let _live = live!();
+    for via in ["pread", "mmap"] {
+        let report = opens_with("loop", &format!("loop data --passes 4 --via {via}"), 128)?;
+        assert_eq!(report.json["findings"][0]["contexts"][0], *report.busiest_on("data").id);
+        assert!(unused_share(&report) < 0.15, "{report}");
+    }
+    Ok(())
+}
+
+#[test]
+fn random_faults_are_wasted_readahead() -> Result {
+    let _live = live!();
+    let report = opens_with("wasted-readahead", "uniform data --via mmap --accesses 600", 96)?;
+    let expected = 1.0 - 600.0 / report.totals.pages_read as f64;
+    assert!((unused_share(&report) - expected).abs() < 0.05, "{report}");
+    Ok(())
+}
+
+#[test]
+fn rereads_between_the_pieces_of_one_pass_are_pollution() -> Result {
+    let _live = live!();
+    let piece = |index| format!("loop data --offset {}M --length 64M --caller b", 64 * index);
+    let jobs = [0, 1, 2].map(|index| format!("loop hot then {}", piece(index))).join(" then ");
+    opens_with("pollution", &format!("{jobs} then loop hot"), 64).map(drop)
+}
+
+#[test]
+fn random_rereads_are_too_little_memory() -> Result {
+    let _live = live!();
+    let arguments = "uniform data --via mmap --mapping random --length 96M --passes 2";
+    opens_with("too-little-memory", arguments, 48).map(drop)
+}
+
+#[test]
+fn scattered_first_reads_are_a_cold_start() -> Result {
+    let _live = live!();
+    opens_with("cold-start", "uniform data --accesses 4000", 512).map(drop)
+}
+
+#[test]
+fn one_pass_or_data_that_fits_is_nothing_wrong() -> Result {
+    let _live = live!();
+    for (arguments, limit) in
+        [("loop data", 96), ("loop hot --passes 50", 96), ("uniform hot --via mmap --passes 8", 96)]
+    {
+        let (report, summary) = observe(arguments, limit)?;
+        assert_eq!(report.json["findings"].as_array().map(Vec::len), Some(0), "{summary}");
+        assert!(summary.starts_with("ampd: Nothing is wrong: "), "{summary}");
+    }
+    Ok(())
+}
+
+/// The throttle sets a floor under the wait, however fast the machine is.
+#[test]
+fn waits_for_reads_count_and_waits_for_writes_do_not() -> Result {
+    let _live = live!("dd");
+    let scratch = Scratch::new()?;
+    scratch.file("data", 32 * MIB)?;
+    let waited = |command| {
+        let run = Trial::new(command).traced(&["--observe"])?;
+        let on_data = run.report.json["files"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter(|it| it["path"].to_string().ends_with("/data\""));
+        anyhow::Ok((
+            on_data.filter_map(|it| it["seconds_waited"].as_f64()).sum::<f64>(),
+            run.workload.elapsed.as_secs_f64(),
+        ))
+    };
+    let throttle = Throttle::enter(
+        &Disk::holding(scratch.path())?,
+        ReadRate { reads: 200, bytes: 4096 * PAGE },
+    )?;
+    for arguments in ["loop data", "loop data --via mmap", "uniform data --accesses 400"] {
+        let (waited, elapsed) = waited(scratch.workload(arguments))?;
+        assert!((0.5..=elapsed).contains(&waited), "{arguments}: {waited} of {elapsed} s");
+    }
+    drop(throttle);
+    assert_eq!(
+        waited(scratch.shell("dd if=/dev/zero of=data bs=1M count=16 conv=notrunc,fsync"))?.0,
+        0.0
+    );
+    Ok(())
+}
