@@ -1,4 +1,4 @@
-//! Scans and lookups on an SQLite database that does not fit in memory, without and with ampd.
+//! Two programs that are short of memory, without and with ampd: a loop, and wasted readahead.
 
 use std::time::Duration;
 
@@ -8,15 +8,25 @@ use anyhow::{Result, ensure};
 
 use crate::{readahead, tools};
 
+const PROBES: u32 = 5000;
+const PROBED_MIB: u64 = 512;
+const PROBES_LIMIT_MIB: u64 = 128;
+
 pub fn run() -> Result<()> {
     if !tools::is_rerun() {
         let programs = [
             ("AMPD_BIN", tools::release_ampd()?),
+            ("AMPD_WORKLOAD", tools::release_workload()?),
             ("AMPD_SQLITE_MIX", tools::release_sqlite_mix()?),
         ];
         return tools::rerun_as_root(&programs);
     }
     ampd_tests::clean_up_on_interrupt();
+    show_loop()?;
+    show_wasted_readahead()
+}
+
+fn show_loop() -> Result<()> {
     let scratch = Scratch::new()?;
     let sqlite = |action: &str| {
         let mut command = scratch.command(tools::sqlite_mix());
@@ -24,8 +34,7 @@ pub fn run() -> Result<()> {
         command
     };
     let Mix { scanned_rows, lookups, rounds, limit, .. } = Mix::FULL;
-
-    println!("Making a database in {} ...", scratch.path().display());
+    println!("=== A loop\nMaking a database in {} ...", scratch.path().display());
     tools::run(&mut sqlite("create"))?;
     println!(
         "It holds {} MiB. SQLite gets {} MiB of memory for {rounds} rounds of a scan of \
@@ -33,11 +42,26 @@ pub fn run() -> Result<()> {
         scratch.join(DATABASE).metadata()?.len() / MIB,
         limit / MIB,
     );
-    let trial = Trial::new(sqlite("run")).limit(limit);
+    compare(&scratch, &Trial::new(sqlite("run")).limit(limit), &["--plain"])
+}
+
+fn show_wasted_readahead() -> Result<()> {
+    let scratch = Scratch::new()?;
+    scratch.file("table", PROBED_MIB * MIB)?;
+    println!(
+        "\n=== Wasted readahead\nA program with {PROBES_LIMIT_MIB} MiB of memory looks at {PROBES} \
+         random pages of a mapped file of {PROBED_MIB} MiB."
+    );
+    let probes = scratch.workload(&format!("uniform table --via mmap --accesses {PROBES}"));
+    let trial = Trial::new(probes).limit(PROBES_LIMIT_MIB * MIB);
+    compare(&scratch, &trial, &["--plain", "--tune-readahead"])
+}
+
+fn compare(scratch: &Scratch, trial: &Trial, flags: &[&str]) -> Result<()> {
     println!("Running without ampd ...");
     let alone = trial.alone()?;
-    println!("Running with ampd ...");
-    let advised = trial.traced(&["--plain"])?;
+    println!("Running with ampd {} ...", flags.join(" "));
+    let advised = trial.traced(flags)?;
 
     println!("\n{}", advised.ampd.stdout.trim_end());
     println!("\nOn a disk with {}:", readahead::describe(scratch.path()));
