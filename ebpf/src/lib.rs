@@ -4,10 +4,12 @@
 #![no_std]
 
 mod fields;
+mod python;
 mod records;
 mod tables;
 
 pub use fields::*;
+pub use python::*;
 pub use records::*;
 pub use tables::*;
 

@@ -33,6 +33,8 @@ pub mod kind {
     pub const JOIN: u8 = 13;
     /// [`super::Pages`]: a miss came through descriptor number `first`, which has had no advice.
     pub const DESCRIPTOR: u8 = 14;
+    /// [`crate::PythonStack`].
+    pub const HEAP_FRAMES: u8 = 15;
 }
 
 /// Values of [`Pages::context`] that are not context IDs.

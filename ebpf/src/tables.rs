@@ -18,6 +18,8 @@ pub struct Control {
     pub prefetching: u32,
     /// Nonzero if the daemon tunes readahead, and so needs to know which descriptors miss.
     pub tuning: u32,
+    /// Nonzero once some process is known to run Python.
+    pub has_python: u32,
     /// Changing this makes every thread ask again whether it is traced.
     pub membership: u32,
     /// Progress over the same pages is reported once for each value of this.

@@ -30,6 +30,7 @@ mod process;
 pub mod programs;
 pub mod report;
 pub mod requirements;
+pub mod runtimes;
 mod scratch;
 pub mod sqlite;
 mod throttle;

@@ -68,6 +68,9 @@ pub struct Frame {
     pub module: String,
     pub offset: u64,
     pub symbol: Option<String>,
+    /// Empty in an older ampd's report.
+    #[serde(default)]
+    pub language: String,
     pub file: Option<String>,
     pub line: Option<u32>,
 }

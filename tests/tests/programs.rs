@@ -4,7 +4,7 @@ use std::fs;
 
 use ampd_tests::programs::build;
 use ampd_tests::report::Context;
-use ampd_tests::{Ampd, MIB, Process, Report, Result, Scratch, Trial, expect, live, locate, run};
+use ampd_tests::{Ampd, MIB, Process, Report, Result, Scratch, Trial, expect, live, locate};
 
 fn with_data(script: &str) -> Result<Scratch> {
     let scratch = Scratch::new()?;
@@ -161,29 +161,5 @@ fn python_has_its_native_frames() -> Result {
     let mut reader = Process::spawn(scratch.command("/usr/bin/python3").arg(script))?;
     reader.passes(1)?;
     expect_frames(&attach_to(reader)?, &["_PyEval_EvalFrameDefault", "Py_BytesMain"]);
-    Ok(())
-}
-
-#[test]
-fn the_jvm_has_its_native_frames_and_names_from_its_perf_map() -> Result {
-    let _live = live!("java", "javac", "jcmd");
-    let scratch = with_data("javac -d . $SOURCES/Reader.java")?;
-    let mut java = scratch.command("java");
-    java.args(["-XX:+PreserveFramePointer", "-Xcomp", "-XX:TieredStopAtLevel=1"]);
-    java.args(["-XX:CompileCommand=compileonly,Reader::scanFile", "Reader"]);
-    let mut reader = Process::spawn(&mut java)?;
-    reader.passes(2)?;
-    let pid = reader.id().to_string();
-    run(scratch.command("jcmd").args([&pid, "Compiler.perfmap"]))?.succeeded()?;
-
-    let ampd = Ampd::attach(reader.id(), &[])?;
-    reader.passes(4)?;
-    let stopped = ampd.stop();
-    fs::remove_file(format!("/tmp/perf-{pid}.map"))?;
-    reader.wait()?;
-    let report = stopped?.1;
-    let context = report.busiest_on("data");
-    expect::pattern(context, "loop");
-    assert!(context.calls("readBytes") && context.calls("Reader.scanFile"), "{context}");
     Ok(())
 }

@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::process::Command;
 
 use ampd_tests::mounts::Mount;
-use ampd_tests::{GIB, Scratch};
+use ampd_tests::{GIB, Scratch, locate, runtimes};
 use anyhow::Result;
 
 use crate::readahead::Readahead;
@@ -16,6 +16,7 @@ const PACKAGES: &[&[&str]] = &[
     &["sqlite3", "strace", "binutils"],
     // Programs in each language
     &["gcc", "g++", "libc6-dev", "musl-tools", "golang-go", "python3", "default-jdk-headless"],
+    &["liblucene8-java", "python3-numpy"],
     // Filesystems and containers
     &["e2fsprogs", "xfsprogs", "btrfs-progs", "mount", "util-linux"],
     // Debug files and the manual
@@ -47,6 +48,10 @@ pub struct OnDevice {
 
 pub fn run(args: Args) -> Result<()> {
     tools::apt_install(&PACKAGES.concat())?;
+    if locate::on_path("node").is_none() {
+        tools::apt_install(&["nodejs"])?;
+    }
+    install_runtimes()?;
     let mut settings = tools::settings();
     settings.push(("AMPD_BIN".into(), tools::release_ampd()?.into()));
     let settings: Vec<_> = settings.iter().map(|(name, value)| (&**name, &**value)).collect();
@@ -64,6 +69,20 @@ pub fn run(args: Args) -> Result<()> {
     cargo.arg(format!("target.'cfg(unix)'.runner = {runner}"));
     // The command line is too long to be worth showing.
     tools::run(cargo.args(args.cargo_arguments)).map_err(|_| anyhow::anyhow!("the tests failed"))
+}
+
+/// Without micromamba, the tests that need these are skipped.
+fn install_runtimes() -> Result<()> {
+    let Some(micromamba) = locate::on_path("micromamba") else { return Ok(()) };
+    for package in runtimes::PYTHONS.into_iter().chain(runtimes::JAVAS) {
+        let prefix = runtimes::prefix(package);
+        if !prefix.join("bin").exists() {
+            let mut create = Command::new(&micromamba);
+            create.args(["create", "--quiet", "--yes", "--override-channels", "-c", "conda-forge"]);
+            tools::run(create.arg("--prefix").arg(prefix).arg(package))?;
+        }
+    }
+    Ok(())
 }
 
 /// Each test binary gets a device of its own, since mounting needs root and cargo stays the user.

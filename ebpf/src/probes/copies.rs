@@ -7,7 +7,7 @@ use aya_ebpf::maps::Array;
 
 use crate::arch::{Registers, SHARED_CODE};
 use crate::kernel::{Entries, Object, PAGE_SHIFT, opaque, setting};
-use crate::{ring, user_stack};
+use crate::{python, ring, user_stack};
 
 const PAGE_BYTES: u64 = 1 << PAGE_SHIFT;
 /// A guess at the depth of a stack whose top is unknown, such as a goroutine's.
@@ -21,7 +21,7 @@ static SENT: Array<u64> = Array::with_max_entries(HALF as u32, 0);
 
 /// Sends the current stack, unless it is already on its way, and returns its ticket.
 #[inline(never)]
-pub fn send(pid: u32, tid: u32, site: u64, urgent: bool) -> u64 {
+pub fn send(pid: u32, tid: u32, site: u64, urgent: bool, has_python: bool) -> u64 {
     let (backlog, most) = (ring::backlog(), setting(Setting::CopyBacklog));
     let depth = user_stack::depth(Registers::current().sp()).unwrap_or(UNKNOWN_DEPTH);
     // While the daemon lags, one busy call site would otherwise fill the buffer with copies.
@@ -37,7 +37,7 @@ pub fn send(pid: u32, tid: u32, site: u64, urgent: bool) -> u64 {
         return context::OVERLOAD;
     }
     let label = Label { pid, ticket: ticket as u32, site, depth, urgent };
-    if !copy(&label) {
+    if (has_python && !python::send(site)) || !copy(&label) {
         return context::OVERLOAD;
     }
     if print != 0 {

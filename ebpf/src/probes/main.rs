@@ -22,6 +22,7 @@ mod kernel;
 mod membership;
 mod processes;
 mod progress;
+mod python;
 mod recent;
 mod references;
 mod ring;

@@ -6,7 +6,7 @@ use aya_log_ebpf::warn;
 
 use crate::kernel::Object;
 use crate::membership::{self, TRACED, announce};
-use crate::{progress, threads};
+use crate::{progress, python, threads};
 
 #[inline(always)]
 pub fn forked(ctx: &BtfTracePointContext, child: Object) {
@@ -18,6 +18,7 @@ pub fn forked(ctx: &BtfTracePointContext, child: Object) {
     }
     let pid = membership::visible_pid(child);
     if membership::enrol(pid) {
+        python::inherit(parent.pid, pid);
         announce(kind::FORK, pid, parent.pid);
     } else {
         warn!(ctx, "process {} is not traced: too many are", pid);

@@ -12,7 +12,7 @@ use crate::arch::Registers;
 use crate::kernel::opaque;
 use crate::threads::Thread;
 use crate::user_stack::{depth, read_words};
-use crate::{copies, membership, ring};
+use crate::{copies, membership, python, ring};
 
 #[map]
 static SHAPES: LruHashMap<u64, Shape> = LruHashMap::with_max_entries(4096, 0);
@@ -39,7 +39,11 @@ extern "C" fn identify_stack(pid: u32, tid: u32, urgent: u32) -> u64 {
     }
     let Some(process) = membership::process(pid) else { return context::KERNEL };
     // By depth, not address, so that what one thread teaches serves the others.
-    let site = mix(mix(process.image, ip), depth(sp).unwrap_or(sp));
+    let mut site = mix(mix(process.image, ip), depth(sp).unwrap_or(sp));
+    let python = python::walk(pid, tid);
+    if let Some(walk) = &python {
+        site = mix(site, walk.hash);
+    }
     for way in 0..SHAPE_WAYS {
         // SAFETY: an entry that is replaced meanwhile gives a hash that matches nothing.
         let Some(shape) = (unsafe { SHAPES.get(site.wrapping_add(way)) }) else { break };
@@ -53,7 +57,7 @@ extern "C" fn identify_stack(pid: u32, tid: u32, urgent: u32) -> u64 {
             return context;
         }
     }
-    copies::send(pid, tid, site, urgent != 0)
+    copies::send(pid, tid, site, urgent != 0, python.is_some())
 }
 
 struct Walk<'a> {

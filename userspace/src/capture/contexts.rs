@@ -4,18 +4,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ampd_ebpf::{StackCopy, context};
+use ampd_ebpf::{PythonStack, StackCopy, context};
 use ampd_policies::{ContextId, Map};
 
 use super::mounts::Mounts;
 use super::processes::Process;
 use super::steering::Steering;
 use super::teacher::{Lesson, Teacher};
-use crate::capture::unwind::{Binaries, Namer, Walk};
+use crate::capture::unwind::{Binaries, Namer, Sample, Walk};
 use crate::events::{Event, Frame, Stack, StackFailure};
 
 /// The set of described contexts is emptied at this size, so some are described twice.
 const MAX_DESCRIBED: usize = 57_000;
+/// Frames from the heap come just before their copy, but other processors' records may lie between.
+const MAX_HEAP_RECORDS: usize = 1024;
 
 pub struct ContextResolver {
     pub binaries: Binaries,
@@ -26,6 +28,8 @@ pub struct ContextResolver {
     described: Map<ContextId, ()>,
     /// The context in the latest copy under each ticket.
     copied: Box<[ContextId]>,
+    /// Records of frames on the heap that await their copies, by call site.
+    heap_frames: Vec<(u64, Vec<u8>)>,
 }
 
 impl ContextResolver {
@@ -38,7 +42,15 @@ impl ContextResolver {
             teacher: Teacher::default(),
             described: Map::default(),
             copied: vec![ContextId(context::OVERLOAD); context::TICKETS.end as usize].into(),
+            heap_frames: Vec::new(),
         })
+    }
+
+    pub fn expect_copy(&mut self, header: &PythonStack, record: &[u8]) {
+        if self.heap_frames.len() >= MAX_HEAP_RECORDS {
+            self.heap_frames.drain(..MAX_HEAP_RECORDS / 2);
+        }
+        self.heap_frames.push((header.site, record.to_vec()));
     }
 
     /// Unwinds a copy and teaches it to the probes. Returns the context's description if it is new.
@@ -52,10 +64,14 @@ impl ContextResolver {
     ) -> Option<Event> {
         let registers = steering.registers.registers(&copy.registers);
         let faulted = steering.registers.faulted(&copy.registers);
-        let mut walk = Walk::of(&process.space, &registers, stack, faulted);
+        let awaited = self.heap_frames.iter().rposition(|(site, _)| *site == copy.site);
+        let heap_frames =
+            &awaited.map(|index| self.heap_frames.remove(index).1).unwrap_or_default();
+        let sample = Sample { registers, stack, heap_frames, faulted };
+        let mut walk = Walk::of(&process.space, &mut process.runtimes.all, &sample);
         let mut is_final = !walk.met_unknown_address;
         if !is_final && process.read_maps(copy.pid, &mut self.binaries, mounts) {
-            walk = Walk::of(&process.space, &registers, stack, faulted);
+            walk = Walk::of(&process.space, &mut process.runtimes.all, &sample);
             is_final = true;
         }
         let context = walk.context();
@@ -63,10 +79,12 @@ impl ContextResolver {
             *copied = context;
         }
         self.unwound += 1;
-        if let Some(failure) = walk.failure {
+        let failure = walk.runtime_failure.or(walk.failure);
+        if let Some(failure) = failure {
             *self.failures.entry(failure).or_default() += 1;
         }
-        if is_final {
+        // What could not be read now may be read next time.
+        if is_final && failure != Some(StackFailure::UnreadableRuntime) {
             let lesson =
                 Lesson { site: copy.site, context, witness: &walk.witness, stack, registers };
             self.teacher.teach(steering, &lesson);

@@ -87,6 +87,9 @@ impl Decoder {
         // The probes and this code are built from one definition, so no record is ever short.
         let _ = match record.first() {
             Some(&kind::STACK) => split(record).map(|(copy, stack)| self.stack(&copy, stack)),
+            Some(&kind::HEAP_FRAMES) => {
+                split(record).map(|(header, _)| self.contexts.expect_copy(&header, record))
+            }
             Some(&kind::FILE) => split(record).map(|(file, names)| self.file(&file, names)),
             Some(&kind::MAPPING) => split(record).map(|(mapping, _)| self.mapping(&mapping)),
             Some(kind::FORK..=kind::JOIN) => split(record).map(|(life, _)| self.lifecycle(&life)),
@@ -230,6 +233,14 @@ impl Decoder {
         let (process, mounts) = (self.processes.get(copy.pid), &mut self.files.mounts);
         let description = self.contexts.unwind(copy, stack, process, mounts, &mut self.steering);
         self.seen.extend(description.map(Observation::Event));
+        self.attend_to_runtimes(copy.pid);
+    }
+
+    fn attend_to_runtimes(&mut self, pid: u32) {
+        let process = self.processes.get(pid);
+        process.steer(pid, &mut self.steering);
+        let notes = process.runtimes.all.iter_mut().filter_map(|runtime| runtime.take_note());
+        self.seen.extend(notes.map(|note| Observation::Event(Event::Note(note.into()))));
     }
 
     fn file(&mut self, record: &FileName, names: &[u8]) {
@@ -247,7 +258,8 @@ impl Decoder {
         let process = self.processes.get(record.pid);
         let code = self.contexts.binaries.code(locator.path, file, record.pid);
         let offset = record.page * PAGE_SIZE;
-        process.space.insert(Mapping { start: record.start, end: record.end, offset, code });
+        process.map(record.pid, Mapping { start: record.start, end: record.end, offset, code });
+        self.attend_to_runtimes(record.pid);
     }
 
     fn lifecycle(&mut self, record: &Lifecycle) {
@@ -255,7 +267,10 @@ impl Decoder {
         let command: Name = record.command.split(|&byte| byte == 0).next().unwrap_or(&[]).into();
         match record.kind as u8 {
             kind::FORK => self.processes.fork(record.parent, pid),
-            kind::EXEC => self.processes.get(pid).exec(pid, command),
+            kind::EXEC => {
+                self.steering.forget_runtimes(pid);
+                self.processes.get(pid).exec(pid, command);
+            }
             kind::JOIN => return self.meet(pid),
             _ => return self.exit(pid),
         }
@@ -278,10 +293,12 @@ impl Decoder {
     fn describe(&mut self, pid: u32) {
         let command = self.processes.get(pid).command.clone();
         self.emit(Event::Process { id: ProcessId(pid), command });
+        self.attend_to_runtimes(pid);
     }
 
     fn exit(&mut self, pid: u32) {
         if self.processes.remove(pid) {
+            self.steering.forget_runtimes(pid);
             self.emit(Event::Exit(ProcessId(pid)));
         }
     }

@@ -14,6 +14,7 @@ pub mod memory;
 mod mounts;
 mod probes;
 mod processes;
+mod runtimes;
 mod steering;
 mod symbols;
 mod teacher;

@@ -7,6 +7,8 @@ use ampd_policies::Map;
 use super::locator::Locator;
 use super::maps::{self, MapsLine};
 use super::mounts::{Mounts, Namespace};
+use super::runtimes::Runtimes;
+use super::steering::Steering;
 use crate::capture::unwind::{Binaries, Code, Mapping, Space};
 use crate::events::Name;
 use crate::support::proc_paths::proc_path;
@@ -14,11 +16,13 @@ use crate::support::proc_paths::proc_path;
 /// A process's mappings are read from procfs at most this often.
 const RELOAD_AFTER: Duration = Duration::from_millis(250);
 
-#[derive(Clone)]
 pub struct Process {
     pub command: Name,
     pub namespace: Namespace,
     pub space: Space,
+    pub runtimes: Runtimes,
+    /// How many of those the probes have been told of.
+    steered: usize,
     maps_read_at: Option<Instant>,
 }
 
@@ -30,6 +34,8 @@ impl Process {
             command: command.strip_suffix(b"\n").unwrap_or(&command).into(),
             namespace: Namespace::of(pid).or(Namespace::of(std::process::id())).unwrap_or_default(),
             space: Space::default(),
+            runtimes: Runtimes::new(pid),
+            steered: 0,
             maps_read_at: None,
         }
     }
@@ -37,9 +43,21 @@ impl Process {
     /// Starts a new program. If it has already ended, it keeps the namespace that it inherited.
     pub fn exec(&mut self, pid: u32, command: Name) {
         self.command = command;
-        self.space = Space::default();
+        (self.space, self.runtimes, self.steered) = (Space::default(), Runtimes::new(pid), 0);
         self.maps_read_at = None;
         self.namespace = Namespace::of(pid).unwrap_or(self.namespace);
+    }
+
+    pub fn map(&mut self, pid: u32, mapping: Mapping) {
+        self.runtimes.meet(pid, &mapping);
+        self.space.insert(mapping);
+    }
+
+    /// Tells the probes of runtimes that are new to them.
+    pub fn steer(&mut self, pid: u32, steering: &mut Steering) {
+        if std::mem::replace(&mut self.steered, self.runtimes.all.len()) != self.steered {
+            self.runtimes.all.iter().for_each(|runtime| runtime.steer(pid, steering));
+        }
     }
 
     /// Adds the mappings that the probes have not reported: those made before ampd attached, and
@@ -63,7 +81,7 @@ impl Process {
                 let file = if is_fuse { None } else { open_mapped(pid, &line) };
                 (binaries.code(line.path.into(), file, pid), line.offset)
             };
-            self.space.insert(Mapping { start: line.start, end: line.end, offset, code });
+            self.map(pid, Mapping { start: line.start, end: line.end, offset, code });
         }
         true
     }
@@ -117,8 +135,14 @@ impl LiveProcesses {
     }
 
     pub fn fork(&mut self, parent: u32, child: u32) {
-        let copy = self.live.get(&parent).cloned().unwrap_or_else(|| Process::found(child));
-        self.live.insert(child, copy);
+        let copy = self.live.get(&parent).map(|parent| Process {
+            command: parent.command.clone(),
+            space: parent.space.clone(),
+            runtimes: parent.runtimes.for_child(child),
+            steered: 0,
+            ..*parent
+        });
+        self.live.insert(child, copy.unwrap_or_else(|| Process::found(child)));
     }
 
     pub fn remove(&mut self, pid: u32) -> bool {

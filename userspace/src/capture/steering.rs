@@ -2,7 +2,7 @@
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
-use ampd_ebpf::{Control, Counters, Process, Shape, WatchedSet, mix, watched_slot};
+use ampd_ebpf::{Control, Counters, Process, PythonLayout, Shape, WatchedSet, mix, watched_slot};
 use ampd_policies::{ContextId, FileId, Sampling};
 use anyhow::{Context, Result};
 use aya::Ebpf;
@@ -26,6 +26,7 @@ pub struct Steering {
     traced: HashMap<MapData, u32, Plain<Process>>,
     shapes: HashMap<MapData, u64, Plain<Shape>>,
     stacks: HashMap<MapData, u64, u64>,
+    pythons: HashMap<MapData, u32, Plain<PythonLayout>>,
     watched: Array<MapData, WatchedSet>,
     /// The programs that loaded. These descriptors do not keep them attached.
     programs: Vec<OwnedFd>,
@@ -49,6 +50,7 @@ impl Steering {
             traced: take(programs, "TRACED")?,
             shapes: take(programs, "SHAPES")?,
             stacks: take(programs, "STACKS")?,
+            pythons: take(programs, "PYTHONS")?,
             watched: take(programs, "WATCHED")?,
         })
     }
@@ -94,6 +96,19 @@ impl Steering {
 
     pub fn forget_process(&mut self, pid: u32) {
         self.traced.remove(&pid).ok();
+    }
+
+    /// Says where a process keeps its Python frames.
+    pub fn teach_python(&mut self, pid: u32, layout: PythonLayout) {
+        self.pythons.insert(pid, Plain(layout), 0).ok();
+        self.order(|orders| orders.has_python = 1);
+    }
+
+    /// For a process that has ended, or become another program.
+    pub fn forget_runtimes(&mut self, pid: u32) {
+        if self.orders.has_python != 0 {
+            self.pythons.remove(&pid).ok();
+        }
     }
 
     /// A failure to teach costs only another copy of the stack.

@@ -135,7 +135,7 @@ pub struct Stack {
 /// A function on a stack. Inlined functions come before their caller and share its offset.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Frame {
-    /// The path of the binary, or `[jit]`.
+    /// The path of the binary, `[jit]`, or a language's name in brackets.
     pub module: Name,
     /// The offset of the program counter or return address in that file.
     pub offset: u64,
@@ -143,6 +143,44 @@ pub struct Frame {
     pub file: Option<Name>,
     pub line: Option<u32>,
     pub inlined: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Language {
+    Native,
+    Python,
+    Java,
+    Javascript,
+}
+
+impl Language {
+    /// What its frames have in place of a binary.
+    fn module(self) -> &'static [u8] {
+        match self {
+            Self::Native => b"[jit]",
+            Self::Python => b"[python]",
+            Self::Java => b"[java]",
+            Self::Javascript => b"[javascript]",
+        }
+    }
+}
+
+impl Frame {
+    pub fn of(language: Language, symbol: Arc<str>, file: Option<Name>, line: Option<u32>) -> Self {
+        Self {
+            module: language.module().into(),
+            symbol: Some(symbol),
+            file,
+            line,
+            ..Self::default()
+        }
+    }
+
+    pub fn language(&self) -> Language {
+        let mut managed = [Language::Python, Language::Java, Language::Javascript].into_iter();
+        managed.find(|language| *language.module() == *self.module).unwrap_or(Language::Native)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -160,6 +198,10 @@ pub enum StackFailure {
     TooDeep,
     /// The ring buffer had no room for a copy.
     Overload,
+    /// The frames of this version of a language's runtime cannot be read.
+    UnknownRuntime,
+    /// A runtime's structures had changed or gone by the time that they were read.
+    UnreadableRuntime,
 }
 
 /// The memory that the target has, in bytes.

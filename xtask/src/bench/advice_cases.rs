@@ -89,6 +89,11 @@ pub const ALL: &[Case] = &[
         prepare: |data| jobs::prepare(data, "columns", 256, &[]),
     },
     case("jobs/records", 0.55, |data| jobs::prepare(data, "records", 256, &[])),
+    case("jobs/mixed", 0.65, |data| jobs::prepare(data, "mixed", 256, &[])),
+    case("jobs/mixed-native", 0.65, |data| {
+        let lookups = "uniform 1536m --offset 384M --length 64M --block 64K --passes 4 --caller b";
+        synthetic(data, &format!("loop 1536m --length 384M --rounds 8 then {lookups}"))
+    }),
     case("no-harm/fits", NO_HARM, |data| synthetic(data, "loop 384m --length 192M --passes 8")),
     case("no-harm/uniform", NO_HARM, |data| synthetic(data, "uniform 384m --passes 2")),
     case("no-harm/skewed", NO_HARM, |data| {

@@ -4,7 +4,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use ampd_tests::sqlite::Mix;
-use ampd_tests::{Ampd, Process, Report, Trial};
+use ampd_tests::{Ampd, MIB, Process, Report, Trial, programs};
 use anyhow::{Context, Result};
 
 use super::Args;
@@ -21,9 +21,11 @@ type Prepare = fn(&Data, u64) -> Result<Command>;
 const BYSTANDER: &str = "overhead/bystander";
 
 /// Each workload, with the most time that it should take over its untraced time.
-const TIMED: [(&str, f64, Prepare); 4] = [
+const TIMED: [(&str, f64, Prepare); 6] = [
     ("overhead/sqlite", 1.05, sqlite),
     ("overhead/ripgrep", 1.05, ripgrep),
+    ("overhead/python", 1.05, python),
+    ("overhead/java", 1.05, java),
     ("overhead/tight-loop", 1.40, tight_loop),
     (BYSTANDER, 1.25, tight_loop),
 ];
@@ -46,6 +48,24 @@ fn ripgrep(data: &Data, length: u64) -> Result<Command> {
     apt_install(&["ripgrep"])?;
     let trees = "source ".repeat(length as usize);
     Ok(data.linux()?.shell(&format!("exec rg --no-ignore-vcs -c write {trees} >/dev/null")))
+}
+
+/// The tests' two callers, reading 16 MiB in blocks of 16 KiB, twice for each pass.
+fn two_callers(data: &Data, program: &str, passes: u64) -> Result<Command> {
+    let set = data.set("two-callers", |set| {
+        apt_install(&["default-jdk-headless"])?;
+        set.file("data", 16 * MIB)?;
+        programs::build(set, "cp $SOURCES/two_callers.py .; javac -d . $SOURCES/TwoCallers.java")
+    })?;
+    Ok(set.shell(&format!("yes '' | head -n {passes} | {program} >/dev/null")))
+}
+
+fn python(data: &Data, length: u64) -> Result<Command> {
+    two_callers(data, "/usr/bin/python3 two_callers.py plain", 300 * length)
+}
+
+fn java(data: &Data, length: u64) -> Result<Command> {
+    two_callers(data, "java -cp . TwoCallers read", 400 * length)
 }
 
 fn tight_loop(data: &Data, length: u64) -> Result<Command> {

@@ -6,11 +6,13 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use object::LittleEndian as LE;
-use object::elf::{self, CompressionHeader64, FileHeader64, ProgramHeader64, SectionHeader64};
+use object::elf::{
+    self, CompressionHeader64, FileHeader64, ProgramHeader64, SectionHeader64, Sym64,
+};
 use object::pod::{self, Pod};
 
-/// The most bytes read for a table of headers, their names, or a link.
-const MAX_METADATA: u64 = 1 << 20;
+/// The most bytes read for a table of headers or symbols, their names, or a link.
+const MAX_METADATA: u64 = 4 << 20;
 
 pub const BUILD_ID: &str = ".note.gnu.build-id";
 pub const DEBUG_LINK: &str = ".gnu_debuglink";
@@ -59,6 +61,28 @@ impl Elf {
             let names = self.names.get(section.sh_name.get(LE) as usize..).unwrap_or_default();
             until_nul(names).0 == name.as_bytes() && section.sh_type.get(LE) != elf::SHT_NOBITS
         })
+    }
+
+    /// The address that the linker gave to each of these symbols, if this file defines it.
+    pub fn symbols<const N: usize>(&self, names: [&str; N]) -> [Option<u64>; N] {
+        let mut found = [None; N];
+        for (symbols, strings) in [(".dynsym", ".dynstr"), (".symtab", ".strtab")] {
+            let read = |name| read_small(&self.file, self.section(name)?);
+            let Some((symbols, strings)) = read(symbols).zip(read(strings)) else { continue };
+            for symbol in symbols.chunks_exact(size_of::<Sym64<LE>>()) {
+                let [head, address, _]: [u64; 3] = bytemuck::pod_read_unaligned(symbol);
+                let name = until_nul(strings.get(head as u32 as usize..).unwrap_or_default()).0;
+                let index = names.iter().position(|wanted| wanted.as_bytes() == name);
+                // The top of the first word is the number of its section, or zero for an import.
+                if let Some(index) = index.filter(|_| head >> 48 != 0) {
+                    found[index] = Some(address);
+                }
+            }
+            if found.iter().any(Option::is_some) {
+                break;
+            }
+        }
+        found
     }
 
     /// Whether any section could send a reader to another file.

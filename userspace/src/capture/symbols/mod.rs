@@ -15,7 +15,8 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
 use self::binary::Binary;
-use self::perf_map::PerfMap;
+pub use self::elf::Elf;
+pub use self::perf_map::PerfMap;
 use crate::capture::tracee::View;
 use crate::events::{Frame, Name};
 
@@ -140,6 +141,6 @@ impl FileKey {
     }
 }
 
-fn shortened(name: &str) -> Arc<str> {
+pub fn shortened(name: &str) -> Arc<str> {
     name[..name.floor_char_boundary(MAX_NAME_BYTES)].into()
 }

@@ -128,7 +128,22 @@ impl<'a> Cursor<'a> {
         self.registers[STACK_POINTER] = Register::Computed(slot.wrapping_add(WORD));
     }
 
-    fn read(&mut self, address: u64) -> Result<u64, StackFailure> {
+    /// Moves to the caller of a frame that has this many bytes, and ends with the caller's frame
+    /// pointer and return address.
+    pub fn step_over(&mut self, bytes: u64) -> Result<(), StackFailure> {
+        let slot = self.register(STACK_POINTER)?.wrapping_add(bytes).wrapping_sub(WORD);
+        self.registers[FRAME_POINTER] = Register::Saved(slot.wrapping_sub(WORD));
+        self.return_through(slot);
+        Ok(())
+    }
+
+    /// Says that the stack pointer is really the word at this address.
+    pub fn find_stack_pointer_at(&mut self, address: u64) {
+        self.registers[STACK_POINTER] = Register::Saved(address);
+    }
+
+    /// A word of the stack, on which the unwinding now depends.
+    pub fn read(&mut self, address: u64) -> Result<u64, StackFailure> {
         let word = self.peek(address).ok_or(StackFailure::TooDeep)?;
         let slot = ((address - self.base) / WORD) as u32;
         if self.witness.slots.last() != Some(&slot) {

@@ -2,12 +2,16 @@
 
 pub mod arch;
 mod cursor;
+mod folding;
 mod naming;
+pub mod place;
+mod runtime;
 mod space;
 mod table;
 mod walk;
 
-pub use cursor::Witness;
+pub use cursor::{Cursor, Witness};
 pub use naming::Namer;
-pub use space::{Binaries, Code, Mapping, Space};
+pub use runtime::{Runtime, Sample};
+pub use space::{Binaries, Binary, Code, Mapping, Space, present_view};
 pub use walk::Walk;

@@ -8,6 +8,7 @@ use std::time::Duration;
 use ampd_policies::ContextId;
 use rustix::process::{Pid, getpriority_process, setpriority_process};
 
+use super::place::{Completion, Origin};
 use super::space::{Code, present_view};
 use super::walk::Walk;
 use crate::capture::symbols::{Module, Symbolizer};
@@ -16,6 +17,8 @@ use crate::events::{Event, Frame, Name, Stack, StackFailure};
 
 /// A context that finds this many waiting keeps its offsets and gets no names.
 const MAX_WAITING: usize = 16_384;
+/// This many contexts can wait for their generated code to appear in a perf map.
+const MAX_NAMELESS: usize = 1024;
 /// The symbolizer's caches are freed after this long without work.
 const IDLE: Duration = Duration::from_secs(2);
 /// Names can wait for a processor that the target is not using.
@@ -25,6 +28,7 @@ enum Source {
     Binary(Arc<Module>),
     Unreadable(Name),
     Generated(Arc<View>),
+    Named(Frame, Option<(Completion, Arc<View>)>),
 }
 
 struct Request {
@@ -65,16 +69,25 @@ impl Namer {
         })
     }
 
-    /// Describes a context by offsets alone, and asks for its names.
+    /// Describes a context by what is known at once, and asks for its names.
     pub fn describe(&self, id: ContextId, walk: &Walk, pid: u32) -> Event {
         let view = std::cell::LazyCell::new(|| present_view(pid));
         let frames = walk.places.iter().map(|place| {
-            let source = match &place.code {
+            let (code, offset, is_return_address) = match &place.origin {
+                Origin::Machine { code, offset, is_return_address } => {
+                    (code, *offset, *is_return_address)
+                }
+                Origin::Named(frame, completion) => {
+                    let completion = completion.clone().map(|it| (it, Arc::clone(&view)));
+                    return (Source::Named(frame.clone(), completion), 0, false);
+                }
+            };
+            let source = match code {
                 Code::Binary(binary) => Source::Binary(binary.module.clone()),
                 Code::Unreadable(path) => Source::Unreadable(path.clone()),
                 Code::Generated => Source::Generated(Arc::clone(&view)),
             };
-            (source, place.offset, place.is_return_address)
+            (source, offset, is_return_address)
         });
         let request = Request { id, frames: frames.collect(), failure: walk.failure };
         let frames = request.frames.iter().map(|(source, offset, _)| unnamed(source, *offset));
@@ -107,33 +120,60 @@ fn unnamed(source: &Source, offset: u64) -> Frame {
         Source::Binary(module) => module.path.clone(),
         Source::Unreadable(path) => path.clone(),
         Source::Generated(_) => Name::from(&b"[jit]"[..]),
+        Source::Named(frame, _) => return frame.clone(),
     };
     Frame { module, offset, ..Frame::default() }
 }
 
 fn serve(waiting: &Receiver<Request>, done: &Sender<Event>) {
-    let mut symbolizer = Symbolizer::new();
+    let (mut symbolizer, mut nameless) = (Symbolizer::new(), Vec::new());
     let mut next = waiting.recv().ok();
     while let Some(request) = next {
-        let mut frames = Vec::new();
-        for (source, offset, is_return_address) in &request.frames {
-            match source {
-                Source::Binary(module) => {
-                    frames.extend(symbolizer.frames(module, *offset, *is_return_address));
+        done.send(name(&mut symbolizer, &request)).ok();
+        let lacking = count_nameless(&mut symbolizer, &request);
+        nameless
+            .extend((lacking > 0 && nameless.len() < MAX_NAMELESS).then_some((lacking, request)));
+        next = loop {
+            let received = waiting.recv_timeout(IDLE);
+            if received.is_ok() {
+                break received.ok();
+            }
+            // A perf map grows, or is written only on demand or at exit.
+            nameless.retain_mut(|(lacking, request)| {
+                let before = std::mem::replace(lacking, count_nameless(&mut symbolizer, request));
+                if *lacking < before {
+                    done.send(name(&mut symbolizer, request)).ok();
                 }
-                Source::Generated(view) => frames.push(symbolizer.jit_frame(view, *offset)),
-                Source::Unreadable(_) => frames.push(unnamed(source, *offset)),
+                *lacking > 0
+            });
+            symbolizer.release();
+            if nameless.is_empty() || matches!(received, Err(RecvTimeoutError::Disconnected)) {
+                break waiting.recv().ok();
             }
-        }
-        let stack = Arc::new(Stack { frames, failure: request.failure });
-        done.send(Event::Context { id: request.id, stack }).ok();
-        drop(request);
-        next = match waiting.recv_timeout(IDLE) {
-            Err(RecvTimeoutError::Timeout) => {
-                symbolizer.release();
-                waiting.recv().ok()
-            }
-            received => received.ok(),
         };
     }
+}
+
+fn count_nameless(symbolizer: &mut Symbolizer, request: &Request) -> usize {
+    let is_nameless = |(source, address, _): &&(Source, u64, bool)| matches!(source, Source::Generated(view) if symbolizer.jit_frame(view, *address).symbol.is_none());
+    request.frames.iter().filter(is_nameless).count()
+}
+
+fn name(symbolizer: &mut Symbolizer, request: &Request) -> Event {
+    let mut frames = Vec::new();
+    for (source, offset, is_return_address) in &request.frames {
+        match source {
+            Source::Binary(module) => {
+                frames.extend(symbolizer.frames(module, *offset, *is_return_address));
+            }
+            Source::Generated(view) => frames.push(symbolizer.jit_frame(view, *offset)),
+            Source::Named(frame, Some((complete, view))) => {
+                let mut frame = frame.clone();
+                complete(view, &mut frame);
+                frames.push(frame);
+            }
+            Source::Named(..) | Source::Unreadable(_) => frames.push(unnamed(source, *offset)),
+        }
+    }
+    Event::Context { id: request.id, stack: Arc::new(Stack { frames, failure: request.failure }) }
 }

@@ -18,6 +18,7 @@ use super::arch::REGISTERS;
 
 /// No more than this is read from one binary.
 const MAX_BYTES: u64 = 64 << 20;
+const MAX_SECTIONS: usize = 128;
 /// The cache of rows is emptied when it reaches this size.
 const MAX_ROWS: usize = 8192;
 /// How far the start-up code, which has no caller and may have no entry, can extend.
@@ -48,6 +49,9 @@ pub struct Table {
     pub build_id: Option<Box<[u8]>>,
     /// Identifies the binary in context IDs: its build ID, or else its size and table, hashed.
     pub identity: u64,
+    /// For each call that it makes into a library: the first part of that routine to have faulted.
+    pub first_parts: RefCell<Map<(u64, u64), Option<u64>>>,
+    section_names: Vec<Box<[u8]>>,
     segments: Vec<Segment>,
     entry: u64,
     eh_frame: Box<[u8]>,
@@ -69,6 +73,11 @@ impl Table {
         let mut table = Self {
             build_id: elf.build_id().ok().flatten().map(Box::from),
             segments: segments.collect(),
+            section_names: elf
+                .sections()
+                .take(MAX_SECTIONS)
+                .filter_map(|it| Some(it.name_bytes().ok()?.into()))
+                .collect(),
             entry: elf.entry(),
             ..Self::default()
         };
@@ -100,6 +109,10 @@ impl Table {
         rows.entry(offset).or_insert_with(|| self.compute_row(offset).map(Rc::new)).clone()
     }
 
+    pub fn has_section(&self, name: &str) -> bool {
+        self.section_names.iter().any(|known| **known == *name.as_bytes())
+    }
+
     pub fn is_entry_code(&self, offset: u64) -> bool {
         let distance = self.address(offset).and_then(|address| address.checked_sub(self.entry));
         self.entry != 0 && distance.is_some_and(|distance| distance < ENTRY_CODE_BYTES)
@@ -113,7 +126,8 @@ impl Table {
         EhFrame::new(&self.eh_frame, LittleEndian)
     }
 
-    fn address(&self, offset: u64) -> Option<u64> {
+    /// The address that the linker gave to the byte at this offset.
+    pub fn address(&self, offset: u64) -> Option<u64> {
         self.segments.iter().find_map(|segment| {
             let within = offset.checked_sub(segment.offset).filter(|&at| at < segment.size)?;
             segment.address.checked_add(within)

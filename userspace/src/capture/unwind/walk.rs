@@ -3,59 +3,54 @@
 use ampd_ebpf::mix;
 use ampd_policies::ContextId;
 
-use super::arch::{FRAME_POINTER, PROGRAM_COUNTER, REGISTERS, STACK_POINTER};
+use super::arch::{FRAME_POINTER, PROGRAM_COUNTER, STACK_POINTER};
 use super::cursor::{Cursor, Witness};
+use super::folding::fold;
+use super::place::{Origin, Place};
+use super::runtime::{Runtime, Sample};
 use super::space::{Call, Code, Space};
 use crate::events::StackFailure;
 
-/// The most frames walked, and the most kept once recursion is folded.
 const MAX_STEPS: usize = 32_768;
-const MAX_FRAMES: usize = 256;
-/// The longest cycle of frames that is folded.
-const MAX_CYCLE: usize = 16;
 /// How many words to search for a return address in code with neither table nor frame pointer.
 const SEARCH_WORDS: u64 = 128;
 /// A call that led further than this before the program counter was to some other function.
 const FUNCTION_BYTES: u64 = 1024;
 
-pub struct Place {
-    pub code: Code,
-    /// The offset in the binary, or the address of generated code.
-    pub offset: u64,
-    pub is_return_address: bool,
-    /// What this frame contributes to the context's ID.
-    identity: u64,
-}
-
 pub struct Walk {
     pub places: Vec<Place>,
     pub failure: Option<StackFailure>,
     pub witness: Witness,
+    /// Why a runtime's frames are missing, if they are.
+    pub runtime_failure: Option<StackFailure>,
     /// The walk met an address in no known mapping, so newer mappings might take it further.
     pub met_unknown_address: bool,
 }
 
 impl Walk {
-    /// `faulted` says that the thread entered the kernel by a fault, not by a system call.
-    pub fn of(space: &Space, registers: &[u64; REGISTERS], stack: &[u8], faulted: bool) -> Self {
+    pub fn of(space: &Space, runtimes: &mut [Box<dyn Runtime>], sample: &Sample) -> Self {
         let mut walker = Walker {
             space,
-            cursor: Cursor::new(registers, stack),
+            cursor: Cursor::new(&sample.registers, sample.stack),
             places: Vec::new(),
             guessed: None,
             met_unknown_address: false,
         };
-        let failure = walker.run(faulted).err().or(walker.guessed);
+        let failure = walker.run(runtimes, sample.faulted).err().or(walker.guessed);
         let Walker { mut places, cursor, met_unknown_address, .. } = walker;
-        if faulted {
+        if sample.faulted {
             join_parts_of_library_call(&mut places);
         }
-        Self { places, failure, witness: cursor.witness, met_unknown_address }
+        let refine = |runtime: &mut Box<dyn Runtime>| runtime.refine(&mut places, sample).err();
+        let runtime_failure = runtimes.iter_mut().filter_map(refine).min();
+        let (places, is_cut) = fold(places);
+        let failure = is_cut.then_some(StackFailure::TooDeep).or(failure);
+        Self { places, failure, witness: cursor.witness, runtime_failure, met_unknown_address }
     }
 
     pub fn context(&self) -> ContextId {
         let seed = u64::from(self.failure.is_some()) + 1;
-        ContextId(self.places.iter().fold(seed, |hash, place| mix(hash, place.identity)))
+        ContextId(self.places.iter().filter_map(|place| place.identity).fold(seed, mix))
     }
 }
 
@@ -68,7 +63,11 @@ struct Walker<'a> {
 }
 
 impl Walker<'_> {
-    fn run(&mut self, faulted: bool) -> Result<(), StackFailure> {
+    fn run(
+        &mut self,
+        runtimes: &mut [Box<dyn Runtime>],
+        faulted: bool,
+    ) -> Result<(), StackFailure> {
         let mut is_return_address = false;
         let mut came_by_frame_pointer = false;
         for step in 0..MAX_STEPS {
@@ -78,7 +77,16 @@ impl Walker<'_> {
             }
             // A call may be its function's last instruction, so look just before a return address.
             let inside = u64::from(is_return_address);
-            let Some(mapping) = self.space.find(address.wrapping_sub(inside)) else {
+            let mapping = self.space.find(address.wrapping_sub(inside));
+            if mapping.is_none_or(|mapping| matches!(mapping.code, Code::Generated))
+                && let Some(places) =
+                    runtimes.iter_mut().find_map(|it| it.step(&mut self.cursor, address))
+            {
+                self.places.extend(places?);
+                (is_return_address, came_by_frame_pointer) = (true, false);
+                continue;
+            }
+            let Some(mapping) = mapping else {
                 self.met_unknown_address = true;
                 return Err(StackFailure::UnknownMapping);
             };
@@ -93,7 +101,11 @@ impl Walker<'_> {
                 binary.map_or(0, |binary| binary.table.identity),
                 offset.wrapping_sub(function_only.map_or(0, |row| row.into_function)),
             );
-            self.push(Place { code: mapping.code.clone(), offset, is_return_address, identity })?;
+            self.places.push(Place {
+                origin: Origin::Machine { code: mapping.code.clone(), offset, is_return_address },
+                identity: Some(identity),
+                stack_pointer: self.cursor.peek_register(STACK_POINTER).unwrap_or(0),
+            });
 
             is_return_address = true;
             if let Some((binary, row)) = binary.zip(row) {
@@ -158,34 +170,22 @@ impl Walker<'_> {
         let Code::Binary(binary) = &mapping.code else { return None };
         Some((address, binary.call_before((address - mapping.start).wrapping_add(mapping.offset))?))
     }
-
-    fn push(&mut self, place: Place) -> Result<(), StackFailure> {
-        self.places.push(place);
-        fold_recursion(&mut self.places, |place| place.identity);
-        if self.places.len() < MAX_FRAMES { Ok(()) } else { Err(StackFailure::TooDeep) }
-    }
 }
 
 /// A library's routine can jump between parts that each look like a function, as `memcpy` does on
 /// processors without a fast `rep movsb`. Whichever part faults, one call of it is one context.
 fn join_parts_of_library_call(places: &mut [Place]) {
     if let [leaf, caller, ..] = places
-        && let (Code::Binary(library), Code::Binary(program)) = (&leaf.code, &caller.code)
+        && let Some(((library, _), (program, offset))) = leaf.in_binary().zip(caller.in_binary())
         && library.table.identity != program.table.identity
-        && program.call_before(caller.offset).is_some_and(|call| call.is_fixed)
     {
-        leaf.identity = library.table.identity;
-    }
-}
-
-/// If `frames` ends in the same run twice over, removes one.
-fn fold_recursion<T>(frames: &mut Vec<T>, key: impl Fn(&T) -> u64) {
-    let length = frames.len();
-    let repeats = |cycle: &usize| {
-        (length - cycle..length).all(|index| key(&frames[index]) == key(&frames[index - cycle]))
-    };
-    if let Some(cycle) = (1..=MAX_CYCLE.min(length / 2)).find(repeats) {
-        frames.truncate(length - cycle);
+        let is_fixed = || program.call_before(offset).is_some_and(|call| call.is_fixed);
+        let mut known = program.table.first_parts.borrow_mut();
+        let first = *known
+            .entry((offset, library.table.identity))
+            .or_insert_with(|| leaf.identity.filter(|_| is_fixed()));
+        drop(known);
+        leaf.identity = first.or(leaf.identity);
     }
 }
 
@@ -194,36 +194,25 @@ mod tests {
     use super::super::space::Mapping;
     use super::*;
 
-    fn folded(stack: &str) -> String {
-        let mut frames = Vec::new();
-        for frame in stack.chars() {
-            frames.push(frame);
-            fold_recursion(&mut frames, |&frame| frame.into());
-        }
-        frames.into_iter().collect()
-    }
-
-    #[test]
-    fn recursion_folds_at_any_depth_and_shared_helpers_do_not() {
-        assert_eq!(folded("raaaaam"), "ram");
-        assert_eq!(folded("rabababm"), "rabm");
-        assert_eq!(folded("rdbdm"), "rdbdm");
-    }
-
     fn walk_generated_code(words: &[u64]) -> Walk {
         let mut space = Space::default();
         space.insert(Mapping { start: 0x1000, end: 0x2000, offset: 0x1000, code: Code::Generated });
-        let mut registers = [0; REGISTERS];
+        let mut registers = [0; super::super::arch::REGISTERS];
         registers[PROGRAM_COUNTER] = 0x1100;
         registers[STACK_POINTER] = 0x8000;
         registers[FRAME_POINTER] = 0x8008;
-        Walk::of(&space, &registers, bytemuck::cast_slice(words), false)
+        let stack = bytemuck::cast_slice(words);
+        Walk::of(&space, &mut [], &Sample { registers, stack, heap_frames: &[], faulted: false })
     }
 
     #[test]
     fn a_frame_pointer_chain_is_walked_and_its_slots_noted() {
         let walk = walk_generated_code(&[7, 0x8020, 0x1200, 7, 0, 0x1300]);
-        let offsets: Vec<u64> = walk.places.iter().map(|place| place.offset).collect();
+        let offset = |place: &Place| match place.origin {
+            Origin::Machine { offset, .. } => offset,
+            Origin::Named(..) => 0,
+        };
+        let offsets: Vec<u64> = walk.places.iter().map(offset).collect();
         assert_eq!((offsets, walk.failure), (vec![0x1100, 0x1200, 0x1300], None));
         assert_eq!(walk.witness, Witness { slots: vec![2, 1, 5], uses_frame_pointer: true });
     }

@@ -101,5 +101,5 @@ coded!(ProbeState: Working = 0, Unsupported = 1, Broken = 2);
 coded!(MemorySource: Host = 0, CgroupV1 = 1, CgroupV2 = 2);
 coded!(
     StackFailure: NoUserStack = 0, UnknownMapping = 1, UnreadableBinary = 2, NoUnwindInfo = 3,
-    TooDeep = 4, Overload = 5
+    TooDeep = 4, Overload = 5, UnknownRuntime = 6, UnreadableRuntime = 7
 );

@@ -23,6 +23,10 @@ const LIBRARIES: &[Library] = &[
         (WastedReadahead, false, "RocksDB: set advise_random_on_open=true, and allow_mmap_reads=false."),
         (Pollution, false, "RocksDB: for compactions, set use_direct_io_for_flush_and_compaction=true."),
     ] },
+    Library { marks: &["org.apache.lucene."], settings: &[
+        (WastedReadahead, true, "Lucene: use ReadAdvice.RANDOM (from version 10), or NIOFSDirectory."),
+        (ColdStart, false, "Lucene: call MMapDirectory.setPreload."),
+    ] },
     Library { marks: &["sqlite3", "libsqlite3"], settings: &[
         (WastedReadahead, true, "SQLite: set PRAGMA mmap_size=0."),
         (Loop, false, "SQLite: EXPLAIN QUERY PLAN shows which SCAN an index would replace."),

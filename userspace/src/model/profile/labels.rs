@@ -8,58 +8,28 @@ use std::sync::Arc;
 
 use ampd_policies::{ContextId, Map};
 
+use super::authorship::{Author, author, is_library};
 use super::{ContextView, Snapshot};
-use crate::events::Frame;
+use crate::events::{Frame, Language};
 use crate::support::text;
 
 /// One bit for each context that a label must differ from.
 type Rivals = u32;
+/// A call site: an offset in a binary, or a line of a managed function.
+type Site<'a> = (&'a [u8], u64);
 
-const SYSTEM_LIBRARIES: [&str; 6] =
-    ["libc.so", "libc-", "libpthread", "ld-linux", "ld-musl", "[vdso"];
-/// The starts of names in language runtimes, after any `<` and `_`.
-const RUNTIME_PREFIXES: [&str; 16] = [
-    "std::",
-    "core::",
-    "alloc::",
-    "rustix::",
-    "libc_",
-    "GI_",
-    "IO_",
-    "memcpy",
-    "memmove",
-    "syscall",
-    "internal/",
-    "runtime.",
-    "runtime/",
-    "os.",
-    "io.",
-    "bufio.",
-];
-const RUNTIME_NAMES: [&str; 16] = [
-    "read",
-    "readv",
-    "pread",
-    "pread64",
-    "preadv",
-    "fread",
-    "write",
-    "writev",
-    "pwrite",
-    "pwrite64",
-    "fwrite",
-    "sendfile",
-    "start",
-    "start_thread",
-    "clone",
-    "clone3",
-];
+fn site_of(frame: &Frame) -> Site<'_> {
+    match (frame.language(), &frame.symbol) {
+        (Language::Native, _) | (_, None) => (&frame.module, frame.offset),
+        (_, Some(symbol)) => (symbol.as_bytes(), frame.line.unwrap_or(0).into()),
+    }
+}
 
 /// Labels the contexts of one snapshot.
 pub struct Labels<'a> {
     rivals: &'a [Arc<ContextView>],
     by_function: Map<&'a str, Rivals>,
-    by_site: Map<(&'a [u8], u64), Rivals>,
+    by_site: Map<Site<'a>, Rivals>,
 }
 
 impl<'a> Labels<'a> {
@@ -69,7 +39,7 @@ impl<'a> Labels<'a> {
         let mut labels = Self { rivals, by_function: Map::default(), by_site: Map::default() };
         for (index, rival) in rivals.iter().enumerate() {
             for frame in rival.stack.frames.iter() {
-                *labels.by_site.entry((&frame.module, frame.offset)).or_default() |= 1 << index;
+                *labels.by_site.entry(site_of(frame)).or_default() |= 1 << index;
                 if let Some(symbol) = &frame.symbol {
                     *labels.by_function.entry(symbol).or_default() |= 1 << index;
                 }
@@ -80,9 +50,7 @@ impl<'a> Labels<'a> {
 
     /// Up to three frames as safe text, callee first: `btreeNext < sqlite3VdbeExec`.
     pub fn of(&self, context: &ContextView) -> String {
-        let all: Vec<&Frame> = context.stack.frames.iter().map(Arc::as_ref).collect();
-        let own: Vec<&Frame> = all.iter().copied().filter(|frame| !is_runtime(frame)).collect();
-        let frames = if own.is_empty() { all } else { own };
+        let frames = most_telling(context);
         if frames.is_empty() {
             return format!("[no stack] {}", text::safe(&context.command)).trim_end().into();
         }
@@ -99,9 +67,7 @@ impl<'a> Labels<'a> {
             picked.push(index);
             alike = shared;
         }
-        let site = |frame: &Frame| {
-            Some(self.by_site.get(&(&*frame.module, frame.offset)).copied().unwrap_or(0))
-        };
+        let site = |frame: &Frame| Some(self.by_site.get(&site_of(frame)).copied().unwrap_or(0));
         let site = rarest(&frames, alike, site)
             .filter(|&(_, shared)| picked.is_empty() || shared != alike)
             .map(|(index, _)| index);
@@ -124,8 +90,9 @@ impl<'a> Labels<'a> {
     /// Its label, and the line of the program's own source that it comes from, where that is known.
     pub fn with_source(&self, context: &ContextView) -> String {
         let label = text::fit(&self.of(context), 120);
+        let telling = most_telling(context);
         let frames =
-            || context.stack.frames.iter().filter(|it| it.line.is_some() && !is_runtime(it));
+            || telling.iter().filter(|it| it.line.is_some() && author(it) != Author::Runtime);
         let name = |frame: &Frame| short_name(frame, false);
         let is_named =
             |frame: &Frame| label.split(" < ").any(|part| part.starts_with(&name(frame)));
@@ -146,6 +113,14 @@ impl<'a> Labels<'a> {
     }
 }
 
+/// The frames of whichever author is nearest to the user.
+fn most_telling(context: &ContextView) -> Vec<&Frame> {
+    let frames = context.stack.frames.iter().map(|frame| (author(frame), &**frame));
+    let frames = Vec::from_iter(frames);
+    let best = frames.iter().map(|it| it.0).min();
+    frames.into_iter().filter(|it| Some(it.0) == best).map(|it| it.1).collect()
+}
+
 /// The frame that the fewest of `alike` share, and those that do share it. Among equals, one with a
 /// symbol wins, and then the innermost.
 fn rarest(
@@ -159,21 +134,6 @@ fn rarest(
     frames.iter().enumerate().filter_map(shared).min_by_key(rarity)
 }
 
-/// Whether a binary is a shared library, by its name.
-pub fn is_library(path: &[u8]) -> bool {
-    text::base_name(path).split(|&byte| byte == b'.').skip(1).any(|part| part == b"so")
-}
-
-/// Whether a frame belongs to the C library or a language's runtime, which every program shares.
-fn is_runtime(frame: &Frame) -> bool {
-    let module = text::base_name(&frame.module);
-    let symbol = frame.symbol.as_deref().unwrap_or_default();
-    let bare = symbol.trim_start_matches(['<', '&', '_']);
-    SYSTEM_LIBRARIES.iter().any(|library| module.starts_with(library.as_bytes()))
-        || RUNTIME_PREFIXES.iter().any(|prefix| bare.starts_with(prefix))
-        || RUNTIME_NAMES.contains(&bare)
-}
-
 /// A frame's function, or its binary and offset if it has no symbol, as safe text.
 pub fn frame_name(frame: &Frame) -> String {
     frame.symbol.as_deref().map_or_else(|| address(frame), text::safe)
@@ -184,7 +144,9 @@ pub fn frame_source(frame: &Frame) -> String {
     match (&frame.file, frame.line) {
         (Some(file), Some(line)) => format!("{}:{line}", text::safe(file)),
         (Some(file), None) => text::safe(file),
-        (None, _) if frame.symbol.is_some() => address(frame),
+        (None, _) if frame.symbol.is_some() && frame.language() == Language::Native => {
+            address(frame)
+        }
         (None, _) => String::new(),
     }
 }
@@ -195,10 +157,19 @@ fn address(frame: &Frame) -> String {
 
 fn short_name(frame: &Frame, with_site: bool) -> String {
     let Some(symbol) = &frame.symbol else { return address(frame) };
-    let name = text::safe(shorten(symbol));
+    let name = text::safe(match frame.language() {
+        // A class is known well enough without its package.
+        Language::Java => symbol
+            .rmatch_indices('.')
+            .nth(1)
+            .map_or(&**symbol, |(dot, _)| &symbol[dot + 1..])
+            .into(),
+        _ => shorten(symbol),
+    });
     match frame.line {
         _ if !with_site => name,
         Some(line) => format!("{name}:{line}"),
+        None if frame.language() != Language::Native => name,
         None => format!("{name}@{:#x}", frame.offset),
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! It depends on the events alone, so a recording gives the same snapshots as the live run did.
 
+mod authorship;
 mod context;
 mod contexts;
 mod disk;
@@ -30,13 +31,14 @@ use ampd_policies::detect::Classifier;
 use ampd_policies::usage::Usage;
 use ampd_policies::{Access, ContextId, FileId, Map, ProcessId, Reference};
 
+pub use self::authorship::is_library;
 use self::context::Context;
 use self::contexts::Contexts;
 use self::files::Files;
 use self::hints::Hints;
 pub use self::history::Interval;
 use self::history::Moment;
-pub use self::labels::{Labels, frame_name, frame_source, is_library};
+pub use self::labels::{Labels, frame_name, frame_source};
 pub use self::plot::PlotLayout;
 use self::processes::Processes;
 pub use self::snapshot::{

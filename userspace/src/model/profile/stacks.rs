@@ -60,6 +60,7 @@ impl Eq for Interned {}
 
 impl Hash for Interned {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        (self.0.offset, self.0.line, self.0.module.len()).hash(state);
+        (self.0.offset, self.0.line, self.0.module.len(), self.0.symbol.as_deref().map(str::len))
+            .hash(state);
     }
 }

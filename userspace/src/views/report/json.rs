@@ -189,6 +189,7 @@ fn frame(frame: &Frame) -> Value {
     json!({
         "module": text::decode(&frame.module),
         "offset": frame.offset,
+        "language": frame.language(),
         "symbol": frame.symbol,
         "file": frame.file.as_deref().map(text::decode),
         "line": frame.line,

@@ -188,6 +188,8 @@ fn stack_failure(failure: StackFailure) -> &'static str {
         StackFailure::NoUnwindInfo => "there was no unwind table or frame pointer",
         StackFailure::TooDeep => "it was too deep to copy",
         StackFailure::Overload => "the ring buffer was full",
+        StackFailure::UnknownRuntime => "the version of its language's runtime is not known",
+        StackFailure::UnreadableRuntime => "its runtime's frames were gone or could not be read",
     }
 }
 

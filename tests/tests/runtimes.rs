@@ -1,0 +1,253 @@
+//! Python, Java and JavaScript functions are contexts, named as the runtime itself names them.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use ampd_tests::keeper::start_ready;
+use ampd_tests::programs::build;
+use ampd_tests::report::Context;
+use ampd_tests::requirements::skip;
+use ampd_tests::{Ampd, MIB, Report, Result, Scratch, Trial, expect, live, locate, runtimes};
+
+const DEBIAN_PYTHON: &str = "/usr/bin/python3";
+
+/// A function, its file and its line.
+type Place = (String, String, u32);
+
+struct Run {
+    report: Report,
+    /// What the program said of its own stacks.
+    tracebacks: Vec<Vec<Place>>,
+    pid: u32,
+}
+
+fn scratch() -> Result<Scratch> {
+    let scratch = Scratch::new()?;
+    scratch.file("data", 16 * MIB).map(|_| scratch)
+}
+
+fn source(name: &str) -> PathBuf {
+    locate::workspace().join("tests/programs").join(name)
+}
+
+/// Attaches to a program that is already running, and has it make `passes`.
+fn attach(command: &mut Command, passes: usize) -> Result<Run> {
+    let mut program = start_ready(command)?;
+    let (pid, ampd) = (program.id(), Ampd::attach(program.id(), &["--observe"])?);
+    program.send(&"\n".repeat(passes))?;
+    let output = program.wait()?.succeeded()?.stdout;
+    let tracebacks = output.lines().filter_map(|line| serde_json::from_str(line).ok()).collect();
+    Ok(Run { report: ampd.finish()?.1, tracebacks, pid })
+}
+
+/// The contexts of `scan` and `probe`, which have nearly all references to the data between them.
+#[track_caller]
+fn two_callers<'a>(report: &'a Report, language: &str) -> [&'a Context; 2] {
+    let busiest_through = |name: &str| {
+        let is_it = |symbol: &str| symbol.rsplit('.').next() == Some(name);
+        let calls = |context: &&Context| {
+            context
+                .stack
+                .iter()
+                .any(|it| it.language == language && it.symbol.as_deref().is_some_and(is_it))
+        };
+        let found = report.on("data").into_iter().filter(calls).max_by_key(|it| it.references);
+        found.unwrap_or_else(|| panic!("no {name}: {report}"))
+    };
+    let [scan, probe] = ["scan", "probe"].map(busiest_through);
+    let share = (scan.references + probe.references) as f64 / report.references_to("data") as f64;
+    assert!(share >= 0.95 && scan.id != probe.id, "{share}: {report}");
+    expect::pattern(scan, "loop");
+    [scan, probe]
+}
+
+fn places(context: &Context, language: &str) -> Vec<Place> {
+    let frames = context.stack.iter().filter(|frame| frame.language == language);
+    frames
+        .map(|it| {
+            (
+                it.symbol.clone().unwrap_or_default(),
+                it.file.clone().unwrap_or_default(),
+                it.line.unwrap_or(0),
+            )
+        })
+        .collect()
+}
+
+/// Returns the two contexts' IDs.
+fn check_python(scratch: &Scratch, python: &Path, how: &str) -> Result<[String; 2]> {
+    let run = attach(scratch.command(python).arg(source("two_callers.py")).arg(how), 12)?;
+    let contexts = two_callers(&run.report, "python");
+    expect::pattern(contexts[1], "other");
+    assert_eq!(run.tracebacks.len(), 2);
+    for ((context, traceback), name) in
+        contexts.iter().zip(run.tracebacks).zip(["Table.scan", "Table.probe"])
+    {
+        let found = places(context, "python");
+        // Python 3.10 itself knows only the last part of a name.
+        let is_same = |(ours, its): (&Place, &Place)| {
+            (ours.0 == its.0 || ours.0.ends_with(&format!(".{}", its.0)))
+                && (&ours.1, ours.2) == (&its.1, its.2)
+        };
+        assert!(
+            found.len() == traceback.len() && found.iter().zip(&traceback).all(is_same),
+            "{python:?} {how}: {found:?}, against {traceback:?}"
+        );
+        assert!(
+            found[0].0 == "Table.read" && found[1].0 == name && context.stack_complete,
+            "{python:?} {how}: {context}"
+        );
+    }
+    Ok(contexts.map(|context| context.id.clone()))
+}
+
+#[test]
+fn debians_stripped_python_has_two_contexts_with_the_same_ids_in_each_run() -> Result {
+    let _live = live!(DEBIAN_PYTHON);
+    let scratch = scratch()?;
+    let [first, second] = [(); 2].map(|()| check_python(&scratch, DEBIAN_PYTHON.as_ref(), "plain"));
+    assert_eq!(first?, second?);
+    Ok(())
+}
+
+#[test]
+fn every_python_agrees_with_its_own_traceback_however_the_work_is_run() -> Result {
+    let _live = live!();
+    let scratch = scratch()?;
+    for package in runtimes::PYTHONS {
+        let python = match runtimes::program(package, "python3") {
+            Ok(python) => python,
+            Err(why) => return skip(&why),
+        };
+        for how in ["thread", "fork", "spawn", "generator", "coroutine", "mapped"] {
+            check_python(&scratch, &python, how)?;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_fault_in_numpy_is_named_after_the_python_function_with_native_frames_between() -> Result {
+    let _live = live!(DEBIAN_PYTHON);
+    let scratch = scratch()?;
+    let script = "
+import numpy, time
+def total(array): return array.sum()
+def each(count): return sorted((numpy.memmap('data', 'u1', 'r') for _ in range(count)), key=total)
+each(8)
+time.sleep(0.2)";
+    std::fs::write(scratch.join("sums.py"), script)?;
+    let mut python = scratch.command(DEBIAN_PYTHON);
+    python.arg("sums.py");
+    let report = Trial::new(python).traced(&["--observe"])?.report;
+    let context = report.busiest_on("data");
+    let position =
+        |name: &str| context.stack.iter().position(|it| it.symbol.as_deref() == Some(name));
+    let numpy = context.stack.iter().position(|frame| frame.module.contains("_multiarray_umath"));
+    assert!(numpy.is_some() && numpy < position("total"), "{context}");
+    assert!(position("total").map(|it| it + 1) < position("each"), "{context}");
+    let label = report.json["contexts"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .find(|it| it["id"] == *context.id)
+        .map(|it| &it["label"]);
+    assert_eq!(label, Some(&"total < each".into()));
+    Ok(())
+}
+
+#[test]
+fn a_function_that_takes_the_address_of_a_freed_one_has_its_own_name() -> Result {
+    let _live = live!(DEBIAN_PYTHON);
+    let scratch = scratch()?;
+    let script = "
+import os, sys, time
+file = os.open('data', os.O_RDONLY)
+print('ready', flush=True), input()
+for index in range(10):
+    scope = {'os': os, 'file': file, 'time': time}
+    exec(f'def f{index}():\\n for _ in range(20): os.pread(file, 4096 << 4, 0), time.sleep(0.005)', scope)
+    scope[f'f{index}'](), scope.clear()";
+    let report = attach(scratch.command(DEBIAN_PYTHON).args(["-c", script]), 1)?.report;
+    for index in 0..10 {
+        assert!(
+            report.on("data").iter().any(|it| it.calls(&format!("f{index}"))),
+            "f{index}: {report}"
+        );
+    }
+    Ok(())
+}
+
+fn check_java(scratch: &Scratch, java: &Path) -> Result {
+    for how in ["read", "mapped"] {
+        let run = || attach(scratch.command(java).args(["-cp", ".", "TwoCallers", how]), 200);
+        let (first, second) = (run()?, run()?);
+        let contexts = two_callers(&first.report, "java");
+        assert_eq!(contexts.map(|it| &it.id), two_callers(&second.report, "java").map(|it| &it.id));
+        assert_eq!(first.tracebacks.len(), 2);
+        for (context, traceback) in contexts.iter().zip(&first.tracebacks) {
+            let found = places(context, "java");
+            assert!(
+                found.ends_with(traceback) && context.stack_complete,
+                "{java:?} {how}: {found:?}, against {traceback:?}"
+            );
+        }
+        if how == "read" {
+            expect::pattern(contexts[1], "other");
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn every_jvm_gives_a_call_path_one_context_in_all_tiers_and_runs() -> Result {
+    let _live = live!("java", "javac");
+    let scratch = scratch()?;
+    build(&scratch, "javac -d . $SOURCES/TwoCallers.java")?;
+    check_java(&scratch, "java".as_ref())?;
+    for package in runtimes::JAVAS {
+        match runtimes::program(package, "java") {
+            Ok(java) => check_java(&scratch, &java)?,
+            Err(why) => return skip(&why),
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_search_of_an_index_that_does_not_fit_names_the_lucene_methods_that_fault() -> Result {
+    let _live = live!("java", "javac");
+    let scratch = Scratch::new()?;
+    let classes = "-cp .:$(ls /usr/share/java/lucene-core-8*.jar | head -1)";
+    build(
+        &scratch,
+        &format!("javac {classes} -d . $SOURCES/Search.java; java {classes} Search build"),
+    )?;
+    let search = scratch.shell(&format!("exec java -Xmx32m {classes} Search search"));
+    let report = Trial::new(search).limit(192 * MIB).traced(&["--observe"])?.report;
+    let named = report.sum(|it| {
+        if it.calls("org.apache.lucene.search.IndexSearcher.doc") { it.pages_read } else { 0 }
+    });
+    assert!(named > report.totals.pages_read / 2, "{report}");
+    let finding = report.json["findings"][0].to_string();
+    assert!(finding.contains(".java:") && finding.contains("Lucene"), "{finding}");
+    Ok(())
+}
+
+#[test]
+fn node_has_stable_contexts_with_a_perf_map_and_is_told_the_flags_without() -> Result {
+    let _live = live!("node");
+    let scratch = scratch()?;
+    let node = |flags: &[&str]| {
+        let run = attach(scratch.command("node").args(flags).arg(source("two_callers.js")), 12)?;
+        let _ = std::fs::remove_file(format!("/tmp/perf-{}.map", run.pid));
+        anyhow::Ok(run.report)
+    };
+    // A perf map does not show what has been inlined.
+    let flags = ["--perf-basic-prof", "--interpreted-frames-native-stack", "--no-turbo-inlining"];
+    let (first, second) = (node(&flags)?, node(&flags)?);
+    let ids = |report| two_callers(report, "javascript").map(|context| context.id.clone());
+    assert_eq!(ids(&first), ids(&second));
+    assert!(!first.notes("--perf-basic-prof") && node(&[])?.notes("--perf-basic-prof"));
+    Ok(())
+}
