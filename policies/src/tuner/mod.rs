@@ -175,9 +175,10 @@ impl Tuner {
         }
     }
 
-    /// About how many pages of readahead a stream has been spared.
+    /// About how many pages of readahead a mapping has been spared. What `read` would have read
+    /// ahead depends on which neighbours were cached, and cannot be told.
     pub fn saved(&self, stream: Stream) -> Option<u64> {
-        self.streams.get(&stream).map(|state| state.saved as u64)
+        self.streams.get(&stream).filter(|it| it.is_mapped).map(|state| state.saved as u64)
     }
 
     /// Gives a new process its parent's setting for a file.

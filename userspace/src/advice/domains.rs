@@ -12,7 +12,7 @@ use super::statuses::{Statuses, Veto};
 use super::tracer::Tracer;
 use crate::advice::rules::Rules;
 use crate::capture::Observation;
-use crate::capture::memory::Domain;
+use crate::capture::memory::{Domain, anonymous_bytes};
 use crate::events::{Event, Insertion, Memory};
 use crate::model::profile::Profile;
 
@@ -202,7 +202,10 @@ impl Advisors {
         let known = self.homes.get(&process).copied();
         self.latest = known.map_or(self.latest, |(home, _)| home);
         if known.is_none_or(|(_, at)| self.now.duration_since(at) > RECHECK) {
-            if let Ok(domain) = Domain::of(process.0) {
+            // Under cgroup v1, a process that is ending claims to be in the root.
+            if let Ok(domain) = Domain::of(process.0)
+                && anonymous_bytes(process.0).is_some()
+            {
                 self.latest = self.cache_for(domain, process);
             }
             self.homes.insert(process, (self.latest, self.now));

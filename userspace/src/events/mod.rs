@@ -279,6 +279,6 @@ pub struct ReadaheadStatus {
     pub refusal: Option<Arc<str>>,
     /// The longest that a thread was held for a change.
     pub longest_hold: Duration,
-    /// An estimate of the readahead that did not happen.
-    pub pages_saved: u64,
+    /// An estimate of the readahead that did not happen. It is unknown for a descriptor.
+    pub pages_saved: Option<u64>,
 }

@@ -290,9 +290,9 @@ impl Entry {
 
     fn news(&mut self, tuner: &Tuner, stream: Stream) -> Option<Event> {
         let status = &mut self.status;
-        status.pages_saved = status.pages_saved.max(tuner.saved(stream).unwrap_or(0));
+        status.pages_saved = status.pages_saved.max(tuner.saved(stream));
         let is_notable =
-            status.times_turned_off > 0 || status.refusal.is_some() || status.pages_saved > 0;
+            status.times_turned_off > 0 || status.refusal.is_some() || status.pages_saved > Some(0);
         (is_notable && *status != self.reported).then(|| {
             (status.process, status.file) = stream;
             self.reported = status.clone();

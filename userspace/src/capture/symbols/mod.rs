@@ -75,7 +75,8 @@ impl Symbolizer {
     /// Names generated code from the process's perf map. The offset is within the function, since
     /// the address means nothing in another run.
     pub fn jit_frame(&mut self, view: &View, address: u64) -> Frame {
-        let (name, offset) = self.perf_map.look_up(view, address).unzip();
+        let (name, offset) =
+            PerfMap::open(view).and_then(|file| self.perf_map.look_up(&file, address)).unzip();
         Frame {
             module: b"[jit]"[..].into(),
             offset: offset.unwrap_or(0),

@@ -15,6 +15,8 @@ const MAX_FUNCTIONS: usize = 1 << 17;
 const MAX_READ: u64 = 64 << 20;
 
 const MAX_LINE: u64 = 16 << 10;
+/// Most reads are of one line.
+const BUFFER_BYTES: usize = 2048;
 
 /// An index of the map that was last used. Names stay in the file.
 #[derive(Default)]
@@ -31,13 +33,17 @@ struct Function {
 }
 
 impl PerfMap {
-    /// The name of the latest function at `address`, and how far into it that is.
-    pub fn look_up(&mut self, view: &View, address: u64) -> Option<(String, u64)> {
+    /// The map of the process with this view.
+    pub fn open(view: &View) -> Option<File> {
         let file = view.open(format!("/tmp/perf-{}.map", view.inner_pid()?)).ok()?;
         // Anyone can create a file of that name in /tmp.
         let owner = file.metadata().ok()?.uid();
-        (owner == view.user() || owner == 0).then_some(())?;
-        let mut reader = BufReader::new(file);
+        (owner == view.user() || owner == 0).then_some(file)
+    }
+
+    /// The name of the latest function at `address`, and how far into it that is.
+    pub fn look_up(&mut self, file: &File, address: u64) -> Option<(String, u64)> {
+        let mut reader = BufReader::with_capacity(BUFFER_BYTES, file);
         self.catch_up(&mut reader)?;
         let covers = |start, size| address.checked_sub(start).is_some_and(|within| within < size);
         let function = self.functions.iter().rfind(|f| covers(f.start, f.size))?;
@@ -54,7 +60,7 @@ impl PerfMap {
         Some((name.to_owned(), address - start))
     }
 
-    fn catch_up(&mut self, reader: &mut BufReader<File>) -> Option<()> {
+    fn catch_up(&mut self, reader: &mut BufReader<&File>) -> Option<()> {
         let key = FileKey::of(reader.get_ref())?;
         match self.file {
             Some(known) if known == key => return Some(()),

@@ -222,7 +222,7 @@ impl Decoder {
             times_turned_off: self.small()?,
             refusal: self.option(|this| this.text().map(Arc::from))?,
             longest_hold: self.duration()?,
-            pages_saved: self.number()?,
+            pages_saved: self.option(Self::number)?,
         })
     }
 

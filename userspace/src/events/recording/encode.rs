@@ -214,7 +214,7 @@ impl Encoder {
         } = status;
         self.number(process.0).id(file.0).flag(is_off).number(times_turned_off);
         self.option(refusal.as_deref().map(str::as_bytes), Self::string);
-        self.duration(longest_hold).number(pages_saved)
+        self.duration(longest_hold).option(pages_saved, Self::number)
     }
 
     fn byte(&mut self, byte: u8) -> &mut Self {

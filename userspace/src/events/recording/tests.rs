@@ -193,7 +193,7 @@ fn waits_and_changes_to_readahead_read_back() {
             times_turned_off: 2,
             refusal: Some("it is stopped".into()),
             longest_hold: Duration::from_micros(90),
-            pages_saved: 77,
+            pages_saved: Some(77),
         })),
     ];
     assert_eq!(read(&record(&events, 1)), (events, Ok(None)));

@@ -61,8 +61,12 @@ fn tuning(snapshot: &Snapshot, context: &ContextView) -> String {
     let mut statuses =
         snapshot.tables.readahead.iter().map(|it| &it.status).filter(|it| is_its(it.file));
     if statuses.clone().any(|it| it.times_turned_off > 0) {
-        let saved = text::pages(statuses.map(|it| it.pages_saved).fold(0, u64::saturating_add));
-        return format!("Keep --tune-readahead: it turned readahead off, and saved about {saved}.");
+        let saved = statuses.filter_map(|it| it.pages_saved).reduce(u64::saturating_add);
+        let saved = saved.map(|pages| format!(", and saved about {}", text::pages(pages)));
+        return format!(
+            "Keep --tune-readahead: it turned readahead off{}.",
+            saved.unwrap_or_default()
+        );
     }
     match statuses.find_map(|it| it.refusal.as_deref()) {
         Some(why) => format!("ampd could not turn readahead off: {}.", text::safe(why)),

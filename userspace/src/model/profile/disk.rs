@@ -40,11 +40,11 @@ impl Snapshot {
         self.if_usage_is_seen(unused).filter(|_| !may_be_used)
     }
 
-    /// Whether ampd has turned off the readahead of a context's costliest file.
+    /// Whether ampd has saved readahead on a context's costliest file.
     pub fn was_tuned(&self, context: &ContextView) -> bool {
         let file = context.files.first().map(|file| file.id);
         let statuses = self.tables.readahead.iter().map(|it| &it.status);
-        statuses.take_while(|it| it.pages_saved > 0).any(|it| Some(it.file) == file)
+        statuses.take_while(|it| it.pages_saved > Some(0)).any(|it| Some(it.file) == file)
     }
 
     /// The sum over the contexts for which it is known.

@@ -295,11 +295,15 @@ impl Profile {
 
     fn note_tuning(&mut self, status: &Arc<ReadaheadStatus>) {
         if self.readahead.len() >= MAX_TUNED {
-            let savings = self.readahead.iter().map(|(&key, it)| (it.pages_saved as f64, key));
+            let savings =
+                self.readahead.iter().map(|(&key, it)| (it.pages_saved.unwrap_or(0) as f64, key));
             tally::least_quarter(savings).iter().for_each(|key| drop(self.readahead.remove(key)));
         }
         let previous = self.readahead.insert((status.process, status.file), Arc::clone(status));
-        let saved = status.pages_saved.saturating_sub(previous.map_or(0, |it| it.pages_saved));
+        let saved = status
+            .pages_saved
+            .unwrap_or(0)
+            .saturating_sub(previous.and_then(|it| it.pages_saved).unwrap_or(0));
         self.head.totals.pages_saved = self.head.totals.pages_saved.saturating_add_unsigned(saved);
     }
 

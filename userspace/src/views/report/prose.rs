@@ -48,7 +48,10 @@ fn tuning(snapshot: &Snapshot) -> Vec<String> {
     let describe = |ReadaheadView { status, path }: &ReadaheadView| {
         let file = text::fit_end(&path.as_ref().map_or(text::UNKNOWN.into(), text::safe), 200);
         let subject = format!("Readahead on {file} in process {}", status.process.0);
-        let saved = format!("which saved an estimated {}", text::pages(status.pages_saved));
+        let saved =
+            status.pages_saved.map_or("with a saving that cannot be told".into(), |pages| {
+                format!("which saved an estimated {}", text::pages(pages))
+            });
         match (status.refusal.as_deref().map(text::safe), status.is_off) {
             (Some(why), true) => format!(
                 "{subject} is still off: {why}. It comes back when the program opens the file anew."

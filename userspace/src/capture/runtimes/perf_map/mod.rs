@@ -4,11 +4,11 @@
 
 mod v8;
 
-use std::sync::Arc;
+use std::fs::File;
+use std::time::{Duration, Instant};
 
 use super::Loaded;
 use crate::capture::symbols::{PerfMap, shortened};
-use crate::capture::tracee::View;
 use crate::capture::unwind::place::{Origin, Place, discount, identity_of};
 use crate::capture::unwind::{Code, Runtime, Sample, present_view};
 use crate::events::{Frame, StackFailure};
@@ -24,6 +24,8 @@ const ENGINES: [(&str, &str, &str); 5] = [
 const NODE_FLAGS: &str = "--perf-basic-prof --interpreted-frames-native-stack";
 /// A map can lag a little behind its code, so one stack without names proves nothing.
 const NAMELESS_STACKS: u32 = 8;
+/// A missing map is looked for no more often than this.
+const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy)]
 struct Engine {
@@ -35,7 +37,8 @@ struct Engine {
 pub struct PerfMapped {
     pid: u32,
     engine: Option<Engine>,
-    view: Option<Arc<View>>,
+    file: Option<File>,
+    next_try: Instant,
     map: PerfMap,
     /// Stacks that ran through the engine's generated code with no name, before any had one.
     nameless: Option<u32>,
@@ -49,12 +52,16 @@ pub(super) fn recognise(loaded: &Loaded) -> Option<Box<dyn Runtime>> {
 
 impl PerfMapped {
     pub fn new(pid: u32) -> Self {
-        Self { pid, engine: None, view: None, map: PerfMap::default(), nameless: Some(0) }
+        let (map, next_try) = (PerfMap::default(), Instant::now());
+        Self { pid, engine: None, file: None, next_try, map, nameless: Some(0) }
     }
 
     fn name(&mut self, address: u64) -> Option<Place> {
-        let view = self.view.get_or_insert_with(|| present_view(self.pid));
-        let (name, offset) = self.map.look_up(view, address)?;
+        if self.file.is_none() && self.next_try <= Instant::now() {
+            self.next_try = Instant::now() + RETRY_INTERVAL;
+            self.file = PerfMap::open(&present_view(self.pid));
+        }
+        let (name, offset) = self.map.look_up(self.file.as_ref()?, address)?;
         Some(v8::place(&name).unwrap_or_else(|| {
             let (module, symbol) = (b"[jit]"[..].into(), Some(shortened(&name)));
             let frame = Frame { module, offset, symbol, ..Frame::default() };
