@@ -19,8 +19,6 @@ pub fn serve() -> Result<ExitCode> {
         unsafe { libc::signal(signal, libc::SIG_IGN) };
     }
     remote::hold_back_notices();
-    // A thread of the target waits for as long as this process waits for a processor.
-    rustix::process::setpriority_process(None, -20).ok();
     let mut ledger = Ledger::default();
     for order in protocol::receive(io::stdin().lock()) {
         match order {

@@ -27,8 +27,10 @@ struct Loaded<'a> {
 }
 
 impl Loaded<'_> {
-    fn is_named(&self, start: &str) -> bool {
-        base_name(&self.binary.module.path).starts_with(start.as_bytes())
+    /// Whether it has this name, with or without a version after it.
+    fn is_named(&self, name: &str) -> bool {
+        let rest = base_name(&self.binary.module.path).strip_prefix(name.as_bytes());
+        rest.is_some_and(|rest| rest.first().is_none_or(|&next| b"0123456789.-".contains(&next)))
     }
 
     /// Where each of these symbols lies in the process.

@@ -66,15 +66,10 @@ impl Remote {
         for (until, worst) in LAST_RESORTS {
             while started.elapsed() < until {
                 let threads = threads::of(self.pid);
-                if let Some(tid) = threads::choose(&threads, worst) {
-                    // Whatever goes wrong, the end of the tracing thread lets the target's go.
-                    let attempt = || self.attempt(tid, worst, &request);
-                    match std::thread::scope(|scope| scope.spawn(attempt).join()) {
-                        Ok(Ok(true)) => return Ok(()),
-                        Ok(Ok(false)) => {}
-                        Ok(Err(error)) => return Err(error),
-                        Err(_) => bail!("ampd failed"),
-                    }
+                if let Some(tid) = threads::choose(&threads, worst)
+                    && on_own_thread(tid, || self.attempt(tid, worst, &request))?
+                {
+                    return Ok(());
                 }
                 ensure!(!threads.is_empty(), "it has ended");
                 std::thread::sleep(RETRY_DELAY);
@@ -175,4 +170,22 @@ impl Remote {
         let code = sequence.filter(|&it| it != 0).and_then(|it| word(it, 1).zip(word(it, 2)));
         code.is_some_and(|(start, length)| own.program_counter().wrapping_sub(start) < length)
     }
+}
+
+/// Whatever goes wrong in an attempt, the end of the thread that made it lets the target's go.
+fn on_own_thread(target: u32, attempt: impl FnOnce() -> Result<bool> + Send) -> Result<bool> {
+    let urgently = || {
+        let priority = libc::sched_param { sched_priority: 1 };
+        // The target's thread waits for as long as this one waits for a processor.
+        // SAFETY: the kernel reads one initialised structure. A refusal costs only time.
+        unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) };
+        (rustix::thread::gettid().as_raw_nonzero().to_string(), attempt())
+    };
+    let (tracer, outcome) =
+        std::thread::scope(|scope| scope.spawn(urgently).join()).ok().context("ampd failed")?;
+    // A thread can be joined a moment before the kernel has cleared up after it.
+    while threads::status(target, "TracerPid") == tracer {
+        std::thread::sleep(RETRY_DELAY);
+    }
+    outcome
 }

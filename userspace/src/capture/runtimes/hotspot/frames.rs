@@ -95,10 +95,12 @@ impl Known {
     }
 
     fn method(&mut self, vm: Vm, address: u64) -> Option<Rc<Method>> {
-        if !self.methods.contains_key(&address) {
-            self.methods.insert(address, Method::read(vm, address)?.into());
+        if let Some(known) = self.methods.get(&address) {
+            return Some(known.clone());
         }
-        self.methods.get(&address).cloned()
+        let method = Rc::new(Method::read(vm, address)?);
+        self.methods.insert(address, method.clone());
+        Some(method)
     }
 
     fn step_interpreted(

@@ -13,9 +13,10 @@ use crate::capture::unwind::place::{Origin, Place, discount, identity_of};
 use crate::capture::unwind::{Code, Runtime, Sample, present_view};
 use crate::events::{Frame, StackFailure};
 
-/// The start of a binary's name, what it is, and what makes it write a map.
-const ENGINES: [(&str, &str, &str); 5] = [
+/// A binary's name, what it is, and what makes it write a map.
+const ENGINES: [(&str, &str, &str); 6] = [
     ("node", "JavaScript", NODE_FLAGS),
+    ("nodejs", "JavaScript", NODE_FLAGS),
     ("libnode.so", "JavaScript", NODE_FLAGS),
     ("libcoreclr.so", ".NET", "DOTNET_PerfMapEnabled=1 in its environment"),
     ("beam.smp", "Erlang", "+JPperf true"),
