@@ -1,7 +1,5 @@
 //! Programs in each language and of each kind of linking get whole stacks with readable names.
 
-use std::fs;
-
 use ampd_tests::programs::build;
 use ampd_tests::report::Context;
 use ampd_tests::{Ampd, MIB, Process, Report, Result, Scratch, Trial, expect, live, locate};
