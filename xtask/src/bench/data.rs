@@ -14,8 +14,18 @@ use crate::readahead::Readahead;
 use crate::tools::{self, apt_install};
 
 /// Every directory of ours, so that `--clean` removes nothing else from one that the user chose.
-const DIRECTORIES: [&str; 9] =
-    ["synthetic", "sqlite", "linux", "glimpse", "tpch", JOBS, "soak", PYTHON, "output"];
+const DIRECTORIES: [&str; 10] = [
+    "synthetic",
+    "sqlite",
+    "linux",
+    "glimpse",
+    "two-callers",
+    "tpch",
+    JOBS,
+    "soak",
+    PYTHON,
+    "output",
+];
 /// Holds a set for each job.
 pub const JOBS: &str = "bench-jobs";
 const PYTHON: &str = "bench-python";

@@ -42,16 +42,11 @@ pub fn makes_passes(context: &ContextView) -> bool {
     matches!(context.pattern, Pattern::Loop | Pattern::Sequential)
 }
 
-/// A smaller share of its reads could be the error of the sample.
-fn rereads(snapshot: &Snapshot, context: &ContextView) -> bool {
-    snapshot.pages_read_again(context) > context.tally.pages_read / 8
-}
-
 impl<'a> Causes<'a> {
     pub fn of(snapshot: &'a Snapshot) -> Self {
         let contexts = || snapshot.major_contexts().iter().map(AsRef::<ContextView>::as_ref);
         let again = |context: &ContextView| snapshot.pages_read_again(context);
-        let rereads = |context: &&ContextView| rereads(snapshot, context);
+        let rereads = |context: &&ContextView| again(context) > context.tally.pages_read / 8;
         let capacity = snapshot.capacity().unwrap_or(0);
         // The part of a mapping that stays in memory is used unseen, but has a footprint.
         let footprints = contexts().filter(rereads).map(|context| context.footprint);
@@ -88,10 +83,7 @@ impl<'a> Causes<'a> {
         let is_piecemeal = read < context.disk.misses * SMALL_READ_PAGES && !was_tuned;
         let parts = [
             (Kind::WastedReadahead, wasted),
-            (
-                self.cause_of_rereading(context),
-                if rereads(self.snapshot, context) { again } else { 0 },
-            ),
+            (self.cause_of_rereading(context), again),
             (
                 Kind::ColdStart,
                 if is_piecemeal && self.is_starting() { read - wasted - again } else { 0 },
