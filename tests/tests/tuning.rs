@@ -68,7 +68,8 @@ fn readahead_follows_the_access_and_is_restored_at_the_end() -> Result {
     assert!(!mapping_has(workload.id(), "data", "rr")?);
     assert_eq!(tuning(&report)["is_off"], false);
     assert!(tuning(&report)["times_turned_off"].as_u64() >= Some(2), "{}", tuning(&report));
-    assert!(finished.stdout.contains("was off for a time"), "{}", finished.stdout);
+    let summary = Vec::from_iter(finished.stdout.split_whitespace()).join(" ");
+    assert!(summary.contains("was off for a time"), "{summary}");
     Ok(())
 }
 

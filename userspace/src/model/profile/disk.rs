@@ -32,9 +32,10 @@ impl Snapshot {
         let read = context.tally.pages_read;
         let unused = context.disk.unused.clamp(0, read as i64) as u64;
         // Faults that have mapped most of what they read in, and for good, may have used it all.
+        // One fault alone maps half of the default window.
         let may_be_used = context.is_mapped()
             && unused > read / 2
-            && context.faults * FAULT_AROUND_PAGES > read / 2
+            && context.faults * FAULT_AROUND_PAGES > read / 4 * 3
             && context.disk.again < read / 10
             && !self.was_tuned(context);
         self.if_usage_is_seen(unused).filter(|_| !may_be_used)
