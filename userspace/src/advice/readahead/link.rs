@@ -43,7 +43,10 @@ impl Link {
             Order::Adopt(..) | Order::Forked { .. } => {}
         }
         self.revive(tracer);
-        self.keeper.iter().zip([order]).for_each(|(keeper, order)| drop(keeper.orders.send(order)));
+        if let Some(keeper) = &self.keeper {
+            // If it has died, `poll` finds out and fails the order.
+            keeper.orders.send(order).ok();
+        }
     }
 
     /// What has been done since the last call.
@@ -91,7 +94,9 @@ impl Link {
     }
 
     fn bury(&mut self) {
-        self.keeper.take().map(|mut keeper| keeper.child.wait());
+        if let Some(mut keeper) = self.keeper.take() {
+            keeper.child.wait().ok();
+        }
         self.fail("ampd's helper process was killed");
     }
 

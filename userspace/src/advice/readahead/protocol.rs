@@ -47,7 +47,7 @@ impl Ledger {
         self.0.insert(stream, handles);
     }
 
-    pub fn of(&self, process: ProcessId) -> impl Iterator<Item = (&Stream, &Handles)> + Clone {
+    pub fn of(&self, process: ProcessId) -> impl Iterator<Item = (&Stream, &Handles)> {
         self.0.iter().filter(move |(stream, _)| stream.0 == process)
     }
 

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use crate::support::proc_paths::proc_path;
+use crate::support::units::PAGE_SIZE;
 
 /// No single read is longer.
 const MAX_BYTES: u64 = 1 << 20;
@@ -32,7 +33,7 @@ pub trait Memory {
     fn c_string(&self, address: u64) -> Option<Vec<u8>> {
         const MOST: u64 = 128;
         // It may end just before an absent page.
-        let to_page_end = 4096 - address % 4096;
+        let to_page_end = PAGE_SIZE - address % PAGE_SIZE;
         let mut bytes =
             self.bytes(address, MOST).or_else(|| self.bytes(address, to_page_end.min(MOST)))?;
         bytes.truncate(bytes.iter().position(|&byte| byte == 0)?);

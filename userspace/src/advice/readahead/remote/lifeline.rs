@@ -67,9 +67,13 @@ impl Lifeline {
     }
 
     pub fn word_at(&self, address: u64) -> Option<u64> {
-        let mut word = [0; 8];
-        self.memory.read_exact_at(&mut word, address).ok().map(|()| u64::from_ne_bytes(word))
+        read_word(&self.memory, address).map(u64::from_ne_bytes)
     }
+}
+
+fn read_word(memory: &File, address: u64) -> Option<[u8; 8]> {
+    let mut word = [0; 8];
+    memory.read_exact_at(&mut word, address).ok().map(|()| word)
 }
 
 /// Looks in the C library, else in the program, which is mapped first. Neither is ever unloaded.
@@ -106,10 +110,7 @@ fn find_room(memory: &File, maps: &[u8], pid: u32) -> Option<u64> {
     let depth =
         limits.into_iter().flatten().fold(MAX_STACK_BYTES, u64::min) / PAGE_SIZE * PAGE_SIZE;
     let end = stack.end.checked_sub(depth - PAGE_SIZE.min(depth))?;
-    let first_word = |place| {
-        let mut word = [0; 8];
-        memory.read_exact_at(&mut word, place).ok().map(|()| word)
-    };
+    let first_word = |place| read_word(memory, place);
     let places = || (0..PLACES).map(|index| end + index * FRAME_BYTES as u64);
     let is_unreached = stack.start > end + 2 * PLACES * FRAME_BYTES as u64;
     let is_ours = || stack.start == end && matches!(first_word(end), Some(FREE | TAKEN));

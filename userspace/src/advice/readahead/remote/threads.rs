@@ -1,4 +1,6 @@
 //! Choosing a thread that a short stop will not disturb.
+//!
+//! Paths are spelled out, since `proc_path` would answer for an exited thread with another.
 
 use std::fs;
 use std::path::Path;
