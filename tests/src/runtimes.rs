@@ -7,6 +7,8 @@ use crate::locate;
 /// The packages, with their versions.
 pub const PYTHONS: [&str; 5] =
     ["python=3.10", "python=3.11", "python=3.12", "python=3.13", "python=3.14"];
+/// Those whose frames ampd does not read.
+pub const OTHER_PYTHONS: [&str; 2] = ["python=3.9", "python-freethreading=3.14"];
 /// Debian has 17.
 pub const JAVAS: [&str; 2] = ["openjdk=21", "openjdk=25"];
 

@@ -7,7 +7,7 @@ use ampd_tests::keeper::start_ready;
 use ampd_tests::programs::build;
 use ampd_tests::report::Context;
 use ampd_tests::requirements::skip;
-use ampd_tests::{Ampd, MIB, Report, Result, Scratch, Trial, expect, live, locate, runtimes};
+use ampd_tests::{Ampd, MIB, Report, Result, Scratch, Trial, expect, live, locate, runtimes, wrap};
 
 const DEBIAN_PYTHON: &str = "/usr/bin/python3";
 
@@ -122,6 +122,47 @@ fn every_python_agrees_with_its_own_traceback_however_the_work_is_run() -> Resul
         for how in ["thread", "fork", "spawn", "generator", "coroutine", "mapped"] {
             check_python(&scratch, &python, how)?;
         }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_python_that_exists_only_in_a_containers_virtual_environment_is_read() -> Result {
+    let _live = live!(DEBIAN_PYTHON, "unshare", "pivot_root");
+    let scratch = scratch()?;
+    build(
+        &scratch,
+        "mkdir -p root/app root/usr root/proc root/old; cp -P /bin /lib* root; mv data root/app
+         cp $SOURCES/two_callers.py root/app; /usr/bin/python3 -m venv --copies --without-pip root/env",
+    )?;
+    let enter = "mount --bind root root; cd root; mount --rbind /usr usr; mount -t proc proc proc
+                 pivot_root . old; cd /app; exec /env/bin/python3 /app/two_callers.py plain";
+    let run =
+        attach(&mut wrap(&["unshare", "--mount", "--pid", "--fork"], &scratch.shell(enter)), 12)?;
+    let found = two_callers(&run.report, "python").map(|context| places(context, "python"));
+    assert_eq!(found[..], run.tracebacks);
+    Ok(())
+}
+
+#[test]
+fn an_old_or_free_threaded_python_gets_its_native_stack_and_a_reason() -> Result {
+    let _live = live!();
+    let scratch = scratch()?;
+    let script = "
+import os
+file = os.open('data', os.O_RDONLY)
+print('ready', flush=True), input()
+for block in range(4096): os.pread(file, 4096, block << 12)";
+    for package in runtimes::OTHER_PYTHONS {
+        let python = match runtimes::program(package, "python3") {
+            Ok(python) => python,
+            Err(why) => return skip(&why),
+        };
+        let report = attach(scratch.command(python).args(["-c", script]), 1)?.report;
+        let context = report.busiest_on("data");
+        assert!(places(context, "python").is_empty() && context.calls("Py_RunMain"), "{context}");
+        assert!(report.json["health"]["stacks_failed"]["unknown_runtime"].as_u64() > Some(0));
+        assert!(report.notes("cannot name the functions"), "{package}: {report}");
     }
     Ok(())
 }

@@ -74,7 +74,7 @@ pub fn run(args: Args) -> Result<()> {
 /// Without micromamba, the tests that need these are skipped.
 fn install_runtimes() -> Result<()> {
     let Some(micromamba) = locate::on_path("micromamba") else { return Ok(()) };
-    for package in runtimes::PYTHONS.into_iter().chain(runtimes::JAVAS) {
+    for package in [&runtimes::PYTHONS[..], &runtimes::OTHER_PYTHONS, &runtimes::JAVAS].concat() {
         let prefix = runtimes::prefix(package);
         if !prefix.join("bin").exists() {
             let mut create = Command::new(&micromamba);
