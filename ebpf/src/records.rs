@@ -35,6 +35,8 @@ pub mod kind {
     pub const DESCRIPTOR: u8 = 14;
     /// [`crate::PythonStack`].
     pub const HEAP_FRAMES: u8 = 15;
+    /// [`super::Pages`]: a fault mapped those of these pages that were cached.
+    pub const WINDOW: u8 = 16;
 }
 
 /// Values of [`Pages::context`] that are not context IDs.

@@ -14,6 +14,8 @@ pub struct Control {
     pub advising: u32,
     /// Nonzero while the advisor needs every reader's progress.
     pub follow: u32,
+    /// Nonzero while the daemon is learning which pages to remember, and needs every use of them.
+    pub learning: u32,
     /// Nonzero while the advisor is prefetching, and needs that progress promptly.
     pub prefetching: u32,
     /// Nonzero if the daemon tunes readahead, and so needs to know which descriptors miss.

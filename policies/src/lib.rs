@@ -14,6 +14,7 @@ pub mod simulate;
 pub mod streams;
 pub mod tuner;
 pub mod usage;
+pub mod warm;
 
 pub use reference::{Access, ContextId, FileId, PageRange, Pattern, ProcessId, Reference};
 pub use sampling::{Sample, Sampler, Sampling};

@@ -1,13 +1,14 @@
 //! Faults on mapped files.
 
-use ampd_ebpf::kind;
+use ampd_ebpf::{context, kind};
 
-use crate::code;
 use crate::files::Inode;
 use crate::kernel::Object;
 use crate::references::traced;
 use crate::sampling::{reference, site_key};
 use crate::span::Span;
+use crate::threads::Thread;
+use crate::{code, ring};
 
 /// An event for one page, or for the window `first..=last` around an unknown one.
 #[inline(always)]
@@ -21,8 +22,19 @@ pub fn fault(mapping: Object, first: u64, last: u64) {
         return;
     }
     let mut span = Span { file: inode.id(), first, last: last.min(inode.last_page()) };
+    if ring::control().learning != 0 && span.first < span.last {
+        report_window(thread, inode, &span);
+    }
     if thread.cursors[span.file as usize % 4].advance(mapping, &mut span) {
         span.last = span.last.min(inode.last_page());
         reference(thread, inode, site_key(thread, registers, 0), (kind::FAULT, 0), span);
     }
+}
+
+#[inline(never)]
+fn report_window(thread: &mut Thread, inode: Inode, window: &Span) {
+    inode.watch(window.file, thread.pid);
+    let pages = (window.last - window.first + 1) as u32;
+    thread.record = thread.pages(kind::WINDOW, window.file, window.first, pages, context::FOREIGN);
+    ring::send(&thread.record, false);
 }

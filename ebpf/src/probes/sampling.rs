@@ -66,7 +66,7 @@ pub fn reference(thread: &mut Thread, inode: Inode, key: u64, (kind, flags): (u8
     let shift = ring::control().shift.min(site.coarsest.into()) % 32;
     site.unreported += pages;
     let wanted = site.unreported >= site.due || touches_sample(span.file, span.first, pages, shift);
-    if wanted || ring::control().follow != 0 {
+    if wanted || ring::control().follow | ring::control().learning != 0 {
         thread.record = thread.pages(kind, span.file, span.first, pages, site.context);
         (thread.record.shift, thread.record.flags) = (shift as u8, flags);
         report(thread, site, inode, wanted);
@@ -78,6 +78,9 @@ pub fn reference(thread: &mut Thread, inode: Inode, key: u64, (kind, flags): (u8
 fn report(thread: &mut Thread, site: &mut Site, inode: Inode, wanted: bool) {
     let (file, pages) = (thread.record.file, thread.record.pages);
     if !wanted && !(1..MAX_RETRIES).contains(&site.copies) {
+        if ring::control().learning != 0 {
+            inode.watch(file, thread.pid);
+        }
         if files::is_watched(file) {
             progress::extend(thread, thread.record.first + u64::from(pages) > inode.last_page());
         }

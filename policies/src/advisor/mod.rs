@@ -11,9 +11,11 @@
 //! | `victims` | Which pages? |
 //! | `gate` | May they be touched, and can the kernel drop them? |
 //! | `self_check` | Is it working? |
+//! | `habits` | What carries over to the next run? |
 
 mod chunks;
 mod gate;
+mod habits;
 mod partition;
 mod prefetch;
 mod pressure;
@@ -33,10 +35,10 @@ use prefetch::Requests;
 use pressure::Pressure;
 use samples::{Page, Samples};
 use self_check::SelfCheck;
-pub use types::{Advice, Config, Input, Outcome, Policy, Reason, Room, Status, User};
+pub use types::{Advice, Config, Habit, Input, Outcome, Policy, Reason, Room, Status, User};
 use victims::{Ranking, Victims};
 
-use crate::{ContextId, Pattern};
+use crate::{ContextId, Map, Pattern};
 
 /// Advice stays cautious for this many seconds after events were lost.
 const CAUTIOUS_SECONDS: u32 = 5;
@@ -55,6 +57,7 @@ pub struct Advisor {
     pressure: Pressure,
     self_check: SelfCheck,
     requests: Requests,
+    recalled: Map<ContextId, Habit>,
     /// The time: how many pages have been read in.
     now: u64,
     last_review: u64,
@@ -84,6 +87,7 @@ impl Advisor {
             pressure: Pressure::new(config),
             self_check: SelfCheck::default(),
             requests: Requests::default(),
+            recalled: Map::default(),
             now: 0,
             last_review: 0,
             next_review: 0,
@@ -122,6 +126,7 @@ impl Advisor {
                 (self.is_engaged, self.requests.latest, self.accounted_until) = (false, None, 0);
                 self.chunks.forget_advice();
             }
+            Input::Recalled(context, habit) => drop(self.recalled.insert(context, habit)),
         }
         advice
     }
@@ -190,7 +195,10 @@ impl Advisor {
             self.victims().rank_others(interval, is_cautious);
         }
         let factor = (-(elapsed as f32) / capacity.max(1) as f32).exp2();
-        self.partitions.iter_mut().for_each(|partition| partition.rereads *= factor);
+        for partition in self.partitions.iter_mut() {
+            partition.has_starved |= partition.is_starving(capacity);
+            partition.rereads *= factor;
+        }
     }
 
     /// Works out what each class's pages are worth, and returns about how many pages are reused.
@@ -219,7 +227,9 @@ impl Advisor {
                 Some(_) if partition.rule.is_some() => true,
                 _ if self.self_check.is_withdrawn(self.now) => false,
                 Some(Policy::Mru) => {
-                    self.is_starving(partition) || self.is_scattered_first_pass(partition)
+                    partition.is_starving(capacity)
+                        || partition.is_known_to_starve()
+                        || self.is_scattered_first_pass(partition)
                 }
                 Some(Policy::DropFirst) => {
                     reused > capacity / NOTABLE_SHARE || self.is_scattered_first_pass(partition)
@@ -227,10 +237,6 @@ impl Advisor {
                 // The kernel's own lists already favour pages in frequent use, and by the page.
                 _ => false,
             }
-    }
-
-    fn is_starving(&self, partition: &Partition) -> bool {
-        partition.rereads > (self.pressure.room.capacity / NOTABLE_SHARE) as f32
     }
 
     /// By the time that such a loop shows, reclaim would have left its file in pieces.
@@ -244,9 +250,11 @@ impl Advisor {
         let (partition, is_engaged) = (&self.partitions[id], self.is_engaged);
         let drives = is_engaged && self.ranking.drivers.contains(&id);
         let reuse = self.samples.reuse.get(&Class { partition: id, kind: Kind::Used });
-        let rescans = self.is_starving(partition) && reuse.is_some_and(|it| it.returns() >= 1.0);
+        let rescans = partition.is_starving(self.pressure.room.capacity)
+            && reuse.is_some_and(|it| it.returns() >= 1.0);
         let (policy, reason) = match (partition.policy.filter(|_| drives), partition.pattern) {
             (Some(rule), _) if partition.rule.is_some() => (rule, Reason::Rule),
+            (Some(_), _) if partition.is_known_to_starve() => (Policy::Mru, Reason::Remembered),
             (Some(_), Pattern::Loop) => (Policy::Mru, Reason::LoopTooLarge),
             (Some(Policy::DropFirst), _) if rescans => (Policy::Mru, Reason::Rescans),
             (Some(_), _) if self.is_scattered_first_pass(partition) => {

@@ -5,7 +5,7 @@ use index_vec::{IndexVec, define_index_type, index_vec};
 
 use super::prefetch::Predictor;
 use super::scattered::Leaps;
-use super::types::{Outcome, Policy, Reason};
+use super::types::{Habit, Outcome, Policy, Reason};
 use crate::detect::Verdict;
 use crate::{Access, ContextId, Map, Pattern, ProcessId, Reference};
 
@@ -40,6 +40,12 @@ pub struct Partition {
     pub context: ContextId,
     pub rule: Option<Policy>,
     pub pattern: Pattern,
+    pub footprint: u64,
+    /// What an earlier run saw it do, while that stands in for evidence.
+    pub habit: Option<Habit>,
+    /// The page references that it has made, and whether it has ever been short of memory.
+    pub references: u64,
+    pub has_starved: bool,
     /// The policy that its verdict or rule calls for, if that is not the kernel's own.
     pub policy: Option<Policy>,
     pub outcome: Outcome,
@@ -64,6 +70,10 @@ impl Partition {
         (self.latest.access == Access::Mapped).then_some(self.latest.process)
     }
 
+    pub fn is_starving(&self, capacity: u64) -> bool {
+        self.rereads > (capacity / super::NOTABLE_SHARE) as f32
+    }
+
     /// See [`super::scattered`]. A mapping's readahead is the same wherever it misses.
     pub fn is_scattered(&self, capacity: u64) -> bool {
         self.rule.is_none() && self.mapper().is_none() && self.leaps.are_scattered(capacity)
@@ -72,7 +82,8 @@ impl Partition {
     /// Sets its policy: by its rule, else by AMP's verdict, else by DEAR's. A footprint below
     /// `least` has nothing worth managing.
     pub fn classify(&mut self, verdict: Verdict, now: u64, least: u64, capacity: u64) {
-        self.pattern = verdict.context;
+        let verdict = self.overrule(verdict);
+        (self.pattern, self.footprint) = (verdict.context, verdict.footprint);
         let pattern = match verdict {
             Verdict { context: Pattern::Unknown, process, .. } => process,
             // AMP has no verdict for skew, and calls it one of these.
@@ -148,11 +159,12 @@ impl Partitions {
         self.by_context.values().copied()
     }
 
-    /// The partition of a context, unless it is new and there is no room.
-    pub fn of(&mut self, context: ContextId, rule: Option<Policy>) -> Option<PartitionId> {
-        if let Some(&id) = self.by_context.get(&(context, rule)) {
-            return Some(id);
-        }
+    pub fn find(&self, context: ContextId, rule: Option<Policy>) -> Option<PartitionId> {
+        self.by_context.get(&(context, rule)).copied()
+    }
+
+    /// A partition for a new context, unless there is no room.
+    pub fn add(&mut self, context: ContextId, rule: Option<Policy>) -> Option<PartitionId> {
         if self.free.is_empty() && self.slots.len() <= MAX_PARTITIONS {
             self.free.push(self.slots.push(Partition::default()));
         }

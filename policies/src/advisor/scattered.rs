@@ -37,6 +37,10 @@ impl Leaps {
         }
     }
 
+    pub fn presume_scattered(&mut self) {
+        self.backwards = 0.5;
+    }
+
     pub fn are_scattered(&self, capacity: u64) -> bool {
         self.backwards > 0.25 && (self.between * LEAPS).max(self.since) < capacity as f32
     }

@@ -10,15 +10,20 @@ use crate::{Access, PageRange, Reference, Sampling};
 
 impl Advisor {
     pub(super) fn partition_of(&mut self, User { context, rule }: User) -> PartitionId {
-        self.partitions.of(context, rule).unwrap_or_else(|| {
-            let forgotten = self.partitions.forget_idle();
-            let is_forgotten = |id| forgotten.binary_search(&id).is_ok();
-            self.chunks.disown(is_forgotten);
-            self.samples.disown(is_forgotten);
-            self.ranking = Default::default();
-            self.next_review = self.now;
-            self.partition_of(User { context, rule })
-        })
+        if let Some(id) = self.partitions.find(context, rule) {
+            return id;
+        }
+        self.partitions.add(context, rule).inspect(|&id| self.apply_habit(id)).unwrap_or_else(
+            || {
+                let forgotten = self.partitions.forget_idle();
+                let is_forgotten = |id| forgotten.binary_search(&id).is_ok();
+                self.chunks.disown(is_forgotten);
+                self.samples.disown(is_forgotten);
+                self.ranking = Default::default();
+                self.next_review = self.now;
+                self.partition_of(User { context, rule })
+            },
+        )
     }
 
     pub(super) fn referenced(
@@ -38,6 +43,7 @@ impl Advisor {
         (partition.latest, partition.last_use) = (*reference, self.now);
         partition.progress = partition.progress.wrapping_add(range.pages);
         if let Some(verdict) = verdict {
+            partition.references += u64::from(reference.weight);
             let before = partition.policy;
             partition.classify(verdict, self.now, self.config.lag, capacity);
             if partition.policy != before {

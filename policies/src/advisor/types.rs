@@ -1,7 +1,7 @@
 //! What the advisor is told, and what it answers.
 
 use crate::detect::{Classifier, Verdict};
-use crate::{ContextId, PageRange, ProcessId, Reference};
+use crate::{ContextId, PageRange, Pattern, ProcessId, Reference};
 
 /// The grain of the cache under advice. All sizes are in pages.
 #[derive(Clone, Copy, Debug, Default)]
@@ -75,6 +75,24 @@ pub enum Input {
     EventsLost,
     /// No advice will be carried out until it is next asked for.
     Idle,
+    /// What an earlier run learnt of a context that has yet to appear.
+    Recalled(ContextId, Habit),
+}
+
+/// How a context behaved in an earlier run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Habit {
+    /// AMP's verdict.
+    pub pattern: Pattern,
+    /// About how many pages it used.
+    pub footprint: u64,
+    /// Whether the kernel alone made it read much again.
+    pub was_starving: bool,
+    /// Whether it leapt about its file.
+    pub is_scattered: bool,
+    /// Evenly spaced quantiles of how long its pages waited to be used again, in pages read in, or
+    /// zeros.
+    pub reuse_times: [u32; 8],
 }
 
 /// A context, and the policy that a rule fixes for what it is doing.
@@ -160,6 +178,8 @@ pub enum Reason {
     LoopIdle,
     #[strum(to_string = "the loop is larger than the memory that it can have")]
     LoopTooLarge,
+    #[strum(to_string = "in an earlier run it looped over more than fits")]
+    Remembered,
     #[strum(to_string = "its process loops over more than fits")]
     ProcessLoops,
     #[strum(to_string = "it scans data that was scanned before and does not fit")]

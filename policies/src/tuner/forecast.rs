@@ -17,7 +17,7 @@ const MAX_WINDOWS: usize = 14_000;
 pub struct Forecast {
     pub misses: u64,
     /// The pages that readahead read for each one used, while it was on.
-    amplification: f64,
+    pub amplification: f64,
     /// Where recent runs of misses have got to, and in how many steps.
     runs: [(u64, u32); SCANS],
     without: f64,

@@ -11,7 +11,7 @@ use crate::{Access, FileId, Map, PageRange, ProcessId, Reference, Sampling};
 
 /// A request to the disk costs as much as this many pages: a common cloud volume serves 3,000
 /// requests or 125 MB a second.
-const REQUEST_PAGES: f64 = 10.0;
+pub(crate) const REQUEST_PAGES: f64 = 10.0;
 /// A judgement rests on this many misses and sampled pages at least.
 const MISSES_TO_JUDGE: u64 = 32;
 const SAMPLES_TO_JUDGE: u64 = 128;
@@ -84,12 +84,30 @@ pub struct Tuner {
     usage: Usage<Stream>,
     windows: Windows,
     read: u64,
+    /// Files whose readahead an earlier run kept off, with the pages that it read for each one used.
+    recalled: Map<FileId, f64>,
 }
 
 impl Tuner {
     /// Takes in the sample of references that capture now sends.
     pub fn expect(&mut self, sampling: Sampling) {
         self.usage.expect(sampling);
+    }
+
+    /// Takes in an earlier run's [`Self::waste`] on a file. Its readahead goes off at once, and is
+    /// then judged like any other.
+    pub fn recall(&mut self, file: FileId, waste: f64) {
+        if self.recalled.len() < MAX_STREAMS {
+            self.recalled.insert(file, waste);
+        }
+    }
+
+    /// If a stream's readahead is off, the pages that it read for each one used while it was on.
+    pub fn waste(&self, stream: Stream) -> Option<f64> {
+        match &self.streams.get(&stream)?.readahead {
+            Readahead::Off(forecast) => Some(forecast.amplification),
+            _ => None,
+        }
     }
 
     /// Takes in a reference.
@@ -136,7 +154,17 @@ impl Tuner {
         let state = self.streams.get_mut(&stream)?;
         state.period.misses += 1;
         if matches!(&state.readahead, Readahead::Off(it) if it.favours_readahead()) {
+            self.recalled.remove(&stream.1);
             return Some(state.turn_on());
+        }
+        // A reference shows whether the file is mapped.
+        if let Some(&waste) = self.recalled.get(&stream.1)
+            && matches!(state.readahead, Readahead::On)
+            && state.mistakes == 0
+            && state.period.references > 0
+        {
+            (state.readahead, state.wasteful_periods) = (Readahead::Going(waste), 1);
+            return Some(Switch::Off);
         }
         if state.period.misses < MISSES_TO_JUDGE || state.period.read < SAMPLES_TO_JUDGE * scale {
             return None;
@@ -158,7 +186,10 @@ impl Tuner {
                 state.readahead = Readahead::Going(period.read as f64 / period.used().max(1.0));
                 Some(Switch::Off)
             }
-            Readahead::Off(_) if !is_short => Some(state.turn_on()),
+            Readahead::Off(_) if !is_short => {
+                self.recalled.remove(&stream.1);
+                Some(state.turn_on())
+            }
             _ => None,
         }
     }

@@ -1,6 +1,6 @@
 //! When advice starts, and how loops share the cache.
 
-use ampd_policies::advisor::{Policy, Reason};
+use ampd_policies::advisor::{Input, Policy, Reason};
 use fastrand::Rng;
 
 use crate::machine::{CACHE, LARGE, Machine, STEP, User, reader, steps};
@@ -200,4 +200,34 @@ fn a_loop_that_used_to_fit_is_kept_once_its_limit_shrinks() {
         machine.sweep(LOOP, 0..LARGE, 1);
         assert_near_floor(machine.counts.read, LARGE, CACHE);
     }
+}
+
+fn with_habits_of_a_large_loop() -> Machine {
+    let (mut earlier, mut machine) = (Machine::new(), Machine::new());
+    earlier.sweep(LOOP, 0..LARGE, 4);
+    for (context, habit) in earlier.cache.advisor.habits() {
+        machine.cache.tell(Input::Recalled(context, habit));
+    }
+    machine
+}
+
+#[test]
+fn a_remembered_loop_keeps_its_beginning_from_the_first_pass() {
+    let mut machine = with_habits_of_a_large_loop();
+    machine.sweep(LOOP, 0..LARGE, 1);
+    assert_eq!(machine.status(LOOP).reason, Reason::Remembered);
+    machine.take_counts();
+    machine.sweep(LOOP, 0..LARGE, 1);
+    assert_near_floor(machine.counts.read, LARGE, CACHE);
+    machine.sweep(LOOP, 0..LARGE, 1);
+    assert_eq!(machine.status(LOOP).reason, Reason::LoopTooLarge);
+}
+
+#[test]
+fn a_remembered_loop_that_now_reads_at_random_gets_no_advice() {
+    let (mut machine, mut random) = (with_habits_of_a_large_loop(), Rng::with_seed(1));
+    for _ in 0..3 * LARGE / STEP {
+        machine.touch(LOOP, random.u64(0..LARGE / STEP) * STEP, STEP);
+    }
+    assert_eq!(machine.counts.dropped, 0);
 }

@@ -116,7 +116,8 @@ impl Cache {
         }
     }
 
-    pub fn advise(&mut self, seconds: u32, tracer: &mut dyn Tracer, executor: &Executor) {
+    /// Without an executor, the advisor only learns.
+    pub fn advise(&mut self, seconds: u32, tracer: &mut dyn Tracer, executor: Option<&Executor>) {
         self.has_changed = false;
         if self.waits_for_lock || self.is_idle {
             return;
@@ -134,11 +135,11 @@ impl Cache {
         if advice.is_empty() {
             return;
         }
-        if !self.take_lock() {
+        let Some(executor) = executor.filter(|_| self.take_lock()) else {
             self.advisor.take(Input::Idle);
             self.waits_for_lock = true;
             return;
-        }
+        };
         if advice.iter().any(|advice| matches!(advice, Advice::Prefetch(_))) {
             self.last_prefetch = Some(Instant::now());
             // The process whose cgroup it is to join may have ended, so try once each tick.

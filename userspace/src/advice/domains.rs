@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use ampd_policies::advisor::{Input, Policy, User};
+use ampd_policies::advisor::{Habit, Input, Policy, User};
 use ampd_policies::{ContextId, Map, ProcessId, Reference};
 
 use super::cache::Cache;
@@ -12,7 +12,7 @@ use super::statuses::{Statuses, Veto};
 use super::tracer::Tracer;
 use crate::advice::rules::Rules;
 use crate::capture::Observation;
-use crate::capture::memory::{Domain, anonymous_bytes};
+use crate::capture::memory::Domain;
 use crate::events::{Event, Insertion, Memory};
 use crate::model::profile::Profile;
 
@@ -22,8 +22,10 @@ const MAX_CACHES: usize = 16;
 const RECHECK: Duration = Duration::from_millis(500);
 
 pub struct Advisors {
-    /// False with `--observe`: memory is still watched, but no page is tracked.
+    /// False with `--observe`: memory is still watched, but no page is tracked except to learn.
     may_advise: bool,
+    /// With `--remember`, what each new advisor starts from.
+    habits: Option<Vec<(ContextId, Habit)>>,
     is_switched_on: bool,
     is_recorded: bool,
     caches: Vec<Cache>,
@@ -41,6 +43,7 @@ impl Advisors {
     pub fn new(may_advise: bool, is_recorded: bool, rules: Rules) -> std::io::Result<Self> {
         Ok(Self {
             may_advise,
+            habits: None,
             is_switched_on: true,
             is_recorded,
             caches: Vec::new(),
@@ -51,6 +54,19 @@ impl Advisors {
             statuses: Statuses::default(),
             executor: Executor::start()?,
         })
+    }
+
+    /// Makes the advisors start from these habits, and learn even if they may not advise.
+    pub fn recall(&mut self, habits: Vec<(ContextId, Habit)>) {
+        self.habits = Some(habits);
+    }
+
+    pub fn habits(&self) -> impl Iterator<Item = (ContextId, Habit)> {
+        self.caches.iter().flat_map(|cache| cache.advisor.habits())
+    }
+
+    pub fn tracks_pages(&self) -> bool {
+        self.may_advise || self.habits.is_some()
     }
 
     pub fn is_advising(&self) -> bool {
@@ -72,6 +88,7 @@ impl Advisors {
 
     /// Takes in an observation that the profile has already seen.
     pub fn observe(&mut self, observation: &Observation, profile: &Profile) {
+        let tracks_pages = self.tracks_pages();
         match *observation {
             Observation::Event(Event::Process { id, .. }) => {
                 self.pins.refresh();
@@ -90,14 +107,14 @@ impl Advisors {
                 let home = self.find_home(process);
                 let Some(cache) = self.caches.get_mut(home) else { return };
                 cache.note_insertion(range.pages);
-                if self.may_advise {
+                if tracks_pages {
                     let rule = self.pins.get(profile, (process, context, range.file));
                     let by = Some(User { context, rule });
                     cache.advisor.take(Input::Inserted { range, order, by });
                     cache.has_changed = true;
                 }
             }
-            _ if !self.may_advise => {}
+            _ if !tracks_pages => {}
             Observation::Event(Event::Reference(reference)) | Observation::Progress(reference) => {
                 self.reference(&reference, profile);
             }
@@ -136,19 +153,21 @@ impl Advisors {
     /// Advises every cache that has changed.
     pub fn advise(&mut self, elapsed: Duration, tracer: &mut dyn Tracer) {
         self.now = Instant::now();
-        if !self.is_advising() {
+        if !self.tracks_pages() || !self.is_switched_on {
             return;
         }
+        let executor = self.may_advise.then_some(&self.executor);
         let was_following = self.needs_every_reference();
         let is_due =
             |cache: &&mut Cache| cache.has_changed || cache.advisor.needs_every_reference();
         for cache in self.caches.iter_mut().filter(is_due) {
-            cache.advise(elapsed.as_secs() as u32, tracer, &self.executor);
+            cache.advise(elapsed.as_secs() as u32, tracer, executor);
         }
         if self.needs_every_reference() != was_following {
             tracer.follow_readers(!was_following);
         }
-        tracer.set_prefetching(self.caches.iter().any(|cache| cache.advisor.is_prefetching()));
+        let is_prefetching = self.caches.iter().any(|cache| cache.advisor.is_prefetching());
+        tracer.set_prefetching(self.may_advise && is_prefetching);
     }
 
     pub fn tick(&mut self, tracer: &mut dyn Tracer) {
@@ -164,7 +183,7 @@ impl Advisors {
     /// An event for each context whose advice has changed since the last call.
     pub fn changed_statuses(&mut self) -> Vec<Event> {
         let off = (!self.is_switched_on).then_some(Veto::Off);
-        self.statuses.changes(self.caches.iter().flat_map(|cache| {
+        self.statuses.changes(self.caches.iter().filter(|_| self.may_advise).flat_map(|cache| {
             let veto = off.or(cache.veto());
             cache.advisor.statuses().map(move |(context, status)| (context, (status, veto)))
         }))
@@ -202,10 +221,7 @@ impl Advisors {
         let known = self.homes.get(&process).copied();
         self.latest = known.map_or(self.latest, |(home, _)| home);
         if known.is_none_or(|(_, at)| self.now.duration_since(at) > RECHECK) {
-            // Under cgroup v1, a process that is ending claims to be in the root.
-            if let Ok(domain) = Domain::of(process.0)
-                && anonymous_bytes(process.0).is_some()
-            {
+            if let Ok(domain) = Domain::of(process.0) {
                 self.latest = self.cache_for(domain, process);
             }
             self.homes.insert(process, (self.latest, self.now));
@@ -222,7 +238,10 @@ impl Advisors {
         {
             return index;
         }
-        let cache = Cache::new(domain, process.0, self.is_recorded);
+        let mut cache = Cache::new(domain, process.0, self.is_recorded);
+        for &(context, habit) in self.habits.iter().flatten() {
+            cache.advisor.take(Input::Recalled(context, habit));
+        }
         let idlest = (0..self.caches.len()).min_by_key(|&index| self.caches[index].last_miss.1);
         match idlest.filter(|_| self.caches.len() >= MAX_CACHES) {
             Some(index) => {

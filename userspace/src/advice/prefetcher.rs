@@ -42,7 +42,7 @@ impl Prefetcher {
         let child = command.stdin(its).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
         let prefetcher = Self { child, channel: Channel(Arc::new(ours)) };
         tracer.ignore(prefetcher.child.id())?;
-        memory::join_cgroup_of(target, prefetcher.child.id())?;
+        memory::join_cgroups_of(target, prefetcher.child.id())?;
         Ok(prefetcher)
     }
 }

@@ -19,6 +19,9 @@ pub trait Tracer {
     /// makes pages that were already reported news again.
     fn follow_readers(&mut self, follow: bool);
 
+    /// Whether to report every use of a page at least once, in files that never miss too.
+    fn set_learning(&mut self, learning: bool);
+
     /// While prefetching, readers' progress must arrive without delay.
     fn set_prefetching(&mut self, prefetching: bool);
 

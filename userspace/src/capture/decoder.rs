@@ -29,6 +29,8 @@ pub enum Observation {
     /// Such a process brought them into the cache, in folios of this order.
     ForeignInsertion(PageRange, u8),
     Evicted(PageRange),
+    /// A fault mapped those of these pages that were cached.
+    Window(ProcessId, PageRange),
     /// A miss came through this descriptor, which has had no advice.
     Descriptor {
         process: ProcessId,
@@ -192,6 +194,7 @@ impl Decoder {
         };
         let observation = match (record.kind, context) {
             (kind::EVICT, _) => Observation::Evicted(range),
+            (kind::WINDOW, _) => Observation::Window(process, range),
             (kind::INSERT, _) if !self.files.note_miss(record) => return,
             (kind::INSERT, None) => Observation::ForeignInsertion(range, record.order),
             (kind::INSERT, Some(context)) => {

@@ -71,6 +71,10 @@ impl Steering {
         });
     }
 
+    pub fn set_learning(&mut self, learning: bool) {
+        self.order(|orders| orders.learning = learning.into());
+    }
+
     pub fn serve_advisor(&mut self) {
         self.order(|orders| orders.advising = 1);
     }

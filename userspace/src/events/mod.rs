@@ -53,6 +53,8 @@ pub enum Event {
     Advice(Arc<AdviceStatus>),
     /// What has been done to one process's readahead on one file. It replaces the previous one.
     Readahead(Arc<ReadaheadStatus>),
+    /// How the latest warm start is going. It replaces the previous one.
+    WarmStart(WarmStatus),
     /// A sentence that the user should see, such as why advice cannot help on tmpfs.
     Note(Arc<str>),
     /// A step in the work of the advisor of one cache. Only recordings carry these.
@@ -281,4 +283,29 @@ pub struct ReadaheadStatus {
     pub longest_hold: Duration,
     /// An estimate of the readahead that did not happen. It is unknown for a descriptor.
     pub pages_saved: Option<u64>,
+}
+
+/// The fetching of remembered pages for one start of the target.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct WarmStatus {
+    pub state: WarmState,
+    pub pages_remembered: u64,
+    /// Those that came from disk, and those of them that the target went on to use.
+    pub pages_fetched: u64,
+    pub pages_used: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum WarmState {
+    /// For the target to use what is remembered, or more of what has been fetched.
+    #[default]
+    Waiting,
+    Fetching,
+    Done,
+    /// The rest does not fit in free memory.
+    NoRoom,
+    /// The target reads other pages.
+    Unused,
+    Failed,
 }

@@ -132,7 +132,7 @@ pub const ALL: &[Case] = &[
     }),
 ];
 
-fn synthetic(data: &Data, arguments: &str) -> Result<Work> {
+pub fn synthetic(data: &Data, arguments: &str) -> Result<Work> {
     let set = data.synthetic()?;
     let file = arguments.split(' ').nth(1).expect("a file follows the pattern");
     Ok(Work::new(set.workload(arguments), set.join(file), 256 * MIB))

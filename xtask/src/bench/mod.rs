@@ -14,6 +14,7 @@ mod simulated;
 pub mod simulator;
 mod soak;
 mod tuning;
+mod warm;
 mod work;
 
 use std::path::PathBuf;
@@ -94,7 +95,11 @@ fn existing_file(text: &str) -> Result<PathBuf> {
 
 fn names() -> impl Iterator<Item = &'static str> {
     let advice = advice_cases::ALL.iter().map(|case| case.name);
-    advice.chain(overhead::names()).chain(resources::names()).chain([soak::NAME])
+    advice
+        .chain(warm::names())
+        .chain(overhead::names())
+        .chain(resources::names())
+        .chain([soak::NAME])
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -133,6 +138,7 @@ pub fn run(args: Args) -> Result<()> {
     let (arguments, disk) = (arguments.join(" "), readahead::describe(data.sets()));
     println!("`cargo xtask {arguments}` on Linux {}, {cores} cores, {disk}\n", kernel.trim());
     advice::run(&args, &data)?;
+    warm::run(&args, &data)?;
     overhead::run(&args, &data)?;
     resources::run(&args, &data)?;
     soak::run(&args, &data)

@@ -1,6 +1,6 @@
 #!/bin/sh
 # Under systemd: the packaged unit starts with another user's service, cuts the disk reads of its
-# loop from inside the unit's sandbox, and leaves a report when that service stops.
+# loop from inside the unit's sandbox, leaves a report when that service stops, and remembers.
 set -eu
 passes=8 mebibytes=96
 report=/var/lib/ampd/reader@main.json
@@ -54,3 +54,15 @@ test $percent -le 70
 grep -q '"pattern": *"loop"' $report
 grep -q '"stack_complete": *true' $report
 test -s /var/lib/ampd/extra.txt
+
+# Its next start is warm, by a helper that must get through the same sandbox.
+rm go log $report
+dd if=data iflag=nocache count=0 status=none
+has_fetched() {
+    systemctl reload ampd@reader@main
+    grep -qs '"pages_fetched": *[1-9]' $report
+}
+systemctl start reader@main
+await is_tracing
+touch go
+await has_fetched

@@ -70,6 +70,20 @@ impl Reuse {
         self.waiting.iter().sum()
     }
 
+    /// Evenly spaced quantiles of the ages at which pages returned, or zeros if too few did.
+    pub fn quantiles<const N: usize>(&self) -> [u32; N] {
+        let all = self.returns();
+        std::array::from_fn(|part| {
+            let mut left = all * (part as f32 + 0.5) / N as f32;
+            let bucket = self.returned.iter().position(|count| {
+                left -= count;
+                left <= 0.0
+            });
+            let age = bucket.filter(|_| all >= N as f32).map_or(0, first_age);
+            age.try_into().unwrap_or(u32::MAX)
+        })
+    }
+
     /// Ends a review by working out the worth at each age.
     pub fn appraise(&mut self) {
         // Half of each bucket's returns are put off to the next. A loop whose pass runs a little

@@ -8,9 +8,10 @@ use std::time::Duration;
 use ampd_policies::tuner::Stream;
 use anyhow::{Result, ensure};
 
-use super::protocol::{self, Ledger, Order, Reply};
+use super::protocol::{Ledger, Order, Reply};
 use super::remote;
 use super::setting::{self, Handles};
+use crate::advice::helper;
 
 /// Serves orders from standard input until that closes.
 pub fn serve() -> Result<ExitCode> {
@@ -20,7 +21,7 @@ pub fn serve() -> Result<ExitCode> {
     }
     remote::hold_back_notices();
     let mut ledger = Ledger::default();
-    for order in protocol::receive(io::stdin().lock()) {
+    for order in helper::receive(io::stdin().lock()) {
         match order {
             Order::Off(stream, handles) => {
                 report(stream, true, &turn_off(&mut ledger, stream, handles))
@@ -72,11 +73,11 @@ fn turn_on(ledger: &mut Ledger, streams: &[Stream]) {
 
 /// ampd hears first, so that it can undo the change if this process is killed.
 fn claim(ledger: &mut Ledger, stream: Stream, handles: Handles) {
-    protocol::send(io::stdout(), &Reply::Claimed(stream, handles.clone())).ok();
+    helper::send(io::stdout(), &Reply::Claimed(stream, handles.clone())).ok();
     ledger.add(stream, handles);
 }
 
 fn report(stream: Stream, is_off: bool, outcome: &Result<Duration>) {
     let outcome = outcome.as_ref().copied().map_err(|error| format!("{error:#}"));
-    protocol::send(io::stdout(), &Reply::Done { stream, is_off, outcome }).ok();
+    helper::send(io::stdout(), &Reply::Done { stream, is_off, outcome }).ok();
 }

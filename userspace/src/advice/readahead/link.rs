@@ -1,17 +1,14 @@
 //! ampd's side of the keeper. If the keeper is killed, another takes over its ledger.
 
-use std::io::BufReader;
-use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, Stdio};
-use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
-use std::thread::Builder;
+use std::sync::mpsc::TryRecvError;
 use std::time::Duration;
 
 use ampd_policies::tuner::Stream;
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use super::protocol::{self, Ledger, Order, Reply};
+use super::protocol::{Ledger, Order, Reply};
 use crate::advice::Tracer;
+use crate::advice::helper::Helper;
 
 /// How many keepers in a row may be killed while they restore readahead at the end.
 const LAST_KEEPERS: usize = 3;
@@ -19,11 +16,7 @@ const LAST_KEEPERS: usize = 3;
 /// A stream, whether readahead was to go off, and the longest hold or why it did not.
 pub type Outcome = (Stream, bool, Result<Duration, String>);
 
-struct Keeper {
-    child: Child,
-    orders: Sender<Order>,
-    replies: Receiver<Reply>,
-}
+type Keeper = Helper<Order, Reply>;
 
 #[derive(Default)]
 pub struct Link {
@@ -113,23 +106,10 @@ impl Link {
     }
 
     fn start(&self, tracer: &mut dyn Tracer) -> Result<Keeper> {
-        let mut command = Command::new("/proc/self/exe");
-        // A group of its own spares it what the terminal sends to ours.
-        command.arg0("ampd").arg("keeper").current_dir("/").process_group(0);
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
-        let mut child = command.spawn().context("ampd cannot start its helper process")?;
-        let (input, output) = child.stdin.take().zip(child.stdout.take()).context("no pipes")?;
-        tracer.ignore(child.id())?;
-        let ((orders, waiting), (answers, replies)) = (channel(), channel());
-        // Neither pipe may ever block the engine.
-        let write = move || waiting.iter().try_for_each(|order| protocol::send(&input, &order));
-        let read =
-            move || protocol::receive(BufReader::new(output)).all(|it| answers.send(it).is_ok());
-        Builder::new().name("ampd-orders".into()).spawn(write)?;
-        Builder::new().name("ampd-replies".into()).spawn(read)?;
+        let keeper = Keeper::start(&["keeper"], tracer)?;
         for (&stream, handles) in &self.ledger.0 {
-            orders.send(Order::Adopt(stream, handles.clone())).ok();
+            keeper.orders.send(Order::Adopt(stream, handles.clone())).ok();
         }
-        Ok(Keeper { child, orders, replies })
+        Ok(keeper)
     }
 }

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ampd_policies::tuner::{Space, Stream, Switch, Tuner};
-use ampd_policies::{Access, ContextId, Map, ProcessId, Reference, Sampling};
+use ampd_policies::{Access, ContextId, FileId, Map, ProcessId, Reference, Sampling};
 
 use self::link::{Link, Outcome};
 use self::protocol::Order;
@@ -62,13 +62,15 @@ pub struct Tuning {
     is_switched_on: bool,
     /// The last statuses of streams that have ended.
     farewells: Vec<Event>,
+    /// The waste on each file whose last stream to end had its readahead off.
+    last_decisions: Map<FileId, f64>,
 }
 
 impl Tuning {
     pub fn new(rules: Rules) -> Self {
-        let (tuner, link, streams, farewells) = Default::default();
+        let (tuner, link, streams, farewells, last_decisions) = Default::default();
         let pins = Pins::new(rules, Rules::readahead);
-        Self { tuner, pins, link, streams, is_switched_on: true, farewells }
+        Self { tuner, pins, link, streams, is_switched_on: true, farewells, last_decisions }
     }
 
     /// Switching off restores readahead everywhere.
@@ -77,6 +79,17 @@ impl Tuning {
         for stream in Vec::from_iter(self.streams.keys().copied()) {
             self.want(stream, false, tracer);
         }
+    }
+
+    /// Takes in that an earlier run kept a file's readahead off, having measured this much waste.
+    pub fn recall(&mut self, file: FileId, waste: f64) {
+        self.tuner.recall(file, waste);
+    }
+
+    /// The files whose readahead is off, or was when their readers ended, with their waste.
+    pub fn decisions(&self) -> impl Iterator<Item = (FileId, f64)> {
+        let live = self.streams.keys().filter_map(|&it| Some((it.1, self.tuner.waste(it)?)));
+        live.chain(self.last_decisions.iter().map(|(&file, &waste)| (file, waste)))
     }
 
     pub fn note_named(&mut self, context: ContextId) {
@@ -264,6 +277,10 @@ impl Tuning {
         for (stream, mut entry) in self.streams.extract_if(|stream, _| stream.0 == process) {
             was_changed |= std::mem::take(&mut entry.status.is_off) || entry.ordered_at.is_some();
             self.farewells.extend(entry.news(&self.tuner, stream));
+            self.last_decisions.remove(&stream.1);
+            let waste =
+                self.tuner.waste(stream).filter(|_| self.last_decisions.len() < MAX_STREAMS);
+            self.last_decisions.extend(waste.map(|waste| (stream.1, waste)));
         }
         self.tuner.forget(process);
         if was_changed {

@@ -1,12 +1,10 @@
-//! What ampd and its keeper say to each other, as lines of JSON, and the ledger that both hold.
+//! What ampd and its keeper say to each other, and the ledger that both hold.
 
 use std::collections::BTreeMap;
-use std::io::{self, BufRead, Write};
 use std::time::Duration;
 
 use ampd_policies::ProcessId;
 use ampd_policies::tuner::Stream;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::setting::Handles;
@@ -54,14 +52,4 @@ impl Ledger {
     pub fn forget(&mut self, process: ProcessId) {
         self.0.retain(|stream, _| stream.0 != process);
     }
-}
-
-pub fn send(mut out: impl Write, message: &impl Serialize) -> io::Result<()> {
-    let line = serde_json::to_string(message)? + "\n";
-    out.write_all(line.as_bytes()).and_then(|()| out.flush())
-}
-
-/// The messages, until the other side is gone.
-pub fn receive<T: DeserializeOwned>(input: impl BufRead) -> impl Iterator<Item = T> {
-    input.lines().map_while(|line| serde_json::from_str(&line.ok()?).ok())
 }

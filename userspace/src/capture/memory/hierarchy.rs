@@ -69,6 +69,11 @@ impl Hierarchy {
         Some(Self { id, mount_point, root: unescape(&mount.root), has_memory })
     }
 
+    /// Whether it has the controller for memory, or version 1's for disks.
+    pub fn pays_for_reads(&self) -> bool {
+        self.has_memory || self.mount_point.join("blkio.reset_stats").exists()
+    }
+
     pub fn source(&self) -> MemorySource {
         if self.id == 0 { MemorySource::CgroupV2 } else { MemorySource::CgroupV1 }
     }

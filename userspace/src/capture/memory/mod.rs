@@ -45,7 +45,9 @@ pub struct Domain {
 impl Domain {
     /// Finds the domain of a live process.
     pub fn of(pid: u32) -> Result<Self> {
-        Self::find(Path::new(PROC), HIERARCHY.as_ref(), pid)
+        let domain = Self::find(Path::new(PROC), HIERARCHY.as_ref(), pid)?;
+        // Under cgroup v1, a process that is ending claims to be in the root.
+        anonymous_bytes(pid).map(|_| domain).with_context(|| gone(pid))
     }
 
     fn find(proc_root: &Path, hierarchy: Option<&Hierarchy>, pid: u32) -> Result<Self> {
@@ -110,9 +112,16 @@ pub fn anonymous_bytes(pid: u32) -> Option<u64> {
     (resident > 0).then(|| resident.saturating_sub(shared) * PAGE_SIZE)
 }
 
-/// Moves `child_pid` into the memory cgroup of `target_pid`, which then pays for what it reads.
-pub fn join_cgroup_of(target_pid: u32, child_pid: u32) -> Result<()> {
-    let Some(hierarchy) = HIERARCHY.as_ref() else { return Ok(()) };
+/// Moves `child_pid` into the cgroups of `target_pid` for memory and for disk bandwidth, which then
+/// pay for what it reads.
+pub fn join_cgroups_of(target_pid: u32, child_pid: u32) -> Result<()> {
+    let mut hierarchies = Hierarchy::all(Path::new(PROC));
+    hierarchies.dedup_by_key(|hierarchy| hierarchy.id);
+    let mut paying = hierarchies.iter().filter(|hierarchy| hierarchy.pays_for_reads());
+    paying.try_for_each(|hierarchy| join(hierarchy, target_pid, child_pid))
+}
+
+fn join(hierarchy: &Hierarchy, target_pid: u32, child_pid: u32) -> Result<()> {
     let directory_of =
         |pid| hierarchy.directory_of(Path::new(PROC), pid).with_context(|| gone(pid));
     let directory = directory_of(target_pid)?

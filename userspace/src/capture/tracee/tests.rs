@@ -92,7 +92,7 @@ fn a_limited_command_has_a_cgroup_for_as_long_as_it_needs_one() {
     let directory = hierarchy.directory_of(Path::new("/proc"), launch.pid()).unwrap().unwrap();
     let mut domain = Domain::of(launch.pid()).unwrap();
     assert_eq!(domain.read().unwrap().limit, 64 << 20);
-    memory::join_cgroup_of(launch.pid(), other.pid()).unwrap();
+    memory::join_cgroups_of(launch.pid(), other.pid()).unwrap();
     assert_eq!(Domain::of(other.pid()).unwrap().key(), domain.key());
 
     let relative = directory.strip_prefix(&hierarchy.mount_point).unwrap();

@@ -54,6 +54,9 @@ enum Tool {
     /// Change readahead on behalf of a running ampd, and change it back when that ends
     #[command(hide = true)]
     Keeper,
+    /// Read remembered pages in on behalf of a running ampd, as this process could
+    #[command(hide = true)]
+    Fetcher { pid: u32 },
 }
 
 /// Runs the program and returns its exit status.
@@ -67,6 +70,7 @@ pub fn main() -> ExitCode {
         None => live::run(cli.live),
         Some(Tool::Prefetcher) => advice::prefetcher::serve(),
         Some(Tool::Keeper) => advice::readahead::keeper::serve(),
+        Some(Tool::Fetcher { pid }) => advice::remember::fetcher::serve(pid),
         Some(Tool::Report(args)) => report::run(args),
         Some(Tool::Replay(args)) => replay::run(args),
         Some(Tool::Simulate(args)) => simulate::run(args),

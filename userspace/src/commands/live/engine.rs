@@ -13,6 +13,7 @@ use super::blind_spots::BlindSpots;
 use super::subject::Subject;
 use crate::advice::Advisors;
 use crate::advice::readahead::Tuning;
+use crate::advice::remember::{Opened, Remembering};
 use crate::advice::rules::Rules;
 use crate::capture::{Batch, Decoder, Governor, Observation, Steering};
 use crate::events::recording::{Outcome, Recorder};
@@ -23,6 +24,8 @@ use crate::support::units::PAGE_SIZE;
 /// Housekeeping runs at the first interval while records arrive, and else at the second.
 const BUSY_TICK: Duration = Duration::from_millis(100);
 const IDLE_TICK: Duration = Duration::from_millis(900);
+/// The fetcher of a warm start is given more to do this often.
+const FETCH_POLL: Duration = Duration::from_millis(10);
 /// While records arrive, dead processes are looked for only this often: their own may be among them.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 /// Reading the C library's debug information would otherwise compete with a short command.
@@ -34,8 +37,8 @@ const NOTABLE_UNCACHED_PAGES: u32 = 256;
 pub enum Message {
     Records(Batch),
     SetAdvice(bool),
-    /// Calls back with the profile as it is now.
-    Snapshot(Box<dyn FnOnce(Arc<Snapshot>) + Send>),
+    /// Saves what is to be remembered, and calls back with the profile as it is now.
+    Checkpoint(Box<dyn FnOnce(Arc<Snapshot>) + Send>),
 }
 
 pub struct Setup {
@@ -48,11 +51,19 @@ pub struct Setup {
     /// The share of one core, or None for no sampling.
     pub cpu_budget: Option<f64>,
     pub rules: Rules,
+    pub remembered: Option<Opened>,
     pub recorder: Option<Recorder>,
     pub snapshots: watch::Sender<Arc<Snapshot>>,
     pub snapshot_interval: Duration,
     /// Dropped when the target has ended.
     pub alive: oneshot::Sender<()>,
+}
+
+pub struct Ending {
+    pub snapshot: Arc<Snapshot>,
+    pub recording: Option<Outcome>,
+    /// Whether what was to be remembered has been saved.
+    pub remembered: Result<()>,
 }
 
 pub struct Engine {
@@ -61,6 +72,7 @@ pub struct Engine {
     profile: Profile,
     advisors: Advisors,
     tuning: Option<Tuning>,
+    remembering: Option<Remembering>,
     governor: Governor,
     blind_spots: BlindSpots,
     recorder: Option<Recorder>,
@@ -93,6 +105,9 @@ impl Engine {
             decoder: Decoder::new(setup.steering, naming_delay)?,
             profile: Profile::new(),
             tuning: setup.tunes_readahead.then(|| Tuning::new(setup.rules.clone())),
+            remembering: setup
+                .remembered
+                .map(|it| Remembering::new(it, setup.rules.clone(), setup.may_advise)),
             advisors: Advisors::new(
                 setup.may_advise,
                 setup.may_advise && setup.recorder.is_some(),
@@ -118,7 +133,8 @@ impl Engine {
         };
         engine.publish(&Event::Start(Arc::new(setup.capture)));
         engine.decoder.steering().set_sampling(engine.governor.sampling());
-        if setup.may_advise {
+        engine.remembering.iter().for_each(|it| engine.advisors.recall(it.habits()));
+        if engine.advisors.tracks_pages() {
             engine.decoder.steering().serve_advisor();
         }
         if setup.tunes_readahead {
@@ -126,13 +142,14 @@ impl Engine {
         }
         engine.subject.attach(&mut engine.decoder)?;
         engine.dispatch();
+        engine.keep_warming();
         engine.publish_status();
         engine.snapshots.send_replace(Arc::new(engine.profile.snapshot()));
         Ok(engine)
     }
 
     /// Runs until every sender is gone.
-    pub fn run(mut self, inbox: &Receiver<Message>) -> (Arc<Snapshot>, Option<Outcome>) {
+    pub fn run(mut self, inbox: &Receiver<Message>) -> Ending {
         loop {
             let interval = if self.is_busy || self.reaping > 0 { BUSY_TICK } else { IDLE_TICK };
             let left = interval.saturating_sub(self.last_tick.elapsed());
@@ -140,7 +157,8 @@ impl Engine {
                 self.tick();
                 continue;
             }
-            match inbox.recv_timeout(left) {
+            let is_fetching = self.remembering.as_ref().is_some_and(Remembering::is_fetching);
+            match inbox.recv_timeout(if is_fetching { left.min(FETCH_POLL) } else { left }) {
                 Ok(Message::Records(batch)) => self.take_in(batch),
                 Ok(Message::SetAdvice(on)) => {
                     self.advisors.switch(on);
@@ -149,17 +167,37 @@ impl Engine {
                     let snapshot = self.fresh_snapshot();
                     self.snapshots.send_replace(snapshot);
                 }
-                Ok(Message::Snapshot(reply)) => reply(self.fresh_snapshot()),
+                Ok(Message::Checkpoint(reply)) => {
+                    self.remember();
+                    reply(self.fresh_snapshot());
+                }
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => break,
             }
+            self.keep_warming();
         }
+        let tuning = self.tuning.as_ref();
+        let remembered =
+            self.remembering.iter_mut().try_for_each(|it| it.finish(&self.advisors, tuning));
         self.tuning.iter_mut().for_each(|it| it.finish(&mut self.decoder));
         // If naming takes too long, the reports are made from this.
         let unnamed = self.fresh_snapshot();
         self.snapshots.send_replace(unnamed);
         self.decoder.finish_naming();
-        (self.fresh_snapshot(), self.recorder.take().map(Recorder::finish))
+        let snapshot = self.fresh_snapshot();
+        Ending { snapshot, recording: self.recorder.take().map(Recorder::finish), remembered }
+    }
+
+    fn keep_warming(&mut self) {
+        let note =
+            self.remembering.as_mut().and_then(|it| it.advance(&self.advisors, &mut self.decoder));
+        self.publish_notes(note);
+    }
+
+    fn remember(&mut self) {
+        self.remembering
+            .iter_mut()
+            .for_each(|it| it.save_soon(&self.advisors, self.tuning.as_ref()));
     }
 
     fn take_in(&mut self, batch: Batch) {
@@ -201,6 +239,9 @@ impl Engine {
                 }
             }
             self.advisors.observe(&observation, &self.profile);
+            self.remembering
+                .iter_mut()
+                .for_each(|it| it.observe(&observation, self.tuning.as_mut()));
             if let Some(tuning) = &mut self.tuning {
                 tuning.observe(
                     &observation,
@@ -238,6 +279,9 @@ impl Engine {
             self.reaping = self.reaping.saturating_sub(1);
             self.dispatch();
             self.check_alive();
+        }
+        if self.remembering.as_ref().is_some_and(Remembering::is_save_due) {
+            self.remember();
         }
         if self.last_status.elapsed() >= STATUS_INTERVAL {
             self.publish_status();
@@ -313,6 +357,7 @@ impl Engine {
         }
         let tuned = self.tuning.as_mut().map(Tuning::changed_statuses);
         tuned.iter().flatten().for_each(|event| self.publish(event));
+        self.remembering.as_mut().and_then(Remembering::news).inspect(|event| self.publish(event));
         self.record_journal();
         if let Some(recorder) = &mut self.recorder {
             recorder.flush();

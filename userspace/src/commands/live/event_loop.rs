@@ -100,7 +100,7 @@ impl EventLoop<'_> {
                         break;
                     }
                     ring.get_mut().run(deliver);
-                    self.engine.send(Message::Snapshot(write_reports(self.reports.clone()))).ok();
+                    self.engine.send(Message::Checkpoint(write_reports(self.reports.clone()))).ok();
                 }
                 () = &mut deadline => break,
                 () = &mut command => break,

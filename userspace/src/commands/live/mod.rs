@@ -15,7 +15,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow};
-use engine::{Engine, Message, Setup};
+use engine::{Ending, Engine, Message, Setup};
 use event_loop::{EventLoop, Signals};
 pub use options::{Options, parse_pids};
 use reports::Reports;
@@ -23,6 +23,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use subject::Subject;
 use tokio::sync::{mpsc, oneshot, watch};
 
+use crate::advice::remember::Opened;
 use crate::advice::rules::Rules;
 use crate::capture::tracee::{self, Launch};
 use crate::capture::{Drain, Probes};
@@ -36,13 +37,12 @@ use crate::views::{metrics, report};
 const VIEW_INTERVAL: Duration = Duration::from_millis(450);
 const STATUS_LINE_INTERVAL: Duration = Duration::from_secs(2);
 
-type Ending = (Arc<Snapshot>, Option<Outcome>);
-
 pub fn run(options: Options) -> Result<ExitCode> {
     // Everything that the user can get wrong is checked before anything is traced or started.
     let reports = Arc::new(Reports::prepare(&options)?);
     let (mut subject, name) = Subject::of(&options)?;
     let mut rules = options.rules.as_deref().map(Rules::load).transpose()?.unwrap_or_default();
+    let remembered = options.remember.as_deref().map(Opened::at).transpose()?;
     let bind = |address| metrics::Server::bind(address, options.metrics_paths);
     let server = options.metrics.as_deref().map(bind).transpose()?;
     let has_command = !options.command.is_empty();
@@ -78,6 +78,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
         tunes_readahead: options.tune_readahead,
         cpu_budget: (!options.exact).then_some(options.cpu_budget / 100.0),
         rules: rules.clone(),
+        remembered,
         recorder: options.record.as_deref().map(record).transpose()?,
         snapshots,
         snapshot_interval: if has_viewers { VIEW_INTERVAL } else { STATUS_LINE_INTERVAL },
@@ -121,12 +122,14 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let _forwarding = dashboard.map(Dashboard::stop);
     let errors = match ending.recv_timeout(event_loop::SHUTDOWN_DEADLINE) {
         Ok(ending) => {
-            let errors = conclude(&ending, &reports, has_command);
-            name_unmatched(&mut rules, &ending.0, options.exact);
+            let mut errors = conclude(&ending.snapshot, &reports, has_command);
+            errors.extend(ending.recording.and_then(|outcome| judge_recording(&outcome).err()));
+            errors.extend(ending.remembered.err());
+            name_unmatched(&mut rules, &ending.snapshot, options.exact);
             errors
         }
         Err(_) => {
-            let mut errors = conclude(&(latest.borrow().clone(), None), &reports, has_command);
+            let mut errors = conclude(&latest.borrow().clone(), &reports, has_command);
             errors.push(anyhow!("the capture stalled or failed, so reports lack its last moments"));
             errors
         }
@@ -181,14 +184,9 @@ fn start_engine(setup: Setup) -> Result<(Sender<Message>, Receiver<Ending>)> {
 }
 
 /// Writes the reports and the summary, and returns what went wrong.
-fn conclude(
-    (snapshot, recording): &Ending,
-    reports: &Reports,
-    has_command: bool,
-) -> Vec<anyhow::Error> {
-    let mut errors = reports.write(snapshot, true);
+fn conclude(snapshot: &Snapshot, reports: &Reports, has_command: bool) -> Vec<anyhow::Error> {
+    let errors = reports.write(snapshot, true);
     reports::print_summary(snapshot, has_command);
-    errors.extend(recording.as_ref().and_then(|outcome| judge_recording(outcome).err()));
     errors
 }
 

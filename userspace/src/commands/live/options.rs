@@ -31,6 +31,10 @@ pub struct Options {
     /// Also turn readahead off inside the target where it is wasted, and restore it at the end
     #[arg(long, conflicts_with = "observe")]
     pub tune_readahead: bool,
+    /// Start from what an earlier run saved in this file, fetching its pages ahead of use, and save
+    /// there again
+    #[arg(long, value_name = "FILE", overrides_with = "remember")]
+    pub remember: Option<PathBuf>,
     /// Trace every reference, without sampling
     #[arg(long)]
     pub exact: bool,

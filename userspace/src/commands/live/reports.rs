@@ -19,9 +19,13 @@ impl Reports {
     /// Fails now if any could not be written later, or if one of the run's files would replace another.
     pub fn prepare(options: &Options) -> Result<Self> {
         let mut others = Vec::from_iter(options.rules.as_deref().map(|it| (it, "the rules file")));
-        if let Some(recording) = &options.record {
-            output::refuse_to_replace(recording, &others)?;
-            others.push((recording, "the recording"));
+        for (path, what) in
+            [(&options.remember, "the --remember file"), (&options.record, "the recording")]
+        {
+            if let Some(path) = path {
+                output::refuse_to_replace(path, &others)?;
+                others.push((path, what));
+            }
         }
         Ok(Self(
             Destination::prepare_all(&options.report, options.format, options.weight, &others)?

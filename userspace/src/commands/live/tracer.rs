@@ -23,6 +23,10 @@ impl Tracer for Decoder {
         self.steering().follow_readers(follow);
     }
 
+    fn set_learning(&mut self, learning: bool) {
+        self.steering().set_learning(learning);
+    }
+
     fn set_prefetching(&mut self, prefetching: bool) {
         self.steering().set_prefetching(prefetching);
     }

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ampd_policies::advisor::{Advice, Input, Room, User};
+use ampd_policies::advisor::{Advice, Habit, Input, Room, User};
 use ampd_policies::detect::Verdict;
 use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference, Sampling};
 
 use super::schema::{Coded, Ending, MAX_ITEMS, entry, present, tag};
 use crate::events::{
     AdviceStatus, Capture, Event, Frame, Health, Insertion, JournalEntry, Memory, Name,
-    ProbeStatus, ReadaheadStatus, Stack,
+    ProbeStatus, ReadaheadStatus, Stack, WarmStatus,
 };
 
 pub enum Record {
@@ -73,6 +73,12 @@ impl Decoder {
             tag::HEALTH => Event::Health(self.health()?.into()),
             tag::ADVICE => Event::Advice(self.advice()?.into()),
             tag::READAHEAD => Event::Readahead(self.readahead()?.into()),
+            tag::WARM_START => Event::WarmStart(WarmStatus {
+                state: self.coded()?,
+                pages_remembered: self.number()?,
+                pages_fetched: self.number()?,
+                pages_used: self.number()?,
+            }),
             tag::NOTE => Event::Note(self.text()?.into()),
             tag::JOURNAL => Event::Journal { cache: self.byte()?, entry: self.entry()? },
             _ => return None,
@@ -116,7 +122,18 @@ impl Decoder {
             }),
             entry::EVENTS_LOST => Input::EventsLost,
             entry::IDLE => Input::Idle,
+            entry::RECALLED => Input::Recalled(ContextId(self.id()?), self.habit()?),
             _ => return None,
+        })
+    }
+
+    fn habit(&mut self) -> Option<Habit> {
+        Some(Habit {
+            pattern: self.coded()?,
+            footprint: self.number()?,
+            was_starving: self.flag()?,
+            is_scattered: self.flag()?,
+            reuse_times: self.list(Self::small)?.try_into().ok()?,
         })
     }
 

@@ -48,6 +48,12 @@ impl Encoder {
             Event::Health(health) => self.byte(tag::HEALTH).health(health),
             Event::Advice(advice) => self.byte(tag::ADVICE).advice(advice),
             Event::Readahead(status) => self.byte(tag::READAHEAD).readahead(status),
+            Event::WarmStart(status) => {
+                self.byte(tag::WARM_START)
+                    .byte(status.state.code())
+                    .number(status.pages_remembered);
+                self.number(status.pages_fetched).number(status.pages_used)
+            }
             Event::Note(note) => self.byte(tag::NOTE).string(note.as_bytes()),
             Event::Journal { cache, entry } => self.byte(tag::JOURNAL).byte(*cache).entry(*entry),
         };
@@ -126,6 +132,11 @@ impl Encoder {
             }
             Input::EventsLost => self.byte(entry::EVENTS_LOST),
             Input::Idle => self.byte(entry::IDLE),
+            Input::Recalled(context, habit) => {
+                self.byte(entry::RECALLED).id(context.0).byte(habit.pattern.code());
+                self.number(habit.footprint).flag(habit.was_starving).flag(habit.is_scattered);
+                self.list(&habit.reuse_times, |this, &time| this.number(time))
+            }
         }
     }
 

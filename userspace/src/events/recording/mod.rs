@@ -16,3 +16,4 @@ mod tests;
 pub use chunk::MAGIC;
 pub use reader::Reader;
 pub use recorder::{Outcome, Recorder, Stop};
+pub use schema::Coded;

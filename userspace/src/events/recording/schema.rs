@@ -3,7 +3,7 @@
 use ampd_policies::advisor::Policy;
 use ampd_policies::{Access, Pattern};
 
-use crate::events::{MemorySource, Probe, ProbeState, StackFailure};
+use crate::events::{MemorySource, Probe, ProbeState, StackFailure, WarmState};
 
 /// The most items in a list.
 pub const MAX_ITEMS: usize = 1 << 16;
@@ -28,6 +28,7 @@ pub mod tag {
     pub const JOURNAL: u8 = 15;
     pub const DISK_WAIT: u8 = 16;
     pub const READAHEAD: u8 = 17;
+    pub const WARM_START: u8 = 18;
 }
 
 /// The first byte of each kind of journal entry.
@@ -43,6 +44,7 @@ pub mod entry {
     pub const IDLE: u8 = 8;
     pub const DROP: u8 = 9;
     pub const PREFETCH: u8 = 10;
+    pub const RECALLED: u8 = 11;
 }
 
 /// Which fields a reference spells out. The rest are as in the chunk's previous reference.
@@ -98,6 +100,7 @@ coded!(
     Waits = 6
 );
 coded!(ProbeState: Working = 0, Unsupported = 1, Broken = 2);
+coded!(WarmState: Waiting = 0, Fetching = 1, Done = 2, NoRoom = 3, Unused = 4, Failed = 5);
 coded!(MemorySource: Host = 0, CgroupV1 = 1, CgroupV2 = 2);
 coded!(
     StackFailure: NoUserStack = 0, UnknownMapping = 1, UnreadableBinary = 2, NoUnwindInfo = 3,

@@ -4,7 +4,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ampd_policies::advisor::{Advice, Input, Policy, Room, User};
+use ampd_policies::advisor::{Advice, Habit, Input, Policy, Room, User};
 use ampd_policies::detect::Verdict;
 use ampd_policies::{Access, ContextId, FileId, PageRange, Pattern, ProcessId, Reference};
 use proptest::prelude::*;
@@ -182,7 +182,7 @@ fn a_version_1_file_still_reads() {
 }
 
 #[test]
-fn waits_and_changes_to_readahead_read_back() {
+fn what_later_versions_added_reads_back() {
     let (process, context, file) = (ProcessId(7), ContextId(8), FileId(9));
     let events = vec![
         Event::DiskRead { process, context, file, pages: 0, waited: Duration::from_nanos(70_001) },
@@ -195,6 +195,24 @@ fn waits_and_changes_to_readahead_read_back() {
             longest_hold: Duration::from_micros(90),
             pages_saved: Some(77),
         })),
+        Event::WarmStart(WarmStatus {
+            state: WarmState::NoRoom,
+            pages_remembered: 900,
+            pages_fetched: 300,
+            pages_used: 200,
+        }),
+        Event::Journal {
+            cache: 1,
+            entry: JournalEntry::Input(Input::Recalled(
+                context,
+                Habit {
+                    footprint: 4,
+                    is_scattered: true,
+                    reuse_times: [300; 8],
+                    ..Habit::default()
+                },
+            )),
+        },
     ];
     assert_eq!(read(&record(&events, 1)), (events, Ok(None)));
 }

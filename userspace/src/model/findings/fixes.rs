@@ -32,7 +32,7 @@ pub fn fix(causes: &Causes, kind: Kind, context: &ContextView, what_if: Option<&
         Kind::TooLittleMemory => {
             [memory.or(Some("Add memory.".into())), None, Some(shrink(context))]
         }
-        Kind::ColdStart => [None, None, Some(PRELOAD.into())],
+        Kind::ColdStart => [Some(remember(snapshot).into()), None, Some(PRELOAD.into())],
     };
     let setting = libraries::setting(kind, context).map(String::from);
     let [by_ampd, memory, source] = sentences;
@@ -41,8 +41,17 @@ pub fn fix(causes: &Causes, kind: Kind, context: &ContextView, what_if: Option<&
 
 const UNEXPLAINED: &str = "All that ampd sees would fit, so look for another process that uses this \
                            memory, or for a call that drops the pages.";
-const PRELOAD: &str = "Ask for the pages ahead of use, in file order, with \
-                       posix_fadvise(POSIX_FADV_WILLNEED), or load the files first with vmtouch -t.";
+const PRELOAD: &str = "In the source, ask for the pages ahead of use, in file order, with \
+                       posix_fadvise(POSIX_FADV_WILLNEED).";
+
+fn remember(snapshot: &Snapshot) -> &'static str {
+    match snapshot.warm_start {
+        Some(_) => "Keep --remember: the next start fetches these pages too, if they fit.",
+        None => {
+            "Run ampd with --remember FILE, and the next start fetches these pages ahead of use."
+        }
+    }
+}
 
 fn advice(snapshot: &Snapshot) -> String {
     match snapshot.totals.pages_saved {

@@ -98,6 +98,7 @@ impl Profile {
                 }
             }
             Event::Journal { .. } => return,
+            Event::WarmStart(status) => return self.head.warm_start = Some(*status),
             Event::Note(note) => return self.note(note),
             Event::Memory(memory) => return self.set_memory(*memory),
             Event::Process { id, command } => {

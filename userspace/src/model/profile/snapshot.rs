@@ -13,7 +13,7 @@ use super::stacks::SharedStack;
 use super::tally::Tally;
 use super::trace::SampledTrace;
 use crate::events::{
-    AdviceStatus, Capture, Health, Memory, Name, Probe, ProbeState, ReadaheadStatus,
+    AdviceStatus, Capture, Health, Memory, Name, Probe, ProbeState, ReadaheadStatus, WarmStatus,
 };
 
 /// The profile at one moment. The default is that of no events.
@@ -26,6 +26,7 @@ pub struct Snapshot {
     /// The last state of memory while it was in use: after the target exits, little is.
     pub busy_memory: Option<Memory>,
     pub health: Arc<Health>,
+    pub warm_start: Option<WarmStatus>,
     pub notes: Vec<Arc<str>>,
     pub history: Arc<History>,
     /// Shared by consecutive snapshots while the target is idle.

@@ -51,6 +51,15 @@ impl ReportFile {
         replace().with_context(|| cannot_write(&self.path))
     }
 
+    /// The file that is there now, if any. A link is not followed, and a pipe is not waited for.
+    pub fn open_existing(&self) -> std::io::Result<Option<File>> {
+        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        match rustix::fs::openat(&self.directory, &self.name, flags, Mode::empty()) {
+            Err(Errno::NOENT) => Ok(None),
+            opened => Ok(Some(opened?.into())),
+        }
+    }
+
     fn locate(path: &Path) -> Result<Self> {
         let ends_in_name =
             |name: &&std::ffi::OsStr| path.as_os_str().as_bytes().ends_with(name.as_bytes());

@@ -57,7 +57,7 @@ impl Collector for Series {
 impl Series {
     #[rustfmt::skip]
     fn totals(&self, out: &mut Families) -> fmt::Result {
-        let Snapshot { totals, memory, .. } = &*self.snapshot;
+        let Snapshot { totals, memory, warm_start, .. } = &*self.snapshot;
         let counts = self.snapshot.counts(totals.tally);
         let saved = totals.pages_saved as f64 * PAGE_SIZE as f64;
         out.singles(&[
@@ -69,6 +69,8 @@ impl Series {
             (Counter, "regretted_bytes", "Dropped on advice, and read again while the kernel alone would have held it.", Some(bytes(totals.pages_regretted))),
             (Counter, "prefetched_bytes", "Prefetched on advice.", Some(bytes(totals.pages_prefetched))),
             (Gauge, "estimated_saved_bytes", "Disk reads saved by advice so far; it falls when advice loses.", Some(saved)),
+            (Gauge, "warm_start_fetched_bytes", "Remembered pages fetched for the latest start.", warm_start.map(|it| bytes(it.pages_fetched))),
+            (Gauge, "warm_start_used_bytes", "Those of them that the target has used.", warm_start.map(|it| bytes(it.pages_used))),
             (Gauge, "memory_limit_bytes", "The memory that the target may use.", memory.map(|memory| number(memory.limit))),
             (Gauge, "memory_used_bytes", "The memory that counts against the limit.", memory.map(|memory| number(memory.used))),
             (Gauge, "memory_cached_bytes", "The page cache within the memory used.", memory.map(|memory| number(memory.cached))),

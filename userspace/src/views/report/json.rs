@@ -50,6 +50,7 @@ fn overview(snapshot: &Snapshot) -> Value {
     json!({
         "findings": findings(snapshot, what_if.as_ref()).iter().map(finding).collect::<Value>(),
         "readahead": tables.readahead.iter().map(readahead).collect::<Value>(),
+        "warm_start": snapshot.warm_start,
         "capture": {
             "target": text::decode(&capture.target),
             "kernel": capture.kernel,

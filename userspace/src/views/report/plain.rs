@@ -1,6 +1,7 @@
 //! Plain text: the status line, the summary at exit, and the whole report.
 
 use super::{name_of, prose};
+use crate::events::WarmState;
 use crate::model::findings::{self, Finding, fix};
 use crate::model::profile::{ContextView, Labels, Snapshot, Tally, frame_name, frame_source};
 use crate::model::what_if::{Curves, WhatIf};
@@ -34,6 +35,10 @@ pub fn status_line(snapshot: &Snapshot) -> String {
     }
     if snapshot.totals.pages_saved != 0 {
         line += &format!("  saved ~{}", prose::signed_pages(snapshot.totals.pages_saved));
+    }
+    if let Some(warm) = snapshot.warm_start.filter(|it| it.state == WarmState::Fetching) {
+        let [fetched, all] = [warm.pages_fetched, warm.pages_remembered].map(text::pages);
+        line += &format!("  warming {fetched} of {all}");
     }
     if snapshot.health.events_lost > 0 {
         line += &format!("  lost {}", text::count(snapshot.health.events_lost));

@@ -3,7 +3,7 @@
 use ampd_policies::Pattern;
 use ampd_policies::advisor::Reason;
 
-use crate::events::{Memory, MemorySource, ProbeState, StackFailure};
+use crate::events::{Memory, MemorySource, ProbeState, StackFailure, WarmState, WarmStatus};
 use crate::model::profile::{
     ContextView, Counts, Labels, LeftOut, PlotLayout, ReadaheadView, Snapshot,
 };
@@ -40,6 +40,20 @@ pub fn counts(counts: Counts, unused: Option<u64>) -> String {
         text::or_unknown(counts.references, text::count),
         hits.unwrap_or_default(),
     )
+}
+
+fn warm_start(status: WarmStatus) -> String {
+    let [remembered, fetched, used] =
+        [status.pages_remembered, status.pages_fetched, status.pages_used].map(text::pages);
+    let state = match status.state {
+        WarmState::Waiting => "is waiting for the target to use its pages",
+        WarmState::Fetching => "is under way",
+        WarmState::Done => "is done",
+        WarmState::NoRoom => "ran out of free memory",
+        WarmState::Unused => "stopped, as the target reads other pages",
+        WarmState::Failed => "failed",
+    };
+    format!("Warm start {state}: {fetched} fetched and {used} used, of {remembered} remembered.")
 }
 
 /// What `--tune-readahead` has changed or could not, for the files that matter most.
@@ -196,7 +210,7 @@ fn stack_failure(failure: StackFailure) -> &'static str {
     }
 }
 
-/// What makes the numbers less than they seem, the notes of the capture, and changes to readahead.
+/// What makes the numbers less than they seem, the notes of the capture, and what ampd has done.
 pub fn caveats(snapshot: &Snapshot) -> Vec<String> {
     let probes =
         snapshot.capture.probes.iter().filter(|status| status.state != ProbeState::Working);
@@ -220,6 +234,7 @@ pub fn caveats(snapshot: &Snapshot) -> Vec<String> {
         caveats.push(MAPPED_USE_IS_UNSEEN.into());
     }
     caveats.extend(snapshot.notes.iter().map(|note| text::safe(&**note)));
+    caveats.extend(snapshot.warm_start.map(warm_start));
     caveats.extend(tuning(snapshot));
     caveats
 }

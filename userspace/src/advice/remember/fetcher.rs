@@ -1,0 +1,102 @@
+//! The child process that reads remembered pages in.
+//!
+//! It is moved into the target's cgroups, which then pay for the pages and for the disk. Paths come
+//! from a file and are not trusted, so it opens them as the target would: under the target's root,
+//! and with its credentials.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, BufReader};
+use std::mem::MaybeUninit;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::process::ExitCode;
+use std::sync::Mutex;
+
+use ampd_policies::PageRange;
+use ampd_policies::warm::Piece;
+use anyhow::Result;
+use rustix::fs::{Advice, fadvise};
+use serde::{Deserialize, Serialize};
+
+use crate::advice::{calls, helper};
+use crate::capture::tracee::View;
+use crate::events::Name;
+use crate::support::units::PAGE_SIZE;
+
+/// Each thread waits for its piece, which bounds what the target's own reads can queue behind.
+const THREADS: usize = 6;
+
+#[derive(Serialize, Deserialize)]
+pub struct Order {
+    pub number: usize,
+    /// Where the file may be, the likeliest first.
+    pub places: Vec<Name>,
+    /// The last page that was remembered. A file that no longer has it holds other data.
+    pub last_page: u64,
+    pub piece: Piece,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Reply {
+    pub number: usize,
+    /// How many pages of each range came from disk.
+    pub pages: Vec<u64>,
+}
+
+/// Serves orders from standard input until that closes.
+pub fn serve(target: u32) -> Result<ExitCode> {
+    let view = View::of(target)?;
+    let orders = Mutex::new(helper::receive::<Order>(BufReader::new(io::stdin())));
+    let next = || orders.lock().ok()?.next();
+    let work = || {
+        for order in std::iter::from_fn(next) {
+            let pages = open(&view, &order).map(|file| fetch(&file, &order.piece));
+            let reply = Reply { number: order.number, pages: pages.unwrap_or_default() };
+            if helper::send(io::stdout().lock(), &reply).is_err() {
+                break;
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        // The target's cgroup may allow no more threads.
+        (1..THREADS).for_each(|_| drop(std::thread::Builder::new().spawn_scoped(scope, work)));
+        work();
+    });
+    Ok(ExitCode::SUCCESS)
+}
+
+fn open(view: &View, order: &Order) -> Option<File> {
+    let file = order.places.iter().find_map(|path| view.open(OsStr::from_bytes(path)).ok())?;
+    (file.metadata().ok()?.len().div_ceil(PAGE_SIZE) > order.last_page).then_some(file)
+}
+
+/// Starts every request, and then waits for them.
+fn fetch(file: &File, piece: &[PageRange]) -> Vec<u64> {
+    fadvise(file, 0, None, Advice::Random).ok();
+    let mut pages =
+        Vec::from_iter(piece.iter().map(|&it| pages_read_by(|| calls::prefetch(file, it))));
+    let mut buffer = Vec::new();
+    for (range, pages) in piece.iter().zip(&mut pages) {
+        // The kernel may have cut the request short. Then a read fetches the rest.
+        let is_whole = *pages == u64::from(range.pages);
+        let first = if is_whole || *pages == 0 { range.end() - 1 } else { range.first };
+        buffer.resize(((range.end() - 1 - first) * PAGE_SIZE + 1) as usize, 0);
+        *pages += pages_read_by(|| drop(file.read_at(&mut buffer, first * PAGE_SIZE)));
+    }
+    pages
+}
+
+fn pages_read_by(action: impl FnOnce()) -> u64 {
+    let sectors = || {
+        let mut usage = MaybeUninit::<libc::rusage>::zeroed();
+        // SAFETY: the call writes one `rusage`, and zeros are a valid one if it fails.
+        unsafe {
+            libc::getrusage(libc::RUSAGE_THREAD, usage.as_mut_ptr());
+            usage.assume_init().ru_inblock as u64
+        }
+    };
+    let before = sectors();
+    action();
+    (sectors().saturating_sub(before) * 512).div_ceil(PAGE_SIZE)
+}

@@ -1,0 +1,265 @@
+//! `--remember`: carrying what was learnt from one run to the next, and starting warm.
+//!
+//! | file | job |
+//! |---|---|
+//! | this one | Learns from observations, and settles what is kept. |
+//! | `format`, `store` | The file. |
+//! | `names`, `commands` | Recognise remembered files and programs. |
+//! | `warm_start`, `fetcher` | Bring the pages back. |
+
+mod commands;
+pub mod fetcher;
+mod format;
+mod names;
+mod store;
+#[cfg(test)]
+mod tests;
+mod warm_start;
+
+use std::cmp::Reverse;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use ampd_policies::advisor::{Habit, Policy};
+use ampd_policies::warm::{Touch, Wanted, WorkingSet};
+use ampd_policies::{Access, ContextId, FileId, Map, PageRange, ProcessId};
+use anyhow::Result;
+
+use self::commands::Commands;
+use self::format::{Knowledge, MAX_HABITS};
+use self::names::Names;
+use self::store::Store;
+use self::warm_start::WarmStart;
+use super::readahead::Tuning;
+use super::rules::Rules;
+use super::{Advisors, Tracer};
+use crate::capture::Observation;
+use crate::events::{Event, Insertion, Name, Stack, WarmStatus};
+
+/// The first save comes after the first time, and later ones after the second.
+const FIRST_SAVE: Duration = Duration::from_secs(60);
+const SAVE_INTERVAL: Duration = Duration::from_secs(300);
+/// So many runs in a row may end early, as in a crash loop, before their pages are all that is kept.
+const MAX_SHORT_RUNS: u32 = 3;
+
+/// The file and what it held. Opening it comes before anything is traced.
+pub struct Opened(Store, Knowledge);
+
+impl Opened {
+    pub fn at(path: &Path) -> Result<Self> {
+        Store::open(path).map(|(store, knowledge)| Self(store, knowledge))
+    }
+}
+
+pub struct Remembering {
+    store: Store,
+    /// What the file held.
+    earlier: Knowledge,
+    rules: Rules,
+    names: Names,
+    commands: Commands,
+    working_set: WorkingSet,
+    other_memory: u64,
+    /// The latest start for which there were pages to fetch.
+    start: Option<WarmStart>,
+    reported: Option<WarmStatus>,
+    has_started: bool,
+    may_fetch: bool,
+    began: Instant,
+    next_save: Duration,
+}
+
+impl Remembering {
+    pub fn new(Opened(store, earlier): Opened, rules: Rules, may_fetch: bool) -> Self {
+        let (mut names, mut commands) = (Names::default(), Commands::default());
+        names.recall(earlier.paths.clone());
+        commands.remembered.clone_from(&earlier.commands);
+        Self {
+            store,
+            earlier,
+            rules,
+            names,
+            commands,
+            working_set: WorkingSet::default(),
+            other_memory: 0,
+            start: None,
+            reported: None,
+            has_started: false,
+            may_fetch,
+            began: Instant::now(),
+            next_save: FIRST_SAVE,
+        }
+    }
+
+    pub fn habits(&self) -> Vec<(ContextId, Habit)> {
+        self.earlier.habits.clone()
+    }
+
+    pub fn is_fetching(&self) -> bool {
+        self.start.as_ref().is_some_and(WarmStart::is_fetching)
+    }
+
+    pub fn observe(&mut self, observation: &Observation, tuning: Option<&mut Tuning>) {
+        match *observation {
+            Observation::Event(Event::Process { id, ref command }) => self.arrive(id, command),
+            Observation::Event(Event::Exit(process)) => self.commands.leave(process),
+            Observation::Event(Event::File { id, ref path }) if path.starts_with(b"/") => {
+                let key = self.names.meet(id, path).remembered;
+                if let Some((tuning, &waste)) =
+                    tuning.zip(key.and_then(|it| self.earlier.waste.get(&it)))
+                {
+                    tuning.recall(id, waste);
+                }
+            }
+            Observation::Event(Event::Reference(reference))
+            | Observation::Progress(reference)
+            | Observation::Begun(reference)
+                if reference.access != Access::Write =>
+            {
+                // A long read's progress repeats the weight that its start had.
+                let weight =
+                    if let Observation::Progress(_) = observation { 0 } else { reference.weight };
+                self.commands.count(reference.process, weight);
+                self.touch(reference.process, reference.range, Touch::Used(weight));
+            }
+            Observation::Window(process, range) => self.touch(process, range, Touch::Mapped),
+            Observation::Event(Event::Inserted(Insertion { process, range, .. })) => {
+                self.touch(process, range, Touch::ReadIn);
+            }
+            Observation::Event(Event::DiskRead { file, pages: 1.., .. }) => {
+                let is_stray = self.names.keys(file).is_some_and(|it| it.remembered.is_none());
+                self.start.iter_mut().filter(|_| is_stray).for_each(|start| start.trust.stray());
+            }
+            _ => {}
+        }
+    }
+
+    /// Keeps the warm start going. Returns a note for the user if it cannot.
+    pub fn advance(&mut self, advisors: &Advisors, tracer: &mut dyn Tracer) -> Option<String> {
+        self.working_set.set_time(self.began.elapsed().as_secs() as u32);
+        tracer.set_learning(self.working_set.needs_every_reference() || self.is_fetching());
+        if let Some(memory) = advisors.memory() {
+            self.other_memory = self.other_memory.max(memory.used.saturating_sub(memory.cached));
+        }
+        if self.names.is_full() {
+            let kept = self.working_set.files().map(|file| (file, ())).collect();
+            self.names.keep(&kept, |file| tracer.unwatch(file));
+        }
+        let outcome = self.start.as_mut()?.advance(advisors.is_advising(), &self.names, tracer);
+        outcome.err().map(|error| format!("Remembered pages cannot be fetched: {error:#}."))
+    }
+
+    /// The warm start's status, if that has changed since the last call.
+    pub fn news(&mut self) -> Option<Event> {
+        let status = self.start.as_ref()?.status();
+        (self.reported.replace(status) != Some(status)).then_some(Event::WarmStart(status))
+    }
+
+    pub fn is_save_due(&self) -> bool {
+        self.began.elapsed() >= self.next_save
+    }
+
+    pub fn save_soon(&mut self, advisors: &Advisors, tuning: Option<&Tuning>) {
+        self.next_save = self.began.elapsed() + SAVE_INTERVAL;
+        let knowledge = self.knowledge(advisors, tuning);
+        self.store.save_soon(&knowledge);
+    }
+
+    /// Stops fetching, and saves.
+    pub fn finish(&mut self, advisors: &Advisors, tuning: Option<&Tuning>) -> Result<()> {
+        self.start.iter_mut().for_each(WarmStart::stop);
+        let knowledge = self.knowledge(advisors, tuning);
+        self.store.save(&knowledge)
+    }
+
+    fn touch(&mut self, process: ProcessId, range: PageRange, touch: Touch) {
+        let Some(keys) = self.names.keys(range.file) else { return };
+        self.working_set.touch(PageRange { file: keys.present, ..range }, touch);
+        let Some((start, file)) = self.start.as_mut().zip(keys.remembered) else { return };
+        if touch == Touch::Mapped {
+            for wanted in start.trust.wanted_in(PageRange { file, ..range }) {
+                self.working_set.expect(&Wanted { file: keys.present, ..wanted });
+            }
+        }
+        if start.trust.touch(PageRange { file, ..range }, touch) {
+            start.sponsor = Some(process.0);
+        }
+    }
+
+    fn arrive(&mut self, process: ProcessId, command: &Name) {
+        let is_start = self.commands.arrive(process);
+        let was_useful = self.start.as_ref().is_some_and(|start| start.trust.used > 0);
+        if is_start && self.commands.may_start_again(was_useful) {
+            self.start_again(process, command);
+        }
+        if let Some(start) = self.start.as_mut().filter(|_| self.commands.is_remembered(process)) {
+            start.trust.recognise();
+            start.sponsor = Some(process.0);
+        }
+    }
+
+    fn start_again(&mut self, process: ProcessId, command: &Name) {
+        let mut pages = self.earlier.clone();
+        if std::mem::replace(&mut self.has_started, true) {
+            pages = self.pages();
+            self.names.recall(pages.paths.clone());
+            self.commands.remembered.clone_from(&pages.commands);
+            self.working_set.restart();
+        }
+        if self.may_fetch {
+            self.rules.follow_links_of(process.0);
+            pages.wanted.retain(|chunk| {
+                let path = pages.paths.get(&chunk.file).map(|path| &**path);
+                self.rules.pin(command, path, Some(&Stack::default())) != Some(Policy::None)
+            });
+            let start = WarmStart::new(pages.wanted, pages.other_memory);
+            self.start = Some(start).filter(|it| it.status().pages_remembered > 0);
+        }
+    }
+
+    /// This run's pages, unless it has been too short to replace the earlier ones.
+    fn pages(&self) -> Knowledge {
+        let wanted = self.working_set.wanted();
+        let [ours, theirs] =
+            [&wanted, &self.earlier.wanted].map(|it| it.iter().map(Wanted::count).sum::<u64>());
+        let is_familiar = |chunk: &&Wanted| self.earlier.paths.contains_key(&chunk.file);
+        let familiar: u64 = wanted.iter().filter(is_familiar).map(Wanted::count).sum();
+        let is_refuted = self.start.as_ref().is_some_and(|start| start.trust.is_refuted());
+        let is_short = ours < theirs / 2 && familiar >= ours / 2 && !is_refuted;
+        if is_short && self.earlier.short_runs < MAX_SHORT_RUNS {
+            return Knowledge { short_runs: self.earlier.short_runs + 1, ..self.earlier.clone() };
+        }
+        let path = |chunk: &Wanted| Some((chunk.file, self.names.paths.get(&chunk.file)?.clone()));
+        Knowledge {
+            commands: self.commands.busiest(),
+            paths: wanted.iter().filter_map(path).collect(),
+            wanted,
+            other_memory: self.other_memory,
+            ..Knowledge::default()
+        }
+    }
+
+    fn knowledge(&self, advisors: &Advisors, tuning: Option<&Tuning>) -> Knowledge {
+        let mut knowledge = self.pages();
+        // This run's come first, and so are the ones that stay.
+        let mut habits = Vec::from_iter(advisors.habits());
+        habits.sort_by_key(|(_, habit)| Reverse(habit.footprint));
+        let mut seen = Map::<ContextId, ()>::default();
+        habits.extend(&self.earlier.habits);
+        habits.retain(|&(context, _)| seen.insert(context, ()).is_none());
+        habits.truncate(MAX_HABITS);
+        knowledge.habits = habits;
+
+        // A run that does not tune, or does not use a file, has learnt nothing against a decision.
+        let is_unjudged = |key: &FileId| tuning.is_none() || !self.names.paths.contains_key(key);
+        let earlier = self.earlier.waste.iter().filter(|(key, _)| is_unjudged(key));
+        let fresh = tuning.into_iter().flat_map(Tuning::decisions);
+        let fresh = fresh.filter_map(|(file, waste)| Some((self.names.keys(file)?.present, waste)));
+        knowledge.waste = earlier.map(|(&key, &waste)| (key, waste)).chain(fresh).collect();
+        for &key in knowledge.waste.keys() {
+            let path = self.names.paths.get(&key).or(self.earlier.paths.get(&key));
+            knowledge.paths.extend(path.map(|path| (key, path.clone())));
+        }
+        knowledge
+    }
+}

@@ -1,0 +1,90 @@
+//! Loading and saving the file, and never replacing one that is not ours.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread::{Builder, JoinHandle};
+
+use anyhow::{Context, Result, anyhow};
+
+use super::format::{self, Knowledge, MAX_BYTES, Refusal, START_BYTES};
+use crate::support::output::ReportFile;
+use crate::support::{complain, say, text};
+
+pub struct Store {
+    /// None if what lies there must be left alone.
+    file: Option<Arc<ReportFile>>,
+    path: PathBuf,
+    saving: Option<JoinHandle<()>>,
+}
+
+impl Store {
+    /// Fails only if nothing could ever be saved there. A file that cannot be used gets a message.
+    pub fn open(path: &Path) -> Result<(Self, Knowledge)> {
+        let file = ReportFile::prepare(path)?;
+        let (knowledge, may_replace) = match load(&file) {
+            Ok(Ok(knowledge)) => (knowledge, true),
+            Ok(Err(refusal)) => {
+                say(format_args!("{path:?} {}", explain(&refusal)));
+                (Knowledge::default(), refusal == Refusal::Damaged)
+            }
+            Err(error) => {
+                say(format_args!("cannot read {path:?}: {error}; {LEFT_ALONE}"));
+                (Knowledge::default(), false)
+            }
+        };
+        let file = may_replace.then(|| Arc::new(file));
+        Ok((Self { file, path: path.to_owned(), saving: None }, knowledge))
+    }
+
+    /// Saves without waiting for the disk, unless the previous save is still under way.
+    pub fn save_soon(&mut self, knowledge: &Knowledge) {
+        self.saving.take().map(JoinHandle::join);
+        let Some(file) = self.file.clone() else { return };
+        let (path, bytes) = (self.path.clone(), format::encode(knowledge));
+        let save = move || save(&file, &path, &bytes).err().iter().for_each(complain);
+        self.saving = Builder::new().name("ampd-remember".into()).spawn(save).ok();
+    }
+
+    pub fn save(&mut self, knowledge: &Knowledge) -> Result<()> {
+        self.saving.take().map(JoinHandle::join);
+        self.file.iter().try_for_each(|file| save(file, &self.path, &format::encode(knowledge)))
+    }
+}
+
+const LEFT_ALONE: &str = "it is left as it is, and nothing will be remembered";
+
+fn explain(refusal: &Refusal) -> String {
+    match refusal {
+        Refusal::Damaged => "is damaged; ampd starts afresh, and will replace it".into(),
+        Refusal::Foreign => format!("was not written by --remember; {LEFT_ALONE}"),
+        Refusal::Newer(version) => {
+            format!("has format version {version}, from a newer ampd; {LEFT_ALONE}")
+        }
+        Refusal::TooLarge => {
+            format!("is larger than the limit of {}; {LEFT_ALONE}", text::bytes(MAX_BYTES))
+        }
+    }
+}
+
+fn load(file: &ReportFile) -> std::io::Result<Result<Knowledge, Refusal>> {
+    let Some(existing) = file.open_existing()? else { return Ok(Ok(Knowledge::default())) };
+    let is_too_large = existing.metadata()?.len() > MAX_BYTES;
+    let mut bytes = Vec::new();
+    existing.take(if is_too_large { START_BYTES } else { MAX_BYTES }).read_to_end(&mut bytes)?;
+    Ok(match is_too_large {
+        true => format::check_start(&bytes).and(Err(Refusal::TooLarge)),
+        false => format::decode(&bytes),
+    })
+}
+
+/// Someone may have put another file there since it was loaded.
+fn save(file: &ReportFile, path: &Path, bytes: &[u8]) -> Result<()> {
+    let mut start = Vec::new();
+    let read = |existing: std::fs::File| existing.take(START_BYTES).read_to_end(&mut start);
+    file.open_existing()
+        .and_then(|existing| existing.map(read).transpose())
+        .with_context(|| format!("cannot read {path:?}"))?;
+    format::check_start(&start).map_err(|refusal| anyhow!("{path:?} {}", explain(&refusal)))?;
+    file.write(|out| Ok(out.write_all(bytes)?))
+}

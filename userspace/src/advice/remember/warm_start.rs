@@ -1,0 +1,225 @@
+//! One start of the target: handing remembered pages to the fetcher, as trust and memory allow.
+
+use std::collections::BTreeSet;
+use std::sync::mpsc::TryRecvError;
+use std::time::{Duration, Instant};
+
+use ampd_policies::warm::{CHUNK_ORDER, Piece, Trust, Wanted, plan};
+use ampd_policies::{FileId, Map};
+use anyhow::Result;
+
+use super::fetcher::{Order, Reply};
+use super::names::Names;
+use crate::advice::Tracer;
+use crate::advice::helper::Helper;
+use crate::capture::memory::{self, Domain};
+use crate::events::{WarmState, WarmStatus};
+use crate::support::units::PAGE_SIZE;
+
+/// The fetcher is given this many pieces at most, which is all that it does once told to stop.
+const MAX_ORDERED: usize = 128;
+/// This fraction of the limit is left free, so that fetching never sets off reclaim.
+const SPARE_SHARE: u64 = 16;
+/// The fetcher keeps the target's cgroup and filesystems busy, so it ends when idle this long.
+const FETCHER_IDLE: Duration = Duration::from_secs(1);
+
+struct Fetcher {
+    helper: Helper<Order, Reply>,
+    domain: Domain,
+    /// The pages to leave free.
+    spare: u64,
+    last_order: Instant,
+}
+
+impl Drop for Fetcher {
+    fn drop(&mut self) {
+        self.helper.child.kill().ok();
+        self.helper.child.wait().ok();
+    }
+}
+
+#[derive(Default)]
+pub struct WarmStart {
+    pub trust: Trust,
+    /// The process that last showed that it wants the pages.
+    pub sponsor: Option<u32>,
+    /// Empty once planned, which waits for a sponsor and so for its limit.
+    wanted: Vec<Wanted>,
+    other_memory: u64,
+    last_pages: Map<FileId, u64>,
+    pieces: Vec<Piece>,
+    next: usize,
+    ordered: BTreeSet<usize>,
+    /// The moved directories that the pieces before `next` were sought in.
+    moves: usize,
+    fetcher: Option<Fetcher>,
+    status: WarmStatus,
+}
+
+fn pages_in(piece: &Piece) -> u64 {
+    piece.iter().map(|range| u64::from(range.pages)).sum()
+}
+
+impl WarmStart {
+    pub fn new(wanted: Vec<Wanted>, other_memory: u64) -> Self {
+        let mut last_pages = Map::<FileId, u64>::default();
+        for chunk in wanted.iter().filter(|chunk| chunk.pages != 0) {
+            let last = last_pages.entry(chunk.file).or_default();
+            *last = (chunk.index << CHUNK_ORDER | u64::from(chunk.pages.ilog2())).max(*last);
+        }
+        let pages_remembered = wanted.iter().map(Wanted::count).sum();
+        let status = WarmStatus { pages_remembered, ..WarmStatus::default() };
+        Self {
+            trust: Trust::new(&wanted),
+            wanted,
+            other_memory,
+            last_pages,
+            status,
+            ..Self::default()
+        }
+    }
+
+    pub fn status(&self) -> WarmStatus {
+        WarmStatus { pages_fetched: self.trust.fetched, pages_used: self.trust.used, ..self.status }
+    }
+
+    pub fn is_fetching(&self) -> bool {
+        !self.ordered.is_empty()
+    }
+
+    /// Takes in the fetcher's news, and gives it more to do if `may_fetch`. An error ends the start.
+    pub fn advance(
+        &mut self,
+        may_fetch: bool,
+        names: &Names,
+        tracer: &mut dyn Tracer,
+    ) -> Result<()> {
+        self.take_replies();
+        if std::mem::replace(&mut self.moves, names.moves()) != self.moves {
+            self.next = 0;
+        }
+        let is_over =
+            self.wanted.is_empty() && self.next == self.pieces.len() && !self.is_fetching();
+        let state = match self.status.state {
+            WarmState::Failed => Ok(WarmState::Failed),
+            _ if is_over
+                && self.status.pages_remembered > self.pieces.iter().map(pages_in).sum() =>
+            {
+                Ok(WarmState::NoRoom)
+            }
+            _ if is_over => Ok(WarmState::Done),
+            _ if self.trust.is_refuted() => Ok(WarmState::Unused),
+            _ if !may_fetch || self.trust.allowance() == 0 => Ok(WarmState::Waiting),
+            _ => self.order(names, tracer),
+        };
+        self.status.state = *state.as_ref().unwrap_or(&WarmState::Failed);
+        let must_stop = !may_fetch || self.trust.is_refuted() || is_over;
+        let is_idle =
+            |it: &Fetcher| self.ordered.is_empty() && it.last_order.elapsed() > FETCHER_IDLE;
+        if self.fetcher.as_ref().is_some_and(|it| must_stop || is_idle(it)) {
+            self.stop();
+        }
+        state.map(drop)
+    }
+
+    /// Ends the fetcher. What it had yet to do can be ordered again.
+    pub fn stop(&mut self) {
+        if let Some(fetcher) = &mut self.fetcher {
+            fetcher.helper.child.kill().ok();
+            let replies = Vec::from_iter(fetcher.helper.replies.try_iter());
+            replies.into_iter().for_each(|reply| self.take_in(reply));
+        }
+        self.fetcher = None;
+        self.next =
+            std::mem::take(&mut self.ordered).first().map_or(self.next, |&it| it.min(self.next));
+    }
+
+    fn take_replies(&mut self) {
+        while let Some(fetcher) = &self.fetcher {
+            match fetcher.helper.replies.try_recv() {
+                Ok(reply) => self.take_in(reply),
+                Err(TryRecvError::Empty) => break,
+                // Its sponsor ended before it could look, or it was killed.
+                Err(TryRecvError::Disconnected) => {
+                    self.sponsor = None;
+                    self.stop();
+                }
+            }
+        }
+    }
+
+    fn take_in(&mut self, Reply { number, pages }: Reply) {
+        if self.ordered.remove(&number) {
+            for (&range, pages) in self.pieces[number].iter().zip(pages) {
+                self.trust.note_fetched(range, pages);
+            }
+        }
+    }
+
+    fn order(&mut self, names: &Names, tracer: &mut dyn Tracer) -> Result<WarmState> {
+        if self.fetcher.is_none() {
+            // There is no more to try until memory comes free, or until the target starts again.
+            if self.status.state == WarmState::NoRoom {
+                return Ok(WarmState::NoRoom);
+            }
+            self.fetcher = self.start_fetcher(tracer)?;
+        }
+        let Some(fetcher) = &mut self.fetcher else { return Ok(WarmState::Waiting) };
+        let free =
+            (fetcher.domain.free_bytes().unwrap_or(0) / PAGE_SIZE).saturating_sub(fetcher.spare);
+        let mut pages: u64 = self.ordered.iter().map(|&it| pages_in(&self.pieces[it])).sum();
+        while let Some(piece) =
+            self.pieces.get(self.next).filter(|_| self.ordered.len() < MAX_ORDERED)
+        {
+            if !piece.iter().all(|&range| self.trust.has_passed(range)) {
+                pages += pages_in(piece);
+                match self.ordered.is_empty() {
+                    true if pages > free => return Ok(WarmState::NoRoom),
+                    true if pages > self.trust.allowance() => return Ok(WarmState::Waiting),
+                    _ if pages > free.min(self.trust.allowance()) => break,
+                    _ => {}
+                }
+                let (number, file) = (self.next, piece[0].file);
+                let (places, last_page) = (names.places_of(file), self.last_pages[&file]);
+                fetcher
+                    .helper
+                    .orders
+                    .send(Order { number, places, last_page, piece: piece.clone() })
+                    .ok();
+                fetcher.last_order = Instant::now();
+                self.ordered.insert(number);
+            }
+            self.next += 1;
+        }
+        Ok(WarmState::Fetching)
+    }
+
+    /// None if the sponsor has ended.
+    fn start_fetcher(&mut self, tracer: &mut dyn Tracer) -> Result<Option<Fetcher>> {
+        let Some(sponsor) = self.sponsor.take() else { return Ok(None) };
+        let Ok(mut domain) = Domain::of(sponsor) else { return Ok(None) };
+        let Ok(memory) = domain.read() else { return Ok(None) };
+        let spare = memory.limit / SPARE_SHARE / PAGE_SIZE;
+        if !self.wanted.is_empty() {
+            let room = memory
+                .cache_pages()
+                .min(memory.limit.saturating_sub(self.other_memory) / PAGE_SIZE);
+            self.pieces = plan(&std::mem::take(&mut self.wanted), room.saturating_sub(spare));
+        }
+        let helper = Helper::start(&["fetcher", &sponsor.to_string()], tracer)?;
+        let fetcher = Fetcher { helper, domain, spare, last_order: Instant::now() };
+        match memory::join_cgroups_of(sponsor, fetcher.helper.child.id()) {
+            Ok(()) => {
+                self.sponsor = Some(sponsor);
+                Ok(Some(fetcher))
+            }
+            Err(_)
+                if Domain::of(sponsor).is_err()
+                    || Domain::of(fetcher.helper.child.id()).is_err() =>
+            {
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
