@@ -36,7 +36,7 @@ pub mod kind {
     /// [`crate::PythonStack`].
     pub const HEAP_FRAMES: u8 = 15;
     /// [`super::Pages`]: a fault mapped those of these pages that were cached.
-    pub const WINDOW: u8 = 16;
+    pub const FAULT_AROUND: u8 = 16;
 }
 
 /// Values of [`Pages::context`] that are not context IDs.
@@ -65,6 +65,10 @@ pub mod flag {
     pub const HINTED: u8 = 4;
     /// This long read has only begun. Its pages follow as progress, once it has got past them.
     pub const BEGUN: u8 = 8;
+    /// This reference is only a count: others around it were not seen, or not sent.
+    pub const GLIMPSE: u8 = 16;
+    /// The same, but it was seen through a window, and so stands for more than its weight.
+    pub const WINDOWED: u8 = 32;
 }
 
 /// Something happened to a run of pages.

@@ -20,6 +20,10 @@ pub struct Control {
     pub prefetching: u32,
     /// Nonzero if the daemon tunes readahead, and so needs to know which descriptors miss.
     pub tuning: u32,
+    /// Nonzero while the probe for reads is attached only now and then.
+    pub windowed: u32,
+    /// Nonzero while the daemon has spent its budget, and wants only counts.
+    pub resting: u32,
     /// Nonzero once some process is known to run Python.
     pub has_python: u32,
     /// Changing this makes every thread ask again whether it is traced.
@@ -39,6 +43,8 @@ pub struct Counters {
     pub lost: u64,
     /// Stacks recognised without a copy.
     pub recognised: u64,
+    /// Times that the probe for reads has run, for any process.
+    pub reads: u64,
     /// Pages inserted since the daemon was last woken.
     pub unsignalled_pages: u64,
 }

@@ -1,4 +1,4 @@
-//! Pages entering and leaving the page cache. These are never sampled.
+//! Pages entering the page cache. These are never sampled.
 
 use ampd_ebpf::{Field, Pages, context, flag, kind};
 use bytemuck::Zeroable;
@@ -7,7 +7,7 @@ use crate::files::{self, Inode};
 use crate::folios::Extent;
 use crate::kernel::Object;
 use crate::recent::{self, CHUNK_PAGES};
-use crate::{descriptors, ring, sampling, stacks, threads};
+use crate::{descriptors, evictions, ring, sampling, stacks, threads};
 
 #[inline(always)]
 pub fn inserted(folio: Object) {
@@ -18,7 +18,13 @@ pub fn inserted(folio: Object) {
         if ring::control().follow != 0 && files::is_watched(file) {
             let extent = Extent::of(folio);
             recent::reset(file, extent.first, extent.pages());
-            ring::send(&unowned(kind::INSERT, file, extent), false);
+            let (first, order, pages) = (extent.first, extent.order, extent.pages());
+            let (kind, context) = (kind::INSERT, context::FOREIGN);
+            evictions::flush();
+            ring::send(
+                &Pages { kind, order, pages, file, first, context, ..Pages::zeroed() },
+                false,
+            );
         }
         return;
     };
@@ -40,6 +46,9 @@ pub fn inserted(folio: Object) {
         if ring::control().tuning != 0 {
             descriptors::report(thread, inode, registers);
         }
+    }
+    if ring::control().resting != 0 {
+        return;
     }
     let run = &mut thread.run;
     let continues = run.pages != 0
@@ -63,22 +72,4 @@ pub fn inserted(folio: Object) {
     if u64::from(thread.run.pages) >= CHUNK_PAGES {
         thread.flush();
     }
-}
-
-/// Evictions happen in whichever task reclaims, so they are filtered by file.
-#[inline(always)]
-pub fn evicted(folio: Object) {
-    if ring::control().advising == 0 {
-        return;
-    }
-    let file = Inode::of(folio.follow(Field::FolioMapping)).id();
-    if files::is_watched(file) {
-        ring::send(&unowned(kind::EVICT, file, Extent::of(folio)), false);
-    }
-}
-
-#[inline(always)]
-fn unowned(kind: u8, file: u64, extent: Extent) -> Pages {
-    let (first, order, pages) = (extent.first, extent.order, extent.pages());
-    Pages { kind, order, pages, file, first, context: context::FOREIGN, ..Pages::zeroed() }
 }

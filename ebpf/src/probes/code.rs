@@ -23,19 +23,24 @@ const SLOTS: u32 = 16_384;
 static REPORTED: Array<u64> = Array::with_max_entries(SLOTS, 0);
 
 /// Reports the mapping that the faulting instruction lies in, if it is new.
-#[inline(never)]
+#[inline(always)]
 pub fn learn(thread: &mut Thread) {
     let ip = Registers::current().ip();
     if thread.code_page == ip >> PAGE_SHIFT {
         return;
     }
-    let mut pid = u64::from(thread.pid);
-    let task = Object::current_task().0.cast_mut().cast();
-    // SAFETY: `found` has the signature that the helper calls, and `pid` outlives the call.
-    let error = unsafe { bpf_find_vma(task, ip, found as *mut c_void, (&raw mut pid).cast(), 0) };
-    if error == 0 {
+    if find_mapping(thread.pid, ip) == 0 {
         thread.code_page = ip >> PAGE_SHIFT;
     }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn find_mapping(pid: u32, ip: u64) -> i64 {
+    let mut pid = u64::from(pid);
+    let task = Object::current_task().0.cast_mut().cast();
+    // SAFETY: `found` has the signature that the helper calls, and `pid` outlives the call.
+    unsafe { bpf_find_vma(task, ip, found as *mut c_void, (&raw mut pid).cast(), 0) }
 }
 
 #[inline(never)]
@@ -61,7 +66,7 @@ extern "C" fn found(_task: *const u8, vma: *const u8, pid: &u64) -> i64 {
     if *reported != contents {
         // Other code may have lain here, so the stacks learnt so far cannot be trusted.
         process.image = fresh_name(pid);
-        files::announce(inode, mapping.file, pid, file.address());
+        files::announce(inode.number(), mapping.file, pid, file.number());
         if ring::send(&mapping, false) {
             *reported = contents;
         }

@@ -20,8 +20,9 @@ const HALF: u64 = (context::TICKETS.end - context::TICKETS.start) / 2;
 static SENT: Array<u64> = Array::with_max_entries(HALF as u32, 0);
 
 /// Sends the current stack, unless it is already on its way, and returns its ticket.
+#[unsafe(no_mangle)]
 #[inline(never)]
-pub fn send(pid: u32, tid: u32, site: u64, urgent: bool, has_python: bool) -> u64 {
+pub extern "C" fn send_stack(pid: u32, tid: u32, site: u64, urgent: u32, has_python: u32) -> u64 {
     let (backlog, most) = (ring::backlog(), setting(Setting::CopyBacklog));
     let depth = user_stack::depth(Registers::current().sp()).unwrap_or(UNKNOWN_DEPTH);
     // While the daemon lags, one busy call site would otherwise fill the buffer with copies.
@@ -33,11 +34,11 @@ pub fn send(pid: u32, tid: u32, site: u64, urgent: bool, has_python: bool) -> u6
         return ticket;
     }
     // Leave room for references, and for the stacks that matter more than a start-up fault's.
-    if backlog > most >> u32::from(!urgent) {
+    if backlog > most >> u32::from(urgent == 0) {
         return context::OVERLOAD;
     }
-    let label = Label { pid, ticket: ticket as u32, site, depth, urgent };
-    if (has_python && !python::send(site)) || !copy(&label) {
+    let has_frames = has_python == 0 || python::send_frames(site) != 0;
+    if !has_frames || copy_stack(pid, ticket as u32, site, depth, urgent) == 0 {
         return context::OVERLOAD;
     }
     if print != 0 {
@@ -54,8 +55,9 @@ struct Scan<'a> {
 
 /// A hash of every word that could be a return address, or zero if the stack is too deep. Stacks
 /// that agree in all of those are the same stack.
-#[inline(always)]
-fn fingerprint(site: u64, depth: u64) -> u64 {
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn fingerprint(site: u64, depth: u64) -> u64 {
     if depth > 8 * BULK_WORDS as u64 {
         return 0;
     }
@@ -94,19 +96,22 @@ struct Copy<const BYTES: usize> {
 }
 
 /// A reservation must have a constant size. Those that are filled by the page have one to spare.
+#[unsafe(no_mangle)]
 #[inline(never)]
-fn copy(label: &Label) -> bool {
+extern "C" fn copy_stack(pid: u32, ticket: u32, site: u64, depth: u64, urgent: u32) -> u32 {
+    let label = &Label { pid, ticket, site, depth, urgent: urgent != 0 };
     let at_once = match label.depth {
         0..=0x800 => reserve_and_fill::<0x800>(label, fill_at_once),
         0x801..=0x2000 => reserve_and_fill::<0x2000>(label, fill_at_once),
         _ => false,
     };
-    at_once
+    let is_sent = at_once
         || match label.depth {
             0..=0x8000 => reserve_and_fill::<0x9000>(label, fill_by_page),
             0x8001..=0x20000 => reserve_and_fill::<0x21000>(label, fill_by_page),
             _ => reserve_and_fill::<0x81000>(label, fill_by_page),
-        }
+        };
+    is_sent.into()
 }
 
 #[inline(always)]

@@ -13,11 +13,11 @@ use crate::{code, ring};
 /// An event for one page, or for the window `first..=last` around an unknown one.
 #[inline(always)]
 pub fn fault(mapping: Object, first: u64, last: u64) {
-    let Some((thread, registers)) = traced(kind::FAULT, mapping, first, last) else {
+    let inode = Inode::of(mapping);
+    let Some((thread, registers)) = traced(kind::FAULT, inode, first, last) else {
         return;
     };
     code::learn(thread);
-    let inode = Inode::of(mapping);
     if inode.is_in_memory() {
         return;
     }
@@ -35,6 +35,7 @@ pub fn fault(mapping: Object, first: u64, last: u64) {
 fn report_window(thread: &mut Thread, inode: Inode, window: &Span) {
     inode.watch(window.file, thread.pid);
     let pages = (window.last - window.first + 1) as u32;
-    thread.record = thread.pages(kind::WINDOW, window.file, window.first, pages, context::FOREIGN);
+    thread.record =
+        thread.pages(kind::FAULT_AROUND, window.file, window.first, pages, context::FOREIGN);
     ring::send(&thread.record, false);
 }

@@ -41,6 +41,11 @@ impl Inode {
     }
 
     #[inline(always)]
+    pub fn number(self) -> u64 {
+        self.0.number()
+    }
+
+    #[inline(always)]
     pub fn id(self) -> u64 {
         let filesystem = self.0.follow(Field::InodeSuper);
         let (pointer, mut subvolume) = (setting(Setting::SubvolumePointer), 0);
@@ -73,13 +78,12 @@ impl Inode {
     /// The readahead size of its disk, in pages.
     #[inline(always)]
     pub fn readahead(self) -> u64 {
-        let filesystem = self.0.follow(Field::InodeSuper).address();
-        filesystem.follow(Field::SuperBacking).read(Field::BackingReadahead)
+        readahead_of(self.0.follow(Field::InodeSuper).address())
     }
 
     #[inline(always)]
     pub fn is_opened_by(self, file: Address) -> bool {
-        file.follow(Field::FileDentry).follow(Field::DentryInode) == self.0.address()
+        inode_of(file) == self.0.address()
     }
 
     #[inline(always)]
@@ -93,9 +97,19 @@ impl Inode {
     #[inline(always)]
     pub fn watch(self, file: u64, pid: u32) {
         if !is_watched(file) {
-            announce(self, file, pid, Address(0));
+            announce(self.number(), file, pid, 0);
         }
     }
+}
+
+#[inline(always)]
+fn readahead_of(filesystem: Address) -> u64 {
+    filesystem.follow(Field::SuperBacking).read(Field::BackingReadahead)
+}
+
+#[inline(always)]
+fn inode_of(file: Address) -> Address {
+    file.follow(Field::FileDentry).follow(Field::DentryInode)
 }
 
 #[inline(always)]
@@ -105,22 +119,24 @@ pub fn is_watched(file: u64) -> bool {
 }
 
 /// Sends the name of a file, and watches it from now on. `opened` is its `struct file`, if known.
+#[unsafe(no_mangle)]
 #[inline(never)]
-pub fn announce(inode: Inode, file: u64, pid: u32, opened: Address) {
+pub extern "C" fn announce(inode: u64, file: u64, pid: u32, opened: u64) -> u32 {
+    let (inode, opened) = (Address(inode), Address(opened));
     // The file stays unwatched, so its next use tries again.
-    let Some(mut buffer) = Lease::take(&NAME_BUFFER) else { return };
-    let filesystem = inode.0.follow(Field::InodeSuper);
+    let Some(mut buffer) = Lease::take(&NAME_BUFFER) else { return 0 };
+    let filesystem = inode.follow(Field::InodeSuper);
     buffer.header = FileName {
         kind: kind::FILE,
         whole: 0,
-        mode: inode.0.load(Field::InodeMode),
+        mode: inode.read(Field::InodeMode),
         pid,
         file,
-        inode: inode.0.load(Field::InodeNumber),
-        magic: filesystem.load(Field::SuperMagic),
-        readahead: inode.readahead(),
-        device: filesystem.load(Field::SuperDevice),
-        generation: inode.0.load(Field::InodeGeneration),
+        inode: inode.read(Field::InodeNumber),
+        magic: filesystem.read(Field::SuperMagic),
+        readahead: readahead_of(filesystem),
+        device: filesystem.read(Field::SuperDevice),
+        generation: inode.read(Field::InodeGeneration),
     };
     buffer.dentry = dentry_of(inode, opened);
     buffer.length = 0;
@@ -133,19 +149,20 @@ pub fn announce(inode: Inode, file: u64, pid: u32, opened: Address) {
     if ring::send(record, false) && !is_watched(file) {
         remember(file);
     }
+    0
 }
 
 /// The name by which the target opened a file, if that can be told. Otherwise, any of its links.
 #[inline(always)]
-fn dentry_of(inode: Inode, mut opened: Address) -> Address {
+fn dentry_of(inode: Address, mut opened: Address) -> Address {
     if opened.0 == 0 {
         // Most calls that read take the descriptor first. A wrong guess fails the check below.
         opened = Registers::current().first_file();
     }
-    if inode.is_opened_by(opened) {
+    if inode_of(opened) == inode {
         return opened.follow(Field::FileDentry);
     }
-    let alias: u64 = inode.0.address().read(Field::InodeAliases);
+    let alias: u64 = inode.read(Field::InodeAliases);
     Address(alias.saturating_sub(offset(Field::DentryAlias)))
 }
 

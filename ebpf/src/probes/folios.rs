@@ -28,12 +28,9 @@ impl Extent {
     /// The cached folio that holds a page of a file. It takes no lock, so it is only a hint.
     #[inline(always)]
     pub fn holding(mapping: Object, page: u64) -> Option<Self> {
-        let folio = Address(look_up(mapping.address().read(Field::MappingTree), page));
-        if folio.0 == 0 {
-            return None;
-        }
-        let extent = Self::new(folio, folio.read(Field::FolioFlags), folio.read(Field::FolioIndex));
-        (extent.first <= page && page <= extent.last()).then_some(extent)
+        let order = order_at(mapping.address().read(Field::MappingTree), page);
+        (order != ABSENT)
+            .then(|| Self { first: page >> (order % 32) << (order % 32), order: order as u8 })
     }
 
     #[inline(always)]
@@ -53,11 +50,12 @@ impl Extent {
     }
 }
 
-/// Walks the kernel's XArray down from `entry`, and returns the address of a folio or zero.
-// An exported function of plain integers is verified once, not once for each way to reach it.
+const ABSENT: u32 = u32::MAX;
+
+/// Walks the kernel's XArray down from `entry`, and returns the order of a page's folio.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn look_up(mut entry: u64, page: u64) -> u64 {
+extern "C" fn order_at(mut entry: u64, page: u64) -> u32 {
     for _ in 0..MAX_DEPTH {
         if entry & KIND != INTERNAL {
             break;
@@ -70,5 +68,10 @@ extern "C" fn look_up(mut entry: u64, page: u64) -> u64 {
             entry = slot(entry >> 2);
         }
     }
-    if entry & KIND == 0 { entry } else { 0 }
+    if entry == 0 || entry & KIND != 0 {
+        return ABSENT;
+    }
+    let folio = Address(entry);
+    let extent = Extent::new(folio, folio.read(Field::FolioFlags), folio.read(Field::FolioIndex));
+    if (extent.first..=extent.last()).contains(&page) { extent.order.into() } else { ABSENT }
 }

@@ -58,6 +58,12 @@ impl Object {
     pub fn address(self) -> Address {
         Address(self.0 as u64)
     }
+
+    /// The address as a number that the verifier has lost track of, for an exported function.
+    #[inline(always)]
+    pub fn number(self) -> u64 {
+        Address(&raw const self.0 as u64).get()
+    }
 }
 
 /// A kernel address of no known type, read by a helper call. A bad one reads as zero.

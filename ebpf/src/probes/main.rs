@@ -3,7 +3,8 @@
 //! The tracepoints come first. The fentry and fexit programs stand in for the three that kernels
 //! before 6.12 lack.
 //!
-//! No function may be `#[cold]`: that moves it to another section, and aya misdirects calls there.
+//! An exported function of plain integers is verified once, not once for each way to reach it, which
+//! keeps ampd's start short. No function may be `#[cold]`: that moves it to another section, and aya misdirects calls there.
 #![no_std]
 #![no_main]
 #![feature(asm_experimental_arch)]
@@ -15,6 +16,7 @@ mod code;
 mod copies;
 mod cursor;
 mod descriptors;
+mod evictions;
 mod faults;
 mod files;
 mod folios;
@@ -42,6 +44,7 @@ use crate::kernel::{Address, Object, PAGE_SHIFT};
 
 #[btf_tracepoint(function = "mm_filemap_get_pages")]
 fn get_pages(ctx: BtfTracePointContext) -> i32 {
+    ring::count_read();
     references::read_batch(Object(ctx.arg(0)), ctx.arg(1), ctx.arg(2));
     0
 }
@@ -72,12 +75,13 @@ fn add_folio(ctx: BtfTracePointContext) -> i32 {
 
 #[btf_tracepoint(function = "mm_filemap_delete_from_page_cache")]
 fn delete_folio(ctx: BtfTracePointContext) -> i32 {
-    cache::evicted(Object(ctx.arg(0)));
+    evictions::evicted(Object(ctx.arg(0)));
     0
 }
 
 #[btf_tracepoint(function = "sched_switch")]
 fn switch(ctx: BtfTracePointContext) -> i32 {
+    evictions::flush();
     waits::switched(Object(ctx.arg(1)), Object(ctx.arg(2)));
     0
 }

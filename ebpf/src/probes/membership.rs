@@ -36,7 +36,7 @@ pub fn enrol(pid: u32) -> bool {
 }
 
 /// The current process's ID if it is traced, else zero.
-#[inline(never)]
+#[inline(always)]
 pub fn traced_pid() -> u32 {
     let task = Object::current_task();
     let pid = visible_pid(task);

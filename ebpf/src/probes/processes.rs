@@ -31,6 +31,7 @@ pub fn executed() {
     let Some(thread) = threads::current(task) else { return };
     thread.end_miss(task);
     thread.flush();
+    thread.send_disk_reads();
     let pid = thread.pid;
     threads::forget(thread.tid);
     if membership::enrol(pid) {
@@ -44,6 +45,7 @@ pub fn exiting() {
     if let Some(thread) = threads::current(task) {
         thread.end_miss(task);
         thread.flush();
+        thread.send_disk_reads();
         progress::advance_long_read(thread, u64::MAX);
     }
     threads::forget(task.load(Field::TaskPid));

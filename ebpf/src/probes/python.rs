@@ -65,9 +65,10 @@ pub fn walk(pid: u32, tid: u32) -> Option<Lease<Walk>> {
 }
 
 /// Sends the frames, under the lease that [`walk`] gave.
+#[unsafe(no_mangle)]
 #[inline(never)]
-pub fn send(site: u64) -> bool {
-    let Some(walk) = leased() else { return false };
+pub extern "C" fn send_frames(site: u64) -> u32 {
+    let Some(walk) = leased() else { return 0 };
     (walk.header.kind, walk.header.site) = (kind::HEAP_FRAMES.into(), site);
     let count = opaque(walk.header.count.into()).min(MAX_PYTHON_FRAMES as u64) as usize;
     let bytes = size_of::<PythonStack>() + count * size_of::<PythonFrame>();
@@ -76,6 +77,7 @@ pub fn send(site: u64) -> bool {
         unsafe { core::slice::from_raw_parts((&raw const *walk).cast::<u8>(), bytes) },
         false,
     )
+    .into()
 }
 
 #[inline(always)]
@@ -83,7 +85,6 @@ fn leased() -> Option<&'static mut Walk> {
     PYTHON_WALK.entry(0).map(|scratch| &mut scratch.contents)
 }
 
-// An exported function of plain integers is verified once, not once for each way to reach it.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn walk_frames(tid: u32) -> u32 {

@@ -18,10 +18,10 @@ const MAX_READ_BYTES: u64 = 0x7fff_f000;
 /// size.
 #[inline(always)]
 pub fn read_batch(mapping: Object, first: u64, last: u64) {
-    let Some((thread, registers)) = traced(kind::READ, mapping, first, last) else {
+    let inode = Inode::of(mapping);
+    let Some((thread, registers)) = traced(kind::READ, inode, first, last) else {
         return;
     };
-    let inode = Inode::of(mapping);
     let (file, previous) = (inode.id(), thread.batch);
     thread.batch = Span { file, first, last };
     if previous.file == file && previous.last == last && previous.first < first {
@@ -54,10 +54,10 @@ fn start_of_read(thread: &Thread, length: u64) -> u64 {
 /// A whole read, as it ends.
 #[inline(always)]
 pub fn read(mapping: Object, first: u64, last: u64) {
-    let Some((thread, registers)) = traced(kind::READ, mapping, first, last) else {
+    let inode = Inode::of(mapping);
+    let Some((thread, registers)) = traced(kind::READ, inode, first, last) else {
         return;
     };
-    let inode = Inode::of(mapping);
     let span = Span { file: inode.id(), first, last };
     merge_read(thread, inode, site_key(thread, registers, registers.read_length()), span, 0);
 }
@@ -85,7 +85,7 @@ pub fn dirty(folio: Object, mapping: Object) {
     if !inode.is_regular() {
         return;
     }
-    let Some((thread, registers)) = traced(kind::DIRTY, mapping, first, last) else {
+    let Some((thread, registers)) = traced(kind::DIRTY, inode, first, last) else {
         return;
     };
     let span = Span { file: inode.id(), first, last };
@@ -96,28 +96,28 @@ pub fn dirty(folio: Object, mapping: Object) {
 #[inline(always)]
 pub fn traced(
     kind: u8,
-    mapping: Object,
+    inode: Inode,
     first: u64,
     last: u64,
 ) -> Option<(&'static mut Thread, Registers)> {
     let task = Object::current_task();
     let Some(thread) = threads::current(task) else {
         if ring::control().follow != 0 {
-            report_foreign(kind, mapping, first, last);
+            report_foreign(kind, inode, first, last);
         }
         return None;
     };
     let registers = thread.registers(task);
     if thread.waited != 0 {
-        waits::explain(thread, task, registers, mapping);
+        waits::explain(thread, task, registers, inode);
     }
     thread.end_miss(task);
     Some((thread, registers))
 }
 
 #[inline(never)]
-fn report_foreign(kind: u8, mapping: Object, first: u64, last: u64) {
-    let file = Inode::of(mapping).id();
+fn report_foreign(kind: u8, inode: Inode, first: u64, last: u64) {
+    let file = inode.id();
     if files::is_watched(file) {
         progress::foreign(kind, file, first, last);
     }

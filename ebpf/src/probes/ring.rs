@@ -9,8 +9,10 @@ use crate::kernel::{Entries, Table};
 
 /// The daemon is woken each time the backlog grows by this many bytes. It also polls.
 const WAKE_BYTES: u64 = 32 << 10;
-/// The daemon is woken after this many inserted pages, since they use up free memory.
+/// The daemon is woken after this many inserted pages, since they use up free memory: while it is
+/// advising, and while it is not.
 const WAKE_PAGES: u64 = 256;
+const LATE_WAKE_PAGES: u64 = 2048;
 /// A small miss counts as this many, so that the daemon can prefetch the next in time.
 const MISS_PAGES: u32 = 8;
 
@@ -45,6 +47,13 @@ pub fn count_lost() {
     }
 }
 
+#[inline(always)]
+pub fn count_read() {
+    if let Some(counters) = counters() {
+        counters.reads += 1;
+    }
+}
+
 /// The flags with which to submit `bytes` on top of `backlog`.
 #[inline(always)]
 pub fn wake_flags(backlog: u64, bytes: u64, urgent: bool) -> u64 {
@@ -68,7 +77,8 @@ pub fn send<T: ?Sized>(record: &T, urgent: bool) -> bool {
 pub fn is_worth_waking(pages: u32) -> bool {
     let Some(counters) = counters() else { return false };
     counters.unsignalled_pages += u64::from(pages.max(MISS_PAGES));
-    let enough = counters.unsignalled_pages >= WAKE_PAGES;
+    let is_prompt = control().follow != 0 || control().windowed != 0;
+    let enough = counters.unsignalled_pages >= if is_prompt { WAKE_PAGES } else { LATE_WAKE_PAGES };
     if enough {
         counters.unsignalled_pages = 0;
     }

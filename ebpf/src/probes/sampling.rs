@@ -3,14 +3,14 @@
 //! A reference is sent if it touches a page in the hash sample, which the detectors need, or if
 //! its call site has counted enough pages since it last reported, which keeps totals right.
 
-use ampd_ebpf::{GOLDEN_RATIO, MAX_SEARCH, context, flag, mix};
+use ampd_ebpf::{GOLDEN_RATIO, MAX_SEARCH, context, flag, kind, mix};
 use bytemuck::Zeroable;
 
 use crate::arch::Registers;
 use crate::files::{self, Inode};
 use crate::kernel::Table;
 use crate::span::Span;
-use crate::threads::Thread;
+use crate::threads::{self, Thread};
 use crate::{progress, ring, stacks};
 
 const SITE_BITS: u32 = 14;
@@ -65,36 +65,51 @@ pub fn reference(thread: &mut Thread, inode: Inode, key: u64, (kind, flags): (u8
     }
     let shift = ring::control().shift.min(site.coarsest.into()) % 32;
     site.unreported += pages;
-    let wanted = site.unreported >= site.due || touches_sample(span.file, span.first, pages, shift);
+    let wanted = match is_glimpse(kind) {
+        true => site.unreported >= site.glimpse_due(),
+        false => site.unreported >= site.due || touches_sample(span.file, span.first, pages, shift),
+    };
     if wanted || ring::control().follow | ring::control().learning != 0 {
         thread.record = thread.pages(kind, span.file, span.first, pages, site.context);
         (thread.record.shift, thread.record.flags) = (shift as u8, flags);
-        report(thread, site, inode, wanted);
+        if wanted || ring::control().learning != 0 || site.must_retry() {
+            inode.watch(span.file, thread.pid);
+        }
+        let is_at_end = span.last >= inode.last_page();
+        report_reference(thread.index(), key >> (64 - SITE_BITS), wanted.into(), is_at_end.into());
     }
 }
 
-/// Sends the thread's `record` with its stack if it is wanted, and else as progress.
+#[unsafe(no_mangle)]
 #[inline(never)]
-fn report(thread: &mut Thread, site: &mut Site, inode: Inode, wanted: bool) {
+extern "C" fn report_reference(thread: u64, site: u64, wanted: u32, is_at_end: u32) -> u32 {
+    report(threads::at(thread), SITES.slot(site), wanted != 0, is_at_end != 0);
+    0
+}
+
+/// Sends the thread's `record` with its stack if it is wanted, and else as progress.
+#[inline(always)]
+fn report(thread: &mut Thread, site: &mut Site, wanted: bool, is_at_end: bool) {
     let (file, pages) = (thread.record.file, thread.record.pages);
-    if !wanted && !(1..MAX_RETRIES).contains(&site.copies) {
-        if ring::control().learning != 0 {
-            inode.watch(file, thread.pid);
-        }
+    if !wanted && !site.must_retry() {
         if files::is_watched(file) {
-            progress::extend(thread, thread.record.first + u64::from(pages) > inode.last_page());
+            progress::extend(thread, is_at_end);
         }
         return;
     }
     // Most faults come once, while a program starts, and are not worth a wake-up.
     let has_come_back = site.seen > 0;
-    if thread.record.shift == 0 || site.unreported >= site.due {
+    let is_glimpse = is_glimpse(thread.record.kind);
+    if is_glimpse || thread.record.shift == 0 || site.unreported >= site.due {
         thread.record.weight = site.take_weight(thread.record.shift.into());
     }
     thread.flush();
     site.note_context(stacks::identify(thread, has_come_back));
     thread.record.context = site.context;
-    inode.watch(file, thread.pid);
+    if is_glimpse {
+        let is_windowed = thread.record.kind == kind::READ && ring::control().windowed != 0;
+        thread.record.flags = if is_windowed { flag::WINDOWED } else { flag::GLIMPSE };
+    }
     ring::send(&thread.record, ring::is_prefetching() && ring::is_worth_waking(pages));
     if thread.record.flags == flag::BEGUN {
         thread.long_read = thread.record;
@@ -105,6 +120,21 @@ impl Site {
     #[inline(never)]
     fn start(&mut self, key: u64) {
         *self = Self { key, context: context::OVERLOAD, ..Self::zeroed() };
+    }
+
+    /// Each report of a window stands for many, so they come often. `due` keeps them jittered.
+    #[inline(always)]
+    fn glimpse_due(&self) -> u32 {
+        if ring::control().resting != 0 {
+            self.due.max(self.seen.min(1 << 16) / 64)
+        } else {
+            self.due % 128
+        }
+    }
+
+    #[inline(always)]
+    fn must_retry(&self) -> bool {
+        (1..MAX_RETRIES).contains(&self.copies)
     }
 
     #[inline(always)]
@@ -136,6 +166,12 @@ impl Site {
         self.due = (interval / 2 + ((interval * (mix(0, self.seen.into()) & 0xff)) >> 8)) as u32;
         core::mem::take(&mut self.unreported)
     }
+}
+
+/// Whether this kind of reference is now only counted.
+#[inline(always)]
+fn is_glimpse(kind: u8) -> bool {
+    ring::control().resting != 0 || (kind == kind::READ && ring::control().windowed != 0)
 }
 
 #[inline(always)]

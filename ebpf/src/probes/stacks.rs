@@ -25,7 +25,6 @@ pub fn identify(thread: &Thread, urgent: bool) -> u64 {
     identify_stack(thread.pid, thread.tid, urgent.into())
 }
 
-// An exported function of plain integers is verified once, not once for each way to reach it.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn identify_stack(pid: u32, tid: u32, urgent: u32) -> u64 {
@@ -45,19 +44,34 @@ extern "C" fn identify_stack(pid: u32, tid: u32, urgent: u32) -> u64 {
         site = mix(site, walk.hash);
     }
     for way in 0..SHAPE_WAYS {
-        // SAFETY: an entry that is replaced meanwhile gives a hash that matches nothing.
-        let Some(shape) = (unsafe { SHAPES.get(site.wrapping_add(way)) }) else { break };
-        let frame_pointer = registers.frame_pointer() * u64::from(shape.uses_frame_pointer);
-        let start = mix_stack_word(site, frame_pointer, sp);
-        // SAFETY: the value is a plain integer, copied at once.
-        if let Some(&context) = unsafe { STACKS.get(hash_slots(shape, sp, start)) } {
-            if let Some(counters) = ring::counters() {
-                counters.recognised += 1;
-            }
-            return context;
+        match recognise(site, way) {
+            NO_SHAPE => break,
+            NO_MATCH => {}
+            context => return context,
         }
     }
-    copies::send(pid, tid, site, urgent != 0, python.is_some())
+    copies::send_stack(pid, tid, site, urgent, python.is_some().into())
+}
+
+/// No context has these IDs.
+const NO_SHAPE: u64 = 0;
+const NO_MATCH: u64 = 1;
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn recognise(site: u64, way: u64) -> u64 {
+    // SAFETY: an entry that is replaced meanwhile gives a hash that matches nothing.
+    let Some(shape) = (unsafe { SHAPES.get(site.wrapping_add(way)) }) else { return NO_SHAPE };
+    let registers = Registers::current();
+    let frame_pointer = registers.frame_pointer() * u64::from(shape.uses_frame_pointer);
+    let start = mix_stack_word(site, frame_pointer, registers.sp());
+    // SAFETY: the value is a plain integer, copied at once.
+    let found = unsafe { STACKS.get(hash_slots(shape, registers.sp(), start)) };
+    let Some(&context) = found else { return NO_MATCH };
+    if let Some(counters) = ring::counters() {
+        counters.recognised += 1;
+    }
+    context
 }
 
 struct Walk<'a> {

@@ -10,7 +10,9 @@ use crate::arch::Registers;
 use crate::cursor::Cursor;
 use crate::kernel::{Address, Object, PAGE_SHIFT, Table, fresh_name, setting};
 use crate::span::Span;
-use crate::{membership, recent, ring};
+use crate::{evictions, membership, recent, ring};
+
+const RESTING_PAGES: u32 = 1024;
 
 /// What every read needs comes first.
 #[repr(C)]
@@ -38,6 +40,8 @@ pub struct Thread {
     pub cursors: [Cursor; 4],
     pub pid: u32,
     pub tid: u32,
+    /// The ID of some thread that has had this entry.
+    index: u32,
     /// Who is charged for further disk reads: the context and file of the latest miss.
     pub miss_context: u64,
     pub miss_file: u64,
@@ -48,6 +52,8 @@ pub struct Thread {
     pub code_page: u64,
     /// A run of pages that may yet grow. It is empty when `pages` is zero.
     pub run: Pages,
+    /// Disk reads that are held back while the daemon rests. They all go to the latest context.
+    disk: Pages,
     /// The record being built, kept here since the BPF stack is small.
     pub record: Pages,
 }
@@ -65,7 +71,7 @@ pub fn current(task: Object) -> Option<&'static mut Thread> {
         key ^= task.address().read::<u64>(Field::TaskCgroups) << 24;
     }
     let thread = THREADS.slot(tid.into());
-    let is_traced = thread.ignored != key && (thread.key == key || thread.ask(key, tid));
+    let is_traced = thread.ignored != key && (thread.key == key || ask(key, tid) != 0);
     is_traced.then_some(thread)
 }
 
@@ -73,6 +79,11 @@ pub fn current(task: Object) -> Option<&'static mut Thread> {
 #[inline(always)]
 pub fn known(tid: u32) -> Option<&'static mut Thread> {
     Some(THREADS.slot(tid.into())).filter(|thread| thread.tid == tid)
+}
+
+#[inline(always)]
+pub fn at(index: u64) -> &'static mut Thread {
+    THREADS.slot(index)
 }
 
 /// Drops what is known of a thread ID, which now means another thread or another program.
@@ -86,9 +97,29 @@ pub fn forget(tid: u32) {
     }
 }
 
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn ask(key: u64, tid: u32) -> u32 {
+    at(tid.into()).ask(key, tid).into()
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn send_run(index: u64) -> u32 {
+    at(index).send_run();
+    0
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn close_books(index: u64) -> u32 {
+    at(index).close_books();
+    0
+}
+
 impl Thread {
     /// Finds out whether the current thread is traced, and keeps the answer under `key`.
-    #[inline(never)]
+    #[inline(always)]
     fn ask(&mut self, key: u64, tid: u32) -> bool {
         let pid = membership::traced_pid();
         if pid == 0 {
@@ -103,6 +134,7 @@ impl Thread {
     #[inline(always)]
     fn take_over(&mut self, pid: u32, tid: u32) {
         self.flush();
+        self.send_disk_reads();
         if self.tid != tid {
             // The thread that had this entry was in a miss, whose disk reads now go uncounted.
             if self.tid != 0 && self.miss_site != 0 {
@@ -122,7 +154,13 @@ impl Thread {
         }
         self.registers = Registers::current().0.address();
         self.pid = pid;
-        self.tid = tid;
+        (self.tid, self.index) = (tid, tid);
+    }
+
+    /// What an exported function gives to [`at`].
+    #[inline(always)]
+    pub fn index(&self) -> u64 {
+        self.index.into()
     }
 
     /// The registers of this thread, which is `task`.
@@ -138,13 +176,18 @@ impl Thread {
     }
 
     /// Sends the pending run, if there is one.
-    #[inline(never)]
+    #[inline(always)]
     pub fn flush(&mut self) {
-        let run = &mut self.run;
-        if run.pages == 0 {
-            return;
+        if self.run.pages != 0 {
+            send_run(self.index());
         }
+    }
+
+    #[inline(always)]
+    fn send_run(&mut self) {
+        let run = &mut self.run;
         if run.kind == kind::INSERT {
+            evictions::flush_if_among(run);
             ring::send(run, ring::is_worth_waking(run.pages));
         } else if recent::is_news(run) {
             ring::send(run, ring::is_prefetching() && ring::is_worth_waking(run.pages));
@@ -164,8 +207,19 @@ impl Thread {
             self.read_bytes += pages << PAGE_SHIFT;
             self.waited -= waited;
             let (file, context) = (self.miss_file, self.miss_context);
-            self.record = self.pages(kind::DISK_READ, file, waited, pages as u32, context);
-            ring::send(&self.record, false);
+            let (waited, pages) = (self.disk.first + waited, self.disk.pages + pages as u32);
+            self.disk = self.pages(kind::DISK_READ, file, waited, pages, context);
+            if ring::control().resting == 0 || pages >= RESTING_PAGES {
+                self.send_disk_reads();
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn send_disk_reads(&mut self) {
+        if self.disk.first | u64::from(self.disk.pages) != 0 {
+            ring::send(&self.disk, false);
+            (self.disk.first, self.disk.pages) = (0, 0);
         }
     }
 
@@ -173,7 +227,7 @@ impl Thread {
     #[inline(always)]
     pub fn end_miss(&mut self, task: Object) {
         if self.unsettled_pages(task) | self.miss_site != 0 {
-            self.close_books(task);
+            close_books(self.index());
         }
     }
 
@@ -182,9 +236,9 @@ impl Thread {
         task.load::<u64>(Field::TaskReadBytes).wrapping_sub(self.read_bytes) >> PAGE_SHIFT
     }
 
-    #[inline(never)]
-    fn close_books(&mut self, task: Object) {
-        self.settle_disk_reads(task);
+    #[inline(always)]
+    fn close_books(&mut self) {
+        self.settle_disk_reads(Object::current_task());
         if self.miss_site != 0 {
             self.flush();
             self.miss_site = 0;

@@ -27,8 +27,14 @@ pub fn read_words(sp: u64, count: u64) -> Option<Lease<[u64; BULK_WORDS]>> {
 /// Bytes from `sp` to the top of its stack. The thread library puts its own data at that top.
 #[inline(always)]
 pub fn depth(sp: u64) -> Option<u64> {
+    Some(distance_to_top(sp)).filter(|&nearest| nearest < MAX_DEPTH)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn distance_to_top(sp: u64) -> u64 {
     let task = Object::current_task();
     let to_thread_data = task.load::<u64>(Field::TaskThreadPointer).wrapping_sub(sp);
     let to_arguments = task.follow(Field::TaskMm).load::<u64>(Field::MmStartStack).wrapping_sub(sp);
-    Some(to_thread_data.min(to_arguments)).filter(|&nearest| nearest < MAX_DEPTH)
+    to_thread_data.min(to_arguments)
 }

@@ -40,16 +40,16 @@ fn is_waiting(task: Object) -> bool {
     u64::from(task.load::<u8>(Field::TaskInIowait)) & setting(Setting::IowaitMask) != 0
 }
 
-/// Takes in that a thread which has waited is using pages of `mapping`.
+/// Takes in that a thread which has waited is using pages of `inode`.
 #[inline(never)]
-pub fn explain(thread: &mut Thread, task: Object, registers: Registers, mapping: Object) {
+pub fn explain(thread: &mut Thread, task: Object, registers: Registers, inode: Inode) {
     if thread.wait_site == thread.miss_site {
         return;
     }
     if thread.wait_site == site_key(thread, registers, 0) {
         thread.settle_disk_reads(task);
         thread.miss_context = stacks::identify(thread, true);
-        (thread.miss_site, thread.miss_file) = (thread.wait_site, Inode::of(mapping).id());
+        (thread.miss_site, thread.miss_file) = (thread.wait_site, inode.id());
     } else {
         thread.waited = 0;
     }

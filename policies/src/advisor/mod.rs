@@ -33,7 +33,7 @@ pub use gate::WRITEBACK_SECONDS;
 use partition::{Class, Kind, Partition, PartitionId, Partitions};
 use prefetch::Requests;
 use pressure::Pressure;
-use samples::{Page, Samples};
+use samples::Samples;
 use self_check::SelfCheck;
 pub use types::{Advice, Config, Habit, Input, Outcome, Policy, Reason, Room, Status, User};
 use victims::{Ranking, Victims};
@@ -174,23 +174,21 @@ impl Advisor {
         let Room { capacity, free, .. } = self.pressure.room;
         let elapsed = self.now - std::mem::replace(&mut self.last_review, self.now);
         self.next_review = self.now + capacity / REVIEWS + 1;
-        self.samples.review(self.now, capacity);
-        let scale = self.samples.sampling().scale();
-        let count = |is_mapped, is_resident| {
-            let is_alike = |it: &&Page| (it.is_mapped, it.is_resident) == (is_mapped, is_resident);
-            self.samples.pages.values().filter(is_alike).count() as u64 * scale
-        };
-        let seen = (count(false, true) + free).min(capacity);
+        let [[_, unmapped], [evicted, mapped]] = self.samples.review(self.now, capacity);
+        let seen = (unmapped + free).min(capacity);
         self.kept_for_each_refault =
-            count(true, true) as f32 / count(true, false).max(capacity / NOTABLE_SHARE + 1) as f32;
+            mapped as f32 / evicted.max(capacity / NOTABLE_SHARE + 1) as f32;
         (self.samples.baseline_pages, self.opaque) = (seen, capacity - seen);
 
         self.ranking.drivers.clear();
         if self.pressure.is_on {
-            let reused = self.appraise();
+            let reused = self.reused_pages();
             let drives = |&id: &PartitionId| self.drives(id, reused);
             self.ranking.drivers = self.partitions.ids().filter(drives).collect();
             self.ranking.drivers.sort();
+        }
+        if !self.ranking.drivers.is_empty() {
+            self.appraise();
             let (interval, is_cautious) = (self.next_review - self.now, self.is_cautious());
             self.victims().rank_others(interval, is_cautious);
         }
@@ -201,21 +199,24 @@ impl Advisor {
         }
     }
 
-    /// Works out what each class's pages are worth, and returns about how many pages are reused.
-    fn appraise(&mut self) -> u64 {
-        let mut reused = 0.0;
+    /// Works out what each class's pages are worth.
+    fn appraise(&mut self) {
         for (class, reuse) in &mut self.samples.reuse {
             let is_stream = self.partitions[class.partition].pattern == Pattern::Sequential;
             match class.kind {
                 // AMP's verdict is the only evidence on pages that are older than any so far.
                 Kind::Used if is_stream && reuse.returns() < 1.0 => reuse.write_off(),
+                // A program's start has hundreds of contexts with a page each.
+                _ if reuse.returns() + reuse.pages() < 2.0 => {}
                 _ => reuse.appraise(),
             }
-            if class.kind == Kind::Used {
-                reused += reuse.returns().min(reuse.pages());
-            }
         }
-        reused as u64 * self.samples.sampling().scale()
+    }
+
+    fn reused_pages(&self) -> u64 {
+        let used = self.samples.reuse.iter().filter(|(class, _)| class.kind == Kind::Used);
+        let samples: f32 = used.map(|(_, reuse)| reuse.returns().min(reuse.pages())).sum();
+        samples as u64 * self.samples.sampling().scale()
     }
 
     fn drives(&self, id: PartitionId, reused: u64) -> bool {

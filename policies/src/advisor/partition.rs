@@ -85,7 +85,10 @@ impl Partition {
         let verdict = self.overrule(verdict);
         (self.pattern, self.footprint) = (verdict.context, verdict.footprint);
         let pattern = match verdict {
-            Verdict { context: Pattern::Unknown, process, .. } => process,
+            // A mapped page faults only after eviction, so to DEAR any order looks like a loop.
+            Verdict { context: Pattern::Unknown, process, .. } if self.mapper().is_none() => {
+                process
+            }
             // AMP has no verdict for skew, and calls it one of these.
             Verdict {
                 context: Pattern::Other | Pattern::Clustered,

@@ -3,8 +3,6 @@
 //!
 //! The sample is halved as the cache grows, so it covers a cache of any size in the same memory.
 
-use std::collections::BTreeMap;
-
 use super::partition::{Class, Kind, PartitionId};
 use super::reuse::Reuse;
 use crate::kernel::Lists;
@@ -35,7 +33,7 @@ pub struct Page {
 pub struct Samples {
     sampler: Sampler,
     pub pages: Map<u64, Page>,
-    pub reuse: BTreeMap<Class, Box<Reuse>>,
+    pub reuse: Map<Class, Box<Reuse>>,
     /// The kernel's lists as they would be without advice, for the sampled pages.
     baseline: Lists,
     /// How many pages they have room for, sampled or not.
@@ -101,20 +99,26 @@ impl Samples {
         is_held
     }
 
-    /// Lets old evidence fade, and counts the pages that are still waiting.
-    pub fn review(&mut self, now: u64, capacity: u64) {
+    /// Lets old evidence fade, and counts the pages that are still waiting. Returns about how many
+    /// there are, by whether they are mapped and then by whether they are resident.
+    pub fn review(&mut self, now: u64, capacity: u64) -> [[u64; 2]; 2] {
+        let (mut counts, scale) = ([[0; 2]; 2], self.sampling().scale());
         let horizon = HORIZON.saturating_mul(capacity);
         let elapsed = now - std::mem::replace(&mut self.reviewed_at, now);
         let factor = (-2.0 * elapsed as f32 / horizon.max(1) as f32).exp2();
         self.reuse.retain(|_, reuse| reuse.fade(factor));
         self.pages.retain(|_, sample| {
             self.reuse.entry(sample.class).or_default().note_waiting(now - sample.at);
-            sample.is_resident || now - sample.at <= horizon
+            let stays = sample.is_resident || now - sample.at <= horizon;
+            counts[usize::from(sample.is_mapped)][usize::from(sample.is_resident)] +=
+                u64::from(stays) * scale;
+            stays
         });
         // The default partition's pages have nothing in common.
         self.reuse.retain(|class, _| class.partition != PartitionId::DEFAULT);
         self.sampler.refine((self.pages.len() < MAX_SAMPLES / 64).into());
         self.sampler.forget_input();
+        counts
     }
 
     /// Passes the pages of forgotten partitions to the default one.

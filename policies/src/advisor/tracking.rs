@@ -198,7 +198,9 @@ impl Advisor {
         self.now += pages_in(mask);
         self.pressure.inserted += pages_in(mask);
         self.chunks.add_pages(id, mask, order);
-        self.enqueue(id, Kind::Unread, owner);
+        if used != self.chunks[id].unread {
+            self.enqueue(id, Kind::Unread, owner);
+        }
         if used != 0 {
             self.use_pages(id, used, owner);
         }

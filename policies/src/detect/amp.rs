@@ -135,6 +135,12 @@ impl AmpDetector {
         }
     }
 
+    /// Whether it mostly goes over pages that it has used before, and has been seen to for a while.
+    pub fn is_settled(&self) -> bool {
+        self.pattern() != Pattern::Unknown
+            && self.evidence.first_touches < self.evidence.repeats / 4.0
+    }
+
     /// The mean recency of recent repeats, if there was one.
     pub fn recency(&self) -> Option<f64> {
         self.mean_of(self.evidence.recency)

@@ -4,9 +4,9 @@
 //! to the active list, and so does coming back soon after an eviction. The active list gives folios
 //! back only while it is the longer.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 
-use crate::{FileId, PageRange};
+use crate::{FileId, Map, PageRange};
 
 /// A folio, by its file and first page.
 pub type Place = (FileId, u64);
@@ -35,13 +35,15 @@ struct List {
 pub struct Lists {
     /// Makes it one plain LRU list.
     is_plain: bool,
-    folios: BTreeMap<Place, Folio>,
+    folios: Map<Place, Folio>,
+    /// The largest order that a folio has had.
+    max_order: u8,
     /// Inactive, then active.
     lists: [List; 2],
     tickets: u64,
     /// Pages evicted or activated so far, and that count at the eviction of each recent folio.
     turnover: u64,
-    evicted: BTreeMap<Place, (u8, u64)>,
+    evicted: Map<Place, (u8, u64)>,
 }
 
 /// The pages of a folio.
@@ -60,22 +62,36 @@ impl Lists {
 
     /// The folio that holds a page.
     pub fn find(&mut self, file: FileId, page: u64) -> Option<(Place, &mut Folio)> {
-        let (&place, folio) = self.folios.range_mut(..=(file, page)).next_back()?;
-        (place.0 == file && page - place.1 < 1 << folio.order).then_some((place, folio))
+        let (place, folio) =
+            self.starts(file, page).find_map(|it| Some((it, self.folios.get(&it)?)))?;
+        let is_held = page - place.1 < 1 << folio.order;
+        is_held.then(|| self.folios.get_mut(&place))?.map(|folio| (place, folio))
+    }
+
+    /// Where a folio that holds a page could begin, the nearest first.
+    fn starts(&self, file: FileId, page: u64) -> impl Iterator<Item = Place> + use<> {
+        let aligned = std::iter::successors(Some(page), |&it| (it != 0).then(|| it & (it - 1)));
+        let lowest = page >> self.max_order << self.max_order;
+        aligned.take_while(move |&first| first >= lowest).map(move |first| (file, first))
     }
 
     /// The folios that begin in a range.
-    pub fn within(&self, range: PageRange) -> impl DoubleEndedIterator<Item = PageRange> {
-        let found = self.folios.range((range.file, range.first)..(range.file, range.end()));
-        found.map(|(&place, folio)| pages_of(place, folio.order))
+    pub fn within(&self, range: PageRange) -> impl Iterator<Item = PageRange> {
+        let mut pages = range.first..range.end();
+        std::iter::from_fn(move || {
+            let at = |page| {
+                Some(pages_of((range.file, page), self.folios.get(&(range.file, page))?.order))
+            };
+            pages.find_map(at).inspect(|folio| pages.start = folio.end())
+        })
     }
 
     /// Adds a folio, none of whose pages may be present.
     pub fn insert(&mut self, place: Place, order: u8, is_marked: bool) {
-        let earlier = self.evicted.range(..=place).next_back();
-        let is_active = earlier.is_some_and(|(&(file, first), &(order, then))| {
-            let covers = file == place.0 && place.1 - first < 1 << order;
-            covers && self.turnover - then <= self.lists[1].pages
+        self.max_order = self.max_order.max(order);
+        let earlier = self.starts(place.0, place.1).find_map(|it| self.evicted.get_key_value(&it));
+        let is_active = earlier.is_some_and(|(&(_, first), &(order, then))| {
+            place.1 - first < 1 << order && self.turnover - then <= self.lists[1].pages
         });
         self.turnover += u64::from(is_active) << order;
         self.folios.insert(place, Folio { order, is_marked, is_active, ..Folio::default() });
@@ -179,6 +195,6 @@ impl Lists {
     }
 }
 
-fn is_current(folios: &BTreeMap<Place, Folio>, (place, ticket): &(Place, u64)) -> bool {
+fn is_current(folios: &Map<Place, Folio>, (place, ticket): &(Place, u64)) -> bool {
     folios.get(place).is_some_and(|folio| folio.ticket == *ticket)
 }

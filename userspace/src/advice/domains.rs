@@ -27,6 +27,7 @@ pub struct Advisors {
     /// With `--remember`, what each new advisor starts from.
     habits: Option<Vec<(ContextId, Habit)>>,
     is_switched_on: bool,
+    is_resting: bool,
     is_recorded: bool,
     caches: Vec<Cache>,
     /// The cache of the latest miss. A process that has not missed is taken to share it.
@@ -45,6 +46,7 @@ impl Advisors {
             may_advise,
             habits: None,
             is_switched_on: true,
+            is_resting: false,
             is_recorded,
             caches: Vec::new(),
             latest: 0,
@@ -66,11 +68,29 @@ impl Advisors {
     }
 
     pub fn tracks_pages(&self) -> bool {
-        self.may_advise || self.habits.is_some()
+        (self.may_advise || self.habits.is_some()) && !self.is_resting
     }
 
     pub fn is_advising(&self) -> bool {
         self.may_advise && self.is_switched_on
+    }
+
+    pub fn is_resting(&self) -> bool {
+        self.is_resting
+    }
+
+    /// During a rest, pages come and go unseen, so the advisors start afresh.
+    pub fn rest(&mut self, is_resting: bool) {
+        self.is_resting = is_resting;
+        for cache in self.caches.iter_mut().filter(|_| is_resting) {
+            self.statuses.retire(cache.advisor.statuses());
+            let habits =
+                Vec::from_iter(cache.advisor.habits().chain(self.habits.iter().flatten().copied()));
+            cache.advisor.start_afresh();
+            for (context, habit) in habits.into_iter().rev() {
+                cache.advisor.take(Input::Recalled(context, habit));
+            }
+        }
     }
 
     pub fn switch(&mut self, on: bool) {
@@ -182,11 +202,14 @@ impl Advisors {
 
     /// An event for each context whose advice has changed since the last call.
     pub fn changed_statuses(&mut self) -> Vec<Event> {
-        let off = (!self.is_switched_on).then_some(Veto::Off);
-        self.statuses.changes(self.caches.iter().filter(|_| self.may_advise).flat_map(|cache| {
+        let off = (!self.is_switched_on)
+            .then_some(Veto::Off)
+            .or(self.is_resting.then_some(Veto::Resting));
+        let current = self.caches.iter().filter(|_| self.may_advise).flat_map(|cache| {
             let veto = off.or(cache.veto());
             cache.advisor.statuses().map(move |(context, status)| (context, (status, veto)))
-        }))
+        });
+        self.statuses.changes(current, off)
     }
 
     /// What each advisor has been told and has decided since the last call.
@@ -245,6 +268,7 @@ impl Advisors {
         let idlest = (0..self.caches.len()).min_by_key(|&index| self.caches[index].last_miss.1);
         match idlest.filter(|_| self.caches.len() >= MAX_CACHES) {
             Some(index) => {
+                self.statuses.retire(self.caches[index].advisor.statuses());
                 self.caches[index] = cache;
                 index
             }

@@ -19,6 +19,11 @@ impl Journalled {
         Self { advisor: Advisor::new(Config::for_kernel()), entries }
     }
 
+    pub fn start_afresh(&mut self) {
+        self.advisor = Advisor::new(Config::for_kernel());
+        self.entries.iter_mut().for_each(|entries| entries.push(JournalEntry::Opened));
+    }
+
     pub fn take(&mut self, input: Input) -> Vec<Advice> {
         let advice = self.advisor.take(&input);
         if let Some(entries) = &mut self.entries {

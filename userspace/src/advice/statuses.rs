@@ -2,15 +2,18 @@
 
 use std::sync::Arc;
 
-use ampd_policies::advisor::{Policy, Reason, Status};
+use ampd_policies::advisor::{Outcome, Policy, Reason, Status};
 use ampd_policies::{ContextId, Map};
 
 use crate::events::{AdviceStatus, Event};
+
+const MAX_RETIRED: usize = 14_000;
 
 /// Why an advisor's decisions are not being carried out.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Veto {
     Off,
+    Resting,
     AnotherInstance,
 }
 
@@ -18,18 +21,41 @@ type Entry = (Status, Option<Veto>);
 
 /// What was last sent for each context that an advisor knows.
 #[derive(Default)]
-pub struct Statuses(Map<ContextId, Entry>);
+pub struct Statuses {
+    sent: Map<ContextId, Entry>,
+    /// What came of the advice of advisors that are gone.
+    retired: Map<ContextId, Outcome>,
+}
 
 impl Statuses {
+    /// Keeps the counts of an advisor that is about to go.
+    pub fn retire(&mut self, statuses: impl Iterator<Item = (ContextId, Status)>) {
+        for (context, status) in statuses.filter(|(_, it)| it.outcome != Outcome::default()) {
+            if self.retired.len() < MAX_RETIRED {
+                let outcome = self.retired.entry(context).or_default();
+                *outcome = *outcome + status.outcome;
+            }
+        }
+    }
+
     /// The events for whatever has changed. A context can have several partitions.
-    pub fn changes(&mut self, current: impl Iterator<Item = (ContextId, Entry)>) -> Vec<Event> {
+    pub fn changes(
+        &mut self,
+        current: impl Iterator<Item = (ContextId, Entry)>,
+        veto: Option<Veto>,
+    ) -> Vec<Event> {
         let mut merged = Map::<ContextId, Entry>::default();
-        for (context, entry) in current {
+        let retired = self
+            .retired
+            .iter()
+            .map(|(&context, &outcome)| (context, (Status { outcome, ..Status::default() }, veto)));
+        for (context, entry) in current.chain(retired) {
             merged.entry(context).and_modify(|known| merge(known, entry)).or_insert(entry);
         }
-        let changed = merged.iter().filter(|(context, entry)| self.0.get(context) != Some(entry));
+        let changed =
+            merged.iter().filter(|(context, entry)| self.sent.get(context) != Some(entry));
         let events = changed.map(|(&context, &entry)| describe(context, entry)).collect();
-        self.0 = merged;
+        self.sent = merged;
         events
     }
 }
@@ -47,6 +73,7 @@ fn describe(context: ContextId, (status, veto): Entry) -> Event {
     let policy: &str = status.policy.filter(|_| veto.is_none()).unwrap_or(Policy::None).into();
     let reason = match veto {
         Some(Veto::Off) => "advice is switched off".into(),
+        Some(Veto::Resting) => "ampd is resting, to stay within --cpu-budget".into(),
         Some(Veto::AnotherInstance) => "another ampd is advising this memory".into(),
         None => status.reason.to_string(),
     };

@@ -24,13 +24,15 @@ pub enum Observation {
     Progress(Reference),
     /// A long read that has only begun. The advisor hears of its pages as progress.
     Begun(Reference),
+    /// A glimpse whose weight has yet to be scaled up for the time that the probe was detached.
+    Windowed(Reference),
     /// A process outside the target used these pages.
     Foreign(PageRange),
     /// Such a process brought them into the cache, in folios of this order.
     ForeignInsertion(PageRange, u8),
     Evicted(PageRange),
     /// A fault mapped those of these pages that were cached.
-    Window(ProcessId, PageRange),
+    FaultAround(ProcessId, PageRange),
     /// A miss came through this descriptor, which has had no advice.
     Descriptor {
         process: ProcessId,
@@ -194,7 +196,7 @@ impl Decoder {
         };
         let observation = match (record.kind, context) {
             (kind::EVICT, _) => Observation::Evicted(range),
-            (kind::WINDOW, _) => Observation::Window(process, range),
+            (kind::FAULT_AROUND, _) => Observation::FaultAround(process, range),
             (kind::INSERT, _) if !self.files.note_miss(record) => return,
             (kind::INSERT, None) => Observation::ForeignInsertion(range, record.order),
             (kind::INSERT, Some(context)) => {
@@ -214,7 +216,11 @@ impl Decoder {
             (_, Some(context)) => {
                 let (sampling, weight) = (record.shift.into(), record.weight);
                 let reference = Reference { process, context, range, access, sampling, weight };
-                if record.flags & flag::PROGRESS_ONLY == 0 {
+                if record.flags & flag::WINDOWED != 0 {
+                    Observation::Windowed(reference)
+                } else if record.flags & flag::GLIMPSE != 0 {
+                    Observation::Event(Event::Glimpse(reference))
+                } else if record.flags & flag::PROGRESS_ONLY == 0 {
                     if sampling >= self.steering.sampling() {
                         let was_copied = context::TICKETS.contains(&record.context);
                         self.load.count(&reference, was_copied, is_new_file);

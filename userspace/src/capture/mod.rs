@@ -1,5 +1,6 @@
 //! Live capture: the probes, the target and its memory, and turning records into events.
 
+mod allowance;
 mod btf;
 mod contexts;
 mod decoder;
@@ -14,13 +15,16 @@ pub mod memory;
 mod mounts;
 mod probes;
 mod processes;
+mod read_switch;
 mod runtimes;
 mod steering;
 mod symbols;
 mod teacher;
 pub mod tracee;
 mod unwind;
+mod windows;
 
+pub use allowance::{Allowance, processor_time};
 pub use decoder::{Decoder, Observation};
 pub use drain::{Batch, Drain, Drained};
 pub use governor::Governor;
@@ -29,12 +33,13 @@ pub use mounts::MountTable;
 pub use mounts::Namespace;
 pub use probes::Probes;
 pub use steering::Steering;
+pub use windows::Windows;
 
 use crate::events::ProbeStatus;
 
 /// Attaches every probe for a moment, tracing nothing, to see which work.
 pub fn probe_statuses() -> anyhow::Result<Vec<ProbeStatus>> {
-    Ok(Probes::attach(None, 4096)?.0.statuses)
+    Ok(Probes::attach(None, 4096)?.0.statuses.clone())
 }
 
 /// A record's header, and the bytes after it.

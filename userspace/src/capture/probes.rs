@@ -1,10 +1,11 @@
 //! Loading and attaching the probes. Dropping them, or ampd's death, detaches every one.
 
 use std::io::ErrorKind;
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 
 use ampd_ebpf::{SETTING_COUNT, Setting};
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use aya::maps::{MapData, RingBuf};
 use aya::programs::{Program, ProgramError};
 use aya::{Btf, Ebpf, EbpfLoader, Endianness};
@@ -13,6 +14,7 @@ use rustix::thread::CapabilitySet;
 
 use super::layout::Layout;
 use super::linking::link;
+use super::read_switch::ReadSwitch;
 use super::steering::{Steering, kernel_bytes};
 use crate::capture::tracee::Cgroup;
 use crate::events::{Probe, ProbeState, ProbeStatus};
@@ -21,6 +23,8 @@ const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 const BTRFS_BTF: &str = "/sys/kernel/btf/btrfs";
 /// Set, this makes ampd pass over the tracepoints that kernels before 6.12 lack.
 const FORCE_FALLBACKS: &str = "AMPD_FORCE_FENTRY";
+/// The program that can be detached for a while. Those that stand in for it are too slow to attach.
+const READS: &str = "get_pages";
 const INITIAL_PID_NAMESPACE: u64 = 0xefff_fffc;
 pub(super) static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/probes.o");
 
@@ -50,7 +54,7 @@ const PLAN: [(Probe, &[Attachment]); 7] = [
     (
         Probe::Reads,
         &[
-            &[("get_pages", "mm_filemap_get_pages")],
+            &[(READS, "mm_filemap_get_pages")],
             // From Linux 6.5, sendfile and splice have a function of their own.
             &[("splice_returned", "filemap_splice_read"), ("read_returned", "filemap_read")],
             &[("read_returned", "filemap_read")],
@@ -62,6 +66,7 @@ const PLAN: [(Probe, &[Attachment]); 7] = [
 /// The attached probes.
 pub struct Probes {
     _programs: Ebpf,
+    switch: ReadSwitch,
     logger: EbpfLogger<Diagnostics>,
     pub statuses: Vec<ProbeStatus>,
     pub map_bytes: u64,
@@ -90,13 +95,16 @@ impl Probes {
             )?;
         let btf =
             Btf::parse(&raw_btf, Endianness::default()).context("cannot use the kernel's BTF")?;
-        let statuses = PLAN.map(|(probe, ways)| attach_first(&mut programs, &btf, probe, ways));
+        load_together(&mut programs, &btf);
+        let switch = ReadSwitch::default();
+        let statuses =
+            PLAN.map(|(probe, ways)| attach_first(&mut programs, &btf, probe, ways, &switch));
         let map_bytes = kernel_bytes(programs.maps().map(|(_, map)| map));
         let logger = EbpfLogger::init_with_logger(&mut programs, Diagnostics)?;
         let ring = programs.take_map("RECORDS").context("no ring buffer")?.try_into()?;
-        let steering = Steering::take(&mut programs, layout.registers)?;
+        let steering = Steering::take(&mut programs, layout.registers, switch.clone())?;
         Ok((
-            Self { _programs: programs, logger, statuses: statuses.into(), map_bytes },
+            Self { _programs: programs, switch, logger, statuses: statuses.into(), map_bytes },
             ring,
             steering,
         ))
@@ -117,6 +125,12 @@ impl Probes {
     /// Prints what the probes have logged.
     pub fn flush_log(&mut self) {
         self.logger.flush();
+    }
+}
+
+impl Drop for Probes {
+    fn drop(&mut self) {
+        self.switch.retire();
     }
 }
 
@@ -156,12 +170,34 @@ fn settings(
     Ok(settings)
 }
 
-fn attach_first(programs: &mut Ebpf, btf: &Btf, probe: Probe, ways: &[Attachment]) -> ProbeStatus {
+/// Verifying the larger programs is most of ampd's start, so the first way to each kind of event
+/// is tried all at once. What fails is tried again, and explained, by [`attach_first`].
+fn load_together(programs: &mut Ebpf, btf: &Btf) {
+    let first_ways = || PLAN.iter().flat_map(|(_, ways)| usable(ways)[0]);
+    std::thread::scope(|scope| {
+        for (name, program) in programs.programs_mut() {
+            if let Some((_, point)) = first_ways().find(|(wanted, _)| *wanted == name) {
+                std::thread::Builder::new().spawn_scoped(scope, || load(program, point, btf)).ok();
+            }
+        }
+    });
+}
+
+fn usable(ways: &[Attachment]) -> &[Attachment] {
+    &ways[(ways.len() > 1 && std::env::var_os(FORCE_FALLBACKS).is_some()).into()..]
+}
+
+fn attach_first(
+    programs: &mut Ebpf,
+    btf: &Btf,
+    probe: Probe,
+    ways: &[Attachment],
+    switch: &ReadSwitch,
+) -> ProbeStatus {
     let mut status = ProbeStatus { probe, state: ProbeState::Unsupported, detail: String::new() };
-    let passed_over = ways.len() > 1 && std::env::var_os(FORCE_FALLBACKS).is_some();
-    for way in &ways[passed_over.into()..] {
+    for way in usable(ways) {
         let points = way.iter().map(|(_, point)| *point).collect::<Vec<_>>().join(", ");
-        match way.iter().try_for_each(|(name, point)| attach(programs, btf, name, point)) {
+        match way.iter().try_for_each(|(name, point)| attach(programs, btf, name, point, switch)) {
             Ok(()) => return ProbeStatus { probe, state: ProbeState::Working, detail: points },
             Err(error) if matches!(error.downcast_ref(), Some(ProgramError::Btf(_))) => {
                 status.detail = format!("this kernel has no {points}");
@@ -176,21 +212,33 @@ fn attach_first(programs: &mut Ebpf, btf: &Btf, probe: Probe, ways: &[Attachment
     status
 }
 
-fn attach(programs: &mut Ebpf, btf: &Btf, name: &str, point: &str) -> Result<()> {
-    match programs.program_mut(name) {
-        Some(Program::BtfTracePoint(program)) => {
-            program.load(point, btf)?;
-            program.attach()?;
-        }
-        Some(Program::FEntry(program)) => {
-            program.load(point, btf)?;
-            program.attach()?;
-        }
-        Some(Program::FExit(program)) => {
-            program.load(point, btf)?;
-            program.attach()?;
-        }
-        _ => return Err(anyhow!("the probes' object has no program `{name}`")),
+fn load(program: &mut Program, point: &str, btf: &Btf) -> Result<(), ProgramError> {
+    match program {
+        _ if program.fd().is_ok() => Ok(()),
+        Program::BtfTracePoint(program) => program.load(point, btf),
+        Program::FEntry(program) => program.load(point, btf),
+        Program::FExit(program) => program.load(point, btf),
+        _ => Err(ProgramError::UnexpectedProgramType),
+    }
+}
+
+fn attach(
+    programs: &mut Ebpf,
+    btf: &Btf,
+    name: &str,
+    point: &str,
+    switch: &ReadSwitch,
+) -> Result<()> {
+    let program = programs
+        .program_mut(name)
+        .with_context(|| format!("the probes' object has no program `{name}`"))?;
+    load(program, point, btf)?;
+    match program {
+        _ if name == READS => switch.take_charge(program.fd()?.as_fd().try_clone_to_owned()?)?,
+        Program::BtfTracePoint(program) => drop(program.attach()?),
+        Program::FEntry(program) => drop(program.attach()?),
+        Program::FExit(program) => drop(program.attach()?),
+        _ => bail!(ProgramError::UnexpectedProgramType),
     }
     Ok(())
 }

@@ -9,6 +9,7 @@ use aya::Ebpf;
 use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray};
 
 use super::layout::RegisterLayout;
+use super::read_switch::ReadSwitch;
 
 #[repr(transparent)]
 #[derive(Clone, Copy)]
@@ -19,6 +20,7 @@ unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
 
 pub struct Steering {
     pub registers: RegisterLayout,
+    pub reads: ReadSwitch,
     orders: Control,
     names_given: u64,
     control: Array<MapData, Plain<Control>>,
@@ -38,11 +40,12 @@ fn take<T: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> R
 }
 
 impl Steering {
-    pub fn take(programs: &mut Ebpf, registers: RegisterLayout) -> Result<Self> {
+    pub fn take(programs: &mut Ebpf, registers: RegisterLayout, reads: ReadSwitch) -> Result<Self> {
         let loaded = programs.programs().filter_map(|(_, program)| program.fd().ok());
         Ok(Self {
             programs: loaded.map(|it| it.as_fd().try_clone_to_owned()).collect::<Result<_, _>>()?,
             registers,
+            reads,
             orders: Control::default(),
             names_given: 0,
             control: take(programs, ".bss.control")?,
@@ -73,6 +76,19 @@ impl Steering {
 
     pub fn set_learning(&mut self, learning: bool) {
         self.order(|orders| orders.learning = learning.into());
+    }
+
+    /// Whether the advisor or the warm start must hear of every reference.
+    pub fn is_following(&self) -> bool {
+        self.orders.follow | self.orders.learning != 0
+    }
+
+    pub fn set_windowed(&mut self, windowed: bool) {
+        self.order(|orders| orders.windowed = windowed.into());
+    }
+
+    pub fn set_resting(&mut self, resting: bool) {
+        self.order(|orders| orders.resting = resting.into());
     }
 
     pub fn serve_advisor(&mut self) {
@@ -144,6 +160,7 @@ impl Steering {
         let mut sum = Counters::default();
         for Plain(counters) in self.counters.get(&0, 0).iter().flat_map(|each| each.iter()) {
             sum.lost += counters.lost;
+            sum.reads += counters.reads;
             sum.recognised += counters.recognised;
         }
         sum

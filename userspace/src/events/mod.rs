@@ -36,6 +36,8 @@ pub enum Event {
         stack: Arc<Stack>,
     },
     Reference(Reference),
+    /// References that are only counted, since others to the same pages went unseen.
+    Glimpse(Reference),
     /// Pages that came from disk, readahead included, by the kernel's count, and the time that a
     /// thread waited for them or for earlier ones. Never sampled.
     DiskRead {
@@ -244,6 +246,9 @@ pub struct Health {
     pub events_lost: u64,
     /// The daemon's processor time.
     pub cpu: Duration,
+    /// The time for which the probe for reads was detached, and for which ampd only counted.
+    pub unwatched: Duration,
+    pub rested: Duration,
     pub resident_bytes: u64,
     pub kernel_map_bytes: u64,
     pub stacks_recognised: u64,

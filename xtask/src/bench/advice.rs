@@ -13,6 +13,9 @@ use super::work::{Advisor, CLOUD_DISK, Run, Work, mebibytes_read, seconds};
 use crate::readahead;
 use crate::tools::apt_install;
 
+/// The seconds of ampd's processor time that are not held against the length of a run.
+const START_AND_EXIT: f64 = 0.5;
+
 /// The alternating runs of one workload.
 #[derive(Default)]
 struct Runs {
@@ -89,7 +92,7 @@ fn columns(args: &Args) -> Vec<&'static str> {
     let mut columns = vec!["workload", "limit, MiB", "MiB read alone", "with ampd", "ratio"];
     columns.extend(args.baseline.is_some().then_some("baseline's ratio"));
     columns.extend(["goal", "`opt` floor", "model", "`nocache`", "saving: claimed/measured MiB"]);
-    columns.extend(["seconds alone", "with ampd", "ratio"]);
+    columns.extend(["seconds alone", "with ampd", "ratio", "ampd's CPU, s", "of a core"]);
     columns
 }
 
@@ -103,6 +106,8 @@ fn row(args: &Args, data: &Data, case: &Case, work: &Work, runs: &Runs) -> Resul
         (compared && !args.no_opt).then(|| Simulated::of(data, case.name, work)).transpose()?;
     let nocache_runs = if compared { args.rival_runs.or(args.runs).unwrap_or(3) } else { 0 };
     let nocache = (nocache_runs > 0).then(|| under_nocache(work, nocache_runs)).transpose()?;
+    let cpu =
+        Samples::from_iter(runs.advised.iter().map(|run| run.ampd_cpu.as_secs_f64())).median();
     let mut cells = vec![
         case.name.to_owned(),
         format!("{:.0}", mebibytes(work.limit)),
@@ -121,6 +126,8 @@ fn row(args: &Args, data: &Data, case: &Case, work: &Work, runs: &Runs) -> Resul
         time[0].with_range(2),
         time[1].with_range(2),
         format!("{:.2}", time[1].median() / time[0].median()),
+        format!("{cpu:.2}"),
+        format!("{:.1}%", 100.0 * (cpu - START_AND_EXIT).max(0.0) / time[1].median()),
     ]);
     Ok(cells)
 }

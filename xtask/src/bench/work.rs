@@ -40,6 +40,7 @@ pub struct Run {
     pub elapsed: Duration,
     /// The command's processor time.
     pub cpu: Duration,
+    pub ampd_cpu: Duration,
     pub stdout: String,
     pub report: Option<Report>,
 }
@@ -85,8 +86,8 @@ impl Work {
         let Finished { mut bytes_read, elapsed, cpu, stdout, .. } = process.wait()?.succeeded()?;
         bytes_read += neighbour.map_or(Ok(0), |neighbour| neighbour.bytes_read())?;
         let (ampd, report) = ampd.map(Ampd::finish).transpose()?.unzip();
-        bytes_read += ampd.map_or(0, |ampd| ampd.bytes_read);
-        Ok(Run { bytes_read, elapsed, cpu, stdout, report })
+        let (its_reads, ampd_cpu) = ampd.map(|it| (it.bytes_read, it.cpu)).unwrap_or_default();
+        Ok(Run { bytes_read: bytes_read + its_reads, elapsed, cpu, ampd_cpu, stdout, report })
     }
 
     fn throttle(&self) -> Result<Throttle> {

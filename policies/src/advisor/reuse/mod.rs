@@ -7,6 +7,8 @@
 //!
 //! Time is counted in pages read in, since only those take the room of others.
 
+use std::sync::LazyLock;
+
 /// Ages are counted in buckets, `2^STEP_BITS` to each doubling.
 const STEP_BITS: u32 = 2;
 const BUCKETS: usize = 32 << STEP_BITS;
@@ -35,10 +37,13 @@ pub struct Reuse {
 
 impl Default for Reuse {
     fn default() -> Self {
-        let mut reuse =
-            Self { returned: [0.0; BUCKETS], waiting: [0.0; BUCKETS], worth: [0.0; BUCKETS] };
-        reuse.appraise();
-        reuse
+        static ASSUMED: LazyLock<Reuse> = LazyLock::new(|| {
+            let mut reuse =
+                Reuse { returned: [0.0; BUCKETS], waiting: [0.0; BUCKETS], worth: [0.0; BUCKETS] };
+            reuse.appraise();
+            reuse
+        });
+        ASSUMED.clone()
     }
 }
 

@@ -111,7 +111,7 @@ impl Remembering {
                     tuning.recall(id, waste);
                 }
             }
-            Observation::Event(Event::Reference(reference))
+            Observation::Event(Event::Reference(reference) | Event::Glimpse(reference))
             | Observation::Progress(reference)
             | Observation::Begun(reference)
                 if reference.access != Access::Write =>
@@ -122,7 +122,7 @@ impl Remembering {
                 self.commands.count(reference.process, weight);
                 self.touch(reference.process, reference.range, Touch::Used(weight));
             }
-            Observation::Window(process, range) => self.touch(process, range, Touch::Mapped),
+            Observation::FaultAround(process, range) => self.touch(process, range, Touch::Mapped),
             Observation::Event(Event::Inserted(Insertion { process, range, .. })) => {
                 self.touch(process, range, Touch::ReadIn);
             }
@@ -137,7 +137,8 @@ impl Remembering {
     /// Keeps the warm start going. Returns a note for the user if it cannot.
     pub fn advance(&mut self, advisors: &Advisors, tracer: &mut dyn Tracer) -> Option<String> {
         self.working_set.set_time(self.began.elapsed().as_secs() as u32);
-        tracer.set_learning(self.working_set.needs_every_reference() || self.is_fetching());
+        let is_learning = self.working_set.needs_every_reference() || self.is_fetching();
+        tracer.set_learning(is_learning && !advisors.is_resting());
         if let Some(memory) = advisors.memory() {
             self.other_memory = self.other_memory.max(memory.used.saturating_sub(memory.cached));
         }

@@ -26,7 +26,7 @@ const MAX_BINARIES: usize = 16;
 const MAX_WEIGHT: u64 = 12 << 20;
 
 /// Answers are all forgotten once there are this many.
-const MAX_ANSWERS: usize = 4096;
+const MAX_ANSWERS: usize = 7000;
 
 /// Longer names, which templates produce, are cut.
 const MAX_NAME_BYTES: usize = 1024;
@@ -54,6 +54,23 @@ pub struct Symbolizer {
 impl Symbolizer {
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// Works out the answers for many calls of [`Self::frames`], one binary at a time. Large ones
+    /// would otherwise keep pushing each other out.
+    pub fn look_ahead<'a>(&mut self, frames: impl Iterator<Item = (&'a Module, u64, bool)>) {
+        let instructions = frames
+            .map(|(module, offset, is_return)| (module, offset.saturating_sub(is_return.into())));
+        let mut instructions = Vec::from_iter(instructions);
+        instructions.sort_unstable_by_key(|&(module, offset)| (&module.path, offset));
+        instructions.dedup_by_key(|&mut (module, offset)| (&module.path, offset));
+        if self.answers.len() + instructions.len() > MAX_ANSWERS {
+            self.answers.clear();
+        }
+        instructions
+            .into_iter()
+            .take(MAX_ANSWERS)
+            .for_each(|(module, offset)| drop(self.named(module, offset)));
     }
 
     /// The functions at an offset, inlined ones first. There is always at least one.

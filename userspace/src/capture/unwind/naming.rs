@@ -17,6 +17,8 @@ use crate::events::{Event, Frame, Name, Stack, StackFailure};
 
 /// A context that finds this many waiting keeps its offsets and gets no names.
 const MAX_WAITING: usize = 16_384;
+/// This many are named together, so that each binary is read once for all of them.
+const BATCH: usize = 2048;
 /// This many contexts can wait for their generated code to appear in a perf map.
 const MAX_NAMELESS: usize = 1024;
 /// The symbolizer's caches are freed after this long without work.
@@ -128,11 +130,23 @@ fn unnamed(source: &Source, offset: u64) -> Frame {
 fn serve(waiting: &Receiver<Request>, done: &Sender<Event>) {
     let (mut symbolizer, mut nameless) = (Symbolizer::new(), Vec::new());
     let mut next = waiting.recv().ok();
-    while let Some(request) = next {
-        done.send(name(&mut symbolizer, &request)).ok();
-        let lacking = count_nameless(&mut symbolizer, &request);
-        nameless
-            .extend((lacking > 0 && nameless.len() < MAX_NAMELESS).then_some((lacking, request)));
+    while let Some(first) = next {
+        let batch = Vec::from_iter([first].into_iter().chain(waiting.try_iter().take(BATCH)));
+        symbolizer.look_ahead(batch.iter().flat_map(|request| &request.frames).filter_map(
+            |frame| match frame {
+                (Source::Binary(module), offset, is_return_address) => {
+                    Some((&**module, *offset, *is_return_address))
+                }
+                _ => None,
+            },
+        ));
+        for request in batch {
+            done.send(name(&mut symbolizer, &request)).ok();
+            let lacking = count_nameless(&mut symbolizer, &request);
+            nameless.extend(
+                (lacking > 0 && nameless.len() < MAX_NAMELESS).then_some((lacking, request)),
+            );
+        }
         next = loop {
             let received = waiting.recv_timeout(IDLE);
             if received.is_ok() {

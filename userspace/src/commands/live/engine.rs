@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use ampd_ebpf::context;
 use anyhow::Result;
-use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::{oneshot, watch};
 
 use super::blind_spots::BlindSpots;
@@ -15,7 +14,9 @@ use crate::advice::Advisors;
 use crate::advice::readahead::Tuning;
 use crate::advice::remember::{Opened, Remembering};
 use crate::advice::rules::Rules;
-use crate::capture::{Batch, Decoder, Governor, Observation, Steering};
+use crate::capture::{
+    Allowance, Batch, Decoder, Governor, Observation, Steering, Windows, processor_time,
+};
 use crate::events::recording::{Outcome, Recorder};
 use crate::events::{Capture, Event, Health};
 use crate::model::profile::{Profile, Snapshot};
@@ -50,6 +51,8 @@ pub struct Setup {
     pub tunes_readahead: bool,
     /// The share of one core, or None for no sampling.
     pub cpu_budget: Option<f64>,
+    /// Whether it also bounds the cost of misses and advice.
+    pub is_budget_hard: bool,
     pub rules: Rules,
     pub remembered: Option<Opened>,
     pub recorder: Option<Recorder>,
@@ -74,6 +77,8 @@ pub struct Engine {
     tuning: Option<Tuning>,
     remembering: Option<Remembering>,
     governor: Governor,
+    windows: Windows,
+    allowance: Option<Allowance>,
     blind_spots: BlindSpots,
     recorder: Option<Recorder>,
     snapshots: watch::Sender<Arc<Snapshot>>,
@@ -114,6 +119,12 @@ impl Engine {
                 setup.rules,
             )?,
             governor: Governor::new(setup.cpu_budget),
+            // A recording promises every use of a sampled page.
+            windows: Windows::new(setup.cpu_budget.filter(|_| setup.recorder.is_none())),
+            allowance: setup
+                .cpu_budget
+                .filter(|_| setup.is_budget_hard)
+                .map(|share| Allowance::new(share, now, processor_time())),
             blind_spots: BlindSpots::new(),
             recorder: setup.recorder,
             snapshots: setup.snapshots,
@@ -158,7 +169,14 @@ impl Engine {
                 continue;
             }
             let is_fetching = self.remembering.as_ref().is_some_and(Remembering::is_fetching);
-            match inbox.recv_timeout(if is_fetching { left.min(FETCH_POLL) } else { left }) {
+            let window =
+                self.windows.due().map(|due| due.saturating_duration_since(Instant::now()));
+            match inbox.recv_timeout(
+                window
+                    .into_iter()
+                    .chain(is_fetching.then_some(FETCH_POLL))
+                    .fold(left, Duration::min),
+            ) {
                 Ok(Message::Records(batch)) => self.take_in(batch),
                 Ok(Message::SetAdvice(on)) => {
                     self.advisors.switch(on);
@@ -175,6 +193,11 @@ impl Engine {
                 Err(RecvTimeoutError::Disconnected) => break,
             }
             self.keep_warming();
+            if let Err(error) = self.windows.advance(&mut self.decoder, self.profile.classifier()) {
+                self.publish_notes([format!(
+                    "Reads went unseen, as their probe could not be attached again: {error}."
+                )]);
+            }
         }
         let tuning = self.tuning.as_ref();
         let remembered =
@@ -222,7 +245,8 @@ impl Engine {
         let mut seen = std::mem::take(&mut self.seen);
         self.decoder.swap_observations(&mut seen);
         let mut has_exits = false;
-        for observation in seen.drain(..) {
+        for mut observation in seen.drain(..) {
+            self.windows.observe(&mut observation);
             if let Observation::Begun(reference) = observation {
                 self.publish(&Event::Reference(reference));
             } else if let Observation::Event(event) = &observation {
@@ -263,6 +287,12 @@ impl Engine {
         // Just after a burst, there is too little to judge a rate by.
         if self.last_governed.elapsed() >= BUSY_TICK / 2 {
             self.govern();
+        }
+        if let Some(allowance) = &mut self.allowance
+            && allowance.update(Instant::now(), processor_time())
+        {
+            self.decoder.steering().set_resting(allowance.is_resting);
+            self.advisors.rest(allowance.is_resting);
         }
         self.advisors.tick(&mut self.decoder);
         self.tuning.iter_mut().for_each(|it| it.tick(self.governor.sampling(), &mut self.decoder));
@@ -371,9 +401,11 @@ impl Engine {
             sampling: self.governor.sampling(),
             overloaded: self.governor.is_overloaded(),
             advice_enabled: self.advisors.is_advising(),
-            cpu: clock_gettime(ClockId::ProcessCPUTime).try_into().unwrap_or_default(),
+            cpu: processor_time(),
+            rested: self.allowance.as_ref().map_or(Duration::ZERO, |it| it.rested),
             resident_bytes: resident_pages.unwrap_or(0u64) * PAGE_SIZE,
             kernel_map_bytes: self.map_bytes,
+            unwatched: self.windows.unwatched,
             ..self.decoder.health()
         }
     }

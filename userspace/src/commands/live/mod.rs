@@ -34,6 +34,8 @@ use crate::support::{complain, output, say, text};
 use crate::views::dashboard::Dashboard;
 use crate::views::{metrics, report};
 
+/// The percentage of one core for cached references.
+const DEFAULT_BUDGET: f64 = 1.0;
 const VIEW_INTERVAL: Duration = Duration::from_millis(450);
 const STATUS_LINE_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -76,7 +78,9 @@ pub fn run(options: Options) -> Result<ExitCode> {
         map_bytes: probes.map_bytes,
         may_advise: !options.observe,
         tunes_readahead: options.tune_readahead,
-        cpu_budget: (!options.exact).then_some(options.cpu_budget / 100.0),
+        cpu_budget: (!options.exact)
+            .then_some(options.cpu_budget.unwrap_or(DEFAULT_BUDGET) / 100.0),
+        is_budget_hard: options.cpu_budget.is_some(),
         rules: rules.clone(),
         remembered,
         recorder: options.record.as_deref().map(record).transpose()?,

@@ -77,12 +77,13 @@ pub struct Options {
     #[arg(long, requires = "metrics", help_heading = "Output")]
     pub metrics_paths: bool,
 
-    /// Sample so that cached references cost this percentage of one core
-    #[arg(long, value_name = "PERCENT", default_value = "1", value_parser = parse_percent)]
+    /// Use at most this percentage of one core, even if advice must pause [default: 1 for cached
+    /// references, and what misses need]
+    #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
     #[arg(conflicts_with = "exact", help_heading = "Cost")]
-    pub cpu_budget: f64,
+    pub cpu_budget: Option<f64>,
     /// The size of the buffer between the probes and the daemon
-    #[arg(long, value_name = "SIZE", default_value = "8M", value_parser = parse_ring_size)]
+    #[arg(long, value_name = "SIZE", default_value = "4M", value_parser = parse_ring_size)]
     #[arg(help_heading = "Cost")]
     pub ring_size: u32,
 }

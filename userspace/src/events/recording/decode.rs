@@ -71,6 +71,11 @@ impl Decoder {
                 cached: self.number()?,
             }),
             tag::HEALTH => Event::Health(self.health()?.into()),
+            tag::HEALTH_WITH_GAPS => {
+                let (unwatched, rested) = (self.duration()?, self.duration()?);
+                Event::Health(Health { unwatched, rested, ..self.health()? }.into())
+            }
+            tag::GLIMPSE => Event::Glimpse(self.reference()?),
             tag::ADVICE => Event::Advice(self.advice()?.into()),
             tag::READAHEAD => Event::Readahead(self.readahead()?.into()),
             tag::WARM_START => Event::WarmStart(WarmStatus {
@@ -209,6 +214,8 @@ impl Decoder {
             advice_enabled: self.flag()?,
             events_lost: self.number()?,
             cpu: self.duration()?,
+            unwatched: Duration::ZERO,
+            rested: Duration::ZERO,
             resident_bytes: self.number()?,
             kernel_map_bytes: self.number()?,
             stacks_recognised: self.number()?,

@@ -45,7 +45,15 @@ impl Encoder {
                 self.byte(*order).flag(*is_hinted)
             }
             Event::Memory(memory) => self.byte(tag::MEMORY).memory(memory),
-            Event::Health(health) => self.byte(tag::HEALTH).health(health),
+            Event::Glimpse(reference) => self.byte(tag::GLIMPSE).reference(reference),
+            Event::Health(health) if health.unwatched.is_zero() && health.rested.is_zero() => {
+                self.byte(tag::HEALTH).health(health)
+            }
+            Event::Health(health) => self
+                .byte(tag::HEALTH_WITH_GAPS)
+                .duration(health.unwatched)
+                .duration(health.rested)
+                .health(health),
             Event::Advice(advice) => self.byte(tag::ADVICE).advice(advice),
             Event::Readahead(status) => self.byte(tag::READAHEAD).readahead(status),
             Event::WarmStart(status) => {
@@ -184,6 +192,8 @@ impl Encoder {
             advice_enabled,
             events_lost,
             cpu,
+            unwatched: _,
+            rested: _,
             resident_bytes,
             kernel_map_bytes,
             stacks_recognised,

@@ -29,6 +29,8 @@ pub mod tag {
     pub const DISK_WAIT: u8 = 16;
     pub const READAHEAD: u8 = 17;
     pub const WARM_START: u8 = 18;
+    pub const GLIMPSE: u8 = 19;
+    pub const HEALTH_WITH_GAPS: u8 = 20;
 }
 
 /// The first byte of each kind of journal entry.

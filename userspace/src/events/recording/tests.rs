@@ -195,6 +195,8 @@ fn what_later_versions_added_reads_back() {
             longest_hold: Duration::from_micros(90),
             pages_saved: Some(77),
         })),
+        Event::Glimpse(Reference { context, weight: 70, ..Reference::default() }),
+        Event::Health(Arc::new(Health { rested: Duration::from_secs(3), ..Health::default() })),
         Event::WarmStart(WarmStatus {
             state: WarmState::NoRoom,
             pages_remembered: 900,

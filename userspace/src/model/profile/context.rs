@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use ampd_policies::detect::AmpDetector;
-use ampd_policies::{Access, ContextId, FileId, Pattern, ProcessId, Reference};
+use ampd_policies::{ContextId, FileId, Pattern, ProcessId, Reference};
 
 use super::disk::DiskUse;
 use super::distinct::DistinctPages;
@@ -128,12 +128,13 @@ impl Context {
         }
     }
 
-    /// Notes where a reference fell, and counts it if it was a fault.
+    /// Notes where a reference fell.
     pub fn note_reference(&mut self, reference: &Reference) {
         self.distinct.cover(reference.range);
-        if reference.access == Access::Mapped {
-            self.faults += u64::from(reference.weight);
-        }
+    }
+
+    pub fn note_faults(&mut self, faults: u32) {
+        self.faults += u64::from(faults);
     }
 
     /// Its disk reads, or the pages that it asked for on others' behalf if those are more.

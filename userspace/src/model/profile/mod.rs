@@ -115,6 +115,7 @@ impl Profile {
                 self.context(*id).set_stack(stack);
             }
             Event::Reference(reference) => self.observe(reference),
+            Event::Glimpse(reference) => self.count_reference(reference),
             &Event::DiskRead { process, context, file, pages, waited } => {
                 self.count(process, context, file, Tally::of_disk_reads(pages.into(), waited));
                 self.context(context).disk().misses += u64::from(pages > 0);
@@ -216,12 +217,18 @@ impl Profile {
         context.count(file, tally, second);
     }
 
-    fn observe(&mut self, reference: &Reference) {
-        let Reference { process, context: id, range, weight, .. } = *reference;
-        self.count(process, id, range.file, Tally::of_reference(reference));
+    fn count_reference(&mut self, reference: &Reference) {
+        let Reference { process, context, range, weight, .. } = *reference;
+        self.count(process, context, range.file, Tally::of_reference(reference));
         if reference.access == Access::Mapped {
             self.head.totals.faults += u64::from(weight);
+            self.context(context).note_faults(weight);
         }
+    }
+
+    fn observe(&mut self, reference: &Reference) {
+        let Reference { context: id, range, .. } = *reference;
+        self.count_reference(reference);
         if let Some(asker) = self.hints.use_pages(reference) {
             self.settle_claim_on(asker);
         }

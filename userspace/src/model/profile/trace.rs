@@ -21,6 +21,9 @@ const AMPLE_PAGES: usize = 2048;
 const SCARCE_PAGES: usize = 128;
 /// A trace of fewer distinct pages than this predicts nothing.
 const USELESS_PAGES: usize = 32;
+/// A simulation's sample is halved while it has more touches than this, and this many pages.
+const SIMULATED_TOUCHES: usize = 4096;
+const SIMULATED_PAGES: usize = 512;
 /// A mapped file is being read again once more than this fraction of it has been.
 const REFAULT_SHARE: u64 = 10;
 
@@ -161,10 +164,16 @@ impl SampledTrace {
         refaulting.map(|(pages, _)| pages).sum()
     }
 
+    /// A part small enough to simulate many times over: a coarser sample, or else the latest touches.
     pub fn for_simulator(&self) -> simulate::Trace {
-        let (sampling, weight) = (self.sampler.sampling(), self.scale() as u32);
+        let (mut log, mut sampler) = (self.log.clone(), self.sampler);
+        while log.uses().count() > SIMULATED_TOUCHES
+            && sampler.halve_if_full(SIMULATED_PAGES, &mut log)
+        {}
+        let (sampling, weight) = (sampler.sampling(), sampler.sampling().scale() as u32);
         let mut trace = simulate::Trace::new(sampling);
-        for &Touch { file, context, page, process, access, .. } in self.log.uses() {
+        let latest = log.uses().skip(log.uses().count().saturating_sub(2 * SIMULATED_TOUCHES));
+        for &Touch { file, context, page, process, access, .. } in latest {
             let range = PageRange { file, first: page.into(), pages: 1 };
             trace.push(&Reference { process, context, range, access, sampling, weight });
         }

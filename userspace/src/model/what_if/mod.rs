@@ -218,8 +218,10 @@ impl Model {
     fn point(&self, size: u64) -> Point {
         let ratio = |misses: u64| (misses as f64 / self.references as f64).min(1.0);
         let lru = ratio(self.distances.misses(size) * self.scale);
+        // The simulated part has a luck of its own, which LRU's misses on it measure.
+        let misses = |policy| self.simulation.misses(policy, size * self.scale) as f64;
         let simulate = |policy| match size < self.distances.distinct {
-            true => ratio(self.simulation.misses(policy, size * self.scale)),
+            true => (lru * misses(policy) / misses(PolicyName::Lru).max(1.0)).min(1.0),
             // Where nothing is evicted, no policy matters.
             false => lru,
         };

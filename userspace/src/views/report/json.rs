@@ -6,7 +6,7 @@ use serde::{Serialize, Serializer};
 use serde_json::{Map, Value, json};
 
 use super::prose;
-use crate::events::{AdviceStatus, Frame, Probe};
+use crate::events::{AdviceStatus, Frame, Language, Probe};
 use crate::model::findings::{Finding, findings, fix};
 use crate::model::profile::{
     ContextView, FileView, Labels, LeftOut, ProcessView, ReadaheadView, Snapshot,
@@ -39,8 +39,9 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
         processes: snapshot.tables.processes.iter().map(|row| process(snapshot, row)).collect(),
         files: snapshot.tables.files.iter().map(|row| file(snapshot, row)).collect(),
     };
-    serde_json::to_writer_pretty(EscapeControls(out), &report)?;
-    writeln!(out)
+    let mut out = io::BufWriter::new(EscapeControls(out));
+    serde_json::to_writer_pretty(&mut out, &report)?;
+    writeln!(out).and_then(|()| out.flush())
 }
 
 fn overview(snapshot: &Snapshot) -> Value {
@@ -128,6 +129,8 @@ fn health(snapshot: &Snapshot) -> Value {
         "overloaded": health.overloaded,
         "advice_enabled": health.advice_enabled,
         "cpu_seconds": health.cpu.as_secs_f64(),
+        "seconds_unwatched": health.unwatched.as_secs_f64(),
+        "seconds_rested": health.rested.as_secs_f64(),
         "resident_bytes": health.resident_bytes,
         "kernel_map_bytes": health.kernel_map_bytes,
         "stacks_recognised": health.stacks_recognised,
@@ -138,8 +141,29 @@ fn health(snapshot: &Snapshot) -> Value {
 
 fn contexts<S: Serializer>(snapshot: &&Snapshot, serializer: S) -> Result<S::Ok, S::Error> {
     let labels = Labels::new(snapshot);
-    serializer
-        .collect_seq(snapshot.tables.contexts.iter().map(|row| context(snapshot, &labels, row)))
+    serializer.collect_seq(snapshot.tables.contexts.iter().map(|row| Context {
+        rest: context(snapshot, &labels, row),
+        stack: row.stack.frames.iter().map(|it| JsonFrame::of(it)).collect(),
+    }))
+}
+
+/// Frames are most of a report, so they are not made into `Value`s.
+#[derive(Serialize)]
+struct Context<'a> {
+    #[serde(flatten)]
+    rest: Value,
+    stack: Vec<JsonFrame<'a>>,
+}
+
+#[derive(Serialize)]
+struct JsonFrame<'a> {
+    file: Option<String>,
+    inlined: bool,
+    language: Language,
+    line: Option<u32>,
+    module: String,
+    offset: u64,
+    symbol: Option<&'a str>,
 }
 
 fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Value {
@@ -166,7 +190,6 @@ fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Value
         }).collect::<Value>(),
         "stack_complete": context.stack.is_complete(),
         "stack_failure": context.stack.failure,
-        "stack": context.stack.frames.iter().map(|row| frame(row)).collect::<Value>(),
         "files": context.files.iter().map(|row| file(snapshot, row)).collect::<Value>(),
         "fix": fix(snapshot, context),
         "advice": advice(context, &context.advice.clone().unwrap_or_default()),
@@ -186,16 +209,18 @@ fn advice(context: &ContextView, advice: &AdviceStatus) -> Value {
     })
 }
 
-fn frame(frame: &Frame) -> Value {
-    json!({
-        "module": text::decode(&frame.module),
-        "offset": frame.offset,
-        "language": frame.language(),
-        "symbol": frame.symbol,
-        "file": frame.file.as_deref().map(text::decode),
-        "line": frame.line,
-        "inlined": frame.inlined,
-    })
+impl<'a> JsonFrame<'a> {
+    fn of(frame: &'a Frame) -> Self {
+        Self {
+            file: frame.file.as_deref().map(text::decode),
+            inlined: frame.inlined,
+            language: frame.language(),
+            line: frame.line,
+            module: text::decode(&frame.module),
+            offset: frame.offset,
+            symbol: frame.symbol.as_deref(),
+        }
+    }
 }
 
 fn process(snapshot: &Snapshot, process: &ProcessView) -> Value {
@@ -233,6 +258,9 @@ struct EscapeControls<'a>(&'a mut dyn Write);
 
 impl Write for EscapeControls<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if bytes.iter().all(|&byte| byte < 0x7f) {
+            return self.0.write_all(bytes).map(|()| bytes.len());
+        }
         let is_control = |character| character > ' ' && text::is_unsafe(character);
         let mut rest = str::from_utf8(bytes).map_err(io::Error::other)?;
         while let Some((at, control)) = rest.char_indices().find(|&(_, found)| is_control(found)) {

@@ -1,0 +1,62 @@
+//! Attaching and detaching the probe for reads, from any thread.
+
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+const RAW_TRACEPOINT_OPEN: libc::c_int = 17;
+
+#[derive(Clone, Default)]
+pub struct ReadSwitch(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    program: Option<OwnedFd>,
+    link: Option<OwnedFd>,
+}
+
+impl ReadSwitch {
+    /// Attaches a loaded program.
+    pub fn take_charge(&self, program: OwnedFd) -> io::Result<()> {
+        self.state().program = Some(program);
+        self.set(true)
+    }
+
+    pub fn is_usable(&self) -> bool {
+        self.state().program.is_some()
+    }
+
+    pub fn set(&self, is_attached: bool) -> io::Result<()> {
+        let state = &mut *self.state();
+        match (&state.program, is_attached) {
+            (Some(program), true) if state.link.is_none() => state.link = Some(attach(program)?),
+            (_, true) => {}
+            (_, false) => state.link = None,
+        }
+        Ok(())
+    }
+
+    /// Detaches it for good.
+    pub fn retire(&self) {
+        *self.state() = State::default();
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// aya attaches only through the object that owns every program.
+fn attach(program: &OwnedFd) -> io::Result<OwnedFd> {
+    // No name, since the program was loaded for one tracepoint; then its descriptor.
+    let attributes: [u64; 2] = [0, program.as_raw_fd() as u64];
+    // SAFETY: the array has the layout of that command's `bpf_attr`, and the size is its own.
+    let link = unsafe {
+        libc::syscall(libc::SYS_bpf, RAW_TRACEPOINT_OPEN, &attributes, size_of_val(&attributes))
+    };
+    if link < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    // SAFETY: the kernel has just made this descriptor, and nothing else owns it.
+    Ok(unsafe { OwnedFd::from_raw_fd(link as i32) })
+}

@@ -1,0 +1,204 @@
+//! Watching cached reads only now and then.
+//!
+//! Even an empty probe slows every read on the machine. While reads are so many that this passes the
+//! budget, and the target neither misses nor shows anything new, the probe is attached for short
+//! windows alone. What they see only adds to counts, since a detector needs every use of its pages.
+//! The kernel's own count of the target's bytes says how much each window stands for.
+
+use std::time::{Duration, Instant};
+
+use ampd_policies::detect::{AmpDetector, Classifier};
+use ampd_policies::{Access, ContextId, Map, Reference};
+
+use super::decoder::{Decoder, Observation};
+use crate::events::Event;
+
+/// What the probe adds to a read.
+const READ_COST: Duration = Duration::from_nanos(100);
+/// A window is this fraction of its period.
+const DUTY: u32 = 16;
+/// Each attachment interrupts every processor. So the period grows with the run, within these
+/// bounds, once there have been this many windows to average over.
+const PERIODS: [Duration; 2] = [Duration::from_millis(24), Duration::from_millis(480)];
+const AMPLE_WINDOWS: u32 = 400;
+/// How often the need for windows is judged. A whole interval must pass with no news.
+const INTERVAL: Duration = Duration::from_millis(250);
+/// Verdicts are refreshed after windows have gone on this many times as long as it took to reach them.
+const REFRESH: u32 = 32;
+/// A target whose reads fall between windows is watched whole for this long.
+const BURSTY: Duration = Duration::from_secs(10);
+/// Fewer bytes than this between windows are too few to matter.
+const STRAY_BYTES: f64 = (256 << 10) as f64;
+/// With more processes than this, reading their counts would cost more than it saves.
+const MAX_PROCESSES: usize = 64;
+
+pub struct Windows {
+    /// The share of one processor. None if every read must be seen.
+    budget: Option<f64>,
+    phase: Phase,
+    /// When the phase began, and when to act next.
+    since: Instant,
+    due: Instant,
+    /// The references of each context in this interval, and when that began.
+    references: Map<ContextId, u64>,
+    judged: (Instant, u64),
+    has_news: bool,
+    /// Recent bytes that the target read: in windows, and in all.
+    bytes: [f64; 2],
+    last_bytes: u64,
+    /// The time for which the probe has been detached.
+    pub unwatched: Duration,
+    random: fastrand::Rng,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Whole,
+    /// With the time at which to refresh the verdicts.
+    Open(Instant),
+    Closed(Instant),
+}
+
+impl Windows {
+    pub fn new(budget: Option<f64>) -> Self {
+        let now = Instant::now();
+        Self {
+            budget,
+            phase: Phase::Whole,
+            since: now,
+            due: now,
+            references: Map::default(),
+            judged: (now, 0),
+            has_news: true,
+            bytes: [0.0; 2],
+            last_bytes: 0,
+            unwatched: Duration::ZERO,
+            random: fastrand::Rng::new(),
+        }
+    }
+
+    /// When [`Self::advance`] must next be called, if sooner than at the next tick.
+    pub fn due(&self) -> Option<Instant> {
+        (self.phase != Phase::Whole).then_some(self.due)
+    }
+
+    /// Gives a reference that a window saw the weight of all that it stands for.
+    fn stretch(&mut self, reference: &mut Reference) {
+        let [seen, all] = self.bytes.map(|bytes| bytes + 1.0);
+        let factor = if seen > 1.0 { all / seen } else { DUTY.into() };
+        reference.weight = (f64::from(reference.weight) * factor + self.random.f64()) as u32;
+    }
+
+    /// Takes in an observation, and scales it up if it came through a window.
+    pub fn observe(&mut self, observation: &mut Observation) {
+        if let Observation::Windowed(mut reference) = *observation {
+            self.stretch(&mut reference);
+            *observation = Observation::Event(Event::Glimpse(reference));
+        }
+        match observation {
+            Observation::Event(Event::Reference(reference) | Event::Glimpse(reference))
+            | Observation::Begun(reference)
+                if reference.access == Access::Read =>
+            {
+                *self.references.entry(reference.context).or_default() +=
+                    u64::from(reference.weight);
+            }
+            Observation::Event(
+                Event::DiskRead { pages: 1.., .. }
+                | Event::Context { .. }
+                | Event::Process { .. }
+                | Event::Exit(_),
+            ) => self.has_news = true,
+            _ => {}
+        }
+    }
+
+    /// Attaches or detaches the probe, if it is time to.
+    pub fn advance(&mut self, decoder: &mut Decoder, verdicts: &Classifier) -> std::io::Result<()> {
+        let now = Instant::now();
+        let is_wanted = (now >= self.judged.0 + INTERVAL).then(|| self.judge(decoder, verdicts));
+        let must_see_all =
+            self.has_news || decoder.steering().is_following() || is_wanted == Some(false);
+        let next = match self.phase {
+            Phase::Whole if is_wanted == Some(true) && now >= self.due && !must_see_all => {
+                (self.bytes, self.last_bytes) = ([0.0; 2], bytes_read_by(decoder));
+                Phase::Closed(now + (now - self.since).min(BURSTY) * REFRESH)
+            }
+            Phase::Whole => return Ok(()),
+            _ if now < self.due && !must_see_all => return Ok(()),
+            Phase::Open(refresh) if now < refresh && !must_see_all => Phase::Closed(refresh),
+            Phase::Open(_) => Phase::Whole,
+            Phase::Closed(refresh) if !must_see_all => Phase::Open(refresh),
+            Phase::Closed(_) => Phase::Whole,
+        };
+        self.enter(next, decoder)
+    }
+
+    fn enter(&mut self, mut next: Phase, decoder: &mut Decoder) -> std::io::Result<()> {
+        decoder.steering().reads.set(!matches!(next, Phase::Closed(_)))?;
+        let (now, bytes) = (Instant::now(), bytes_read_by(decoder));
+        let read = bytes.saturating_sub(std::mem::replace(&mut self.last_bytes, bytes)) as f64;
+        let period = (self.unwatched / AMPLE_WINDOWS).clamp(PERIODS[0], PERIODS[1]);
+        // At random, so as not to keep step with a target that has a period of its own.
+        self.due = now
+            + match next {
+                Phase::Whole => Duration::ZERO,
+                Phase::Open(_) => period / DUTY,
+                Phase::Closed(_) => period.mul_f64(0.7 + self.random.f64() / 2.0),
+            };
+        let [seen, all] = self.bytes;
+        match self.phase {
+            Phase::Whole => {}
+            Phase::Open(_) => {
+                self.bytes =
+                    [seen + read, all + read].map(|bytes| bytes * (1.0 - 1.0 / f64::from(DUTY)));
+                if all > STRAY_BYTES + (seen + read) * f64::from(4 * DUTY) {
+                    (next, self.due) = (Phase::Whole, now + BURSTY);
+                    decoder.steering().reads.set(true)?;
+                }
+            }
+            Phase::Closed(_) => {
+                self.bytes = [seen, all + read];
+                self.unwatched += now - self.since;
+            }
+        }
+        decoder.steering().set_windowed(next != Phase::Whole);
+        (self.phase, self.since) = (next, now);
+        Ok(())
+    }
+
+    /// Whether the last interval calls for windows.
+    fn judge(&mut self, decoder: &mut Decoder, verdicts: &Classifier) -> bool {
+        let reads = decoder.steering().counters().reads;
+        let (then, before) = std::mem::replace(&mut self.judged, (Instant::now(), reads));
+        let cost = READ_COST.as_secs_f64() * reads.saturating_sub(before) as f64;
+        let is_costly = self.budget.is_some_and(|budget| {
+            self.phase != Phase::Whole || cost > budget * then.elapsed().as_secs_f64()
+        });
+        let notable = self.references.values().sum::<u64>() / 100;
+        let is_settled =
+            |&id: &ContextId| verdicts.context(id).is_some_and(AmpDetector::is_settled);
+        let is_known = self
+            .references
+            .drain()
+            .all(|(id, references)| references <= notable || is_settled(&id));
+        let is_quiet = !std::mem::take(&mut self.has_news);
+        if !is_quiet || !is_costly {
+            self.since = if self.phase == Phase::Whole { Instant::now() } else { self.since };
+        }
+        is_costly
+            && is_known
+            && is_quiet
+            && decoder.steering().reads.is_usable()
+            && decoder.pids().count() <= MAX_PROCESSES
+    }
+}
+
+/// By `read` and its like, from files or not.
+fn bytes_read_by(decoder: &Decoder) -> u64 {
+    let of = |pid: u32| {
+        let counts = std::fs::read_to_string(format!("/proc/{pid}/io")).ok()?;
+        counts.lines().find_map(|line| line.strip_prefix("rchar: "))?.parse::<u64>().ok()
+    };
+    decoder.pids().filter_map(of).sum()
+}
