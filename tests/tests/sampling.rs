@@ -1,7 +1,9 @@
 //! Counts, verdicts and advice stay right when a busy target forces a coarse sample.
 
 use ampd_tests::programs::build;
-use ampd_tests::{MIB, PAGE, Result, Running, Scratch, Trial, expect, live, run, wait_until};
+use ampd_tests::{
+    MIB, PAGE, Process, Report, Result, Running, Scratch, Trial, expect, live, run, wait_until,
+};
 
 const TIGHT_BUDGET: [&str; 2] = ["--cpu-budget", "0.5"];
 const BUSY: &str = "loop busy --block 4K --unchecked";
@@ -117,4 +119,77 @@ fn the_sample_grows_finer_again_when_the_target_calms_down() -> Result {
         Ok(coarse < 1.0)
     })?;
     run.ampd.snapshot_when("a finer sample", |report| report.sampling_rate() > coarse).map(drop)
+}
+
+fn seconds(report: &Report, name: &str) -> f64 {
+    report.json["health"][name].as_f64().unwrap_or(f64::NAN)
+}
+
+fn until_windowed(run: &mut Running, mut work: impl FnMut(&mut Running) -> Result) -> Result {
+    wait_until("windows", || {
+        work(run)?;
+        Ok(seconds(&run.ampd.snapshot()?, "seconds_unwatched") > 0.5)
+    })
+}
+
+#[test]
+fn windows_keep_counts_and_verdicts_and_find_a_small_loop_that_starts_later() -> Result {
+    let _live = live!();
+    const PAGES: u64 = 16 * MIB / PAGE;
+    let scratch = Scratch::new()?;
+    for (name, bytes) in [("busy", PAGES * PAGE), ("small", MIB)] {
+        scratch.file(name, bytes)?;
+        run(&mut scratch.workload(&format!("loop {name}")))?.succeeded()?;
+    }
+    let jobs = format!("{BUSY} --paced then loop small --caller b --delay 1000 --passes 60");
+    let (mut run, mut passes) = (Trial::new(scratch.workload(&jobs)).warm().start(&[])?, 0);
+    until_windowed(&mut run, |run| {
+        passes += 400;
+        run.workload.passes(400).map(drop)
+    })?;
+
+    let report = run.finish()?.report;
+    expect::whole_loop(report.through("caller_a"));
+    expect::whole_loop(report.through("caller_b"));
+    expect::near("references", report.references_to("busy"), passes * PAGES, 0.05, &report);
+    Ok(())
+}
+
+#[test]
+fn a_target_that_begins_to_miss_between_windows_gets_its_advice() -> Result {
+    let _live = live!();
+    const DATA: u64 = 192 * MIB;
+    let scratch = Scratch::new()?;
+    scratch.file("busy", 4 * MIB)?;
+    scratch.file("data", DATA)?;
+    let mut run = Trial::new(scratch.workload("loop data --paced")).limit(128 * MIB).start(&[])?;
+    let _bystander = Process::spawn(&mut scratch.workload(&format!("{BUSY} --passes 1000000")))?;
+    until_windowed(&mut run, |_| Ok(()))?;
+    run.workload.passes(3)?;
+    let share = run.workload.passes(4)? as f64 / (4 * DATA) as f64;
+
+    let run = run.finish()?;
+    assert!(share <= 0.70, "{share:.2} of each pass came from disk\n{}", run.report);
+    expect::reads_match_the_kernel(&run);
+    Ok(())
+}
+
+#[test]
+fn past_its_budget_ampd_rests_and_still_counts_every_disk_read() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", 96 * MIB)?;
+    let trial = Trial::new(scratch.workload("loop data --paced")).limit(64 * MIB);
+    let mut run = trial.start(&["--cpu-budget", "0.1"])?;
+    wait_until("a rest", || {
+        run.workload.passes(10)?;
+        Ok(seconds(&run.ampd.snapshot()?, "seconds_rested") > 0.5)
+    })?;
+    let dropped = run.ampd.snapshot()?.pages_dropped();
+    run.workload.passes(4)?;
+
+    let run = run.finish()?;
+    assert!(dropped > 0 && run.report.pages_dropped() == dropped, "{}", run.report);
+    expect::reads_match_the_kernel(&run);
+    Ok(())
 }

@@ -132,6 +132,13 @@ impl Chunks {
         Self { order, limit, slots, lookup, queues, latest, hand: 0, unused_prefetches: 0 }
     }
 
+    /// A cache cannot hold more chunks than it has pages, so the table need not grow beyond that.
+    pub fn fit(&mut self, pages: u64, most: usize) {
+        if self.order > 0 {
+            self.limit = (pages.min(most as u64) as usize).max(self.slots.len()).max(1);
+        }
+    }
+
     /// The runs of pages that `mask` selects in a chunk.
     pub fn ranges(&self, id: ChunkId, mut mask: u64) -> impl Iterator<Item = PageRange> + use<> {
         let (file, base) = (self[id].file, self[id].index << self.order);
@@ -166,7 +173,11 @@ impl Chunks {
         if let Some(id) = self.find(file, index) {
             return id;
         }
-        let has_room = self.slots.len() < self.limit;
+        let (length, has_room) = (self.slots.len(), self.slots.len() < self.limit);
+        // Doubling would overshoot the limit.
+        if has_room && length == self.slots.raw.capacity() {
+            self.slots.raw.reserve_exact(length.clamp(1, self.limit - length));
+        }
         let id = if has_room { self.slots.push(Chunk::default()) } else { self.vacate() };
         self[id] = Chunk { file, index, ..Chunk::default() };
         let rehash = |&id: &ChunkId| hash(self.slots[id].file, self.slots[id].index);

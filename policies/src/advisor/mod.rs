@@ -147,6 +147,7 @@ impl Advisor {
 
     fn advise(&mut self, room: Room, advice: &mut Vec<Advice>) {
         let (earlier, was_on) = (self.pressure.room, self.pressure.is_on);
+        self.chunks.fit(room.capacity, self.config.max_chunks);
         let wanted = self.pressure.update(room, self.opaque);
         let has_calmed = earlier.seconds < self.cautious_until && !self.is_cautious();
         if self.now >= self.next_review || self.pressure.is_on != was_on || has_calmed {

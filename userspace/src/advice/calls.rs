@@ -5,19 +5,17 @@ use std::num::NonZeroU64;
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, SystemTime};
 
+use ampd_policies::PageRange;
 use ampd_policies::advisor::WRITEBACK_SECONDS;
-use ampd_policies::{PageRange, ProcessId};
 use rustix::fs::{Advice, fadvise};
-use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
-use crate::capture::Locator;
-use crate::capture::maps;
 use crate::support::units::PAGE_SIZE;
 
 /// The same on every architecture. Linux 6.5 added it.
 const SYS_CACHESTAT: libc::c_long = 451;
 
-fn bytes(range: PageRange) -> (u64, u64) {
+/// Its offset and length.
+pub fn bytes(range: PageRange) -> (u64, u64) {
     (range.first.saturating_mul(PAGE_SIZE), u64::from(range.pages) * PAGE_SIZE)
 }
 
@@ -62,38 +60,6 @@ fn has_changed(file: &File, since: SystemTime) -> bool {
     let written_back = SystemTime::now() - Duration::from_secs(WRITEBACK_SECONDS.into());
     let modified = file.metadata().and_then(|status| status.modified());
     !modified.is_ok_and(|modified| modified < since.max(written_back))
-}
-
-/// A process's mappings as they are at this moment.
-pub struct Mapper {
-    pub process: ProcessId,
-    pidfd: std::os::fd::OwnedFd,
-    maps: Vec<u8>,
-}
-
-impl Mapper {
-    pub fn of(process: ProcessId) -> Option<Self> {
-        let pidfd = pidfd_open(Pid::from_raw(process.0 as i32)?, PidfdFlags::empty()).ok()?;
-        Some(Self { process, pidfd, maps: maps::read(process.0) })
-    }
-
-    /// Unmaps and reclaims pages of a file, unless another process maps them too.
-    pub fn page_out(&self, file: &Locator, range: PageRange) {
-        let (offset, length) = bytes(range);
-        for line in maps::parse(&self.maps)
-            .filter(|line| file.is_mapped_by(line) && !line.privately_writable)
-        {
-            let from = offset.max(line.offset);
-            let to = offset.saturating_add(length).min(line.offset + (line.end - line.start));
-            if from < to {
-                let address = (line.start + (from - line.offset)) as *mut libc::c_void;
-                let pages = libc::iovec { iov_base: address, iov_len: (to - from) as usize };
-                let (call, pidfd) = (libc::SYS_process_madvise, self.pidfd.as_raw_fd());
-                // SAFETY: the kernel reads one `iovec`, whose address lies in the other process.
-                unsafe { libc::syscall(call, pidfd, &pages, 1usize, libc::MADV_PAGEOUT, 0) };
-            }
-        }
-    }
 }
 
 #[cfg(test)]

@@ -9,7 +9,8 @@ use std::time::{Duration, Instant, SystemTime};
 use ampd_policies::FileId;
 use ampd_policies::advisor::Advice;
 
-use super::calls::{self, Mapper};
+use super::calls;
+use super::mapper::Mapper;
 use super::prefetcher::Channel;
 use crate::capture::Locator;
 
@@ -41,6 +42,7 @@ impl Executor {
         let (report, missing) = channel();
         let worker = Worker {
             open: Vec::new(),
+            mapper: None,
             opened_at: Instant::now(),
             started: SystemTime::now(),
             missing: report,
@@ -69,6 +71,7 @@ impl Executor {
 struct Worker {
     /// Oldest first. None marks a file that could not be opened.
     open: Vec<(FileId, Option<File>)>,
+    mapper: Option<Mapper>,
     opened_at: Instant,
     started: SystemTime,
     missing: Sender<FileId>,
@@ -85,22 +88,26 @@ impl Worker {
                 next = left.and_then(|left| orders.recv_timeout(left).ok());
             }
             self.open.clear();
+            self.mapper = None;
         }
     }
 
     fn carry_out(&mut self, order: &Order) {
-        let mut mapper: Option<Mapper> = None;
-        let started = self.started;
+        let (started, mut mapper, mut is_fresh) = (self.started, self.mapper.take(), false);
         for (advice, locator) in &order.advice {
             match (*advice, self.file(advice.range().file, locator)) {
                 (Advice::Drop { range, mapped_by }, Some(file))
                     if !calls::may_be_dirty(file, range, started) =>
                 {
-                    if mapper.as_ref().map(|mapper| mapper.process) != mapped_by {
-                        mapper = mapped_by.and_then(Mapper::of);
-                    }
-                    if let Some(mapper) = &mapper {
-                        mapper.page_out(locator, range);
+                    if let Some(process) = mapped_by {
+                        let stream = (process, range.file);
+                        let holds = |it: &Mapper| {
+                            it.stream == stream && (is_fresh || it.still_maps(locator, range))
+                        };
+                        if !mapper.as_ref().is_some_and(holds) {
+                            (mapper, is_fresh) = (Mapper::of(stream, locator), true);
+                        }
+                        mapper.iter().for_each(|mapper| mapper.page_out(range));
                     }
                     calls::drop_pages(file, range);
                 }
@@ -113,6 +120,7 @@ impl Worker {
             }
             order.pending.fetch_sub(pages_dropped(advice), Ordering::Relaxed);
         }
+        self.mapper = mapper;
     }
 
     fn file(&mut self, id: FileId, locator: &Locator) -> Option<&File> {

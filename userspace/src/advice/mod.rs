@@ -6,6 +6,7 @@ mod domains;
 mod executor;
 mod helper;
 mod journal;
+mod mapper;
 mod pins;
 pub mod prefetcher;
 pub mod readahead;

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use rustix::time::{ClockId, clock_gettime};
 
-/// Unused allowance builds up to this many seconds, enough to name a program's stacks.
-const MOST_SAVED: f64 = 0.5;
+/// Unused allowance builds up to this many seconds, so that a short run is whole.
+const MOST_SAVED: f64 = 1.0;
 
 pub struct Allowance {
     /// The share of one processor.
@@ -69,6 +69,6 @@ mod tests {
             used += tick / if allowance.is_resting { 500 } else { 4 };
             allowance.update(start + tick * ticks, used);
         }
-        assert!((19.0..20.6).contains(&used.as_secs_f64()), "{used:?}");
+        assert!((19.0..21.1).contains(&used.as_secs_f64()), "{used:?}");
     }
 }

@@ -9,13 +9,13 @@ mod files;
 mod governor;
 mod layout;
 mod linking;
+mod links;
 mod locator;
 pub mod maps;
 pub mod memory;
 mod mounts;
 mod probes;
 mod processes;
-mod read_switch;
 mod runtimes;
 mod steering;
 mod symbols;
@@ -39,7 +39,7 @@ use crate::events::ProbeStatus;
 
 /// Attaches every probe for a moment, tracing nothing, to see which work.
 pub fn probe_statuses() -> anyhow::Result<Vec<ProbeStatus>> {
-    Ok(Probes::attach(None, 4096)?.0.statuses.clone())
+    Ok(Probes::attach(None, 4096)?.0.statuses)
 }
 
 /// A record's header, and the bytes after it.

@@ -14,7 +14,7 @@ use rustix::thread::CapabilitySet;
 
 use super::layout::Layout;
 use super::linking::link;
-use super::read_switch::ReadSwitch;
+use super::links::{self, Links};
 use super::steering::{Steering, kernel_bytes};
 use crate::capture::tracee::Cgroup;
 use crate::events::{Probe, ProbeState, ProbeStatus};
@@ -65,8 +65,7 @@ const PLAN: [(Probe, &[Attachment]); 7] = [
 
 /// The attached probes.
 pub struct Probes {
-    _programs: Ebpf,
-    switch: ReadSwitch,
+    _links: Links,
     logger: EbpfLogger<Diagnostics>,
     pub statuses: Vec<ProbeStatus>,
     pub map_bytes: u64,
@@ -96,18 +95,14 @@ impl Probes {
         let btf =
             Btf::parse(&raw_btf, Endianness::default()).context("cannot use the kernel's BTF")?;
         load_together(&mut programs, &btf);
-        let switch = ReadSwitch::default();
+        let mut links = Links::default();
         let statuses =
-            PLAN.map(|(probe, ways)| attach_first(&mut programs, &btf, probe, ways, &switch));
+            PLAN.map(|(probe, ways)| attach_first(&mut programs, &btf, probe, ways, &mut links));
         let map_bytes = kernel_bytes(programs.maps().map(|(_, map)| map));
         let logger = EbpfLogger::init_with_logger(&mut programs, Diagnostics)?;
         let ring = programs.take_map("RECORDS").context("no ring buffer")?.try_into()?;
-        let steering = Steering::take(&mut programs, layout.registers, switch.clone())?;
-        Ok((
-            Self { _programs: programs, switch, logger, statuses: statuses.into(), map_bytes },
-            ring,
-            steering,
-        ))
+        let steering = Steering::take(&mut programs, layout.registers, links.reads.clone())?;
+        Ok((Self { _links: links, logger, statuses: statuses.into(), map_bytes }, ring, steering))
     }
 
     /// Fails unless there is enough to make a profile from.
@@ -125,12 +120,6 @@ impl Probes {
     /// Prints what the probes have logged.
     pub fn flush_log(&mut self) {
         self.logger.flush();
-    }
-}
-
-impl Drop for Probes {
-    fn drop(&mut self) {
-        self.switch.retire();
     }
 }
 
@@ -192,12 +181,12 @@ fn attach_first(
     btf: &Btf,
     probe: Probe,
     ways: &[Attachment],
-    switch: &ReadSwitch,
+    links: &mut Links,
 ) -> ProbeStatus {
     let mut status = ProbeStatus { probe, state: ProbeState::Unsupported, detail: String::new() };
     for way in usable(ways) {
         let points = way.iter().map(|(_, point)| *point).collect::<Vec<_>>().join(", ");
-        match way.iter().try_for_each(|(name, point)| attach(programs, btf, name, point, switch)) {
+        match way.iter().try_for_each(|(name, point)| attach(programs, btf, name, point, links)) {
             Ok(()) => return ProbeStatus { probe, state: ProbeState::Working, detail: points },
             Err(error) if matches!(error.downcast_ref(), Some(ProgramError::Btf(_))) => {
                 status.detail = format!("this kernel has no {points}");
@@ -227,19 +216,18 @@ fn attach(
     btf: &Btf,
     name: &str,
     point: &str,
-    switch: &ReadSwitch,
+    links: &mut Links,
 ) -> Result<()> {
     let program = programs
         .program_mut(name)
         .with_context(|| format!("the probes' object has no program `{name}`"))?;
     load(program, point, btf)?;
-    match program {
-        _ if name == READS => switch.take_charge(program.fd()?.as_fd().try_clone_to_owned()?)?,
-        Program::BtfTracePoint(program) => drop(program.attach()?),
-        Program::FEntry(program) => drop(program.attach()?),
-        Program::FExit(program) => drop(program.attach()?),
-        _ => bail!(ProgramError::UnexpectedProgramType),
-    }
+    let program = program.fd()?.as_fd();
+    let attached = match name {
+        READS => links.reads.take_charge(program.try_clone_to_owned()?),
+        _ => links::attach(program).map(|link| links.lasting.push(link)),
+    };
+    attached.context("it could not be attached")?;
     Ok(())
 }
 

@@ -9,7 +9,7 @@ use aya::Ebpf;
 use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray};
 
 use super::layout::RegisterLayout;
-use super::read_switch::ReadSwitch;
+use super::links::ReadSwitch;
 
 #[repr(transparent)]
 #[derive(Clone, Copy)]

@@ -8,7 +8,7 @@
 use std::time::{Duration, Instant};
 
 use ampd_policies::detect::{AmpDetector, Classifier};
-use ampd_policies::{Access, ContextId, Map, Reference};
+use ampd_policies::{Access, ContextId, Map, Pattern, Reference};
 
 use super::decoder::{Decoder, Observation};
 use crate::events::Event;
@@ -43,6 +43,8 @@ pub struct Windows {
     references: Map<ContextId, u64>,
     judged: (Instant, u64),
     has_news: bool,
+    /// A context that a window has come upon, and until when to wait for its verdict.
+    newcomer: Option<(ContextId, Instant)>,
     /// Recent bytes that the target read: in windows, and in all.
     bytes: [f64; 2],
     last_bytes: u64,
@@ -70,6 +72,7 @@ impl Windows {
             references: Map::default(),
             judged: (now, 0),
             has_news: true,
+            newcomer: None,
             bytes: [0.0; 2],
             last_bytes: 0,
             unwatched: Duration::ZERO,
@@ -90,9 +93,13 @@ impl Windows {
     }
 
     /// Takes in an observation, and scales it up if it came through a window.
-    pub fn observe(&mut self, observation: &mut Observation) {
+    pub fn observe(&mut self, observation: &mut Observation, verdicts: &Classifier) {
         if let Observation::Windowed(mut reference) = *observation {
             self.stretch(&mut reference);
+            if verdicts.context(reference.context).is_none() {
+                (self.newcomer, self.has_news) =
+                    (Some((reference.context, Instant::now() + BURSTY)), true);
+            }
             *observation = Observation::Event(Event::Glimpse(reference));
         }
         match observation {
@@ -182,7 +189,10 @@ impl Windows {
             .references
             .drain()
             .all(|(id, references)| references <= notable || is_settled(&id));
-        let is_quiet = !std::mem::take(&mut self.has_news);
+        let is_judged =
+            |id| verdicts.context(id).is_some_and(|it| it.pattern() != Pattern::Unknown);
+        self.newcomer.take_if(|&mut (id, until)| is_judged(id) || Instant::now() > until);
+        let is_quiet = !std::mem::take(&mut self.has_news) && self.newcomer.is_none();
         if !is_quiet || !is_costly {
             self.since = if self.phase == Phase::Whole { Instant::now() } else { self.since };
         }

@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use ampd_tests::keeper::{self, Keeper};
-use ampd_tests::{Ampd, GIB, MIB, PAGE, Scratch, Trial};
+use ampd_tests::{Ampd, GIB, MIB, PAGE, Scratch, Trial, runtimes};
 use anyhow::{Context, Result};
 
 use super::Args;
@@ -14,6 +14,7 @@ use super::data::Data;
 use super::figures::{Samples, Table, mebibytes};
 
 const START_UP: &str = "resources/start-up";
+const EMPTY: &str = "resources/empty-python";
 const IDLE: &str = "resources/idle";
 const HOLD: &str = "resources/hold";
 const IDLE_TIME: Duration = Duration::from_secs(10);
@@ -22,7 +23,7 @@ const IDLE_TIME: Duration = Duration::from_secs(10);
 const FOOTPRINTS: [(&str, &str); 2] = [("resources/10g", "10g"), ("resources/100g", "100g")];
 
 pub fn names() -> impl Iterator<Item = &'static str> {
-    [START_UP, IDLE, HOLD].into_iter().chain(FOOTPRINTS.map(|case| case.0))
+    [START_UP, EMPTY, IDLE, HOLD].into_iter().chain(FOOTPRINTS.map(|case| case.0))
 }
 
 pub fn run(args: &Args, data: &Data) -> Result<()> {
@@ -38,6 +39,21 @@ pub fn run(args: &Args, data: &Data) -> Result<()> {
             &["workload", "median (least–greatest)", "goal"],
         )
         .row(&[START_UP.into(), seconds.with_range(2), "1".into()]);
+    }
+    if args.selects(EMPTY) {
+        let python = runtimes::program("python=3.12", "python3").map_err(anyhow::Error::msg)?;
+        let whole_run = |_| {
+            let mut ampd = ampd_tests::ampd();
+            let ampd = ampd.args(args.flags()).arg("--").arg(&python).args(["-c", "pass"]);
+            Ok(ampd_tests::run(ampd)?.succeeded()?.elapsed.as_secs_f64())
+        };
+        let seconds: Samples =
+            (0..args.runs.unwrap_or(20)).map(whole_run).collect::<Result<_>>()?;
+        Table::new(
+            "Seconds for `ampd -- python3 -c pass`",
+            &["workload", "median (least–greatest)", "goal"],
+        )
+        .row(&[EMPTY.into(), seconds.with_range(2), "0.6".into()]);
     }
     if args.selects(IDLE) {
         let share = format!("{:.3}%", 100.0 * idle_share(args, data).context(IDLE)?);

@@ -246,7 +246,7 @@ impl Engine {
         self.decoder.swap_observations(&mut seen);
         let mut has_exits = false;
         for mut observation in seen.drain(..) {
-            self.windows.observe(&mut observation);
+            self.windows.observe(&mut observation, self.profile.classifier());
             if let Observation::Begun(reference) = observation {
                 self.publish(&Event::Reference(reference));
             } else if let Observation::Event(event) = &observation {

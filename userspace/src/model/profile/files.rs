@@ -10,8 +10,8 @@ use super::snapshot::FileView;
 use super::tally::{Tally, least_quarter};
 use crate::events::Name;
 
-/// Just under what a table of 2^18 slots holds, so that it never doubles again.
-const MAX_FILES: usize = 229_000;
+/// Just under what a table of 2^17 slots holds, so that it never doubles again.
+const MAX_FILES: usize = 114_000;
 /// Long paths and renames fill the store before the table.
 const MAX_PATH_BYTES: usize = 12 << 20;
 /// How many files a snapshot lists.

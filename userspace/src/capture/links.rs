@@ -1,10 +1,23 @@
-//! Attaching and detaching the probe for reads, from any thread.
+//! Attaching loaded programs, and detaching the one for reads from any thread.
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 const RAW_TRACEPOINT_OPEN: libc::c_int = 17;
+
+/// Every attachment. Dropping it detaches them.
+#[derive(Default)]
+pub struct Links {
+    pub lasting: Vec<OwnedFd>,
+    pub reads: ReadSwitch,
+}
+
+impl Drop for Links {
+    fn drop(&mut self) {
+        *self.reads.state() = State::default();
+    }
+}
 
 #[derive(Clone, Default)]
 pub struct ReadSwitch(Arc<Mutex<State>>);
@@ -36,20 +49,15 @@ impl ReadSwitch {
         Ok(())
     }
 
-    /// Detaches it for good.
-    pub fn retire(&self) {
-        *self.state() = State::default();
-    }
-
     fn state(&self) -> MutexGuard<'_, State> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-/// aya attaches only through the object that owns every program.
-fn attach(program: &OwnedFd) -> io::Result<OwnedFd> {
-    // No name, since the program was loaded for one tracepoint; then its descriptor.
-    let attributes: [u64; 2] = [0, program.as_raw_fd() as u64];
+/// The program stays attached until the result is closed. aya would keep megabytes for that.
+pub fn attach(program: impl AsFd) -> io::Result<OwnedFd> {
+    // No name, since the program was loaded for one place; then its descriptor.
+    let attributes: [u64; 2] = [0, program.as_fd().as_raw_fd() as u64];
     // SAFETY: the array has the layout of that command's `bpf_attr`, and the size is its own.
     let link = unsafe {
         libc::syscall(libc::SYS_bpf, RAW_TRACEPOINT_OPEN, &attributes, size_of_val(&attributes))
