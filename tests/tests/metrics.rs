@@ -130,3 +130,26 @@ fn a_busy_port_fails_before_the_command_runs() -> Result {
     assert!(!scratch.join("ran").exists());
     Ok(())
 }
+
+#[test]
+fn go_pulls_a_profile_of_just_the_seconds_that_it_asks_for() -> Result {
+    let _live = live!("go");
+    let scratch = Scratch::new()?;
+    let (mut workload, _ampd, address) = serve(&scratch, &[])?;
+    let pull = || {
+        let mut go = scratch.command("go");
+        go.env("PPROF_TMPDIR", scratch.path()).args(["tool", "pprof", "-top", "-symbolize=none"]);
+        go.args(["-sample_index=references", "-tagfocus=process.executable.name=workload"]);
+        Process::spawn(go.arg(format!("http://{address}/debug/pprof/profile?seconds=2")))
+    };
+    let busy = pull()?;
+    wait_until("a profile", || workload.passes(1).and_then(|_| busy.has_exited()))?;
+    let busy = busy.wait()?.succeeded()?.stdout;
+    assert!(busy.contains("workload::main"), "{busy}");
+
+    // The first of these may still cover the last pass.
+    pull()?.wait()?;
+    let idle = pull()?.wait()?.succeeded()?.stdout;
+    assert!(idle.contains("of 0 total"), "{idle}");
+    Ok(())
+}

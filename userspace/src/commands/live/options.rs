@@ -70,7 +70,7 @@ pub struct Options {
     /// Show the dashboard even with a command, whose output gets a pane
     #[arg(long, conflicts_with = "plain", help_heading = "Output")]
     pub dashboard: bool,
-    /// Serve Prometheus metrics at this address, or on loopback at this port
+    /// Serve Prometheus metrics and pprof profiles at this address, or on loopback at this port
     #[arg(long, value_name = "ADDR", help_heading = "Output")]
     pub metrics: Option<String>,
     /// Allow file paths in the labels of metrics

@@ -1,5 +1,6 @@
-//! `--metrics`: a Prometheus endpoint on a thread of its own, so that no client can stall capture.
+//! `--metrics`: endpoints for Prometheus and pprof, on a thread of their own, so that no client can stall capture.
 
+mod profile;
 mod series;
 
 use std::collections::VecDeque;
@@ -16,15 +17,17 @@ use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
-use hyper_util::rt::TokioIo;
-use tokio::sync::watch;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::sync::{Semaphore, watch};
 
 use crate::model::profile::Snapshot;
 use crate::support::text;
 
 /// One more connection closes the oldest, so idle clients cannot lock a scraper out.
 const MAX_CONNECTIONS: usize = 16;
-const CONNECTION_TIME: Duration = Duration::from_secs(10);
+/// A client has the first time to ask, and the second in all.
+const REQUEST_TIME: Duration = Duration::from_secs(10);
+const CONNECTION_TIME: Duration = Duration::from_secs(profile::MAX_SECONDS + 10);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 const TEXT_FORMAT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -82,6 +85,7 @@ async fn accept(
     with_paths: bool,
 ) {
     let mut connections = VecDeque::<tokio::task::JoinHandle<_>>::new();
+    let turns = Arc::new(Semaphore::new(profile::MAX_AT_ONCE));
     loop {
         let Ok((stream, _)) = listener.accept().await else {
             // Out of descriptors, most likely. Trying again at once would spin.
@@ -92,14 +96,14 @@ async fn accept(
         if connections.len() == MAX_CONNECTIONS {
             connections.pop_front().inspect(|oldest| oldest.abort());
         }
-        let snapshots = snapshots.clone();
+        let (snapshots, turns) = (snapshots.clone(), Arc::clone(&turns));
         let service = service_fn(move |request| {
-            // The borrow is a lock that the publisher needs, so it ends here.
-            let snapshot = Arc::clone(&snapshots.borrow());
-            std::future::ready(Ok::<_, Infallible>(answer(&request, snapshot, with_paths)))
+            answer(request, snapshots.clone(), Arc::clone(&turns), with_paths)
         });
         let connection = http1::Builder::new()
             .keep_alive(false)
+            .timer(TokioTimer::new())
+            .header_read_timeout(REQUEST_TIME)
             .half_close(true)
             .max_buf_size(MAX_REQUEST_BYTES)
             .serve_connection(TokioIo::new(stream), service);
@@ -109,24 +113,42 @@ async fn accept(
     }
 }
 
-fn answer<B>(
-    request: &Request<B>,
-    snapshot: Arc<Snapshot>,
+async fn answer<B>(
+    request: Request<B>,
+    snapshots: watch::Receiver<Arc<Snapshot>>,
+    turns: Arc<Semaphore>,
     with_paths: bool,
-) -> Response<Full<Bytes>> {
-    let (status, body) = match (request.method(), request.uri().path()) {
-        (&Method::GET | &Method::HEAD, "/metrics") => match series::encode(snapshot, with_paths) {
-            Ok(text) => (StatusCode::OK, text),
-            Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
-        },
-        (_, "/metrics") => (StatusCode::METHOD_NOT_ALLOWED, "Use GET.\n".into()),
-        _ => (StatusCode::NOT_FOUND, "The metrics are at /metrics.\n".into()),
+) -> Result<Response<Full<Bytes>>, Infallible> {
+    let (request, _) = request.into_parts();
+    let outcome = match (request.method, request.uri.path()) {
+        (Method::GET | Method::HEAD, "/metrics") => {
+            // The borrow is a lock that the publisher needs, so it ends here.
+            let snapshot = Arc::clone(&snapshots.borrow());
+            let text =
+                series::encode(snapshot, with_paths).map(|text| (TEXT_FORMAT, text.into_bytes()));
+            text.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")))
+        }
+        (Method::GET | Method::HEAD, profile::PATH) => {
+            let bytes = profile::take(request.uri.query(), snapshots, &turns).await;
+            bytes.map(|bytes| ("application/octet-stream", bytes))
+        }
+        (_, "/metrics" | profile::PATH) => {
+            Err((StatusCode::METHOD_NOT_ALLOWED, "Use GET.\n".into()))
+        }
+        _ => Err((
+            StatusCode::NOT_FOUND,
+            format!("The metrics are at /metrics, and profiles at {}.\n", profile::PATH),
+        )),
+    };
+    let (status, format, body) = match outcome {
+        Ok((format, body)) => (StatusCode::OK, format, body),
+        Err((status, text)) => (status, TEXT_FORMAT, text.into_bytes()),
     };
     let mut response = Response::new(Full::from(body));
     *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(TEXT_FORMAT));
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(format));
     response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
-    response
+    Ok(response)
 }
 
 #[cfg(test)]

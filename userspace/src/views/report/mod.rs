@@ -6,7 +6,7 @@ mod folded;
 mod html;
 mod json;
 mod plain;
-mod pprof;
+pub mod pprof;
 pub mod prose;
 #[cfg(test)]
 mod tests;

@@ -17,6 +17,16 @@ use crate::support::units::PAGE_SIZE;
 const MAPPING_BYTES: u64 = 1 << 40;
 
 pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
+    write_since(None, snapshot, out)
+}
+
+/// With an `earlier` snapshot, only what has happened since. Unused pages are then left out, since a
+/// later use lowers their count.
+pub fn write_since(
+    earlier: Option<&Snapshot>,
+    snapshot: &Snapshot,
+    out: &mut dyn Write,
+) -> io::Result<()> {
     let mut builder = Builder::default();
     builder.string("");
     let known = snapshot.counts(Tally::default());
@@ -24,7 +34,10 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
         known.references.and(Some(("references", "count"))),
         known.pages_read.and(Some(("disk_reads", "bytes"))),
         known.seconds_waited.and(Some(("disk_wait", "microseconds"))),
-        snapshot.all_pages_unused().and(Some(("unused_reads", "bytes"))),
+        snapshot
+            .all_pages_unused()
+            .filter(|_| earlier.is_none())
+            .and(Some(("unused_reads", "bytes"))),
     ];
     // A reader would otherwise take the last.
     let default = if known.pages_read.is_some() { "disk_reads" } else { "references" };
@@ -38,14 +51,20 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
     if let Some(program) = main_binary(snapshot) {
         builder.mapping(&text::safe(program));
     }
+    let before: Map<_, _> = earlier
+        .iter()
+        .flat_map(|it| it.tables.contexts.iter())
+        .map(|it| (it.id, it.tally))
+        .collect();
+    let mut tally = snapshot.totals.tally - earlier.map(|it| it.totals.tally).unwrap_or_default();
     for context in snapshot.tables.contexts.iter() {
-        builder.sample(
-            snapshot,
-            context,
-            has_unused.then(|| snapshot.pages_unused(context).unwrap_or(0)),
-        );
+        let own = context.tally - before.get(&context.id).copied().unwrap_or_default();
+        if earlier.is_none() || !own.is_zero() {
+            let unused = has_unused.then(|| snapshot.pages_unused(context).unwrap_or(0));
+            builder.sample(context, values(snapshot, own, unused));
+            tally = tally - own;
+        }
     }
-    let tally = snapshot.tables.contexts_left_out.tally;
     if !tally.is_zero() {
         let locations = vec![builder.placeholder("[left out]")];
         builder.profile.samples.push(Sample {
@@ -54,9 +73,10 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
             labels: Vec::new(),
         });
     }
-    builder.profile.time_nanos =
-        snapshot.capture.started_unix_seconds.saturating_mul(1_000_000_000);
-    builder.profile.duration_nanos = snapshot.elapsed.as_nanos() as u64;
+    let start = earlier.map(|it| it.elapsed).unwrap_or_default();
+    let capture_nanos = snapshot.capture.started_unix_seconds.saturating_mul(1_000_000_000);
+    builder.profile.time_nanos = capture_nanos.saturating_add(start.as_nanos() as u64);
+    builder.profile.duration_nanos = snapshot.elapsed.saturating_sub(start).as_nanos() as u64;
 
     let mut gzip = GzEncoder::new(out, Compression::default());
     gzip.write_all(&builder.profile.encode_to_vec())?;
@@ -91,7 +111,7 @@ struct Builder {
 }
 
 impl Builder {
-    fn sample(&mut self, snapshot: &Snapshot, context: &ContextView, unused: Option<u64>) {
+    fn sample(&mut self, context: &ContextView, values: Vec<u64>) {
         // A location is a real frame with the functions that were inlined into it.
         let frames = context.stack.frames.split_inclusive(|frame| !frame.inlined);
         let mut locations: Vec<_> = frames.map(|frames| self.call_site(frames)).collect();
@@ -102,10 +122,11 @@ impl Builder {
             ("pattern", context.pattern.name().into()),
             ("context", context.hex_id()),
             ("command", text::safe(&context.command)),
+            // OpenTelemetry's name for the same.
+            ("process.executable.name", text::safe(&context.command)),
         ];
         let labels =
             labels.map(|(key, text)| Label { key: self.string(key), text: self.string(&text) });
-        let values = values(snapshot, context.tally, unused);
         self.profile.samples.push(Sample { locations, values, labels: labels.into() });
     }
 
