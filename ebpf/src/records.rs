@@ -79,7 +79,7 @@ pub struct Pages {
     pub kind: u8,
     /// One page in `2^shift` is sampled at this call site.
     pub shift: u8,
-    /// The order of the largest folio among inserted pages.
+    /// The order of the largest folio among inserted pages, or the number of a read's window.
     pub order: u8,
     /// Bits from [`flag`].
     pub flags: u8,

@@ -20,8 +20,8 @@ pub struct Control {
     pub prefetching: u32,
     /// Nonzero if the daemon tunes readahead, and so needs to know which descriptors miss.
     pub tuning: u32,
-    /// Nonzero while the probe for reads is attached only now and then.
-    pub windowed: u32,
+    /// While the probe for reads is attached only now and then, a number for each time. Else zero.
+    pub window: u32,
     /// Nonzero while the daemon has spent its budget, and wants only counts.
     pub resting: u32,
     /// Nonzero once some process is known to run Python.

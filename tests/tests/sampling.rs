@@ -7,6 +7,17 @@ use ampd_tests::{
 
 const TIGHT_BUDGET: [&str; 2] = ["--cpu-budget", "0.5"];
 const BUSY: &str = "loop busy --block 4K --unchecked";
+const DATA: u64 = 192 * MIB;
+
+fn expect_advice_on_the_loop(mut run: Running) -> Result {
+    run.workload.passes(3)?;
+    let share = run.workload.passes(4)? as f64 / (4 * DATA) as f64;
+
+    let run = run.finish()?;
+    assert!(share <= 0.70, "{share:.2} of each pass came from disk\n{}", run.report);
+    expect::reads_match_the_kernel(&run);
+    Ok(())
+}
 
 fn until_sampled(run: &Running) -> Result {
     run.ampd.snapshot_when("sampling", |report| report.sampling_rate() <= 1.0 / 8.0).map(drop)
@@ -90,20 +101,13 @@ fn small_and_rare_contexts_are_found_beside_a_busy_one() -> Result {
 #[test]
 fn every_miss_is_traced_and_advice_holds() -> Result {
     let _live = live!();
-    const DATA: u64 = 192 * MIB;
     let scratch = Scratch::new()?;
     scratch.file("busy", 4 * MIB)?;
     scratch.file("data", DATA)?;
     let jobs = format!("loop data --block 4K --paced and {BUSY} --caller b --background");
-    let mut run = Trial::new(scratch.workload(&jobs)).limit(128 * MIB).start(&TIGHT_BUDGET)?;
+    let run = Trial::new(scratch.workload(&jobs)).limit(128 * MIB).start(&TIGHT_BUDGET)?;
     until_sampled(&run)?;
-    run.workload.passes(3)?;
-    let share = run.workload.passes(4)? as f64 / (4 * DATA) as f64;
-
-    let run = run.finish()?;
-    assert!(share <= 0.70, "{share:.2} of each pass came from disk\n{}", run.report);
-    expect::reads_match_the_kernel(&run);
-    Ok(())
+    expect_advice_on_the_loop(run)
 }
 
 #[test]
@@ -158,20 +162,13 @@ fn windows_keep_counts_and_verdicts_and_find_a_small_loop_that_starts_later() ->
 #[test]
 fn a_target_that_begins_to_miss_between_windows_gets_its_advice() -> Result {
     let _live = live!();
-    const DATA: u64 = 192 * MIB;
     let scratch = Scratch::new()?;
     scratch.file("busy", 4 * MIB)?;
     scratch.file("data", DATA)?;
     let mut run = Trial::new(scratch.workload("loop data --paced")).limit(128 * MIB).start(&[])?;
     let _bystander = Process::spawn(&mut scratch.workload(&format!("{BUSY} --passes 1000000")))?;
     until_windowed(&mut run, |_| Ok(()))?;
-    run.workload.passes(3)?;
-    let share = run.workload.passes(4)? as f64 / (4 * DATA) as f64;
-
-    let run = run.finish()?;
-    assert!(share <= 0.70, "{share:.2} of each pass came from disk\n{}", run.report);
-    expect::reads_match_the_kernel(&run);
-    Ok(())
+    expect_advice_on_the_loop(run)
 }
 
 #[test]

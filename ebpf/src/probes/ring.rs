@@ -77,7 +77,7 @@ pub fn send<T: ?Sized>(record: &T, urgent: bool) -> bool {
 pub fn is_worth_waking(pages: u32) -> bool {
     let Some(counters) = counters() else { return false };
     counters.unsignalled_pages += u64::from(pages.max(MISS_PAGES));
-    let is_prompt = control().follow != 0 || control().windowed != 0;
+    let is_prompt = control().follow != 0 || control().window != 0;
     let enough = counters.unsignalled_pages >= if is_prompt { WAKE_PAGES } else { LATE_WAKE_PAGES };
     if enough {
         counters.unsignalled_pages = 0;

@@ -107,8 +107,9 @@ fn report(thread: &mut Thread, site: &mut Site, wanted: bool, is_at_end: bool) {
     site.note_context(stacks::identify(thread, has_come_back));
     thread.record.context = site.context;
     if is_glimpse {
-        let is_windowed = thread.record.kind == kind::READ && ring::control().windowed != 0;
+        let is_windowed = thread.record.kind == kind::READ && ring::control().window != 0;
         thread.record.flags = if is_windowed { flag::WINDOWED } else { flag::GLIMPSE };
+        thread.record.order = ring::control().window as u8;
     }
     ring::send(&thread.record, ring::is_prefetching() && ring::is_worth_waking(pages));
     if thread.record.flags == flag::BEGUN {
@@ -171,7 +172,7 @@ impl Site {
 /// Whether this kind of reference is now only counted.
 #[inline(always)]
 fn is_glimpse(kind: u8) -> bool {
-    ring::control().resting != 0 || (kind == kind::READ && ring::control().windowed != 0)
+    ring::control().resting != 0 || (kind == kind::READ && ring::control().window != 0)
 }
 
 #[inline(always)]

@@ -9,9 +9,9 @@ use crate::tuner::REQUEST_PAGES;
 use crate::{FileId, Map, PageRange};
 
 const FIRST_WAVE_PAGES: u64 = 256;
-/// A piece holds the disk for so few requests and pages that the program's own soon get a turn.
+/// A piece holds the disk for so few pages and requests that the program's own soon get a turn.
+pub const PIECE_PAGES: u64 = 128;
 const PIECE_REQUESTS: usize = 8;
-const PIECE_PAGES: u64 = 128;
 /// Gaps are read too, to save requests, while they add no more than this fraction.
 const GAP_SHARE: u64 = 16;
 

@@ -47,9 +47,9 @@ impl Trust {
 
     /// Takes in that the command is the one that wanted them.
     pub fn recognise(&mut self) {
-        let pages: u64 = self.chunks.values().map(|it| u64::from(it.wanted.count_ones())).sum();
-        if std::mem::replace(&mut self.head_start, HEAD_START.max(pages / 4)) == 0 {
-            self.agreement = 1.0;
+        if self.head_start == 0 {
+            let pages: u64 = self.chunks.values().map(|it| u64::from(it.wanted.count_ones())).sum();
+            (self.head_start, self.agreement) = (HEAD_START.max(pages / 4), 1.0);
         }
     }
 

@@ -6,9 +6,9 @@ use ampd_ebpf::{CodeMapping, FileName, Lifecycle, Pages, StackCopy, context, fla
 use ampd_policies::{Access, FileId, PageRange, ProcessId, Reference};
 use anyhow::Result;
 
+use super::budget::Load;
 use super::contexts::ContextResolver;
 use super::files::KnownFiles;
-use super::governor::Load;
 use super::locator::Locator;
 use super::processes::{LiveProcesses, is_alive};
 use super::split;
@@ -24,8 +24,9 @@ pub enum Observation {
     Progress(Reference),
     /// A long read that has only begun. The advisor hears of its pages as progress.
     Begun(Reference),
-    /// A glimpse whose weight has yet to be scaled up for the time that the probe was detached.
-    Windowed(Reference),
+    /// A glimpse whose weight has yet to be scaled up for the time that the probe was detached,
+    /// and the number of its window.
+    Windowed(Reference, u8),
     /// A process outside the target used these pages.
     Foreign(PageRange),
     /// Such a process brought them into the cache, in folios of this order.
@@ -217,7 +218,7 @@ impl Decoder {
                 let (sampling, weight) = (record.shift.into(), record.weight);
                 let reference = Reference { process, context, range, access, sampling, weight };
                 if record.flags & flag::WINDOWED != 0 {
-                    Observation::Windowed(reference)
+                    Observation::Windowed(reference, record.order)
                 } else if record.flags & flag::GLIMPSE != 0 {
                     Observation::Event(Event::Glimpse(reference))
                 } else if record.flags & flag::PROGRESS_ONLY == 0 {

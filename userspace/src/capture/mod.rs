@@ -1,12 +1,11 @@
 //! Live capture: the probes, the target and its memory, and turning records into events.
 
-mod allowance;
 mod btf;
+mod budget;
 mod contexts;
 mod decoder;
 mod drain;
 mod files;
-mod governor;
 mod layout;
 mod linking;
 mod links;
@@ -22,18 +21,15 @@ mod symbols;
 mod teacher;
 pub mod tracee;
 mod unwind;
-mod windows;
 
-pub use allowance::{Allowance, processor_time};
+pub use budget::{Budget, Terms};
 pub use decoder::{Decoder, Observation};
 pub use drain::{Batch, Drain, Drained};
-pub use governor::Governor;
 pub use locator::Locator;
 pub use mounts::MountTable;
 pub use mounts::Namespace;
 pub use probes::Probes;
 pub use steering::Steering;
-pub use windows::Windows;
 
 use crate::events::ProbeStatus;
 

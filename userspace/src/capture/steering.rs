@@ -83,8 +83,9 @@ impl Steering {
         self.orders.follow | self.orders.learning != 0
     }
 
-    pub fn set_windowed(&mut self, windowed: bool) {
-        self.order(|orders| orders.windowed = windowed.into());
+    /// Zero means that the probe for reads stays attached.
+    pub fn set_window(&mut self, number: u8) {
+        self.order(|orders| orders.window = number.into());
     }
 
     pub fn set_resting(&mut self, resting: bool) {

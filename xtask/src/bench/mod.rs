@@ -37,7 +37,7 @@ pub struct Args {
     /// Runs with and without ampd [default: 3 for advice, 20 for overhead]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     runs: Option<u32>,
-    /// Runs under nocache, ampd --exact, perf and bpftrace; 0 leaves them out [default: as --runs]
+    /// Runs under nocache, an empty probe, ampd --exact, perf and bpftrace; 0 leaves them out [default: as --runs]
     #[arg(long, value_name = "N")]
     rival_runs: Option<u32>,
     /// Leave out the simulated figures: the `opt` floor and the model of the kernel

@@ -141,7 +141,8 @@ impl Timed<'_> {
         let rounds = self.args.runs.unwrap_or(20);
         let rival_rounds = self.args.rival_runs.unwrap_or(rounds);
         let rivals = Rival::ALL.map(|rival| (Tracer::Rival(rival), rival_rounds));
-        let ours = [(Tracer::Ampd, rounds), (Tracer::Empty, rounds), (Tracer::Exact, rival_rounds)];
+        let ours =
+            [(Tracer::Ampd, rounds), (Tracer::Empty, rival_rounds), (Tracer::Exact, rival_rounds)];
         let tracers = [&ours[..], &rivals].concat();
         if rival_rounds > 0 {
             apt_install(Rival::PACKAGES)?;

@@ -14,10 +14,10 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Commands {
-    /// The hash of each live process's command line.
-    live: Map<ProcessId, u64>,
-    /// The page references that each command line has made.
-    references: Map<u64, u64>,
+    /// The hash of each live process's command line, and the page references that it has made.
+    live: Map<ProcessId, (u64, u64)>,
+    /// The page references of the processes that have ended, by command line.
+    ended: Map<u64, u64>,
     pub remembered: Vec<u64>,
     /// The last start that was taken up, and how long to ignore others after it.
     last_start: Option<(Instant, Duration)>,
@@ -27,40 +27,43 @@ impl Commands {
     /// Takes in a new process, or a new program in one, and returns whether the target has started:
     /// this is its only process, or a command that mattered is back.
     pub fn arrive(&mut self, process: ProcessId) -> bool {
-        let command =
-            stable_hash(&std::fs::read(proc_path(process.0, "cmdline")).unwrap_or_default());
-        let is_back = self.references.contains_key(&command)
-            && !self.live.values().any(|&other| other == command)
+        let line = std::fs::read(proc_path(process.0, "cmdline")).unwrap_or_default();
+        let command = stable_hash(&line);
+        let is_back = self.ended.contains_key(&command)
+            && !self.live.values().any(|&(other, _)| other == command)
             && self.busiest().contains(&command);
         let is_start = is_back || self.live.is_empty();
-        self.live.insert(process, command);
+        // A wrapper's references go to what it becomes, which may have fewer privileges.
+        self.live.entry(process).or_default().0 = command;
         is_start
     }
 
     pub fn is_remembered(&self, process: ProcessId) -> bool {
-        self.live.get(&process).is_some_and(|command| self.remembered.contains(command))
+        self.live.get(&process).is_some_and(|(command, _)| self.remembered.contains(command))
     }
 
     pub fn leave(&mut self, process: ProcessId) {
-        self.live.remove(&process);
+        if self.ended.len() >= MAX_SEEN {
+            let busiest = self.busiest();
+            self.ended.retain(|command, _| busiest.contains(command));
+        }
+        if let Some((command, references)) = self.live.remove(&process) {
+            *self.ended.entry(command).or_default() += references;
+        }
     }
 
     pub fn count(&mut self, process: ProcessId, references: u32) {
-        // A process that ended before it could be looked at has an empty line.
-        let Some(&command) = self.live.get(&process).filter(|&&it| it != stable_hash(b"")) else {
-            return;
-        };
-        if self.references.len() >= MAX_SEEN {
-            let busiest = self.busiest();
-            self.references.retain(|command, _| busiest.contains(command));
-        }
-        *self.references.entry(command).or_default() += u64::from(references);
+        self.live.entry(process).and_modify(|(_, count)| *count += u64::from(references));
     }
 
     /// The command lines that each made a notable share of the references.
     pub fn busiest(&self) -> Vec<u64> {
-        let least = self.references.values().sum::<u64>() / MAX_COMMANDS as u64;
-        self.references.iter().filter(|(_, count)| **count > least).map(|(&it, _)| it).collect()
+        let mut all = self.ended.clone();
+        self.live.values().for_each(|&(command, count)| *all.entry(command).or_default() += count);
+        // That of a process which ended before it could be looked at.
+        all.remove(&stable_hash(b""));
+        let least = all.values().sum::<u64>() / MAX_COMMANDS as u64;
+        all.into_iter().filter(|&(_, count)| count > least).map(|(command, _)| command).collect()
     }
 
     /// Whether to take up a start, given whether the last one fetched anything of use. A cgroup of

@@ -15,7 +15,6 @@ use std::sync::Mutex;
 
 use ampd_policies::PageRange;
 use ampd_policies::warm::Piece;
-use anyhow::Result;
 use rustix::fs::{Advice, fadvise};
 use serde::{Deserialize, Serialize};
 
@@ -40,19 +39,20 @@ pub struct Order {
 #[derive(Serialize, Deserialize)]
 pub struct Reply {
     pub number: usize,
-    /// How many pages of each range came from disk.
-    pub pages: Vec<u64>,
+    /// How many pages of each range came from disk. None means that the target has ended.
+    pub pages: Option<Vec<u64>>,
 }
 
 /// Serves orders from standard input until that closes.
-pub fn serve(target: u32) -> Result<ExitCode> {
-    let view = View::of(target)?;
+pub fn serve(target: u32) -> ExitCode {
     let orders = Mutex::new(helper::receive::<Order>(BufReader::new(io::stdin())));
     let next = || orders.lock().ok()?.next();
     let work = || {
         for order in std::iter::from_fn(next) {
-            let pages = open(&view, &order).map(|file| fetch(&file, &order.piece));
-            let reply = Reply { number: order.number, pages: pages.unwrap_or_default() };
+            // A service may give up privileges as it starts.
+            let fetch = |view| open(&view, &order).map(|file| fetch(&file, &order.piece));
+            let pages = View::of(target).ok().map(|view| fetch(view).unwrap_or_default());
+            let reply = Reply { number: order.number, pages };
             if helper::send(io::stdout().lock(), &reply).is_err() {
                 break;
             }
@@ -63,7 +63,7 @@ pub fn serve(target: u32) -> Result<ExitCode> {
         (1..THREADS).for_each(|_| drop(std::thread::Builder::new().spawn_scoped(scope, work)));
         work();
     });
-    Ok(ExitCode::SUCCESS)
+    ExitCode::SUCCESS
 }
 
 fn open(view: &View, order: &Order) -> Option<File> {

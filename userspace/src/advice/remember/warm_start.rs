@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::mpsc::TryRecvError;
 use std::time::{Duration, Instant};
 
-use ampd_policies::warm::{CHUNK_ORDER, Piece, Trust, Wanted, plan};
+use ampd_policies::warm::{CHUNK_ORDER, PIECE_PAGES, Piece, Trust, Wanted, plan};
 use ampd_policies::{FileId, Map};
 use anyhow::Result;
 
@@ -25,6 +25,7 @@ const FETCHER_IDLE: Duration = Duration::from_secs(1);
 
 struct Fetcher {
     helper: Helper<Order, Reply>,
+    sponsor: u32,
     domain: Domain,
     /// The pages to leave free.
     spare: u64,
@@ -48,6 +49,8 @@ pub struct WarmStart {
     other_memory: u64,
     last_pages: Map<FileId, u64>,
     pieces: Vec<Piece>,
+    /// Whether those are all that is wanted.
+    fits: bool,
     next: usize,
     ordered: BTreeSet<usize>,
     /// The moved directories that the pieces before `next` were sought in.
@@ -102,14 +105,10 @@ impl WarmStart {
             self.wanted.is_empty() && self.next == self.pieces.len() && !self.is_fetching();
         let state = match self.status.state {
             WarmState::Failed => Ok(WarmState::Failed),
-            _ if is_over
-                && self.status.pages_remembered > self.pieces.iter().map(pages_in).sum() =>
-            {
-                Ok(WarmState::NoRoom)
-            }
+            _ if is_over && !self.fits => Ok(WarmState::NoRoom),
             _ if is_over => Ok(WarmState::Done),
             _ if self.trust.is_refuted() => Ok(WarmState::Unused),
-            _ if !may_fetch || self.trust.allowance() == 0 => Ok(WarmState::Waiting),
+            _ if !may_fetch || self.trust.allowance() < PIECE_PAGES => Ok(WarmState::Waiting),
             _ => self.order(names, tracer),
         };
         self.status.state = *state.as_ref().unwrap_or(&WarmState::Failed);
@@ -137,11 +136,11 @@ impl WarmStart {
     fn take_replies(&mut self) {
         while let Some(fetcher) = &self.fetcher {
             match fetcher.helper.replies.try_recv() {
-                Ok(reply) => self.take_in(reply),
+                Ok(reply) if reply.pages.is_some() => self.take_in(reply),
                 Err(TryRecvError::Empty) => break,
-                // Its sponsor ended before it could look, or it was killed.
-                Err(TryRecvError::Disconnected) => {
-                    self.sponsor = None;
+                // Its sponsor has ended, or it was killed.
+                Ok(_) | Err(TryRecvError::Disconnected) => {
+                    self.sponsor.take_if(|sponsor| *sponsor == fetcher.sponsor);
                     self.stop();
                 }
             }
@@ -149,7 +148,7 @@ impl WarmStart {
     }
 
     fn take_in(&mut self, Reply { number, pages }: Reply) {
-        if self.ordered.remove(&number) {
+        if let Some(pages) = pages.filter(|_| self.ordered.remove(&number)) {
             for (&range, pages) in self.pieces[number].iter().zip(pages) {
                 self.trust.note_fetched(range, pages);
             }
@@ -158,7 +157,7 @@ impl WarmStart {
 
     fn order(&mut self, names: &Names, tracer: &mut dyn Tracer) -> Result<WarmState> {
         if self.fetcher.is_none() {
-            // There is no more to try until memory comes free, or until the target starts again.
+            // By the time that memory comes free, the start is over.
             if self.status.state == WarmState::NoRoom {
                 return Ok(WarmState::NoRoom);
             }
@@ -173,11 +172,11 @@ impl WarmStart {
         {
             if !piece.iter().all(|&range| self.trust.has_passed(range)) {
                 pages += pages_in(piece);
-                match self.ordered.is_empty() {
-                    true if pages > free => return Ok(WarmState::NoRoom),
-                    true if pages > self.trust.allowance() => return Ok(WarmState::Waiting),
-                    _ if pages > free.min(self.trust.allowance()) => break,
-                    _ => {}
+                if self.ordered.is_empty() && pages > free {
+                    return Ok(WarmState::NoRoom);
+                }
+                if pages > free.min(self.trust.allowance()) {
+                    break;
                 }
                 let (number, file) = (self.next, piece[0].file);
                 let (places, last_page) = (names.places_of(file), self.last_pages[&file]);
@@ -204,10 +203,12 @@ impl WarmStart {
             let room = memory
                 .cache_pages()
                 .min(memory.limit.saturating_sub(self.other_memory) / PAGE_SIZE);
-            self.pieces = plan(&std::mem::take(&mut self.wanted), room.saturating_sub(spare));
+            let room = room.saturating_sub(spare);
+            self.pieces = plan(&std::mem::take(&mut self.wanted), room);
+            self.fits = self.status.pages_remembered <= room;
         }
         let helper = Helper::start(&["fetcher", &sponsor.to_string()], tracer)?;
-        let fetcher = Fetcher { helper, domain, spare, last_order: Instant::now() };
+        let fetcher = Fetcher { helper, sponsor, domain, spare, last_order: Instant::now() };
         match memory::join_cgroups_of(sponsor, fetcher.helper.child.id()) {
             Ok(()) => {
                 self.sponsor = Some(sponsor);

@@ -70,7 +70,7 @@ pub fn main() -> ExitCode {
         None => live::run(cli.live),
         Some(Tool::Prefetcher) => advice::prefetcher::serve(),
         Some(Tool::Keeper) => advice::readahead::keeper::serve(),
-        Some(Tool::Fetcher { pid }) => advice::remember::fetcher::serve(pid),
+        Some(Tool::Fetcher { pid }) => Ok(advice::remember::fetcher::serve(pid)),
         Some(Tool::Report(args)) => report::run(args),
         Some(Tool::Replay(args)) => replay::run(args),
         Some(Tool::Simulate(args)) => simulate::run(args),

@@ -14,9 +14,7 @@ use crate::advice::Advisors;
 use crate::advice::readahead::Tuning;
 use crate::advice::remember::{Opened, Remembering};
 use crate::advice::rules::Rules;
-use crate::capture::{
-    Allowance, Batch, Decoder, Governor, Observation, Steering, Windows, processor_time,
-};
+use crate::capture::{Batch, Budget, Decoder, Observation, Steering, Terms};
 use crate::events::recording::{Outcome, Recorder};
 use crate::events::{Capture, Event, Health};
 use crate::model::profile::{Profile, Snapshot};
@@ -49,10 +47,7 @@ pub struct Setup {
     pub map_bytes: u64,
     pub may_advise: bool,
     pub tunes_readahead: bool,
-    /// The share of one core, or None for no sampling.
-    pub cpu_budget: Option<f64>,
-    /// Whether it also bounds the cost of misses and advice.
-    pub is_budget_hard: bool,
+    pub terms: Terms,
     pub rules: Rules,
     pub remembered: Option<Opened>,
     pub recorder: Option<Recorder>,
@@ -76,9 +71,7 @@ pub struct Engine {
     advisors: Advisors,
     tuning: Option<Tuning>,
     remembering: Option<Remembering>,
-    governor: Governor,
-    windows: Windows,
-    allowance: Option<Allowance>,
+    budget: Budget,
     blind_spots: BlindSpots,
     recorder: Option<Recorder>,
     snapshots: watch::Sender<Arc<Snapshot>>,
@@ -90,7 +83,6 @@ pub struct Engine {
     last_sweep: Instant,
     last_status: Instant,
     last_snapshot: Instant,
-    last_governed: Instant,
     is_busy: bool,
     has_news: bool,
     /// Empty between dispatches, and kept for its capacity.
@@ -118,13 +110,7 @@ impl Engine {
                 setup.may_advise && setup.recorder.is_some(),
                 setup.rules,
             )?,
-            governor: Governor::new(setup.cpu_budget),
-            // A recording promises every use of a sampled page.
-            windows: Windows::new(setup.cpu_budget.filter(|_| setup.recorder.is_none())),
-            allowance: setup
-                .cpu_budget
-                .filter(|_| setup.is_budget_hard)
-                .map(|share| Allowance::new(share, now, processor_time())),
+            budget: Budget::new(setup.terms),
             blind_spots: BlindSpots::new(),
             recorder: setup.recorder,
             snapshots: setup.snapshots,
@@ -136,14 +122,13 @@ impl Engine {
             last_sweep: now,
             last_status: now,
             last_snapshot: now,
-            last_governed: now,
             is_busy: true,
             has_news: true,
             seen: Vec::new(),
             reaping: 0,
         };
         engine.publish(&Event::Start(Arc::new(setup.capture)));
-        engine.decoder.steering().set_sampling(engine.governor.sampling());
+        engine.decoder.steering().set_sampling(engine.budget.sampling());
         engine.remembering.iter().for_each(|it| engine.advisors.recall(it.habits()));
         if engine.advisors.tracks_pages() {
             engine.decoder.steering().serve_advisor();
@@ -169,14 +154,8 @@ impl Engine {
                 continue;
             }
             let is_fetching = self.remembering.as_ref().is_some_and(Remembering::is_fetching);
-            let window =
-                self.windows.due().map(|due| due.saturating_duration_since(Instant::now()));
-            match inbox.recv_timeout(
-                window
-                    .into_iter()
-                    .chain(is_fetching.then_some(FETCH_POLL))
-                    .fold(left, Duration::min),
-            ) {
+            let left = if is_fetching { left.min(FETCH_POLL) } else { left };
+            match inbox.recv_timeout(left.min(self.budget.time_left())) {
                 Ok(Message::Records(batch)) => self.take_in(batch),
                 Ok(Message::SetAdvice(on)) => {
                     self.advisors.switch(on);
@@ -193,11 +172,8 @@ impl Engine {
                 Err(RecvTimeoutError::Disconnected) => break,
             }
             self.keep_warming();
-            if let Err(error) = self.windows.advance(&mut self.decoder, self.profile.classifier()) {
-                self.publish_notes([format!(
-                    "Reads went unseen, as their probe could not be attached again: {error}."
-                )]);
-            }
+            let note = self.budget.advance(&mut self.decoder, self.profile.classifier());
+            self.publish_notes(note);
         }
         let tuning = self.tuning.as_ref();
         let remembered =
@@ -228,9 +204,6 @@ impl Engine {
         self.publish(&Event::Clock(self.started.elapsed()));
         batch.records().for_each(|record| self.decoder.decode(record));
         drop(batch);
-        if self.governor.is_burst(self.decoder.load()) {
-            self.govern();
-        }
         self.tuning.iter_mut().for_each(|it| it.poll(&mut self.decoder));
         self.dispatch();
         self.advisors.advise(self.started.elapsed(), &mut self.decoder);
@@ -246,7 +219,7 @@ impl Engine {
         self.decoder.swap_observations(&mut seen);
         let mut has_exits = false;
         for mut observation in seen.drain(..) {
-            self.windows.observe(&mut observation, self.profile.classifier());
+            self.budget.observe(&mut observation, self.profile.classifier());
             if let Observation::Begun(reference) = observation {
                 self.publish(&Event::Reference(reference));
             } else if let Observation::Event(event) = &observation {
@@ -284,18 +257,9 @@ impl Engine {
     fn tick(&mut self) {
         self.last_tick = Instant::now();
         self.count_losses();
-        // Just after a burst, there is too little to judge a rate by.
-        if self.last_governed.elapsed() >= BUSY_TICK / 2 {
-            self.govern();
-        }
-        if let Some(allowance) = &mut self.allowance
-            && allowance.update(Instant::now(), processor_time())
-        {
-            self.decoder.steering().set_resting(allowance.is_resting);
-            self.advisors.rest(allowance.is_resting);
-        }
+        self.budget.tick(&mut self.decoder).inspect(|&is_resting| self.advisors.rest(is_resting));
         self.advisors.tick(&mut self.decoder);
-        self.tuning.iter_mut().for_each(|it| it.tick(self.governor.sampling(), &mut self.decoder));
+        self.tuning.iter_mut().for_each(|it| it.tick(self.budget.sampling(), &mut self.decoder));
         let notes = self.blind_spots.survey(self.started.elapsed(), self.decoder.pids());
         self.publish_notes(notes);
         self.publish_names();
@@ -320,12 +284,6 @@ impl Engine {
             self.last_snapshot = Instant::now();
             self.snapshots.send_replace(Arc::new(self.profile.snapshot()));
         }
-    }
-
-    fn govern(&mut self) {
-        let interval = std::mem::replace(&mut self.last_governed, Instant::now()).elapsed();
-        self.governor.update(self.decoder.take_load(), interval);
-        self.decoder.steering().set_sampling(self.governor.sampling());
     }
 
     fn check_alive(&mut self) {
@@ -397,16 +355,11 @@ impl Engine {
     fn health(&self) -> Health {
         let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
         let resident_pages = statm.split(' ').nth(1).and_then(|pages| pages.parse().ok());
-        Health {
-            sampling: self.governor.sampling(),
-            overloaded: self.governor.is_overloaded(),
+        self.budget.health(Health {
             advice_enabled: self.advisors.is_advising(),
-            cpu: processor_time(),
-            rested: self.allowance.as_ref().map_or(Duration::ZERO, |it| it.rested),
             resident_bytes: resident_pages.unwrap_or(0u64) * PAGE_SIZE,
             kernel_map_bytes: self.map_bytes,
-            unwatched: self.windows.unwatched,
             ..self.decoder.health()
-        }
+        })
     }
 }

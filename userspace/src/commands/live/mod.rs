@@ -26,7 +26,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use crate::advice::remember::Opened;
 use crate::advice::rules::Rules;
 use crate::capture::tracee::{self, Launch};
-use crate::capture::{Drain, Probes};
+use crate::capture::{Drain, Probes, Terms};
 use crate::events::recording::{Outcome, Recorder, Stop};
 use crate::events::{Capture, Name, ProbeState};
 use crate::model::profile::Snapshot;
@@ -78,9 +78,12 @@ pub fn run(options: Options) -> Result<ExitCode> {
         map_bytes: probes.map_bytes,
         may_advise: !options.observe,
         tunes_readahead: options.tune_readahead,
-        cpu_budget: (!options.exact)
-            .then_some(options.cpu_budget.unwrap_or(DEFAULT_BUDGET) / 100.0),
-        is_budget_hard: options.cpu_budget.is_some(),
+        terms: Terms {
+            share: (!options.exact).then_some(options.cpu_budget.unwrap_or(DEFAULT_BUDGET) / 100.0),
+            is_hard: options.cpu_budget.is_some(),
+            // A recording is for simulation, which needs every use of a sampled page.
+            allows_windows: options.record.is_none(),
+        },
         rules: rules.clone(),
         remembered,
         recorder: options.record.as_deref().map(record).transpose()?,

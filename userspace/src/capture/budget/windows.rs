@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 use ampd_policies::detect::{AmpDetector, Classifier};
 use ampd_policies::{Access, ContextId, Map, Pattern, Reference};
 
-use super::decoder::{Decoder, Observation};
+use super::spread::{NOTABLE_SHARE, Spread};
+use crate::capture::{Decoder, Observation};
 use crate::events::Event;
 
 /// What the probe adds to a read.
@@ -19,14 +20,18 @@ const READ_COST: Duration = Duration::from_nanos(100);
 const DUTY: u32 = 16;
 /// Each attachment interrupts every processor. So the period grows with the run, within these
 /// bounds, once there have been this many windows to average over.
-const PERIODS: [Duration; 2] = [Duration::from_millis(24), Duration::from_millis(480)];
+const PERIODS: [Duration; 2] = [Duration::from_millis(16), Duration::from_millis(480)];
 const AMPLE_WINDOWS: u32 = 400;
+/// A mix of contexts is first counted whole for this many periods.
+const RIPE: f64 = 200.0;
 /// How often the need for windows is judged. A whole interval must pass with no news.
 const INTERVAL: Duration = Duration::from_millis(250);
 /// Verdicts are refreshed after windows have gone on this many times as long as it took to reach them.
 const REFRESH: u32 = 32;
 /// A target whose reads fall between windows is watched whole for this long.
 const BURSTY: Duration = Duration::from_secs(10);
+/// A miss is likely to be followed by more, and the use of their pages must be seen.
+const AFTER_MISS: Duration = Duration::from_secs(2);
 /// Fewer bytes than this between windows are too few to matter.
 const STRAY_BYTES: f64 = (256 << 10) as f64;
 /// With more processes than this, reading their counts would cost more than it saves.
@@ -36,13 +41,19 @@ pub struct Windows {
     /// The share of one processor. None if every read must be seen.
     budget: Option<f64>,
     phase: Phase,
-    /// When the phase began, and when to act next.
+    /// When the phase began, or while whole, the last news. Then when to act next.
     since: Instant,
     due: Instant,
     /// The references of each context in this interval, and when that began.
     references: Map<ContextId, u64>,
     judged: (Instant, u64),
+    spread: Spread,
+    /// The number of the latest window, which is never zero.
+    number: u8,
     has_news: bool,
+    has_missed: bool,
+    /// No window begins before this.
+    whole_until: Instant,
     /// A context that a window has come upon, and until when to wait for its verdict.
     newcomer: Option<(ContextId, Instant)>,
     /// Recent bytes that the target read: in windows, and in all.
@@ -71,7 +82,11 @@ impl Windows {
             due: now,
             references: Map::default(),
             judged: (now, 0),
+            spread: Spread::default(),
+            number: 1,
             has_news: true,
+            has_missed: false,
+            whole_until: now,
             newcomer: None,
             bytes: [0.0; 2],
             last_bytes: 0,
@@ -80,21 +95,24 @@ impl Windows {
         }
     }
 
-    /// When [`Self::advance`] must next be called, if sooner than at the next tick.
+    /// When [`Self::advance`] must next be called.
     pub fn due(&self) -> Option<Instant> {
-        (self.phase != Phase::Whole).then_some(self.due)
+        self.budget
+            .map(|_| if self.phase == Phase::Whole { self.judged.0 + INTERVAL } else { self.due })
     }
 
     /// Gives a reference that a window saw the weight of all that it stands for.
     fn stretch(&mut self, reference: &mut Reference) {
         let [seen, all] = self.bytes.map(|bytes| bytes + 1.0);
-        let factor = if seen > 1.0 { all / seen } else { DUTY.into() };
+        let factor = if seen > 1.0 { (all / seen).min((4 * DUTY).into()) } else { DUTY.into() };
         reference.weight = (f64::from(reference.weight) * factor + self.random.f64()) as u32;
     }
 
     /// Takes in an observation, and scales it up if it came through a window.
     pub fn observe(&mut self, observation: &mut Observation, verdicts: &Classifier) {
-        if let Observation::Windowed(mut reference) = *observation {
+        let mut window = None;
+        if let Observation::Windowed(mut reference, number) = *observation {
+            window = Some(number);
             self.stretch(&mut reference);
             if verdicts.context(reference.context).is_none() {
                 (self.newcomer, self.has_news) =
@@ -109,13 +127,14 @@ impl Windows {
             {
                 *self.references.entry(reference.context).or_default() +=
                     u64::from(reference.weight);
+                self.spread.count(reference.context, reference.weight.into(), window);
             }
-            Observation::Event(
-                Event::DiskRead { pages: 1.., .. }
-                | Event::Context { .. }
-                | Event::Process { .. }
-                | Event::Exit(_),
-            ) => self.has_news = true,
+            Observation::Event(Event::DiskRead { pages: 1.., .. }) => {
+                (self.has_news, self.has_missed) = (true, true)
+            }
+            Observation::Event(Event::Context { .. } | Event::Process { .. } | Event::Exit(_)) => {
+                self.has_news = true
+            }
             _ => {}
         }
     }
@@ -124,10 +143,12 @@ impl Windows {
     pub fn advance(&mut self, decoder: &mut Decoder, verdicts: &Classifier) -> std::io::Result<()> {
         let now = Instant::now();
         let is_wanted = (now >= self.judged.0 + INTERVAL).then(|| self.judge(decoder, verdicts));
-        let must_see_all =
-            self.has_news || decoder.steering().is_following() || is_wanted == Some(false);
+        let must_see_all = self.has_news
+            || self.spread.is_too_wide
+            || decoder.steering().is_following()
+            || is_wanted == Some(false);
         let next = match self.phase {
-            Phase::Whole if is_wanted == Some(true) && now >= self.due && !must_see_all => {
+            Phase::Whole if is_wanted == Some(true) && now >= self.whole_until && !must_see_all => {
                 (self.bytes, self.last_bytes) = ([0.0; 2], bytes_read_by(decoder));
                 Phase::Closed(now + (now - self.since).min(BURSTY) * REFRESH)
             }
@@ -142,6 +163,8 @@ impl Windows {
     }
 
     fn enter(&mut self, mut next: Phase, decoder: &mut Decoder) -> std::io::Result<()> {
+        // If this fails, it is tried again then.
+        self.due = Instant::now() + INTERVAL;
         decoder.steering().reads.set(!matches!(next, Phase::Closed(_)))?;
         let (now, bytes) = (Instant::now(), bytes_read_by(decoder));
         let read = bytes.saturating_sub(std::mem::replace(&mut self.last_bytes, bytes)) as f64;
@@ -160,7 +183,7 @@ impl Windows {
                 self.bytes =
                     [seen + read, all + read].map(|bytes| bytes * (1.0 - 1.0 / f64::from(DUTY)));
                 if all > STRAY_BYTES + (seen + read) * f64::from(4 * DUTY) {
-                    (next, self.due) = (Phase::Whole, now + BURSTY);
+                    (next, self.whole_until) = (Phase::Whole, now + BURSTY);
                     decoder.steering().reads.set(true)?;
                 }
             }
@@ -169,7 +192,10 @@ impl Windows {
                 self.unwatched += now - self.since;
             }
         }
-        decoder.steering().set_windowed(next != Phase::Whole);
+        if let Phase::Closed(_) = next {
+            self.number = self.number % u8::MAX + 1;
+        }
+        decoder.steering().set_window(if next == Phase::Whole { 0 } else { self.number });
         (self.phase, self.since) = (next, now);
         Ok(())
     }
@@ -182,7 +208,14 @@ impl Windows {
         let is_costly = self.budget.is_some_and(|budget| {
             self.phase != Phase::Whole || cost > budget * then.elapsed().as_secs_f64()
         });
-        let notable = self.references.values().sum::<u64>() / 100;
+        let recent = self.references.values().sum::<u64>();
+        let notable = recent / NOTABLE_SHARE;
+        // The first windows of a mix are taken on trust, so they must be a small part of the whole.
+        let is_mixed = self.references.values().filter(|&&it| it > notable).count() > 1;
+        let in_window = recent as f64 * PERIODS[0].div_duration_f64(then.elapsed());
+        let is_ripe =
+            !is_mixed || self.phase != Phase::Whole || in_window * RIPE < self.spread.total as f64;
+        self.spread.review();
         let is_settled =
             |&id: &ContextId| verdicts.context(id).is_some_and(AmpDetector::is_settled);
         let is_known = self
@@ -193,11 +226,15 @@ impl Windows {
             |id| verdicts.context(id).is_some_and(|it| it.pattern() != Pattern::Unknown);
         self.newcomer.take_if(|&mut (id, until)| is_judged(id) || Instant::now() > until);
         let is_quiet = !std::mem::take(&mut self.has_news) && self.newcomer.is_none();
-        if !is_quiet || !is_costly {
-            self.since = if self.phase == Phase::Whole { Instant::now() } else { self.since };
+        if self.phase == Phase::Whole && !(is_quiet && is_costly) {
+            self.since = self.judged.0;
+        }
+        if std::mem::take(&mut self.has_missed) {
+            self.whole_until = self.whole_until.max(self.judged.0 + AFTER_MISS);
         }
         is_costly
             && is_known
+            && is_ripe
             && is_quiet
             && decoder.steering().reads.is_usable()
             && decoder.pids().count() <= MAX_PROCESSES
