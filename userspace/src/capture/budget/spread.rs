@@ -29,7 +29,8 @@ pub struct Spread {
     /// The number of the latest window, and the references that it stands for.
     window: u8,
     in_window: u64,
-    pub is_too_wide: bool,
+    /// The worst standard error, as a fraction of what is allowed.
+    pub strain: f64,
 }
 
 impl Spread {
@@ -47,10 +48,11 @@ impl Spread {
         (self.total, self.in_window) = (self.total + references, self.in_window + in_window);
     }
 
-    /// Brings `is_too_wide` up to date. Counts that are made with no windows narrow the error.
+    /// Brings `strain` up to date. Counts that are made with no windows narrow the error.
     pub fn review(&mut self) {
-        let mut notable = self.counts.values().filter(|it| it.total > self.total / NOTABLE_SHARE);
-        self.is_too_wide = notable.any(|it| it.variance.sqrt() > MOST_ERROR * it.total as f64);
+        let notable = self.counts.values().filter(|it| it.total > self.total / NOTABLE_SHARE);
+        self.strain =
+            notable.map(|it| it.variance.sqrt() / it.total as f64).fold(0.0, f64::max) / MOST_ERROR;
     }
 
     fn end_window(&mut self) {
@@ -74,7 +76,7 @@ mod tests {
         let mut spread = Spread::default();
         [0, 1].into_iter().for_each(|id| spread.count(ContextId(id), 100_000, None));
         (1..=400).for_each(|it| spread.count(ContextId(context(it).into()), 1000, Some(it as u8)));
-        spread.is_too_wide
+        spread.strain > 1.0
     }
 
     #[test]

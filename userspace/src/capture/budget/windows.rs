@@ -16,12 +16,16 @@ use crate::events::Event;
 
 /// What the probe adds to a read.
 const READ_COST: Duration = Duration::from_nanos(100);
-/// A window is this fraction of its period.
-const DUTY: u32 = 16;
+/// A window is between these fractions of its period, and wider the more that counts are in doubt.
+const DUTIES: [f64; 2] = [1.0 / 16.0, 1.0 / 2.0];
+/// The weight of a window is judged by about this many before it.
+const RECENT_WINDOWS: f64 = 16.0;
+/// Windows that see under this fraction of the bytes that they should are missing bursts.
+const LEAST_SEEN: f64 = 0.25;
 /// Each attachment interrupts every processor. So the period grows with the run, within these
 /// bounds, once there have been this many windows to average over.
 const PERIODS: [Duration; 2] = [Duration::from_millis(16), Duration::from_millis(480)];
-const AMPLE_WINDOWS: u32 = 400;
+const AMPLE_WINDOWS: u32 = 1600;
 /// A mix of contexts is first counted whole for this many periods.
 const RIPE: f64 = 200.0;
 /// How often the need for windows is judged. A whole interval must pass with no news.
@@ -48,6 +52,7 @@ pub struct Windows {
     references: Map<ContextId, u64>,
     judged: (Instant, u64),
     spread: Spread,
+    duty: f64,
     /// The number of the latest window, which is never zero.
     number: u8,
     has_news: bool,
@@ -56,7 +61,7 @@ pub struct Windows {
     whole_until: Instant,
     /// A context that a window has come upon, and until when to wait for its verdict.
     newcomer: Option<(ContextId, Instant)>,
-    /// Recent bytes that the target read: in windows, and in all.
+    /// Recent bytes that the target read: by what windows saw and their duty, and in truth.
     bytes: [f64; 2],
     last_bytes: u64,
     /// The time for which the probe has been detached.
@@ -83,6 +88,7 @@ impl Windows {
             references: Map::default(),
             judged: (now, 0),
             spread: Spread::default(),
+            duty: DUTIES[0],
             number: 1,
             has_news: true,
             has_missed: false,
@@ -104,7 +110,7 @@ impl Windows {
     /// Gives a reference that a window saw the weight of all that it stands for.
     fn stretch(&mut self, reference: &mut Reference) {
         let [seen, all] = self.bytes.map(|bytes| bytes + 1.0);
-        let factor = if seen > 1.0 { (all / seen).min((4 * DUTY).into()) } else { DUTY.into() };
+        let factor = if seen > 1.0 { (all / seen).min(1.0 / LEAST_SEEN) } else { 1.0 } / self.duty;
         reference.weight = (f64::from(reference.weight) * factor + self.random.f64()) as u32;
     }
 
@@ -144,7 +150,7 @@ impl Windows {
         let now = Instant::now();
         let is_wanted = (now >= self.judged.0 + INTERVAL).then(|| self.judge(decoder, verdicts));
         let must_see_all = self.has_news
-            || self.spread.is_too_wide
+            || self.spread.strain > 1.0
             || decoder.steering().is_following()
             || is_wanted == Some(false);
         let next = match self.phase {
@@ -173,16 +179,18 @@ impl Windows {
         self.due = now
             + match next {
                 Phase::Whole => Duration::ZERO,
-                Phase::Open(_) => period / DUTY,
-                Phase::Closed(_) => period.mul_f64(0.7 + self.random.f64() / 2.0),
+                Phase::Open(_) => period.mul_f64(self.duty),
+                Phase::Closed(_) => {
+                    period.mul_f64((1.0 - self.duty) * (0.75 + self.random.f64() / 2.0))
+                }
             };
         let [seen, all] = self.bytes;
         match self.phase {
             Phase::Whole => {}
             Phase::Open(_) => {
-                self.bytes =
-                    [seen + read, all + read].map(|bytes| bytes * (1.0 - 1.0 / f64::from(DUTY)));
-                if all > STRAY_BYTES + (seen + read) * f64::from(4 * DUTY) {
+                let [seen, all] = [seen + read / self.duty, all + read];
+                self.bytes = [seen, all].map(|bytes| bytes * (1.0 - 1.0 / RECENT_WINDOWS));
+                if all > STRAY_BYTES + seen / LEAST_SEEN {
                     (next, self.whole_until) = (Phase::Whole, now + BURSTY);
                     decoder.steering().reads.set(true)?;
                 }
@@ -216,6 +224,11 @@ impl Windows {
         let is_ripe =
             !is_mixed || self.phase != Phase::Whole || in_window * RIPE < self.spread.total as f64;
         self.spread.review();
+        self.duty = match self.phase {
+            Phase::Whole if is_mixed => self.duty.max(DUTIES[1] / 2.0),
+            Phase::Whole => DUTIES[0],
+            _ => (self.duty * (0.7 + self.spread.strain / 2.0)).clamp(DUTIES[0], DUTIES[1]),
+        };
         let is_settled =
             |&id: &ContextId| verdicts.context(id).is_some_and(AmpDetector::is_settled);
         let is_known = self
