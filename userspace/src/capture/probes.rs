@@ -1,7 +1,7 @@
 //! Loading and attaching the probes. Dropping them, or ampd's death, detaches every one.
 
 use std::io::ErrorKind;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 
 use ampd_ebpf::{SETTING_COUNT, Setting};
@@ -15,7 +15,7 @@ use rustix::thread::CapabilitySet;
 use super::layout::Layout;
 use super::linking::link;
 use super::links::{self, Links};
-use super::steering::{Steering, kernel_bytes};
+use super::steering::{Steering, hold};
 use crate::capture::tracee::Cgroup;
 use crate::events::{Probe, ProbeState, ProbeStatus};
 
@@ -66,6 +66,8 @@ const PLAN: [(Probe, &[Attachment]); 7] = [
 /// The attached probes.
 pub struct Probes {
     _links: Links,
+    /// Tools tell whose memory a map is by who has it open.
+    _maps: Vec<OwnedFd>,
     logger: EbpfLogger<Diagnostics>,
     pub statuses: Vec<ProbeStatus>,
     pub map_bytes: u64,
@@ -98,11 +100,15 @@ impl Probes {
         let mut links = Links::default();
         let statuses =
             PLAN.map(|(probe, ways)| attach_first(&mut programs, &btf, probe, ways, &mut links));
-        let map_bytes = kernel_bytes(programs.maps().map(|(_, map)| map));
+        let (_maps, map_bytes) = hold(programs.maps().map(|(_, map)| map));
         let logger = EbpfLogger::init_with_logger(&mut programs, Diagnostics)?;
         let ring = programs.take_map("RECORDS").context("no ring buffer")?.try_into()?;
         let steering = Steering::take(&mut programs, layout.registers, links.reads.clone())?;
-        Ok((Self { _links: links, logger, statuses: statuses.into(), map_bytes }, ring, steering))
+        Ok((
+            Self { _links: links, _maps, logger, statuses: statuses.into(), map_bytes },
+            ring,
+            steering,
+        ))
     }
 
     /// Fails unless there is enough to make a profile from.

@@ -183,9 +183,9 @@ impl Steering {
     }
 }
 
-/// The memory that the kernel charges for these maps.
-pub fn kernel_bytes<'a>(maps: impl Iterator<Item = &'a Map>) -> u64 {
-    let charged = |map: &Map| {
+/// Descriptors of these maps, and the memory that the kernel charges for them.
+pub fn hold<'a>(maps: impl Iterator<Item = &'a Map>) -> (Vec<OwnedFd>, u64) {
+    let descriptor = |map: &Map| {
         let (Map::Array(data)
         | Map::PerCpuArray(data)
         | Map::HashMap(data)
@@ -194,9 +194,11 @@ pub fn kernel_bytes<'a>(maps: impl Iterator<Item = &'a Map>) -> u64 {
         else {
             return None;
         };
-        figure(data.fd(), "memlock:")
+        data.fd().as_fd().try_clone_to_owned().ok()
     };
-    maps.filter_map(charged).sum()
+    let held = Vec::from_iter(maps.filter_map(descriptor));
+    let bytes = held.iter().filter_map(|map| figure(map, "memlock:")).sum();
+    (held, bytes)
 }
 
 /// A number that the kernel gives about a map or program.
