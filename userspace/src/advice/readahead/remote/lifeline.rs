@@ -18,6 +18,8 @@ use crate::support::units::PAGE_SIZE;
 const MAX_STACK_BYTES: u64 = 64 << 20;
 /// A frame that was abandoned may yet be taken up, so each keeps its place.
 const PLACES: u64 = 16;
+/// If we die before a thread's signals are blocked, a handler can run just below its frame.
+const HANDLER_BYTES: u64 = 64 << 10;
 /// The first word of a place: its frame is finished with, or may be needed.
 const FREE: [u8; 8] = *b"ampdfree";
 const TAKEN: [u8; 8] = *b"ampdbusy";
@@ -109,12 +111,14 @@ fn find_room(memory: &File, maps: &[u8], pid: u32) -> Option<u64> {
     let limits = [its_limit, getrlimit(Resource::Stack).current];
     let depth =
         limits.into_iter().flatten().fold(MAX_STACK_BYTES, u64::min) / PAGE_SIZE * PAGE_SIZE;
-    let end = stack.end.checked_sub(depth - PAGE_SIZE.min(depth))?;
+    let bottom = stack.end.checked_sub(depth)?;
+    let end = bottom + HANDLER_BYTES;
     let first_word = |place| read_word(memory, place);
     let places = || (0..PLACES).map(|index| end + index * FRAME_BYTES as u64);
     let is_unreached = stack.start > end + 2 * PLACES * FRAME_BYTES as u64;
-    let is_ours = || stack.start == end && matches!(first_word(end), Some(FREE | TAKEN));
-    let is_clear = maps::parse(maps).all(|line| line.end <= end || line.start >= stack.start);
+    let is_ours =
+        || (bottom..=end).contains(&stack.start) && matches!(first_word(end), Some(FREE | TAKEN));
+    let is_clear = maps::parse(maps).all(|line| line.end <= bottom || line.start >= stack.start);
     let is_vacant =
         |&place: &u64| first_word(place).is_some_and(|word| word == FREE || word == [0; 8]);
     (is_clear && (is_unreached || is_ours())).then(|| places().find(is_vacant))?
