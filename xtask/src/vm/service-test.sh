@@ -55,14 +55,27 @@ grep -q '"pattern": *"loop"' $report
 grep -q '"stack_complete": *true' $report
 test -s /var/lib/ampd/extra.txt
 
-# Its next start is warm, by a helper that must get through the same sandbox.
-rm go log $report
-dd if=data iflag=nocache count=0 status=none
+# A service's second start is warm, by a helper that must get through the same sandbox.
+mkfifo -m 666 gate
+head -c 16384 data | tr '\0' x >words
+printf 'read go <gate\nread -r line <words\n: >done\nread go <gate\n' >reader
+start_cold() {
+    rm -f log done $report
+    sync words
+    dd if=words iflag=nocache count=0 status=none
+    systemctl start reader@main
+    await is_tracing
+}
 has_fetched() {
     systemctl reload ampd@reader@main
     grep -qs '"pages_fetched": *[1-9]' $report
 }
-systemctl start reader@main
-await is_tracing
-touch go
+rm /var/lib/ampd/reader@main.remembered
+start_cold
+echo >gate
+await test -e done
+systemctl stop reader@main
+await test -e $report
+start_cold
 await has_fetched
+echo "Its remembered pages were fetched."
