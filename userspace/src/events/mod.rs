@@ -220,6 +220,11 @@ pub struct Memory {
 }
 
 impl Memory {
+    /// What counts against the limit besides the cache.
+    pub fn non_cache(self) -> u64 {
+        self.used.saturating_sub(self.cached)
+    }
+
     /// The pages that the cache can reach.
     pub fn cache_pages(self) -> u64 {
         self.limit.saturating_add(self.cached).saturating_sub(self.used) / PAGE_SIZE

@@ -9,6 +9,10 @@ use anyhow::{Context, Result};
 use crate::events::{Memory, MemorySource};
 use crate::support::units::PAGE_SIZE;
 
+/// A reading is taken again if usage moved by more than this fraction of the limit during it.
+const STEADY_SHARE: u64 = 64;
+const MAX_TRIES: u32 = 4;
+
 /// A cgroup with a limit.
 #[derive(Debug)]
 pub struct CgroupGauge {
@@ -61,16 +65,29 @@ impl CgroupGauge {
     pub fn read(&mut self) -> Result<Memory> {
         // First, so that a change during this reading calls for another.
         let limit = read_limit(self.source, &self.directory, self.is_top, &mut self.settings);
-        let statistics = fs::read_to_string(self.directory.join("memory.stat")).context(GONE)?;
         self.limit = limit.unwrap_or(u64::MAX);
+        let (statistics, used) = self.statistics_and_usage()?;
         // The reclaim lists leave out tmpfs and locked pages, which no advice can free.
         let lists = match self.source {
             MemorySource::CgroupV1 => ["total_active_file", "total_inactive_file"],
             _ => ["active_file", "inactive_file"],
         };
         let cached = field(&statistics, lists[0])? + field(&statistics, lists[1])?;
-        let used = self.used()?;
         Ok(Memory { source: self.source, limit: self.limit, used, cached: cached.min(used) })
+    }
+
+    /// The two are in different files, and reclaim can take much of the cache between two reads.
+    fn statistics_and_usage(&self) -> Result<(String, u64)> {
+        let (mut before, mut tries) = (self.used()?, 1);
+        loop {
+            let statistics =
+                fs::read_to_string(self.directory.join("memory.stat")).context(GONE)?;
+            let used = self.used()?;
+            if used.abs_diff(before) <= self.limit / STEADY_SHARE || tries == MAX_TRIES {
+                return Ok((statistics, used));
+            }
+            (before, tries) = (used, tries + 1);
+        }
     }
 
     fn used(&self) -> Result<u64> {

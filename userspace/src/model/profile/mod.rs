@@ -3,6 +3,7 @@
 //! It depends on the events alone, so a recording gives the same snapshots as the live run did.
 
 mod authorship;
+mod busy_memory;
 mod context;
 mod contexts;
 mod disk;
@@ -32,6 +33,7 @@ use ampd_policies::usage::Usage;
 use ampd_policies::{Access, ContextId, FileId, Map, ProcessId, Reference};
 
 pub use self::authorship::is_library;
+use self::busy_memory::BusyMemory;
 use self::context::Context;
 use self::contexts::Contexts;
 use self::files::Files;
@@ -74,7 +76,7 @@ pub struct Profile {
     last_tick: Moment,
     /// Whether some rate is above zero.
     was_busy: bool,
-    references_at_last_memory: u64,
+    busy_memory: BusyMemory,
     work_since_trim: u32,
     /// Emptied by each event that changes a table.
     tables: OnceLock<Arc<Tables>>,
@@ -316,13 +318,7 @@ impl Profile {
     }
 
     fn set_memory(&mut self, memory: Memory) {
-        let references = self.head.totals.tally.references;
-        // A reading is known to be from a busy time only once more references have followed it.
-        if std::mem::replace(&mut self.references_at_last_memory, references) != references
-            || self.head.busy_memory.is_none()
-        {
-            self.head.busy_memory = self.head.memory.or(Some(memory));
-        }
+        self.head.busy_memory = self.busy_memory.follow(memory, self.head.totals.tally.references);
         self.head.memory = Some(memory);
     }
 

@@ -232,7 +232,7 @@ impl Model {
 
     /// What counts against the limit besides the cache.
     fn overhead(&self) -> u64 {
-        self.memory.map_or(0, |memory| memory.used.saturating_sub(memory.cached))
+        self.memory.map_or(0, Memory::non_cache)
     }
 
     fn memory_for(&self, size: u64) -> u64 {

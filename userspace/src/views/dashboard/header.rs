@@ -107,7 +107,7 @@ fn memory(snapshot: &Snapshot, columns: usize) -> (String, Vec<Span<'static>>) {
     let cells = |bytes: u64| {
         ((bytes as f64 / memory.limit as f64 * columns as f64).round() as usize).min(columns)
     };
-    let (other, full) = (cells(memory.used.saturating_sub(memory.cached)), cells(memory.used));
+    let (other, full) = (cells(memory.non_cache()), cells(memory.used));
     let bar = vec![
         "━".repeat(other).magenta(),
         "━".repeat(full - other).fg(ACCENT),
