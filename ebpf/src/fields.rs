@@ -8,7 +8,7 @@ macro_rules! fields {
             $(#[doc = concat!($("`", $path, "` "),+)] $name,)*
         }
 
-        /// Each [`Field`] as `struct.member`, under every name that it has had.
+        /// Each [`Field`] as `struct.member`, under its name in each version and on each processor.
         pub const FIELD_PATHS: &[&[&str]] = &[$(&[$($path),+],)*];
     };
 }
@@ -24,7 +24,7 @@ fields! {
     TaskCgroups = "task_struct.cgroups",
     TaskReadBytes = "task_struct.ioac.read_bytes",
     TaskInIowait = "task_struct.in_iowait",
-    TaskThreadPointer = "task_struct.thread.fsbase",
+    TaskThreadPointer = "task_struct.thread.fsbase" | "task_struct.thread.uw.tp_value",
     SignalLive = "signal_struct.live",
     MmStartStack = "mm_struct.start_stack",
     MmStartCode = "mm_struct.start_code",
@@ -42,11 +42,12 @@ fields! {
     CgroupParent = "cgroup.self.parent",
     RootHierarchy = "cgroup_root.hierarchy_id",
     NodeId = "kernfs_node.id",
-    RegsIp = "pt_regs.ip",
+    RegsIp = "pt_regs.ip" | "pt_regs.pc",
     RegsSp = "pt_regs.sp",
-    RegsFrame = "pt_regs.bp",
-    RegsSyscall = "pt_regs.orig_ax",
-    RegsThirdArgument = "pt_regs.dx",
+    RegsFrame = "pt_regs.bp" | "pt_regs.regs[29]",
+    RegsLink = "pt_regs.ip" | "pt_regs.regs[30]",
+    RegsSyscall = "pt_regs.orig_ax" | "pt_regs.syscallno",
+    RegsThirdArgument = "pt_regs.dx" | "pt_regs.regs[2]",
     MappingHost = "address_space.host",
     MappingTree = "address_space.i_pages.xa_head",
     NodeShift = "xa_node.shift",
@@ -78,9 +79,10 @@ fields! {
     TaskFiles = "task_struct.files",
     FilesTable = "files_struct.fdt",
     TableFiles = "fdtable.fd",
-    RegsFirstArgument = "pt_regs.di",
+    RegsFirstArgument = "pt_regs.di" | "pt_regs.orig_x0",
     KiocbFile = "kiocb.ki_filp",
     KiocbPosition = "kiocb.ki_pos",
+    IteratorCount = "iov_iter.count",
     FaultVma = "vm_fault.vma",
     FaultPage = "vm_fault.pgoff",
     VmaStart = "vm_area_struct.vm_start",
@@ -105,7 +107,7 @@ pub enum Setting {
     PidNamespace,
     /// The ID of the cgroup to trace, or 0 to trace the processes in `TRACED`.
     Cgroup,
-    /// The hierarchy that `Cgroup` belongs to.
+    /// The hierarchy of that cgroup, and of those that processes are said to be in.
     Hierarchy,
     /// The BTF ID of `struct pt_regs`, or 0 if the kernel lacks `bpf_rdonly_cast`.
     RegistersType,
@@ -113,6 +115,14 @@ pub enum Setting {
     SubvolumePointer,
     /// The offset of the ID in a btrfs subvolume.
     SubvolumeId,
+    /// Nonzero on arm64.
+    Arm64,
+    /// The size of a process's address space, a power of two.
+    AddressLimit,
+    /// How many bytes of `pt_regs` to send with a stack.
+    RegisterBytes,
+    /// The base-2 logarithm of how many of ampd's 4 KiB pages one of the kernel's holds.
+    PageScale,
     /// Stacks are not copied while the ring buffer holds more bytes than this.
     CopyBacklog,
 }

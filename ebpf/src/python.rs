@@ -18,7 +18,7 @@ pub struct PythonLayout {
     pub threads: u32,
     /// In a thread state: the next.
     pub next_thread: u16,
-    /// In a thread state: its thread's `pthread_t`, which is the thread pointer.
+    /// In a thread state: its thread's `pthread_t`.
     pub thread_id: u16,
     /// In a thread state: its innermost `_PyCFrame`, or zero from 3.13 on.
     pub c_frame: u16,

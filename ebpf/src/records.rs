@@ -29,7 +29,7 @@ pub mod kind {
     pub const EXEC: u8 = 11;
     /// [`super::Lifecycle`]: the last thread ended.
     pub const EXIT: u8 = 12;
-    /// [`super::Lifecycle`]: a process was found in the traced cgroup.
+    /// [`super::Lifecycle`]: a process was found in a cgroup, for the first time or after a move.
     pub const JOIN: u8 = 13;
     /// [`super::Pages`]: a miss came through descriptor number `first`, which has had no advice.
     pub const DESCRIPTOR: u8 = 14;
@@ -97,8 +97,8 @@ pub struct Pages {
     pub context: u64,
 }
 
-/// Words in the kernel's `struct pt_regs`.
-pub const REGISTER_WORDS: usize = 21;
+/// The most words that are sent of the kernel's `struct pt_regs`.
+pub const REGISTER_WORDS: usize = 36;
 
 /// A stack that the probe did not recognise. Its bytes follow, from the stack pointer up.
 #[repr(C)]
@@ -178,6 +178,10 @@ pub struct Lifecycle {
     pub pid: u32,
     /// The process that forked it.
     pub parent: u32,
+    /// Zero.
+    pub padding: u32,
+    /// The ID of its cgroup, or zero if that is not yet known.
+    pub cgroup: u64,
     /// Its name, padded with NUL.
     pub command: [u8; 16],
 }

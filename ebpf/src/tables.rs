@@ -6,10 +6,8 @@ use crate::mix;
 
 /// The daemon's running orders, in the only entry of `.bss.control`.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
 pub struct Control {
-    /// Busy call sites sample one page in `2^shift`.
-    pub shift: u32,
     /// Nonzero if there is an advisor to tell of evictions and of long reads' progress.
     pub advising: u32,
     /// Nonzero while the advisor needs every reader's progress.
@@ -30,6 +28,17 @@ pub struct Control {
     pub membership: u32,
     /// Progress over the same pages is reported once for each value of this.
     pub epoch: u32,
+    /// By [`lane_of`]: busy call sites sample one page in `2^shift`.
+    pub shifts: [u8; LANES],
+}
+
+/// Each cgroup is sampled at the rate of its lane, so that a busy one coarsens few others.
+pub const LANES: usize = 512;
+
+/// The lane of the cgroup with this ID.
+#[inline(always)]
+pub const fn lane_of(cgroup: u64) -> usize {
+    (cgroup.wrapping_mul(crate::GOLDEN_RATIO) >> 32) as usize % LANES
 }
 
 /// A reference of more pages than this is sent without looking for a sampled page in it.
@@ -57,6 +66,8 @@ pub struct Process {
     pub space: u64,
     /// Names the code in that space. Changing it makes the probe forget the process's stacks.
     pub image: u64,
+    /// The cgroup that the daemon was last told it is in, or zero.
+    pub cgroup: u64,
 }
 
 /// The most words of a stack that the probe can check.
@@ -78,6 +89,8 @@ pub struct Shape {
     pub bulk_words: u16,
     /// Nonzero if unwinding began from the frame-pointer register, which is then hashed first.
     pub uses_frame_pointer: u16,
+    /// The same for arm64's link register.
+    pub uses_link: u16,
     /// Offsets from the stack pointer, in words.
     pub slots: [u16; MAX_SLOTS],
 }

@@ -6,7 +6,7 @@
 use crate::{Map, PageRange, Reference, Sample, Sampler, Sampling};
 
 /// Just under what a table of 2^14 slots holds.
-const MAX_PAGES: usize = 14_000;
+pub const MAX_PAGES: usize = 14_000;
 /// The most references that can be under way at once, and still be credited with their pages.
 const MAX_OPEN: usize = 64;
 /// Other threads may read in this many pages between a reference and the first of its own.
@@ -22,12 +22,14 @@ struct Page<K> {
     uses: u8,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Pages<K>(Map<u64, Page<K>>);
 
 /// Follows a sample of pages. `K` names whoever reads them in.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Usage<K> {
+    /// How many pages it may follow.
+    pub max_pages: usize,
     sampler: Sampler,
     pages: Pages<K>,
     /// A reference is reported as it starts, and its pages can come in after that. These are the
@@ -47,7 +49,13 @@ pub struct Arrival {
 
 impl<K> Default for Usage<K> {
     fn default() -> Self {
-        Self { sampler: Sampler::default(), pages: Pages(Map::default()), open: vec![], read: 0 }
+        Self {
+            max_pages: MAX_PAGES,
+            sampler: Sampler::default(),
+            pages: Pages(Map::default()),
+            open: vec![],
+            read: 0,
+        }
     }
 }
 
@@ -61,7 +69,7 @@ impl<K: Copy> Usage<K> {
     pub fn expect(&mut self, sampling: Sampling) {
         self.sampler.forget_input();
         self.sampler.follow(sampling, &mut self.pages);
-        self.sampler.refine((self.pages.0.len() < MAX_PAGES / 4).into());
+        self.sampler.refine((self.pages.0.len() < self.max_pages / 4).into());
     }
 
     /// Takes in pages that `by` has read in.
@@ -111,7 +119,7 @@ impl<K: Copy> Usage<K> {
     }
 
     fn page(&mut self, hash: u64) -> Option<&mut Page<K>> {
-        self.sampler.halve_if_full(MAX_PAGES, &mut self.pages);
+        self.sampler.halve_if_full(self.max_pages, &mut self.pages);
         let sampling = self.sampler.sampling();
         let new = Page { unused_by: None, sampling, was_read: false, uses: 0 };
         sampling.keeps(hash).then(|| self.pages.0.entry(hash).or_insert(new))

@@ -1,24 +1,68 @@
-//! What the probes know of x86-64.
+//! What the probes know of x86-64 and arm64. One object serves both, since the verifier drops the
+//! branches that a setting rules out.
 
 use ampd_ebpf::{Field, Setting};
 use aya_ebpf::helpers::bpf_task_pt_regs;
+use aya_ebpf::programs::ProbeContext;
 
-use crate::kernel::{Address, Object, setting};
+use crate::kernel::{Address, Object, Pointer, setting};
+
+macro_rules! system_calls {
+    ($($name:ident = $x86_64:literal, $arm64:literal;)*) => {
+        mod x86_64 {
+            $(pub const $name: u32 = $x86_64;)*
+        }
+        mod arm64 {
+            $(pub const $name: u32 = $arm64;)*
+        }
+    };
+}
+
+system_calls! {
+    READ = 0, 63;
+    PREAD = 17, 67;
+    READV = 19, 65;
+    MADVISE = 28, 233;
+    EXECVE = 59, 221;
+    READAHEAD = 187, 213;
+    FADVISE = 221, 223;
+    PREADV = 295, 69;
+    EXECVEAT = 322, 281;
+    PREADV2 = 327, 286;
+    PROCESS_MADVISE = 440, 440;
+}
+
+macro_rules! is_in_call {
+    ($registers:expr, $($name:ident)|+) => {{
+        let number: u32 = $registers.0.load(Field::RegsSyscall);
+        if is_arm64() { matches!(number, $(arm64::$name)|+) } else { matches!(number, $(x86_64::$name)|+) }
+    }};
+}
+
+#[inline(always)]
+fn is_arm64() -> bool {
+    setting(Setting::Arm64) != 0
+}
+
+/// A return address without the signature that arm64 may put in its top bits.
+#[inline(always)]
+pub fn unsigned(word: u64) -> u64 {
+    if is_arm64() { word & (setting(Setting::AddressLimit) - 1) } else { word }
+}
+
+/// An argument of the function that a kprobe is on. aya's own reader is built for x86-64.
+#[inline(always)]
+pub fn arm64_argument(ctx: &ProbeContext, index: usize) -> u64 {
+    // SAFETY: the context starts with the registers, and the verifier checks the offset.
+    unsafe { ctx.regs.cast::<u64>().add(index).read_volatile() }
+}
 
 /// Where libraries and generated code are mapped.
-pub const SHARED_CODE: core::ops::Range<u64> = 0x6000_0000_0000..0x8000_0000_0000;
-
-const READ: u64 = 0;
-const PREAD: u64 = 17;
-const READV: u64 = 19;
-const MADVISE: u64 = 28;
-const EXECVE: u64 = 59;
-const READAHEAD: u64 = 187;
-const FADVISE: u64 = 221;
-const PREADV: u64 = 295;
-const EXECVEAT: u64 = 322;
-const PREADV2: u64 = 327;
-const PROCESS_MADVISE: u64 = 440;
+#[inline(always)]
+pub fn shared_code() -> core::ops::Range<u64> {
+    let limit = setting(Setting::AddressLimit);
+    limit / 4 * 3..limit
+}
 
 /// The registers of the current thread as it entered the kernel.
 #[derive(Clone, Copy)]
@@ -61,15 +105,21 @@ impl Registers {
         self.0.load(Field::RegsFrame)
     }
 
+    /// On arm64, a function that calls no other leaves its return address here, off the stack.
+    #[inline(always)]
+    pub fn link(self) -> u64 {
+        self.0.load(Field::RegsLink)
+    }
+
     #[inline(always)]
     pub fn in_exec(self) -> bool {
-        matches!(self.0.load(Field::RegsSyscall), EXECVE | EXECVEAT)
+        is_in_call!(self, EXECVE | EXECVEAT)
     }
 
     /// Whether the thread is asking for pages ahead of their use.
     #[inline(always)]
     pub fn in_hint(self) -> bool {
-        matches!(self.0.load(Field::RegsSyscall), MADVISE | READAHEAD | FADVISE | PROCESS_MADVISE)
+        is_in_call!(self, MADVISE | READAHEAD | FADVISE | PROCESS_MADVISE)
     }
 
     #[inline(always)]
@@ -80,7 +130,7 @@ impl Registers {
     /// Whether the thread is reading from the descriptor that is its first argument.
     #[inline(always)]
     pub fn in_read(self) -> bool {
-        matches!(self.0.load(Field::RegsSyscall), READ | PREAD | READV | PREADV | PREADV2)
+        is_in_call!(self, READ | PREAD | READV | PREADV | PREADV2)
     }
 
     /// The `struct file` of the first argument, if that is a descriptor.
@@ -94,9 +144,6 @@ impl Registers {
     /// The bytes asked of `read` or `pread`, or zero in any other system call.
     #[inline(always)]
     pub fn read_length(self) -> u64 {
-        match self.0.load(Field::RegsSyscall) {
-            READ | PREAD => self.0.load(Field::RegsThirdArgument),
-            _ => 0,
-        }
+        if is_in_call!(self, READ | PREAD) { self.0.load(Field::RegsThirdArgument) } else { 0 }
     }
 }

@@ -5,7 +5,7 @@ use bytemuck::Zeroable;
 
 use crate::files::{self, Inode};
 use crate::folios::Extent;
-use crate::kernel::Object;
+use crate::kernel::{Object, Pointer};
 use crate::recent::{self, CHUNK_PAGES};
 use crate::{descriptors, evictions, ring, sampling, stacks, threads};
 

@@ -12,7 +12,7 @@ use aya_ebpf::maps::Array;
 
 use crate::arch::Registers;
 use crate::files::{self, Inode};
-use crate::kernel::{Entries, Object, PAGE_SHIFT, fresh_name};
+use crate::kernel::{Entries, Object, PAGE_SHIFT, Pointer, fresh_name, page_scale};
 use crate::threads::Thread;
 use crate::{membership, ring};
 
@@ -57,7 +57,7 @@ extern "C" fn found(_task: *const u8, vma: *const u8, pid: &u64) -> i64 {
         file: inode.id(),
         start: vma.load(Field::VmaStart),
         end: vma.load(Field::VmaEnd),
-        page: vma.load(Field::VmaPage),
+        page: vma.load::<u64>(Field::VmaPage) << page_scale(),
     };
     let Some(process) = membership::process(pid) else { return 0 };
     let place = mix(process.space, mapping.start);
@@ -66,7 +66,7 @@ extern "C" fn found(_task: *const u8, vma: *const u8, pid: &u64) -> i64 {
     if *reported != contents {
         // Other code may have lain here, so the stacks learnt so far cannot be trusted.
         process.image = fresh_name(pid);
-        files::announce(inode.number(), mapping.file, pid, file.number());
+        files::announce(inode.number(), mapping.file, pid, file.address().number());
         if ring::send(&mapping, false) {
             *reported = contents;
         }

@@ -5,8 +5,8 @@ use aya_ebpf::helpers::generated::{bpf_loop, bpf_probe_read_kernel, bpf_probe_re
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;
 
-use crate::arch::{Registers, SHARED_CODE};
-use crate::kernel::{Entries, Object, PAGE_SHIFT, opaque, setting};
+use crate::arch::{self, Registers};
+use crate::kernel::{Entries, Object, PAGE_SHIFT, Pointer, opaque, setting};
 use crate::{python, ring, user_stack};
 
 const PAGE_BYTES: u64 = 1 << PAGE_SHIFT;
@@ -66,7 +66,7 @@ extern "C" fn fingerprint(site: u64, depth: u64) -> u64 {
     };
     let memory = Object::current_task().follow(Field::TaskMm);
     let program = memory.load(Field::MmStartCode)..memory.load(Field::MmEndCode);
-    let mut scan = Scan { words: &words, program, hash: site };
+    let mut scan = Scan { words: &words, program, hash: site ^ Registers::current().link() };
     // SAFETY: `scan_word` has the signature that the helper calls, and `scan` outlives the call.
     unsafe { bpf_loop((depth / 8) as u32, scan_word as *mut _, (&raw mut scan).cast(), 0) };
     scan.hash
@@ -74,8 +74,8 @@ extern "C" fn fingerprint(site: u64, depth: u64) -> u64 {
 
 #[inline(never)]
 extern "C" fn scan_word(index: u64, scan: &mut Scan) -> i64 {
-    let word = scan.words[index as usize % BULK_WORDS];
-    if scan.program.contains(&word) || SHARED_CODE.contains(&word) {
+    let word = arch::unsigned(scan.words[index as usize % BULK_WORDS]);
+    if scan.program.contains(&word) || arch::shared_code().contains(&word) {
         scan.hash = mix(scan.hash, word ^ index << 48);
     }
     0
@@ -128,8 +128,8 @@ fn reserve_and_fill<const BYTES: usize>(
         entry.discard(flags);
         return false;
     };
-    let (saved, size) = (header.registers.as_mut_ptr(), size_of_val(&header.registers));
-    // SAFETY: `size` is the size of the destination, and the helper checks the source.
+    let (saved, size) = (header.registers.as_mut_ptr(), setting(Setting::RegisterBytes));
+    // SAFETY: the verifier checks that `size` fits the destination, and the helper the source.
     unsafe { bpf_probe_read_kernel(saved.cast(), size as u32, registers.0.0.cast()) };
     header.kind = kind::STACK.into();
     header.pid = label.pid;

@@ -10,15 +10,15 @@
 use bytemuck::Zeroable;
 
 use crate::folios::Extent;
-use crate::kernel::Object;
+use crate::kernel::{Pointer, page_scale};
 use crate::span::Span;
 
 /// A cached folio of this order is mapped as one huge page, which raises no event.
-const HUGE_ORDER: u8 = 9;
+const HUGE_ORDER: u64 = 9;
 /// So a sweep can pass this many pages unseen: two of the largest usual readahead windows.
 const MAX_HUGE_GAP: u64 = 8192;
 
-/// Where a thread's faults have got to in one file.
+/// Where a thread's faults have got to in one file, in the kernel's pages.
 #[repr(C)]
 #[derive(Clone, Copy, Zeroable)]
 pub struct Cursor {
@@ -35,7 +35,7 @@ pub struct Cursor {
 impl Cursor {
     /// Takes in an event, and replaces it with the pages that it shows to be used, if any.
     #[inline(never)]
-    pub fn advance(&mut self, mapping: Object, event: &mut Span) -> bool {
+    pub fn advance(&mut self, mapping: impl Pointer, event: &mut Span) -> bool {
         let Span { file, first, last } = *event;
         let goes_on = self.file == file && last >= self.position;
         if goes_on && (first < self.uncounted || (self.is_guess != 0 && first <= self.mapped)) {
@@ -65,11 +65,12 @@ impl Cursor {
     }
 
     #[inline(always)]
-    fn has_mapped_up_to(&self, mapping: Object, page: u64) -> bool {
+    fn has_mapped_up_to(&self, mapping: impl Pointer, page: u64) -> bool {
         page == self.uncounted
             || Extent::holding(mapping, page - 1).is_some_and(|before| {
                 before.first <= (self.mapped + 1).max(self.uncounted)
-                    || (before.order >= HUGE_ORDER && page - self.uncounted <= MAX_HUGE_GAP)
+                    || (u64::from(before.order) >= HUGE_ORDER + page_scale()
+                        && page - self.uncounted <= MAX_HUGE_GAP)
             })
     }
 }

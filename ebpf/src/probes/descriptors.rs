@@ -4,6 +4,7 @@ use ampd_ebpf::{Field, kind};
 
 use crate::arch::Registers;
 use crate::files::Inode;
+use crate::kernel::Pointer;
 use crate::ring;
 use crate::threads::Thread;
 
@@ -19,8 +20,8 @@ pub fn report(thread: &mut Thread, inode: Inode, registers: Registers) {
     }
     let opened = registers.first_file();
     // `POSIX_FADV_SEQUENTIAL` leaves no mark but a doubled window.
-    let is_advised = opened.read::<u32>(Field::FileMode) & ADVISED_MODES != 0
-        || u64::from(opened.read::<u32>(Field::FileReadahead)) == 2 * inode.readahead();
+    let is_advised = opened.load::<u32>(Field::FileMode) & ADVISED_MODES != 0
+        || u64::from(opened.load::<u32>(Field::FileReadahead)) == 2 * inode.readahead();
     if inode.is_opened_by(opened) && !is_advised {
         let (file, context) = (thread.miss_file, thread.miss_context);
         let number = registers.first_argument();

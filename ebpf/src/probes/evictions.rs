@@ -9,7 +9,7 @@ use aya_ebpf::maps::PerCpuArray;
 
 use crate::files::{self, Inode};
 use crate::folios::Extent;
-use crate::kernel::{Entries, Object};
+use crate::kernel::{Entries, Object, Pointer};
 use crate::ring;
 
 /// The advisor hears this soon that reclaim is at work.

@@ -3,7 +3,7 @@
 use ampd_ebpf::{context, kind};
 
 use crate::files::Inode;
-use crate::kernel::Object;
+use crate::kernel::{Pointer, our_pages, page_scale};
 use crate::references::traced;
 use crate::sampling::{reference, site_key};
 use crate::span::Span;
@@ -12,27 +12,40 @@ use crate::{code, ring};
 
 /// An event for one page, or for the window `first..=last` around an unknown one.
 #[inline(always)]
-pub fn fault(mapping: Object, first: u64, last: u64) {
-    let inode = Inode::of(mapping);
-    let Some((thread, registers)) = traced(kind::FAULT, inode, first, last) else {
+pub fn fault(mapping: impl Pointer, first: u64, last: u64) {
+    let (inode, ours) = (Inode::of(mapping), our_pages(first, last));
+    let Some((thread, registers)) = traced(kind::FAULT, inode, ours.0, ours.1) else {
         return;
     };
     code::learn(thread);
     if inode.is_in_memory() {
         return;
     }
-    let mut span = Span { file: inode.id(), first, last: last.min(inode.last_page()) };
-    if ring::control().learning != 0 && span.first < span.last {
-        report_window(thread, inode, &span);
+    let mut event =
+        Span { file: inode.id(), first, last: last.min(inode.last_page() >> page_scale()) };
+    if ring::control().learning != 0 && event.first < event.last {
+        report_window(thread, inode, &within(inode, event));
     }
-    if thread.cursors[span.file as usize % 4].advance(mapping, &mut span) {
-        span.last = span.last.min(inode.last_page());
-        reference(thread, inode, site_key(thread, registers, 0), (kind::FAULT, 0), span);
+    if thread.cursors[event.file as usize % 4].advance(mapping, &mut event) {
+        reference(
+            thread,
+            inode,
+            site_key(thread, registers, 0),
+            (kind::FAULT, 0),
+            within(inode, event),
+        );
     }
 }
 
+/// Our pages of a file that lie in a span of the kernel's.
+#[inline(always)]
+fn within(inode: Inode<impl Pointer>, span: Span) -> Span {
+    let (first, last) = our_pages(span.first, span.last);
+    Span { file: span.file, first, last: last.min(inode.last_page()) }
+}
+
 #[inline(never)]
-fn report_window(thread: &mut Thread, inode: Inode, window: &Span) {
+fn report_window(thread: &mut Thread, inode: Inode<impl Pointer>, window: &Span) {
     inode.watch(window.file, thread.pid);
     let pages = (window.last - window.first + 1) as u32;
     thread.record =

@@ -9,7 +9,9 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray};
 
 use crate::arch::Registers;
-use crate::kernel::{Address, Entries, Object, PAGE_SHIFT, offset, opaque, setting};
+use crate::kernel::{
+    Address, Entries, Object, PAGE_SHIFT, Pointer, offset, opaque, page_scale, setting,
+};
 use crate::ring;
 use crate::scratch::{Lease, Scratch};
 
@@ -32,17 +34,17 @@ static WATCHED: Array<WatchedSet> = Array::with_max_entries(WATCHED_SETS, 0);
 static NAME_BUFFER: PerCpuArray<Scratch<NameBuffer>> = PerCpuArray::with_max_entries(1, 0);
 
 #[derive(Clone, Copy)]
-pub struct Inode(Object);
+pub struct Inode<P = Object>(P);
 
-impl Inode {
+impl<P: Pointer> Inode<P> {
     #[inline(always)]
-    pub fn of(mapping: Object) -> Self {
+    pub fn of(mapping: P) -> Self {
         Self(mapping.follow(Field::MappingHost))
     }
 
     #[inline(always)]
     pub fn number(self) -> u64 {
-        self.0.number()
+        self.0.address().number()
     }
 
     #[inline(always)]
@@ -75,7 +77,7 @@ impl Inode {
         self.0.follow(Field::InodeSuper).load::<u64>(Field::SuperMagic) == TMPFS_MAGIC
     }
 
-    /// The readahead size of its disk, in pages.
+    /// The readahead size of its disk, in the kernel's pages.
     #[inline(always)]
     pub fn readahead(self) -> u64 {
         readahead_of(self.0.follow(Field::InodeSuper).address())
@@ -104,7 +106,7 @@ impl Inode {
 
 #[inline(always)]
 fn readahead_of(filesystem: Address) -> u64 {
-    filesystem.follow(Field::SuperBacking).read(Field::BackingReadahead)
+    filesystem.follow(Field::SuperBacking).load(Field::BackingReadahead)
 }
 
 #[inline(always)]
@@ -129,14 +131,14 @@ pub extern "C" fn announce(inode: u64, file: u64, pid: u32, opened: u64) -> u32 
     buffer.header = FileName {
         kind: kind::FILE,
         whole: 0,
-        mode: inode.read(Field::InodeMode),
+        mode: inode.load(Field::InodeMode),
         pid,
         file,
-        inode: inode.read(Field::InodeNumber),
-        magic: filesystem.read(Field::SuperMagic),
-        readahead: readahead_of(filesystem),
-        device: filesystem.read(Field::SuperDevice),
-        generation: inode.read(Field::InodeGeneration),
+        inode: inode.load(Field::InodeNumber),
+        magic: filesystem.load(Field::SuperMagic),
+        readahead: readahead_of(filesystem) << page_scale(),
+        device: filesystem.load(Field::SuperDevice),
+        generation: inode.load(Field::InodeGeneration),
     };
     buffer.dentry = dentry_of(inode, opened);
     buffer.length = 0;
@@ -162,7 +164,7 @@ fn dentry_of(inode: Address, mut opened: Address) -> Address {
     if inode_of(opened) == inode {
         return opened.follow(Field::FileDentry);
     }
-    let alias: u64 = inode.read(Field::InodeAliases);
+    let alias: u64 = inode.load(Field::InodeAliases);
     Address(alias.saturating_sub(offset(Field::DentryAlias)))
 }
 

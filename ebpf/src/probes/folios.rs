@@ -2,7 +2,7 @@
 
 use ampd_ebpf::{Field, Setting};
 
-use crate::kernel::{Address, Object, offset, setting};
+use crate::kernel::{Address, Object, Pointer, offset, page_scale, setting};
 
 /// Each node of a file's tree of folios has this many slots.
 const SLOTS: u64 = 64;
@@ -20,15 +20,22 @@ pub struct Extent {
 }
 
 impl Extent {
+    /// In our pages.
     #[inline(always)]
     pub fn of(folio: Object) -> Self {
-        Self::new(folio.address(), folio.load(Field::FolioFlags), folio.load(Field::FolioIndex))
+        let own = Self::new(
+            folio.address(),
+            folio.load(Field::FolioFlags),
+            folio.load(Field::FolioIndex),
+        );
+        Self { first: own.first << page_scale(), order: own.order + page_scale() as u8 }
     }
 
-    /// The cached folio that holds a page of a file. It takes no lock, so it is only a hint.
+    /// The cached folio that holds a page of a file, both in the kernel's pages. It takes no lock,
+    /// so it is only a hint.
     #[inline(always)]
-    pub fn holding(mapping: Object, page: u64) -> Option<Self> {
-        let order = order_at(mapping.address().read(Field::MappingTree), page);
+    pub fn holding(mapping: impl Pointer, page: u64) -> Option<Self> {
+        let order = order_at(mapping.address().load(Field::MappingTree), page);
         (order != ABSENT)
             .then(|| Self { first: page >> (order % 32) << (order % 32), order: order as u8 })
     }
@@ -36,7 +43,7 @@ impl Extent {
     #[inline(always)]
     fn new(folio: Address, flags: u64, first: u64) -> Self {
         let is_large = flags & setting(Setting::LargeFolioMask) != 0;
-        Self { first, order: if is_large { folio.read::<u8>(Field::FolioOrder) & 31 } else { 0 } }
+        Self { first, order: if is_large { folio.load::<u8>(Field::FolioOrder) & 31 } else { 0 } }
     }
 
     #[inline(always)]
@@ -62,7 +69,7 @@ extern "C" fn order_at(mut entry: u64, page: u64) -> u32 {
         }
         let node = Address(entry - INTERNAL);
         let slot = |index: u64| Address(node.0 + offset(Field::NodeSlots) + 8 * index).get();
-        entry = slot((page >> (node.read::<u8>(Field::NodeShift) % 64)) % SLOTS);
+        entry = slot((page >> (node.load::<u8>(Field::NodeShift) % 64)) % SLOTS);
         // A large folio's later slots hold the number of its first.
         if entry & KIND == INTERNAL && entry >> 2 < SLOTS {
             entry = slot(entry >> 2);
@@ -72,6 +79,6 @@ extern "C" fn order_at(mut entry: u64, page: u64) -> u32 {
         return ABSENT;
     }
     let folio = Address(entry);
-    let extent = Extent::new(folio, folio.read(Field::FolioFlags), folio.read(Field::FolioIndex));
+    let extent = Extent::new(folio, folio.load(Field::FolioFlags), folio.load(Field::FolioIndex));
     if (extent.first..=extent.last()).contains(&page) { extent.order.into() } else { ABSENT }
 }

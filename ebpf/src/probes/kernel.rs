@@ -9,7 +9,20 @@ use aya_ebpf::helpers::{bpf_get_current_task_btf, bpf_ktime_get_ns, bpf_probe_re
 use aya_ebpf::maps::{Array, PerCpuArray};
 use bytemuck::Zeroable;
 
+/// Records count in pages of this size, whatever the kernel's is.
 pub const PAGE_SHIFT: u32 = 12;
+
+/// The base-2 logarithm of how many of those one of the kernel's pages holds.
+#[inline(always)]
+pub fn page_scale() -> u64 {
+    setting(Setting::PageScale) % 8
+}
+
+/// The first and last of our pages in a range of the kernel's.
+#[inline(always)]
+pub fn our_pages(first: u64, last: u64) -> (u64, u64) {
+    (first << page_scale(), ((last + 1) << page_scale()) - 1)
+}
 
 #[inline(always)]
 pub fn offset(field: Field) -> u64 {
@@ -30,6 +43,15 @@ fn filled_in(number: usize) -> u64 {
     value
 }
 
+/// A way to a kernel object's fields.
+pub trait Pointer: Copy {
+    fn load<T: Copy + Default>(self, field: Field) -> T;
+
+    fn follow(self, field: Field) -> Self;
+
+    fn address(self) -> Address;
+}
+
 /// A pointer whose type the verifier knows. Its fields are read by plain loads, at no cost in
 /// calls: the offsets are filled in before loading, so the verifier checks them as constants.
 #[derive(Clone, Copy)]
@@ -41,28 +63,24 @@ impl Object {
         // SAFETY: the helper takes no arguments and works in any context.
         Self(unsafe { bpf_get_current_task_btf() }.cast())
     }
+}
 
+impl Pointer for Object {
     #[inline(always)]
-    pub fn load<T: Copy>(self, field: Field) -> T {
+    fn load<T: Copy + Default>(self, field: Field) -> T {
         // SAFETY: the verifier checks the load against the object's type, and the kernel turns a
         // fault, a null pointer's included, into a zero.
         unsafe { read_volatile(self.0.wrapping_add(offset(field) as usize).cast()) }
     }
 
     #[inline(always)]
-    pub fn follow(self, field: Field) -> Self {
+    fn follow(self, field: Field) -> Self {
         Self(self.load(field))
     }
 
     #[inline(always)]
-    pub fn address(self) -> Address {
+    fn address(self) -> Address {
         Address(self.0 as u64)
-    }
-
-    /// The address as a number that the verifier has lost track of, for an exported function.
-    #[inline(always)]
-    pub fn number(self) -> u64 {
-        Address(&raw const self.0 as u64).get()
     }
 }
 
@@ -93,14 +111,27 @@ impl Address {
         unsafe { bpf_probe_read_kernel(self.0 as *const T) }.unwrap_or_default()
     }
 
+    /// The address as a number that the verifier has lost track of, for an exported function.
     #[inline(always)]
-    pub fn read<T: Default>(self, field: Field) -> T {
+    pub fn number(self) -> u64 {
+        Self(&raw const self.0 as u64).get()
+    }
+}
+
+impl Pointer for Address {
+    #[inline(always)]
+    fn load<T: Copy + Default>(self, field: Field) -> T {
         Self(self.0 + offset(field)).get()
     }
 
     #[inline(always)]
-    pub fn follow(self, field: Field) -> Self {
-        Self(self.read(field))
+    fn follow(self, field: Field) -> Self {
+        Self(self.load(field))
+    }
+
+    #[inline(always)]
+    fn address(self) -> Address {
+        self
     }
 }
 

@@ -1,7 +1,8 @@
-//! The probes of ampd: each entry point turns its arguments into one call.
+//! The probes of ampd: each entry point turns its arguments into one call. Those that name pages
+//! name the kernel's.
 //!
 //! The tracepoints come first. The fentry and fexit programs stand in for the three that kernels
-//! before 6.12 lack.
+//! before 6.12 lack, and the kprobes for those on arm64 before 6.4.
 //!
 //! An exported function of plain integers is verified once, not once for each way to reach it, which
 //! keeps ampd's start short. No function may be `#[cold]`: that moves it to another section, and aya misdirects calls there.
@@ -37,10 +38,10 @@ mod user_stack;
 mod waits;
 
 use ampd_ebpf::Field;
-use aya_ebpf::macros::{btf_tracepoint, fentry, fexit};
-use aya_ebpf::programs::{BtfTracePointContext, FEntryContext, FExitContext};
+use aya_ebpf::macros::{btf_tracepoint, fentry, fexit, kprobe};
+use aya_ebpf::programs::{BtfTracePointContext, FEntryContext, FExitContext, ProbeContext};
 
-use crate::kernel::{Address, Object, PAGE_SHIFT};
+use crate::kernel::{Address, Object, PAGE_SHIFT, Pointer, page_scale};
 
 #[btf_tracepoint(function = "mm_filemap_get_pages")]
 fn get_pages(ctx: BtfTracePointContext) -> i32 {
@@ -123,7 +124,8 @@ fn splice_returned(ctx: FExitContext) -> i32 {
 fn read_ended(file: Object, end: u64, bytes: i64) {
     if bytes > 0 {
         let mapping = file.follow(Field::FileMapping);
-        references::read(mapping, (end - bytes as u64) >> PAGE_SHIFT, (end - 1) >> PAGE_SHIFT);
+        let shift = u64::from(PAGE_SHIFT) + page_scale();
+        references::read(mapping, (end - bytes as u64) >> shift, (end - 1) >> shift);
     }
 }
 
@@ -141,8 +143,36 @@ fn fault_entered(ctx: FEntryContext) -> i32 {
     0
 }
 
+#[kprobe]
+fn read_probed(ctx: ProbeContext) -> i32 {
+    let request = Address(arch::arm64_argument(&ctx, 0));
+    let mapping = request.follow(Field::KiocbFile).follow(Field::FileMapping);
+    let start: u64 = request.load(Field::KiocbPosition);
+    let bytes: u64 = Address(arch::arm64_argument(&ctx, 1)).load(Field::IteratorCount);
+    if bytes > 0 && start < mapping.follow(Field::MappingHost).load(Field::InodeSize) {
+        let shift = u64::from(PAGE_SHIFT) + page_scale();
+        references::read_batch(mapping, start >> shift, (start + bytes - 1) >> shift);
+    }
+    0
+}
+
+#[kprobe]
+fn map_pages_probed(ctx: ProbeContext) -> i32 {
+    let argument = |index| arch::arm64_argument(&ctx, index);
+    faults::fault(faulting_mapping(Address(argument(0))), argument(1), argument(2));
+    0
+}
+
+#[kprobe]
+fn fault_probed(ctx: ProbeContext) -> i32 {
+    let fault = Address(arch::arm64_argument(&ctx, 0));
+    let page = fault.load(Field::FaultPage);
+    faults::fault(faulting_mapping(fault), page, page);
+    0
+}
+
 #[inline(always)]
-fn faulting_mapping(fault: Object) -> Object {
+fn faulting_mapping<P: Pointer>(fault: P) -> P {
     fault.follow(Field::FaultVma).follow(Field::VmaFile).follow(Field::FileMapping)
 }
 

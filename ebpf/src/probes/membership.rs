@@ -5,11 +5,12 @@ use aya_ebpf::helpers::bpf_get_current_comm;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
 
-use crate::kernel::{Address, Object, fresh_name, offset, setting};
+use crate::kernel::{Address, Object, Pointer, fresh_name, offset, setting};
 use crate::ring;
 
 const NO_PREALLOC: u32 = 1;
 const EXITING: u32 = 0x4;
+const KERNEL_THREAD: u32 = 0x20_0000;
 const MAX_NAMESPACE_DEPTH: u64 = 8;
 const MAX_HIERARCHIES: usize = 20;
 const MAX_CGROUP_DEPTH: usize = 16;
@@ -26,29 +27,50 @@ pub fn process(pid: u32) -> Option<&'static mut Process> {
 
 /// Starts tracing a process. False means that the table is full.
 #[inline(always)]
-pub fn enrol(pid: u32) -> bool {
+pub fn enrol(pid: u32, cgroup: u64) -> bool {
     let name = fresh_name(pid);
-    let enrolled = TRACED.insert(pid, Process { space: name, image: name }, 0).is_ok();
+    let enrolled = TRACED.insert(pid, Process { space: name, image: name, cgroup }, 0).is_ok();
     if !enrolled {
         ring::count_lost();
     }
     enrolled
 }
 
+/// The cgroup that a traced process was last seen in.
+#[inline(always)]
+pub fn cgroup_of(pid: u32) -> u64 {
+    process(pid).map_or(0, |process| process.cgroup)
+}
+
+/// What the daemon starts is its own too, and stays out of a traced cgroup's profile.
+#[inline(always)]
+pub fn pass_on_exemption(child: Object) {
+    let parent = visible_pid(Object::current_task());
+    if let Some(exempt) = process(parent).filter(|parent| parent.space == 0) {
+        TRACED.insert(visible_pid(child), *exempt, 0).ok();
+    }
+}
+
 /// The current process's ID if it is traced, else zero.
 #[inline(always)]
 pub fn traced_pid() -> u32 {
     let task = Object::current_task();
-    let pid = visible_pid(task);
+    let (pid, flags) = (visible_pid(task), task.load::<u32>(Field::TaskFlags));
     let by_cgroup = setting(Setting::Cgroup) != 0;
-    if pid == 0 || (by_cgroup && !in_traced_cgroup(task)) {
+    if pid == 0 || flags & KERNEL_THREAD != 0 || !(by_cgroup || process(pid).is_some()) {
         return 0;
     }
-    if let Some(process) = process(pid) {
-        return if process.space == 0 { 0 } else { pid };
-    }
-    if !by_cgroup || task.load::<u32>(Field::TaskFlags) & EXITING != 0 || !enrol(pid) {
+    let cgroup = cgroup_in_hierarchy(task);
+    if by_cgroup && !is_in_target(cgroup) {
         return 0;
+    }
+    let (cgroup, is_exiting) = (id_of(cgroup), flags & EXITING != 0);
+    match process(pid) {
+        Some(process) if process.space == 0 => return 0,
+        Some(process) if process.cgroup == cgroup || is_exiting => return pid,
+        Some(process) => process.cgroup = cgroup,
+        None if is_exiting || !enrol(pid, cgroup) => return 0,
+        None => {}
     }
     announce(kind::JOIN, pid, 0);
     pid
@@ -60,7 +82,9 @@ pub fn announce(kind: u8, pid: u32, parent: u32) {
     let command = bpf_get_current_comm().unwrap_or_default();
     // The daemon must look at a new program's namespace while it lives.
     let urgent = kind == kind::EXEC || kind == kind::JOIN;
-    ring::send(&Lifecycle { kind: kind.into(), pid, parent, command }, urgent);
+    let record =
+        Lifecycle { kind: kind.into(), pid, parent, padding: 0, cgroup: cgroup_of(pid), command };
+    ring::send(&record, urgent);
 }
 
 /// A task's process ID in the daemon's namespace, or zero if it has none there.
@@ -71,28 +95,32 @@ pub fn visible_pid(task: Object) -> u32 {
         return task.load(Field::TaskTgid);
     }
     let pid = task.address().follow(Field::TaskLeader).follow(Field::TaskThreadPid);
-    let deepest: u32 = pid.read(Field::PidLevel);
+    let deepest: u32 = pid.load(Field::PidLevel);
     for level in 1..MAX_NAMESPACE_DEPTH {
         if level > u64::from(deepest) {
             break;
         }
         let upid = Address(pid.0 + offset(Field::PidNumbers) + level * setting(Setting::UpidSize));
-        let inode: u32 = upid.follow(Field::UpidNamespace).read(Field::NamespaceInode);
+        let inode: u32 = upid.follow(Field::UpidNamespace).load(Field::NamespaceInode);
         if u64::from(inode) == namespace {
-            return upid.read(Field::UpidNumber);
+            return upid.load(Field::UpidNumber);
         }
     }
     0
 }
 
 #[inline(always)]
-fn in_traced_cgroup(task: Object) -> bool {
-    let mut cgroup = cgroup_in_hierarchy(task);
+fn id_of(cgroup: Address) -> u64 {
+    cgroup.follow(Field::CgroupNode).load(Field::NodeId)
+}
+
+#[inline(always)]
+fn is_in_target(mut cgroup: Address) -> bool {
     for _ in 0..MAX_CGROUP_DEPTH {
         if cgroup.0 == 0 {
             break;
         }
-        if cgroup.follow(Field::CgroupNode).read::<u64>(Field::NodeId) == setting(Setting::Cgroup) {
+        if id_of(cgroup) == setting(Setting::Cgroup) {
             return true;
         }
         // The parent is a pointer to a cgroup's first member, and so to the cgroup.
@@ -110,7 +138,7 @@ fn cgroup_in_hierarchy(task: Object) -> Address {
             break;
         }
         let cgroup = Address(node.0 - offset(Field::LinkNode)).follow(Field::LinkCgroup);
-        let hierarchy: u32 = cgroup.follow(Field::CgroupRoot).read(Field::RootHierarchy);
+        let hierarchy: u32 = cgroup.follow(Field::CgroupRoot).load(Field::RootHierarchy);
         if u64::from(hierarchy) == setting(Setting::Hierarchy) {
             return cgroup;
         }

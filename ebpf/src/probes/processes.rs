@@ -1,10 +1,10 @@
 //! Following the target through fork, exec and exit.
 
-use ampd_ebpf::{Field, kind};
+use ampd_ebpf::{Field, Setting, kind};
 use aya_ebpf::programs::BtfTracePointContext;
 use aya_log_ebpf::warn;
 
-use crate::kernel::Object;
+use crate::kernel::{Object, Pointer, setting};
 use crate::membership::{self, TRACED, announce};
 use crate::{progress, python, threads};
 
@@ -12,12 +12,17 @@ use crate::{progress, python, threads};
 pub fn forked(ctx: &BtfTracePointContext, child: Object) {
     let tid: u32 = child.load(Field::TaskPid);
     threads::forget(tid);
-    let Some(parent) = threads::current(Object::current_task()) else { return };
     if tid != child.load::<u32>(Field::TaskTgid) {
         return;
     }
+    let Some(parent) = threads::current(Object::current_task()) else {
+        if setting(Setting::Cgroup) != 0 {
+            membership::pass_on_exemption(child);
+        }
+        return;
+    };
     let pid = membership::visible_pid(child);
-    if membership::enrol(pid) {
+    if membership::enrol(pid, membership::cgroup_of(parent.pid)) {
         python::inherit(parent.pid, pid);
         announce(kind::FORK, pid, parent.pid);
     } else {
@@ -34,7 +39,7 @@ pub fn executed() {
     thread.send_disk_reads();
     let pid = thread.pid;
     threads::forget(thread.tid);
-    if membership::enrol(pid) {
+    if membership::enrol(pid, membership::cgroup_of(pid)) {
         announce(kind::EXEC, pid, 0);
     }
 }

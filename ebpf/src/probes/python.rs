@@ -8,11 +8,13 @@ use aya_ebpf::helpers::generated::{bpf_loop, bpf_probe_read_user};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{LruHashMap, PerCpuArray};
 
-use crate::kernel::{Entries, Object, Table, opaque};
+use crate::kernel::{Entries, Object, Pointer, Table, opaque};
 use crate::ring;
 use crate::scratch::{Lease, Scratch};
 
 const MAX_THREADS: u32 = 1024;
+/// A `pthread_t` is the thread pointer on x86-64, and lies within this distance below it on arm64.
+const MAX_PTHREAD_BYTES: u64 = 4096;
 /// Every field that is needed of a frame or a code object lies within this many words.
 const HEAD_WORDS: usize = 16;
 /// The smallest frame has this many bytes, and the page after it may be absent.
@@ -152,7 +154,8 @@ extern "C" fn take_frame(index: u64, _context: *const u8) -> i64 {
 impl Walk {
     #[inline(always)]
     fn is_own(&mut self, state: u64) -> bool {
-        state != 0 && self.word(state + u64::from(self.layout.thread_id)) == self.thread_pointer
+        let thread = self.word(state + u64::from(self.layout.thread_id));
+        state != 0 && self.thread_pointer.wrapping_sub(thread) < MAX_PTHREAD_BYTES
     }
 
     /// Goes to a thread state's innermost frame, and returns its address.

@@ -5,7 +5,7 @@ use ampd_ebpf::{flag, kind};
 use crate::arch::Registers;
 use crate::files::{self, Inode};
 use crate::folios::Extent;
-use crate::kernel::{Object, PAGE_SHIFT};
+use crate::kernel::{Object, PAGE_SHIFT, Pointer, our_pages, page_scale};
 use crate::sampling::{reference, site_key};
 use crate::span::Span;
 use crate::threads::{self, Thread};
@@ -17,8 +17,8 @@ const MAX_READ_BYTES: u64 = 0x7fff_f000;
 /// One batch of a read, as it starts. Every batch names the same last page, whatever the file's
 /// size.
 #[inline(always)]
-pub fn read_batch(mapping: Object, first: u64, last: u64) {
-    let inode = Inode::of(mapping);
+pub fn read_batch(mapping: impl Pointer, first: u64, last: u64) {
+    let (inode, (first, last)) = (Inode::of(mapping), our_pages(first, last));
     let Some((thread, registers)) = traced(kind::READ, inode, first, last) else {
         return;
     };
@@ -42,7 +42,7 @@ fn start_of_read(thread: &Thread, length: u64) -> u64 {
     let Span { file, first, last } = thread.batch;
     if length != 0 {
         let asked = length.min(MAX_READ_BYTES).div_ceil(1 << PAGE_SHIFT);
-        return first.min((last + 1).saturating_sub(asked));
+        return first.min((last + 1).saturating_sub(asked) >> page_scale() << page_scale());
     }
     // Other calls do not show their length. One that ends a like distance on from the previous
     // read goes on from it.
@@ -53,8 +53,8 @@ fn start_of_read(thread: &Thread, length: u64) -> u64 {
 
 /// A whole read, as it ends.
 #[inline(always)]
-pub fn read(mapping: Object, first: u64, last: u64) {
-    let inode = Inode::of(mapping);
+pub fn read(mapping: impl Pointer, first: u64, last: u64) {
+    let (inode, (first, last)) = (Inode::of(mapping), our_pages(first, last));
     let Some((thread, registers)) = traced(kind::READ, inode, first, last) else {
         return;
     };
@@ -64,12 +64,18 @@ pub fn read(mapping: Object, first: u64, last: u64) {
 
 /// Consecutive small reads of one page are one reference.
 #[inline(always)]
-fn merge_read(thread: &mut Thread, inode: Inode, site: u64, mut span: Span, flags: u8) {
+fn merge_read(
+    thread: &mut Thread,
+    inode: Inode<impl Pointer>,
+    site: u64,
+    mut span: Span,
+    flags: u8,
+) {
     span.last = span.last.min(inode.last_page());
     let latest = &mut thread.latest[span.file as usize % 4];
-    let resumes = latest.file == span.file && latest.last == span.first;
+    let resumes = latest.file == span.file && (latest.last ^ span.first) >> page_scale() == 0;
     *latest = span;
-    span.first += u64::from(resumes);
+    span.first += u64::from(resumes) << page_scale();
     reference(thread, inode, site, (kind::READ, flags), span);
 }
 
@@ -96,7 +102,7 @@ pub fn dirty(folio: Object, mapping: Object) {
 #[inline(always)]
 pub fn traced(
     kind: u8,
-    inode: Inode,
+    inode: Inode<impl Pointer>,
     first: u64,
     last: u64,
 ) -> Option<(&'static mut Thread, Registers)> {
@@ -116,7 +122,7 @@ pub fn traced(
 }
 
 #[inline(never)]
-fn report_foreign(kind: u8, inode: Inode, first: u64, last: u64) {
+fn report_foreign(kind: u8, inode: Inode<impl Pointer>, first: u64, last: u64) {
     let file = inode.id();
     if files::is_watched(file) {
         progress::foreign(kind, file, first, last);

@@ -3,12 +3,12 @@
 //! A reference is sent if it touches a page in the hash sample, which the detectors need, or if
 //! its call site has counted enough pages since it last reported, which keeps totals right.
 
-use ampd_ebpf::{GOLDEN_RATIO, MAX_SEARCH, context, flag, kind, mix};
+use ampd_ebpf::{GOLDEN_RATIO, LANES, MAX_SEARCH, context, flag, kind, mix};
 use bytemuck::Zeroable;
 
 use crate::arch::Registers;
 use crate::files::{self, Inode};
-use crate::kernel::Table;
+use crate::kernel::{Pointer, Table};
 use crate::span::Span;
 use crate::threads::{self, Thread};
 use crate::{progress, ring, stacks};
@@ -54,7 +54,13 @@ pub fn site_key(thread: &Thread, registers: Registers, read_length: u64) -> u64 
 /// Counts a reference at the site with this key, and sends it if need be. Most are not sent, so
 /// that part is kept out of line.
 #[inline(always)]
-pub fn reference(thread: &mut Thread, inode: Inode, key: u64, (kind, flags): (u8, u8), span: Span) {
+pub fn reference(
+    thread: &mut Thread,
+    inode: Inode<impl Pointer>,
+    key: u64,
+    (kind, flags): (u8, u8),
+    span: Span,
+) {
     if span.first > span.last {
         return;
     }
@@ -63,7 +69,8 @@ pub fn reference(thread: &mut Thread, inode: Inode, key: u64, (kind, flags): (u8
     if site.key != key {
         site.start(key);
     }
-    let shift = ring::control().shift.min(site.coarsest.into()) % 32;
+    let shift =
+        u32::from(ring::control().shifts[thread.lane % LANES]).min(site.coarsest.into()) % 32;
     site.unreported += pages;
     let wanted = match is_glimpse(kind) {
         true => site.unreported >= site.glimpse_due(),

@@ -64,7 +64,8 @@ extern "C" fn recognise(site: u64, way: u64) -> u64 {
     let Some(shape) = (unsafe { SHAPES.get(site.wrapping_add(way)) }) else { return NO_SHAPE };
     let registers = Registers::current();
     let frame_pointer = registers.frame_pointer() * u64::from(shape.uses_frame_pointer);
-    let start = mix_stack_word(site, frame_pointer, registers.sp());
+    let link = registers.link() * u64::from(shape.uses_link);
+    let start = mix_stack_word(site ^ link, frame_pointer, registers.sp());
     // SAFETY: the value is a plain integer, copied at once.
     let found = unsafe { STACKS.get(hash_slots(shape, registers.sp(), start)) };
     let Some(&context) = found else { return NO_MATCH };

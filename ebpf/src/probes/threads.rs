@@ -3,12 +3,12 @@
 //! Every read on the machine pays for this lookup, so it makes no call and touches one page.
 //! A thread that loses its entry to another starts afresh.
 
-use ampd_ebpf::{Field, Pages, Setting, context, kind};
+use ampd_ebpf::{Field, Pages, Setting, context, kind, lane_of};
 use bytemuck::Zeroable;
 
 use crate::arch::Registers;
 use crate::cursor::Cursor;
-use crate::kernel::{Address, Object, PAGE_SHIFT, Table, fresh_name, setting};
+use crate::kernel::{Address, Object, PAGE_SHIFT, Pointer, Table, fresh_name, setting};
 use crate::span::Span;
 use crate::{evictions, membership, recent, ring};
 
@@ -23,6 +23,8 @@ pub struct Thread {
     key: u64,
     /// Makes this thread's call sites its own.
     pub salt: u64,
+    /// Where to find its sampling rate.
+    pub lane: usize,
     /// Where the kernel saves its user registers.
     registers: Address,
     /// The kernel's count of the bytes that it has read from disk, as far as reported.
@@ -68,7 +70,7 @@ pub fn current(task: Object) -> Option<&'static mut Thread> {
     let mut key = u64::from(ring::control().membership) << 32 | u64::from(tid);
     if setting(Setting::Cgroup) != 0 {
         // A thread that moves to another cgroup gets another key, and so asks again.
-        key ^= task.address().read::<u64>(Field::TaskCgroups) << 24;
+        key ^= task.address().load::<u64>(Field::TaskCgroups) << 24;
     }
     let thread = THREADS.slot(tid.into());
     let is_traced = thread.ignored != key && (thread.key == key || ask(key, tid) != 0);
@@ -153,7 +155,7 @@ impl Thread {
             self.salt = fresh_name(tid);
         }
         self.registers = Registers::current().0.address();
-        self.pid = pid;
+        (self.pid, self.lane) = (pid, lane_of(membership::cgroup_of(pid)));
         (self.tid, self.index) = (tid, tid);
     }
 

@@ -5,7 +5,7 @@ use aya_ebpf::helpers::generated::bpf_probe_read_user;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
 
-use crate::kernel::{Object, opaque};
+use crate::kernel::{Object, Pointer, opaque};
 use crate::scratch::{Lease, Scratch};
 
 /// Anything further than this from the stack pointer is not this stack's top.

@@ -8,7 +8,7 @@ use ampd_ebpf::{Field, Setting};
 
 use crate::arch::Registers;
 use crate::files::Inode;
-use crate::kernel::{Object, nanoseconds, setting};
+use crate::kernel::{Object, Pointer, nanoseconds, setting};
 use crate::sampling::site_key;
 use crate::stacks;
 use crate::threads::{self, Thread};
@@ -42,7 +42,12 @@ fn is_waiting(task: Object) -> bool {
 
 /// Takes in that a thread which has waited is using pages of `inode`.
 #[inline(never)]
-pub fn explain(thread: &mut Thread, task: Object, registers: Registers, inode: Inode) {
+pub fn explain(
+    thread: &mut Thread,
+    task: Object,
+    registers: Registers,
+    inode: Inode<impl Pointer>,
+) {
     if thread.wait_site == thread.miss_site {
         return;
     }

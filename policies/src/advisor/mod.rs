@@ -136,6 +136,17 @@ impl Advisor {
         self.is_engaged || self.is_prefetching()
     }
 
+    /// About how much memory its tables take.
+    pub fn heap_bytes(&self) -> usize {
+        // With their entries in the indexes over them.
+        let [chunk, sample] =
+            [size_of::<chunks::Chunk>() + 48, 2 * size_of::<samples::Page>() + 48];
+        self.chunks.len() * chunk
+            + self.samples.pages.len() * sample
+            + self.samples.reuse.len() * size_of::<reuse::Reuse>()
+            + self.partitions.count() * size_of::<Partition>()
+    }
+
     /// The advice for each known context.
     pub fn statuses(&self) -> impl Iterator<Item = (ContextId, Status)> {
         self.partitions.ids().map(|id| {

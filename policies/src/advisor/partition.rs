@@ -152,6 +152,10 @@ pub struct Partitions {
 }
 
 impl Partitions {
+    pub fn count(&self) -> usize {
+        self.slots.len()
+    }
+
     pub fn new() -> Self {
         let slots = index_vec![Partition::default()];
         Self { slots, by_context: Map::default(), free: Vec::new() }

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use ampd_policies::advisor::{Advice, Input, Room};
 
 use super::executor::{Executor, Order};
-use super::journal::Journalled;
+use super::journal::{Journalled, Schooling};
 use super::prefetcher::Prefetcher;
-use super::statuses::Veto;
+use super::statuses::{Statuses, Veto};
 use super::tracer::Tracer;
 use crate::capture::memory::{Domain, anonymous_bytes};
 use crate::capture::tracee::AdviceLock;
@@ -20,6 +20,7 @@ use crate::support::units::PAGE_SIZE;
 const PREFETCHER_IDLE: Duration = Duration::from_secs(2);
 /// After this long without a reference, the probes stop following readers and the lock is freed.
 const IDLE: Duration = Duration::from_secs(3);
+const IDLE_LOOK: Duration = Duration::from_secs(30);
 /// A change of this fraction of the limit is worth a new reading of memory.
 const NOTABLE_SHARE: u64 = 16;
 const KERNEL_FLUSH: Duration = Duration::from_secs(2);
@@ -27,7 +28,12 @@ const KERNEL_FLUSH: Duration = Duration::from_secs(2);
 pub struct Cache {
     pub domain: Domain,
     pub advisor: Journalled,
+    /// What the cgroups that use it have been told of its advice.
+    pub statuses: Statuses,
     pub memory: Memory,
+    /// Whether its cgroup has been removed.
+    pub is_gone: bool,
+    looked_at: Instant,
     read_at: Instant,
     /// The most anonymous memory that one process has been seen to hold at a full reading.
     anonymous: u64,
@@ -44,7 +50,7 @@ pub struct Cache {
     waits_for_lock: bool,
     /// When the target last used this cache, and whether that was long ago.
     last_use: Instant,
-    is_idle: bool,
+    pub is_idle: bool,
     pending: Arc<AtomicU64>,
     prefetcher: Option<Prefetcher>,
     has_tried_prefetcher: bool,
@@ -52,14 +58,17 @@ pub struct Cache {
 }
 
 impl Cache {
-    pub fn new(mut domain: Domain, pid: u32, is_recorded: bool) -> Self {
+    pub fn new(mut domain: Domain, pid: u32, schooling: &Schooling) -> Self {
         Self {
             memory: domain.read().unwrap_or_default(),
             read_at: Instant::now(),
             anonymous: anonymous_bytes(pid).unwrap_or(0),
             inserted: 0,
             domain,
-            advisor: Journalled::new(is_recorded),
+            advisor: Journalled::new(schooling),
+            statuses: Statuses::default(),
+            is_gone: false,
+            looked_at: Instant::now(),
             has_changed: true,
             last_miss: (pid, Instant::now()),
             lock: None,
@@ -101,11 +110,14 @@ impl Cache {
     }
 
     /// Reads the limit again, and lets go of what is no longer needed.
-    pub fn tick(&mut self, is_advising: bool) {
-        // A cgroup that cannot be read has been removed.
-        let memory = self.read_memory();
-        self.memory = memory.unwrap_or(self.memory);
-        self.is_idle = memory.is_none() || self.last_use.elapsed() > IDLE;
+    pub fn tick(&mut self, is_advising: bool, is_shown: bool) {
+        // A host has hundreds of idle ones.
+        if is_shown || !self.is_idle || self.looked_at.elapsed() > IDLE_LOOK {
+            let memory = self.read_memory();
+            (self.memory, self.is_gone) = (memory.unwrap_or(self.memory), memory.is_none());
+            self.looked_at = Instant::now();
+        }
+        self.is_idle = self.is_gone || self.last_use.elapsed() > IDLE;
         (self.waits_for_lock, self.has_tried_prefetcher) = (false, false);
         if !is_advising || self.is_idle {
             self.lock = None;

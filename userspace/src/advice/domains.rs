@@ -2,38 +2,30 @@
 
 use std::time::{Duration, Instant};
 
-use ampd_policies::advisor::{Habit, Input, Policy, User};
-use ampd_policies::{ContextId, Map, ProcessId, Reference};
+use ampd_policies::advisor::{Advisor, Habit, Input, Policy, Status, User};
+use ampd_policies::{ContextId, FileId, Reference};
 
 use super::cache::Cache;
 use super::executor::Executor;
+use super::homes::Homes;
+use super::journal::Schooling;
 use super::pins::Pins;
 use super::statuses::{Statuses, Veto};
 use super::tracer::Tracer;
 use crate::advice::rules::Rules;
 use crate::capture::Observation;
-use crate::capture::memory::Domain;
-use crate::events::{Event, Insertion, Memory};
+use crate::events::{CgroupEvent, CgroupId, Event, Insertion, Memory};
 use crate::model::profile::Profile;
 
-/// With this many caches, a new one replaces the one that has gone longest without a miss.
-const MAX_CACHES: usize = 16;
-/// A process that misses has its cgroup looked up again after this long.
-const RECHECK: Duration = Duration::from_millis(500);
+/// Above this for all advisors together, one starts afresh at each tick. A single one stays below.
+const MAX_BYTES: usize = 40 << 20;
 
 pub struct Advisors {
     /// False with `--observe`: memory is still watched, but no page is tracked except to learn.
     may_advise: bool,
-    /// With `--remember`, what each new advisor starts from.
-    habits: Option<Vec<(ContextId, Habit)>>,
     is_switched_on: bool,
     is_resting: bool,
-    is_recorded: bool,
-    caches: Vec<Cache>,
-    /// The cache of the latest miss. A process that has not missed is taken to share it.
-    latest: usize,
-    /// Each live process that has missed, with its cache and when that was looked up.
-    homes: Map<ProcessId, (usize, Instant)>,
+    homes: Homes,
     now: Instant,
     pins: Pins<Policy>,
     statuses: Statuses,
@@ -44,13 +36,9 @@ impl Advisors {
     pub fn new(may_advise: bool, is_recorded: bool, rules: Rules) -> std::io::Result<Self> {
         Ok(Self {
             may_advise,
-            habits: None,
             is_switched_on: true,
             is_resting: false,
-            is_recorded,
-            caches: Vec::new(),
-            latest: 0,
-            homes: Map::default(),
+            homes: Homes::new(Schooling { is_recorded, habits: None }),
             now: Instant::now(),
             pins: Pins::new(rules, Rules::pin),
             statuses: Statuses::default(),
@@ -60,15 +48,15 @@ impl Advisors {
 
     /// Makes the advisors start from these habits, and learn even if they may not advise.
     pub fn recall(&mut self, habits: Vec<(ContextId, Habit)>) {
-        self.habits = Some(habits);
+        self.homes.schooling.habits = Some(habits);
     }
 
     pub fn habits(&self) -> impl Iterator<Item = (ContextId, Habit)> {
-        self.caches.iter().flat_map(|cache| cache.advisor.habits())
+        self.advisors().flat_map(Advisor::habits)
     }
 
     pub fn tracks_pages(&self) -> bool {
-        (self.may_advise || self.habits.is_some()) && !self.is_resting
+        (self.may_advise || self.homes.schooling.habits.is_some()) && !self.is_resting
     }
 
     pub fn is_advising(&self) -> bool {
@@ -82,14 +70,8 @@ impl Advisors {
     /// During a rest, pages come and go unseen, so the advisors start afresh.
     pub fn rest(&mut self, is_resting: bool) {
         self.is_resting = is_resting;
-        for cache in self.caches.iter_mut().filter(|_| is_resting) {
-            self.statuses.retire(cache.advisor.statuses());
-            let habits =
-                Vec::from_iter(cache.advisor.habits().chain(self.habits.iter().flatten().copied()));
-            cache.advisor.start_afresh();
-            for (context, habit) in habits.into_iter().rev() {
-                cache.advisor.take(Input::Recalled(context, habit));
-            }
+        if is_resting {
+            (0..self.homes.caches.len()).for_each(|index| self.start_afresh(index));
         }
     }
 
@@ -98,54 +80,46 @@ impl Advisors {
     }
 
     pub fn needs_every_reference(&self) -> bool {
-        self.is_advising() && self.caches.iter().any(|cache| cache.advisor.needs_every_reference())
+        self.is_advising() && self.advisors().any(Advisor::needs_every_reference)
     }
 
-    /// The memory in which the target last missed.
+    /// The memory in which the target last missed, or on a whole host, the host's.
     pub fn memory(&self) -> Option<Memory> {
-        self.caches.get(self.latest).map(|cache| cache.memory)
+        self.homes.caches.get(self.homes.foremost).map(|cache| cache.memory)
+    }
+
+    /// The number of a cgroup's cache, and its memory.
+    pub fn cache_of(&self, cgroup: CgroupId) -> Option<(u64, Memory)> {
+        let cache = &self.homes.caches[self.homes.of_cgroup(cgroup)?];
+        Some((cache.domain.key().number(), cache.memory))
     }
 
     /// Takes in an observation that the profile has already seen.
     pub fn observe(&mut self, observation: &Observation, profile: &Profile) {
-        let tracks_pages = self.tracks_pages();
         match *observation {
             Observation::Event(Event::Process { id, .. }) => {
                 self.pins.refresh();
-                if self.caches.is_empty() {
-                    self.find_home(id);
+                if self.homes.caches.is_empty() {
+                    self.homes.look_up(id, profile, self.now);
                 }
             }
-            Observation::Event(Event::Exit(process)) => drop(self.homes.remove(&process)),
-            Observation::Event(Event::Inserted(Insertion {
-                process,
-                context,
-                range,
-                order,
-                ..
-            })) => {
-                let home = self.find_home(process);
-                let Some(cache) = self.caches.get_mut(home) else { return };
-                cache.note_insertion(range.pages);
-                if tracks_pages {
-                    let rule = self.pins.get(profile, (process, context, range.file));
-                    let by = Some(User { context, rule });
-                    cache.advisor.take(Input::Inserted { range, order, by });
-                    cache.has_changed = true;
-                }
+            Observation::Event(Event::Exit(process)) => self.homes.forget_process(process),
+            Observation::Event(Event::Cgroup(ref event)) => self.follow_cgroups(event),
+            Observation::NewCgroup(id, process, ref directory) => {
+                self.homes.add_cgroup(id, process, directory.as_deref())
             }
-            _ if !tracks_pages => {}
+            Observation::Event(Event::Inserted(insertion)) => self.insert(insertion, profile),
+            _ if !self.tracks_pages() => {}
             Observation::Event(Event::Reference(reference)) | Observation::Progress(reference) => {
                 self.reference(&reference, profile);
             }
             Observation::ForeignInsertion(range, order) => {
-                self.tell_all(Input::Inserted { range, order, by: None });
+                self.tell_users(range.file, None, Input::Inserted { range, order, by: None });
             }
-            Observation::Foreign(range) => self.tell_all(Input::ReferencedByOther(range)),
-            Observation::Evicted(range) => {
-                self.tell_all(Input::Evicted(range));
-                self.caches.iter_mut().for_each(|cache| cache.has_changed = true);
+            Observation::Foreign(range) => {
+                self.tell_users(range.file, None, Input::ReferencedByOther(range))
             }
+            Observation::Evicted(range) => self.tell_users(range.file, None, Input::Evicted(range)),
             Observation::Event(Event::DiskRead {
                 process,
                 context,
@@ -154,8 +128,8 @@ impl Advisors {
                 ..
             }) => {
                 let by = User { context, rule: self.pins.get(profile, (process, context, file)) };
-                if let Some(cache) = self.caches.get_mut(self.latest) {
-                    cache.advisor.take(Input::ReadFromDisk { pages, by });
+                if let Some(home) = self.homes.of(process, profile) {
+                    self.homes.caches[home].advisor.take(Input::ReadFromDisk { pages, by });
                 }
             }
             _ => {}
@@ -167,7 +141,7 @@ impl Advisors {
     }
 
     pub fn note_lost_events(&mut self) {
-        self.tell_all(Input::EventsLost);
+        self.homes.caches.iter_mut().for_each(|cache| drop(cache.advisor.take(Input::EventsLost)));
     }
 
     /// Advises every cache that has changed.
@@ -180,102 +154,151 @@ impl Advisors {
         let was_following = self.needs_every_reference();
         let is_due =
             |cache: &&mut Cache| cache.has_changed || cache.advisor.needs_every_reference();
-        for cache in self.caches.iter_mut().filter(is_due) {
+        for cache in self.homes.caches.iter_mut().filter(is_due) {
             cache.advise(elapsed.as_secs() as u32, tracer, executor);
         }
         if self.needs_every_reference() != was_following {
             tracer.follow_readers(!was_following);
         }
-        let is_prefetching = self.caches.iter().any(|cache| cache.advisor.is_prefetching());
-        tracer.set_prefetching(self.may_advise && is_prefetching);
+        tracer.set_prefetching(self.may_advise && self.advisors().any(Advisor::is_prefetching));
     }
 
     pub fn tick(&mut self, tracer: &mut dyn Tracer) {
         self.now = Instant::now();
         let is_advising = self.is_advising();
-        self.caches.iter_mut().for_each(|cache| cache.tick(is_advising));
+        for (index, cache) in self.homes.caches.iter_mut().enumerate() {
+            cache.tick(is_advising, index == self.homes.foremost);
+        }
+        self.take_over_counts();
+        self.keep_within_memory();
         self.pins.refresh();
         tracer.follow_readers(self.needs_every_reference());
         // It may have been renamed, and its next use will tell.
         self.executor.missing().for_each(|file| tracer.unwatch(file));
     }
 
-    /// An event for each context whose advice has changed since the last call.
-    pub fn changed_statuses(&mut self) -> Vec<Event> {
+    /// An event for each context whose advice has changed since the last call: in all, and with
+    /// `by_cache` also in each cache.
+    pub fn changed_statuses(&mut self, by_cache: bool) -> Vec<Event> {
+        self.take_over_counts();
+        if !self.may_advise {
+            return Vec::new();
+        }
         let off = (!self.is_switched_on)
             .then_some(Veto::Off)
             .or(self.is_resting.then_some(Veto::Resting));
-        let current = self.caches.iter().filter(|_| self.may_advise).flat_map(|cache| {
-            let veto = off.or(cache.veto());
-            cache.advisor.statuses().map(move |(context, status)| (context, (status, veto)))
-        });
-        self.statuses.changes(current, off)
+        let current =
+            self.homes.caches.iter().flat_map(|it| entries(&it.advisor, off.or(it.veto())));
+        let mut events =
+            Vec::from_iter(self.statuses.changes(current, off).into_iter().map(Event::Advice));
+        for it in self.homes.caches.iter_mut().filter(|it| by_cache && !it.is_idle) {
+            let (cache, current) =
+                (it.domain.key().number(), entries(&it.advisor, off.or(it.veto())));
+            let changes = it.statuses.changes(current, off).into_iter();
+            events
+                .extend(changes.map(|status| Event::Cgroup(CgroupEvent::Advice { cache, status })));
+        }
+        events
     }
 
     /// What each advisor has been told and has decided since the last call.
     pub fn journal(&mut self) -> impl Iterator<Item = Event> {
-        (0..).zip(&mut self.caches).flat_map(|(cache, Cache { advisor, .. })| {
+        (0..).zip(&mut self.homes.caches).flat_map(|(cache, Cache { advisor, .. })| {
             advisor.drain().map(move |entry| Event::Journal { cache, entry })
         })
     }
 
-    fn tell_all(&mut self, input: Input) {
-        for cache in &mut self.caches {
-            cache.advisor.take(input);
+    fn advisors(&self) -> impl Iterator<Item = &Advisor> {
+        self.homes.caches.iter().map(|cache| &*cache.advisor)
+    }
+
+    fn follow_cgroups(&mut self, event: &CgroupEvent) {
+        self.pins.refresh();
+        match *event {
+            CgroupEvent::WholeHost => self.homes.fix_on_host(),
+            CgroupEvent::Placed(process, _) => self.homes.forget_process(process),
+            CgroupEvent::Removed(id) => self.homes.forget_cgroup(id),
+            _ => {}
+        }
+    }
+
+    fn insert(
+        &mut self,
+        Insertion { process, context, range, order, .. }: Insertion,
+        profile: &Profile,
+    ) {
+        let Some(home) = self.homes.look_up(process, profile, self.now) else { return };
+        self.homes.caches[home].note_insertion(range.pages);
+        if self.tracks_pages() {
+            let by = Some(User {
+                context,
+                rule: self.pins.get(profile, (process, context, range.file)),
+            });
+            self.homes.users.add(range.file, home);
+            self.homes.caches[home].advisor.take(Input::Inserted { range, order, by });
+            self.homes.caches[home].has_changed = true;
         }
     }
 
     fn reference(&mut self, reference: &Reference, profile: &Profile) {
         let Reference { process, context, range, .. } = *reference;
-        let rule = self.pins.get(profile, (process, context, range.file));
-        let home = self.homes.get(&process).map_or(self.latest, |&(home, _)| home);
-        for (index, cache) in self.caches.iter_mut().enumerate() {
-            if index == home {
-                cache.note_use(self.now);
-                cache.advisor.take(Input::of_reference(*reference, rule, profile.classifier()));
-            } else {
-                cache.advisor.take(Input::ReferencedByOther(range));
-            }
-        }
-    }
-
-    /// The cache that a process misses in. One that has already ended keeps the likeliest.
-    fn find_home(&mut self, process: ProcessId) -> usize {
-        let known = self.homes.get(&process).copied();
-        self.latest = known.map_or(self.latest, |(home, _)| home);
-        if known.is_none_or(|(_, at)| self.now.duration_since(at) > RECHECK) {
-            if let Ok(domain) = Domain::of(process.0) {
-                self.latest = self.cache_for(domain, process);
-            }
-            self.homes.insert(process, (self.latest, self.now));
-        }
-        if let Some(cache) = self.caches.get_mut(self.latest) {
-            cache.last_miss = (process.0, self.now);
+        let home = self.homes.of(process, profile);
+        if let Some(home) = home {
+            let rule = self.pins.get(profile, (process, context, range.file));
+            self.homes.users.add(range.file, home);
+            let cache = &mut self.homes.caches[home];
             cache.note_use(self.now);
+            cache.advisor.take(Input::of_reference(
+                *reference,
+                rule,
+                profile.classifier_for(process),
+            ));
         }
-        self.latest
+        self.tell_users(range.file, home, Input::ReferencedByOther(range));
     }
 
-    fn cache_for(&mut self, domain: Domain, process: ProcessId) -> usize {
-        if let Some(index) = self.caches.iter().position(|cache| cache.domain.key() == domain.key())
-        {
-            return index;
-        }
-        let mut cache = Cache::new(domain, process.0, self.is_recorded);
-        for &(context, habit) in self.habits.iter().flatten() {
-            cache.advisor.take(Input::Recalled(context, habit));
-        }
-        let idlest = (0..self.caches.len()).min_by_key(|&index| self.caches[index].last_miss.1);
-        match idlest.filter(|_| self.caches.len() >= MAX_CACHES) {
-            Some(index) => {
-                self.statuses.retire(self.caches[index].advisor.statuses());
-                self.caches[index] = cache;
-                index
-            }
-            None => {
-                self.caches.push(cache);
-                self.caches.len() - 1
-            }
+    fn tell_users(&mut self, file: FileId, but: Option<usize>, input: Input) {
+        for index in self.homes.users.of(file).filter(|&index| Some(index) != but) {
+            let cache = &mut self.homes.caches[index];
+            cache.advisor.take(input);
+            cache.has_changed |= matches!(input, Input::Evicted(_));
         }
     }
+
+    fn take_over_counts(&mut self) {
+        for cache in self.homes.replaced.drain(..) {
+            self.statuses.retire(cache.advisor.statuses());
+        }
+    }
+
+    /// The largest goes first, of those that are giving no advice if there are any.
+    fn keep_within_memory(&mut self) {
+        let sizes = self
+            .advisors()
+            .enumerate()
+            .map(|(index, it)| (it.needs_every_reference(), it.heap_bytes(), index));
+        let sizes = Vec::from_iter(sizes);
+        let (total, average) =
+            (sizes.iter().map(|it| it.1).sum::<usize>(), MAX_BYTES / sizes.len().max(1));
+        let large = sizes.into_iter().filter(|&(_, bytes, _)| total > MAX_BYTES && bytes > average);
+        if let Some((.., index)) = large.max_by_key(|&(is_at_work, bytes, _)| (!is_at_work, bytes))
+        {
+            self.start_afresh(index);
+        }
+    }
+
+    fn start_afresh(&mut self, index: usize) {
+        let cache = &mut self.homes.caches[index];
+        self.statuses.retire(cache.advisor.statuses());
+        cache.statuses.retire(cache.advisor.statuses());
+        cache.advisor.start_afresh(&self.homes.schooling);
+        self.homes.users.forget(index);
+    }
+}
+
+fn entries(
+    advisor: &Advisor,
+    veto: Option<Veto>,
+) -> impl Iterator<Item = (ContextId, (Status, Option<Veto>))> {
+    advisor.statuses().map(move |(context, status)| (context, (status, veto)))
 }

@@ -1,7 +1,7 @@
 //! An advisor whose every input and decision can be recorded, and the replay of such a record.
 
-use ampd_policies::Map;
-use ampd_policies::advisor::{Advice, Advisor, Config, Input};
+use ampd_policies::advisor::{Advice, Advisor, Config, Habit, Input};
+use ampd_policies::{ContextId, Map};
 use anyhow::{Result, bail};
 
 use crate::events::{Event, JournalEntry};
@@ -13,15 +13,28 @@ pub struct Journalled {
     entries: Option<Vec<JournalEntry>>,
 }
 
+/// What each new advisor starts with.
+pub struct Schooling {
+    pub is_recorded: bool,
+    /// With `--remember`, what earlier runs learnt.
+    pub habits: Option<Vec<(ContextId, Habit)>>,
+}
+
 impl Journalled {
-    pub fn new(is_recorded: bool) -> Self {
-        let entries = is_recorded.then(|| vec![JournalEntry::Opened]);
-        Self { advisor: Advisor::new(Config::for_kernel()), entries }
+    pub fn new(schooling: &Schooling) -> Self {
+        let entries = schooling.is_recorded.then(Vec::new);
+        let mut this = Self { advisor: Advisor::new(Config::for_kernel()), entries };
+        this.start_afresh(schooling);
+        this
     }
 
-    pub fn start_afresh(&mut self) {
-        self.advisor = Advisor::new(Config::for_kernel());
+    /// Forgets every page, and keeps the habits.
+    pub fn start_afresh(&mut self, schooling: &Schooling) {
+        let old = std::mem::replace(&mut self.advisor, Advisor::new(Config::for_kernel()));
         self.entries.iter_mut().for_each(|entries| entries.push(JournalEntry::Opened));
+        for (context, habit) in schooling.habits.iter().flatten().copied().chain(old.habits()) {
+            self.take(Input::Recalled(context, habit));
+        }
     }
 
     pub fn take(&mut self, input: Input) -> Vec<Advice> {
@@ -50,7 +63,7 @@ impl std::ops::Deref for Journalled {
 #[derive(Default)]
 pub struct Replay {
     /// Each advisor, with the decisions that the recording has yet to confirm, the next one last.
-    advisors: Map<u8, (Advisor, Vec<Advice>)>,
+    advisors: Map<u16, (Advisor, Vec<Advice>)>,
     pub inputs: u64,
     pub decisions: u64,
 }

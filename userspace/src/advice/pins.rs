@@ -2,7 +2,7 @@
 
 use ampd_policies::{ContextId, FileId, Map, ProcessId};
 
-use crate::advice::rules::Rules;
+use crate::advice::rules::{Reader, Rules};
 use crate::events::Stack;
 use crate::model::profile::Profile;
 
@@ -11,8 +11,8 @@ const MAX_ANSWERS: usize = 14_000;
 /// Contexts named after this many are taken to have no names yet, and so get no advice.
 const MAX_NAMED: usize = 200_000;
 
-/// What the rules say of a command, a path and a stack.
-type Question<T> = fn(&Rules, &[u8], Option<&[u8]>, Option<&Stack>) -> Option<T>;
+/// What the rules say of a process, a path and a stack.
+type Question<T> = fn(&Rules, Reader, Option<&[u8]>, Option<&Stack>) -> Option<T>;
 
 pub struct Pins<T> {
     rules: Rules,
@@ -40,7 +40,7 @@ impl<T: Copy> Pins<T> {
             self.rules.follow_links_of(process.0);
             (self.question)(
                 &self.rules,
-                command,
+                Reader { command, cgroup: profile.cgroup_names(process) },
                 profile.file_path(file).as_deref(),
                 stack.as_ref(),
             )
@@ -54,7 +54,7 @@ impl<T: Copy> Pins<T> {
         }
     }
 
-    /// Forgets all answers, since a command or a path may have changed.
+    /// Forgets all answers, since a command, a cgroup or a path may have changed.
     pub fn refresh(&mut self) {
         self.answers.clear();
     }

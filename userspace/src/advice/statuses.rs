@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ampd_policies::advisor::{Outcome, Policy, Reason, Status};
 use ampd_policies::{ContextId, Map};
 
-use crate::events::{AdviceStatus, Event};
+use crate::events::AdviceStatus;
 
 const MAX_RETIRED: usize = 14_000;
 
@@ -38,12 +38,12 @@ impl Statuses {
         }
     }
 
-    /// The events for whatever has changed. A context can have several partitions.
+    /// Whatever has changed. A context can have several partitions.
     pub fn changes(
         &mut self,
         current: impl Iterator<Item = (ContextId, Entry)>,
         veto: Option<Veto>,
-    ) -> Vec<Event> {
+    ) -> Vec<Arc<AdviceStatus>> {
         let mut merged = Map::<ContextId, Entry>::default();
         let retired = self
             .retired
@@ -54,9 +54,9 @@ impl Statuses {
         }
         let changed =
             merged.iter().filter(|(context, entry)| self.sent.get(context) != Some(entry));
-        let events = changed.map(|(&context, &entry)| describe(context, entry)).collect();
+        let changed = changed.map(|(&context, &entry)| describe(context, entry)).collect();
         self.sent = merged;
-        events
+        changed
     }
 }
 
@@ -69,7 +69,7 @@ fn merge(known: &mut Entry, other: Entry) {
     known.0.outcome = outcome;
 }
 
-fn describe(context: ContextId, (status, veto): Entry) -> Event {
+fn describe(context: ContextId, (status, veto): Entry) -> Arc<AdviceStatus> {
     let policy: &str = status.policy.filter(|_| veto.is_none()).unwrap_or(Policy::None).into();
     let reason = match veto {
         Some(Veto::Off) => "advice is switched off".into(),
@@ -78,7 +78,7 @@ fn describe(context: ContextId, (status, veto): Entry) -> Event {
         None => status.reason.to_string(),
     };
     let outcome = status.outcome;
-    Event::Advice(Arc::new(AdviceStatus {
+    Arc::new(AdviceStatus {
         context,
         policy: policy.into(),
         reason,
@@ -88,5 +88,5 @@ fn describe(context: ContextId, (status, veto): Entry) -> Event {
         prefetches_used: outcome.prefetches_used,
         prefetches_wasted: outcome.prefetches_wasted,
         pages_saved: outcome.saved,
-    }))
+    })
 }

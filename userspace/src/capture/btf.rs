@@ -82,9 +82,12 @@ impl<'a> KernelTypes<'a> {
         Some(())
     }
 
-    /// The byte offset of `struct.member.member`, looking through anonymous members.
+    /// The byte offset of `struct.member.member`, looking through anonymous members. The path may
+    /// end in an index into an array of 64-bit words, as in `[2]`.
     pub fn offset(&self, path: &str) -> Option<u32> {
-        Some(self.bit_offset(path)? / 8)
+        let (path, index) =
+            path.strip_suffix(']').map_or(Some((path, "0")), |it| it.split_once('['))?;
+        Some(self.bit_offset(path)? / 8 + 8 * index.parse::<u32>().ok()?)
     }
 
     pub fn bit_offset(&self, path: &str) -> Option<u32> {

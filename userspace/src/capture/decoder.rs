@@ -1,20 +1,23 @@
 //! From the probes' records to events.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use ampd_ebpf::{CodeMapping, FileName, Lifecycle, Pages, StackCopy, context, flag, kind};
 use ampd_policies::{Access, FileId, PageRange, ProcessId, Reference};
 use anyhow::Result;
 
-use super::budget::Load;
+use super::budget::Loads;
+use super::cgroups::KnownCgroups;
 use super::contexts::ContextResolver;
 use super::files::KnownFiles;
 use super::locator::Locator;
+use super::memory::Hierarchy;
 use super::processes::{LiveProcesses, is_alive};
 use super::split;
 use super::steering::Steering;
 use crate::capture::unwind::Mapping;
-use crate::events::{Event, Health, Insertion, Name};
+use crate::events::{CgroupEvent, CgroupId, Event, Health, Insertion, Name};
 use crate::support::units::PAGE_SIZE;
 
 /// What the probes saw. All but events concern advice alone.
@@ -44,6 +47,8 @@ pub enum Observation {
         parent: ProcessId,
         child: ProcessId,
     },
+    /// The first process of a cgroup, and the directory that has its limits, if that is known.
+    NewCgroup(CgroupId, ProcessId, Option<PathBuf>),
 }
 
 pub struct Decoder {
@@ -51,10 +56,11 @@ pub struct Decoder {
     files: KnownFiles,
     processes: LiveProcesses,
     contexts: ContextResolver,
+    cgroups: KnownCgroups,
     /// What has been decoded and not yet taken.
     seen: Vec<Observation>,
-    /// The work since the governor last took it.
-    load: Load,
+    /// The work since the governors last took it.
+    pub(super) loads: Loads,
     /// As of the last count.
     events_lost: u64,
     /// The file named by the previous record, if it named one.
@@ -62,7 +68,11 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    pub fn new(steering: Steering, naming_delay: Duration) -> Result<Self> {
+    pub fn new(
+        steering: Steering,
+        hierarchy: Option<Hierarchy>,
+        naming_delay: Duration,
+    ) -> Result<Self> {
         let (processes, contexts) = (LiveProcesses::default(), ContextResolver::new(naming_delay)?);
         Ok(Self {
             steering,
@@ -70,7 +80,8 @@ impl Decoder {
             processes,
             contexts,
             seen: Vec::new(),
-            load: Load::default(),
+            cgroups: KnownCgroups::new(hierarchy),
+            loads: Loads::default(),
             events_lost: 0,
             just_named: None,
         })
@@ -108,6 +119,11 @@ impl Decoder {
             self.steering.forget_process(pid);
             self.exit(pid);
         }
+    }
+
+    /// Looks for cgroups that have been removed or named.
+    pub fn review_cgroups(&mut self) {
+        self.cgroups.review().into_iter().for_each(|event| self.emit(Event::Cgroup(event)));
     }
 
     /// Exchanges an empty list for what has been decoded since the last call.
@@ -148,19 +164,11 @@ impl Decoder {
         &mut self.steering
     }
 
-    pub fn load(&self) -> Load {
-        self.load
-    }
-
-    pub fn take_load(&mut self) -> Load {
-        std::mem::take(&mut self.load)
-    }
-
     /// Says whether the probes have lost events since the last call.
     pub fn count_losses(&mut self) -> bool {
         let newly_lost = self.steering.events_lost().saturating_sub(self.events_lost);
         self.events_lost += newly_lost;
-        self.load.events_lost += newly_lost;
+        self.loads.events_lost += newly_lost;
         newly_lost > 0
     }
 
@@ -176,7 +184,7 @@ impl Decoder {
         }
     }
 
-    fn emit(&mut self, event: Event) {
+    pub fn emit(&mut self, event: Event) {
         self.seen.push(Observation::Event(event));
     }
 
@@ -207,7 +215,8 @@ impl Decoder {
             }
             (_, None) => Observation::Foreign(range),
             (kind::DISK_READ, Some(context)) => {
-                self.load.disk_pages += u64::from(record.pages);
+                self.loads.of(self.processes.lane(record.pid)).disk_pages +=
+                    u64::from(record.pages);
                 let (pages, waited) = (record.pages, Duration::from_nanos(record.first));
                 Observation::Event(Event::DiskRead { process, context, file, pages, waited })
             }
@@ -222,9 +231,10 @@ impl Decoder {
                 } else if record.flags & flag::GLIMPSE != 0 {
                     Observation::Event(Event::Glimpse(reference))
                 } else if record.flags & flag::PROGRESS_ONLY == 0 {
-                    if sampling >= self.steering.sampling() {
+                    let lane = self.processes.lane(record.pid);
+                    if sampling >= self.steering.sampling(lane) {
                         let was_copied = context::TICKETS.contains(&record.context);
-                        self.load.count(&reference, was_copied, is_new_file);
+                        self.loads.of(lane).count(&reference, was_copied, is_new_file);
                     }
                     match record.flags & flag::BEGUN {
                         0 => Observation::Event(Event::Reference(reference)),
@@ -281,14 +291,34 @@ impl Decoder {
                 self.steering.forget_runtimes(pid);
                 self.processes.get(pid).exec(pid, command);
             }
-            kind::JOIN => return self.meet(pid),
+            kind::JOIN => {
+                self.meet(pid);
+                return self.place(pid, CgroupId(record.cgroup));
+            }
             _ => return self.exit(pid),
         }
         self.describe(pid);
+        self.place(pid, CgroupId(record.cgroup));
         if record.kind as u8 == kind::FORK {
             let (parent, child) = (ProcessId(record.parent), ProcessId(pid));
             self.seen.push(Observation::Forked { parent, child });
         }
+    }
+
+    fn place(&mut self, pid: u32, cgroup: CgroupId) {
+        if std::mem::replace(&mut self.processes.get(pid).cgroup, cgroup) == cgroup {
+            return;
+        }
+        let process = ProcessId(pid);
+        if let Some(names) = self.cgroups.meet(cgroup, pid) {
+            self.emit(Event::Cgroup(names));
+            self.seen.push(Observation::NewCgroup(
+                cgroup,
+                process,
+                self.cgroups.memory_directory(cgroup),
+            ));
+        }
+        self.emit(Event::Cgroup(CgroupEvent::Placed(process, cgroup)));
     }
 
     /// Learns of a process from procfs, unless it is known.

@@ -4,7 +4,7 @@ use ampd_ebpf::{FIELD_COUNT, FIELD_PATHS, Field, REGISTER_WORDS};
 use anyhow::{Context, Result};
 
 use super::btf::KernelTypes;
-use crate::capture::unwind::arch::{REGISTER_NAMES, REGISTERS};
+use crate::capture::unwind::arch::{HOST, REGISTERS};
 
 pub struct Layout {
     pub offsets: [u32; FIELD_COUNT],
@@ -39,7 +39,7 @@ impl Layout {
         }
         let (subvolume_pointer, subvolume_id) = subvolume(&types).unwrap_or_default();
         let mut by_dwarf_number = [0; REGISTERS];
-        for (word, name) in by_dwarf_number.iter_mut().zip(REGISTER_NAMES) {
+        for (word, name) in by_dwarf_number.iter_mut().zip(HOST.registers) {
             let path = format!("pt_regs.{name}");
             let found = types.offset(&path).map(|offset| offset as usize / 8);
             *word = found.filter(|&word| word < REGISTER_WORDS).with_context(|| missing(&path))?;
@@ -79,19 +79,24 @@ fn missing(name: &str) -> String {
         _ if name.contains("cgroup") || name.starts_with("css_set") => {
             "use a kernel built with CONFIG_CGROUPS=y"
         }
-        _ => "ampd needs Linux 6.1 or later on x86-64",
+        _ => "ampd needs Linux 6.1 or later on x86-64 or arm64",
     };
     format!("this kernel has no `{name}`; {fix}")
 }
 
 impl RegisterLayout {
+    /// How much of `pt_regs` holds all that is needed. It ends at the top of the kernel's stack.
+    pub fn bytes(&self) -> u64 {
+        8 * (self.by_dwarf_number.into_iter().fold(self.system_call, usize::max) as u64 + 1)
+    }
+
     pub fn registers(&self, saved: &[u64; REGISTER_WORDS]) -> [u64; REGISTERS] {
         self.by_dwarf_number.map(|word| saved[word])
     }
 
     /// Whether the thread entered the kernel by a fault rather than a system call.
     pub fn faulted(&self, saved: &[u64; REGISTER_WORDS]) -> bool {
-        saved.get(self.system_call) == Some(&u64::MAX)
+        saved.get(self.system_call).is_some_and(|&number| number as u32 == u32::MAX)
     }
 }
 

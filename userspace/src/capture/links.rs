@@ -4,12 +4,15 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use aya::programs::kprobe::KProbeLink;
+
 const RAW_TRACEPOINT_OPEN: libc::c_int = 17;
 
 /// Every attachment. Dropping it detaches them.
 #[derive(Default)]
 pub struct Links {
     pub lasting: Vec<OwnedFd>,
+    pub kprobes: Vec<KProbeLink>,
     pub reads: ReadSwitch,
 }
 

@@ -2,6 +2,7 @@
 
 mod btf;
 mod budget;
+pub mod cgroups;
 mod contexts;
 mod decoder;
 mod drain;
@@ -28,7 +29,7 @@ pub use drain::{Batch, Drain, Drained};
 pub use locator::Locator;
 pub use mounts::MountTable;
 pub use mounts::Namespace;
-pub use probes::Probes;
+pub use probes::{Probes, inner_pid_namespace};
 pub use steering::Steering;
 
 use crate::events::ProbeStatus;

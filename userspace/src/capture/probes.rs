@@ -17,7 +17,9 @@ use super::linking::link;
 use super::links::{self, Links};
 use super::steering::{Steering, hold};
 use crate::capture::tracee::Cgroup;
+use crate::capture::unwind::arch::{ADDRESS_LIMIT, IS_ARM64};
 use crate::events::{Probe, ProbeState, ProbeStatus};
+use crate::support::units::{PAGE_SIZE, kernel_page_size};
 
 const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 const BTRFS_BTF: &str = "/sys/kernel/btf/btrfs";
@@ -25,6 +27,10 @@ const BTRFS_BTF: &str = "/sys/kernel/btf/btrfs";
 const FORCE_FALLBACKS: &str = "AMPD_FORCE_FENTRY";
 /// The program that can be detached for a while. Those that stand in for it are too slow to attach.
 const READS: &str = "get_pages";
+/// The programs with this in their names read arm64's registers.
+const KPROBE_SUFFIX: &str = "_probed";
+/// The kernel's own `ENOTSUPP`, which the C library does not name.
+const NOT_SUPPORTED: i32 = 524;
 const INITIAL_PID_NAMESPACE: u64 = 0xefff_fffc;
 pub(super) static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/probes.o");
 
@@ -49,6 +55,7 @@ const PLAN: [(Probe, &[Attachment]); 7] = [
         &[
             &[("map_pages", "mm_filemap_map_pages"), ("fault", "mm_filemap_fault")],
             &[("map_pages_entered", "filemap_map_pages"), ("fault_entered", "filemap_fault")],
+            &[("map_pages_probed", "filemap_map_pages"), ("fault_probed", "filemap_fault")],
         ],
     ),
     (
@@ -58,6 +65,7 @@ const PLAN: [(Probe, &[Attachment]); 7] = [
             // From Linux 6.5, sendfile and splice have a function of their own.
             &[("splice_returned", "filemap_splice_read"), ("read_returned", "filemap_read")],
             &[("read_returned", "filemap_read")],
+            &[("read_probed", "filemap_read")],
         ],
     ),
     (Probe::Waits, &[&[("switch", "sched_switch")]]),
@@ -139,25 +147,33 @@ fn check_privileges() -> Result<()> {
     Ok(())
 }
 
+/// The inode number of ampd's PID namespace, unless that is the machine's own.
+pub fn inner_pid_namespace() -> Result<Option<u64>> {
+    let namespace = std::fs::metadata("/proc/self/ns/pid")
+        .context("cannot find ampd in /proc; mount the procfs of its own PID namespace")?;
+    Ok(Some(namespace.ino()).filter(|&inode| inode != INITIAL_PID_NAMESPACE))
+}
+
 fn settings(
     layout: &Layout,
     cgroup: Option<&Cgroup>,
     ring_bytes: u32,
 ) -> Result<[u64; SETTING_COUNT]> {
-    let namespace = std::fs::metadata("/proc/self/ns/pid")
-        .context("cannot find ampd in /proc; mount the procfs of its own PID namespace")?
-        .ino();
     let mut settings = [0; SETTING_COUNT];
     for (setting, value) in [
         (Setting::LargeFolioMask, layout.large_folio_mask),
         (Setting::IowaitMask, layout.iowait_mask),
         (Setting::UpidSize, layout.upid_size),
-        (Setting::PidNamespace, if namespace == INITIAL_PID_NAMESPACE { 0 } else { namespace }),
+        (Setting::PidNamespace, inner_pid_namespace()?.unwrap_or(0)),
         (Setting::Cgroup, cgroup.map_or(0, Cgroup::id)),
-        (Setting::Hierarchy, cgroup.map_or(0, Cgroup::hierarchy_id).into()),
+        (Setting::Hierarchy, Cgroup::hierarchy_for(cgroup).map_or(0, |it| it.id).into()),
         (Setting::RegistersType, layout.registers_type.into()),
         (Setting::SubvolumePointer, layout.subvolume_pointer.into()),
         (Setting::SubvolumeId, layout.subvolume_id.into()),
+        (Setting::Arm64, IS_ARM64.into()),
+        (Setting::AddressLimit, *ADDRESS_LIMIT),
+        (Setting::RegisterBytes, layout.registers.bytes()),
+        (Setting::PageScale, (kernel_page_size() / PAGE_SIZE).ilog2().into()),
         (Setting::CopyBacklog, u64::from(ring_bytes) / 8 * 5),
     ] {
         settings[setting as usize] = value;
@@ -190,11 +206,12 @@ fn attach_first(
     links: &mut Links,
 ) -> ProbeStatus {
     let mut status = ProbeStatus { probe, state: ProbeState::Unsupported, detail: String::new() };
-    for way in usable(ways) {
+    let is_for_here = |way: &&Attachment| IS_ARM64 || !way[0].0.ends_with(KPROBE_SUFFIX);
+    for way in usable(ways).iter().filter(is_for_here) {
         let points = way.iter().map(|(_, point)| *point).collect::<Vec<_>>().join(", ");
         match way.iter().try_for_each(|(name, point)| attach(programs, btf, name, point, links)) {
             Ok(()) => return ProbeStatus { probe, state: ProbeState::Working, detail: points },
-            Err(error) if matches!(error.downcast_ref(), Some(ProgramError::Btf(_))) => {
+            Err(error) if is_absent(&error) => {
                 status.detail = format!("this kernel has no {points}");
             }
             Err(error) => {
@@ -207,12 +224,20 @@ fn attach_first(
     status
 }
 
+/// Whether the kernel lacks the attachment point, or on arm64 before 6.4, fentry as a whole.
+fn is_absent(error: &anyhow::Error) -> bool {
+    let code = error.downcast_ref().and_then(std::io::Error::raw_os_error);
+    matches!(error.downcast_ref(), Some(ProgramError::Btf(_)))
+        || (IS_ARM64 && code == Some(NOT_SUPPORTED))
+}
+
 fn load(program: &mut Program, point: &str, btf: &Btf) -> Result<(), ProgramError> {
     match program {
         _ if program.fd().is_ok() => Ok(()),
         Program::BtfTracePoint(program) => program.load(point, btf),
         Program::FEntry(program) => program.load(point, btf),
         Program::FExit(program) => program.load(point, btf),
+        Program::KProbe(program) => program.load(),
         _ => Err(ProgramError::UnexpectedProgramType),
     }
 }
@@ -228,6 +253,11 @@ fn attach(
         .program_mut(name)
         .with_context(|| format!("the probes' object has no program `{name}`"))?;
     load(program, point, btf)?;
+    if let Program::KProbe(kprobe) = program {
+        let link = kprobe.attach(point, 0)?;
+        links.kprobes.push(kprobe.take_link(link)?);
+        return Ok(());
+    }
     let program = program.fd()?.as_fd();
     let attached = match name {
         READS => links.reads.take_charge(program.try_clone_to_owned()?),

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use ampd_ebpf::lane_of;
 use ampd_policies::Map;
 
 use super::locator::Locator;
@@ -10,7 +11,7 @@ use super::mounts::{Mounts, Namespace};
 use super::runtimes::Runtimes;
 use super::steering::Steering;
 use crate::capture::unwind::{Binaries, Code, Mapping, Space};
-use crate::events::Name;
+use crate::events::{CgroupId, Name};
 use crate::support::proc_paths::proc_path;
 
 /// A process's mappings are read from procfs at most this often.
@@ -19,6 +20,8 @@ const RELOAD_AFTER: Duration = Duration::from_millis(250);
 pub struct Process {
     pub command: Name,
     pub namespace: Namespace,
+    /// Zero until the probes have said.
+    pub cgroup: CgroupId,
     pub space: Space,
     pub runtimes: Runtimes,
     /// How many of those the probes have been told of.
@@ -33,6 +36,7 @@ impl Process {
         Self {
             command: command.strip_suffix(b"\n").unwrap_or(&command).into(),
             namespace: Namespace::of(pid).or(Namespace::of(std::process::id())).unwrap_or_default(),
+            cgroup: CgroupId::default(),
             space: Space::default(),
             runtimes: Runtimes::new(pid),
             steered: 0,
@@ -130,6 +134,11 @@ impl LiveProcesses {
         self.live.keys().copied()
     }
 
+    /// Where the probes find a process's sampling rate.
+    pub fn lane(&self, pid: u32) -> usize {
+        lane_of(self.live.get(&pid).map_or(0, |process| process.cgroup.0))
+    }
+
     pub fn get(&mut self, pid: u32) -> &mut Process {
         self.live.entry(pid).or_insert_with(|| Process::found(pid))
     }
@@ -140,6 +149,7 @@ impl LiveProcesses {
             space: parent.space.clone(),
             runtimes: parent.runtimes.for_child(child),
             steered: 0,
+            cgroup: CgroupId::default(),
             ..*parent
         });
         self.live.insert(child, copy.unwrap_or_else(|| Process::found(child)));

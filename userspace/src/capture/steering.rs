@@ -2,7 +2,9 @@
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
-use ampd_ebpf::{Control, Counters, Process, PythonLayout, Shape, WatchedSet, mix, watched_slot};
+use ampd_ebpf::{
+    Control, Counters, LANES, Process, PythonLayout, Shape, WatchedSet, mix, watched_slot,
+};
 use ampd_policies::{ContextId, FileId, Sampling};
 use anyhow::{Context, Result};
 use aya::Ebpf;
@@ -46,7 +48,7 @@ impl Steering {
             programs: loaded.map(|it| it.as_fd().try_clone_to_owned()).collect::<Result<_, _>>()?,
             registers,
             reads,
-            orders: Control::default(),
+            orders: bytemuck::Zeroable::zeroed(),
             names_given: 0,
             control: take(programs, ".bss.control")?,
             counters: take(programs, "COUNTERS")?,
@@ -58,12 +60,12 @@ impl Steering {
         })
     }
 
-    pub fn set_sampling(&mut self, sampling: Sampling) {
-        self.order(|orders| orders.shift = sampling.shift().into());
+    pub fn set_sampling(&mut self, by_lane: [Sampling; LANES]) {
+        self.order(|orders| orders.shifts = by_lane.map(Sampling::shift));
     }
 
-    pub fn sampling(&self) -> Sampling {
-        Sampling::from(self.orders.shift as u8)
+    pub fn sampling(&self, lane: usize) -> Sampling {
+        Sampling::from(self.orders.shifts[lane])
     }
 
     /// Asks for every reader's progress, or stops asking. Each call that asks starts a new epoch.
@@ -107,12 +109,12 @@ impl Steering {
     pub fn trace(&mut self, pid: u32) -> Result<()> {
         self.names_given += 1;
         let name = mix(self.names_given, u64::from(pid) << 32) | 1;
-        self.set_process(pid, Process { space: name, image: name })
+        self.set_process(pid, Process { space: name, image: name, cgroup: 0 })
     }
 
     /// Keeps one of ampd's own processes out of a traced cgroup's profile.
     pub fn ignore(&mut self, pid: u32) -> Result<()> {
-        self.set_process(pid, Process { space: 0, image: 0 })
+        self.set_process(pid, Process { space: 0, image: 0, cgroup: 0 })
     }
 
     pub fn forget_process(&mut self, pid: u32) {

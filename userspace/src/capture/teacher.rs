@@ -8,7 +8,7 @@ use ampd_policies::{ContextId, Map};
 
 use super::steering::Steering;
 use crate::capture::unwind::Witness;
-use crate::capture::unwind::arch::{FRAME_POINTER, REGISTERS, STACK_POINTER};
+use crate::capture::unwind::arch::{FRAME_POINTER, HOST, REGISTERS, STACK_POINTER};
 
 /// The table of call sites is emptied at this size; what the probes know stays true.
 const MAX_SITES: usize = 14_000;
@@ -75,6 +75,7 @@ fn shape_of(witness: &Witness) -> Option<Shape> {
         count: witness.slots.len() as u16,
         bulk_words: near.max().map_or(0, |&last| last as u16 + 1),
         uses_frame_pointer: witness.uses_frame_pointer.into(),
+        uses_link: witness.uses_link.into(),
         slots,
     })
 }
@@ -84,8 +85,10 @@ fn key_of(lesson: &Lesson) -> Option<u64> {
     let sp = lesson.registers[STACK_POINTER];
     let frame_pointer =
         lesson.registers[FRAME_POINTER] * u64::from(lesson.witness.uses_frame_pointer);
+    let link =
+        HOST.link.filter(|_| lesson.witness.uses_link).map_or(0, |link| lesson.registers[link]);
     lesson.witness.slots.iter().try_fold(
-        mix_stack_word(lesson.site, frame_pointer, sp),
+        mix_stack_word(lesson.site ^ link, frame_pointer, sp),
         |hash, &slot| {
             let word = lesson.stack.get(slot as usize * 8..)?.first_chunk()?;
             Some(mix_stack_word(hash, u64::from_ne_bytes(*word), sp))

@@ -1,5 +1,6 @@
 //! The stream that live capture and a recording both yield, and that the profile consumes.
 
+mod cgroups;
 pub mod recording;
 
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use ampd_policies::advisor::{Advice, Input};
 use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference, Sampling};
 use serde::{Deserialize, Serialize};
 
+pub use self::cgroups::{CgroupEvent, CgroupId, CgroupNames, CgroupState};
 use crate::support::units::PAGE_SIZE;
 
 /// A name from the target: any bytes, to be escaped for each output.
@@ -27,6 +29,7 @@ pub enum Event {
         command: Name,
     },
     Exit(ProcessId),
+    Cgroup(CgroupEvent),
     File {
         id: FileId,
         path: Name,
@@ -61,7 +64,7 @@ pub enum Event {
     Note(Arc<str>),
     /// A step in the work of the advisor of one cache. Only recordings carry these.
     Journal {
-        cache: u8,
+        cache: u16,
         entry: JournalEntry,
     },
 }

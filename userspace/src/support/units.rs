@@ -2,8 +2,13 @@
 
 use std::time::Duration;
 
-/// Bytes in a page.
+/// Bytes in a page, as ampd counts them on every machine. A larger page of the kernel's is several.
 pub const PAGE_SIZE: u64 = 4096;
+
+/// Bytes in the pages that procfs counts.
+pub fn kernel_page_size() -> u64 {
+    rustix::param::page_size() as u64
+}
 
 const UNITS: [&str; 6] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
 

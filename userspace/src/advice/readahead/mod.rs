@@ -5,11 +5,12 @@
 //! | this one | Feeds the tuner, applies rules, and reports. |
 //! | `link`, `protocol`, `keeper` | Hands changes to a child process, which outlives ampd to undo them. |
 //! | `setting` | Changes descriptors and mappings. |
-//! | `remote` | Borrows a thread of the target for one call. |
+//! | `remote` | Borrows a thread of the target for one call. Off x86-64, `no_remote` refuses to. |
 
 pub mod keeper;
 mod link;
 mod protocol;
+#[cfg_attr(not(target_arch = "x86_64"), path = "no_remote.rs")]
 mod remote;
 mod setting;
 

@@ -31,9 +31,10 @@ use self::names::Names;
 use self::store::Store;
 use self::warm_start::WarmStart;
 use super::readahead::Tuning;
-use super::rules::Rules;
+use super::rules::{Reader, Rules};
 use super::{Advisors, Tracer};
 use crate::capture::Observation;
+use crate::capture::cgroups::names_of_process;
 use crate::events::{Event, Insertion, Name, Stack, WarmStatus};
 
 /// The first save comes after the first time, and later ones after the second.
@@ -200,18 +201,20 @@ impl Remembering {
     }
 
     fn start_again(&mut self, process: ProcessId, command: &Name) {
-        let mut pages = self.earlier.clone();
-        if std::mem::replace(&mut self.has_started, true) {
-            pages = self.pages();
+        let is_restart = std::mem::replace(&mut self.has_started, true);
+        let mut pages = if is_restart { self.pages() } else { self.earlier.clone() };
+        if is_restart {
             self.names.recall(pages.paths.clone());
             self.commands.remembered.clone_from(&pages.commands);
             self.working_set.restart();
         }
         if self.may_fetch {
             self.rules.follow_links_of(process.0);
+            let cgroup = (!self.rules.is_empty()).then(|| names_of_process(process.0)).flatten();
+            let reader = Reader { command, cgroup: cgroup.as_ref() };
             pages.wanted.retain(|chunk| {
                 let path = pages.paths.get(&chunk.file).map(|path| &**path);
-                self.rules.pin(command, path, Some(&Stack::default())) != Some(Policy::None)
+                self.rules.pin(reader, path, Some(&Stack::default())) != Some(Policy::None)
             });
             let start = WarmStart::new(pages.wanted, pages.other_memory);
             self.start = Some(start).filter(|it| it.status().pages_remembered > 0);

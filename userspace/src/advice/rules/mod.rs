@@ -1,5 +1,6 @@
-//! Policies that the user fixes by command, path or symbol, in place of ampd's verdicts.
+//! Policies that the user fixes by command, cgroup, path or symbol, in place of ampd's verdicts.
 
+mod cgroups;
 mod links;
 mod parse;
 mod paths;
@@ -16,10 +17,11 @@ use ampd_policies::advisor::Policy;
 use anyhow::Result;
 use globset::GlobMatcher;
 
+use self::cgroups::CgroupPatterns;
 use self::links::{Links, Views};
 use self::paths::PathPatterns;
 use self::unmatched::BestMatch;
-use crate::events::Stack;
+use crate::events::{CgroupNames, Stack};
 
 /// The kernel keeps this many bytes of a command's name.
 const COMMAND_BYTES: usize = 15;
@@ -37,6 +39,7 @@ struct Rule {
     /// Its file and line.
     origin: String,
     command: Option<Vec<GlobMatcher>>,
+    cgroup: CgroupPatterns,
     path: Option<PathPatterns>,
     symbol: Option<Vec<GlobMatcher>>,
     pin: Option<Policy>,
@@ -44,12 +47,19 @@ struct Rule {
     best_match: BestMatch,
 }
 
+/// The process that makes a reference.
+#[derive(Clone, Copy)]
+pub struct Reader<'a> {
+    pub command: &'a [u8],
+    pub cgroup: Option<&'a CgroupNames>,
+}
+
 /// What rules say of `--tune-readahead`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReadaheadRule {
     Off,
     Keep,
-    /// A rule waits for a path or for symbols.
+    /// A rule waits for a path, for symbols or for the name of a pod.
     Undecided,
 }
 
@@ -79,29 +89,29 @@ impl Rules {
         }
     }
 
-    /// The policy of the first rule that matches. While a rule waits for a `path` or a `stack` with
-    /// symbols, the answer is [`Policy::None`], so ask again once they are known.
+    /// The policy of the first rule that matches. While a rule waits for a `path`, a pod or a `stack`
+    /// with symbols, the answer is [`Policy::None`], so ask again once they are known.
     pub fn pin(
         &self,
-        command: &[u8],
+        reader: Reader,
         path: Option<&[u8]>,
         stack: Option<&Stack>,
     ) -> Option<Policy> {
-        let (pin, result) = self.first_match(|rule| rule.pin, command, path, stack)?;
+        let (pin, result) = self.first_match(|rule| rule.pin, reader, path, stack)?;
         Some(if result == Match::Yes { pin } else { Policy::None })
     }
 
     /// The same for readahead. A rule of no advice keeps it as it is, unless it says otherwise.
     pub fn readahead(
         &self,
-        command: &[u8],
+        reader: Reader,
         path: Option<&[u8]>,
         stack: Option<&Stack>,
     ) -> Option<ReadaheadRule> {
         let says = |rule: &Rule| {
             rule.readahead.or((rule.pin == Some(Policy::None)).then_some(ReadaheadRule::Keep))
         };
-        let (setting, result) = self.first_match(says, command, path, stack)?;
+        let (setting, result) = self.first_match(says, reader, path, stack)?;
         Some(if result == Match::Yes { setting } else { ReadaheadRule::Undecided })
     }
 
@@ -115,7 +125,7 @@ impl Rules {
     fn first_match<T>(
         &self,
         says: impl Fn(&Rule) -> Option<T>,
-        command: &[u8],
+        reader: Reader,
         path: Option<&[u8]>,
         stack: Option<&Stack>,
     ) -> Option<(T, Match)> {
@@ -125,9 +135,11 @@ impl Rules {
             if first.is_some() && rule.best_match.get() == Some(Match::Yes) {
                 continue;
             }
-            let by_path = rule.match_path(path, self.views.links(index));
-            let result = rule.match_command(command).min(by_path).min(rule.match_stack(stack));
-            if by_path != Match::Undecided {
+            let by_place =
+                rule.match_path(path, self.views.links(index)).min(rule.cgroup.test(reader.cgroup));
+            let result =
+                rule.match_command(reader.command).min(by_place).min(rule.match_stack(stack));
+            if by_place != Match::Undecided {
                 rule.best_match.raise(result);
             }
             first = first.or(says(rule).zip(Some(result).filter(|&it| it != Match::No)));

@@ -12,6 +12,7 @@ use serde::Deserialize;
 use serde::de::{self, Deserializer, SeqAccess, Visitor};
 use toml::Spanned;
 
+use super::cgroups::CgroupPatterns;
 use super::paths::{self, PathPatterns};
 use super::{ReadaheadRule, Rule};
 
@@ -32,6 +33,10 @@ struct Document {
 #[serde(deny_unknown_fields)]
 struct Entry {
     command: Key,
+    cgroup: Key,
+    container: Key,
+    pod: Key,
+    namespace: Key,
     path: Key,
     symbol: Key,
     policy: Option<Spanned<String>>,
@@ -122,7 +127,11 @@ fn rules(text: &str, origin: impl Fn(usize) -> String) -> Result<Vec<Rule>, Mist
         return Err(Mistake::at(entry, cause));
     }
     let entries = document.rule.iter().map(Spanned::get_ref);
-    let keys = entries.flat_map(|entry| [&entry.command, &entry.path, &entry.symbol]).flatten();
+    let keys = entries
+        .flat_map(|it| {
+            [&it.command, &it.cgroup, &it.container, &it.pod, &it.namespace, &it.path, &it.symbol]
+        })
+        .flatten();
     if let Some(pattern) = keys.flat_map(patterns).nth(MAX_PATTERNS) {
         let cause = format!("more than {MAX_PATTERNS} patterns; merge some with wildcards");
         return Err(Mistake::at(&pattern, cause));
@@ -135,11 +144,18 @@ fn rule(whole: &Spanned<Entry>, origin: String) -> Result<Rule, Mistake> {
     if entry.policy.is_none() && entry.readahead.is_none() {
         return Err(Mistake::at(whole, "missing key `policy` or `readahead`"));
     }
+    let names = |key: &Key| key.as_ref().map(|key| each(key, name_pattern)).transpose();
     Ok(Rule {
         origin,
         command: entry.command.as_ref().map(|key| each(key, command_pattern)).transpose()?,
         path: entry.path.as_ref().map(path_patterns).transpose()?,
-        symbol: entry.symbol.as_ref().map(|key| each(key, name_pattern)).transpose()?,
+        cgroup: CgroupPatterns {
+            cgroup: entry.cgroup.as_ref().map(|key| each(key, cgroup_pattern)).transpose()?,
+            container: names(&entry.container)?,
+            pod: names(&entry.pod)?,
+            namespace: names(&entry.namespace)?,
+        },
+        symbol: names(&entry.symbol)?,
         pin: entry.policy.as_ref().map(policy).transpose()?,
         readahead: entry.readahead.as_ref().map(readahead).transpose()?,
         best_match: Default::default(),
@@ -189,6 +205,20 @@ fn command_pattern(pattern: &Spanned<String>) -> Result<GlobMatcher, Mistake> {
         return Err(Mistake::at(pattern, "a command is matched by name; leave out its directory"));
     }
     name_pattern(pattern)
+}
+
+fn cgroup_pattern(pattern: &Spanned<String>) -> Result<GlobMatcher, Mistake> {
+    let text = pattern.get_ref().trim();
+    if text.starts_with("/sys/fs/cgroup")
+        || (text.contains('/') && !text.starts_with(['/', '*', '{']))
+    {
+        return Err(Mistake::at(
+            pattern,
+            "give a cgroup's name, or its path as reports show it, such as /system.slice",
+        ));
+    }
+    let without_slash = text.strip_suffix('/').filter(|it| !it.is_empty()).unwrap_or(text);
+    name_pattern(&Spanned::new(pattern.span(), without_slash.into()))
 }
 
 fn name_pattern(pattern: &Spanned<String>) -> Result<GlobMatcher, Mistake> {

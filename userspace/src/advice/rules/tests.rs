@@ -25,6 +25,10 @@ fn load(bytes: impl AsRef<[u8]>) -> Result<Rules> {
     Rules::load(file.path())
 }
 
+fn by(command: &[u8]) -> Reader<'_> {
+    Reader { command, cgroup: None }
+}
+
 fn stack(symbols: &[&str]) -> Stack {
     let frame = |&symbol: &&str| Frame { symbol: Some(symbol.into()), ..Frame::default() };
     Stack { frames: symbols.iter().map(frame).collect(), failure: None }
@@ -35,11 +39,11 @@ fn rules_on_readahead_and_on_policy_do_not_hide_each_other() {
     let forced = "[[rule]]\npath = '/db/index'\nreadahead = 'Off'\n";
     let rules = load(format!("{forced}{SAMPLE}")).unwrap();
     let scan = stack(&["heap::scan"]);
-    let readahead = |path: &[u8]| rules.readahead(b"postgres", Some(path), Some(&scan));
+    let readahead = |path: &[u8]| rules.readahead(by(b"postgres"), Some(path), Some(&scan));
     assert_eq!(readahead(b"/db/index"), Some(ReadaheadRule::Off));
     assert_eq!(readahead(b"/db/wal/1"), Some(ReadaheadRule::Keep));
     assert_eq!(readahead(b"/db/table"), None);
-    assert_eq!(rules.pin(b"postgres", Some(b"/db/index"), Some(&scan)), Some(Policy::Mru));
+    assert_eq!(rules.pin(by(b"postgres"), Some(b"/db/index"), Some(&scan)), Some(Policy::Mru));
     let refusal = load("[[rule]]\nreadahead = 'on'").unwrap_err().to_string();
     assert!(refusal.contains("line 2: unknown readahead"));
 }
@@ -51,8 +55,9 @@ fn the_first_rule_to_match_wins_in_any_encoding() {
     let (scan, other) = (stack(&["read", "heap::scan(int)", "main"]), stack(&["read", "main"]));
     for bytes in [SAMPLE.as_bytes(), windows.as_bytes(), &utf16] {
         let rules = load(bytes).unwrap();
-        let pin =
-            |command: &str, path: &[u8], stack| rules.pin(command.as_bytes(), Some(path), stack);
+        let pin = |command: &str, path: &[u8], stack| {
+            rules.pin(by(command.as_bytes()), Some(path), stack)
+        };
         assert_eq!(pin("postgres", b"/db/wal/a/\xff", Some(&scan)), Some(Policy::None));
         assert_eq!(pin("postgres", b"/db/table", Some(&scan)), Some(Policy::Mru));
         assert_eq!(pin("postgres", b"/db/table", Some(&other)), None);
@@ -69,7 +74,7 @@ fn any_pattern_of_a_list_meets_its_condition() {
                 symbol = ['scan', 'walk']\npolicy = 'mru'";
     let rules = load(text).unwrap();
     let pin = |command: &str, path: &str, symbol| {
-        rules.pin(command.as_bytes(), Some(path.as_bytes()), Some(&stack(&[symbol])))
+        rules.pin(by(command.as_bytes()), Some(path.as_bytes()), Some(&stack(&[symbol])))
     };
     assert_eq!(pin("tar", "/a.db", "scan"), Some(Policy::Mru));
     assert_eq!(pin("nightly-backup-", "/wal/1", "walk"), Some(Policy::Mru));
@@ -80,7 +85,7 @@ fn any_pattern_of_a_list_meets_its_condition() {
 
 fn covers(pattern: &str, path: &str) -> bool {
     let rules = load(format!("[[rule]]\npath = '{pattern}'\npolicy = 'mru'")).unwrap();
-    rules.pin(b"db", Some(path.as_bytes()), None).is_some()
+    rules.pin(by(b"db"), Some(path.as_bytes()), None).is_some()
 }
 
 #[test]
@@ -137,15 +142,15 @@ fn a_link_is_followed_wherever_it_is_in_a_pattern() {
 #[test]
 fn what_is_not_yet_known_withholds_advice() {
     let rules = load(SAMPLE).unwrap();
-    assert_eq!(rules.pin(b"cat", None, None), Some(Policy::None));
-    assert_eq!(rules.pin(b"postgres", Some(b"/db/table"), None), Some(Policy::None));
-    assert_eq!(rules.pin(b"cat", Some(b"/db/table"), None), None);
+    assert_eq!(rules.pin(by(b"cat"), None, None), Some(Policy::None));
+    assert_eq!(rules.pin(by(b"postgres"), Some(b"/db/table"), None), Some(Policy::None));
+    assert_eq!(rules.pin(by(b"cat"), Some(b"/db/table"), None), None);
 
     let cut_short = Stack { failure: Some(StackFailure::TooDeep), ..stack(&["read"]) };
-    assert_eq!(rules.pin(b"postgres", Some(b"/db/table"), Some(&cut_short)), None);
+    assert_eq!(rules.pin(by(b"postgres"), Some(b"/db/table"), Some(&cut_short)), None);
     let exclusion = load("[[rule]]\nsymbol = 'commit'\npolicy = 'none'").unwrap();
-    assert_eq!(exclusion.pin(b"db", None, Some(&cut_short)), Some(Policy::None));
-    assert_eq!(exclusion.pin(b"db", None, Some(&stack(&["read"]))), None);
+    assert_eq!(exclusion.pin(by(b"db"), None, Some(&cut_short)), Some(Policy::None));
+    assert_eq!(exclusion.pin(by(b"db"), None, Some(&stack(&["read"]))), None);
 }
 
 #[test]
@@ -187,5 +192,30 @@ proptest! {
             Ok(rules) => prop_assert!(!rules.is_empty()),
             Err(error) => prop_assert!(error.to_string().contains("line 3")),
         }
+    }
+}
+
+#[test]
+fn a_rule_on_a_cgroup_or_a_pod_applies_there_alone_and_waits_for_the_name() {
+    let rules = load(
+        "[[rule]]\nnamespace = 'shop'\npod = 'db-*'\npolicy = 'mru'\n\
+         [[rule]]\ncgroup = ['/batch/', 'backup@*.service']\npolicy = 'drop-first'\n",
+    )
+    .unwrap();
+    let pin = |path: &str, pod: Option<[&str; 2]>| {
+        let [namespace, pod] = [0, 1].map(|index| pod.map(|it| it[index].as_bytes().into()));
+        let names =
+            CgroupNames { path: path.as_bytes().into(), namespace, pod, ..Default::default() };
+        rules.pin(Reader { command: b"db", cgroup: Some(&names) }, None, None)
+    };
+    assert_eq!(pin("/kubepods/a", Some(["shop", "db-0"])), Some(Policy::Mru));
+    assert_eq!(pin("/kubepods/a", Some(["test", "db-0"])), None);
+    assert_eq!(pin("/kubepods/a", None), Some(Policy::None));
+    assert_eq!(pin("/batch/nightly/1", None), Some(Policy::DropFirst));
+    assert_eq!(pin("/system.slice/backup@home.service/tar", None), Some(Policy::DropFirst));
+    assert_eq!(pin("/batches", None), None);
+    for path in ["/sys/fs/cgroup/batch", "system.slice/cron.service"] {
+        let refusal = load(format!("[[rule]]\npolicy = 'none'\ncgroup = '{path}'")).unwrap_err();
+        assert!(refusal.to_string().contains("line 3: give a cgroup's name"), "{refusal}");
     }
 }

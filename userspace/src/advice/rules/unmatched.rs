@@ -38,6 +38,7 @@ impl Rules {
             // Under `--observe` no reference is tried, and the profile is all that there is.
             None => {
                 rule.may_match_a_command(tables)
+                    && rule.may_match_a_cgroup(snapshot)
                     && rule.may_match_a_file(tables, self.views.links(index))
                     && rule.may_match_a_stack(tables)
             }
@@ -55,6 +56,12 @@ impl Rule {
         let mut commands = tables.processes.iter().map(|process| &process.command).chain(earlier);
         tables.processes_left_out.rows > 0
             || commands.any(|command| self.match_command(command) == Match::Yes)
+    }
+
+    fn may_match_a_cgroup(&self, snapshot: &Snapshot) -> bool {
+        self.cgroup.is_empty()
+            || snapshot.cgroups_left_out.rows > 0
+            || snapshot.cgroups.iter().any(|it| self.cgroup.test(Some(&it.names)) == Match::Yes)
     }
 
     fn may_match_a_file(&self, tables: &Tables, links: Option<&Links>) -> bool {

@@ -56,11 +56,24 @@ impl Load {
             + times(FILE_COST, self.files)
     }
 
+    #[cfg(test)]
+    pub fn of_references(references: u64) -> Self {
+        Self { references, ..Self::default() }
+    }
+
+    /// The part of its cost that its disk reads do not pay for.
+    pub fn net_cost(self) -> Duration {
+        self.cost().saturating_sub(self.credit())
+    }
+
+    fn credit(self) -> Duration {
+        DISK_PAGE_CREDIT.mul_f64(self.disk_pages as f64)
+    }
+
     /// Its cost over what `budget` allows in `interval`.
     fn overrun(self, budget: f64, interval: Duration) -> f64 {
-        let credit = DISK_PAGE_CREDIT.mul_f64(self.disk_pages as f64);
         self.cost().as_secs_f64()
-            / (interval.as_secs_f64().max(1e-3) * budget + credit.as_secs_f64())
+            / (interval.as_secs_f64().max(1e-3) * budget + self.credit().as_secs_f64())
     }
 }
 
@@ -80,6 +93,10 @@ impl Governor {
 
     pub fn sampling(&self) -> Sampling {
         self.sampling
+    }
+
+    pub fn allow(&mut self, budget: f64) {
+        self.budget = Some(budget);
     }
 
     /// Whether lost events, not the budget, set the present sample.

@@ -2,26 +2,28 @@
 //!
 //! | file | gives up |
 //! |---|---|
-//! | `governor` | References outside a sample of pages. |
+//! | `governor`, `lanes` | References outside a sample of pages, for each cgroup. |
 //! | `windows`, `spread` | Most of the time, while the target only reads what is cached. |
 //! | `allowance` | All but counts, if the user has set a hard bound. |
 
 mod allowance;
 mod governor;
+mod lanes;
 mod spread;
 mod windows;
 
 use std::time::{Duration, Instant};
 
+use ampd_ebpf::lane_of;
 use ampd_policies::Sampling;
 use ampd_policies::detect::Classifier;
 
 use self::allowance::{Allowance, processor_time};
-use self::governor::Governor;
-pub use self::governor::Load;
+use self::lanes::Lanes;
+pub use self::lanes::Loads;
 use self::windows::Windows;
 use super::decoder::{Decoder, Observation};
-use crate::events::Health;
+use crate::events::{CgroupId, Health};
 
 /// Just after a burst, there is too little to judge a rate by.
 const LEAST_INTERVAL: Duration = Duration::from_millis(50);
@@ -36,7 +38,7 @@ pub struct Terms {
 }
 
 pub struct Budget {
-    governor: Governor,
+    lanes: Lanes,
     last_governed: Instant,
     windows: Windows,
     allowance: Option<Allowance>,
@@ -46,7 +48,7 @@ impl Budget {
     pub fn new(Terms { share, is_hard, allows_windows }: Terms) -> Self {
         let now = Instant::now();
         Self {
-            governor: Governor::new(share),
+            lanes: Lanes::new(share),
             last_governed: now,
             windows: Windows::new(share.filter(|_| allows_windows)),
             allowance: share
@@ -55,8 +57,18 @@ impl Budget {
         }
     }
 
+    /// The coarsest that any cgroup has.
     pub fn sampling(&self) -> Sampling {
-        self.governor.sampling()
+        self.lanes.coarsest()
+    }
+
+    pub fn sampling_of(&self, cgroup: CgroupId) -> Sampling {
+        self.lanes.sampling(lane_of(cgroup.0))
+    }
+
+    /// Tells the probes how to sample.
+    pub fn steer(&self, decoder: &mut Decoder) {
+        decoder.steering().set_sampling(self.lanes.samplings());
     }
 
     /// Takes in an observation, and scales it up if it came through a window.
@@ -73,7 +85,7 @@ impl Budget {
 
     /// Acts on a burst, and opens or closes a window. Returns a note for the user if it cannot.
     pub fn advance(&mut self, decoder: &mut Decoder, verdicts: &Classifier) -> Option<String> {
-        if self.governor.is_burst(decoder.load()) {
+        if self.lanes.is_burst(&decoder.loads) {
             self.govern(decoder);
         }
         let error = self.windows.advance(decoder, verdicts).err()?;
@@ -95,8 +107,8 @@ impl Budget {
     /// Fills in the figures on cost.
     pub fn health(&self, rest: Health) -> Health {
         Health {
-            sampling: self.governor.sampling(),
-            overloaded: self.governor.is_overloaded(),
+            sampling: self.sampling(),
+            overloaded: self.lanes.is_overloaded(),
             cpu: processor_time(),
             unwatched: self.windows.unwatched,
             rested: self.allowance.as_ref().map_or(Duration::ZERO, |it| it.rested),
@@ -106,7 +118,7 @@ impl Budget {
 
     fn govern(&mut self, decoder: &mut Decoder) {
         let interval = std::mem::replace(&mut self.last_governed, Instant::now()).elapsed();
-        self.governor.update(decoder.take_load(), interval);
-        decoder.steering().set_sampling(self.governor.sampling());
+        self.lanes.update(std::mem::take(&mut decoder.loads), interval);
+        self.steer(decoder);
     }
 }

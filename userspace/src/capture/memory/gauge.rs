@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 
 use crate::events::{Memory, MemorySource};
-use crate::support::units::PAGE_SIZE;
+use crate::support::units::kernel_page_size;
 
 /// A reading is taken again if usage moved by more than this fraction of the limit during it.
 const STEADY_SHARE: u64 = 64;
@@ -170,7 +170,8 @@ impl HostGauge {
 
     fn reserve(&mut self) -> u64 {
         *self.reserve.get_or_insert_with(|| {
-            reserved_pages(&fs::read_to_string(&self.zoneinfo).unwrap_or_default()) * PAGE_SIZE
+            reserved_pages(&fs::read_to_string(&self.zoneinfo).unwrap_or_default())
+                * kernel_page_size()
         })
     }
 }

@@ -8,6 +8,7 @@ use std::path::{Component, Path, PathBuf};
 
 use procfs::process::MountInfo;
 
+use crate::capture::cgroups::tree;
 use crate::events::MemorySource;
 use crate::support::proc_paths::proc_directory;
 
@@ -17,9 +18,12 @@ pub struct Hierarchy {
     /// Its number in `/proc/PID/cgroup`: 0 for cgroup v2.
     pub id: u32,
     pub mount_point: PathBuf,
-    /// The cgroup that appears at the mount point. A container often sees only a subtree.
+    /// The outermost cgroup in view, as procfs names it. A container often sees only a subtree.
     root: PathBuf,
-    has_memory: bool,
+    /// Its directory. That lies below the mount point when a container has the host's tree mounted,
+    /// since procfs then names cgroups from the container's own.
+    origin: PathBuf,
+    pub has_memory: bool,
 }
 
 impl Hierarchy {
@@ -30,11 +34,16 @@ impl Hierarchy {
             String::from_utf8_lossy(&bytes).into_owned()
         };
         let memberships = read("cgroup");
-        let mut all: Vec<Self> = read("mountinfo")
-            .lines()
-            .filter(|line| line.contains(" - cgroup"))
-            .filter_map(|line| Self::from_mount(&MountInfo::from_line(line).ok()?, &memberships))
-            .collect();
+        let mounts = read("mountinfo");
+        let mounts = mounts.lines().filter(|line| line.contains(" - cgroup"));
+        let mounts = Vec::from_iter(mounts.filter_map(|line| MountInfo::from_line(line).ok()));
+        let is_covered = |index: usize| {
+            mounts[index + 1..].iter().any(|later| later.mount_point == mounts[index].mount_point)
+        };
+        let visible = (0..mounts.len()).filter(|&index| !is_covered(index));
+        let mut all = Vec::from_iter(
+            visible.filter_map(|index| Self::from_mount(&mounts[index], &memberships)),
+        );
         all.sort_by_key(|found| (!found.has_memory, found.id, found.root.components().count()));
         all
     }
@@ -66,7 +75,23 @@ impl Hierarchy {
                 .exists()
                 .then_some((id, options.contains_key("memory")))?
         };
-        Some(Self { id, mount_point, root: unescape(&mount.root), has_memory })
+        let (origin, root) = (mount_point.clone(), unescape(&mount.root));
+        let mut hierarchy = Self { id, mount_point, root, origin, has_memory };
+        if hierarchy.root.starts_with("/..") {
+            hierarchy.origin = hierarchy.find_namespace_root(memberships.as_bytes())?;
+            hierarchy.root = "/".into();
+        }
+        Some(hierarchy)
+    }
+
+    /// The kernel tells only how deep the root of our cgroup namespace lies. We are in it, or below.
+    fn find_namespace_root(&self, memberships: &[u8]) -> Option<PathBuf> {
+        let own = self.line_of(memberships)?.strip_prefix("/").ok()?;
+        let mut level = vec![self.mount_point.clone()];
+        for _ in self.root.components().filter(|&part| part == Component::ParentDir) {
+            level = level.iter().flat_map(|directory| tree::children(directory)).collect();
+        }
+        level.into_iter().find(|it| tree::members(&it.join(own)).contains(&std::process::id()))
     }
 
     /// Whether it has the controller for memory, or version 1's for disks.
@@ -81,20 +106,35 @@ impl Hierarchy {
     /// The directory of the cgroup that a process is in, or `None` if this mount does not show it.
     pub fn directory_of(&self, proc_root: &Path, pid: u32) -> io::Result<Option<PathBuf>> {
         let memberships = fs::read(proc_directory(proc_root, pid).join("cgroup"))?;
+        Ok(self.line_of(&memberships).and_then(|cgroup| self.directory(cgroup)))
+    }
+
+    fn line_of<'a>(&self, memberships: &'a [u8]) -> Option<&'a Path> {
         let id = self.id.to_string();
-        Ok(memberships.split(|&byte| byte == b'\n').find_map(|line| {
+        memberships.split(|&byte| byte == b'\n').find_map(|line| {
             let mut fields = line.splitn(3, |&byte| byte == b':');
             (fields.next()? == id.as_bytes()).then_some(())?;
-            self.directory(Path::new(OsStr::from_bytes(fields.nth(1)?)))
-        }))
+            Some(Path::new(OsStr::from_bytes(fields.nth(1)?)))
+        })
     }
 
     /// The directory of a cgroup that is named as in `/proc/PID/cgroup`.
     pub fn directory(&self, cgroup: &Path) -> Option<PathBuf> {
-        let cgroup = Path::new("/").join(cgroup);
-        let below = cgroup.strip_prefix(&self.root).ok()?;
-        let stays_inside = below.components().all(|part| matches!(part, Component::Normal(_)));
-        stays_inside.then(|| self.mount_point.components().chain(below.components()).collect())
+        let mut directory = self.origin.clone();
+        for part in Path::new("/").join(cgroup).strip_prefix(&self.root).ok()?.components() {
+            match part {
+                Component::Normal(name) => directory.push(name),
+                Component::ParentDir if directory != self.mount_point => drop(directory.pop()),
+                _ => return None,
+            }
+        }
+        Some(directory)
+    }
+
+    /// The path of a cgroup from the root of the tree.
+    pub fn path_of(&self, directory: &Path) -> PathBuf {
+        let below = directory.strip_prefix(&self.mount_point).unwrap_or(directory);
+        self.root.components().chain(below.components()).collect()
     }
 
     /// A cgroup's directory and those of its visible ancestors, innermost first.

@@ -9,14 +9,14 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 pub use self::gauge::read_number;
 use self::gauge::{CgroupGauge, HostGauge};
 pub use self::hierarchy::Hierarchy;
 use crate::events::Memory;
 use crate::support::proc_paths::proc_path;
-use crate::support::units::PAGE_SIZE;
+use crate::support::units::kernel_page_size;
 
 const PROC: &str = "/proc";
 
@@ -29,6 +29,13 @@ pub enum DomainKey {
     Host,
     /// The inode number of the cgroup whose limit binds.
     Cgroup(u64),
+}
+
+impl DomainKey {
+    /// As events give it.
+    pub fn number(self) -> u64 {
+        if let Self::Cgroup(inode) = self { inode } else { 0 }
+    }
 }
 
 /// The processes under one binding limit, which compete for the same cache.
@@ -50,14 +57,32 @@ impl Domain {
         anonymous_bytes(pid).map(|_| domain).with_context(|| gone(pid))
     }
 
+    /// The domain of the memory cgroup with this directory.
+    pub fn of_cgroup(directory: &Path) -> Result<Self> {
+        let domain = Self::above(Path::new(PROC), HIERARCHY.as_ref().zip(Some(directory)))?;
+        // One that has been removed would seem to have no limit.
+        ensure!(directory.exists(), "the cgroup is gone");
+        Ok(domain)
+    }
+
+    pub fn of_host() -> Result<Self> {
+        Self::above(Path::new(PROC), None)
+    }
+
     fn find(proc_root: &Path, hierarchy: Option<&Hierarchy>, pid: u32) -> Result<Self> {
+        let leaf = hierarchy
+            .map(|it| it.directory_of(proc_root, pid))
+            .transpose()
+            .with_context(|| gone(pid))?;
+        Self::above(proc_root, hierarchy.zip(leaf.flatten().as_deref()))
+    }
+
+    fn above(proc_root: &Path, leaf: Option<(&Hierarchy, &Path)>) -> Result<Self> {
         let host = HostGauge::open(proc_root)?;
         let mut cgroups = Vec::new();
-        if let Some(hierarchy) = hierarchy
-            && let Some(leaf) = hierarchy.directory_of(proc_root, pid).with_context(|| gone(pid))?
-        {
+        if let Some((hierarchy, leaf)) = leaf {
             let total = host.total()?;
-            cgroups.extend(hierarchy.lineage(&leaf).filter_map(|directory| {
+            cgroups.extend(hierarchy.lineage(leaf).filter_map(|directory| {
                 let is_top = directory == hierarchy.mount_point;
                 CgroupGauge::open(hierarchy.source(), directory, is_top, total)
             }));
@@ -78,7 +103,7 @@ impl Domain {
 
     /// Reads the limits afresh, and reports the pool that leaves the least room for cache.
     pub fn read(&mut self) -> Result<Memory> {
-        let room = |memory: &Memory| memory.limit.saturating_sub(memory.used - memory.cached);
+        let room = |memory: &Memory| memory.limit.saturating_sub(memory.non_cache());
         let mut tightest = self.host.read()?;
         self.host_is_tightest = true;
         for cgroup in &mut self.cgroups {
@@ -109,7 +134,7 @@ pub fn anonymous_bytes(pid: u32) -> Option<u64> {
     let figures = fs::read_to_string(proc_path(pid, "statm")).ok()?;
     let mut pages = figures.split(' ').skip(1).map(|pages| pages.parse::<u64>().ok());
     let (resident, shared) = (pages.next()??, pages.next()??);
-    (resident > 0).then(|| resident.saturating_sub(shared) * PAGE_SIZE)
+    (resident > 0).then(|| resident.saturating_sub(shared) * kernel_page_size())
 }
 
 /// Moves `child_pid` into the cgroups of `target_pid` for memory and for disk bandwidth, which then

@@ -143,3 +143,17 @@ fn this_process_has_a_plausible_domain() {
     assert!(0 < reading.cached && reading.cached <= reading.used, "{reading:?}");
     assert!(domain.free_bytes().unwrap() < reading.limit);
 }
+
+#[test]
+fn a_container_with_the_hosts_tree_finds_cgroups_outside_its_namespace() {
+    let machine = Machine::new("/../..", "cgroup2 cgroup2 rw", "0::/\n");
+    machine.write("cg/pods/ampd/cgroup.procs", &format!("{}\n", std::process::id()));
+    machine.set_cgroup("pods/db", Some(100), 90, 70);
+    machine.set_cgroup("system/cron", Some(200), 90, 70);
+    for (membership, limit) in [("0::/../db\n", 100), ("0::/../../system/cron\n", 200)] {
+        assert_eq!(machine.domain(membership).read().unwrap().limit, limit * MIB);
+    }
+    let hierarchy = Hierarchy::of_memory(machine.0.path()).unwrap();
+    let path = |name: &str| hierarchy.directory(name.as_ref()).map(|it| hierarchy.path_of(&it));
+    assert_eq!([path("/../db"), path("/../../..")], [Some("/pods/db".into()), None]);
+}

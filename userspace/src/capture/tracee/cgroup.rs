@@ -9,6 +9,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
+use super::container;
+use crate::capture::cgroups::tree::{self, children};
 use crate::capture::memory::Hierarchy;
 
 /// An existing cgroup, in any hierarchy.
@@ -16,12 +18,13 @@ use crate::capture::memory::Hierarchy;
 pub struct Cgroup {
     name: PathBuf,
     directory: PathBuf,
-    hierarchy_id: u32,
+    hierarchy: Hierarchy,
     id: u64,
 }
 
 impl Cgroup {
-    /// Opens a cgroup by its directory, by its name or line in `/proc/PID/cgroup`, or by its unit.
+    /// Opens a cgroup by its directory, by its name or line in `/proc/PID/cgroup`, or by its unit,
+    /// container or pod.
     pub fn open(path: &Path) -> Result<Self> {
         let hierarchies = Hierarchy::all(Path::new("/proc"));
         let identify = |directory: PathBuf| {
@@ -32,7 +35,7 @@ impl Cgroup {
             Some(Self {
                 name: directory.clone(),
                 directory,
-                hierarchy_id: hierarchy.id,
+                hierarchy: hierarchy.clone(),
                 id: found.ino(),
             })
         };
@@ -46,12 +49,25 @@ impl Cgroup {
             Some(directory) => Some(directory),
             None => from_unit(&hierarchies, path)?,
         };
+        let directory =
+            directory.map_or_else(|| container::find(&hierarchies, path), |it| Ok(Some(it)))?;
         directory.and_then(identify).with_context(|| {
             format!(
-                "no such cgroup: {path:?}; give a running systemd unit, a directory under \
-                 /sys/fs/cgroup, or a line of /proc/PID/cgroup"
+                "no such cgroup: {path:?}; give a running systemd unit, a container's ID, a pod's \
+                 name, a directory under /sys/fs/cgroup, or a line of /proc/PID/cgroup"
             )
         })
+    }
+
+    /// The top of the memory controller's hierarchy, or of another if there is none.
+    pub fn root() -> Result<Self> {
+        let hierarchies = Hierarchy::all(Path::new("/proc"));
+        Self::open(
+            &hierarchies
+                .first()
+                .context("no cgroups are mounted; mount cgroup2 on /sys/fs/cgroup")?
+                .mount_point,
+        )
     }
 
     /// The path that it was opened by, or the directory that a unit or a line turned out to mean.
@@ -66,34 +82,24 @@ impl Cgroup {
 
     /// The processes in it and below it, but for ampd and those in an outer PID namespace.
     pub fn processes(&self) -> Vec<u32> {
-        let mut processes = Vec::new();
-        let mut pending = vec![self.directory.clone()];
-        while let Some(directory) = pending.pop() {
-            let members = fs::read_to_string(directory.join("cgroup.procs")).unwrap_or_default();
-            processes.extend(members.lines().filter_map(|pid| pid.parse::<u32>().ok()));
-            pending.extend(children(&directory));
-        }
+        let mut processes =
+            Vec::from_iter(tree::walk(&self.directory).flat_map(|it| tree::members(&it)));
         processes.retain(|&pid| pid != 0 && pid != std::process::id());
         processes.sort_unstable();
         processes.dedup();
         processes
     }
 
-    /// The hierarchy's number in `/proc/PID/cgroup`: 0 for cgroup v2.
-    pub fn hierarchy_id(&self) -> u32 {
-        self.hierarchy_id
+    /// The hierarchy in which a run's processes are placed: its target's, or else that of memory.
+    pub fn hierarchy_for(target: Option<&Self>) -> Option<Hierarchy> {
+        let of_memory = || Hierarchy::all(Path::new("/proc")).into_iter().next();
+        target.map(|it| it.hierarchy.clone()).or_else(of_memory)
     }
 
     /// The kernel's ID for it within its hierarchy, which is its directory's inode number.
     pub fn id(&self) -> u64 {
         self.id
     }
-}
-
-fn children(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
-    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
-    let below = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
-    below.map(|entry| entry.path())
 }
 
 /// The directory for a line such as `0::/system.slice/cron.service`. Of several lines the deepest

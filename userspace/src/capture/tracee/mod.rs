@@ -2,6 +2,7 @@
 
 mod advice_lock;
 mod cgroup;
+mod container;
 mod credentials;
 mod gate;
 mod launch;

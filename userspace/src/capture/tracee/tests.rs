@@ -99,7 +99,7 @@ fn a_limited_command_has_a_cgroup_for_as_long_as_it_needs_one() {
     for name in [&directory, relative, &Path::new("/").join(relative)] {
         let cgroup = Cgroup::open(name).unwrap();
         assert_eq!(memory::DomainKey::Cgroup(cgroup.id()), domain.key());
-        assert_eq!(cgroup.hierarchy_id(), hierarchy.id);
+        assert_eq!(Cgroup::hierarchy_for(Some(&cgroup)).unwrap().id, hierarchy.id);
         assert_eq!(cgroup.processes().len(), 2);
     }
     assert!(Cgroup::open(directory.parent().unwrap()).unwrap().processes().contains(&other.pid()));

@@ -2,7 +2,7 @@
 
 use gimli::{CfaRule, EvaluationResult, Location, RegisterRule, UnwindExpression, Value};
 
-use super::arch::{FRAME_POINTER, PROGRAM_COUNTER, REGISTERS, STACK_POINTER};
+use super::arch::{FRAME_POINTER, HOST, IS_ARM64, PROGRAM_COUNTER, REGISTERS, STACK_POINTER};
 use super::table::{Row, Table};
 use crate::events::StackFailure;
 
@@ -15,6 +15,7 @@ pub struct Witness {
     /// Offsets from the stack pointer, in words.
     pub slots: Vec<u32>,
     pub uses_frame_pointer: bool,
+    pub uses_link: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -29,6 +30,8 @@ enum Register {
 
 pub struct Cursor<'a> {
     registers: [Register; REGISTERS],
+    /// On arm64 a frame may go on above its frame pointer, so a step by that gives only a floor.
+    is_stack_pointer_a_floor: bool,
     base: u64,
     stack: &'a [u8],
     pub witness: Witness,
@@ -37,7 +40,13 @@ pub struct Cursor<'a> {
 impl<'a> Cursor<'a> {
     pub fn new(registers: &[u64; REGISTERS], stack: &'a [u8]) -> Self {
         let base = registers[STACK_POINTER];
-        Self { registers: registers.map(Register::Live), base, stack, witness: Witness::default() }
+        Self {
+            registers: registers.map(Register::Live),
+            is_stack_pointer_a_floor: false,
+            base,
+            stack,
+            witness: Witness::default(),
+        }
     }
 
     /// A word of the stack, without depending on it.
@@ -69,7 +78,13 @@ impl<'a> Cursor<'a> {
 
     /// Moves to the caller by the unwind table. False means that there is no caller.
     pub fn step(&mut self, table: &Table, row: &Row) -> Result<bool, StackFailure> {
+        let saved_frame_pointer = row.registers.iter().find(|(number, _)| *number == FRAME_POINTER);
         let frame = match &row.frame_address {
+            _ if std::mem::take(&mut self.is_stack_pointer_a_floor)
+                && let Some((_, RegisterRule::Offset(offset))) = saved_frame_pointer =>
+            {
+                self.register(FRAME_POINTER)?.wrapping_sub_signed(*offset)
+            }
             CfaRule::RegisterAndOffset { register, offset } => {
                 self.register(register.0.into())?.wrapping_add_signed(*offset)
             }
@@ -106,12 +121,37 @@ impl<'a> Cursor<'a> {
                 _ => Register::Undefined,
             };
         }
-        let has_caller = !matches!(caller[PROGRAM_COUNTER], Register::Undefined);
+        self.registers = caller;
+        if let Some(link) = HOST.link {
+            self.return_by(link);
+        }
+        let has_caller = !matches!(self.registers[PROGRAM_COUNTER], Register::Undefined);
         if has_caller && frame < stack_pointer && !row.is_signal_frame {
             return Err(StackFailure::NoUnwindInfo);
         }
-        self.registers = caller;
         Ok(has_caller)
+    }
+
+    /// Where the innermost function would return to, if it has made no frame.
+    pub fn peek_leaf_return(&self) -> Option<u64> {
+        match HOST.link {
+            Some(link) => self.peek_register(link),
+            None => self.peek(self.base),
+        }
+    }
+
+    /// Moves there.
+    pub fn return_from_leaf(&mut self) {
+        match HOST.link {
+            Some(link) => self.return_by(link),
+            None => self.return_through(self.base),
+        }
+    }
+
+    fn return_by(&mut self, link: usize) {
+        let address = std::mem::replace(&mut self.registers[link], Register::Undefined);
+        self.witness.uses_link |= matches!(address, Register::Live(_));
+        self.registers[PROGRAM_COUNTER] = address;
     }
 
     /// Moves to the caller by the frame pointer.
@@ -119,6 +159,7 @@ impl<'a> Cursor<'a> {
         let frame = self.register(FRAME_POINTER)?;
         self.registers[FRAME_POINTER] = Register::Saved(frame);
         self.return_through(frame.wrapping_add(WORD));
+        self.is_stack_pointer_a_floor = IS_ARM64;
         Ok(())
     }
 
@@ -140,6 +181,7 @@ impl<'a> Cursor<'a> {
     /// Says that the stack pointer is really the word at this address.
     pub fn find_stack_pointer_at(&mut self, address: u64) {
         self.registers[STACK_POINTER] = Register::Saved(address);
+        self.is_stack_pointer_a_floor = false;
     }
 
     /// A word of the stack, on which the unwinding now depends.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use ampd_policies::Map;
 
-use super::arch::{CALL_BYTES, call_displacement, ends_in_call, ends_in_fixed_call};
+use super::arch::{CALL_BYTES, Call, HOST};
 use super::table::Table;
 use crate::capture::symbols::Module;
 use crate::capture::tracee::View;
@@ -28,16 +28,8 @@ impl Binary {
     pub fn call_before(&self, offset: u64) -> Option<Call> {
         let mut code = [0; CALL_BYTES];
         self.module.file.read_exact_at(&mut code, offset.checked_sub(CALL_BYTES as u64)?).ok()?;
-        let (displacement, is_fixed) = (call_displacement(&code), ends_in_fixed_call(&code));
-        ends_in_call(&code).then_some(Call { displacement, is_fixed })
+        (HOST.call_ending)(&code)
     }
-}
-
-pub struct Call {
-    /// How far past its return address a direct call leads.
-    pub displacement: Option<i32>,
-    /// It always leads to the same function, unlike a call through a register.
-    pub is_fixed: bool,
 }
 
 #[derive(Clone)]

@@ -14,7 +14,7 @@ use gimli::{
 use object::read::elf::ElfFile64;
 use object::{Object, ObjectSection, ObjectSegment, ReadCache};
 
-use super::arch::REGISTERS;
+use super::arch::{HOST, REGISTERS};
 
 /// No more than this is read from one binary.
 const MAX_BYTES: u64 = 64 << 20;
@@ -123,7 +123,9 @@ impl Table {
     }
 
     fn section(&self) -> EhFrame<Bytes<'_>> {
-        EhFrame::new(&self.eh_frame, LittleEndian)
+        let mut section = EhFrame::new(&self.eh_frame, LittleEndian);
+        section.set_vendor(HOST.vendor);
+        section
     }
 
     /// The address that the linker gave to the byte at this offset.

@@ -3,12 +3,12 @@
 use ampd_ebpf::mix;
 use ampd_policies::ContextId;
 
-use super::arch::{FRAME_POINTER, PROGRAM_COUNTER, STACK_POINTER};
+use super::arch::{Call, FRAME_POINTER, PROGRAM_COUNTER, STACK_POINTER, unsigned};
 use super::cursor::{Cursor, Witness};
 use super::folding::fold;
 use super::place::{Origin, Place};
 use super::runtime::{Runtime, Sample};
-use super::space::{Call, Code, Space};
+use super::space::{Code, Space};
 use crate::events::StackFailure;
 
 const MAX_STEPS: usize = 32_768;
@@ -71,7 +71,7 @@ impl Walker<'_> {
         let mut is_return_address = false;
         let mut came_by_frame_pointer = false;
         for step in 0..MAX_STEPS {
-            let address = self.cursor.register(PROGRAM_COUNTER)?;
+            let address = unsigned(self.cursor.register(PROGRAM_COUNTER)?);
             if address == 0 && step > 0 {
                 return Ok(());
             }
@@ -128,13 +128,15 @@ impl Walker<'_> {
     /// Returns whether the step was by frame pointer.
     fn step_without_table(&mut self, code: &Code, is_leaf: bool) -> Result<bool, StackFailure> {
         let top = self.cursor.register(STACK_POINTER)?;
-        if is_leaf && self.call_returning_through(top).is_some() {
-            self.cursor.return_through(top);
+        if is_leaf
+            && self.cursor.peek_leaf_return().and_then(|it| self.call_returning_to(it)).is_some()
+        {
+            self.cursor.return_from_leaf();
             return Ok(false);
         }
         let frame = self.cursor.peek_register(FRAME_POINTER).filter(|&frame| frame >= top);
         if let Some(caller) = frame.and_then(|frame| self.cursor.peek(frame.checked_add(8)?)) {
-            if self.space.find(caller).is_some() {
+            if self.space.find(unsigned(caller)).is_some() {
                 self.cursor.step_by_frame_pointer()?;
                 return Ok(true);
             }
@@ -153,9 +155,9 @@ impl Walker<'_> {
     /// Searches the stack for this frame's return address. Some that it finds are left over from
     /// earlier calls, so it prefers the one whose call led closest before the program counter.
     fn guess_return_slot(&self, top: u64) -> Option<u64> {
-        let here = self.cursor.peek_register(PROGRAM_COUNTER)?;
+        let here = unsigned(self.cursor.peek_register(PROGRAM_COUNTER)?);
         let calls = (0..SEARCH_WORDS).map(|word| top.wrapping_add(word * 8)).filter_map(|slot| {
-            let (address, call) = self.call_returning_through(slot)?;
+            let (address, call) = self.call_returning_to(self.cursor.peek(slot)?)?;
             let target = call.displacement.map(|by| address.wrapping_add_signed(by.into()));
             let distance = target.and_then(|target| here.checked_sub(target));
             Some((distance.filter(|&bytes| bytes < FUNCTION_BYTES).unwrap_or(u64::MAX), slot))
@@ -163,9 +165,9 @@ impl Walker<'_> {
         calls.min().map(|(_, slot)| slot)
     }
 
-    /// The word in `slot` and the call before it, if it could be a return address.
-    fn call_returning_through(&self, slot: u64) -> Option<(u64, Call)> {
-        let address = self.cursor.peek(slot)?;
+    /// The address in a word and the call before it, if it could be a return address.
+    fn call_returning_to(&self, word: u64) -> Option<(u64, Call)> {
+        let address = unsigned(word);
         let mapping = self.space.find(address)?;
         let Code::Binary(binary) = &mapping.code else { return None };
         Some((address, binary.call_before((address - mapping.start).wrapping_add(mapping.offset))?))
@@ -214,7 +216,10 @@ mod tests {
         };
         let offsets: Vec<u64> = walk.places.iter().map(offset).collect();
         assert_eq!((offsets, walk.failure), (vec![0x1100, 0x1200, 0x1300], None));
-        assert_eq!(walk.witness, Witness { slots: vec![2, 1, 5], uses_frame_pointer: true });
+        assert_eq!(
+            walk.witness,
+            Witness { slots: vec![2, 1, 5], uses_frame_pointer: true, uses_link: false }
+        );
     }
 
     #[test]

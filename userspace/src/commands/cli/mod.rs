@@ -14,12 +14,14 @@ use crate::support::usage::BadUsage;
 
 const USAGE: &str = "ampd [OPTIONS] --pid PID[,PID...]
        ampd [OPTIONS] --cgroup PATH|UNIT
+       ampd [OPTIONS] --all
        ampd [OPTIONS] -- COMMAND [ARG...]
        ampd TOOL ...";
 
 const EXAMPLES: &str = "Examples:
   sudo ampd --pid 4242
   sudo ampd --pid 4242 --observe --duration 30s --report profile.html
+  sudo ampd --all
   sudo ampd --cgroup nginx --duration 30s --format json | jq .totals
   sudo ampd --memory-limit 256M -- sqlite3 big.db 'SELECT count(*) FROM t'";
 

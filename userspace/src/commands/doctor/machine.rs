@@ -17,8 +17,8 @@ pub fn kernel() -> Finding {
 
 fn judge_kernel(release: &str, processor: &str) -> Finding {
     let detail = format!("Linux {release} on {processor}");
-    if processor != "x86_64" {
-        Finding::failure("kernel", detail, "use an x86-64 machine")
+    if !matches!(processor, "x86_64" | "aarch64") {
+        Finding::failure("kernel", detail, "use an x86-64 or arm64 machine")
     } else if version(release) < (6, 1) {
         // Some distributions backport all that is needed, so the probes have the last word.
         Finding::warning(
@@ -121,6 +121,7 @@ mod tests {
         for release in ["5.15.0-91-generic", "6.0.19", "unknown"] {
             assert_eq!(grade(release), Grade::Warning, "{release}");
         }
-        assert_eq!(judge_kernel("6.8.0", "aarch64").grade, Grade::Failure);
+        assert_eq!(judge_kernel("6.8.0", "aarch64").grade, Grade::Good);
+        assert_eq!(judge_kernel("6.8.0", "riscv64").grade, Grade::Failure);
     }
 }

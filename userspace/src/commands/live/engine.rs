@@ -14,11 +14,12 @@ use crate::advice::Advisors;
 use crate::advice::readahead::Tuning;
 use crate::advice::remember::{Opened, Remembering};
 use crate::advice::rules::Rules;
+use crate::capture::tracee::Cgroup;
 use crate::capture::{Batch, Budget, Decoder, Observation, Steering, Terms};
 use crate::events::recording::{Outcome, Recorder};
-use crate::events::{Capture, Event, Health};
+use crate::events::{Capture, CgroupEvent, CgroupState, Event, Health};
 use crate::model::profile::{Profile, Snapshot};
-use crate::support::units::PAGE_SIZE;
+use crate::support::units::kernel_page_size;
 
 /// Housekeeping runs at the first interval while records arrive, and else at the second.
 const BUSY_TICK: Duration = Duration::from_millis(100);
@@ -27,6 +28,8 @@ const IDLE_TICK: Duration = Duration::from_millis(900);
 const FETCH_POLL: Duration = Duration::from_millis(10);
 /// While records arrive, dead processes are looked for only this often: their own may be among them.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
+/// How soon a cgroup's removal, or its naming by the kubelet, is noticed.
+const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
 /// Reading the C library's debug information would otherwise compete with a short command.
 const NAMING_DELAY: Duration = Duration::from_secs(1);
 const STATUS_INTERVAL: Duration = Duration::from_millis(450);
@@ -81,6 +84,7 @@ pub struct Engine {
     started: Instant,
     last_tick: Instant,
     last_sweep: Instant,
+    last_review: Instant,
     last_status: Instant,
     last_snapshot: Instant,
     is_busy: bool,
@@ -97,9 +101,10 @@ impl Engine {
         let now = Instant::now();
         // Rules may name symbols, and no advice is given until those are known.
         let naming_delay = if setup.rules.is_empty() { NAMING_DELAY } else { Duration::ZERO };
+        let hierarchy = Cgroup::hierarchy_for(setup.subject.cgroup());
         let mut engine = Self {
             subject: setup.subject,
-            decoder: Decoder::new(setup.steering, naming_delay)?,
+            decoder: Decoder::new(setup.steering, hierarchy, naming_delay)?,
             profile: Profile::new(),
             tuning: setup.tunes_readahead.then(|| Tuning::new(setup.rules.clone())),
             remembering: setup
@@ -120,6 +125,7 @@ impl Engine {
             started: now,
             last_tick: now,
             last_sweep: now,
+            last_review: now,
             last_status: now,
             last_snapshot: now,
             is_busy: true,
@@ -128,7 +134,7 @@ impl Engine {
             reaping: 0,
         };
         engine.publish(&Event::Start(Arc::new(setup.capture)));
-        engine.decoder.steering().set_sampling(engine.budget.sampling());
+        engine.budget.steer(&mut engine.decoder);
         engine.remembering.iter().for_each(|it| engine.advisors.recall(it.habits()));
         if engine.advisors.tracks_pages() {
             engine.decoder.steering().serve_advisor();
@@ -136,6 +142,7 @@ impl Engine {
         if setup.tunes_readahead {
             engine.decoder.steering().serve_tuner();
         }
+        engine.subject.extent().into_iter().for_each(|it| engine.decoder.emit(Event::Cgroup(it)));
         engine.subject.attach(&mut engine.decoder)?;
         engine.dispatch();
         engine.keep_warming();
@@ -151,7 +158,6 @@ impl Engine {
             let left = interval.saturating_sub(self.last_tick.elapsed());
             if left.is_zero() {
                 self.tick();
-                continue;
             }
             let is_fetching = self.remembering.as_ref().is_some_and(Remembering::is_fetching);
             let left = if is_fetching { left.min(FETCH_POLL) } else { left };
@@ -212,6 +218,7 @@ impl Engine {
         {
             self.publish(&Event::Memory(memory));
         }
+        self.publish_cgroups(false);
     }
 
     fn dispatch(&mut self) {
@@ -274,6 +281,9 @@ impl Engine {
             self.dispatch();
             self.check_alive();
         }
+        if self.last_review.elapsed() >= REVIEW_INTERVAL {
+            self.review_cgroups();
+        }
         if self.remembering.as_ref().is_some_and(Remembering::is_save_due) {
             self.remember();
         }
@@ -300,6 +310,7 @@ impl Engine {
     }
 
     fn fresh_snapshot(&mut self) -> Arc<Snapshot> {
+        self.review_cgroups();
         self.count_losses();
         self.publish_names();
         self.publish_status();
@@ -333,15 +344,35 @@ impl Engine {
         }
     }
 
+    /// Gives the state of each cgroup that has been used since it was last given.
+    fn publish_cgroups(&mut self, even_unchanged: bool) {
+        let news = self.profile.cgroups_in_use().filter_map(|(id, known)| {
+            let (cache, memory) = self.advisors.cache_of(id)?;
+            let state = CgroupState { cache, memory, sampling: self.budget.sampling_of(id) };
+            (even_unchanged || known != Some(state)).then(|| CgroupEvent::State(id, state.into()))
+        });
+        Vec::from_iter(news).into_iter().for_each(|it| self.publish(&Event::Cgroup(it)));
+    }
+
+    fn review_cgroups(&mut self) {
+        self.last_review = Instant::now();
+        self.decoder.review_cgroups();
+        self.dispatch();
+    }
+
     fn publish_status(&mut self) {
         self.last_status = Instant::now();
         self.publish(&Event::Clock(self.started.elapsed()));
         if let Some(memory) = self.advisors.memory() {
             self.publish(&Event::Memory(memory));
         }
+        self.publish_cgroups(true);
         self.publish(&Event::Health(Arc::new(self.health())));
         if std::mem::take(&mut self.has_news) {
-            self.advisors.changed_statuses().iter().for_each(|event| self.publish(event));
+            self.advisors
+                .changed_statuses(self.profile.has_several_cgroups())
+                .iter()
+                .for_each(|event| self.publish(event));
         }
         let tuned = self.tuning.as_mut().map(Tuning::changed_statuses);
         tuned.iter().flatten().for_each(|event| self.publish(event));
@@ -357,7 +388,7 @@ impl Engine {
         let resident_pages = statm.split(' ').nth(1).and_then(|pages| pages.parse().ok());
         self.budget.health(Health {
             advice_enabled: self.advisors.is_advising(),
-            resident_bytes: resident_pages.unwrap_or(0u64) * PAGE_SIZE,
+            resident_bytes: resident_pages.unwrap_or(0u64) * kernel_page_size(),
             kernel_map_bytes: self.map_bytes,
             ..self.decoder.health()
         })

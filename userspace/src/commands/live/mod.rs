@@ -76,7 +76,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
         capture: describe(&name, &probes),
         steering,
         map_bytes: probes.map_bytes,
-        may_advise: !options.observe,
+        may_advise: options.may_advise(),
         tunes_readahead: options.tune_readahead,
         terms: Terms {
             share: (!options.exact).then_some(options.cpu_budget.unwrap_or(DEFAULT_BUDGET) / 100.0),
@@ -98,6 +98,11 @@ pub fn run(options: Options) -> Result<ExitCode> {
     for origin in rules.needing_tuning().filter(|_| !options.tune_readahead) {
         say(format_args!("{origin}: readahead stays on without --tune-readahead"));
     }
+    if options.tune_readahead && !cfg!(target_arch = "x86_64") {
+        say(
+            "on this processor, --tune-readahead leaves mappings alone, and tunes only descriptors",
+        );
+    }
     if let Some(server) = server {
         say(format_args!("serving metrics on http://{}/metrics", server.address()));
         server.serve(viewer.clone())?;
@@ -106,7 +111,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let latest = viewer.clone();
     let (ask, requests) = mpsc::unbounded_channel();
     let dashboard = if shows_dashboard {
-        Some(Dashboard::start(viewer, ask, command_output, options.observe)?)
+        Some(Dashboard::start(viewer, ask, command_output, !options.may_advise())?)
     } else {
         reports::print_status_lines(viewer, STATUS_LINE_INTERVAL)?;
         None

@@ -17,10 +17,13 @@ pub struct Options {
     // With no value, as when pgrep finds nothing, the parser gets to say so.
     #[arg(num_args = 0.., default_missing_value = "")]
     pub pid: Vec<Pids>,
-    /// Attach to a cgroup and to processes that join it later: a systemd unit, a directory, or a
-    /// line of /proc/PID/cgroup
+    /// Attach to a cgroup and to processes that join it later: a systemd unit, a container's ID, a
+    /// pod's name, a directory, or a line of /proc/PID/cgroup
     #[arg(long, group = "target", value_name = "PATH|UNIT")]
     pub cgroup: Option<PathBuf>,
+    /// Profile every process on this machine, by cgroup; advise only with --advise
+    #[arg(long, group = "target", conflicts_with_all = ["tune_readahead", "remember", "memory_limit"])]
+    pub all: bool,
     /// Start a command, as the user who called sudo, traced from its first instruction
     #[arg(last = true, group = "target")]
     pub command: Vec<OsString>,
@@ -28,6 +31,9 @@ pub struct Options {
     /// Profile only; never advise
     #[arg(long)]
     pub observe: bool,
+    /// Advise with --all too
+    #[arg(long, conflicts_with = "observe")]
+    pub advise: bool,
     /// Also turn readahead off inside the target where it is wasted, and restore it at the end
     #[arg(long, conflicts_with = "observe")]
     pub tune_readahead: bool,
@@ -44,7 +50,7 @@ pub struct Options {
     /// Run the command in a new cgroup of this size, such as 256M
     #[arg(long, value_name = "SIZE", value_parser = parse_size, conflicts_with_all = ["pid", "cgroup"])]
     pub memory_limit: Option<u64>,
-    /// Pin or exclude policies by command, path or symbol (TOML)
+    /// Pin or exclude policies by command, cgroup, pod, path or symbol (TOML)
     #[arg(long, value_name = "FILE")]
     pub rules: Option<PathBuf>,
 
@@ -86,6 +92,12 @@ pub struct Options {
     #[arg(long, value_name = "SIZE", default_value = "4M", value_parser = parse_ring_size)]
     #[arg(help_heading = "Cost")]
     pub ring_size: u32,
+}
+
+impl Options {
+    pub fn may_advise(&self) -> bool {
+        !self.observe && (self.advise || !self.all)
+    }
 }
 
 /// The process IDs in one argument.

@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use anyhow::{Result, ensure};
 
 use super::options::Options;
-use crate::capture::Decoder;
 use crate::capture::tracee::{self, Cgroup};
-use crate::events::Name;
+use crate::capture::{Decoder, inner_pid_namespace};
+use crate::events::{CgroupEvent, CgroupId, Name};
 
 /// A target that forks this fast is followed by the probes from here on.
 const MAX_SWEEPS: usize = 8;
@@ -16,6 +16,8 @@ pub enum Subject {
     /// These and their descendants.
     Processes(Vec<u32>),
     Cgroup(Cgroup),
+    /// The root cgroup.
+    Host(Cgroup),
     /// A child of ours, once it has been forked.
     Command(Option<u32>),
 }
@@ -23,6 +25,14 @@ pub enum Subject {
 impl Subject {
     /// Checks that the target exists, and names it for reports.
     pub fn of(options: &Options) -> Result<(Self, Name)> {
+        if options.all {
+            if inner_pid_namespace()?.is_some() {
+                crate::support::say(
+                    "only the processes of ampd's own PID namespace can be seen; run it in the host's",
+                );
+            }
+            return Ok((Self::Host(Cgroup::root()?), b"all processes"[..].into()));
+        }
         if let Some(path) = &options.cgroup {
             let cgroup = Cgroup::open(path)?;
             let name = [b"cgroup ", cgroup.name().as_os_str().as_encoded_bytes()].concat();
@@ -39,7 +49,15 @@ impl Subject {
     }
 
     pub fn cgroup(&self) -> Option<&Cgroup> {
-        if let Self::Cgroup(cgroup) = self { Some(cgroup) } else { None }
+        if let Self::Cgroup(cgroup) | Self::Host(cgroup) = self { Some(cgroup) } else { None }
+    }
+
+    /// What the profile is told of it.
+    pub fn extent(&self) -> Option<CgroupEvent> {
+        match self {
+            Self::Host(_) => Some(CgroupEvent::WholeHost),
+            _ => self.cgroup().map(|it| CgroupEvent::Traced(CgroupId(it.id()))),
+        }
     }
 
     pub fn attach(&self, decoder: &mut Decoder) -> Result<()> {
@@ -52,6 +70,8 @@ impl Subject {
                     cgroup.processes().into_iter().filter(|&pid| pid != std::process::id());
                 others.into_iter().try_for_each(|pid| decoder.adopt(pid).map(drop))
             }
+            // The probes find each process as it first uses a file, and most never do.
+            Self::Host(_) => Ok(()),
             Self::Processes(roots) => attach_tree(roots, decoder),
         }
     }
@@ -61,7 +81,7 @@ impl Subject {
         match self {
             Self::Processes(_) => true,
             Self::Cgroup(cgroup) => !cgroup.exists(),
-            Self::Command(_) => false,
+            Self::Command(_) | Self::Host(_) => false,
         }
     }
 }

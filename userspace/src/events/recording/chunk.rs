@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 /// The first bytes of every recording. A transfer in text mode would change them.
 pub const MAGIC: [u8; 8] = *b"\x89AMPD\r\n\x1a";
 /// Each version has only added kinds of record, so one decoder reads them all.
-const VERSION: u32 = 4;
+const VERSION: u32 = 5;
 /// The most bytes of records in a chunk.
 pub const MAX_RECORD_BYTES: usize = 4 << 20;
 /// The most bytes in a chunk as stored, since compression can add a little.

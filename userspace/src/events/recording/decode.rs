@@ -9,8 +9,8 @@ use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference, Sampling
 
 use super::schema::{Coded, Ending, MAX_ITEMS, entry, present, tag};
 use crate::events::{
-    AdviceStatus, Capture, Event, Frame, Health, Insertion, JournalEntry, Memory, Name,
-    ProbeStatus, ReadaheadStatus, Stack, WarmStatus,
+    AdviceStatus, Capture, CgroupEvent, CgroupId, CgroupNames, CgroupState, Event, Frame, Health,
+    Insertion, JournalEntry, Memory, Name, ProbeStatus, ReadaheadStatus, Stack, WarmStatus,
 };
 
 pub enum Record {
@@ -64,12 +64,7 @@ impl Decoder {
                 order: self.byte()?,
                 is_hinted: self.flag()?,
             }),
-            tag::MEMORY => Event::Memory(Memory {
-                source: self.coded()?,
-                limit: self.number()?,
-                used: self.number()?,
-                cached: self.number()?,
-            }),
+            tag::MEMORY => Event::Memory(self.memory()?),
             tag::HEALTH => Event::Health(self.health()?.into()),
             tag::HEALTH_WITH_GAPS => {
                 let (unwatched, rested) = (self.duration()?, self.duration()?);
@@ -85,9 +80,57 @@ impl Decoder {
                 pages_used: self.number()?,
             }),
             tag::NOTE => Event::Note(self.text()?.into()),
-            tag::JOURNAL => Event::Journal { cache: self.byte()?, entry: self.entry()? },
-            _ => return None,
+            tag::JOURNAL => Event::Journal { cache: self.byte()?.into(), entry: self.entry()? },
+            tag::WIDE_JOURNAL => {
+                Event::Journal { cache: self.number()?.try_into().ok()?, entry: self.entry()? }
+            }
+            kind => Event::Cgroup(self.cgroup(kind)?),
         }))
+    }
+
+    fn cgroup(&mut self, kind: u8) -> Option<CgroupEvent> {
+        Some(match kind {
+            tag::WHOLE_HOST => CgroupEvent::WholeHost,
+            tag::TRACED_CGROUP => CgroupEvent::Traced(CgroupId(self.number()?)),
+            tag::CGROUP => {
+                CgroupEvent::Named(CgroupId(self.number()?), self.cgroup_names()?.into())
+            }
+            tag::PLACED => CgroupEvent::Placed(ProcessId(self.small()?), CgroupId(self.number()?)),
+            tag::CGROUP_STATE => CgroupEvent::State(
+                CgroupId(self.number()?),
+                CgroupState {
+                    cache: self.number()?,
+                    memory: self.memory()?,
+                    sampling: self.sampling()?,
+                }
+                .into(),
+            ),
+            tag::CGROUP_REMOVED => CgroupEvent::Removed(CgroupId(self.number()?)),
+            tag::CACHE_ADVICE => {
+                CgroupEvent::Advice { cache: self.number()?, status: self.advice()?.into() }
+            }
+            _ => return None,
+        })
+    }
+
+    fn cgroup_names(&mut self) -> Option<CgroupNames> {
+        Some(CgroupNames {
+            path: self.name()?,
+            unit: self.option(Self::name)?,
+            container_id: self.option(Self::name)?,
+            container: self.option(Self::name)?,
+            pod: self.option(Self::name)?,
+            namespace: self.option(Self::name)?,
+        })
+    }
+
+    fn memory(&mut self) -> Option<Memory> {
+        Some(Memory {
+            source: self.coded()?,
+            limit: self.number()?,
+            used: self.number()?,
+            cached: self.number()?,
+        })
     }
 
     fn entry(&mut self) -> Option<JournalEntry> {

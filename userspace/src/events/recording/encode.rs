@@ -8,8 +8,8 @@ use ampd_policies::{PageRange, Reference};
 
 use super::schema::{Coded, Ending, MAX_ITEMS, entry, present, tag};
 use crate::events::{
-    AdviceStatus, Capture, Event, Frame, Health, Insertion, JournalEntry, Memory, ProbeStatus,
-    ReadaheadStatus, Stack,
+    AdviceStatus, Capture, CgroupEvent, CgroupNames, CgroupState, Event, Frame, Health, Insertion,
+    JournalEntry, Memory, ProbeStatus, ReadaheadStatus, Stack,
 };
 
 /// The records of one chunk.
@@ -63,7 +63,11 @@ impl Encoder {
                 self.number(status.pages_fetched).number(status.pages_used)
             }
             Event::Note(note) => self.byte(tag::NOTE).string(note.as_bytes()),
-            Event::Journal { cache, entry } => self.byte(tag::JOURNAL).byte(*cache).entry(*entry),
+            Event::Journal { cache, entry } => match u8::try_from(*cache) {
+                Ok(cache) => self.byte(tag::JOURNAL).byte(cache).entry(*entry),
+                Err(_) => self.byte(tag::WIDE_JOURNAL).number(*cache).entry(*entry),
+            },
+            Event::Cgroup(event) => self.cgroup(event),
         };
     }
 
@@ -73,6 +77,36 @@ impl Encoder {
 
     pub fn end(&mut self, ending: Ending) {
         self.byte(tag::END).byte(ending.code());
+    }
+
+    fn cgroup(&mut self, event: &CgroupEvent) -> &mut Self {
+        match event {
+            CgroupEvent::WholeHost => self.byte(tag::WHOLE_HOST),
+            CgroupEvent::Traced(id) => self.byte(tag::TRACED_CGROUP).number(id.0),
+            CgroupEvent::Named(id, names) => {
+                let CgroupNames { path, unit, container_id, container, pod, namespace } = &**names;
+                self.byte(tag::CGROUP).number(id.0).string(path);
+                let names = [unit, container_id, container, pod, namespace];
+                names
+                    .into_iter()
+                    .fold(self, |this, name| this.option(name.as_deref(), Self::string))
+            }
+            CgroupEvent::Placed(process, id) => {
+                self.byte(tag::PLACED).number(process.0).number(id.0)
+            }
+            CgroupEvent::State(id, state) => {
+                let CgroupState { cache, memory, sampling } = **state;
+                self.byte(tag::CGROUP_STATE)
+                    .number(id.0)
+                    .number(cache)
+                    .memory(&memory)
+                    .byte(sampling.shift())
+            }
+            CgroupEvent::Removed(id) => self.byte(tag::CGROUP_REMOVED).number(id.0),
+            CgroupEvent::Advice { cache, status } => {
+                self.byte(tag::CACHE_ADVICE).number(*cache).advice(status)
+            }
+        }
     }
 
     fn reference(&mut self, reference: &Reference) -> &mut Self {

@@ -31,6 +31,14 @@ pub mod tag {
     pub const WARM_START: u8 = 18;
     pub const GLIMPSE: u8 = 19;
     pub const HEALTH_WITH_GAPS: u8 = 20;
+    pub const WIDE_JOURNAL: u8 = 21;
+    pub const WHOLE_HOST: u8 = 22;
+    pub const CGROUP: u8 = 23;
+    pub const PLACED: u8 = 24;
+    pub const CGROUP_STATE: u8 = 25;
+    pub const CGROUP_REMOVED: u8 = 26;
+    pub const CACHE_ADVICE: u8 = 27;
+    pub const TRACED_CGROUP: u8 = 28;
 }
 
 /// The first byte of each kind of journal entry.

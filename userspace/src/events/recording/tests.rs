@@ -127,7 +127,32 @@ fn every_kind_since_version_1() -> Vec<Event> {
     let entries = inputs.map(JournalEntry::Input).into_iter();
     let entries =
         entries.chain(decisions.map(JournalEntry::Decision)).chain([JournalEntry::Opened]);
-    entries.map(|entry| Event::Journal { cache: 15, entry }).collect()
+    let (id, name) = (CgroupId(1 << 40), |text: &[u8]| Some(Name::from(text)));
+    let names = CgroupNames {
+        path: b"/a\xff"[..].into(),
+        container_id: name(b"1"),
+        pod: name(b"2"),
+        ..Default::default()
+    };
+    let of_cgroups = [
+        CgroupEvent::WholeHost,
+        CgroupEvent::Traced(id),
+        CgroupEvent::Named(id, names.into()),
+        CgroupEvent::Placed(process, id),
+        CgroupEvent::State(
+            id,
+            CgroupState { cache: 3, sampling: 6.into(), ..Default::default() }.into(),
+        ),
+        CgroupEvent::Advice {
+            cache: 3,
+            status: AdviceStatus { context, ..Default::default() }.into(),
+        },
+        CgroupEvent::Removed(id),
+    ];
+    let journal = entries
+        .zip([15, 300].into_iter().cycle())
+        .map(|(entry, cache)| Event::Journal { cache, entry });
+    journal.chain(of_cgroups.map(Event::Cgroup)).collect()
 }
 
 fn record_to(

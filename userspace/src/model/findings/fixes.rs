@@ -61,6 +61,9 @@ fn advice(snapshot: &Snapshot) -> String {
         _ if snapshot.health.advice_enabled => {
             "Keep ampd running: its advice needs a pass or two to gain.".into()
         }
+        _ if snapshot.is_whole_host => {
+            "Run ampd with --advise, to keep part of the data cached.".into()
+        }
         _ => "Run ampd with advice on (without --observe), to keep part of the data cached.".into(),
     }
 }
@@ -84,9 +87,7 @@ fn tuning(snapshot: &Snapshot, context: &ContextView) -> String {
 }
 
 fn memory_to_add(what_if: &WhatIf) -> Option<String> {
-    let needed = what_if.memory_to_end_rereading_bytes?;
-    let more = needed.checked_sub(what_if.at_limit?.memory_bytes).filter(|&more| more > 0)?;
-    Some(format!("{} more memory would end the re-reading.", text::bytes(more)))
+    Some(format!("{} more memory would end the re-reading.", text::bytes(what_if.shortfall?)))
 }
 
 fn drop_call(context: &ContextView) -> &'static str {

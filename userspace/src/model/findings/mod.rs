@@ -1,20 +1,25 @@
 //! What is wrong, what it costs and what to do: the short list that every view opens with.
 
 mod causes;
+mod cgroups;
 mod fixes;
 mod libraries;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
+
 use ampd_policies::ContextId;
 
 use self::causes::{Blame, Causes};
+pub use self::cgroups::Diagnosis;
+use crate::events::CgroupNames;
 use crate::model::profile::{ContextView, Labels, Snapshot};
 use crate::model::what_if::WhatIf;
 use crate::support::text;
 
 /// A finding covers this many pages at least, and this fraction of the cost of the first.
-const NOTABLE_PAGES: u64 = 2048;
+pub const NOTABLE_PAGES: u64 = 2048;
 const NOTABLE_SHARE: f64 = 0.05;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
@@ -36,6 +41,8 @@ pub enum Kind {
 #[derive(Clone, Debug)]
 pub struct Finding {
     pub kind: Kind,
+    /// Where it is, if the target has several caches.
+    pub cgroup: Option<Arc<CgroupNames>>,
     /// The costliest first.
     pub contexts: Vec<ContextId>,
     pub pages_read: u64,
@@ -54,6 +61,9 @@ impl Finding {
 
 /// The costliest first: by time waited where that is known. `what_if` gives the memory to add.
 pub fn findings(snapshot: &Snapshot, what_if: Option<&WhatIf>) -> Vec<Finding> {
+    if snapshot.is_divided() {
+        return cgroups::costliest(snapshot);
+    }
     let (causes, labels) = (Causes::of(snapshot), Labels::new(snapshot));
     let mut blames =
         Vec::from_iter(snapshot.tables.contexts.iter().flat_map(|it| causes.blame(it)));
@@ -73,6 +83,7 @@ pub fn findings(snapshot: &Snapshot, what_if: Option<&WhatIf>) -> Vec<Finding> {
         contexts.extend(polluter.map(|it| it.id));
         Finding {
             kind,
+            cgroup: None,
             contexts,
             pages_read: blames.iter().map(|it| it.pages).sum(),
             seconds_waited: snapshot.if_timed(blames.iter().map(|it| it.seconds).sum()),
@@ -102,6 +113,9 @@ pub fn all_clear(snapshot: &Snapshot) -> String {
 pub fn fix(snapshot: &Snapshot, context: &ContextView) -> Option<String> {
     if context.tally.pages_read < NOTABLE_PAGES.max(snapshot.totals.tally.pages_read / 100) {
         return None;
+    }
+    if snapshot.is_divided() {
+        return cgroups::at_its_worst(snapshot, context).and_then(|(part, its)| fix(part, its));
     }
     let causes = Causes::of(snapshot);
     let worst =

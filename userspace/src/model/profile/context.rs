@@ -40,7 +40,7 @@ struct FileUse {
     standing: f64,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Context {
     pub meter: Meter,
     disk: DiskUse,

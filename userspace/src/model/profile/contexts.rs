@@ -9,6 +9,7 @@ use ampd_policies::{ContextId, FileId, Map};
 
 use super::context::Context;
 use super::files::Files;
+use super::share::Share;
 use super::snapshot::ContextView;
 use super::tally::{Tally, least_quarter};
 
@@ -16,6 +17,7 @@ use super::tally::{Tally, least_quarter};
 const MAX_CONTEXTS: usize = 14_000;
 /// For detectors, plots, counts of distinct pages and lists of files.
 const DETAIL_BYTES: usize = 5 << 20;
+const LEAST_DETAIL_BYTES: usize = 128 << 10;
 /// A context is minor below this fraction of the busiest one's references and disk reads.
 const MINOR_BELOW: u64 = 100;
 /// Fewer pages than this from disk are minor, even if nothing else read any.
@@ -23,10 +25,11 @@ const MINOR_PAGES_READ: u64 = 512;
 /// A shorter wait than this is minor in the same way.
 const MINOR_MICROS: u64 = 500_000;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Contexts {
     contexts: Map<ContextId, Box<Context>>,
     evicted: u64,
+    share: Share,
 }
 
 /// The contexts of a snapshot.
@@ -51,7 +54,25 @@ impl Contexts {
         second: u32,
         classifier: &mut Classifier,
     ) -> &mut Context {
-        if self.contexts.len() >= MAX_CONTEXTS && !self.contexts.contains_key(&id) {
+        if self.is_full() && !self.contexts.contains_key(&id) {
+            self.make_room(second, classifier);
+        }
+        self.contexts.entry(id).or_insert_with(|| Box::new(Context::new(second)))
+    }
+
+    pub fn keep_to(&mut self, share: Share, second: u32, classifier: &mut Classifier) {
+        self.share = share;
+        self.make_room(second, classifier);
+        self.trim(second, classifier);
+        self.contexts.shrink_to_fit();
+    }
+
+    fn is_full(&self) -> bool {
+        self.contexts.len() >= self.share.of(MAX_CONTEXTS, 1)
+    }
+
+    fn make_room(&mut self, second: u32, classifier: &mut Classifier) {
+        while self.is_full() {
             let rows =
                 self.contexts.iter().map(|(&id, context)| (significance(context, second), id));
             for id in least_quarter(rows) {
@@ -60,7 +81,6 @@ impl Contexts {
                 classifier.forget_context(id);
             }
         }
-        self.contexts.entry(id).or_insert_with(|| Box::new(Context::new(second)))
     }
 
     pub fn rename(&mut self, file: FileId) {
@@ -78,7 +98,8 @@ impl Contexts {
     /// Over the budget, takes the detail of the least significant contexts.
     pub fn trim(&mut self, second: u32, classifier: &mut Classifier) {
         let mut bytes: usize = self.contexts.values().map(|context| context.detail_bytes()).sum();
-        if bytes <= DETAIL_BYTES {
+        let most = self.share.of(DETAIL_BYTES, LEAST_DETAIL_BYTES);
+        if bytes <= most {
             return;
         }
         let mut rows: Vec<_> = (self.contexts.iter_mut())
@@ -88,7 +109,7 @@ impl Contexts {
             .collect();
         rows.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
         for (_, id, detail, context) in rows {
-            if bytes <= DETAIL_BYTES / 4 * 3 {
+            if bytes <= most / 4 * 3 {
                 break;
             }
             bytes -= detail;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use ampd_policies::{FileId, Map};
 
+use super::share::Share;
 use super::snapshot::FileView;
 use super::tally::{Tally, least_quarter};
 use crate::events::Name;
@@ -25,11 +26,12 @@ struct File {
     last_used: u32,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Files {
     files: Map<FileId, File>,
     paths: Paths,
     evicted: u64,
+    share: Share,
 }
 
 impl Files {
@@ -39,7 +41,7 @@ impl Files {
         if old.as_deref() == Some(path) {
             return false;
         }
-        while self.paths.bytes() > MAX_PATH_BYTES {
+        while self.paths.bytes() > self.share.of(MAX_PATH_BYTES, 0) {
             self.evict(second);
         }
         self.entry(id, second);
@@ -56,14 +58,31 @@ impl Files {
         self.paths.get(self.files.get(&id)?.path)
     }
 
+    pub fn is_named(&self, id: FileId) -> bool {
+        self.files.get(&id).is_some_and(|file| file.path != NO_PATH)
+    }
+
+    pub fn keep_to(&mut self, share: Share, second: u32) {
+        self.share = share;
+        while self.is_full() {
+            self.evict(second);
+        }
+        self.files.shrink_to_fit();
+    }
+
+    fn is_full(&self) -> bool {
+        self.files.len() >= self.share.of(MAX_FILES, 1)
+    }
+
     /// The costliest files, and how many others there have been.
     pub fn views(&self) -> (Arc<[FileView]>, u64) {
-        let mut top = BinaryHeap::with_capacity(LISTED);
+        let listed = self.share.of(LISTED, 32);
+        let mut top = BinaryHeap::with_capacity(listed);
         let mut used = 0;
         for (&id, file) in self.files.iter().filter(|(_, file)| !file.tally.is_zero()) {
             used += 1;
             let row = Reverse((file.tally.rank(), id));
-            if top.len() < LISTED {
+            if top.len() < listed {
                 top.push(row);
             } else if let Some(mut least) = top.peek_mut()
                 && row < *least
@@ -78,7 +97,7 @@ impl Files {
     }
 
     fn entry(&mut self, id: FileId, second: u32) -> &mut File {
-        if self.files.len() >= MAX_FILES && !self.files.contains_key(&id) {
+        if self.is_full() && !self.files.contains_key(&id) {
             self.evict(second);
         }
         let new = File { tally: Tally::default(), path: NO_PATH, last_used: second };
@@ -107,7 +126,7 @@ impl Files {
 
 /// Paths, with each directory stored once. A record is its directory's position, a length and the
 /// rest of the path; a directory is a record with no directory.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 struct Paths {
     records: Vec<u8>,
     /// By hash of the directory. A collision only costs a second copy.

@@ -124,6 +124,50 @@ pub fn scans_and_lookups() -> Vec<Event> {
     events
 }
 
+/// The same on a whole host, where the store is in a pod of this name, and another process runs the
+/// same scan over what fits.
+pub fn on_a_host(pod: &[u8]) -> Vec<Event> {
+    let (store, cron, neighbour) = (CgroupId(1), CgroupId(2), ProcessId(7));
+    let name = |text: &[u8]| Some(Name::from(text));
+    let in_pod = CgroupNames {
+        path: pod.into(),
+        pod: name(pod),
+        namespace: name(b"shop"),
+        container: name(b"main"),
+        ..Default::default()
+    };
+    let in_unit = CgroupNames {
+        path: b"/system.slice/cron.service"[..].into(),
+        unit: name(b"cron.service"),
+        ..Default::default()
+    };
+    let memory = Memory {
+        source: MemorySource::CgroupV2,
+        limit: 24 << 20,
+        used: 23 << 20,
+        cached: 21 << 20,
+    };
+    let mut events = start();
+    events.push(Event::Process { id: neighbour, command: b"store"[..].into() });
+    events.push(Event::Cgroup(CgroupEvent::WholeHost));
+    for (id, names, process) in [(store, in_pod, PROCESS), (cron, in_unit, neighbour)] {
+        let state = CgroupState { cache: id.0, memory, sampling: Sampling::EXACT };
+        let news = [
+            CgroupEvent::Named(id, names.into()),
+            CgroupEvent::Placed(process, id),
+            CgroupEvent::State(id, state.into()),
+        ];
+        events.extend(news.map(Event::Cgroup));
+    }
+    let small_scans = (0..4).flat_map(|_| read(SCAN, 2, 0, 512, false));
+    events.extend(small_scans.map(|event| match event {
+        Event::Reference(it) => Event::Reference(Reference { process: neighbour, ..it }),
+        other => other,
+    }));
+    events.extend(scans_and_lookups().into_iter().skip(start().len()));
+    events
+}
+
 /// The same, with [`HOSTILE`] for every name that a target controls.
 pub fn hostile_names() -> Vec<Event> {
     let text = String::from_utf8_lossy(HOSTILE);

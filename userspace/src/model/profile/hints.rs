@@ -6,6 +6,8 @@
 
 use ampd_policies::{ContextId, FileId, Map, PageRange, Reference};
 
+use super::share::Share;
+
 /// Pages are remembered in groups of one word's bits.
 const GROUP_PAGES: u64 = u64::BITS as u64;
 /// Each of two generations holds this many groups, or up to 3.5 GiB.
@@ -20,8 +22,9 @@ pub struct Claim {
     pub pages: u64,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Hints {
+    pub share: Share,
     /// For each group, who asked and for which of its pages. The newer generation comes first.
     unused: [Map<(FileId, u64), (ContextId, u64)>; 2],
     /// By asker. The kernel's count of its reads can come after their pages have been used.
@@ -31,7 +34,7 @@ pub struct Hints {
 impl Hints {
     pub fn ask(&mut self, asker: ContextId, range: PageRange) {
         for (group, mask) in range.groups(GROUP_PAGES.ilog2() as u8) {
-            if self.unused[0].len() >= MAX_GROUPS {
+            if self.unused[0].len() >= self.share.of(MAX_GROUPS, MAX_GROUPS / 16) {
                 self.unused.swap(0, 1);
                 self.unused[0].clear();
             }

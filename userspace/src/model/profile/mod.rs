@@ -4,6 +4,7 @@
 
 mod authorship;
 mod busy_memory;
+mod cgroups;
 mod context;
 mod contexts;
 mod disk;
@@ -14,8 +15,10 @@ pub mod fixtures;
 mod hints;
 mod history;
 mod labels;
+mod ledger;
 mod plot;
 mod processes;
+mod share;
 mod snapshot;
 mod spans;
 mod stacks;
@@ -24,62 +27,30 @@ mod tally;
 mod tests;
 mod trace;
 
-use std::cmp::Reverse;
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use ampd_policies::detect::Classifier;
-use ampd_policies::usage::Usage;
-use ampd_policies::{Access, ContextId, FileId, Map, ProcessId, Reference};
+use ampd_policies::{ContextId, FileId, ProcessId};
 
 pub use self::authorship::is_library;
-use self::busy_memory::BusyMemory;
-use self::context::Context;
-use self::contexts::Contexts;
-use self::files::Files;
-use self::hints::Hints;
+use self::cgroups::Cgroups;
 pub use self::history::Interval;
-use self::history::Moment;
 pub use self::labels::{Labels, frame_name, frame_source};
+use self::ledger::Ledger;
 pub use self::plot::PlotLayout;
-use self::processes::Processes;
 pub use self::snapshot::{
-    ContextView, Counts, FileView, LeftOut, ProcessView, ReadaheadView, Snapshot, Tables,
+    CgroupView, ContextView, Counts, FileView, LeftOut, ProcessView, ReadaheadView, Snapshot,
+    Tables,
 };
-use self::stacks::Frames;
 pub use self::tally::Tally;
 pub use self::trace::SampledTrace;
-use crate::events::{AdviceStatus, Event, Insertion, Memory, Name, ReadaheadStatus, Stack};
-
-const MAX_NOTES: usize = 32;
-/// With this many files under readahead tuning, the quarter that saved least is no longer listed.
-const MAX_TUNED: usize = 16_384;
-/// A rate over a shorter time than this would be noise.
-const MIN_INTERVAL: Duration = Duration::from_millis(500);
-/// The contexts' memory is checked after this many events and sampled pages.
-const TRIM_EVERY: u32 = 1 << 15;
+use crate::events::{CgroupId, CgroupNames, CgroupState, Event, Memory, Name, Stack};
 
 /// Everything that has been learnt about the target.
 #[derive(Debug, Default)]
 pub struct Profile {
-    /// The next snapshot, but for its tables.
-    head: Snapshot,
-    classifier: Classifier,
-    contexts: Contexts,
-    frames: Frames,
-    processes: Processes,
-    files: Files,
-    hints: Hints,
-    trace: SampledTrace,
-    usage: Usage<ContextId>,
-    readahead: Map<(ProcessId, FileId), Arc<ReadaheadStatus>>,
-    last_tick: Moment,
-    /// Whether some rate is above zero.
-    was_busy: bool,
-    busy_memory: BusyMemory,
-    work_since_trim: u32,
-    /// Emptied by each event that changes a table.
-    tables: OnceLock<Arc<Tables>>,
+    whole: Ledger,
+    cgroups: Cgroups,
 }
 
 impl Profile {
@@ -88,269 +59,61 @@ impl Profile {
     }
 
     pub fn apply(&mut self, event: &Event) {
-        let second = self.second();
-        match event {
-            Event::Start(capture) => return self.head.capture = Arc::clone(capture),
-            Event::Clock(time) => return self.advance(*time),
-            Event::Health(health) => {
-                self.usage.expect(health.sampling);
-                let old = std::mem::replace(&mut self.head.health, Arc::clone(health));
-                if health.sampling >= old.sampling || !self.trace.offer(health.sampling) {
-                    return;
-                }
-            }
-            Event::Journal { .. } => return,
-            Event::WarmStart(status) => return self.head.warm_start = Some(*status),
-            Event::Note(note) => return self.note(note),
-            Event::Memory(memory) => return self.set_memory(*memory),
-            Event::Process { id, command } => {
-                self.processes.describe(*id, command, second, &mut self.classifier);
-            }
-            Event::Exit(id) => self.processes.exit(*id, &mut self.classifier),
-            Event::File { id, path } => {
-                if self.files.describe(*id, path, second) {
-                    self.contexts.rename(*id);
-                }
-            }
-            Event::Context { id, stack } => {
-                let stack = self.frames.share(stack);
-                self.context(*id).set_stack(stack);
-            }
-            Event::Reference(reference) => self.observe(reference),
-            Event::Glimpse(reference) => self.count_reference(reference),
-            &Event::DiskRead { process, context, file, pages, waited } => {
-                self.count(process, context, file, Tally::of_disk_reads(pages.into(), waited));
-                self.context(context).disk().misses += u64::from(pages > 0);
-                self.settle_claim_on(context);
-            }
-            Event::Inserted(insertion) => self.note_insertion(insertion),
-            Event::Advice(advice) => self.advise(advice),
-            Event::Readahead(status) => self.note_tuning(status),
-        }
-        self.tables.take();
-        self.work_since_trim = self.work_since_trim.saturating_add(1);
-        if self.work_since_trim >= TRIM_EVERY {
-            self.work_since_trim = 0;
-            self.contexts.trim(second, &mut self.classifier);
-        }
-    }
-
-    pub fn classifier(&self) -> &Classifier {
-        &self.classifier
-    }
-
-    /// Allocates, since paths are stored in pieces.
-    pub fn file_path(&self, file: FileId) -> Option<Name> {
-        self.files.path(file)
-    }
-
-    /// Allocates, since stacks share their frames.
-    pub fn stack(&self, context: ContextId) -> Option<Stack> {
-        self.contexts.get(context).map(|context| context.stack().to_stack())
-    }
-
-    pub fn command(&self, process: ProcessId) -> Option<&Name> {
-        self.processes.command(process)
-    }
-
-    pub fn memory(&self) -> Option<Memory> {
-        self.head.memory
-    }
-
-    /// The time of the latest event.
-    pub fn elapsed(&self) -> Duration {
-        self.head.elapsed
+        self.whole.apply(event);
+        self.cgroups.apply(event, &self.whole);
     }
 
     /// Takes time in proportion to the tables, and next to none if they have not changed.
     pub fn snapshot(&self) -> Snapshot {
-        let tables = self.tables.get_or_init(|| Arc::new(self.build_tables()));
-        Snapshot { tables: Arc::clone(tables), ..self.head.clone() }
+        self.cgroups.add_to(self.whole.snapshot())
     }
 
-    fn build_tables(&self) -> Tables {
-        let contexts = self.contexts.views(&self.classifier, &self.files);
-        let (processes, other_processes) = self.processes.views(&self.classifier);
-        let (files, other_files) = self.files.views();
-        let left_out =
-            |rows, listed: Tally| LeftOut { rows, tally: self.head.totals.tally - listed };
-        let tuned = |status: &Arc<ReadaheadStatus>| ReadaheadView {
-            status: Arc::clone(status),
-            path: self.files.path(status.file),
-        };
-        let mut readahead = Vec::from_iter(self.readahead.values().map(tuned));
-        readahead
-            .sort_by_key(|it| (Reverse(it.status.pages_saved), it.status.process, it.status.file));
-        Tables {
-            readahead,
-            reused_pages: self.usage.reused_pages(),
-            contexts_left_out: left_out(
-                contexts.evicted,
-                contexts.views.iter().map(|row| row.tally).sum(),
-            ),
-            processes_left_out: left_out(
-                other_processes,
-                processes.iter().map(|row| row.tally).sum(),
-            ),
-            files_left_out: left_out(other_files, files.iter().map(|row| row.tally).sum()),
-            contexts: contexts.views,
-            major_contexts: contexts.major,
-            processes,
-            files,
-            trace: self.trace.clone(),
-        }
+    pub fn classifier(&self) -> &Classifier {
+        &self.whole.classifier
     }
 
-    fn second(&self) -> u32 {
-        self.head.elapsed.as_secs().try_into().unwrap_or(u32::MAX)
+    /// The verdicts within a process's cgroup. The same code may loop in one and not in another.
+    pub fn classifier_for(&self, process: ProcessId) -> &Classifier {
+        &self.cgroups.ledger_of(process).unwrap_or(&self.whole).classifier
     }
 
-    fn context(&mut self, id: ContextId) -> &mut Context {
-        self.contexts.entry(id, self.second(), &mut self.classifier)
+    pub fn cgroup_of(&self, process: ProcessId) -> Option<CgroupId> {
+        self.cgroups.of(process)
     }
 
-    fn count(&mut self, process: ProcessId, context: ContextId, file: FileId, tally: Tally) {
-        let second = self.second();
-        self.head.totals.tally += tally;
-        self.processes.count(process, tally, second, &mut self.classifier);
-        self.files.count(file, tally, second);
-        let context = self.contexts.entry(context, second, &mut self.classifier);
-        context.run_by(process, || self.processes.command(process).cloned());
-        context.count(file, tally, second);
+    pub fn cgroup_names(&self, process: ProcessId) -> Option<&CgroupNames> {
+        self.cgroups.names_of(process)
     }
 
-    fn count_reference(&mut self, reference: &Reference) {
-        let Reference { process, context, range, weight, .. } = *reference;
-        self.count(process, context, range.file, Tally::of_reference(reference));
-        if reference.access == Access::Mapped {
-            self.head.totals.faults += u64::from(weight);
-            self.context(context).note_faults(weight);
-        }
+    pub fn has_several_cgroups(&self) -> bool {
+        self.cgroups.are_several()
     }
 
-    fn observe(&mut self, reference: &Reference) {
-        let Reference { context: id, range, .. } = *reference;
-        self.count_reference(reference);
-        if let Some(asker) = self.hints.use_pages(reference) {
-            self.settle_claim_on(asker);
-        }
-        self.classifier.observe(reference);
-        self.usage.referenced(reference, |reader, pages| {
-            self.contexts
-                .get_mut(reader)
-                .into_iter()
-                .for_each(|it| it.disk().unused -= pages as i64);
-        });
-
-        let millis = self.head.elapsed.as_millis() as u32;
-        let context = self.contexts.entry(id, self.second(), &mut self.classifier);
-        context.note_reference(reference);
-        self.trace.begin(reference);
-        for (page, hash) in reference.sampling.pages(range) {
-            self.work_since_trim = self.work_since_trim.saturating_add(1);
-            self.trace.touch(reference, page, hash);
-            if context.touch(reference, page, hash, millis) {
-                context.follow_footprint(self.classifier.context(id));
-            }
-        }
+    /// The cgroups that have been used since their state was last given, with that state.
+    pub fn cgroups_in_use(&self) -> impl Iterator<Item = (CgroupId, Option<CgroupState>)> {
+        self.cgroups.in_use()
     }
 
-    fn note_insertion(&mut self, insertion: &Insertion) {
-        let Insertion { context: id, range, .. } = *insertion;
-        let arrival = self.usage.read_in(range, id);
-        let disk = self.context(id).disk();
-        (disk.unused, disk.again) =
-            (disk.unused + arrival.unused as i64, disk.again + arrival.again);
-        if insertion.is_hinted {
-            self.hints.ask(id, range);
-            let second = self.second();
-            let context = self.context(id);
-            context.note_hint(range.pages);
-            context.meter.last_used = second;
-        } else {
-            self.hints.take(range);
-        }
-        // Most use of a mapping is unseen, and what it brings in shows the memory that it takes.
-        if self.contexts.get(id).is_some_and(Context::has_faulted) {
-            self.trace.read_in(insertion);
-        }
+    /// Allocates, since paths are stored in pieces.
+    pub fn file_path(&self, file: FileId) -> Option<Name> {
+        self.whole.files.path(file)
     }
 
-    /// Moves disk reads from a context that asked for pages to the one that used them.
-    fn settle_claim_on(&mut self, asker: ContextId) {
-        let second = self.second();
-        let Some(claim) = self.hints.claim_on(asker) else { return };
-        let (contexts, classifier) = (&mut self.contexts, &mut self.classifier);
-        let pages =
-            contexts.entry(asker, second, classifier).give_up_reads(claim.file, claim.pages);
-        claim.pages -= pages;
-        if pages > 0 {
-            let user = contexts.entry(claim.user, second, classifier);
-            user.take_over_reads(asker, claim.file, pages, second);
-        }
+    /// Allocates, since stacks share their frames.
+    pub fn stack(&self, context: ContextId) -> Option<Stack> {
+        self.whole.contexts.get(context).map(|context| context.stack().to_stack())
     }
 
-    fn advise(&mut self, advice: &Arc<AdviceStatus>) {
-        let previous = self.context(advice.context).set_advice(advice).unwrap_or_default();
-        let totals = &mut self.head.totals;
-        let grow = |total: &mut u64, count: fn(&AdviceStatus) -> u64| {
-            *total = total.saturating_sub(count(&previous)).saturating_add(count(advice));
-        };
-        grow(&mut totals.pages_dropped, |advice| advice.pages_dropped);
-        grow(&mut totals.pages_regretted, |advice| advice.pages_regretted);
-        grow(&mut totals.pages_prefetched, |advice| advice.pages_prefetched);
-        let saved = advice.pages_saved.saturating_sub(previous.pages_saved);
-        totals.pages_saved = totals.pages_saved.saturating_add(saved);
+    pub fn command(&self, process: ProcessId) -> Option<&Name> {
+        self.whole.processes.command(process)
     }
 
-    fn note_tuning(&mut self, status: &Arc<ReadaheadStatus>) {
-        if self.readahead.len() >= MAX_TUNED {
-            let savings =
-                self.readahead.iter().map(|(&key, it)| (it.pages_saved.unwrap_or(0) as f64, key));
-            tally::least_quarter(savings).iter().for_each(|key| drop(self.readahead.remove(key)));
-        }
-        let previous = self.readahead.insert((status.process, status.file), Arc::clone(status));
-        let saved = status
-            .pages_saved
-            .unwrap_or(0)
-            .saturating_sub(previous.and_then(|it| it.pages_saved).unwrap_or(0));
-        self.head.totals.pages_saved = self.head.totals.pages_saved.saturating_add_unsigned(saved);
+    pub fn memory(&self) -> Option<Memory> {
+        self.whole.head.memory
     }
 
-    fn set_memory(&mut self, memory: Memory) {
-        self.head.busy_memory = self.busy_memory.follow(memory, self.head.totals.tally.references);
-        self.head.memory = Some(memory);
-    }
-
-    fn note(&mut self, note: &Arc<str>) {
-        let notes = &mut self.head.notes;
-        if !notes.contains(note) {
-            if notes.len() == MAX_NOTES {
-                notes.remove(0);
-            }
-            notes.push(Arc::clone(note));
-        }
-    }
-
-    /// Moves the clock, and once a second brings the rates and the history up to date.
-    fn advance(&mut self, time: Duration) {
-        self.head.elapsed = self.head.elapsed.max(time);
-        let interval = self.head.elapsed - self.last_tick.time;
-        if self.head.elapsed.as_secs() == self.last_tick.time.as_secs() || interval < MIN_INTERVAL {
-            return;
-        }
-        let totals = self.head.totals;
-        let now = Moment {
-            time: self.head.elapsed,
-            tally: totals.tally,
-            pages_saved: totals.pages_saved,
-        };
-        let is_busy = std::mem::replace(&mut self.last_tick, now).tally != now.tally;
-        Arc::make_mut(&mut self.head.history).push(now);
-        if std::mem::replace(&mut self.was_busy, is_busy) || is_busy {
-            self.contexts.tick(interval, &self.classifier);
-            self.processes.tick(interval);
-            self.tables.take();
-        }
+    /// The time of the latest event.
+    pub fn elapsed(&self) -> Duration {
+        self.whole.head.elapsed
     }
 }

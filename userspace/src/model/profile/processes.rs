@@ -7,13 +7,14 @@ use std::time::Duration;
 use ampd_policies::detect::Classifier;
 use ampd_policies::{Map, Pattern, ProcessId};
 
+use super::share::Share;
 use super::snapshot::ProcessView;
 use super::tally::{Meter, Tally, least_quarter};
 use crate::events::Name;
 
 const MAX_PROCESSES: usize = 4096;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Process {
     command: Option<Name>,
     meter: Meter,
@@ -21,10 +22,11 @@ struct Process {
     last_verdict: Option<Pattern>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Processes {
     processes: Map<ProcessId, Process>,
     evicted: u64,
+    share: Share,
 }
 
 impl Processes {
@@ -78,8 +80,26 @@ impl Processes {
         (views.into(), self.evicted)
     }
 
+    pub fn keep_to(&mut self, share: Share, second: u32, classifier: &mut Classifier) {
+        self.share = share;
+        self.make_room(second, classifier);
+        self.processes.shrink_to_fit();
+    }
+
     fn entry(&mut self, id: ProcessId, second: u32, classifier: &mut Classifier) -> &mut Process {
-        if self.processes.len() >= MAX_PROCESSES && !self.processes.contains_key(&id) {
+        if self.is_full() && !self.processes.contains_key(&id) {
+            self.make_room(second, classifier);
+        }
+        let new = || Process { command: None, meter: Meter::starting(second), last_verdict: None };
+        self.processes.entry(id).or_insert_with(new)
+    }
+
+    fn is_full(&self) -> bool {
+        self.processes.len() >= self.share.of(MAX_PROCESSES, 28)
+    }
+
+    fn make_room(&mut self, second: u32, classifier: &mut Classifier) {
+        while self.is_full() {
             // The dead go before the living.
             let rows = self.processes.iter().map(|(&id, process)| {
                 let significance = process.meter.significance(second);
@@ -92,8 +112,6 @@ impl Processes {
                 self.remove(id, classifier);
             }
         }
-        let new = || Process { command: None, meter: Meter::starting(second), last_verdict: None };
-        self.processes.entry(id).or_insert_with(new)
     }
 
     fn remove(&mut self, id: ProcessId, classifier: &mut Classifier) {

@@ -1,6 +1,6 @@
 //! The profile at one moment: all that the dashboard, reports and metrics may read.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use ampd_policies::detect::AmpDetector;
@@ -13,8 +13,10 @@ use super::stacks::SharedStack;
 use super::tally::Tally;
 use super::trace::SampledTrace;
 use crate::events::{
-    AdviceStatus, Capture, Health, Memory, Name, Probe, ProbeState, ReadaheadStatus, WarmStatus,
+    AdviceStatus, Capture, CgroupId, CgroupNames, Health, Memory, MemorySource, Name, Probe,
+    ProbeState, ReadaheadStatus, WarmStatus,
 };
+use crate::model::findings::{Diagnosis, NOTABLE_PAGES};
 
 /// The profile at one moment. The default is that of no events.
 #[derive(Clone, Debug, Default)]
@@ -31,6 +33,41 @@ pub struct Snapshot {
     pub history: Arc<History>,
     /// Shared by consecutive snapshots while the target is idle.
     pub tables: Arc<Tables>,
+    pub is_whole_host: bool,
+    /// The one that `--cgroup` named.
+    pub traced_cgroup: Option<CgroupId>,
+    /// The costliest first. Each holds a snapshot of its own, which lists none.
+    pub cgroups: Arc<[Arc<CgroupView>]>,
+    pub cgroups_left_out: LeftOut,
+}
+
+/// The processes directly in one cgroup.
+#[derive(Debug)]
+pub struct CgroupView {
+    pub id: CgroupId,
+    pub names: Arc<CgroupNames>,
+    /// As in [`crate::events::CgroupState`].
+    pub cache: Option<u64>,
+    pub is_removed: bool,
+    /// As of its last change. [`Snapshot::around`] brings it up to date.
+    pub profile: Snapshot,
+    pub(in crate::model) diagnosis: OnceLock<Diagnosis>,
+}
+
+impl CgroupView {
+    pub fn tally(&self) -> Tally {
+        self.profile.totals.tally
+    }
+
+    /// In the last second.
+    pub fn rate(&self) -> Tally {
+        self.profile.history.recent().next_back().unwrap_or_default().rate
+    }
+
+    /// The limit that binds it, which may be an ancestor's.
+    pub fn limit(&self) -> Option<u64> {
+        self.profile.busy_memory.filter(|it| it.source != MemorySource::Host).map(|it| it.limit)
+    }
 }
 
 /// Counts since the start, including those of rows that were left out.
@@ -136,6 +173,29 @@ pub struct Counts {
 }
 
 impl Snapshot {
+    /// One cgroup's own snapshot, with what this one says of the capture as a whole.
+    pub fn around(&self, part: &Self) -> Self {
+        let Self { capture, elapsed, health, notes, is_whole_host, warm_start, .. } = self.clone();
+        Self { capture, elapsed, health, notes, is_whole_host, warm_start, ..part.clone() }
+    }
+
+    /// Whether a list of its cgroups would tell more than the target's name does.
+    pub fn lists_cgroups(&self) -> bool {
+        match &self.cgroups[..] {
+            [] => false,
+            [only] => self.is_whole_host || self.traced_cgroup.is_some_and(|it| it != only.id),
+            _ => true,
+        }
+    }
+
+    /// Whether its disk reads go to several caches, so that only each cgroup's own can be explained.
+    pub fn is_divided(&self) -> bool {
+        let notable = self.cgroups.iter().filter(|it| it.tally().pages_read >= NOTABLE_PAGES);
+        let mut caches = notable.filter_map(|it| it.cache);
+        let first = caches.next();
+        self.lists_cgroups() && (self.is_whole_host || caches.any(|it| Some(it) != first))
+    }
+
     /// `value`, unless the probe that it comes from is not working.
     pub fn known<T>(&self, probe: Probe, value: T) -> Option<T> {
         let mut statuses = self.capture.probes.iter().filter(|status| status.probe == probe);

@@ -26,7 +26,7 @@ impl SharedStack {
 }
 
 /// Every frame that some stack holds. Unused ones go whenever the set has doubled.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Frames {
     frames: HashSet<Interned, foldhash::fast::FixedState>,
     in_use: usize,
@@ -53,7 +53,7 @@ impl Frames {
     }
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 struct Interned(Arc<Frame>);
 
 impl Eq for Interned {}

@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use ampd_policies::{Pattern, Sampling};
 
 use super::fixtures::*;
@@ -108,4 +110,19 @@ fn a_reused_pid_starts_from_nothing() {
     let tables = snapshot_of(scans_and_lookups().into_iter().chain(reuse)).tables;
     assert!(tables.processes[0].tally.is_zero() && !tables.processes[0].exited);
     assert_eq!(tables.processes_left_out.rows, 1);
+}
+
+#[test]
+fn a_cgroup_with_endless_contexts_and_files_crowds_out_no_other() {
+    let flood = (100..40_000).flat_map(|number| {
+        fixtures::read(ContextId(number), number, 0, 4096, true).into_iter().skip(1).take(1)
+    });
+    let snapshot = fixtures::snapshot_of(fixtures::on_a_host(b"store-0").into_iter().chain(flood));
+    let quiet = &snapshot.cgroups[1].profile.tables.contexts[0];
+    assert_eq!((quiet.pattern, quiet.tally.references), (ampd_policies::Pattern::Loop, 4 * 512));
+    assert!(quiet.stack.is_complete() && quiet.files[0].name() == b"/etc/store.conf");
+    assert!(
+        snapshot.tables.contexts_left_out.rows > 0
+            && snapshot.cgroups[0].profile.tables.contexts.len() < 4000
+    );
 }

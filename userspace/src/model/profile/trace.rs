@@ -11,6 +11,7 @@ use ampd_policies::{
     simulate,
 };
 
+use super::share::Share;
 use crate::events::Insertion;
 
 const SEGMENT: usize = 1024;
@@ -66,6 +67,7 @@ pub struct SampledTrace {
     log: Log,
     references_before_tail: u64,
     references: u64,
+    share: Share,
 }
 
 impl SampledTrace {
@@ -107,12 +109,27 @@ impl SampledTrace {
             self.log
                 .segments
                 .push(Segment { references_before, touches: self.log.tail.drain(..).collect() });
-            if self.log.segments.iter().map(|segment| segment.touches.len()).sum::<usize>()
-                >= SEGMENT * MAX_SEGMENTS
-            {
+            if self.is_full() {
                 self.make_room();
             }
         }
+    }
+
+    pub(super) fn keep_to(&mut self, share: Share) {
+        self.share = share;
+        while self.is_full() {
+            self.make_room();
+        }
+    }
+
+    /// The part of a size that this trace has. Below an eighth, its curves would be too rough.
+    fn scaled(&self, full: usize) -> usize {
+        self.share.of(full, full / 8)
+    }
+
+    fn is_full(&self) -> bool {
+        let touches = self.log.segments.iter().map(|segment| segment.touches.len());
+        touches.sum::<usize>() >= self.scaled(SEGMENT * MAX_SEGMENTS)
     }
 
     /// Capture has turned to a finer sample. A trace that a coarse spell has left with too few pages
@@ -125,6 +142,7 @@ impl SampledTrace {
                 sampler: Sampler::starting_at(sampling),
                 references,
                 references_before_tail: references,
+                share: self.share,
                 ..Self::default()
             };
         }
@@ -181,7 +199,7 @@ impl SampledTrace {
     }
 
     fn make_room(&mut self) {
-        if !self.sampler.halve_if_full(AMPLE_PAGES, &mut self.log) {
+        if !self.sampler.halve_if_full(self.scaled(AMPLE_PAGES), &mut self.log) {
             if self.log.pages() < SCARCE_PAGES && self.sampler.refine(1) {
                 self.log.segments.clear();
             } else {

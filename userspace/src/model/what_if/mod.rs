@@ -4,11 +4,13 @@
 
 mod lru;
 
+use std::cell::OnceCell;
+
 use ampd_policies::simulate::{self, PolicyName};
 
 use self::lru::Distances;
 use crate::events::{Memory, Probe};
-use crate::model::profile::Snapshot;
+use crate::model::profile::{SampledTrace, Snapshot};
 use crate::support::text;
 use crate::support::units::PAGE_SIZE;
 
@@ -42,6 +44,9 @@ pub struct WhatIf {
     /// Whether advice has been seen to save reads, which outweighs a prediction that it cannot.
     #[serde(skip)]
     pub has_saved: bool,
+    /// How far that memory is above the limit, if it is.
+    #[serde(skip)]
+    pub shortfall: Option<u64>,
     /// What counts against the limit besides the cache. Every amount of memory here includes it.
     pub non_cache_bytes: u64,
     pub at_limit: Option<Point>,
@@ -63,12 +68,17 @@ impl WhatIf {
     pub fn with_curve(snapshot: &Snapshot) -> Option<Self> {
         let model = Model::new(snapshot)?;
         let curve = model.curve_sizes().into_iter().map(|size| model.point(size)).collect();
-        Some(Self { curve, ..model.prediction() })
+        Some(Self { curve, ..model.at_limit() })
     }
 
     /// The prediction for the present limit alone, which takes a twentieth of the time.
     pub fn brief(snapshot: &Snapshot) -> Option<Self> {
-        Model::new(snapshot).map(|model| model.prediction())
+        Model::new(snapshot).map(|model| model.at_limit())
+    }
+
+    /// The memory needed alone, which takes no simulation.
+    pub fn of_memory(snapshot: &Snapshot) -> Option<Self> {
+        Model::new(snapshot).map(|model| model.need())
     }
 
     /// On a whole host, other memory can dwarf the target's cache. It is then taken off the axis.
@@ -133,9 +143,10 @@ impl WhatIf {
 }
 
 /// Sizes here count sampled pages.
-struct Model {
+struct Model<'a> {
     distances: Distances,
-    simulation: simulate::Trace,
+    trace: &'a SampledTrace,
+    simulation: OnceCell<simulate::Trace>,
     /// Pages that take up the cache by staying mapped, and so have no repeats to show for it.
     unseen: u64,
     /// Whether the target has read from disk far more than the pages that it uses.
@@ -146,9 +157,11 @@ struct Model {
     memory: Option<Memory>,
 }
 
-impl Model {
-    fn new(snapshot: &Snapshot) -> Option<Self> {
-        let trace = snapshot.known(Probe::Reads, &snapshot.tables.trace)?;
+impl<'a> Model<'a> {
+    fn new(snapshot: &'a Snapshot) -> Option<Self> {
+        let trace = snapshot
+            .known(Probe::Reads, &snapshot.tables.trace)
+            .filter(|_| !snapshot.is_divided())?;
         let pages: Vec<u64> = trace.hashes().collect();
         let distances = Distances::of(&pages);
         let cached_reads = snapshot.tables.contexts.iter().filter(|it| it.tally.references > 0);
@@ -163,28 +176,34 @@ impl Model {
             // A hot page in or out of the sample distorts its length, but hardly its misses. So
             // ratios are of the true count, as in SHARDS's adjusted curves.
             references: trace.references().max(1),
-            simulation: trace.for_simulator(),
+            trace,
+            simulation: OnceCell::new(),
             scale: trace.scale(),
             memory: snapshot.busy_memory,
             distances,
         })
     }
 
-    fn prediction(&self) -> WhatIf {
+    fn at_limit(&self) -> WhatIf {
         let at_limit = self.memory.map(|memory| Point {
             memory_bytes: memory.limit,
             ..self.point(self.size_in(memory.limit))
         });
+        WhatIf { at_limit, ..self.need() }
+    }
+
+    fn need(&self) -> WhatIf {
         let needed = Some(self.needed_size()).filter(|&needed| needed + self.unseen > 0);
         let needed = needed.map(|needed| self.memory_for(needed));
-        let is_unexplained =
-            self.rereads && needed.zip(at_limit).is_some_and(|(it, now)| it <= now.memory_bytes);
+        let shortfall = needed.zip(self.memory).map(|(it, now)| it.saturating_sub(now.limit));
+        let is_unexplained = self.rereads && shortfall == Some(0);
         WhatIf {
             memory_to_end_rereading_bytes: needed.filter(|_| !is_unexplained),
             is_unexplained,
             has_saved: self.has_saved,
             non_cache_bytes: self.overhead(),
-            at_limit,
+            shortfall: shortfall.filter(|&more| more > 0),
+            at_limit: None,
             curve: Vec::new(),
         }
     }
@@ -219,7 +238,8 @@ impl Model {
         let ratio = |misses: u64| (misses as f64 / self.references as f64).min(1.0);
         let lru = ratio(self.distances.misses(size) * self.scale);
         // The simulated part has a luck of its own, which LRU's misses on it measure.
-        let misses = |policy| self.simulation.misses(policy, size * self.scale) as f64;
+        let simulation = || self.simulation.get_or_init(|| self.trace.for_simulator());
+        let misses = |policy| simulation().misses(policy, size * self.scale) as f64;
         let simulate = |policy| match size < self.distances.distinct {
             true => (lru * misses(policy) / misses(PolicyName::Lru).max(1.0)).min(1.0),
             // Where nothing is evicted, no policy matters.

@@ -8,7 +8,8 @@ use ampd_policies::{ContextId, FileId, ProcessId};
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::table::{Navigable, Table};
-use crate::model::profile::{ContextView, FileView, ProcessView, Snapshot};
+use crate::events::CgroupId;
+use crate::model::profile::{CgroupView, ContextView, FileView, ProcessView, Snapshot};
 use crate::model::what_if::WhatIf;
 use crate::support::text;
 
@@ -59,6 +60,7 @@ impl Mode {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tab {
+    Cgroups,
     Contexts,
     Processes,
     Files,
@@ -103,7 +105,10 @@ pub enum Prompt {
 
 /// The state of the dashboard.
 pub struct App {
+    /// The latest, and the part of it on show: all, or that of the cgroup that has been opened.
+    whole: Arc<Snapshot>,
     pub(super) snapshot: Arc<Snapshot>,
+    pub(super) opened: Option<Arc<CgroupView>>,
     pub(super) mode: Mode,
     /// Whether advice cannot be switched on.
     pub(super) only_observes: bool,
@@ -120,6 +125,7 @@ pub struct App {
     pub(super) shows_minor: bool,
     /// Lines down the present page; in the output, lines up from its end.
     pub(super) scroll: usize,
+    pub(super) cgroups: Table<Arc<CgroupView>>,
     pub(super) contexts: Table<Arc<ContextView>>,
     pub(super) processes: Table<ProcessView>,
     pub(super) files: Table<FileView>,
@@ -128,7 +134,10 @@ pub struct App {
 impl App {
     pub fn new(has_command: bool) -> Self {
         Self {
+            whole: Arc::default(),
             snapshot: Arc::default(),
+            opened: None,
+            cgroups: Table::default(),
             mode: Mode::Live { paused: false },
             only_observes: false,
             what_if: None,
@@ -148,16 +157,33 @@ impl App {
     }
 
     pub fn show(&mut self, snapshot: Arc<Snapshot>) {
-        let is_new = !Arc::ptr_eq(&self.snapshot.tables, &snapshot.tables);
-        self.snapshot = snapshot;
-        if is_new {
+        let is_new = !Arc::ptr_eq(&self.whole.tables, &snapshot.tables);
+        if snapshot.is_whole_host && !self.whole.is_whole_host {
+            self.tab = Tab::Cgroups;
+        }
+        self.whole = snapshot;
+        self.focus(self.opened.as_ref().map(|it| it.id));
+        if is_new || self.tab == Tab::Cgroups || self.opened.is_some() {
             self.arrange();
         }
     }
 
+    /// Shows one cgroup as though it were the target, or else the whole.
+    fn focus(&mut self, id: Option<CgroupId>) {
+        let found = self.whole.cgroups.iter().find(|it| Some(it.id) == id).cloned();
+        if found.as_ref().map(|it| it.id) != self.opened.as_ref().map(|it| it.id) {
+            self.what_if = None;
+        }
+        let part = |it: &Arc<CgroupView>| Arc::new(self.whole.around(&it.profile));
+        self.snapshot = found.as_ref().map_or_else(|| Arc::clone(&self.whole), part);
+        self.opened = found;
+    }
+
     pub(super) fn tabs(&self) -> &'static [Tab] {
-        let all = &[Tab::Contexts, Tab::Processes, Tab::Files, Tab::WhatIf, Tab::Output];
-        &all[..all.len() - usize::from(self.output.is_none())]
+        let all =
+            &[Tab::Cgroups, Tab::Contexts, Tab::Processes, Tab::Files, Tab::WhatIf, Tab::Output];
+        let has_cgroups = self.whole.lists_cgroups() || self.tab == Tab::Cgroups;
+        &all[usize::from(!has_cgroups)..all.len() - usize::from(self.output.is_none())]
     }
 
     pub(super) fn wants_curve(&self) -> bool {
@@ -179,7 +205,8 @@ impl App {
             return self.type_in(key.code);
         }
         if key.code == KeyCode::Char('a') && self.only_observes {
-            self.say("ampd was started with --observe, so it gives no advice.");
+            let how = if self.whole.is_whole_host { "without --advise" } else { "with --observe" };
+            self.say(&format!("ampd was started {how}, so it gives no advice."));
             return None;
         }
         if let Some(control) = self.control_for(key.code) {
@@ -225,6 +252,7 @@ impl App {
 
     fn navigate(&mut self, code: KeyCode) {
         let tabs = self.tabs();
+        let place = tabs.iter().position(|&tab| tab == self.tab).unwrap_or(0);
         match code {
             KeyCode::Up | KeyCode::Char('k') => self.move_by(-1),
             KeyCode::Down | KeyCode::Char('j') => self.move_by(1),
@@ -232,9 +260,15 @@ impl App {
             KeyCode::PageDown => self.move_by(PAGE_ROWS),
             KeyCode::Home | KeyCode::Char('g') => self.move_by(-isize::MAX),
             KeyCode::End | KeyCode::Char('G') => self.move_by(isize::MAX),
-            KeyCode::Tab => self.open_tab((self.tab as usize + 1) % tabs.len()),
-            KeyCode::BackTab => self.open_tab((self.tab as usize + tabs.len() - 1) % tabs.len()),
-            KeyCode::Char(digit @ '1'..='5') => self.open_tab(digit as usize - '1' as usize),
+            KeyCode::Tab => self.open_tab(tabs[(place + 1) % tabs.len()]),
+            KeyCode::BackTab => self.open_tab(tabs[(place + tabs.len() - 1) % tabs.len()]),
+            KeyCode::Char(digit @ '0'..='5') => {
+                match tabs.iter().find(|&&tab| tab as u8 + b'0' == digit as u8) {
+                    Some(&tab) => self.open_tab(tab),
+                    None if digit == '0' => self.say("The whole target is in one cgroup."),
+                    None => self.say("There is no output to show, since ampd started no command."),
+                }
+            }
             KeyCode::Esc | KeyCode::Enter | KeyCode::Backspace if self.overlay.is_some() => {
                 self.open(None)
             }
@@ -247,10 +281,9 @@ impl App {
             KeyCode::Enter => self.enter().unwrap_or_else(|| self.say("There is no row to open.")),
             KeyCode::Esc | KeyCode::Backspace if self.filter.is_empty() => {
                 match self.scope.take() {
-                    Some(Scope { owner: Owner::Process(_), .. }) => {
-                        self.open_tab(Tab::Processes as usize)
-                    }
-                    Some(_) => self.open_tab(Tab::Files as usize),
+                    Some(Scope { owner: Owner::Process(_), .. }) => self.open_tab(Tab::Processes),
+                    Some(_) => self.open_tab(Tab::Files),
+                    None if self.opened.is_some() => self.open_tab(Tab::Cgroups),
                     None => {}
                 }
             }
@@ -260,6 +293,11 @@ impl App {
 
     fn enter(&mut self) -> Option<()> {
         let scope = match self.tab {
+            Tab::Cgroups => {
+                self.focus(Some(self.cgroups.selected()?.id));
+                self.open_tab(Tab::Contexts);
+                return Some(());
+            }
             Tab::Contexts => {
                 let id = self.contexts.selected()?.id;
                 self.open(Some(Overlay::Detail(id)));
@@ -275,7 +313,7 @@ impl App {
             }),
             Tab::WhatIf | Tab::Output => None,
         }?;
-        self.open_tab(Tab::Contexts as usize);
+        self.open_tab(Tab::Contexts);
         self.scope = Some(scope);
         self.arrange();
         Some(())
@@ -337,6 +375,7 @@ impl App {
     /// The table on screen, if one is.
     fn table(&mut self) -> Option<&mut dyn Navigable> {
         match (self.overlay, self.tab) {
+            (None, Tab::Cgroups) => Some(&mut self.cgroups),
             (None, Tab::Contexts) => Some(&mut self.contexts),
             (None, Tab::Processes) => Some(&mut self.processes),
             (None, Tab::Files) => Some(&mut self.files),
@@ -354,10 +393,10 @@ impl App {
         }
     }
 
-    fn open_tab(&mut self, index: usize) {
-        let Some(&tab) = self.tabs().get(index) else {
-            return self.say("There is no output to show, since ampd started no command.");
-        };
+    fn open_tab(&mut self, tab: Tab) {
+        if tab == Tab::Cgroups {
+            self.focus(None);
+        }
         (self.tab, self.scope) = (tab, None);
         self.filter.clear();
         self.open(None);
@@ -372,6 +411,9 @@ impl App {
     fn arrange(&mut self) {
         let tables = &self.snapshot.tables;
         match self.tab {
+            Tab::Cgroups => {
+                self.cgroups.arrange(&self.snapshot.cgroups, usize::MAX, |_| true, &self.filter)
+            }
             Tab::Contexts => {
                 let shows_all = self.shows_minor
                     || self.scope.is_some()

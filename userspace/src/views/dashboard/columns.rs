@@ -1,4 +1,4 @@
-//! The columns of the three tables.
+//! The columns of the tables.
 
 use std::sync::Arc;
 
@@ -8,8 +8,9 @@ use ratatui::text::Span;
 use super::filter::Filter;
 use super::table::{Cells, Column, Row, WAIT};
 use super::widgets::pattern;
-use crate::model::profile::{ContextView, Counts, FileView, ProcessView, Tally};
+use crate::model::profile::{CgroupView, ContextView, Counts, FileView, ProcessView, Tally};
 use crate::support::text;
+use crate::views::report::prose::cgroup_cells;
 
 const NONE: &str = "-";
 
@@ -42,6 +43,28 @@ impl Row for Context {
         let own = [self.pattern.name().as_bytes(), &self.command].into_iter();
         own.chain(self.files.iter().map(FileView::name)).any(|name| filter.matches(name))
             || self.stack.frames.iter().any(|frame| filter.matches_frame(frame))
+    }
+}
+
+#[rustfmt::skip]
+impl Row for Arc<CgroupView> {
+    const COLUMNS: &[Column<Self>] = &[
+        words("CGROUP", 0, |row, cells| text::fit_end(&cgroup_cells(row)[0], cells.width).into()),
+        from(130, number("HITS", 5, |row, cells| hits(cells.snapshot.counts(row.tally())), |row| hit_key(row.tally()))),
+        from(100, number("DISK/s", 8, |row, cells| disk(row.rate(), cells), |row| row.rate().pages_read as f64)),
+        number("DISK", 8, |row, cells| disk(row.tally(), cells), |row| row.tally().pages_read as f64),
+        number(WAIT, 7, |row, cells| waited(row.tally(), cells), |row| row.tally().seconds_waited()),
+        number("LIMIT", 8, |row, _| cgroup_cells(row)[1].clone().into(), |row| row.limit().unwrap_or(0) as f64),
+        number("NEEDS", 8, |row, _| cgroup_cells(row)[2].clone().into(), |row| row.diagnosis().memory_needed.unwrap_or(0) as f64),
+        words("FINDING", 17, |row, _| cgroup_cells(row)[3].clone().into()),
+    ];
+
+    fn id(&self) -> u64 {
+        self.id.0
+    }
+
+    fn matches(&self, filter: &mut Filter) -> bool {
+        filter.matches(self.names.title().as_bytes()) || filter.matches(&self.names.path)
     }
 }
 

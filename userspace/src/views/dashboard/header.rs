@@ -39,7 +39,10 @@ pub fn draw_title(app: &App, frame: &mut Frame, area: Rect) {
         text::count(health.events_lost),
     );
     let room = usize::from(area.width).saturating_sub(state.len() + 6);
-    let target = text::fit(&target(snapshot), room);
+    let target = match &app.opened {
+        Some(cgroup) => text::fit_end(&cgroup.names.title(), room),
+        None => text::fit(&target(snapshot), room),
+    };
     let padding = " ".repeat(room.saturating_sub(text::width(&target)));
     let line = Line::from(vec![" ampd ".bold(), target.into(), padding.into(), state.into()]);
     frame.render_widget(line.reversed(), area);
@@ -49,7 +52,7 @@ pub fn draw_title(app: &App, frame: &mut Frame, area: Rect) {
 fn target(snapshot: &Snapshot) -> String {
     let name = text::safe(&snapshot.capture.target);
     let command = snapshot.tables.processes.first().map(|process| text::safe(&process.command));
-    match command.filter(|command| !name.contains(command)) {
+    match command.filter(|command| !name.contains(command) && !snapshot.is_whole_host) {
         Some(command) => format!("{command}, {name}"),
         None => name,
     }

@@ -15,9 +15,9 @@ use crate::views::report::{name_of, prose};
 
 const KEYS: [(&str, &str); 14] = [
     ("↑ ↓ PgUp PgDn", "move or scroll; also j k, Home End, g G"),
-    ("Enter, Esc", "open a context, or a process's or file's contexts; go back"),
+    ("Enter, Esc", "open a context, or those of a cgroup, process or file; go back"),
     ("f", "every finding in full"),
-    ("Tab, 1-5", "change the view"),
+    ("Tab, 0-5", "change the view"),
     ("s S, r", "sort by the next or previous column; reverse"),
     ("/", "filter by function, source file, path, command or pattern"),
     ("m", "show or hide minor contexts"),
@@ -123,7 +123,13 @@ pub fn findings(
     lines
 }
 
-pub fn what_if(what_if: Option<&WhatIf>, area: Rect) -> Vec<Line<'static>> {
+pub fn what_if(snapshot: &Snapshot, what_if: Option<&WhatIf>, area: Rect) -> Vec<Line<'static>> {
+    if snapshot.is_divided() {
+        return vec![
+            Line::default(),
+            "Each cgroup has a cache of its own. Press 0, and open one.".into(),
+        ];
+    }
     let Some(what_if) = what_if else {
         return vec![Line::default(), "Too little has been sampled for a prediction.".into()];
     };

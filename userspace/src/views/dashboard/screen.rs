@@ -94,18 +94,22 @@ impl App {
             _ if let Some(why) = self.why_no_rows() => {
                 frame.render_widget(Text::from_iter(["".into(), why]), body)
             }
+            Tab::Cgroups => self.cgroups.draw(frame, body, &snapshot, labels),
             Tab::Processes => self.processes.draw(frame, body, &snapshot, labels),
             _ if snapshot.tables.contexts.is_empty() => {
                 self.draw_page(frame, body, pages::nothing_read(body.width))
             }
             Tab::Contexts => self.draw_contexts(frame, body, labels),
             Tab::Files => self.files.draw(frame, body, &snapshot, labels),
-            Tab::WhatIf => self.draw_page(frame, body, pages::what_if(self.what_if.as_ref(), body)),
+            Tab::WhatIf => {
+                self.draw_page(frame, body, pages::what_if(&snapshot, self.what_if.as_ref(), body))
+            }
         }
     }
 
     fn why_no_rows(&self) -> Option<String> {
         let (rows, noun) = match self.tab {
+            Tab::Cgroups => (self.cgroups.len(), "cgroup"),
             Tab::Contexts => (self.contexts.len(), "context"),
             Tab::Processes => (self.processes.len(), "process"),
             Tab::Files => (self.files.len(), "file"),
@@ -145,15 +149,18 @@ impl App {
     }
 
     fn tab_bar(&self, columns: u16) -> Line<'static> {
-        const NAMES: [&str; 5] = ["Contexts", "Processes", "Files", "What if", "Output"];
+        const NAMES: [&str; 6] = ["Cgroups", "Contexts", "Processes", "Files", "What if", "Output"];
         let tab = |&tab: &Tab| {
             let style =
                 if tab == self.tab { Style::new().fg(ACCENT).reversed() } else { Style::new() };
-            Span::styled(format!(" {} {} ", tab as usize + 1, NAMES[tab as usize]), style)
+            Span::styled(format!(" {} {} ", tab as usize, NAMES[tab as usize]), style)
         };
         let mut line: Line = self.tabs().iter().map(tab).collect();
         let tables = &self.snapshot.tables;
         let (shown, listed, left_out) = match self.tab {
+            Tab::Cgroups => {
+                (self.cgroups.len(), self.snapshot.cgroups.len(), self.snapshot.cgroups_left_out)
+            }
             Tab::Contexts => (self.contexts.len(), tables.contexts.len(), tables.contexts_left_out),
             Tab::Processes => {
                 (self.processes.len(), tables.processes.len(), tables.processes_left_out)
@@ -189,7 +196,7 @@ impl App {
         let view: &[_] = match (self.overlay, self.tab) {
             (Some(_), _) => &[("Esc", "back")],
             (None, Tab::Contexts) => &[("Enter", "detail"), ("s", "sort"), ("/", "filter")],
-            (None, Tab::Processes | Tab::Files) => {
+            (None, Tab::Cgroups | Tab::Processes | Tab::Files) => {
                 &[("Enter", "open"), ("s", "sort"), ("/", "filter")]
             }
             (None, Tab::WhatIf | Tab::Output) => &[],

@@ -12,6 +12,7 @@ use ratatui::crossterm::event::{Event, KeyEventKind};
 use super::app::{Action, App, Control, Mode};
 use super::relay::Relay;
 use super::terminal::Tty;
+use crate::events::CgroupId;
 use crate::model::profile::{Snapshot, Tables};
 use crate::model::what_if::WhatIf;
 use crate::support::output::ReportFile;
@@ -131,6 +132,7 @@ struct Predictor {
     /// What the last prediction was of.
     tables: Arc<Tables>,
     limit: Option<u64>,
+    cgroup: Option<CgroupId>,
     has_curve: bool,
 }
 
@@ -140,7 +142,7 @@ impl Predictor {
             let (what_if, took) = finished.join().unwrap_or_default();
             self.rest_until =
                 Some(Instant::now() + PREDICTION_REST.max(took * PREDICTION_REST_FACTOR));
-            app.what_if = what_if;
+            app.what_if = what_if.filter(|_| self.cgroup == app.opened.as_ref().map(|it| it.id));
             return true;
         }
         let snapshot = Arc::clone(&app.snapshot);
@@ -148,9 +150,12 @@ impl Predictor {
         let is_old = !Arc::ptr_eq(&self.tables, &snapshot.tables) || self.limit != limit;
         let is_rested =
             app.mode.is_paused() || self.rest_until.is_none_or(|until| until <= Instant::now());
-        let is_due = (is_old && is_rested) || (app.wants_curve() && !self.has_curve);
+        let cgroup = app.opened.as_ref().map(|it| it.id);
+        let is_due = (is_old && is_rested)
+            || cgroup != self.cgroup
+            || (app.wants_curve() && !self.has_curve);
         if self.running.is_none() && is_due && !app.mode.is_seeking() {
-            (self.tables, self.limit) = (Arc::clone(&snapshot.tables), limit);
+            (self.tables, self.limit, self.cgroup) = (Arc::clone(&snapshot.tables), limit, cgroup);
             self.has_curve = app.wants_curve();
             let predict = if self.has_curve { WhatIf::with_curve } else { WhatIf::brief };
             let start = Instant::now();

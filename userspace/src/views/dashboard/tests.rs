@@ -34,6 +34,7 @@ fn app_of(events: Vec<Event>) -> App {
     app.what_if = Some(WhatIf {
         memory_to_end_rereading_bytes: Some(38 << 20),
         is_unexplained: false,
+        shortfall: None,
         has_saved: false,
         non_cache_bytes: 2 << 20,
         at_limit: Some(curve[1]),
@@ -210,4 +211,19 @@ fn seeking_either_way_gives_the_profile_of_that_time() {
     assert_eq!(totals, until(u64::MAX));
     assert!(matches!(mode, Mode::Replay { playback: Playback::Ended, .. }));
     assert_eq!(after(Control::Seek(i64::MIN)).0, until(0));
+}
+
+#[test]
+fn a_host_opens_on_its_cgroups_and_enter_goes_down_to_one() {
+    let mut app = app_of(on_a_host(b"store-0"));
+    insta::assert_snapshot!("cgroups", screen(&mut app, 80, 24));
+    press(&mut app, "j\n");
+    let inside = screen(&mut app, 80, 24);
+    assert!(
+        inside.starts_with(" ampd cron.service") && inside.contains("Nothing is wrong"),
+        "{inside}"
+    );
+    assert_eq!((app.tab, app.contexts.len()), (Tab::Contexts, 1));
+    press(&mut app, "\x1b");
+    assert!(app.tab == Tab::Cgroups && screen(&mut app, 80, 24).contains("In shop/store-0/main"));
 }

@@ -8,7 +8,7 @@ use std::convert::Infallible;
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use http_body_util::Full;
@@ -29,6 +29,8 @@ const MAX_CONNECTIONS: usize = 16;
 const REQUEST_TIME: Duration = Duration::from_secs(10);
 const CONNECTION_TIME: Duration = Duration::from_secs(profile::MAX_SECONDS + 10);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
+/// The capture counts as stuck when its latest snapshot is this old.
+const STALE: Duration = Duration::from_secs(60);
 const TEXT_FORMAT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// A port that is ours, and not yet answering.
@@ -85,7 +87,8 @@ async fn accept(
     with_paths: bool,
 ) {
     let mut connections = VecDeque::<tokio::task::JoinHandle<_>>::new();
-    let turns = Arc::new(Semaphore::new(profile::MAX_AT_ONCE));
+    let turns = Semaphore::new(profile::MAX_AT_ONCE);
+    let site = Arc::new(Site { snapshots, turns, with_paths, started: Instant::now() });
     loop {
         let Ok((stream, _)) = listener.accept().await else {
             // Out of descriptors, most likely. Trying again at once would spin.
@@ -96,10 +99,8 @@ async fn accept(
         if connections.len() == MAX_CONNECTIONS {
             connections.pop_front().inspect(|oldest| oldest.abort());
         }
-        let (snapshots, turns) = (snapshots.clone(), Arc::clone(&turns));
-        let service = service_fn(move |request| {
-            answer(request, snapshots.clone(), Arc::clone(&turns), with_paths)
-        });
+        let site = Arc::clone(&site);
+        let service = service_fn(move |request| answer(request, Arc::clone(&site)));
         let connection = http1::Builder::new()
             .keep_alive(false)
             .timer(TokioTimer::new())
@@ -113,26 +114,40 @@ async fn accept(
     }
 }
 
+/// What every request is answered from.
+struct Site {
+    snapshots: watch::Receiver<Arc<Snapshot>>,
+    turns: Semaphore,
+    with_paths: bool,
+    /// Just after the capture did.
+    started: Instant,
+}
+
 async fn answer<B>(
     request: Request<B>,
-    snapshots: watch::Receiver<Arc<Snapshot>>,
-    turns: Arc<Semaphore>,
-    with_paths: bool,
+    site: Arc<Site>,
 ) -> Result<Response<Full<Bytes>>, Infallible> {
     let (request, _) = request.into_parts();
     let outcome = match (request.method, request.uri.path()) {
         (Method::GET | Method::HEAD, "/metrics") => {
             // The borrow is a lock that the publisher needs, so it ends here.
-            let snapshot = Arc::clone(&snapshots.borrow());
-            let text =
-                series::encode(snapshot, with_paths).map(|text| (TEXT_FORMAT, text.into_bytes()));
+            let snapshot = Arc::clone(&site.snapshots.borrow());
+            let text = series::encode(snapshot, site.with_paths)
+                .map(|text| (TEXT_FORMAT, text.into_bytes()));
             text.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")))
         }
         (Method::GET | Method::HEAD, profile::PATH) => {
-            let bytes = profile::take(request.uri.query(), snapshots, &turns).await;
+            let bytes =
+                profile::take(request.uri.query(), site.snapshots.clone(), &site.turns).await;
             bytes.map(|bytes| ("application/octet-stream", bytes))
         }
-        (_, "/metrics" | profile::PATH) => {
+        (Method::GET | Method::HEAD, "/healthz") => {
+            match site.started.elapsed() < site.snapshots.borrow().elapsed + STALE {
+                true => Ok((TEXT_FORMAT, b"ok\n".into())),
+                false => Err((StatusCode::SERVICE_UNAVAILABLE, "The capture is stuck.\n".into())),
+            }
+        }
+        (_, "/metrics" | "/healthz" | profile::PATH) => {
             Err((StatusCode::METHOD_NOT_ALLOWED, "Use GET.\n".into()))
         }
         _ => Err((

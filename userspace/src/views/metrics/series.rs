@@ -1,5 +1,6 @@
 //! The series. `docs/metrics.md` lists them. A count that is unknown has no series.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::sync::Arc;
 
@@ -8,17 +9,20 @@ use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
-use crate::events::ProbeState;
-use crate::model::profile::{ContextView, Labels, Snapshot};
+use crate::events::{CgroupNames, ProbeState};
+use crate::model::profile::{CgroupView, ContextView, Labels, Snapshot};
 use crate::support::text;
 use crate::support::units::PAGE_SIZE;
 use crate::views::report::name_of;
 
 /// Only the costliest contexts have series of their own.
 const MAX_CONTEXTS: usize = 20;
+const MAX_CGROUPS: usize = 256;
 const MAX_LABEL_COLUMNS: usize = 120;
+/// A pod's cgroup has a path of about 200 characters, and differs from others at its end.
+const MAX_NAME_COLUMNS: usize = 400;
 
-type LabelSet = Vec<(&'static str, String)>;
+type LabelSet = Vec<(Cow<'static, str>, String)>;
 
 /// The snapshot in Prometheus's text format.
 pub fn encode(snapshot: Arc<Snapshot>, with_paths: bool) -> Result<String, fmt::Error> {
@@ -46,10 +50,11 @@ impl Collector for Series {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
         let mut out = Families(encoder);
         // A gauge comes first, so that a newline precedes the description of every counter.
-        let version = vec![("version", env!("CARGO_PKG_VERSION").into())];
+        let version = vec![("version".into(), env!("CARGO_PKG_VERSION").into())];
         out.family(Gauge, "build_info", "The version of ampd.", [(version, Some(1.0))])?;
         self.totals(&mut out)?;
         self.health(&mut out)?;
+        self.cgroups(&mut out)?;
         self.contexts(&mut out)
     }
 }
@@ -92,18 +97,42 @@ impl Series {
             (Counter, "stacks_recognised", "Stacks recognised in the probe.", Some(number(health.stacks_recognised))),
             (Counter, "stacks_unwound", "Stacks copied out and unwound.", Some(number(health.stacks_unwound))),
         ])?;
-        let failed = health.stacks_failed.iter().map(|&(why, count)| (vec![("reason", name_of(why))], Some(number(count))));
+        let failed = health.stacks_failed.iter().map(|&(why, count)| (vec![("reason".into(), name_of(why))], Some(number(count))));
         out.family(Counter, "stacks_failed", "Stacks that could not be unwound whole.", failed)?;
         let probes = self.snapshot.capture.probes.iter().map(|status| {
-            (vec![("probe", name_of(status.probe))], Some((status.state == ProbeState::Working).into()))
+            (vec![("probe".into(), name_of(status.probe))], Some((status.state == ProbeState::Working).into()))
         });
         out.family(Gauge, "probe_up", "1 if the probe is working.", probes)
+    }
+
+    #[rustfmt::skip]
+    fn cgroups(&self, out: &mut Families) -> fmt::Result {
+        let snapshot = &self.snapshot;
+        let live = snapshot.cgroups.iter().filter(|_| snapshot.lists_cgroups()).filter(|it| !it.is_removed);
+        let mut rows = Vec::from_iter(live.take(MAX_CGROUPS).map(|it| (cgroup_labels(&it.names), it)));
+        // Names that differ only where they were cut would be one series twice.
+        rows.sort_by(|a, b| a.0.cmp(&b.0));
+        rows.dedup_by(|a, b| a.0 == b.0);
+        let mut each = |kind, name, help, value: &dyn Fn(&CgroupView) -> Option<f64>| {
+            out.family(kind, name, help, rows.iter().map(|(labels, it)| (labels.clone(), value(it))))
+        };
+        each(Counter, "cgroup_references", "Page references by a cgroup.", &|it| snapshot.counts(it.tally()).references.map(number))?;
+        each(Counter, "cgroup_disk_read_bytes", "Read from disk by a cgroup.", &|it| snapshot.counts(it.tally()).pages_read.map(bytes))?;
+        each(Counter, "cgroup_disk_wait_seconds", "Time that a cgroup waited.", &|it| snapshot.counts(it.tally()).seconds_waited)?;
+        each(Gauge, "cgroup_memory_limit_bytes", "The limit that binds a cgroup.", &|it| it.limit().map(number))?;
+        each(Gauge, "cgroup_memory_needed_bytes", "The memory that would end its re-reading.", &|it| it.diagnosis().memory_needed.map(number))?;
+        each(Gauge, "cgroup_estimated_saved_bytes", "Its disk reads saved by advice so far.", &|it| Some(it.profile.totals.pages_saved as f64 * bytes(1)))?;
+        let findings = rows.iter().filter_map(|(labels, it)| {
+            let kind = ("kind".into(), name_of(it.diagnosis().findings.first()?.kind));
+            Some(([labels, &[kind][..]].concat(), Some(1.0)))
+        });
+        out.family(Gauge, "cgroup_finding", "1 for the kind of a cgroup's first finding.", findings)
     }
 
     fn contexts(&self, out: &mut Families) -> fmt::Result {
         let snapshot = &self.snapshot;
         let contexts = || snapshot.major_contexts().iter().take(MAX_CONTEXTS);
-        let id = |context: &ContextView| vec![("context", context.hex_id())];
+        let id = |context: &ContextView| vec![("context".into(), context.hex_id())];
         let mut each = |kind, name, help, value: &dyn Fn(&ContextView) -> Option<f64>| {
             out.family(kind, name, help, contexts().map(|context| (id(context), value(context))))
         };
@@ -131,11 +160,14 @@ impl Series {
         let labels = Labels::new(snapshot);
         let infos = contexts().map(|context| {
             let mut set = id(context);
-            set.push(("frames", label_value(&labels.of(context))));
-            set.push(("pattern", context.pattern.name().into()));
-            set.push(("policy", label_value(&text::safe(context.policy().unwrap_or("none")))));
+            set.push(("frames".into(), label_value(&labels.of(context))));
+            set.push(("pattern".into(), context.pattern.name().into()));
+            set.push((
+                "policy".into(),
+                label_value(&text::safe(context.policy().unwrap_or("none"))),
+            ));
             let file = context.files.first().filter(|_| self.with_paths);
-            set.extend(file.map(|file| ("path", label_value(&text::safe(file.name())))));
+            set.extend(file.map(|file| ("path".into(), label_value(&text::safe(file.name())))));
             (set, Some(1.0))
         });
         out.family(Gauge, "context_info", "The frames, pattern and policy of a context.", infos)
@@ -176,9 +208,21 @@ fn sample(encoder: &mut MetricEncoder, kind: MetricType, value: f64) -> fmt::Res
     }
 }
 
-/// The library does not escape label values. Safe text has no newline.
+/// OpenTelemetry's keys, as Prometheus spells them.
+fn cgroup_labels(names: &CgroupNames) -> LabelSet {
+    let label = |(key, name): (&str, _)| {
+        (key.replace('.', "_").into(), escaped(&text::fit_end(&text::safe(name), MAX_NAME_COLUMNS)))
+    };
+    names.attributes().map(label).collect()
+}
+
 fn label_value(safe: &str) -> String {
-    text::fit(safe, MAX_LABEL_COLUMNS).replace('\\', r"\\").replace('"', r#"\""#)
+    escaped(&text::fit(safe, MAX_LABEL_COLUMNS))
+}
+
+/// The library does not escape label values. Safe text has no newline.
+fn escaped(safe: &str) -> String {
+    safe.replace('\\', r"\\").replace('"', r#"\""#)
 }
 
 fn number(count: u64) -> f64 {

@@ -1,21 +1,23 @@
 //! The JSON report. `docs/report.schema.json` describes it.
 
 use std::io::{self, Write};
+use std::sync::Arc;
 
 use serde::{Serialize, Serializer};
 use serde_json::{Map, Value, json};
 
 use super::prose;
-use crate::events::{AdviceStatus, Frame, Language, Probe};
+use crate::events::{AdviceStatus, Frame, Language, Memory, Probe};
 use crate::model::findings::{Finding, findings, fix};
 use crate::model::profile::{
-    ContextView, FileView, Labels, LeftOut, ProcessView, ReadaheadView, Snapshot,
+    CgroupView, ContextView, FileView, Labels, LeftOut, ProcessView, ReadaheadView, Snapshot,
 };
 use crate::model::what_if::WhatIf;
 use crate::support::text;
 use crate::support::units::PAGE_SIZE;
 
 const SCHEMA: u32 = 1;
+const CONTEXTS_OF_CGROUP: usize = 20;
 
 /// The contexts are made one at a time, as all of them together could take many megabytes.
 #[derive(Serialize)]
@@ -26,6 +28,7 @@ struct Report<'a> {
     overview: Value,
     #[serde(serialize_with = "contexts")]
     contexts: &'a Snapshot,
+    cgroups: Vec<Value>,
     processes: Vec<Value>,
     files: Vec<Value>,
 }
@@ -36,6 +39,7 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
         page_size: PAGE_SIZE,
         overview: overview(snapshot),
         contexts: snapshot,
+        cgroups: snapshot.cgroups.iter().map(|row| cgroup(snapshot, row)).collect(),
         processes: snapshot.tables.processes.iter().map(|row| process(snapshot, row)).collect(),
         files: snapshot.tables.files.iter().map(|row| file(snapshot, row)).collect(),
     };
@@ -72,18 +76,14 @@ fn overview(snapshot: &Snapshot) -> Value {
             "pages_prefetched": totals.pages_prefetched,
             "estimated_pages_saved": totals.pages_saved,
         },
-        "memory": snapshot.busy_memory.map(|memory| json!({
-            "source": memory.source,
-            "limit_bytes": memory.limit,
-            "used_bytes": memory.used,
-            "cached_bytes": memory.cached,
-        })),
+        "memory": snapshot.busy_memory.map(memory),
         "health": health(snapshot),
         "what_if": what_if,
         "probes": capture.probes,
         "notes": notes(snapshot),
         "left_out": {
             "contexts": left_out(snapshot, tables.contexts_left_out),
+            "cgroups": left_out(snapshot, snapshot.cgroups_left_out),
             "processes": left_out(snapshot, tables.processes_left_out),
             "files": left_out(snapshot, tables.files_left_out),
         },
@@ -93,11 +93,59 @@ fn overview(snapshot: &Snapshot) -> Value {
 fn finding(finding: &Finding) -> Value {
     json!({
         "kind": finding.kind,
+        "cgroup": finding.cgroup.as_ref().map(|names| text::decode(&names.path)),
         "contexts": finding.contexts.iter().map(|id| format!("{:016x}", id.0)).collect::<Value>(),
         "pages_read": finding.pages_read,
         "seconds_waited": finding.seconds_waited,
         "summary": finding.summary,
         "fix": finding.fix,
+    })
+}
+
+fn memory(memory: Memory) -> Value {
+    json!({
+        "source": memory.source,
+        "limit_bytes": memory.limit,
+        "used_bytes": memory.used,
+        "cached_bytes": memory.cached,
+    })
+}
+
+fn cgroup(whole: &Snapshot, cgroup: &CgroupView) -> Value {
+    let (names, own, diagnosis) = (&cgroup.names, &cgroup.profile, cgroup.diagnosis());
+    let (counts, labels) = (whole.counts(cgroup.tally()), Labels::new(own));
+    let brief = |context: &Arc<ContextView>| {
+        let counts = own.counts_of(context);
+        json!({
+            "id": context.hex_id(),
+            "label": labels.of(context),
+            "pattern": context.pattern,
+            "references": counts.references,
+            "pages_read": counts.pages_read,
+            "seconds_waited": counts.seconds_waited,
+            "footprint_pages": own.footprint(context),
+            "policy": context.policy().unwrap_or("none"),
+        })
+    };
+    json!({
+        "path": text::decode(&names.path),
+        "name": names.title(),
+        "unit": names.unit.as_deref().map(text::decode),
+        "container": names.container_or_id().map(|name| text::decode(name)),
+        "container_id": names.container_id.as_deref().map(text::decode),
+        "pod": names.pod.as_deref().map(text::decode),
+        "namespace": names.namespace.as_deref().map(text::decode),
+        "removed": cgroup.is_removed,
+        "references": counts.references,
+        "pages_read": counts.pages_read,
+        "seconds_waited": counts.seconds_waited,
+        "estimated_pages_saved": own.totals.pages_saved,
+        "limit_bytes": cgroup.limit(),
+        "memory_to_end_rereading_bytes": diagnosis.memory_needed,
+        "memory": own.busy_memory.map(memory),
+        "what_if": (!diagnosis.findings.is_empty()).then(|| WhatIf::brief(own)),
+        "findings": diagnosis.findings.iter().map(finding).collect::<Value>(),
+        "contexts": own.major_contexts().iter().take(CONTEXTS_OF_CGROUP).map(brief).collect::<Value>(),
     })
 }
 

@@ -60,6 +60,9 @@ pub fn summary(snapshot: &Snapshot, columns: Option<usize>) -> String {
         let what_if = WhatIf::brief(snapshot);
         page.findings("ampd: ", what_if.as_ref());
         page.field("ampd: ", &totals(snapshot));
+        if snapshot.is_divided() {
+            page.cgroups(SUMMARY_CONTEXTS);
+        }
         page.contexts(SUMMARY_CONTEXTS, false);
         page.sentences(what_if.iter().flat_map(WhatIf::sentences));
     }
@@ -84,6 +87,11 @@ pub fn report(snapshot: &Snapshot) -> String {
     if is_empty {
         page.nothing_read("");
     } else {
+        if snapshot.lists_cgroups() {
+            page.line("CGROUPS");
+            page.cgroups(REPORT_ROWS);
+            page.line("");
+        }
         page.line("CONTEXTS");
         page.contexts(REPORT_CONTEXTS, true);
         what_if.iter().for_each(|what_if| page.what_if(what_if));
@@ -201,6 +209,16 @@ impl<'a> Page<'a> {
                 (ratios.map(text::percent), text::bytes(point.memory_bytes));
             self.line(format!("{size:>10}  {lru:>4}  {kernel:>6}  {auto:>4}  {opt:>4}"));
         }
+    }
+
+    fn cgroups(&mut self, most: usize) {
+        self.line(format!("\n{COUNT_HEADINGS}     LIMIT     NEEDS  FINDING            CGROUP"));
+        for cgroup in self.snapshot.cgroups.iter().take(most) {
+            let ([name, limit, needs, finding], counts) =
+                (prose::cgroup_cells(cgroup), self.count_columns(cgroup.tally()));
+            self.line(format!("{counts}  {limit:>8}  {needs:>8}  {finding:17}  {name}"));
+        }
+        self.sentences(prose::cgroups_left_out(self.snapshot, most));
     }
 
     fn processes(&mut self) {

@@ -1,4 +1,4 @@
-//! A gzipped pprof profile: one sample for each context, labelled with its pattern.
+//! A gzipped pprof profile: one sample for each context in each cgroup, labelled with both.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use prost::Message;
 
-use crate::events::Frame;
+use crate::events::{CgroupNames, Frame};
 use crate::model::profile::{ContextView, Snapshot, Tally, frame_name, is_library};
 use crate::support::text;
 use crate::support::units::PAGE_SIZE;
@@ -51,28 +51,19 @@ pub fn write_since(
     if let Some(program) = main_binary(snapshot) {
         builder.mapping(&text::safe(program));
     }
-    let before: Map<_, _> = earlier
-        .iter()
-        .flat_map(|it| it.tables.contexts.iter())
-        .map(|it| (it.id, it.tally))
-        .collect();
-    let mut tally = snapshot.totals.tally - earlier.map(|it| it.totals.tally).unwrap_or_default();
-    for context in snapshot.tables.contexts.iter() {
-        let own = context.tally - before.get(&context.id).copied().unwrap_or_default();
-        if earlier.is_none() || !own.is_zero() {
-            let unused = has_unused.then(|| snapshot.pages_unused(context).unwrap_or(0));
-            builder.sample(context, values(snapshot, own, unused));
-            tally = tally - own;
-        }
-    }
-    if !tally.is_zero() {
-        let locations = vec![builder.placeholder("[left out]")];
-        builder.profile.samples.push(Sample {
-            locations,
-            values: values(snapshot, tally, has_unused.then_some(0)),
-            labels: Vec::new(),
+    let mut rest = snapshot.totals.tally - earlier.map(|it| it.totals.tally).unwrap_or_default();
+    let nothing = Snapshot::default();
+    for cgroup in snapshot.cgroups.iter() {
+        let before = earlier.map(|it| {
+            it.cgroups.iter().find(|it| it.id == cgroup.id).map_or(&nothing, |it| &it.profile)
         });
+        rest = rest - builder.part(before, &cgroup.profile, Some(&cgroup.names), has_unused);
     }
+    // Older recordings know no cgroups.
+    if snapshot.cgroups.is_empty() {
+        rest = rest - builder.part(earlier, snapshot, None, has_unused);
+    }
+    builder.remainder(values(snapshot, rest, has_unused.then_some(0)), Vec::new());
     let start = earlier.map(|it| it.elapsed).unwrap_or_default();
     let capture_nanos = snapshot.capture.started_unix_seconds.saturating_mul(1_000_000_000);
     builder.profile.time_nanos = capture_nanos.saturating_add(start.as_nanos() as u64);
@@ -111,23 +102,63 @@ struct Builder {
 }
 
 impl Builder {
-    fn sample(&mut self, context: &ContextView, values: Vec<u64>) {
+    /// Adds the samples of one cgroup, and returns their sum.
+    fn part(
+        &mut self,
+        earlier: Option<&Snapshot>,
+        part: &Snapshot,
+        names: Option<&CgroupNames>,
+        has_unused: bool,
+    ) -> Tally {
+        let attributes = names.into_iter().flat_map(CgroupNames::attributes);
+        let labels =
+            Vec::from_iter(attributes.map(|(key, name)| self.label(key, &text::safe(name))));
+        let before: Map<_, _> = earlier
+            .iter()
+            .flat_map(|it| it.tables.contexts.iter())
+            .map(|it| (it.id, it.tally))
+            .collect();
+        let all = part.totals.tally - earlier.map(|it| it.totals.tally).unwrap_or_default();
+        let mut rest = all;
+        for context in part.tables.contexts.iter() {
+            let own = context.tally - before.get(&context.id).copied().unwrap_or_default();
+            if earlier.is_none() || !own.is_zero() {
+                let unused = has_unused.then(|| part.pages_unused(context).unwrap_or(0));
+                self.sample(context, values(part, own, unused), labels.clone());
+                rest = rest - own;
+            }
+        }
+        self.remainder(values(part, rest, has_unused.then_some(0)), labels);
+        all
+    }
+
+    fn remainder(&mut self, values: Vec<u64>, labels: Vec<Label>) {
+        if values.iter().any(|&value| value != 0) {
+            let locations = vec![self.placeholder("[left out]")];
+            self.profile.samples.push(Sample { locations, values, labels });
+        }
+    }
+
+    fn label(&mut self, key: &str, text: &str) -> Label {
+        Label { key: self.string(key), text: self.string(text) }
+    }
+
+    fn sample(&mut self, context: &ContextView, values: Vec<u64>, mut labels: Vec<Label>) {
         // A location is a real frame with the functions that were inlined into it.
         let frames = context.stack.frames.split_inclusive(|frame| !frame.inlined);
         let mut locations: Vec<_> = frames.map(|frames| self.call_site(frames)).collect();
         if !context.stack.is_complete() {
             locations.push(self.placeholder("[incomplete]"));
         }
-        let labels = [
+        let own = [
             ("pattern", context.pattern.name().into()),
             ("context", context.hex_id()),
             ("command", text::safe(&context.command)),
             // OpenTelemetry's name for the same.
             ("process.executable.name", text::safe(&context.command)),
         ];
-        let labels =
-            labels.map(|(key, text)| Label { key: self.string(key), text: self.string(&text) });
-        self.profile.samples.push(Sample { locations, values, labels: labels.into() });
+        labels.extend(own.map(|(key, text)| self.label(key, &text)));
+        self.profile.samples.push(Sample { locations, values, labels });
     }
 
     fn call_site(&mut self, frames: &[Arc<Frame>]) -> u64 {
@@ -232,7 +263,7 @@ struct Sample {
     labels: Vec<Label>,
 }
 
-#[derive(Message)]
+#[derive(Clone, Message)]
 struct Label {
     #[prost(uint64, tag = "1")]
     key: u64,

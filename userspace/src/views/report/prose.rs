@@ -5,7 +5,7 @@ use ampd_policies::advisor::Reason;
 
 use crate::events::{Memory, MemorySource, ProbeState, StackFailure, WarmState, WarmStatus};
 use crate::model::profile::{
-    ContextView, Counts, Labels, LeftOut, PlotLayout, ReadaheadView, Snapshot,
+    CgroupView, ContextView, Counts, Labels, LeftOut, PlotLayout, ReadaheadView, Snapshot,
 };
 use crate::support::text;
 
@@ -260,6 +260,24 @@ pub fn contexts_left_out(snapshot: &Snapshot, shown: usize) -> Option<String> {
 pub fn processes_left_out(snapshot: &Snapshot, shown: usize) -> Option<String> {
     let rest = snapshot.tables.processes.iter().skip(shown).map(|row| row.tally);
     left_out(snapshot, "processes", snapshot.tables.processes_left_out.and(rest))
+}
+
+pub fn cgroups_left_out(snapshot: &Snapshot, shown: usize) -> Option<String> {
+    let rest = snapshot.cgroups.iter().skip(shown).map(|row| row.tally());
+    left_out(snapshot, "cgroups", snapshot.cgroups_left_out.and(rest))
+}
+
+/// Its name, its limit, the memory that it needs and its first finding, as cells of a table.
+pub fn cgroup_cells(cgroup: &CgroupView) -> [String; 4] {
+    let (diagnosis, none) = (cgroup.diagnosis(), || "-".to_owned());
+    let size = |bytes: Option<u64>| bytes.map_or_else(none, text::bytes);
+    let limit = cgroup.cache.map_or(text::UNKNOWN.into(), |_| size(cgroup.limit()));
+    [
+        cgroup.names.title() + if cgroup.is_removed { " (removed)" } else { "" },
+        limit,
+        size(diagnosis.memory_needed),
+        diagnosis.findings.first().map_or_else(none, |it| super::name_of(it.kind)),
+    ]
 }
 
 pub fn files_left_out(snapshot: &Snapshot, shown: usize) -> Option<String> {

@@ -59,6 +59,18 @@ fn hostile_names_stay_text() {
 }
 
 #[test]
+fn a_cgroups_names_stay_text() {
+    let snapshot = snapshot_of(on_a_host(HOSTILE));
+    let [json_text, plain, html] =
+        [Format::Json, Format::Text, Format::Html].map(|format| render(format, &snapshot));
+    assert!(plain.contains("CGROUPS") && html.contains("cron.service"));
+    assert!(!html.contains("<img") && html.matches("</script>").count() == 1);
+    let all = [json_text, plain, html, summary(&snapshot, None)].concat();
+    assert!(!all.contains(|character| character != '\n' && text::is_unsafe(character)));
+    assert_eq!(json(&snapshot)["cgroups"][0]["pod"], text::decode(HOSTILE));
+}
+
+#[test]
 fn a_count_without_its_probe_is_unknown() {
     let snapshot = snapshot_of(without(Probe::Insertions));
     let report = json(&snapshot);

@@ -12,14 +12,14 @@ use super::method::{self, Method};
 use super::structs::{SYMBOLS, Structs, Vm};
 use crate::capture::runtimes::memory::Memory;
 use crate::capture::unwind::Cursor;
-use crate::capture::unwind::arch::FRAME_POINTER;
+use crate::capture::unwind::arch::{FRAME_POINTER, IS_ARM64};
 use crate::capture::unwind::place::Place;
 use crate::events::StackFailure;
 
-/// How far below its frame pointer an interpreted frame keeps each of these, on x86-64.
+/// How far below its frame pointer an interpreted frame keeps each of these.
 const CALLERS_STACK_POINTER: u64 = 8;
 const METHOD: u64 = 24;
-const BYTECODE: u64 = 64;
+const BYTECODE: u64 = if IS_ARM64 { 72 } else { 64 };
 /// What has been read is trusted for this long, since classes and code are unloaded in the end.
 const MEMORY_SPAN: Duration = Duration::from_secs(1);
 const MAX_REMEMBERED: usize = 4096;

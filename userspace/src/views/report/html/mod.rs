@@ -12,7 +12,7 @@ use minijinja::{Environment, UndefinedBehavior, Value, context};
 use super::prose;
 use crate::model::findings::{self, fix};
 use crate::model::profile::{
-    ContextView, Counts, FileView, Labels, Snapshot, frame_name, frame_source,
+    CgroupView, ContextView, Counts, FileView, Labels, Snapshot, frame_name, frame_source,
 };
 use crate::model::what_if::WhatIf;
 use crate::support::text;
@@ -57,6 +57,8 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
         curves => curves.as_ref().and_then(chart::curves),
         timeline => chart::timeline(snapshot),
         was_advised => snapshot.totals.pages_saved != 0,
+        cgroups => snapshot.lists_cgroups().then(|| snapshot.cgroups.iter().take(MAX_ROWS).map(|it| cgroup(snapshot, it)).collect::<Value>()),
+        cgroups_left_out => prose::cgroups_left_out(snapshot, MAX_ROWS),
         contexts,
         contexts_left_out => prose::contexts_left_out(snapshot, shown),
         flames => flame::flames(snapshot)?,
@@ -123,6 +125,17 @@ fn context_values(snapshot: &Snapshot, context: &ContextView) -> Value {
         incomplete => prose::incomplete_stack(context),
         files => files(snapshot, &context.files, MAX_FILES_OF_CONTEXT),
         more_files => context.files.len() > MAX_FILES_OF_CONTEXT,
+    }
+}
+
+fn cgroup(snapshot: &Snapshot, cgroup: &CgroupView) -> Value {
+    let [title, limit, needs, finding] = prose::cgroup_cells(cgroup);
+    context! {
+        title => text::fit_end(&title, MAX_NAME_COLUMNS),
+        counts => counts(snapshot.counts(cgroup.tally())),
+        limit => (cgroup.limit().unwrap_or(0), limit),
+        needs => (cgroup.diagnosis().memory_needed.unwrap_or(0), needs),
+        finding,
     }
 }
 

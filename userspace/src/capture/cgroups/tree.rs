@@ -1,0 +1,28 @@
+//! Walking a mounted tree of cgroups.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+pub fn children(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    // A directory with no others in it has two links, which spares listing its dozens of files.
+    let is_leaf = fs::metadata(directory).is_ok_and(|it| it.nlink() == 2);
+    let entries =
+        (!is_leaf).then(|| fs::read_dir(directory).ok()).flatten().into_iter().flatten().flatten();
+    let below = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+    below.map(|entry| entry.path())
+}
+
+/// A cgroup and all below it, each before its children.
+pub fn walk(top: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    let mut pending = vec![top.to_owned()];
+    std::iter::from_fn(move || {
+        pending.pop().inspect(|directory| pending.extend(children(directory)))
+    })
+}
+
+/// The processes in a cgroup itself. One in an outer PID namespace shows as zero.
+pub fn members(directory: &Path) -> Vec<u32> {
+    let members = fs::read_to_string(directory.join("cgroup.procs")).unwrap_or_default();
+    members.lines().filter_map(|pid| pid.parse().ok()).collect()
+}

@@ -1,0 +1,49 @@
+//! Finding the cgroup of a container by its ID, and of a pod by its name.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+
+use crate::capture::cgroups::names::{Container, Kubelet, container_id, is_hexadecimal};
+use crate::capture::cgroups::tree;
+use crate::capture::memory::Hierarchy;
+use crate::support::text;
+
+/// Fewer digits would more likely be a mistyped name.
+const LEAST_DIGITS: usize = 6;
+
+/// `name` is `POD`, `NAMESPACE/POD`, or the start of an ID, which kubectl shows as `RUNTIME://ID`.
+pub fn find(hierarchies: &[Hierarchy], name: &Path) -> Result<Option<PathBuf>> {
+    let (Some(hierarchy), Some(name)) = (hierarchies.first(), name.to_str()) else {
+        return Ok(None);
+    };
+    let running = Vec::from_iter(tree::walk(&hierarchy.mount_point));
+    let with_id = |start: &[u8]| {
+        let has_it = |it: &&PathBuf| {
+            container_id(text::base_name(it.as_os_str().as_encoded_bytes()))
+                .is_some_and(|id| id.starts_with(start))
+        };
+        Vec::from_iter(running.iter().filter(has_it))
+    };
+    let (mut kubelet, mut found) = (Kubelet::default(), BTreeSet::new());
+    for container in kubelet.containers() {
+        if name == full_name(container) || *name.as_bytes() == *container.pod {
+            let pods = with_id(&container.id).into_iter().filter_map(|it| it.parent());
+            found.extend(pods.map(|pod| (full_name(container), pod)));
+        }
+    }
+    let id = name.rsplit_once("://").map_or(name, |(_, id)| id).as_bytes();
+    if found.is_empty() && id.len() >= LEAST_DIGITS && is_hexadecimal(id) {
+        found.extend(with_id(id).into_iter().map(|it| (it.display().to_string(), it.as_path())));
+    }
+    if found.len() > 1 {
+        let choices = Vec::from_iter(found.iter().map(|(choice, _)| choice));
+        bail!("{name:?} could mean several cgroups; give one of {choices:?}");
+    }
+    Ok(found.first().map(|(_, directory)| directory.to_path_buf()))
+}
+
+fn full_name(container: &Container) -> String {
+    [&container.namespace, &container.pod].map(|name| text::decode(name)).join("/")
+}

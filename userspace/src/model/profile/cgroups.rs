@@ -1,0 +1,274 @@
+//! A profile of each cgroup beside the whole, so that none can crowd out or blur another.
+
+use std::cmp::Reverse;
+use std::sync::{Arc, OnceLock};
+
+use ampd_policies::{ContextId, FileId, Map, ProcessId};
+
+use super::ledger::Ledger;
+use super::share::Share;
+use super::snapshot::{CgroupView, LeftOut, Snapshot};
+use super::tally::least_quarter;
+use crate::events::{CgroupEvent, CgroupId, CgroupNames, CgroupState, Event};
+
+const MAX_LIVE: usize = 1024;
+const MAX_REMOVED: usize = 64;
+/// As many as the probes can trace.
+const MAX_PLACED: usize = 32_768;
+
+#[derive(Debug, Default)]
+pub struct Cgroups {
+    groups: Map<CgroupId, Group>,
+    places: Map<ProcessId, CgroupId>,
+    is_whole_host: bool,
+    traced: Option<CgroupId>,
+    /// How many there have been.
+    met: u64,
+    /// The second that their clocks have reached, and whether advice was on in their views.
+    second: u64,
+    is_advising: bool,
+}
+
+#[derive(Debug, Default)]
+struct Group {
+    names: Arc<CgroupNames>,
+    state: Option<CgroupState>,
+    is_removed: bool,
+    /// Whether it has been used since its state was last given.
+    is_in_use: bool,
+    /// None while there has been no other cgroup, and the whole is its profile.
+    ledger: Option<Box<Ledger>>,
+    view: OnceLock<Arc<CgroupView>>,
+}
+
+impl Cgroups {
+    /// Takes in an event that the whole has already had.
+    pub fn apply(&mut self, event: &Event, whole: &Ledger) {
+        match *event {
+            Event::Cgroup(ref event) => self.take_in(event, whole),
+            Event::Exit(process) => self.unplace(process),
+            _ if !self.are_several() => {}
+            Event::Reference(it) | Event::Glimpse(it) => {
+                self.count(event, (it.process, it.context, it.range.file), whole)
+            }
+            Event::Inserted(it) => {
+                self.count(event, (it.process, it.context, it.range.file), whole)
+            }
+            Event::DiskRead { process, context, file, .. } => {
+                self.count(event, (process, context, file), whole)
+            }
+            Event::Process { id, .. } => self.tell(id, event),
+            Event::Readahead(ref status) => self.tell(status.process, event),
+            Event::Context { id, .. } => self.change_each(|ledger| {
+                if ledger.contexts.get(id).is_some() {
+                    ledger.borrow_stack(whole, id);
+                }
+            }),
+            Event::File { id, .. } => self.change_each(|ledger| {
+                if ledger.files.is_named(id) {
+                    ledger.apply(event);
+                }
+            }),
+            Event::Clock(time) if time.as_secs() > self.second => {
+                self.second = time.as_secs();
+                self.change_each(|ledger| ledger.apply(event));
+            }
+            Event::Health(ref health) if health.advice_enabled != self.is_advising => {
+                self.is_advising = health.advice_enabled;
+                self.groups.values_mut().for_each(|group| drop(group.view.take()));
+            }
+            _ => {}
+        }
+    }
+
+    pub fn are_several(&self) -> bool {
+        self.met > 1
+    }
+
+    pub fn of(&self, process: ProcessId) -> Option<CgroupId> {
+        self.places.get(&process).copied()
+    }
+
+    pub fn names_of(&self, process: ProcessId) -> Option<&CgroupNames> {
+        Some(&self.groups.get(&self.of(process)?)?.names)
+    }
+
+    pub fn ledger_of(&self, process: ProcessId) -> Option<&Ledger> {
+        self.groups.get(&self.are_several().then(|| self.of(process))??)?.ledger.as_deref()
+    }
+
+    pub fn in_use(&self) -> impl Iterator<Item = (CgroupId, Option<CgroupState>)> {
+        let used = self
+            .groups
+            .iter()
+            .filter(|(_, it)| it.is_in_use || it.state.is_none() || it.ledger.is_none());
+        used.map(|(&id, group)| (id, group.state))
+    }
+
+    /// Completes a snapshot of the whole.
+    pub fn add_to(&self, whole: Snapshot) -> Snapshot {
+        let whole =
+            Snapshot { is_whole_host: self.is_whole_host, traced_cgroup: self.traced, ..whole };
+        let mut views = Vec::from_iter(self.groups.iter().map(|(&id, it)| it.view(id, &whole)));
+        views.sort_unstable_by_key(|view| (Reverse(view.tally().rank()), view.id));
+        let listed = views.iter().map(|view| view.tally()).sum();
+        let cgroups_left_out =
+            LeftOut { rows: self.met - views.len() as u64, tally: whole.totals.tally - listed };
+        Snapshot { cgroups: views.into(), cgroups_left_out, ..whole }
+    }
+
+    fn take_in(&mut self, event: &CgroupEvent, whole: &Ledger) {
+        match *event {
+            CgroupEvent::WholeHost => self.is_whole_host = true,
+            CgroupEvent::Traced(id) => self.traced = Some(id),
+            CgroupEvent::Named(id, ref names) => {
+                if !self.groups.contains_key(&id) {
+                    self.add(id, names, whole);
+                }
+                self.edit(id, |group| group.names = Arc::clone(names));
+            }
+            CgroupEvent::Placed(process, id) => {
+                self.unplace(process);
+                if self.places.len() < MAX_PLACED {
+                    self.places.insert(process, id);
+                }
+                let command = whole.processes.command(process).cloned().unwrap_or_default();
+                self.tell(process, &Event::Process { id: process, command });
+            }
+            CgroupEvent::State(id, ref state) => self.edit(id, |group| {
+                (group.state, group.is_in_use) = (Some(**state), false);
+                group.change(|ledger| {
+                    ledger.apply(&Event::Memory(state.memory));
+                    ledger.expect(state.sampling);
+                });
+            }),
+            CgroupEvent::Removed(id) => {
+                self.edit(id, |group| group.is_removed = true);
+                self.make_room(whole);
+            }
+            CgroupEvent::Advice { cache, ref status } => {
+                let advised = self
+                    .groups
+                    .values_mut()
+                    .filter(|it| it.state.is_some_and(|it| it.cache == cache));
+                for group in advised {
+                    group.change(|ledger| {
+                        if ledger.contexts.get(status.context).is_some() {
+                            ledger.apply(&Event::Advice(Arc::clone(status)));
+                        }
+                    });
+                }
+            }
+        }
+    }
+
+    fn add(&mut self, id: CgroupId, names: &CgroupNames, whole: &Ledger) {
+        self.met += 1;
+        for group in self.groups.values_mut() {
+            group.ledger.get_or_insert_with(|| Box::new(whole.clone()));
+            // A service that restarts gets a new cgroup at the old path.
+            if group.names.path == names.path {
+                (group.is_removed, group.view) = (true, OnceLock::new());
+            }
+        }
+        self.make_room(whole);
+        let ledger = self.are_several().then(|| {
+            let mut ledger = Box::<Ledger>::default();
+            ledger.keep_to(self.share());
+            ledger.apply(&Event::Clock(whole.head.elapsed));
+            ledger
+        });
+        self.groups.insert(id, Group { ledger, ..Group::default() });
+    }
+
+    fn share(&self) -> Share {
+        Share::among(self.groups.values().filter(|group| !group.is_removed).count())
+    }
+
+    /// Forgets the least costly of a kind that there are too many of, and shares the room out anew.
+    fn make_room(&mut self, whole: &Ledger) {
+        for (is_removed, most) in [(false, MAX_LIVE), (true, MAX_REMOVED)] {
+            let kind = self.groups.iter().filter(|(_, group)| group.is_removed == is_removed);
+            let costs = kind.map(|(&id, it)| {
+                (it.ledger.as_deref().unwrap_or(whole).head.totals.tally.cost(), id)
+            });
+            if costs.clone().count() >= most {
+                least_quarter(costs).iter().for_each(|id| drop(self.groups.remove(id)));
+            }
+        }
+        let share = self.share();
+        for group in self.groups.values_mut() {
+            let share = if group.is_removed { Share::LEAST } else { share };
+            group.change(|ledger| ledger.keep_to(share));
+        }
+    }
+
+    fn count(
+        &mut self,
+        event: &Event,
+        (process, context, file): (ProcessId, ContextId, FileId),
+        whole: &Ledger,
+    ) {
+        if let Some(group) = self.places.get(&process).and_then(|id| self.groups.get_mut(id)) {
+            group.is_in_use = true;
+            group.change(|ledger| {
+                ledger.head.elapsed = whole.head.elapsed;
+                ledger.borrow_names(whole, context, file);
+                ledger.apply(event);
+            });
+        }
+    }
+
+    fn unplace(&mut self, process: ProcessId) {
+        self.tell(process, &Event::Exit(process));
+        self.places.remove(&process);
+    }
+
+    fn tell(&mut self, process: ProcessId, event: &Event) {
+        if let Some(group) = self.places.get(&process).and_then(|id| self.groups.get_mut(id)) {
+            group.change(|ledger| ledger.apply(event));
+        }
+    }
+
+    fn edit(&mut self, id: CgroupId, edit: impl FnOnce(&mut Group)) {
+        if let Some(group) = self.groups.get_mut(&id) {
+            edit(group);
+            group.view.take();
+        }
+    }
+
+    fn change_each(&mut self, change: impl Fn(&mut Ledger)) {
+        self.groups.values_mut().for_each(|group| group.change(&change));
+    }
+}
+
+impl Group {
+    fn change(&mut self, change: impl FnOnce(&mut Ledger)) {
+        if let Some(ledger) = &mut self.ledger {
+            change(ledger);
+            if ledger.has_changed() {
+                self.view.take();
+            }
+        }
+    }
+
+    fn view(&self, id: CgroupId, whole: &Snapshot) -> Arc<CgroupView> {
+        let of = |profile| {
+            let (names, cache) = (Arc::clone(&self.names), self.state.map(|it| it.cache));
+            Arc::new(CgroupView {
+                id,
+                names,
+                cache,
+                is_removed: self.is_removed,
+                profile,
+                diagnosis: OnceLock::new(),
+            })
+        };
+        match &self.ledger {
+            Some(ledger) => {
+                Arc::clone(self.view.get_or_init(|| of(whole.around(&ledger.snapshot()))))
+            }
+            None => of(whole.clone()),
+        }
+    }
+}
