@@ -105,6 +105,8 @@ pub enum Setting {
     UpidSize,
     /// The inode number of the daemon's PID namespace, or 0 for the initial one.
     PidNamespace,
+    /// The daemon's process ID, since it may be in the cgroup that it traces.
+    OwnPid,
     /// The ID of the cgroup to trace, or 0 to trace the processes in `TRACED`.
     Cgroup,
     /// The hierarchy of that cgroup, and of those that processes are said to be in.

@@ -45,9 +45,8 @@ pub fn cgroup_of(pid: u32) -> u64 {
 /// What the daemon starts is its own too, and stays out of a traced cgroup's profile.
 #[inline(always)]
 pub fn pass_on_exemption(child: Object) {
-    let parent = visible_pid(Object::current_task());
-    if let Some(exempt) = process(parent).filter(|parent| parent.space == 0) {
-        TRACED.insert(visible_pid(child), *exempt, 0).ok();
+    if u64::from(visible_pid(Object::current_task())) == setting(Setting::OwnPid) {
+        TRACED.insert(visible_pid(child), Process { space: 0, image: 0, cgroup: 0 }, 0).ok();
     }
 }
 
@@ -57,7 +56,9 @@ pub fn traced_pid() -> u32 {
     let task = Object::current_task();
     let (pid, flags) = (visible_pid(task), task.load::<u32>(Field::TaskFlags));
     let by_cgroup = setting(Setting::Cgroup) != 0;
-    if pid == 0 || flags & KERNEL_THREAD != 0 || !(by_cgroup || process(pid).is_some()) {
+    let is_exempt =
+        pid == 0 || u64::from(pid) == setting(Setting::OwnPid) || flags & KERNEL_THREAD != 0;
+    if is_exempt || !(by_cgroup || process(pid).is_some()) {
         return 0;
     }
     let cgroup = cgroup_in_hierarchy(task);

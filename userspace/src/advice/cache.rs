@@ -33,7 +33,7 @@ pub struct Cache {
     pub memory: Memory,
     /// Whether its cgroup has been removed.
     pub is_gone: bool,
-    looked_at: Instant,
+    next_look: Instant,
     read_at: Instant,
     /// The most anonymous memory that one process has been seen to hold at a full reading.
     anonymous: u64,
@@ -68,7 +68,7 @@ impl Cache {
             advisor: Journalled::new(schooling),
             statuses: Statuses::default(),
             is_gone: false,
-            looked_at: Instant::now(),
+            next_look: Instant::now(),
             has_changed: true,
             last_miss: (pid, Instant::now()),
             lock: None,
@@ -105,6 +105,11 @@ impl Cache {
         self.memory = memory.unwrap_or(self.memory);
     }
 
+    /// Has the next tick read it, idle or not.
+    pub fn look_soon(&mut self) {
+        self.next_look = Instant::now();
+    }
+
     pub fn veto(&self) -> Option<Veto> {
         self.is_locked_out.then_some(Veto::AnotherInstance)
     }
@@ -112,10 +117,10 @@ impl Cache {
     /// Reads the limit again, and lets go of what is no longer needed.
     pub fn tick(&mut self, is_advising: bool, is_shown: bool) {
         // A host has hundreds of idle ones.
-        if is_shown || !self.is_idle || self.looked_at.elapsed() > IDLE_LOOK {
+        if is_shown || !self.is_idle || Instant::now() >= self.next_look {
             let memory = self.read_memory();
             (self.memory, self.is_gone) = (memory.unwrap_or(self.memory), memory.is_none());
-            self.looked_at = Instant::now();
+            self.next_look = Instant::now() + IDLE_LOOK;
         }
         self.is_idle = self.is_gone || self.last_use.elapsed() > IDLE;
         (self.waits_for_lock, self.has_tried_prefetcher) = (false, false);
@@ -157,7 +162,7 @@ impl Cache {
             // The process whose cgroup it is to join may have ended, so try once each tick.
             if self.prefetcher.is_none() && !std::mem::replace(&mut self.has_tried_prefetcher, true)
             {
-                self.prefetcher = Prefetcher::start(self.last_miss.0, tracer).ok();
+                self.prefetcher = Prefetcher::start(self.last_miss.0).ok();
             }
         }
         let locate = |advice: &Advice| Some((*advice, tracer.locate(advice.range().file)?));

@@ -106,7 +106,7 @@ impl Advisors {
             Observation::Event(Event::Exit(process)) => self.homes.forget_process(process),
             Observation::Event(Event::Cgroup(ref event)) => self.follow_cgroups(event),
             Observation::NewCgroup(id, process, ref directory) => {
-                self.homes.add_cgroup(id, process, directory.as_deref())
+                self.homes.add_cgroup(id, process, directory.clone())
             }
             Observation::Event(Event::Inserted(insertion)) => self.insert(insertion, profile),
             _ if !self.tracks_pages() => {}
@@ -215,7 +215,8 @@ impl Advisors {
     fn follow_cgroups(&mut self, event: &CgroupEvent) {
         self.pins.refresh();
         match *event {
-            CgroupEvent::WholeHost => self.homes.fix_on_host(),
+            CgroupEvent::WholeHost => self.homes.cover_host(),
+            CgroupEvent::Traced(_) => self.homes.sees_moves = true,
             CgroupEvent::Placed(process, _) => self.homes.forget_process(process),
             CgroupEvent::Removed(id) => self.homes.forget_cgroup(id),
             _ => {}

@@ -10,8 +10,6 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Tracer;
-
 /// The child sees the end of its input when `orders` is dropped, or when ampd dies.
 pub struct Helper<Order, Reply> {
     pub child: Child,
@@ -22,15 +20,14 @@ pub struct Helper<Order, Reply> {
 impl<Order: Serialize + Send + 'static, Reply: DeserializeOwned + Send + 'static>
     Helper<Order, Reply>
 {
-    /// Runs ampd with these arguments, untraced.
-    pub fn start(arguments: &[&str], tracer: &mut dyn Tracer) -> Result<Self> {
+    /// Runs ampd with these arguments. The probes leave its children alone.
+    pub fn start(arguments: &[&str]) -> Result<Self> {
         let mut command = Command::new("/proc/self/exe");
         // A group of its own spares it what the terminal sends to ours.
         command.arg0("ampd").args(arguments).current_dir("/").process_group(0);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
         let mut child = command.spawn().context("ampd cannot start its helper process")?;
         let (input, output) = child.stdin.take().zip(child.stdout.take()).context("no pipes")?;
-        tracer.ignore(child.id())?;
         let ((orders, waiting), (answers, replies)) = (channel(), channel());
         // Neither pipe may ever block the engine.
         let write = move || waiting.iter().try_for_each(|order: Order| send(&input, &order));

@@ -1,6 +1,6 @@
 //! Which cache each process and each cgroup uses.
 
-use std::path::Path;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use ampd_policies::{Map, ProcessId};
@@ -14,8 +14,11 @@ use crate::model::profile::Profile;
 
 /// Until there are this many caches, one whose cgroup is gone stays, for the habits that it learnt.
 const KEPT_CACHES: usize = 16;
-/// A process that misses has its cgroup looked up again after this long.
+/// The limits on a process that misses are looked up again after this long.
 const RECHECK: Duration = Duration::from_millis(500);
+
+/// A cache, and when that was looked up.
+type Answer = (Option<usize>, Instant);
 
 /// A cache is known by its index.
 pub struct Homes {
@@ -27,14 +30,18 @@ pub struct Homes {
     /// The cache whose memory stands for the target's: that of the latest miss, unless it is fixed.
     pub foremost: usize,
     is_fixed: bool,
-    /// Each live process that has missed, with its cache and when that was looked up.
-    processes: Map<ProcessId, (Option<usize>, Instant)>,
-    cgroups: Map<CgroupId, usize>,
+    /// Whether the probes report every move between cgroups, as they do when they trace by cgroup.
+    pub sees_moves: bool,
+    /// Each live process that has missed, unless its cgroup answers for it.
+    processes: Map<ProcessId, Answer>,
+    cgroups: Map<CgroupId, Answer>,
+    /// Those of the cgroups that have the memory controller.
+    directories: Map<CgroupId, PathBuf>,
 }
 
 impl Homes {
     pub fn new(schooling: Schooling) -> Self {
-        let (caches, replaced, processes, cgroups) = Default::default();
+        let (caches, replaced, processes, cgroups, directories) = Default::default();
         Self {
             caches,
             replaced,
@@ -44,25 +51,29 @@ impl Homes {
             is_fixed: false,
             processes,
             cgroups,
+            directories,
+            sees_moves: false,
         }
     }
 
-    /// Makes the host's memory stand for the target's.
-    pub fn fix_on_host(&mut self) {
+    /// For a whole host, whose memory then stands for the target's.
+    pub fn cover_host(&mut self) {
+        self.sees_moves = true;
         if let Ok(host) = Domain::of_host() {
             (self.foremost, self.is_fixed) = (self.cache_for(host, ProcessId::default()), true);
         }
     }
 
-    pub fn add_cgroup(&mut self, id: CgroupId, process: ProcessId, directory: Option<&Path>) {
-        if let Ok(domain) = directory.map_or_else(|| Domain::of(process.0), Domain::of_cgroup) {
-            let home = self.cache_for(domain, process);
-            self.cgroups.insert(id, home);
-        }
+    pub fn add_cgroup(&mut self, id: CgroupId, process: ProcessId, directory: Option<PathBuf>) {
+        self.directories.extend(directory.map(|it| (id, it)));
+        self.look_up_cgroup(id, process, Instant::now());
     }
 
     pub fn forget_cgroup(&mut self, id: CgroupId) {
-        self.cgroups.remove(&id);
+        self.directories.remove(&id);
+        if let Some((Some(home), _)) = self.cgroups.remove(&id) {
+            self.caches[home].look_soon();
+        }
     }
 
     pub fn forget_process(&mut self, process: ProcessId) {
@@ -70,7 +81,7 @@ impl Homes {
     }
 
     pub fn of_cgroup(&self, id: CgroupId) -> Option<usize> {
-        self.cgroups.get(&id).copied()
+        self.cgroups.get(&id)?.0
     }
 
     /// Among several cgroups nothing is guessed, or one could get advice on another's pages.
@@ -88,9 +99,16 @@ impl Homes {
         profile: &Profile,
         now: Instant,
     ) -> Option<usize> {
-        if self.processes.get(&process).is_none_or(|&(_, at)| now.duration_since(at) > RECHECK) {
+        let is_due =
+            |known: Option<&Answer>| known.is_none_or(|&(_, at)| now.duration_since(at) > RECHECK);
+        let cgroup = profile.cgroup_of(process);
+        if let Some(id) = cgroup.filter(|id| is_due(self.cgroups.get(id))) {
+            self.look_up_cgroup(id, process, now);
+        }
+        let goes_by_cgroup =
+            self.sees_moves && cgroup.is_some_and(|id| self.directories.contains_key(&id));
+        if !goes_by_cgroup && is_due(self.processes.get(&process)) {
             let found = Domain::of(process.0).ok().map(|domain| self.cache_for(domain, process));
-            self.cgroups.extend(profile.cgroup_of(process).zip(found));
             self.processes.insert(process, (found.or(self.of(process, profile)), now));
         }
         let home = self.of(process, profile)?;
@@ -100,6 +118,15 @@ impl Homes {
         self.caches[home].last_miss = (process.0, now);
         self.caches[home].note_use(now);
         Some(home)
+    }
+
+    fn look_up_cgroup(&mut self, id: CgroupId, process: ProcessId, now: Instant) {
+        let domain = self
+            .directories
+            .get(&id)
+            .map_or_else(|| Domain::of(process.0), |it| Domain::of_cgroup(it));
+        let found = domain.ok().map(|domain| self.cache_for(domain, process));
+        self.cgroups.insert(id, (found.or(self.of_cgroup(id)), now));
     }
 
     fn cache_for(&mut self, domain: Domain, process: ProcessId) -> usize {
@@ -112,7 +139,7 @@ impl Homes {
             return self.caches.len() - 1;
         };
         self.processes.retain(|_, (home, _)| *home != Some(index));
-        self.cgroups.retain(|_, home| *home != index);
+        self.cgroups.retain(|_, (home, _)| *home != Some(index));
         self.users.forget(index);
         self.replaced.push(std::mem::replace(&mut self.caches[index], cache));
         index

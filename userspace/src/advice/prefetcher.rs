@@ -19,7 +19,6 @@ use rustix::net::{
 };
 
 use super::calls;
-use super::tracer::Tracer;
 use crate::capture::memory;
 
 const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(1));
@@ -34,14 +33,13 @@ pub struct Prefetcher {
 pub struct Channel(Arc<OwnedFd>);
 
 impl Prefetcher {
-    pub fn start(target: u32, tracer: &mut dyn Tracer) -> Result<Self> {
+    pub fn start(target: u32) -> Result<Self> {
         let (ours, its) =
             socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
         let mut command = Command::new("/proc/self/exe");
         command.arg0("ampd").arg("prefetcher").current_dir("/");
         let child = command.stdin(its).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
         let prefetcher = Self { child, channel: Channel(Arc::new(ours)) };
-        tracer.ignore(prefetcher.child.id())?;
         memory::join_cgroups_of(target, prefetcher.child.id())?;
         Ok(prefetcher)
     }

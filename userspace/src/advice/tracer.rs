@@ -1,7 +1,6 @@
 //! What advice asks of whatever traces the target.
 
 use ampd_policies::FileId;
-use anyhow::Result;
 
 use crate::capture::Locator;
 
@@ -24,7 +23,4 @@ pub trait Tracer {
 
     /// While prefetching, readers' progress must arrive without delay.
     fn set_prefetching(&mut self, prefetching: bool);
-
-    /// Keeps a process of ours out of the trace, even in the target's cgroup.
-    fn ignore(&mut self, pid: u32) -> Result<()>;
 }

@@ -6,9 +6,12 @@ use ampd_policies::{FileId, Map};
 use super::locator::Locator;
 use super::mounts::{Mounts, Namespace};
 use crate::events::Name;
+use crate::support::path_store::{NO_PATH, PathStore};
 
 /// When this many files are known, the half that has gone longest without a miss is forgotten.
 const MAX_FILES: usize = 114_000;
+/// The same happens when their paths, with those that they had before, take this much.
+const MAX_PATH_BYTES: usize = 16 << 20;
 const FUSE_MAGIC: u64 = 0x6573_5546;
 
 /// Whether a file can be opened and advised.
@@ -23,7 +26,7 @@ enum Kind {
 
 /// A [`Locator`], packed.
 struct Entry {
-    path: Name,
+    path: u32,
     inode: u64,
     device: u32,
     generation: u32,
@@ -37,15 +40,25 @@ struct Entry {
 
 pub struct KnownFiles {
     entries: Map<FileId, Entry>,
+    paths: PathStore,
     pub mounts: Mounts,
     pub own_namespace: Namespace,
+    /// That of the first process, if it is not ours.
+    host_namespace: Option<Namespace>,
     uses: u32,
 }
 
 impl KnownFiles {
     pub fn new() -> Self {
         let own_namespace = Namespace::of(std::process::id()).unwrap_or_default();
-        Self { entries: Map::default(), mounts: Mounts::default(), own_namespace, uses: 0 }
+        Self {
+            entries: Map::default(),
+            paths: PathStore::default(),
+            mounts: Mounts::default(),
+            own_namespace,
+            host_namespace: Namespace::of(1).filter(|&it| it != own_namespace),
+            uses: 0,
+        }
     }
 
     /// Takes in a file that a process in `namespace` used. Returns the path as it sees it.
@@ -58,8 +71,12 @@ impl KnownFiles {
         let device = record.device;
         let own_table = self.mounts.table(self.own_namespace, std::process::id(), device);
         let own = own_table.locate(device, &inner).map(Name::from);
+        // An overlay names its layers by the host's paths, which a container of ours does not have.
+        let on_host = own.clone().or_else(|| {
+            Some(self.mounts.table(self.host_namespace?, 1, device).locate(device, &inner)?.into())
+        });
         let table = self.mounts.table(namespace, record.pid, device);
-        let overlaid = own.as_ref().and_then(|own| table.through_overlay(own));
+        let overlaid = on_host.as_ref().and_then(|path| table.through_overlay(path));
         let theirs = match overlaid {
             None if namespace == self.own_namespace => None,
             None => table.locate(device, &inner).map(Name::from),
@@ -80,8 +97,11 @@ impl KnownFiles {
         self.uses = self.uses.wrapping_add(1);
         let FileName { inode, generation, pid: reader, .. } = *record;
         let (last_use, readahead) = (self.uses, record.readahead.try_into().unwrap_or(u16::MAX));
+        // Each process that maps a library announces it again.
+        let known = self.entries.get(&FileId(record.file)).map(|entry| entry.path);
+        let same = known.filter(|&at| self.paths.get(at).as_ref() == Some(&path));
         let entry = Entry {
-            path,
+            path: same.unwrap_or_else(|| self.paths.add(&path)),
             inode,
             device,
             generation,
@@ -113,7 +133,7 @@ impl KnownFiles {
     pub fn locator(&self, file: FileId) -> Option<Locator> {
         let entry = self.entries.get(&file).filter(|entry| entry.kind != Kind::Untouchable)?;
         Some(Locator {
-            path: entry.path.clone(),
+            path: self.paths.get(entry.path)?,
             under_reader: entry.under_reader,
             reader: entry.reader,
             device: entry.device,
@@ -128,17 +148,22 @@ impl KnownFiles {
 
     /// Keeps the table within its bound, and tells `forgotten` of each file that goes.
     pub fn make_room(&mut self, mut forgotten: impl FnMut(FileId)) {
-        if self.entries.len() < MAX_FILES {
+        if self.entries.len() < MAX_FILES && self.paths.bytes() < MAX_PATH_BYTES {
             return;
         }
         let now = self.uses;
         let age = |entry: &Entry| now.wrapping_sub(entry.last_use);
         let mut ages: Vec<u32> = self.entries.values().map(age).collect();
-        let median = *ages.select_nth_unstable(MAX_FILES / 2).1;
+        let median = *ages.select_nth_unstable(self.entries.len() / 2).1;
         // Rebuilding clears the marks of removed entries, which would double the table.
-        let mut kept = Vec::with_capacity(MAX_FILES / 2);
+        let (mut kept, old) = (Vec::with_capacity(ages.len() / 2), std::mem::take(&mut self.paths));
         for (file, entry) in self.entries.drain() {
-            if age(&entry) < median { kept.push((file, entry)) } else { forgotten(file) }
+            if age(&entry) < median {
+                let path = old.get(entry.path).map_or(NO_PATH, |path| self.paths.add(&path));
+                kept.push((file, Entry { path, ..entry }));
+            } else {
+                forgotten(file);
+            }
         }
         self.entries.extend(kept);
     }

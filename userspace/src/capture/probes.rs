@@ -165,6 +165,7 @@ fn settings(
         (Setting::IowaitMask, layout.iowait_mask),
         (Setting::UpidSize, layout.upid_size),
         (Setting::PidNamespace, inner_pid_namespace()?.unwrap_or(0)),
+        (Setting::OwnPid, std::process::id().into()),
         (Setting::Cgroup, cgroup.map_or(0, Cgroup::id)),
         (Setting::Hierarchy, Cgroup::hierarchy_for(cgroup).map_or(0, |it| it.id).into()),
         (Setting::RegistersType, layout.registers_type.into()),

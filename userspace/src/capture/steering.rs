@@ -109,12 +109,10 @@ impl Steering {
     pub fn trace(&mut self, pid: u32) -> Result<()> {
         self.names_given += 1;
         let name = mix(self.names_given, u64::from(pid) << 32) | 1;
-        self.set_process(pid, Process { space: name, image: name, cgroup: 0 })
-    }
-
-    /// Keeps one of ampd's own processes out of a traced cgroup's profile.
-    pub fn ignore(&mut self, pid: u32) -> Result<()> {
-        self.set_process(pid, Process { space: 0, image: 0, cgroup: 0 })
+        let process = Plain(Process { space: name, image: name, cgroup: 0 });
+        self.traced.insert(pid, process, 0).context("too many processes to trace")?;
+        self.order(|orders| orders.membership = orders.membership.wrapping_add(1));
+        Ok(())
     }
 
     pub fn forget_process(&mut self, pid: u32) {
@@ -167,12 +165,6 @@ impl Steering {
             sum.recognised += counters.recognised;
         }
         sum
-    }
-
-    fn set_process(&mut self, pid: u32, process: Process) -> Result<()> {
-        self.traced.insert(pid, Plain(process), 0).context("too many processes to trace")?;
-        self.order(|orders| orders.membership = orders.membership.wrapping_add(1));
-        Ok(())
     }
 
     fn order(&mut self, change: impl FnOnce(&mut Control)) {

@@ -1,9 +1,11 @@
 //! What every group needs: text, units, output files and messages.
 
 pub mod output;
+pub mod path_store;
 pub mod proc_paths;
 #[cfg(test)]
 pub mod property_tests;
+pub mod resource_use;
 pub mod sudo;
 pub mod text;
 pub mod units;

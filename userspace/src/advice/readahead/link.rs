@@ -7,7 +7,6 @@ use ampd_policies::tuner::Stream;
 use anyhow::Result;
 
 use super::protocol::{Ledger, Order, Reply};
-use crate::advice::Tracer;
 use crate::advice::helper::Helper;
 
 /// How many keepers in a row may be killed while they restore readahead at the end.
@@ -28,14 +27,14 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn send(&mut self, order: Order, tracer: &mut dyn Tracer) {
+    pub fn send(&mut self, order: Order) {
         match order {
             Order::Off(stream, _) => self.unanswered.push((stream, true)),
             Order::On(stream) => self.unanswered.push((stream, false)),
             Order::Ended(process) => self.ledger.forget(process),
             Order::Adopt(..) | Order::Forked { .. } => {}
         }
-        self.revive(tracer);
+        self.revive();
         if let Some(keeper) = &self.keeper {
             // If it has died, `poll` finds out and fails the order.
             keeper.orders.send(order).ok();
@@ -43,7 +42,7 @@ impl Link {
     }
 
     /// What has been done since the last call.
-    pub fn poll(&mut self, tracer: &mut dyn Tracer) -> Vec<Outcome> {
+    pub fn poll(&mut self) -> Vec<Outcome> {
         while let Some(keeper) = &self.keeper {
             match keeper.replies.try_recv() {
                 Ok(reply) => self.take_in(reply),
@@ -52,16 +51,16 @@ impl Link {
             }
         }
         if !self.ledger.0.is_empty() {
-            self.revive(tracer);
+            self.revive();
         }
         std::mem::take(&mut self.outcomes)
     }
 
     /// Waits until every change has been undone, or has proved impossible to undo.
-    pub fn close(&mut self, tracer: &mut dyn Tracer) -> Vec<Outcome> {
+    pub fn close(&mut self) -> Vec<Outcome> {
         for _ in 0..LAST_KEEPERS {
             if !self.ledger.0.is_empty() {
-                self.revive(tracer);
+                self.revive();
             }
             let Some(Keeper { mut child, orders, replies }) = self.keeper.take() else { break };
             drop(orders);
@@ -99,14 +98,14 @@ impl Link {
         self.outcomes.extend(failed);
     }
 
-    fn revive(&mut self, tracer: &mut dyn Tracer) {
+    fn revive(&mut self) {
         if self.keeper.is_none() {
-            self.keeper = self.start(tracer).map_err(|error| self.fail(&format!("{error:#}"))).ok();
+            self.keeper = self.start().map_err(|error| self.fail(&format!("{error:#}"))).ok();
         }
     }
 
-    fn start(&self, tracer: &mut dyn Tracer) -> Result<Keeper> {
-        let keeper = Keeper::start(&["keeper"], tracer)?;
+    fn start(&self) -> Result<Keeper> {
+        let keeper = Keeper::start(&["keeper"])?;
         for (&stream, handles) in &self.ledger.0 {
             keeper.orders.send(Order::Adopt(stream, handles.clone())).ok();
         }

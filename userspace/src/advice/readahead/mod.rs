@@ -109,14 +109,14 @@ impl Tuning {
         let free = memory.limit.saturating_sub(memory.used) / PAGE_SIZE;
         let space = Space { capacity: memory.cache_pages(), free };
         match *observation {
-            Observation::Event(Event::Exit(process)) => self.forget(process, tracer),
+            Observation::Event(Event::Exit(process)) => self.forget(process),
             // A process that is described again has become another program.
             Observation::Event(Event::Process { id, .. }) => {
                 self.pins.refresh();
                 self.streams_of(id).into_iter().for_each(|it| self.want(it, false, tracer));
                 self.tuner.forget(id);
             }
-            Observation::Forked { parent, child } => self.fork(parent, child, tracer),
+            Observation::Forked { parent, child } => self.fork(parent, child),
             _ if !self.is_switched_on => {}
             Observation::Event(Event::Reference(reference)) | Observation::Begun(reference) => {
                 self.referenced(&reference);
@@ -148,15 +148,15 @@ impl Tuning {
     }
 
     /// Takes in the keeper's news.
-    pub fn poll(&mut self, tracer: &mut dyn Tracer) {
-        self.link.poll(tracer).into_iter().for_each(|outcome| self.settle(outcome));
+    pub fn poll(&mut self) {
+        self.link.poll().into_iter().for_each(|outcome| self.settle(outcome));
     }
 
     /// Tries again to restore what could not be.
     pub fn tick(&mut self, sampling: Sampling, tracer: &mut dyn Tracer) {
         self.tuner.expect(sampling);
         self.pins.refresh();
-        self.poll(tracer);
+        self.poll();
         let is_stuck = |stream: &&Stream| {
             self.streams.get(stream).is_some_and(|it| !it.is_wanted_off && it.may_repeat())
         };
@@ -166,8 +166,8 @@ impl Tuning {
     }
 
     /// Restores readahead everywhere, and waits for that.
-    pub fn finish(&mut self, tracer: &mut dyn Tracer) {
-        self.link.close(tracer).into_iter().for_each(|outcome| self.settle(outcome));
+    pub fn finish(&mut self) {
+        self.link.close().into_iter().for_each(|outcome| self.settle(outcome));
     }
 
     /// An event for each stream whose tuning has changed since the last call.
@@ -226,13 +226,13 @@ impl Tuning {
         let entry = self.entry(stream);
         (entry.ordered_at, entry.has_read_ahead) = (Some(Instant::now()), false);
         if !entry.is_wanted_off {
-            return self.link.send(Order::On(stream), tracer);
+            return self.link.send(Order::On(stream));
         }
         let (is_mapped, descriptors) = (entry.is_mapped, std::mem::take(&mut entry.descriptors));
         let is_forced = entry.is_forced;
         match tracer.locate(stream.1).filter(|_| is_mapped || !descriptors.is_empty()) {
             Some(file) => {
-                self.link.send(Order::Off(stream, Handles { file, is_mapped, descriptors }), tracer)
+                self.link.send(Order::Off(stream, Handles { file, is_mapped, descriptors }))
             }
             // A forced stream's first miss can come before its first reference.
             None if is_forced => self.entry(stream).is_wanted_off = false,
@@ -257,7 +257,7 @@ impl Tuning {
         }
     }
 
-    fn fork(&mut self, parent: ProcessId, child: ProcessId, tracer: &mut dyn Tracer) {
+    fn fork(&mut self, parent: ProcessId, child: ProcessId) {
         let mut changed = self.streams_of(parent);
         changed.retain(|it| self.streams[it].is_wanted_off || self.streams[it].status.is_off);
         for &stream in &changed {
@@ -269,11 +269,11 @@ impl Tuning {
             self.tuner.settle((child, stream.1), true);
         }
         if !changed.is_empty() {
-            self.link.send(Order::Forked { parent, child }, tracer);
+            self.link.send(Order::Forked { parent, child });
         }
     }
 
-    fn forget(&mut self, process: ProcessId, tracer: &mut dyn Tracer) {
+    fn forget(&mut self, process: ProcessId) {
         let mut was_changed = false;
         for (stream, mut entry) in self.streams.extract_if(|stream, _| stream.0 == process) {
             was_changed |= std::mem::take(&mut entry.status.is_off) || entry.ordered_at.is_some();
@@ -285,7 +285,7 @@ impl Tuning {
         }
         self.tuner.forget(process);
         if was_changed {
-            self.link.send(Order::Ended(process), tracer);
+            self.link.send(Order::Ended(process));
         }
     }
 

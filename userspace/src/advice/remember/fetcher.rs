@@ -7,7 +7,6 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, BufReader};
-use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::process::ExitCode;
@@ -21,6 +20,7 @@ use serde::{Deserialize, Serialize};
 use crate::advice::{calls, helper};
 use crate::capture::tracee::View;
 use crate::events::Name;
+use crate::support::resource_use;
 use crate::support::units::PAGE_SIZE;
 
 /// Each thread waits for its piece, which bounds what the target's own reads can queue behind.
@@ -88,14 +88,7 @@ fn fetch(file: &File, piece: &[PageRange]) -> Vec<u64> {
 }
 
 fn pages_read_by(action: impl FnOnce()) -> u64 {
-    let sectors = || {
-        let mut usage = MaybeUninit::<libc::rusage>::zeroed();
-        // SAFETY: the call writes one `rusage`, and zeros are a valid one if it fails.
-        unsafe {
-            libc::getrusage(libc::RUSAGE_THREAD, usage.as_mut_ptr());
-            usage.assume_init().ru_inblock as u64
-        }
-    };
+    let sectors = || resource_use::of(libc::RUSAGE_THREAD).ru_inblock as u64;
     let before = sectors();
     action();
     (sectors().saturating_sub(before) * 512).div_ceil(PAGE_SIZE)

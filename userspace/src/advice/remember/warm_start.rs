@@ -10,7 +10,6 @@ use anyhow::Result;
 
 use super::fetcher::{Order, Reply};
 use super::names::Names;
-use crate::advice::Tracer;
 use crate::advice::helper::Helper;
 use crate::capture::memory::{self, Domain};
 use crate::events::{WarmState, WarmStatus};
@@ -91,12 +90,7 @@ impl WarmStart {
     }
 
     /// Takes in the fetcher's news, and gives it more to do if `may_fetch`. An error ends the start.
-    pub fn advance(
-        &mut self,
-        may_fetch: bool,
-        names: &Names,
-        tracer: &mut dyn Tracer,
-    ) -> Result<()> {
+    pub fn advance(&mut self, may_fetch: bool, names: &Names) -> Result<()> {
         self.take_replies();
         if std::mem::replace(&mut self.moves, names.moves()) != self.moves {
             self.next = 0;
@@ -109,7 +103,7 @@ impl WarmStart {
             _ if is_over => Ok(WarmState::Done),
             _ if self.trust.is_refuted() => Ok(WarmState::Unused),
             _ if !may_fetch || self.trust.allowance() < PIECE_PAGES => Ok(WarmState::Waiting),
-            _ => self.order(names, tracer),
+            _ => self.order(names),
         };
         self.status.state = *state.as_ref().unwrap_or(&WarmState::Failed);
         let must_stop = !may_fetch || self.trust.is_refuted() || is_over;
@@ -155,13 +149,13 @@ impl WarmStart {
         }
     }
 
-    fn order(&mut self, names: &Names, tracer: &mut dyn Tracer) -> Result<WarmState> {
+    fn order(&mut self, names: &Names) -> Result<WarmState> {
         if self.fetcher.is_none() {
             // By the time that memory comes free, the start is over.
             if self.status.state == WarmState::NoRoom {
                 return Ok(WarmState::NoRoom);
             }
-            self.fetcher = self.start_fetcher(tracer)?;
+            self.fetcher = self.start_fetcher()?;
         }
         let Some(fetcher) = &mut self.fetcher else { return Ok(WarmState::Waiting) };
         let free =
@@ -194,7 +188,7 @@ impl WarmStart {
     }
 
     /// None if the sponsor has ended.
-    fn start_fetcher(&mut self, tracer: &mut dyn Tracer) -> Result<Option<Fetcher>> {
+    fn start_fetcher(&mut self) -> Result<Option<Fetcher>> {
         let Some(sponsor) = self.sponsor.take() else { return Ok(None) };
         let Ok(mut domain) = Domain::of(sponsor) else { return Ok(None) };
         let Ok(memory) = domain.read() else { return Ok(None) };
@@ -207,7 +201,7 @@ impl WarmStart {
             self.pieces = plan(&std::mem::take(&mut self.wanted), room);
             self.fits = self.status.pages_remembered <= room;
         }
-        let helper = Helper::start(&["fetcher", &sponsor.to_string()], tracer)?;
+        let helper = Helper::start(&["fetcher", &sponsor.to_string()])?;
         let fetcher = Fetcher { helper, sponsor, domain, spare, last_order: Instant::now() };
         match memory::join_cgroups_of(sponsor, fetcher.helper.child.id()) {
             Ok(()) => {

@@ -3,10 +3,11 @@
 //! A coarser sample does little for the cost of misses and of advice. So when the allowance is spent,
 //! ampd rests: the probes send only counts, until it has built up again.
 
-use std::mem::MaybeUninit;
 use std::time::{Duration, Instant};
 
 use rustix::time::{ClockId, clock_gettime};
+
+use crate::support::resource_use;
 
 /// Unused allowance builds up to this many seconds, so that a short run is whole.
 const MOST_SAVED: f64 = 1.0;
@@ -46,12 +47,7 @@ impl Allowance {
 
 /// The processor time of ampd, and of its helper processes that have ended.
 pub fn processor_time() -> Duration {
-    let mut usage = MaybeUninit::<libc::rusage>::zeroed();
-    // SAFETY: the call writes one `rusage`, and zeros are a valid one if it fails.
-    let helpers = unsafe {
-        libc::getrusage(libc::RUSAGE_CHILDREN, usage.as_mut_ptr());
-        usage.assume_init()
-    };
+    let helpers = resource_use::of(libc::RUSAGE_CHILDREN);
     let time = |it: libc::timeval| Duration::new(it.tv_sec as u64, it.tv_usec as u32 * 1000);
     let own = Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default();
     own + time(helpers.ru_utime) + time(helpers.ru_stime)

@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use ampd_ebpf::context;
 use anyhow::Result;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::oneshot;
 
 use super::blind_spots::BlindSpots;
+use super::publisher::Publisher;
 use super::subject::Subject;
 use crate::advice::Advisors;
 use crate::advice::readahead::Tuning;
@@ -54,8 +55,7 @@ pub struct Setup {
     pub rules: Rules,
     pub remembered: Option<Opened>,
     pub recorder: Option<Recorder>,
-    pub snapshots: watch::Sender<Arc<Snapshot>>,
-    pub snapshot_interval: Duration,
+    pub snapshots: Publisher,
     /// Dropped when the target has ended.
     pub alive: oneshot::Sender<()>,
 }
@@ -77,8 +77,7 @@ pub struct Engine {
     budget: Budget,
     blind_spots: BlindSpots,
     recorder: Option<Recorder>,
-    snapshots: watch::Sender<Arc<Snapshot>>,
-    snapshot_interval: Duration,
+    snapshots: Publisher,
     alive: Option<oneshot::Sender<()>>,
     map_bytes: u64,
     started: Instant,
@@ -86,7 +85,6 @@ pub struct Engine {
     last_sweep: Instant,
     last_review: Instant,
     last_status: Instant,
-    last_snapshot: Instant,
     is_busy: bool,
     has_news: bool,
     /// Empty between dispatches, and kept for its capacity.
@@ -119,7 +117,6 @@ impl Engine {
             blind_spots: BlindSpots::new(),
             recorder: setup.recorder,
             snapshots: setup.snapshots,
-            snapshot_interval: setup.snapshot_interval,
             alive: Some(setup.alive),
             map_bytes: setup.map_bytes,
             started: now,
@@ -127,7 +124,6 @@ impl Engine {
             last_sweep: now,
             last_review: now,
             last_status: now,
-            last_snapshot: now,
             is_busy: true,
             has_news: true,
             seen: Vec::new(),
@@ -147,7 +143,7 @@ impl Engine {
         engine.dispatch();
         engine.keep_warming();
         engine.publish_status();
-        engine.snapshots.send_replace(Arc::new(engine.profile.snapshot()));
+        engine.snapshots.send(Arc::new(engine.profile.snapshot()));
         Ok(engine)
     }
 
@@ -168,7 +164,7 @@ impl Engine {
                     self.tuning.iter_mut().for_each(|it| it.switch(on, &mut self.decoder));
                     self.has_news = true;
                     let snapshot = self.fresh_snapshot();
-                    self.snapshots.send_replace(snapshot);
+                    self.snapshots.send(snapshot);
                 }
                 Ok(Message::Checkpoint(reply)) => {
                     self.remember();
@@ -184,10 +180,10 @@ impl Engine {
         let tuning = self.tuning.as_ref();
         let remembered =
             self.remembering.iter_mut().try_for_each(|it| it.finish(&self.advisors, tuning));
-        self.tuning.iter_mut().for_each(|it| it.finish(&mut self.decoder));
+        self.tuning.iter_mut().for_each(Tuning::finish);
         // If naming takes too long, the reports are made from this.
         let unnamed = self.fresh_snapshot();
-        self.snapshots.send_replace(unnamed);
+        self.snapshots.send(unnamed);
         self.decoder.finish_naming();
         let snapshot = self.fresh_snapshot();
         Ending { snapshot, recording: self.recorder.take().map(Recorder::finish), remembered }
@@ -210,7 +206,7 @@ impl Engine {
         self.publish(&Event::Clock(self.started.elapsed()));
         batch.records().for_each(|record| self.decoder.decode(record));
         drop(batch);
-        self.tuning.iter_mut().for_each(|it| it.poll(&mut self.decoder));
+        self.tuning.iter_mut().for_each(Tuning::poll);
         self.dispatch();
         self.advisors.advise(self.started.elapsed(), &mut self.decoder);
         self.record_journal();
@@ -267,8 +263,11 @@ impl Engine {
         self.budget.tick(&mut self.decoder).inspect(|&is_resting| self.advisors.rest(is_resting));
         self.advisors.tick(&mut self.decoder);
         self.tuning.iter_mut().for_each(|it| it.tick(self.budget.sampling(), &mut self.decoder));
-        let notes = self.blind_spots.survey(self.started.elapsed(), self.decoder.pids());
-        self.publish_notes(notes);
+        // On a whole host, some process always has a file on tmpfs.
+        if !matches!(self.subject, Subject::Host(_)) {
+            let notes = self.blind_spots.survey(self.started.elapsed(), self.decoder.pids());
+            self.publish_notes(notes);
+        }
         self.publish_names();
         let is_overdue = self.last_sweep.elapsed() >= SWEEP_INTERVAL;
         if is_overdue {
@@ -290,10 +289,7 @@ impl Engine {
         if self.last_status.elapsed() >= STATUS_INTERVAL {
             self.publish_status();
         }
-        if self.last_snapshot.elapsed() >= self.snapshot_interval {
-            self.last_snapshot = Instant::now();
-            self.snapshots.send_replace(Arc::new(self.profile.snapshot()));
-        }
+        self.snapshots.send_if_due(&self.profile);
     }
 
     fn check_alive(&mut self) {

@@ -4,6 +4,7 @@ mod blind_spots;
 mod engine;
 mod event_loop;
 mod options;
+mod publisher;
 mod reports;
 mod subject;
 mod tracer;
@@ -12,16 +13,17 @@ use std::io::IsTerminal;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result, anyhow};
 use engine::{Ending, Engine, Message, Setup};
 use event_loop::{EventLoop, Signals};
 pub use options::{Options, parse_pids};
+use publisher::{Audience, Publisher, STATUS_LINE_INTERVAL};
 use reports::Reports;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use subject::Subject;
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot};
 
 use crate::advice::remember::Opened;
 use crate::advice::rules::Rules;
@@ -36,8 +38,6 @@ use crate::views::{metrics, report};
 
 /// The percentage of one core for cached references.
 const DEFAULT_BUDGET: f64 = 1.0;
-const VIEW_INTERVAL: Duration = Duration::from_millis(450);
-const STATUS_LINE_INTERVAL: Duration = Duration::from_secs(2);
 
 pub fn run(options: Options) -> Result<ExitCode> {
     // Everything that the user can get wrong is checked before anything is traced or started.
@@ -68,9 +68,12 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let mut signals = runtime.block_on(async { Signals::catch() })?;
     let record = |path| Recorder::start(output::create_private(path)?, options.record_limit);
-    let (snapshots, viewer) = watch::channel(Arc::default());
+    let (snapshots, viewer) = Publisher::new(match &server {
+        _ if shows_dashboard => Audience::Dashboard,
+        Some(_) => Audience::Scraper,
+        None => Audience::StatusLine,
+    });
     let (still_alive, alive) = oneshot::channel();
-    let has_viewers = shows_dashboard || server.is_some();
     let (engine, ending) = start_engine(Setup {
         subject,
         capture: describe(&name, &probes),
@@ -88,7 +91,6 @@ pub fn run(options: Options) -> Result<ExitCode> {
         remembered,
         recorder: options.record.as_deref().map(record).transpose()?,
         snapshots,
-        snapshot_interval: if has_viewers { VIEW_INTERVAL } else { STATUS_LINE_INTERVAL },
         alive: still_alive,
     })?;
 

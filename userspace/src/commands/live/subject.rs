@@ -61,14 +61,10 @@ impl Subject {
     }
 
     pub fn attach(&self, decoder: &mut Decoder) -> Result<()> {
-        // ampd may be inside the cgroup that it traces.
-        decoder.steering().ignore(std::process::id())?;
         match self {
             Self::Command(pid) => pid.iter().try_for_each(|&pid| decoder.adopt(pid).map(drop)),
             Self::Cgroup(cgroup) => {
-                let others =
-                    cgroup.processes().into_iter().filter(|&pid| pid != std::process::id());
-                others.into_iter().try_for_each(|pid| decoder.adopt(pid).map(drop))
+                cgroup.processes().into_iter().try_for_each(|pid| decoder.adopt(pid).map(drop))
             }
             // The probes find each process as it first uses a file, and most never do.
             Self::Host(_) => Ok(()),

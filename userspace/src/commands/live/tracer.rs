@@ -1,7 +1,6 @@
 //! Connects advice to the probes.
 
 use ampd_policies::FileId;
-use anyhow::Result;
 
 use crate::advice::Tracer;
 use crate::capture::{Decoder, Locator};
@@ -29,9 +28,5 @@ impl Tracer for Decoder {
 
     fn set_prefetching(&mut self, prefetching: bool) {
         self.steering().set_prefetching(prefetching);
-    }
-
-    fn ignore(&mut self, pid: u32) -> Result<()> {
-        self.steering().ignore(pid)
     }
 }

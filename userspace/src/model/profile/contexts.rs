@@ -118,7 +118,7 @@ impl Contexts {
         }
     }
 
-    pub fn views(&self, classifier: &Classifier, files: &Files) -> ContextViews {
+    pub fn views(&self, classifier: &Classifier, files: &Files, with_minor: bool) -> ContextViews {
         let used = || self.contexts.iter().filter(|(_, context)| context.is_used());
         let most =
             |of: fn(Tally) -> u64| used().map(|(_, it)| of(it.meter.total)).max().unwrap_or(0);
@@ -132,15 +132,18 @@ impl Contexts {
                         && !context.only_maps_a_little())
                     || total.micros_waited >= (longest_wait / MINOR_BELOW).max(MINOR_MICROS)
                     || context.pages_caused() >= (most_read / MINOR_BELOW).max(MINOR_PAGES_READ);
-                let view = context.view(id, || classifier.context(id), files);
-                ((!is_major, Reverse(total.rank()), id), view)
+                ((!is_major, Reverse(total.rank()), id), context)
             })
             .collect();
         rows.sort_unstable_by_key(|&(order, _)| order);
+        let major = rows.partition_point(|((is_minor, ..), _)| !is_minor);
+        let (listed, unlisted) = rows.split_at(if with_minor { rows.len() } else { major });
+        let views =
+            listed.iter().map(|&((.., id), it)| it.view(id, || classifier.context(id), files));
         ContextViews {
-            major: rows.partition_point(|((is_minor, ..), _)| !is_minor),
-            views: rows.into_iter().map(|(_, view)| view).collect(),
-            evicted: self.evicted,
+            major,
+            views: views.collect(),
+            evicted: self.evicted + unlisted.len() as u64,
         }
     }
 }

@@ -10,6 +10,7 @@ use super::share::Share;
 use super::snapshot::FileView;
 use super::tally::{Tally, least_quarter};
 use crate::events::Name;
+use crate::support::path_store::{NO_PATH, PathStore};
 
 /// Just under what a table of 2^17 slots holds, so that it never doubles again.
 const MAX_FILES: usize = 114_000;
@@ -17,7 +18,6 @@ const MAX_FILES: usize = 114_000;
 const MAX_PATH_BYTES: usize = 12 << 20;
 /// How many files a snapshot lists.
 const LISTED: usize = 1000;
-const NO_PATH: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Debug)]
 struct File {
@@ -29,7 +29,7 @@ struct File {
 #[derive(Clone, Debug, Default)]
 pub struct Files {
     files: Map<FileId, File>,
-    paths: Paths,
+    paths: PathStore,
     evicted: u64,
     share: Share,
 }
@@ -121,55 +121,5 @@ impl Files {
             let path = old.get(file.path).map_or(NO_PATH, |path| self.paths.add(&path));
             self.files.insert(id, File { path, ..file });
         }
-    }
-}
-
-/// Paths, with each directory stored once. A record is its directory's position, a length and the
-/// rest of the path; a directory is a record with no directory.
-#[derive(Clone, Debug, Default)]
-struct Paths {
-    records: Vec<u8>,
-    /// By hash of the directory. A collision only costs a second copy.
-    directories: Map<u64, u32>,
-}
-
-impl Paths {
-    const HEADER: usize = 6;
-
-    fn add(&mut self, path: &[u8]) -> u32 {
-        let split = path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
-        let (directory, name) = path.split_at(split);
-        let hash = std::hash::BuildHasher::hash_one(self.directories.hasher(), directory);
-        let known = self.directories.get(&hash).copied();
-        let known = known.filter(|&at| self.record(at).is_some_and(|(_, text)| text == directory));
-        let Some(parent) = known.or_else(|| self.append(NO_PATH, directory)) else {
-            return NO_PATH;
-        };
-        self.directories.insert(hash, parent);
-        self.append(parent, name).unwrap_or(NO_PATH)
-    }
-
-    fn get(&self, at: u32) -> Option<Name> {
-        let (parent, name) = self.record(at)?;
-        Some(self.record(parent)?.1.iter().chain(name).copied().collect())
-    }
-
-    fn bytes(&self) -> usize {
-        self.records.len() + self.directories.capacity() * size_of::<(u64, u32)>()
-    }
-
-    fn append(&mut self, parent: u32, text: &[u8]) -> Option<u32> {
-        let length = u16::try_from(text.len()).ok()?;
-        let at = u32::try_from(self.records.len()).ok()?;
-        self.records.extend(parent.to_ne_bytes());
-        self.records.extend(length.to_ne_bytes());
-        self.records.extend(text);
-        Some(at)
-    }
-
-    fn record(&self, at: u32) -> Option<(u32, &[u8])> {
-        let record = self.records.get(at as usize..)?;
-        let (&[a, b, c, d, low, high], text) = record.split_first_chunk::<{ Self::HEADER }>()?;
-        Some((u32::from_ne_bytes([a, b, c, d]), &text[..u16::from_ne_bytes([low, high]).into()]))
     }
 }

@@ -152,12 +152,16 @@ impl Ledger {
 
     /// Takes time in proportion to the tables, and next to none if they have not changed.
     pub fn snapshot(&self) -> Snapshot {
-        let tables = self.tables.get_or_init(|| Arc::new(self.build_tables()));
+        let tables = self.tables.get_or_init(|| Arc::new(self.build_tables(true)));
         Snapshot { tables: Arc::clone(tables), ..self.head.clone() }
     }
 
-    fn build_tables(&self) -> Tables {
-        let contexts = self.contexts.views(&self.classifier, &self.files);
+    pub fn outline(&self) -> Snapshot {
+        Snapshot { tables: Arc::new(self.build_tables(false)), ..self.head.clone() }
+    }
+
+    fn build_tables(&self, with_minor: bool) -> Tables {
+        let contexts = self.contexts.views(&self.classifier, &self.files, with_minor);
         let (processes, other_processes) = self.processes.views(&self.classifier);
         let (files, other_files) = self.files.views();
         let left_out =

@@ -40,7 +40,7 @@ use self::ledger::Ledger;
 pub use self::plot::PlotLayout;
 pub use self::snapshot::{
     CgroupView, ContextView, Counts, FileView, LeftOut, ProcessView, ReadaheadView, Snapshot,
-    Tables,
+    Tables, Totals,
 };
 pub use self::tally::Tally;
 pub use self::trace::SampledTrace;
@@ -59,13 +59,26 @@ impl Profile {
     }
 
     pub fn apply(&mut self, event: &Event) {
+        // Each cgroup takes a file's path from the whole, and need only hear if that changes.
+        let is_no_rename = matches!(event, Event::File { id, path } if self.file_path(*id).is_none_or(|it| it == *path));
         self.whole.apply(event);
-        self.cgroups.apply(event, &self.whole);
+        if !is_no_rename {
+            self.cgroups.apply(event, &self.whole);
+        }
     }
 
     /// Takes time in proportion to the tables, and next to none if they have not changed.
     pub fn snapshot(&self) -> Snapshot {
         self.cgroups.add_to(self.whole.snapshot())
+    }
+
+    /// A snapshot without cgroups or minor contexts, whose rows would take most of its memory.
+    pub fn outline(&self) -> Snapshot {
+        self.whole.outline()
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.whole.head.totals
     }
 
     pub fn classifier(&self) -> &Classifier {
