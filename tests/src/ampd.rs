@@ -64,6 +64,13 @@ impl Ampd {
         Ok(Self { process, startup: started.elapsed(), report_path, _directory: directory })
     }
 
+    /// Where it serves metrics.
+    pub fn address(&self) -> Result<String> {
+        let stderr = self.process.stderr();
+        let address = stderr.split_once("http://").and_then(|(_, rest)| rest.split_once('/'));
+        Ok(address.context("ampd did not say where it serves")?.0.to_owned())
+    }
+
     /// The report so far, by SIGUSR1.
     pub fn snapshot(&self) -> Result<Report> {
         let _ = std::fs::remove_file(&self.report_path);

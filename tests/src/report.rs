@@ -103,6 +103,20 @@ impl Report {
         Ok(Self { json, ..report })
     }
 
+    /// The row of the cgroup whose path or name ends in `name`. Panics if there is none.
+    #[track_caller]
+    pub fn cgroup(&self, name: &str) -> &Value {
+        let is_it = |row: &&Value| {
+            ["path", "name"]
+                .iter()
+                .any(|key| row[key].as_str().is_some_and(|it| it.ends_with(name)))
+        };
+        let Some(row) = self.json["cgroups"].as_array().into_iter().flatten().find(is_it) else {
+            panic!("no cgroup {name}: {:#}", self.json["cgroups"])
+        };
+        row
+    }
+
     /// The contexts that used a file or directory called `name`, the busiest first.
     pub fn on(&self, name: &str) -> Vec<&Context> {
         let mut contexts: Vec<_> = self.contexts.iter().filter(|it| it.uses(name)).collect();

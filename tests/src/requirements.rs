@@ -51,6 +51,15 @@ impl Turn {
     }
 }
 
+/// Fails a test that takes over or traces the whole machine, unless that is a guest of ours.
+pub fn guest() -> crate::Result {
+    anyhow::ensure!(
+        std::env::var_os("AMPD_GUEST").is_some(),
+        "this test runs only in a guest of `cargo xtask`"
+    );
+    Ok(())
+}
+
 /// Names the first of `programs` that is not installed.
 pub fn missing(programs: &[&str]) -> Option<String> {
     let program = programs.iter().find(|program| locate::on_path(program).is_none())?;

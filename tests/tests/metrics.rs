@@ -1,11 +1,16 @@
 //! `--metrics`, as Prometheus and its tools see it.
 
+mod common;
+
 use std::io::Write;
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 
-use ampd_tests::{Ampd, MIB, PAGE, Process, Result, Scratch, ampd, live, run, wait_until};
+use ampd_tests::{
+    Ampd, MIB, Node, PAGE, Process, Result, Scratch, ampd, live, locate, require, run, wait_until,
+};
 use anyhow::Context;
+use common::{Prometheus, get};
 use serde_json::Value;
 
 const NAME: &str = "se\"cr\\et\n{}";
@@ -16,14 +21,8 @@ fn serve(scratch: &Scratch, flags: &[&str]) -> Result<(Process, Ampd, String)> {
     scratch.file(NAME, SIZE)?;
     let workload = Process::spawn(scratch.workload("loop --paced").arg(NAME))?;
     let ampd = Ampd::attach(workload.id(), &[&["--exact", "--metrics", "0"], flags].concat())?;
-    let stderr = ampd.process.stderr();
-    let address = stderr.split_once("http://").and_then(|(_, rest)| rest.split_once('/'));
-    Ok((workload, ampd, address.context("ampd did not say where it serves")?.0.to_owned()))
-}
-
-fn get(url: &str, query: &[(&str, &str)]) -> Result<String> {
-    let request = ureq::get(url).query_pairs(query.iter().copied()).config().proxy(None).build();
-    Ok(request.call()?.body_mut().read_to_string()?)
+    let address = ampd.address()?;
+    Ok((workload, ampd, address))
 }
 
 /// The metrics, once they show a loop.
@@ -41,40 +40,22 @@ fn prometheus_scrapes_a_live_ampd_and_answers_a_query() -> Result {
     let _live = live!("prometheus");
     let scratch = Scratch::new()?;
     let (mut workload, _ampd, address) = serve(&scratch, &[])?;
-    let configuration = format!(
-        "scrape_configs: [{{ job_name: ampd, scrape_interval: 1s, static_configs: [{{ targets: ['{address}'] }}] }}]"
-    );
-    std::fs::write(scratch.join("prometheus.yml"), configuration)?;
-    let flags = [
-        "--config.file=prometheus.yml",
-        "--storage.tsdb.path=tsdb",
-        "--web.listen-address=127.0.0.1:0",
-    ];
-    let prometheus = Process::spawn(scratch.command("prometheus").args(flags))?;
-    let port = |server: &Process| {
-        let log = server.stderr();
-        let line = log.lines().find(|line| line.contains("Listening on"))?;
-        line.rsplit_once("127.0.0.1:")?.1.trim().parse::<u16>().ok()
-    };
-    prometheus.wait_for("Prometheus", |server| {
-        port(server).is_some() && server.stderr().contains("Server is ready")
-    })?;
-    let url = format!("http://127.0.0.1:{}/api/v1/query", port(&prometheus).context("no port")?);
-
+    let prometheus = Prometheus::scraping(&scratch, &address)?;
     workload.passes(5)?;
     let query = r#"max(ampd_context_references_total * on (instance, context) ampd_context_info{pattern="loop"})"#;
     let mut answer = Value::Null;
     let waited = wait_until("the references of five passes", || {
-        answer = serde_json::from_str(&get(&url, &[("query", query)])?)?;
-        let value = answer["data"]["result"][0]["value"][1].as_str();
+        answer = prometheus.query(query)?;
+        let value = answer[0]["value"][1].as_str();
         Ok(value.and_then(|value| value.parse().ok()) == Some(5 * SIZE / PAGE))
     });
     waited.with_context(|| answer.to_string())?;
 
-    // Prometheus answers a query that is wrong with an error status.
-    let documented = include_str!("../../docs/metrics.md").split("```promql").skip(1);
+    let documented =
+        [include_str!("../../docs/metrics.md"), include_str!("../../docs/kubernetes.md")];
+    let documented = documented.iter().flat_map(|page| page.split("```promql").skip(1));
     for query in documented.filter_map(|block| block.split("```").next()) {
-        get(&url, &[("query", query)]).context(query.to_owned())?;
+        prometheus.query(query)?;
     }
     Ok(())
 }
@@ -151,5 +132,54 @@ fn go_pulls_a_profile_of_just_the_seconds_that_it_asks_for() -> Result {
     pull()?.wait()?;
     let idle = pull()?.wait()?.succeeded()?.stdout;
     assert!(idle.contains("of 0 total"), "{idle}");
+    Ok(())
+}
+
+#[test]
+fn a_containers_series_and_samples_carry_its_names_and_its_series_go_when_it_does() -> Result {
+    let _live = live!("promtool", "go", "unshare");
+    let node = Node::new()?;
+    let (ampd, container) =
+        (node.trace(&["--metrics", "0"])?, node.container(&format!("{NAME}_shop_main"), 64 * MIB)?);
+    let (address, mut reader) = (ampd.address()?, node.start(&container, "data", SIZE)?);
+    let scrape = || get(&format!("http://{address}/metrics"), &[]);
+    let labels =
+        r#"k8s_container_name="main",k8s_pod_name="se\"cr\\et\\n{}",k8s_namespace_name="shop"}"#;
+    wait_until("the container's series", || {
+        reader.passes(1).and_then(|_| Ok(scrape()?.contains(labels)))
+    })?;
+    let mut promtool = Process::spawn(Command::new("promtool").args(["check", "metrics"]))?;
+    promtool.send(&scrape()?)?;
+    promtool.wait()?.succeeded()?;
+    assert_eq!(get(&format!("http://{address}/healthz"), &[])?, "ok\n");
+
+    let mut go = node.scratch.command("go");
+    go.env("PPROF_TMPDIR", node.scratch.path()).args(["tool", "pprof", "-top", "-symbolize=none"]);
+    go.args(["-sample_index=references", "-tagfocus=k8s.namespace.name=shop"]);
+    let pull = Process::spawn(go.arg(format!("http://{address}/debug/pprof/profile?seconds=1")))?;
+    wait_until("a profile", || reader.passes(1).and_then(|_| pull.has_exited()))?;
+    let top = pull.wait()?.succeeded()?.stdout;
+    assert!(top.contains("workload::main"), "{top}");
+
+    drop((reader, container));
+    wait_until("its series to go", || Ok(!scrape()?.contains("k8s_pod_name")))
+}
+
+#[test]
+fn the_alerts_fire_for_what_they_name_and_use_only_documented_series() -> Result {
+    require!("promtool");
+    let rules = locate::workspace().join("packaging/alerts.yml");
+    run(Command::new("promtool").args(["check", "rules"]).arg(&rules))?.succeeded()?;
+    run(Command::new("promtool")
+        .args(["test", "rules"])
+        .arg(locate::workspace().join("tests/alerts.yml")))?
+    .succeeded()?;
+    let text = std::fs::read_to_string(rules)?;
+    for name in text
+        .split(|it: char| it != '_' && !it.is_alphanumeric())
+        .filter(|it| it.starts_with("ampd_"))
+    {
+        assert!(include_str!("../../docs/metrics.md").contains(&name["ampd_".len()..]), "{name}");
+    }
     Ok(())
 }

@@ -241,11 +241,18 @@ fn check_java(scratch: &Scratch, java: &Path) -> Result {
 }
 
 #[test]
-fn every_jvm_gives_a_call_path_one_context_in_all_tiers_and_runs() -> Result {
+fn debians_jvm_gives_a_call_path_one_context_in_all_tiers_and_runs() -> Result {
     let _live = live!("java", "javac");
     let scratch = scratch()?;
     build(&scratch, "javac -d . $SOURCES/TwoCallers.java")?;
-    check_java(&scratch, "java".as_ref())?;
+    check_java(&scratch, "java".as_ref())
+}
+
+#[test]
+fn newer_jvms_do_too() -> Result {
+    let _live = live!("javac");
+    let scratch = scratch()?;
+    build(&scratch, "javac -d . $SOURCES/TwoCallers.java")?;
     for package in runtimes::JAVAS {
         match runtimes::program(package, "java") {
             Ok(java) => check_java(&scratch, &java)?,

@@ -9,7 +9,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 
-use crate::tools::{apt_install, cargo, output, run as execute, target_directory};
+use crate::tools::{apt_install, cargo, debian_cargo, output, run as execute, target_directory};
 
 const PACKAGES: [&str; 5] =
     ["rustc-web", "cargo-web", "rust-web-clippy", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
@@ -100,16 +100,13 @@ fn probe_cargo(task: &str, root: &Path, linker: &Path) -> Command {
         flags.push(directory);
         flags.push("=.");
     }
-    let program = if task == "clippy" { "/usr/bin/cargo-clippy" } else { "/usr/bin/cargo" };
-    let mut command = Command::new(program);
-    command.current_dir(root).args([task, "--locked", "--package", "ampd-ebpf", "--bin", "probes"]);
+    let mut command = debian_cargo(if task == "clippy" { "cargo-clippy" } else { "cargo" });
+    command.args([task, "--locked", "--package", "ampd-ebpf", "--bin", "probes"]);
     command.args(["--features", "probes", "--profile", "probes", "--target", TARGET]);
     command.arg("--target-dir").arg(target_directory().join("probes"));
     command.env("PATH", format!("{}:{LLVM}:/usr/bin:/bin", linker.display()));
-    command.env("CARGO", "/usr/bin/cargo").env("RUSTC", "/usr/bin/rustc");
     // aya-ebpf uses inline assembly, which is unstable for BPF.
     command.env("RUSTC_BOOTSTRAP", "1").env("CARGO_ENCODED_RUSTFLAGS", flags);
-    command.env_remove("LD_LIBRARY_PATH");
     command
 }
 

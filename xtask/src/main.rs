@@ -1,8 +1,11 @@
 //! Development tasks.
 
+mod arch;
 mod bench;
 mod build_ebpf;
+mod debian;
 mod demo;
+mod kubernetes;
 mod package;
 mod python;
 mod readahead;
@@ -24,6 +27,8 @@ enum Task {
     TestOnDevice(test::OnDevice),
     /// Run the live tests on Debian's kernels in QEMU
     VmTest(vm::Args),
+    /// Check the Helm chart against an API server, and run its pod under a kubelet in QEMU
+    KubeTest,
     /// Measure what advice saves and what tracing costs
     Bench(bench::Args),
     /// Measure the simulator beside libCacheSim
@@ -32,7 +37,7 @@ enum Task {
     CheckPython,
     /// Rebuild the probes' object file
     BuildEbpf(build_ebpf::Args),
-    /// Build the Debian package
+    /// Build the Debian package and the container image
     Package(package::Args),
 }
 
@@ -42,6 +47,7 @@ fn main() -> anyhow::Result<()> {
         Task::Test(args) => test::run(args),
         Task::TestOnDevice(args) => test::run_on_device(args),
         Task::VmTest(args) => vm::run(args),
+        Task::KubeTest => kubernetes::run(),
         Task::Bench(args) => bench::run(args),
         Task::BenchSimulator(args) => bench::simulator::run(args),
         Task::CheckPython => python::check_types(),

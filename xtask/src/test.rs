@@ -73,14 +73,8 @@ pub fn run(args: Args) -> Result<()> {
 
 /// Without micromamba, the tests that need these are skipped.
 fn install_runtimes() -> Result<()> {
-    let Some(micromamba) = locate::on_path("micromamba") else { return Ok(()) };
     for package in [&runtimes::PYTHONS[..], &runtimes::OTHER_PYTHONS, &runtimes::JAVAS].concat() {
-        let prefix = runtimes::prefix(package);
-        if !prefix.join("bin").exists() {
-            let mut create = Command::new(&micromamba);
-            create.args(["create", "--quiet", "--yes", "--override-channels", "-c", "conda-forge"]);
-            tools::run(create.arg("--prefix").arg(prefix).arg(package))?;
-        }
+        tools::conda_install(&runtimes::prefix(package), &[package])?;
     }
     Ok(())
 }

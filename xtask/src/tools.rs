@@ -3,7 +3,7 @@
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 pub use ampd_tests::locate::workspace;
@@ -26,7 +26,20 @@ pub fn output(command: &mut Command) -> Result<String> {
 
 /// The cargo that is running us, in the workspace.
 pub fn cargo() -> Command {
-    let mut command = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+    in_workspace(Command::new(env::var_os("CARGO").unwrap_or("cargo".into())))
+}
+
+/// Debian's `cargo` or `cargo-clippy`, which has standard libraries that rustup may lack.
+pub fn debian_cargo(program: &str) -> Command {
+    let mut command = in_workspace(Command::new(format!("/usr/bin/{program}")));
+    command
+        .env("CARGO", "/usr/bin/cargo")
+        .env("RUSTC", "/usr/bin/rustc")
+        .env_remove("LD_LIBRARY_PATH");
+    command
+}
+
+fn in_workspace(mut command: Command) -> Command {
     command.current_dir(workspace());
     // `cargo run` describes xtask in these. Build scripts that watch them would run again.
     for (name, _) in env::vars_os() {
@@ -125,6 +138,17 @@ pub fn as_root(program: impl AsRef<OsStr>, variables: &[(&str, &OsStr)]) -> Comm
     }
     command.arg(program);
     command
+}
+
+/// Installs packages of conda-forge in `prefix`, unless that is done. False without micromamba.
+pub fn conda_install(prefix: &Path, packages: &[&str]) -> Result<bool> {
+    if !prefix.join("bin").exists() {
+        let Some(micromamba) = ampd_tests::locate::on_path("micromamba") else { return Ok(false) };
+        let mut create = Command::new(micromamba);
+        create.args(["create", "--quiet", "--yes", "--override-channels", "-c", "conda-forge"]);
+        run(create.arg("--prefix").arg(prefix).args(packages))?;
+    }
+    Ok(true)
 }
 
 /// Installs those of the Debian packages that are missing, says so first, and starts no service.

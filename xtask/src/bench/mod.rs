@@ -2,6 +2,7 @@
 
 mod advice;
 mod advice_cases;
+mod churn;
 mod data;
 mod empty_probe;
 mod figures;
@@ -99,7 +100,7 @@ fn names() -> impl Iterator<Item = &'static str> {
         .chain(warm::names())
         .chain(overhead::names())
         .chain(resources::names())
-        .chain([soak::NAME])
+        .chain([churn::NAME, soak::NAME])
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -141,5 +142,6 @@ pub fn run(args: Args) -> Result<()> {
     warm::run(&args, &data)?;
     overhead::run(&args, &data)?;
     resources::run(&args, &data)?;
+    churn::run(&args)?;
     soak::run(&args, &data)
 }

@@ -7,18 +7,19 @@ use std::{env, fs};
 use anyhow::{Context, Result};
 
 use super::notices;
+use crate::arch::Arch;
 use crate::tools::{self, workspace};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// Puts the package's files in `debian/ampd`, as Debian's policy wants them.
 const LAY_OUT: &str = r#"
-    binary=$1 source=$2 root=debian/ampd
+    binary=$1 source=$2 strip=$3 root=debian/ampd
     documents=$root/usr/share/doc/ampd
-    install -D --strip "$binary" $root/usr/bin/ampd
+    install -D --strip --strip-program="$strip" "$binary" $root/usr/bin/ampd
     install -D -m 644 "$source/packaging/ampd@.service" -t $root/lib/systemd/system
     install -D -m 644 "$source/packaging/lintian-overrides" $root/usr/share/lintian/overrides/ampd
-    "$binary" manual $root/usr/share
+    "$4" manual $root/usr/share
     mkdir -p $documents $root/DEBIAN
     (cd "$source" && git ls-files -z README.md docs | xargs -0 cp --parents -t "$OLDPWD/$documents")
     mv copyright changelog third-party-notices $documents
@@ -29,17 +30,20 @@ const LAY_OUT: &str = r#"
 "#;
 
 /// Returns the path of the package. The same commit and binary give the same bytes.
-pub fn build(binary: &Path) -> Result<PathBuf> {
+pub fn build(binary: &Path, arch: Arch) -> Result<PathBuf> {
     let output = tools::target_directory().join("debian");
     fs::create_dir_all(&output)?;
     let work = tempfile::tempdir_in(&output)?;
+    let runnable = tools::release_ampd()?.canonicalize()?;
     let shell = |script: &str| {
         let mut shell = Command::new("sh");
         shell.args(["-ec", script, "sh"]).arg(binary.canonicalize()?).arg(workspace());
+        shell.arg(arch.tool("strip")).arg(&runnable).env("DEB_HOST_ARCH", arch.name());
         anyhow::Ok(tools::output(shell.current_dir(&work))?.trim().to_owned())
     };
     let mut fields = vec![
         ("@VERSION@", VERSION.to_owned()),
+        ("@ARCHITECTURE@", arch.name().to_owned()),
         ("@MAINTAINER@", maintainer()?),
         ("@COMMIT@", last_commit("%h")?),
         ("@DATE@", last_commit("%cD")?),
@@ -48,16 +52,19 @@ pub fn build(binary: &Path) -> Result<PathBuf> {
     for name in ["copyright", "changelog"] {
         fs::write(work.path().join(name), fill(name, &fields)?)?;
     }
-    fs::write(work.path().join("third-party-notices"), notices::collect()?)?;
+    fs::write(work.path().join("third-party-notices"), notices::collect(arch)?)?;
     shell(LAY_OUT)?;
 
     let libraries = shell("dpkg-shlibdeps -O debian/ampd/usr/bin/ampd")?;
-    fields.push(("@DEPENDS@", libraries.replace("shlibs:Depends=", "")));
+    fields.push((
+        "@DEPENDS@",
+        libraries.replace("shlibs:Depends=", "").replace(&format!("-{}-cross", arch.name()), ""),
+    ));
     fields.push(("@KIBIBYTES@", shell("du -sk --apparent-size debian/ampd | cut -f1")?));
     let root = work.path().join("debian/ampd");
     fs::write(root.join("DEBIAN/control"), fill("control", &fields)?)?;
 
-    let package = output.join(format!("ampd_{VERSION}_amd64.deb"));
+    let package = output.join(format!("ampd_{VERSION}_{}.deb", arch.name()));
     let mut dpkg = Command::new("dpkg-deb");
     dpkg.env("SOURCE_DATE_EPOCH", last_commit("%ct")?);
     tools::output(dpkg.args(["--root-owner-group", "-Zxz", "--build"]).args([&root, &package]))?;
@@ -76,7 +83,7 @@ fn maintainer() -> Result<String> {
     Ok(format!("{name} <{address}>"))
 }
 
-fn last_commit(format: &str) -> Result<String> {
+pub fn last_commit(format: &str) -> Result<String> {
     let mut git = Command::new("git");
     git.args(["log", "-1", &format!("--format={format}")]).current_dir(workspace());
     Ok(tools::output(&mut git).context("the package is built from a git checkout")?.trim().into())

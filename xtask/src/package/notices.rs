@@ -7,16 +7,23 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde_json::Value;
 
+use crate::arch::Arch;
 use crate::tools;
 
-const TARGET: &str = "x86_64-unknown-linux-gnu";
-
 /// Lists the libraries, then gives each distinct notice once, under those that carry it.
-pub fn collect() -> Result<String> {
-    let tree =
-        ["tree", "--locked", "--package=ampd", "--edges=normal,no-proc-macro", "--prefix=none"];
+pub fn collect(arch: Arch) -> Result<String> {
+    let target = arch.triple();
+    let tree = [
+        "tree",
+        "--locked",
+        "--package=ampd",
+        "--edges=normal,no-proc-macro",
+        "--prefix=none",
+        "--target",
+        &target,
+    ];
     let linked = tools::output(tools::cargo().args(tree))?;
-    let metadata = ["metadata", "--locked", "--format-version=1", "--filter-platform", TARGET];
+    let metadata = ["metadata", "--locked", "--format-version=1", "--filter-platform", &target];
     let metadata: Value = serde_json::from_str(&tools::output(tools::cargo().args(metadata))?)?;
 
     let mut text = String::new();

@@ -1,9 +1,9 @@
 #!/bin/sh
-# The guest's first process. It runs /job, and writes its status to the second serial port.
-export PATH=/usr/bin
+# The guest's first process. It runs /job, and prints its status last.
+export PATH=/usr/bin:/usr/sbin
+for jdk in /usr/lib/jvm/java-*; do [ ! -e "$jdk" ] || PATH=$PATH:$jdk/bin; done
 /usr/bin/busybox --install -s /usr/bin 2>/dev/null
-trap 'echo $? >/dev/ttyS1; poweroff -f -n' EXIT
-mount -t devtmpfs dev /dev
+trap 'printf "\njob status: %s\n" $?; poweroff -f -n' EXIT
 set -e
 mount -t proc proc /proc
 mount -t sysfs sys /sys
@@ -21,7 +21,7 @@ echo +memory +pids >$session/../cgroup.subtree_control
 echo $$ >$session/cgroup.procs
 
 echo "Linux $(uname -r), MGLRU $(cat /sys/kernel/mm/lru_gen/enabled)"
-export CI=1 AMPD_BIN=/usr/bin/ampd AMPD_WORKLOAD=/usr/bin/workload AMPD_PATIENCE=180
+export CI=1 AMPD_GUEST=1 AMPD_BIN=/usr/bin/ampd AMPD_WORKLOAD=/usr/bin/workload AMPD_PATIENCE=180
 cd /var/tmp
 # Through a pipe, so that ampd does not take the console for a user's terminal.
 { sh /job </dev/null 2>&1 && echo 0 >/run/status || echo $? >/run/status; } | cat

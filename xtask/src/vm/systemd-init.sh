@@ -5,6 +5,7 @@ export PATH=/usr/bin
 mount -t sysfs sys /sys
 echo "$MGLRU" >/sys/kernel/mm/lru_gen/enabled
 chmod 755 /
+rm -f /etc/os-release
 echo 'ID=linux' >/etc/os-release
 echo 'nobody:x:65534:65534::/:/bin/sh' >/etc/passwd
 cd /etc/systemd/system || exit
@@ -15,6 +16,7 @@ mkdir service.d
 printf '[Service]\nStandardOutput=append:/dev/console\n' >service.d/console.conf
 cat >job.service <<'UNIT'
 [Service]
-ExecStart=/bin/sh -c 'sh /job; echo $$? >/dev/ttyS1; poweroff -f -n'
+ExecStart=/bin/sh -c 'sh /job; echo "job status: $$?"; poweroff -f -n'
 UNIT
-exec /usr/bin/systemd --unit=job.service --log-target=console --log-level=warning
+rm -r /usr/lib/systemd/system /usr/lib/systemd/system-generators
+exec /usr/lib/systemd/systemd --unit=job.service --log-target=console --log-level=warning

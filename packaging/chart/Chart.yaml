@@ -1,0 +1,6 @@
+apiVersion: v2
+name: ampd
+description: Shows which containers and which code wait for disk on each node, and why
+type: application
+version: 0.1.0
+appVersion: 0.1.0

@@ -1,0 +1,34 @@
+image:
+  # `cargo xtask package` builds it under this name.
+  repository: localhost/ampd
+  # The chart's own version, unless it is set.
+  tag: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# Whether to advise the kernel as well as profile.
+advise: false
+# The text of a rules file.
+rules: ""
+# More flags, such as --cpu-budget=5 or --metrics-paths.
+extraArgs: []
+
+# For /metrics, /debug/pprof/profile and /healthz. Whatever can reach the pod can read the names of
+# every container's functions here, so consider a NetworkPolicy.
+port: 9464
+
+resources:
+  requests:
+    cpu: 50m
+    memory: 128Mi
+  limits:
+    cpu: "1"
+    memory: 384Mi
+
+podAnnotations: {}
+podLabels: {}
+priorityClassName: ""
+nodeSelector:
+  kubernetes.io/os: linux
+tolerations:
+  - operator: Exists
