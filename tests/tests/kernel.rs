@@ -9,8 +9,11 @@ fn reads_are_counted_and_classified_by_whole_stacks() -> Result {
     let _live = live!();
     let scratch = Scratch::new()?;
     scratch.file("data", 8 * MIB)?;
-    let jobs = "loop data --passes 4 and uniform data --passes 4 --caller b";
-    let report = Trial::new(scratch.workload(jobs)).traced(&["--exact"])?.report;
+    // SAFETY: the call takes and returns plain numbers.
+    let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
+    let jobs =
+        format!("loop data --passes 4 and uniform data --passes 4 --block {page} --caller b");
+    let report = Trial::new(scratch.workload(&jobs)).traced(&["--exact"])?.report;
 
     expect::whole_loop(report.through("caller_a"));
     expect::pattern(report.through("caller_b"), "other");
