@@ -136,6 +136,11 @@ impl Advisor {
         self.is_engaged || self.is_prefetching()
     }
 
+    /// Whether reclaim has lately been taking the target's pages.
+    pub fn is_under_pressure(&self) -> bool {
+        self.pressure.is_on
+    }
+
     /// About how much memory its tables take.
     pub fn heap_bytes(&self) -> usize {
         // With their entries in the indexes over them.

@@ -10,15 +10,13 @@ use super::executor::Executor;
 use super::homes::Homes;
 use super::journal::Schooling;
 use super::pins::Pins;
+use super::rationing::{Claim, over_the_bound};
 use super::statuses::{Statuses, Veto};
 use super::tracer::Tracer;
 use crate::advice::rules::Rules;
 use crate::capture::Observation;
 use crate::events::{CgroupEvent, CgroupId, Event, Insertion, Memory};
 use crate::model::profile::Profile;
-
-/// Above this for all advisors together, one starts afresh at each tick. A single one stays below.
-const MAX_BYTES: usize = 40 << 20;
 
 pub struct Advisors {
     /// False with `--observe`: memory is still watched, but no page is tracked except to learn.
@@ -272,18 +270,13 @@ impl Advisors {
         }
     }
 
-    /// The largest goes first, of those that are giving no advice if there are any.
     fn keep_within_memory(&mut self) {
-        let sizes = self
-            .advisors()
-            .enumerate()
-            .map(|(index, it)| (it.needs_every_reference(), it.heap_bytes(), index));
-        let sizes = Vec::from_iter(sizes);
-        let (total, average) =
-            (sizes.iter().map(|it| it.1).sum::<usize>(), MAX_BYTES / sizes.len().max(1));
-        let large = sizes.into_iter().filter(|&(_, bytes, _)| total > MAX_BYTES && bytes > average);
-        if let Some((.., index)) = large.max_by_key(|&(is_at_work, bytes, _)| (!is_at_work, bytes))
-        {
+        let claim = |it: &Cache| Claim {
+            bytes: it.advisor.heap_bytes(),
+            is_under_pressure: it.advisor.is_under_pressure() && !it.is_gone,
+            last_miss: it.last_miss.1,
+        };
+        for index in over_the_bound(&Vec::from_iter(self.homes.caches.iter().map(claim))) {
             self.start_afresh(index);
         }
     }

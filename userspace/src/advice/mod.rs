@@ -11,6 +11,7 @@ mod journal;
 mod mapper;
 mod pins;
 pub mod prefetcher;
+mod rationing;
 pub mod readahead;
 pub mod remember;
 pub mod rules;

@@ -118,7 +118,12 @@ impl Contexts {
         }
     }
 
-    pub fn views(&self, classifier: &Classifier, files: &Files, with_minor: bool) -> ContextViews {
+    pub fn views(
+        &self,
+        classifier: &Classifier,
+        files: &Files,
+        keeps_minor: fn(Tally) -> bool,
+    ) -> ContextViews {
         let used = || self.contexts.iter().filter(|(_, context)| context.is_used());
         let most =
             |of: fn(Tally) -> u64| used().map(|(_, it)| of(it.meter.total)).max().unwrap_or(0);
@@ -137,14 +142,11 @@ impl Contexts {
             .collect();
         rows.sort_unstable_by_key(|&(order, _)| order);
         let major = rows.partition_point(|((is_minor, ..), _)| !is_minor);
-        let (listed, unlisted) = rows.split_at(if with_minor { rows.len() } else { major });
-        let views =
-            listed.iter().map(|&((.., id), it)| it.view(id, || classifier.context(id), files));
-        ContextViews {
-            major,
-            views: views.collect(),
-            evicted: self.evicted + unlisted.len() as u64,
-        }
+        let listed =
+            rows.iter().filter(|((is_minor, ..), it)| !is_minor || keeps_minor(it.meter.total));
+        let views: Arc<[_]> =
+            listed.map(|&((.., id), it)| it.view(id, || classifier.context(id), files)).collect();
+        ContextViews { major, evicted: self.evicted + (rows.len() - views.len()) as u64, views }
     }
 }
 

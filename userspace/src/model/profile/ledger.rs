@@ -152,16 +152,19 @@ impl Ledger {
 
     /// Takes time in proportion to the tables, and next to none if they have not changed.
     pub fn snapshot(&self) -> Snapshot {
-        let tables = self.tables.get_or_init(|| Arc::new(self.build_tables(true)));
+        // Every cgroup would list the same faults on libraries, at more cost than all the rest.
+        let keeps_minor =
+            if self.share == Share::default() { |_| true } else { |it: Tally| it.pages_read > 0 };
+        let tables = self.tables.get_or_init(|| Arc::new(self.build_tables(keeps_minor)));
         Snapshot { tables: Arc::clone(tables), ..self.head.clone() }
     }
 
     pub fn outline(&self) -> Snapshot {
-        Snapshot { tables: Arc::new(self.build_tables(false)), ..self.head.clone() }
+        Snapshot { tables: Arc::new(self.build_tables(|_| false)), ..self.head.clone() }
     }
 
-    fn build_tables(&self, with_minor: bool) -> Tables {
-        let contexts = self.contexts.views(&self.classifier, &self.files, with_minor);
+    fn build_tables(&self, keeps_minor: fn(Tally) -> bool) -> Tables {
+        let contexts = self.contexts.views(&self.classifier, &self.files, keeps_minor);
         let (processes, other_processes) = self.processes.views(&self.classifier);
         let (files, other_files) = self.files.views();
         let left_out =

@@ -1,0 +1,58 @@
+//! Keeping hundreds of advisors within a bound on memory, by having some start afresh.
+//!
+//! One that is not under pressure loses least by that, so those have little room between them.
+
+use std::time::Instant;
+
+/// For those under pressure, and for the others. The largest of each kind comes on top.
+const PRESSED_BYTES: usize = 48 << 20;
+const CALM_BYTES: usize = 12 << 20;
+
+pub struct Claim {
+    pub bytes: usize,
+    pub is_under_pressure: bool,
+    pub last_miss: Instant,
+}
+
+/// The indexes of those that must give up their memory: the ones longest without a miss.
+pub fn over_the_bound(claims: &[Claim]) -> Vec<usize> {
+    let of_kind = |(is_pressed, mut room): (bool, usize)| {
+        let mut kind = Vec::from_iter(
+            (0..claims.len()).filter(|&it| claims[it].is_under_pressure == is_pressed),
+        );
+        let largest = kind.iter().copied().max_by_key(|&it| claims[it].bytes);
+        kind.sort_by_key(|&it| std::cmp::Reverse(claims[it].last_miss));
+        kind.retain(|&it| {
+            Some(it) != largest
+                && room.checked_sub(claims[it].bytes).map(|left| room = left).is_none()
+        });
+        kind
+    };
+    [(true, PRESSED_BYTES), (false, CALM_BYTES)].into_iter().flat_map(of_kind).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn the_calm_give_way_long_before_those_under_pressure_and_a_lone_one_never_does() {
+        let start = Instant::now();
+        let over = |claims: &[(usize, bool)]| {
+            let claim = |(&(mebibytes, is_under_pressure), second): (&(usize, bool), u64)| Claim {
+                bytes: mebibytes << 20,
+                is_under_pressure,
+                last_miss: start + Duration::from_secs(second),
+            };
+            over_the_bound(&Vec::from_iter(claims.iter().zip(0..).map(claim)))
+        };
+        assert!(over(&[(99, false), (99, true)]).is_empty());
+        assert_eq!(
+            over(&[(20, false), (7, false), (7, false), (20, true), (20, true), (20, true)]),
+            [1]
+        );
+        assert_eq!(over(&[(20, true); 4]), [0]);
+    }
+}
