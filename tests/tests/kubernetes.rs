@@ -218,6 +218,17 @@ fn the_charts_pod_names_the_looping_pod_and_cuts_its_reads_alone() -> Result {
         "{profile}"
     );
 
+    // As `kubectl exec` would.
+    let inside = "id=$(ls /var/log/containers/ampd-*); id=${id##*-}
+        exec ctr -n k8s.io tasks exec --exec-id closer ${id%.log} ampd --cgroup shop/looper-node --observe --duration 4s";
+    let closer = Process::spawn(&mut node.scratch.shell(inside))?;
+    closer.wait_for("a second ampd", |it| it.stderr().contains("ampd: tracing"))?;
+    while !closer.has_exited()? {
+        looper.work(&node, 1)?;
+    }
+    let summary = closer.wait()?.succeeded()?.stdout;
+    assert!(summary.contains("caller_a") && summary.contains("/data/data"), "{summary}");
+
     node.run_ampd("advising.json", 1)?;
     let advised = [neighbour.work(&node, PASSES)?, looper.work(&node, PASSES)?];
     let [neighbour, looper] = [0, 1].map(|it| advised[it] as f64 / alone[it] as f64);

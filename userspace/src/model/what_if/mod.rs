@@ -237,16 +237,17 @@ impl<'a> Model<'a> {
     fn point(&self, size: u64) -> Point {
         let ratio = |misses: u64| (misses as f64 / self.references as f64).min(1.0);
         let lru = ratio(self.distances.misses(size) * self.scale);
-        // The simulated part has a luck of its own, which LRU's misses on it measure.
-        let simulation = || self.simulation.get_or_init(|| self.trace.for_simulator());
-        let misses = |policy| simulation().misses(policy, size * self.scale) as f64;
-        let simulate = |policy| match size < self.distances.distinct {
-            true => (lru * misses(policy) / misses(PolicyName::Lru).max(1.0)).min(1.0),
-            // Where nothing is evicted, no policy matters.
-            false => lru,
+        let policies = [PolicyName::Kernel, PolicyName::KernelAuto, PolicyName::Opt];
+        // Where nothing is evicted, no policy matters.
+        let [kernel, auto, opt] = if size >= self.distances.distinct {
+            [lru; 3]
+        } else {
+            let simulation = self.simulation.get_or_init(|| self.trace.for_simulator());
+            let misses = |policy| simulation.misses(policy, size * self.scale) as f64;
+            // The simulated part has a luck of its own, which LRU's misses on it measure.
+            let luck = misses(PolicyName::Lru).max(1.0);
+            policies.map(|policy| (lru * misses(policy) / luck).min(1.0))
         };
-        let [kernel, auto, opt] =
-            [PolicyName::Kernel, PolicyName::KernelAuto, PolicyName::Opt].map(simulate);
         Point { memory_bytes: self.memory_for(size), lru, kernel, auto, opt }
     }
 
