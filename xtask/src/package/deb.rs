@@ -55,11 +55,14 @@ pub fn build(binary: &Path, arch: Arch) -> Result<PathBuf> {
     fs::write(work.path().join("third-party-notices"), notices::collect(arch)?)?;
     shell(LAY_OUT)?;
 
-    let libraries = shell("dpkg-shlibdeps -O debian/ampd/usr/bin/ampd")?;
-    fields.push((
-        "@DEPENDS@",
-        libraries.replace("shlibs:Depends=", "").replace(&format!("-{}-cross", arch.name()), ""),
-    ));
+    let needs = shell(&format!(
+        "dpkg-shlibdeps -O -l{} debian/ampd/usr/bin/ampd",
+        arch.libraries().display()
+    ))?;
+    // A cross compiler's libraries are in packages that are named after the real ones.
+    let noise =
+        ["shlibs:Depends=".into(), format!("-{}-cross", arch.name()), format!(":{}", arch.name())];
+    fields.push(("@DEPENDS@", noise.iter().fold(needs, |text, word| text.replace(word, ""))));
     fields.push(("@KIBIBYTES@", shell("du -sk --apparent-size debian/ampd | cut -f1")?));
     let root = work.path().join("debian/ampd");
     fs::write(root.join("DEBIAN/control"), fill("control", &fields)?)?;
