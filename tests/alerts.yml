@@ -1,7 +1,8 @@
 # For `promtool test rules`: one pod that sets off each alert, beside one that sets off none.
 rule_files: [../packaging/alerts.yml]
 tests:
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'ampd_cgroup_finding{k8s_pod_name="db",kind="loop"}', values: 1x90}
       - {series: 'ampd_cgroup_finding{k8s_pod_name="web",kind="cold-start"}', values: 1x90}
       - {series: 'ampd_cgroup_disk_wait_seconds_total{k8s_pod_name="db"}', values: 0+30x90}

@@ -25,11 +25,13 @@ pub struct Lanes {
     budget: Option<f64>,
     /// For each lane that has had work.
     governors: Map<usize, Governor>,
+    /// The costliest in the latest interval with any work. A loss may be counted after that.
+    busiest: Option<usize>,
 }
 
 impl Lanes {
     pub fn new(budget: Option<f64>) -> Self {
-        Self { budget, governors: Map::default() }
+        Self { budget, governors: Map::default(), busiest: None }
     }
 
     pub fn sampling(&self, lane: usize) -> Sampling {
@@ -63,8 +65,10 @@ impl Lanes {
             .values()
             .map(|load| load.net_cost().div_duration_f64(interval.max(Duration::from_millis(1))));
         let allowed = fair_share(budget, costs.collect());
-        if let Some(costliest) = loads.by_lane.values_mut().max_by_key(|load| load.net_cost()) {
-            costliest.events_lost = loads.events_lost;
+        let costliest = loads.by_lane.iter().max_by_key(|(_, load)| load.net_cost());
+        self.busiest = costliest.map(|(&lane, _)| lane).or(self.busiest);
+        if let Some(lane) = self.busiest {
+            loads.of(lane).events_lost = loads.events_lost;
         }
         for &lane in loads.by_lane.keys() {
             self.governors.entry(lane).or_insert(Governor::new(self.budget));
@@ -106,6 +110,16 @@ mod tests {
             [lanes.sampling(1), lanes.sampling(2), lanes.coarsest()].map(Sampling::shift),
             [9, 0, 9]
         );
+    }
+
+    #[test]
+    fn a_loss_that_is_counted_late_still_coarsens_the_lane_that_was_busy() {
+        let (mut lanes, mut loads) = (Lanes::new(Some(0.01)), Loads::default());
+        (*loads.of(1), *loads.of(2)) = (Load::of_references(100), Load::of_references(10));
+        for loads in [loads, Loads { events_lost: 1, ..Loads::default() }] {
+            lanes.update(loads, Duration::from_millis(100));
+        }
+        assert!(lanes.is_overloaded() && lanes.sampling(1) > lanes.sampling(2));
     }
 
     #[test]
