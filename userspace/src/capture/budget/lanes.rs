@@ -27,11 +27,13 @@ pub struct Lanes {
     governors: Map<usize, Governor>,
     /// The costliest in the latest interval with any work. A loss may be counted after that.
     busiest: Option<usize>,
+    /// Those that were counted before any work was.
+    events_lost: u64,
 }
 
 impl Lanes {
     pub fn new(budget: Option<f64>) -> Self {
-        Self { budget, governors: Map::default(), busiest: None }
+        Self { budget, governors: Map::default(), busiest: None, events_lost: 0 }
     }
 
     pub fn sampling(&self, lane: usize) -> Sampling {
@@ -67,8 +69,9 @@ impl Lanes {
         let allowed = fair_share(budget, costs.collect());
         let costliest = loads.by_lane.iter().max_by_key(|(_, load)| load.net_cost());
         self.busiest = costliest.map(|(&lane, _)| lane).or(self.busiest);
+        self.events_lost += loads.events_lost;
         if let Some(lane) = self.busiest {
-            loads.of(lane).events_lost = loads.events_lost;
+            loads.of(lane).events_lost = std::mem::take(&mut self.events_lost);
         }
         for &lane in loads.by_lane.keys() {
             self.governors.entry(lane).or_insert(Governor::new(self.budget));
@@ -113,13 +116,16 @@ mod tests {
     }
 
     #[test]
-    fn a_loss_that_is_counted_late_still_coarsens_the_lane_that_was_busy() {
-        let (mut lanes, mut loads) = (Lanes::new(Some(0.01)), Loads::default());
-        (*loads.of(1), *loads.of(2)) = (Load::of_references(100), Load::of_references(10));
-        for loads in [loads, Loads { events_lost: 1, ..Loads::default() }] {
-            lanes.update(loads, Duration::from_millis(100));
+    fn a_loss_coarsens_the_busiest_lane_whether_it_is_counted_before_the_work_or_after() {
+        for is_early in [true, false] {
+            let (mut lanes, mut work) = (Lanes::new(Some(0.01)), Loads::default());
+            (*work.of(1), *work.of(2)) = (Load::of_references(100), Load::of_references(10));
+            let loss = Loads { events_lost: 1, ..Loads::default() };
+            for loads in if is_early { [loss, work] } else { [work, loss] } {
+                lanes.update(loads, Duration::from_millis(100));
+            }
+            assert!(lanes.is_overloaded() && lanes.sampling(1) > lanes.sampling(2));
         }
-        assert!(lanes.is_overloaded() && lanes.sampling(1) > lanes.sampling(2));
     }
 
     #[test]
