@@ -125,6 +125,8 @@ pub enum Setting {
     RegisterBytes,
     /// The base-2 logarithm of how many of ampd's 4 KiB pages one of the kernel's holds.
     PageScale,
+    /// The daemon is woken each time the backlog grows by this many bytes, a power of two.
+    WakeBytes,
     /// Stacks are not copied while the ring buffer holds more bytes than this.
     CopyBacklog,
 }

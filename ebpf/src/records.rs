@@ -37,6 +37,8 @@ pub mod kind {
     pub const HEAP_FRAMES: u8 = 15;
     /// [`super::Pages`]: a fault mapped those of these pages that were cached.
     pub const FAULT_AROUND: u8 = 16;
+    /// [`super::Lifecycle`]: a new process is not traced, since too many are.
+    pub const REFUSED: u8 = 17;
 }
 
 /// Values of [`Pages::context`] that are not context IDs.

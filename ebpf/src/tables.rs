@@ -56,6 +56,8 @@ pub struct Counters {
     pub reads: u64,
     /// Pages inserted since the daemon was last woken.
     pub unsignalled_pages: u64,
+    /// When that was, in nanoseconds since boot.
+    pub signalled_at: u64,
 }
 
 /// An entry of `TRACED`, by process ID.

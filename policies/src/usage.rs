@@ -75,11 +75,16 @@ impl<K: Copy> Usage<K> {
     /// Takes in pages that `by` has read in.
     pub fn read_in(&mut self, range: PageRange, by: K) -> Arrival {
         let mut arrival = Arrival::default();
-        self.open.retain(|&(_, until)| until > self.read);
+        let before = self.read;
         self.read += u64::from(range.pages);
-        for (index, hash) in self.sampler.sampling().pages(range) {
-            let one = PageRange { first: index, pages: 1, ..range };
-            let is_wanted = self.open.iter().any(|(open, _)| open.overlaps(one));
+        let mut sampled = self.sampler.sampling().pages(range).peekable();
+        if sampled.peek().is_none() {
+            return arrival;
+        }
+        self.open.retain(|&(_, until)| until > before);
+        let wanted = Vec::from_iter(self.open.iter().map(|it| it.0).filter(|it| it.overlaps(range)));
+        for (index, hash) in sampled {
+            let is_wanted = wanted.iter().any(|open| (open.first..open.end()).contains(&index));
             let (sampling, scale) = (self.sampler.sampling(), self.scale());
             let Some(page) = self.page(hash) else { continue };
             let was_cached = page.was_read || page.uses > u8::from(is_wanted);

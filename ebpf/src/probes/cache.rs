@@ -29,7 +29,6 @@ pub fn inserted(folio: Object) {
         return;
     };
     let extent = Extent::of(folio);
-    recent::reset(file, extent.first, extent.pages());
 
     // One call may read ahead by thousands of folios, and needs only one stack.
     let registers = thread.registers(task);
@@ -38,7 +37,7 @@ pub fn inserted(folio: Object) {
         thread.settle_disk_reads(task);
         thread.flush();
         if thread.miss_site != site {
-            thread.miss_context = stacks::identify(thread, true);
+            thread.miss_context = stacks::identify_once(thread, site, (kind::INSERT, file), true);
         }
         thread.miss_site = site;
         thread.miss_file = file;
@@ -54,6 +53,9 @@ pub fn inserted(folio: Object) {
     let continues = run.pages != 0
         && run.order == extent.order
         && run.first + u64::from(run.pages) == extent.first;
+    if !continues || extent.first.is_multiple_of(CHUNK_PAGES) {
+        recent::reset(file, extent.first, extent.pages());
+    }
     if continues {
         run.pages += extent.pages();
     } else {

@@ -12,6 +12,8 @@ use crate::{python, ring, user_stack};
 const PAGE_BYTES: u64 = 1 << PAGE_SHIFT;
 /// A guess at the depth of a stack whose top is unknown, such as a goroutine's.
 const UNKNOWN_DEPTH: u64 = 28 << 10;
+/// Copies wake the daemon sooner than other records do, since more follow until it has learnt them.
+const WAKE_BYTES: u64 = 32 << 10;
 /// Half of the tickets go by fingerprint, and half by thread.
 const HALF: u64 = (context::TICKETS.end - context::TICKETS.start) / 2;
 
@@ -119,7 +121,7 @@ fn reserve_and_fill<const BYTES: usize>(
     label: &Label,
     fill: impl FnOnce(&mut [u8; BYTES], u64, u64) -> Option<u64>,
 ) -> bool {
-    let flags = ring::wake_flags(ring::backlog(), BYTES as u64, label.urgent);
+    let flags = ring::wake_flags(BYTES as u64, WAKE_BYTES, label.urgent);
     let Some(mut entry) = ring::RECORDS.reserve::<Copy<BYTES>>(0) else { return false };
     // SAFETY: the reservation is ours until submitted, and any bytes are a valid `Copy`.
     let Copy { header, bytes } = unsafe { entry.assume_init_mut() };

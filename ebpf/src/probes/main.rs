@@ -5,7 +5,8 @@
 //! before 6.12 lack, and the kprobes for those on arm64 before 6.4.
 //!
 //! An exported function of plain integers is verified once, not once for each way to reach it, which
-//! keeps ampd's start short. No function may be `#[cold]`: that moves it to another section, and aya misdirects calls there.
+//! keeps ampd's start short. No function may be `#[cold]`: that moves it to another section, and aya
+//! misdirects calls there.
 #![no_std]
 #![no_main]
 #![feature(asm_experimental_arch)]
@@ -89,7 +90,7 @@ fn switch(ctx: BtfTracePointContext) -> i32 {
 
 #[btf_tracepoint(function = "sched_process_fork")]
 fn process_fork(ctx: BtfTracePointContext) -> i32 {
-    processes::forked(&ctx, Object(ctx.arg(1)));
+    processes::forked(Object(ctx.arg(1)));
     0
 }
 

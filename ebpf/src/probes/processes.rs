@@ -1,15 +1,13 @@
 //! Following the target through fork, exec and exit.
 
 use ampd_ebpf::{Field, Setting, kind};
-use aya_ebpf::programs::BtfTracePointContext;
-use aya_log_ebpf::warn;
 
 use crate::kernel::{Object, Pointer, setting};
 use crate::membership::{self, TRACED, announce};
 use crate::{progress, python, threads};
 
 #[inline(always)]
-pub fn forked(ctx: &BtfTracePointContext, child: Object) {
+pub fn forked(child: Object) {
     let tid: u32 = child.load(Field::TaskPid);
     threads::forget(tid);
     if tid != child.load::<u32>(Field::TaskTgid) {
@@ -26,7 +24,7 @@ pub fn forked(ctx: &BtfTracePointContext, child: Object) {
         python::inherit(parent.pid, pid);
         announce(kind::FORK, pid, parent.pid);
     } else {
-        warn!(ctx, "process {} is not traced: too many are", pid);
+        announce(kind::REFUSED, pid, parent.pid);
     }
 }
 

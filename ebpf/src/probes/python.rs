@@ -72,8 +72,11 @@ pub fn walk(pid: u32, tid: u32) -> Option<Lease<Walk>> {
 pub extern "C" fn send_frames(site: u64) -> u32 {
     let Some(walk) = leased() else { return 0 };
     (walk.header.kind, walk.header.site) = (kind::HEAP_FRAMES.into(), site);
-    let count = opaque(walk.header.count.into()).min(MAX_PYTHON_FRAMES as u64) as usize;
-    let bytes = size_of::<PythonStack>() + count * size_of::<PythonFrame>();
+    let bytes_for = |frames: usize| size_of::<PythonStack>() + frames * size_of::<PythonFrame>();
+    // The bound comes last. Linux 7.3 loses one that arithmetic follows, and then verifies the whole
+    // program five times over.
+    let bytes = opaque(bytes_for(walk.header.count as usize) as u64) as usize;
+    let bytes = bytes.min(bytes_for(MAX_PYTHON_FRAMES));
     // SAFETY: `bytes` is no more than the header and the frames, which are plain integers.
     ring::send(
         unsafe { core::slice::from_raw_parts((&raw const *walk).cast::<u8>(), bytes) },

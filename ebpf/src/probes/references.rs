@@ -117,6 +117,7 @@ pub fn traced(
     if thread.waited != 0 {
         waits::explain(thread, task, registers, inode);
     }
+    thread.recognised.site = 0;
     thread.end_miss(task);
     Some((thread, registers))
 }

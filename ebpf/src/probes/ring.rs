@@ -1,18 +1,19 @@
 //! Sending records to the daemon, and taking its orders.
 
-use ampd_ebpf::{Control, Counters};
+use ampd_ebpf::{Control, Counters, Setting};
 use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{PerCpuArray, RingBuf};
 
-use crate::kernel::{Entries, Table};
+use crate::kernel::{Entries, Table, nanoseconds, setting};
 
-/// The daemon is woken each time the backlog grows by this many bytes. It also polls.
-const WAKE_BYTES: u64 = 32 << 10;
 /// The daemon is woken after this many inserted pages, since they use up free memory: while it is
 /// advising, and while it is not.
 const WAKE_PAGES: u64 = 256;
 const LATE_WAKE_PAGES: u64 = 2048;
+/// Short of the second figure, wake-ups are this many nanoseconds apart, unless it is prefetching.
+/// On a fast disk they would otherwise cost more than the advice.
+const WAKE_INTERVAL: u64 = 1_000_000;
 /// A small miss counts as this many, so that the daemon can prefetch the next in time.
 const MISS_PAGES: u32 = 8;
 
@@ -54,17 +55,17 @@ pub fn count_read() {
     }
 }
 
-/// The flags with which to submit `bytes` on top of `backlog`.
+/// The flags with which to submit `bytes`, to wake the daemon at each multiple of `step`.
 #[inline(always)]
-pub fn wake_flags(backlog: u64, bytes: u64, urgent: bool) -> u64 {
-    let crosses = backlog % WAKE_BYTES + bytes + 8 >= WAKE_BYTES;
+pub fn wake_flags(bytes: u64, step: u64, urgent: bool) -> u64 {
+    let crosses = (backlog() & (step - 1)) + bytes + 8 >= step;
     if urgent || crosses { BPF_RB_FORCE_WAKEUP.into() } else { BPF_RB_NO_WAKEUP.into() }
 }
 
 /// Sends a record, or counts it as lost and returns false.
 #[inline(always)]
 pub fn send<T: ?Sized>(record: &T, urgent: bool) -> bool {
-    let flags = wake_flags(backlog(), size_of_val(record) as u64, urgent);
+    let flags = wake_flags(size_of_val(record) as u64, setting(Setting::WakeBytes), urgent);
     let sent = RECORDS.output::<T>(record, flags).is_ok();
     if !sent {
         count_lost();
@@ -77,12 +78,18 @@ pub fn send<T: ?Sized>(record: &T, urgent: bool) -> bool {
 pub fn is_worth_waking(pages: u32) -> bool {
     let Some(counters) = counters() else { return false };
     counters.unsignalled_pages += u64::from(pages.max(MISS_PAGES));
-    let is_prompt = control().follow != 0 || control().window != 0;
-    let enough = counters.unsignalled_pages >= if is_prompt { WAKE_PAGES } else { LATE_WAKE_PAGES };
-    if enough {
-        counters.unsignalled_pages = 0;
+    let is_prompt = control().follow | control().window != 0;
+    if counters.unsignalled_pages < if is_prompt { WAKE_PAGES } else { LATE_WAKE_PAGES } {
+        return false;
     }
-    enough
+    let now = nanoseconds();
+    let is_due = now - counters.signalled_at >= WAKE_INTERVAL
+        || counters.unsignalled_pages >= LATE_WAKE_PAGES
+        || is_prefetching();
+    if is_due {
+        (counters.unsignalled_pages, counters.signalled_at) = (0, now);
+    }
+    is_due
 }
 
 /// Whether the daemon must hear of readers' progress soon, to stay ahead of them.

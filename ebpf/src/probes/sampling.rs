@@ -10,7 +10,7 @@ use crate::arch::Registers;
 use crate::files::{self, Inode};
 use crate::kernel::{Pointer, Table};
 use crate::span::Span;
-use crate::threads::{self, Thread};
+use crate::threads::{self, Recognised, Thread};
 use crate::{progress, ring, stacks};
 
 const SITE_BITS: u32 = 14;
@@ -111,10 +111,15 @@ fn report(thread: &mut Thread, site: &mut Site, wanted: bool, is_at_end: bool) {
         thread.record.weight = site.take_weight(thread.record.shift.into());
     }
     thread.flush();
-    site.note_context(stacks::identify(thread, has_come_back));
+    let (call, kind) = (site_key(thread, Registers::current(), 0), thread.record.kind);
+    site.note_context(stacks::identify_once(thread, call, (kind, file), has_come_back));
+    if kind == kind::FAULT {
+        let (kind, context) = (kind::INSERT.into(), site.context);
+        thread.recognised = Recognised { site: call, kind, file, context };
+    }
     thread.record.context = site.context;
     if is_glimpse {
-        let is_windowed = thread.record.kind == kind::READ && ring::control().window != 0;
+        let is_windowed = kind == kind::READ && ring::control().window != 0;
         thread.record.flags = if is_windowed { flag::WINDOWED } else { flag::GLIMPSE };
         thread.record.order = ring::control().window as u8;
     }

@@ -25,6 +25,16 @@ pub fn identify(thread: &Thread, urgent: bool) -> u64 {
     identify_stack(thread.pid, thread.tid, urgent.into())
 }
 
+/// The same for a record of this kind about `file`, unless the call at `site` has already told.
+#[inline(always)]
+pub fn identify_once(thread: &Thread, site: u64, (kind, file): (u8, u64), urgent: bool) -> u64 {
+    let known = &thread.recognised;
+    let differs = (known.site ^ site) | (known.kind ^ u64::from(kind)) | (known.file ^ file);
+    // The daemon learns a stack from its second copy.
+    let is_known = differs == 0 && known.context >= context::TICKETS.end;
+    if is_known { known.context } else { identify(thread, urgent) }
+}
+
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn identify_stack(pid: u32, tid: u32, urgent: u32) -> u64 {

@@ -33,6 +33,7 @@ pub struct Thread {
     pub miss_site: u64,
     /// Nanoseconds of sleep for I/O that are not yet reported.
     pub waited: u64,
+    pub recognised: Recognised,
     /// The latest batch of a read, as the kernel gave it.
     pub batch: Span,
     /// What it has yet to get through of a long read. That is nothing when `pages` is zero.
@@ -58,6 +59,18 @@ pub struct Thread {
     disk: Pages,
     /// The record being built, kept here since the BPF stack is small.
     pub record: Pages,
+}
+
+/// The stack of the read or fault that is under way, so that a miss need not hash it twice.
+#[repr(C)]
+#[derive(Clone, Copy, Zeroable)]
+pub struct Recognised {
+    /// Its call site. Each reference starts by making this zero.
+    pub site: u64,
+    /// The kind of record that may use it: a read follows its insertions, and a fault precedes its.
+    pub kind: u64,
+    pub file: u64,
+    pub context: u64,
 }
 
 #[unsafe(no_mangle)]
@@ -243,6 +256,8 @@ impl Thread {
         self.settle_disk_reads(Object::current_task());
         if self.miss_site != 0 {
             self.flush();
+            let (site, file, context) = (self.miss_site, self.miss_file, self.miss_context);
+            self.recognised = Recognised { site, kind: kind::READ.into(), file, context };
             self.miss_site = 0;
             self.miss_context = context::UNCACHED;
             self.miss_file = 0;

@@ -110,7 +110,8 @@ pub struct Chunks {
     #[deref_mut]
     slots: IndexVec<ChunkId, Chunk>,
     lookup: HashTable<ChunkId>,
-    queues: BTreeSet<(Class, Stamp, ChunkId)>,
+    /// Every seat, in order. This is most of the cost of a miss, so it is kept only for advice.
+    queues: Option<BTreeSet<(Class, Stamp, ChunkId)>>,
     latest: Stamp,
     /// Where the search for a slot to use again has got to.
     hand: usize,
@@ -237,21 +238,43 @@ impl Chunks {
     /// Moves one of a chunk's seats, or gives it up.
     pub fn seat(&mut self, id: ChunkId, kind: Kind, seat: Option<Seat>) {
         let entry = |Seat { partition, stamp }| (Class { partition, kind }, stamp, id);
-        if let Some(old) = self[id].seat(kind) {
-            self.queues.remove(&entry(old));
+        let chunk = &mut self.slots[id];
+        let old = chunk.seat(kind);
+        chunk.seats[kind as usize] = seat.unwrap_or_default();
+        if let Some(queues) = &mut self.queues {
+            if let Some(old) = old {
+                queues.remove(&entry(old));
+            }
+            queues.extend(chunk.seat(kind).map(entry));
         }
-        self[id].seats[kind as usize] = seat.unwrap_or_default();
-        self.queues.extend(self[id].seat(kind).map(entry));
     }
 
-    /// The chunks of a class that are stamped no later than `newest`, oldest first.
+    pub fn has_queues(&self) -> bool {
+        self.queues.is_some()
+    }
+
+    /// Puts the seats in order, and keeps them so until [`Self::close_queues`].
+    pub fn open_queues(&mut self) {
+        let entries = |(id, chunk): (ChunkId, &Chunk)| {
+            chunk.seats().map(move |(class, stamp)| (class, stamp, id))
+        };
+        self.queues = Some(self.slots.iter_enumerated().flat_map(entries).collect());
+    }
+
+    pub fn close_queues(&mut self) {
+        self.queues = None;
+    }
+
+    /// The chunks of a class that are stamped no later than `newest`, oldest first. There are none
+    /// while the queues are closed.
     pub fn queue(
         &self,
         class: Class,
         newest: Stamp,
     ) -> impl DoubleEndedIterator<Item = (Stamp, ChunkId)> {
         let range = (class, Stamp(0), ChunkId::new(0))..=(class, newest, ChunkId::new(self.limit));
-        self.queues.range(range).map(|&(_, stamp, id)| (stamp, id))
+        let entries = self.queues.as_ref().map(|queues| queues.range(range)).unwrap_or_default();
+        entries.map(|&(_, stamp, id)| (stamp, id))
     }
 
     /// Takes back the drops that have not been seen to happen.

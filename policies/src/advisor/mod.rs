@@ -44,6 +44,8 @@ use crate::{ContextId, Map, Pattern};
 const CAUTIOUS_SECONDS: u32 = 5;
 /// The evidence is reviewed this many times in each cacheful read in.
 const REVIEWS: u64 = 16;
+/// The same while no verdict or rule could call for advice. A new one brings a review at once.
+const IDLE_REVIEWS: u64 = 2;
 /// Less than this fraction of the cache is not worth starting advice for.
 const NOTABLE_SHARE: u64 = 32;
 
@@ -64,6 +66,8 @@ pub struct Advisor {
     next_review: u64,
     /// Whether some partition is driving advice.
     is_engaged: bool,
+    /// The latest review at which one was.
+    last_driven: u64,
     /// Since when sampling has hidden no reference.
     followed_since: u64,
     accounted_until: u64,
@@ -92,6 +96,7 @@ impl Advisor {
             last_review: 0,
             next_review: 0,
             is_engaged: false,
+            last_driven: 0,
             followed_since: 0,
             accounted_until: 0,
             cautious_until: 0,
@@ -190,7 +195,8 @@ impl Advisor {
     fn review(&mut self) {
         let Room { capacity, free, .. } = self.pressure.room;
         let elapsed = self.now - std::mem::replace(&mut self.last_review, self.now);
-        self.next_review = self.now + capacity / REVIEWS + 1;
+        let may_drive = self.partitions.ids().any(|id| self.partitions[id].may_drive());
+        self.next_review = self.now + capacity / if may_drive { REVIEWS } else { IDLE_REVIEWS } + 1;
         let [[_, unmapped], [evicted, mapped]] = self.samples.review(self.now, capacity);
         let seen = (unmapped + free).min(capacity);
         self.kept_for_each_refault =
@@ -205,9 +211,16 @@ impl Advisor {
             self.ranking.drivers.sort();
         }
         if !self.ranking.drivers.is_empty() {
+            self.last_driven = self.now;
+            if !self.chunks.has_queues() {
+                self.open_queues();
+            }
             self.appraise();
             let (interval, is_cautious) = (self.next_review - self.now, self.is_cautious());
             self.victims().rank_others(interval, is_cautious);
+        } else if self.now - self.last_driven > capacity {
+            self.chunks.close_queues();
+            self.ranking.by_place.clear();
         }
         let factor = (-(elapsed as f32) / capacity.max(1) as f32).exp2();
         for partition in self.partitions.iter_mut() {

@@ -70,6 +70,11 @@ impl Partition {
         (self.latest.access == Access::Mapped).then_some(self.latest.process)
     }
 
+    /// Whether its policy is one that can start advice.
+    pub fn may_drive(&self) -> bool {
+        self.policy.is_some_and(|it| self.rule.is_some() || it != Policy::Lfu)
+    }
+
     pub fn is_starving(&self, capacity: u64) -> bool {
         self.rereads > (capacity / super::NOTABLE_SHARE) as f32
     }

@@ -108,6 +108,19 @@ impl Advisor {
     fn enqueue(&mut self, id: ChunkId, kind: Kind, partition: PartitionId) {
         let stamp = self.chunks.stamp(self.now);
         self.chunks.seat(id, kind, Some(Seat { partition, stamp }));
+        if self.chunks.has_queues() {
+            self.note_place(id, partition);
+        }
+    }
+
+    pub(super) fn open_queues(&mut self) {
+        self.chunks.open_queues();
+        for id in self.chunks.indices() {
+            self.chunks[id].seats().for_each(|(class, _)| self.note_place(id, class.partition));
+        }
+    }
+
+    fn note_place(&mut self, id: ChunkId, partition: PartitionId) {
         // A cache of single blocks has no readahead.
         let capacity = self.pressure.room.capacity;
         if self.config.chunk_order > 0 && self.partitions[partition].is_scattered(capacity) {

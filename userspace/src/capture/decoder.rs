@@ -20,6 +20,8 @@ use crate::capture::unwind::Mapping;
 use crate::events::{CgroupEvent, CgroupId, Event, Health, Insertion, Name};
 use crate::support::units::PAGE_SIZE;
 
+const TOO_MANY_PROCESSES: &str = "Some new processes were not traced, since too many already are.";
+
 /// What the probes saw. All but events concern advice alone.
 pub enum Observation {
     Event(Event),
@@ -109,6 +111,7 @@ impl Decoder {
             Some(&kind::FILE) => split(record).map(|(file, names)| self.file(&file, names)),
             Some(&kind::MAPPING) => split(record).map(|(mapping, _)| self.mapping(&mapping)),
             Some(kind::FORK..=kind::JOIN) => split(record).map(|(life, _)| self.lifecycle(&life)),
+            Some(&kind::REFUSED) => return self.emit(Event::Note(TOO_MANY_PROCESSES.into())),
             _ => split(record).map(|(pages, _)| self.pages(&pages)),
         };
     }

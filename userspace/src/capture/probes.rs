@@ -9,7 +9,6 @@ use anyhow::{Context, Result, bail};
 use aya::maps::{MapData, RingBuf};
 use aya::programs::{Program, ProgramError};
 use aya::{Btf, Ebpf, EbpfLoader, Endianness};
-use aya_log::EbpfLogger;
 use rustix::thread::CapabilitySet;
 
 use super::layout::Layout;
@@ -76,7 +75,6 @@ pub struct Probes {
     _links: Links,
     /// Tools tell whose memory a map is by who has it open.
     _maps: Vec<OwnedFd>,
-    logger: EbpfLogger<Diagnostics>,
     pub statuses: Vec<ProbeStatus>,
     pub map_bytes: u64,
 }
@@ -109,11 +107,10 @@ impl Probes {
         let statuses =
             PLAN.map(|(probe, ways)| attach_first(&mut programs, &btf, probe, ways, &mut links));
         let (_maps, map_bytes) = hold(programs.maps().map(|(_, map)| map));
-        let logger = EbpfLogger::init_with_logger(&mut programs, Diagnostics)?;
         let ring = programs.take_map("RECORDS").context("no ring buffer")?.try_into()?;
         let steering = Steering::take(&mut programs, layout.registers, links.reads.clone())?;
         Ok((
-            Self { _links: links, _maps, logger, statuses: statuses.into(), map_bytes },
+            Self { _links: links, _maps, statuses: statuses.into(), map_bytes },
             ring,
             steering,
         ))
@@ -129,11 +126,6 @@ impl Probes {
             Some(status) => bail!("{}; run `ampd doctor` for the fix", status.detail),
             None => Ok(()),
         }
-    }
-
-    /// Prints what the probes have logged.
-    pub fn flush_log(&mut self) {
-        self.logger.flush();
     }
 }
 
@@ -175,6 +167,7 @@ fn settings(
         (Setting::AddressLimit, *ADDRESS_LIMIT),
         (Setting::RegisterBytes, layout.registers.bytes()),
         (Setting::PageScale, (kernel_page_size() / PAGE_SIZE).ilog2().into()),
+        (Setting::WakeBytes, u64::from(ring_bytes) / 32),
         (Setting::CopyBacklog, u64::from(ring_bytes) / 8 * 5),
     ] {
         settings[setting as usize] = value;
@@ -287,18 +280,4 @@ fn cause(error: &anyhow::Error) -> String {
         }
         None => io_error.to_string(),
     }
-}
-
-struct Diagnostics;
-
-impl log::Log for Diagnostics {
-    fn enabled(&self, _: &log::Metadata) -> bool {
-        true
-    }
-
-    fn log(&self, record: &log::Record) {
-        crate::support::say(format_args!("probe: {}", record.args()));
-    }
-
-    fn flush(&self) {}
 }

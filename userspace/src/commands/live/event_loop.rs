@@ -90,7 +90,7 @@ impl EventLoop<'_> {
         loop {
             tokio::select! {
                 ready = ring.readable() => ready?.clear_ready(),
-                () = sleep(poll) => self.probes.flush_log(),
+                () = sleep(poll) => {}
                 Some(request) = self.requests.recv() => match request {
                     Request::Quit => break,
                     Request::SetAdvice(on) => drop(self.engine.send(Message::SetAdvice(on))),
@@ -112,7 +112,6 @@ impl EventLoop<'_> {
                 Drained::Blocked => BLOCKED_POLL,
             };
         }
-        self.probes.flush_log();
         drop(self.probes);
         let began = Instant::now();
         while ring.get_mut().run(deliver) == Drained::Blocked && began.elapsed() < SHUTDOWN_DEADLINE

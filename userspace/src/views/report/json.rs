@@ -1,9 +1,13 @@
 //! The JSON report. `docs/report.schema.json` describes it.
 
+use std::collections::hash_map::Entry;
 use std::io::{self, Write};
+use std::rc::Rc;
 use std::sync::Arc;
 
+use serde::ser::{Error, SerializeSeq};
 use serde::{Serialize, Serializer};
+use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Map, Value, json};
 
 use super::prose;
@@ -18,6 +22,7 @@ use crate::support::units::PAGE_SIZE;
 
 const SCHEMA: u32 = 1;
 const CONTEXTS_OF_CGROUP: usize = 20;
+const MAX_FRAME_TEXTS: usize = 7000;
 
 /// The contexts are made one at a time, as all of them together could take many megabytes.
 #[derive(Serialize)]
@@ -43,7 +48,7 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
         processes: snapshot.tables.processes.iter().map(|row| process(snapshot, row)).collect(),
         files: snapshot.tables.files.iter().map(|row| file(snapshot, row)).collect(),
     };
-    let mut out = io::BufWriter::new(EscapeControls(out));
+    let mut out = io::BufWriter::with_capacity(64 << 10, EscapeControls(out));
     serde_json::to_writer_pretty(&mut out, &report)?;
     writeln!(out).and_then(|()| out.flush())
 }
@@ -189,18 +194,31 @@ fn health(snapshot: &Snapshot) -> Value {
 
 fn contexts<S: Serializer>(snapshot: &&Snapshot, serializer: S) -> Result<S::Ok, S::Error> {
     let labels = Labels::new(snapshot);
-    serializer.collect_seq(snapshot.tables.contexts.iter().map(|row| Context {
-        rest: context(snapshot, &labels, row),
-        stack: row.stack.frames.iter().map(|it| JsonFrame::of(it)).collect(),
-    }))
+    // Frames are most of a report, and stacks share them, so each is made into text once.
+    let mut texts = ampd_policies::Map::<*const Frame, Rc<RawValue>>::default();
+    let mut text_of = |frame: &Arc<Frame>| {
+        if texts.len() >= MAX_FRAME_TEXTS {
+            texts.clear();
+        }
+        Ok(Rc::clone(match texts.entry(Arc::as_ptr(frame)) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert(to_raw_value(&JsonFrame::of(frame))?.into()),
+        }))
+    };
+    let mut rows = serializer.serialize_seq(None)?;
+    for row in snapshot.tables.contexts.iter() {
+        let stack: serde_json::Result<_> = row.stack.frames.iter().map(&mut text_of).collect();
+        let stack = stack.map_err(S::Error::custom)?;
+        rows.serialize_element(&Context { rest: context(snapshot, &labels, row), stack })?;
+    }
+    rows.end()
 }
 
-/// Frames are most of a report, so they are not made into `Value`s.
 #[derive(Serialize)]
-struct Context<'a> {
+struct Context {
     #[serde(flatten)]
     rest: Value,
-    stack: Vec<JsonFrame<'a>>,
+    stack: Vec<Rc<RawValue>>,
 }
 
 #[derive(Serialize)]
@@ -306,7 +324,7 @@ struct EscapeControls<'a>(&'a mut dyn Write);
 
 impl Write for EscapeControls<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if bytes.iter().all(|&byte| byte < 0x7f) {
+        if bytes.is_ascii() && !bytes.contains(&0x7f) {
             return self.0.write_all(bytes).map(|()| bytes.len());
         }
         let is_control = |character| character > ' ' && text::is_unsafe(character);
