@@ -82,7 +82,8 @@ impl<K: Copy> Usage<K> {
             return arrival;
         }
         self.open.retain(|&(_, until)| until > before);
-        let wanted = Vec::from_iter(self.open.iter().map(|it| it.0).filter(|it| it.overlaps(range)));
+        let wanted =
+            Vec::from_iter(self.open.iter().map(|it| it.0).filter(|it| it.overlaps(range)));
         for (index, hash) in sampled {
             let is_wanted = wanted.iter().any(|open| (open.first..open.end()).contains(&index));
             let (sampling, scale) = (self.sampler.sampling(), self.scale());

@@ -133,10 +133,10 @@ impl Chunks {
         Self { order, limit, slots, lookup, queues, latest, hand: 0, unused_prefetches: 0 }
     }
 
-    /// A cache cannot hold more chunks than it has pages, so the table need not grow beyond that.
+    /// Sizes the table to a cache: a chunk for every two pages keeps it under 3% of that memory.
     pub fn fit(&mut self, pages: u64, most: usize) {
         if self.order > 0 {
-            self.limit = (pages.min(most as u64) as usize).max(self.slots.len()).max(1);
+            self.limit = ((pages / 2).min(most as u64) as usize).max(self.slots.len()).max(1);
         }
     }
 

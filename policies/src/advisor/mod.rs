@@ -86,7 +86,7 @@ impl Advisor {
             config,
             chunks: Chunks::new(config.chunk_order, config.max_chunks),
             partitions: Partitions::new(),
-            samples: Samples::new(config.is_plain_lru),
+            samples: Samples::new(config),
             ranking: Ranking::default(),
             pressure: Pressure::new(config),
             self_check: SelfCheck::default(),
@@ -195,7 +195,7 @@ impl Advisor {
     fn review(&mut self) {
         let Room { capacity, free, .. } = self.pressure.room;
         let elapsed = self.now - std::mem::replace(&mut self.last_review, self.now);
-        let may_drive = self.partitions.ids().any(|id| self.partitions[id].may_drive());
+        let may_drive = self.partitions.ids().any(|id| self.may_drive(id));
         self.next_review = self.now + capacity / if may_drive { REVIEWS } else { IDLE_REVIEWS } + 1;
         let [[_, unmapped], [evicted, mapped]] = self.samples.review(self.now, capacity);
         let seen = (unmapped + free).min(capacity);
@@ -225,7 +225,7 @@ impl Advisor {
         let factor = (-(elapsed as f32) / capacity.max(1) as f32).exp2();
         for partition in self.partitions.iter_mut() {
             partition.has_starved |= partition.is_starving(capacity);
-            partition.rereads *= factor;
+            partition.fade(factor);
         }
     }
 
@@ -249,24 +249,25 @@ impl Advisor {
         samples as u64 * self.samples.sampling().scale()
     }
 
+    fn may_drive(&self, id: PartitionId) -> bool {
+        let (partition, capacity) = (&self.partitions[id], self.pressure.room.capacity);
+        partition.may_drive() && self.now - partition.last_use <= capacity.saturating_mul(2)
+    }
+
     fn drives(&self, id: PartitionId, reused: u64) -> bool {
         let (partition, capacity) = (&self.partitions[id], self.pressure.room.capacity);
-        let is_allowed = self.now - partition.last_use <= capacity.saturating_mul(2)
-            && (!self.is_cautious() || partition.pattern == Pattern::Loop);
+        let is_allowed =
+            self.may_drive(id) && (!self.is_cautious() || partition.pattern == Pattern::Loop);
         is_allowed
             && match partition.policy {
-                Some(_) if partition.rule.is_some() => true,
+                _ if partition.rule.is_some() => true,
                 _ if self.self_check.is_withdrawn(self.now) => false,
                 Some(Policy::Mru) => {
                     partition.is_starving(capacity)
                         || partition.is_known_to_starve()
                         || self.is_scattered_first_pass(partition)
                 }
-                Some(Policy::DropFirst) => {
-                    reused > capacity / NOTABLE_SHARE || self.is_scattered_first_pass(partition)
-                }
-                // The kernel's own lists already favour pages in frequent use, and by the page.
-                _ => false,
+                _ => reused > capacity / NOTABLE_SHARE || self.is_scattered_first_pass(partition),
             }
     }
 

@@ -11,6 +11,8 @@ use crate::{Access, ContextId, Map, Pattern, ProcessId, Reference};
 
 /// The most contexts known at once. Those idle longest, and never advised, make way.
 const MAX_PARTITIONS: usize = 2048;
+/// A mapping must use this fraction of what it reads in for its used pages to be worth dropping.
+const LEAST_USED_SHARE: f32 = 8.0;
 
 define_index_type! { #[derive(Default)] pub struct PartitionId = u16; }
 
@@ -58,6 +60,9 @@ pub struct Partition {
     pub progress: u32,
     /// Recent references to pages that the kernel alone would have had to read again.
     pub rereads: f32,
+    /// The pages that it has lately referenced, and brought in.
+    pub recently_used: f32,
+    pub recently_inserted: f32,
     /// A scan of most of a cacheful keeps its policy until then, while its second pass is judged.
     pub presumed_until: u64,
     pub leaps: Leaps,
@@ -70,9 +75,25 @@ impl Partition {
         (self.latest.access == Access::Mapped).then_some(self.latest.process)
     }
 
-    /// Whether its policy is one that can start advice.
+    /// Whether it could start advice, given the evidence for that.
     pub fn may_drive(&self) -> bool {
-        self.policy.is_some_and(|it| self.rule.is_some() || it != Policy::Lfu)
+        // Of a mapping, only pages seen in use may go. Random faults would give up one page at a
+        // time, each with an interrupt for the target, while their readahead filled the memory.
+        let is_mostly_unused = self.mapper().is_some()
+            && self.recently_used < self.recently_inserted / LEAST_USED_SHARE;
+        match self.policy {
+            Some(_) if self.rule.is_some() => true,
+            Some(Policy::Mru | Policy::DropFirst) => !is_mostly_unused,
+            // The kernel's own lists already favour pages in frequent use, and by the page.
+            _ => false,
+        }
+    }
+
+    /// Lets its recent counts fade.
+    pub fn fade(&mut self, factor: f32) {
+        for count in [&mut self.rereads, &mut self.recently_used, &mut self.recently_inserted] {
+            *count *= factor;
+        }
     }
 
     pub fn is_starving(&self, capacity: u64) -> bool {
@@ -177,7 +198,7 @@ impl Partitions {
 
     /// A partition for a new context, unless there is no room.
     pub fn add(&mut self, context: ContextId, rule: Option<Policy>) -> Option<PartitionId> {
-        if self.free.is_empty() && self.slots.len() <= MAX_PARTITIONS {
+        if self.free.is_empty() && self.slots.len() < MAX_PARTITIONS {
             self.free.push(self.slots.push(Partition::default()));
         }
         let id = self.free.pop()?;

@@ -5,11 +5,10 @@
 
 use super::partition::{Class, Kind, PartitionId};
 use super::reuse::Reuse;
+use super::types::Config;
 use crate::kernel::Lists;
 use crate::{FileId, Map, Sampler, Sampling};
 
-/// The most pages followed: just under what a table of 2^14 slots holds.
-const MAX_SAMPLES: usize = 14_000;
 /// A page is followed while this many cachefuls are read in. Nothing that waits longer can be held
 /// to much profit. Evidence of returns halves in half that time.
 const HORIZON: u64 = 16;
@@ -32,6 +31,7 @@ pub struct Page {
 
 pub struct Samples {
     sampler: Sampler,
+    limit: usize,
     pub pages: Map<u64, Page>,
     pub reuse: Map<Class, Box<Reuse>>,
     /// The kernel's lists as they would be without advice, for the sampled pages.
@@ -42,10 +42,11 @@ pub struct Samples {
 }
 
 impl Samples {
-    pub fn new(is_plain_lru: bool) -> Self {
+    pub fn new(config: Config) -> Self {
         let (sampler, pages, reuse) = Default::default();
-        let baseline = Lists::new(is_plain_lru);
-        Self { sampler, pages, reuse, baseline, baseline_pages: u64::MAX, reviewed_at: 0 }
+        let baseline = Lists::new(config.is_plain_lru);
+        let limit = config.max_samples;
+        Self { sampler, limit, pages, reuse, baseline, baseline_pages: u64::MAX, reviewed_at: 0 }
     }
 
     pub fn sampling(&self) -> Sampling {
@@ -55,7 +56,7 @@ impl Samples {
     /// Makes the sample as coarse as that of the next reference, and makes room in it.
     pub fn prepare_for(&mut self, input: Sampling) -> Sampling {
         let halvings = self.sampler.follow(input, &mut self.pages);
-        if self.sampler.halve_if_full(MAX_SAMPLES, &mut self.pages) || halvings > 0 {
+        if self.sampler.halve_if_full(self.limit, &mut self.pages) || halvings > 0 {
             self.baseline.retain(|(FileId(hash), _)| self.sampler.keeps(hash));
         }
         self.sampling()
@@ -116,7 +117,7 @@ impl Samples {
         });
         // The default partition's pages have nothing in common.
         self.reuse.retain(|class, _| class.partition != PartitionId::DEFAULT);
-        self.sampler.refine((self.pages.len() < MAX_SAMPLES / 64).into());
+        self.sampler.refine((self.pages.len() < self.limit / 64).into());
         self.sampler.forget_input();
         counts
     }

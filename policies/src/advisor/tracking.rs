@@ -3,7 +3,7 @@
 use super::Advisor;
 use super::chunks::{ChunkId, Seat, pages_in};
 use super::gate::WRITEBACK_SECONDS;
-use super::partition::{Class, Kind, PartitionId};
+use super::partition::{Class, Kind, Partition, PartitionId};
 use super::types::{Policy, User};
 use crate::detect::Verdict;
 use crate::{Access, PageRange, Reference, Sampling};
@@ -44,9 +44,11 @@ impl Advisor {
         partition.progress = partition.progress.wrapping_add(range.pages);
         if let Some(verdict) = verdict {
             partition.references += u64::from(reference.weight);
-            let before = partition.policy;
+            partition.recently_used += reference.weight as f32;
+            let call = |it: &Partition| it.policy.filter(|_| it.may_drive());
+            let before = call(partition);
             partition.classify(verdict, self.now, self.config.lag, capacity);
-            if partition.policy != before {
+            if call(partition) != before {
                 self.review_soon();
             }
         }
@@ -178,6 +180,7 @@ impl Advisor {
         }
         if let Some(owner) = owner {
             self.partitions[owner].inserted += u64::from(range.pages);
+            self.partitions[owner].recently_inserted += range.pages as f32;
             self.follow_stride(owner, range);
         }
     }

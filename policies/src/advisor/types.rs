@@ -18,6 +18,8 @@ pub struct Config {
     pub prefetch_budget: u64,
     /// The most chunks to track, cached or remembered.
     pub max_chunks: usize,
+    /// The most pages to follow from one use to the next.
+    pub max_samples: usize,
     /// Whether the cache alone is one LRU list, unlike Linux's.
     pub is_plain_lru: bool,
 }
@@ -32,6 +34,8 @@ impl Config {
             lag: 256,
             prefetch_budget: 2048,
             max_chunks: 114_000,
+            // Just under what a table of 2^13 slots holds.
+            max_samples: 7000,
             is_plain_lru: false,
         }
     }

@@ -101,6 +101,16 @@ fn a_mapped_loop_claims_about_what_it_saves() {
     assert!(ratio < 0.7 && (0.75..1.25).contains(&claim), "{ratio}, {claim}");
 }
 
+/// Faults that seldom repeat look like one pass, while their readahead looks like data in reuse.
+#[test]
+fn random_faults_get_no_advice() {
+    let (mut machine, mut rng) = (Machine::linux(128, 9, 3 * CACHE), Rng::with_seed(1));
+    for _ in 0..4000 {
+        machine.touch(User { access: Access::Mapped, ..USER }, rng.u64(..3 * CACHE), 1);
+    }
+    assert_eq!(machine.counts.advised, 0);
+}
+
 /// Even a rule that makes it give up pages all along must not make its refaults look like passes.
 #[test]
 fn random_faults_claim_under_a_tenth_of_their_reads() {

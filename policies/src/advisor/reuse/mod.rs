@@ -20,9 +20,28 @@ fn bucket(age: u64) -> usize {
     (((shift as usize) << STEP_BITS) + (age >> shift) as usize).min(BUCKETS - 1)
 }
 
-fn first_age(bucket: usize) -> u64 {
+const fn first_age(bucket: usize) -> u64 {
     let shift = (bucket >> STEP_BITS).saturating_sub(1);
     ((bucket - (shift << STEP_BITS)) as u64) << shift
+}
+
+/// For each bucket: its width, and the chance of a return within it that is assumed without
+/// evidence. A page is then as likely to return at once as it has been recent, which is LRU.
+const PRIOR: [(f64, f64); BUCKETS] = {
+    let (mut prior, mut index) = ([(0.0, 0.0); BUCKETS], 0);
+    while index < BUCKETS {
+        let (from, to) = (first_age(index) as f64, first_age(index + 1) as f64);
+        let outlasts = (from + 1.0) / (to + 1.0);
+        prior[index] = (to - from, 1.0 - outlasts * outlasts);
+        index += 1;
+    }
+    prior
+};
+
+/// Adds up several counts at a time, which a plain sum of floats may not.
+fn total(counts: &[f32; BUCKETS]) -> f32 {
+    let add = |sums: [f32; 8], next: &[f32; 8]| std::array::from_fn(|it| sums[it] + next[it]);
+    counts.as_chunks().0.iter().fold([0.0; 8], add).iter().sum()
 }
 
 /// The evidence on one class of pages, and the worth that follows from it.
@@ -68,11 +87,11 @@ impl Reuse {
     }
 
     pub fn returns(&self) -> f32 {
-        self.returned.iter().sum()
+        total(&self.returned)
     }
 
     pub fn pages(&self) -> f32 {
-        self.waiting.iter().sum()
+        total(&self.waiting)
     }
 
     /// Evenly spaced quantiles of the ages at which pages returned, or zeros if too few did.
@@ -100,12 +119,10 @@ impl Reuse {
         });
         // From the oldest age down: spans of ages, each with its hits, the time held and the share
         // of pages that outlast it. A span joins those after it while that makes it worth more.
-        let mut spans: Vec<(f64, f64, f64)> = Vec::new();
+        let mut spans: Vec<(f64, f64, f64)> = Vec::with_capacity(BUCKETS);
         let mut older = 0.0;
         for index in (0..BUCKETS).rev() {
-            let (from, to) = (first_age(index) as f64, first_age(index + 1) as f64);
-            // Without evidence, a page is as likely to return at once as it has been recent: LRU.
-            let assumed = 1.0 - ((from + 1.0) / (to + 1.0)).powi(2);
+            let (width, assumed) = PRIOR[index];
             older += returned[index];
             // On average, a page that is still waiting has had half of its chance at this age.
             let waiting = f64::from(self.waiting[index]);
@@ -113,7 +130,7 @@ impl Reuse {
             let chance = (returned[index] + PRIOR_SAMPLES * assumed) / tried;
             older += waiting;
             let (mut hits, mut held, mut left) =
-                (chance, (to - from) * (1.0 - chance / 2.0), 1.0 - chance);
+                (chance, width * (1.0 - chance / 2.0), 1.0 - chance);
             while let Some(next) = spans.pop_if(|next| next.0 * held > hits * next.1) {
                 (hits, held, left) = (hits + left * next.0, held + left * next.1, left * next.2);
             }
