@@ -7,6 +7,7 @@ use super::Args;
 use super::advice_cases::{ALL, Case, LATENCY};
 use super::data::Data;
 use super::figures::{Samples, Table, mebibytes};
+use super::rivals::Rival;
 use super::simulated::Simulated;
 use super::tuning;
 use super::work::{Advisor, CLOUD_DISK, Run, Work, mebibytes_read, seconds};
@@ -25,6 +26,8 @@ struct Runs {
     baseline: Vec<Run>,
     /// Empty without `--tune`.
     tuned: Vec<Run>,
+    /// Under each of [`Rival::ALL`], in the first `--rival-runs` rounds.
+    rivals: [Vec<Run>; 2],
 }
 
 pub fn run(args: &Args, data: &Data) -> Result<()> {
@@ -62,9 +65,20 @@ fn alternate(args: &Args, data: &Data, case: &Case, work: &Work) -> Result<Runs>
     let ours = Advisor { binary: &locate::ampd(), flags: &args.flags() };
     let mut runs = Runs::default();
     work.warm_the_disk()?;
-    for _ in 0..args.runs.unwrap_or(3) {
-        runs.alone.push(work.measure(None)?);
-        runs.advised.push(keep_report(case.name, work.measure(Some(ours))?)?);
+    for round in 0..args.runs.unwrap_or(3) {
+        // Every other pair runs backwards, so that a drift in the machine's speed cancels.
+        for is_advised in [round % 2 == 1, round % 2 == 0] {
+            match is_advised {
+                true => runs.advised.push(keep_report(case.name, work.measure(Some(ours))?)?),
+                false => runs.alone.push(work.measure(None)?),
+            }
+        }
+        if args.rival_runs.is_none_or(|most| round < most) {
+            apt_install(Rival::PACKAGES)?;
+            for (rival, runs) in Rival::ALL.into_iter().zip(&mut runs.rivals) {
+                runs.push(work.measure_under(rival, &data.output()?).context(rival.name())?);
+            }
+        }
         if args.tune {
             let flags = &[ours.flags, &["--tune-readahead"]].concat();
             let run = work.measure(Some(Advisor { flags, ..ours }))?;
@@ -93,6 +107,7 @@ fn columns(args: &Args) -> Vec<&'static str> {
     columns.extend(args.baseline.is_some().then_some("baseline's ratio"));
     columns.extend(["goal", "`opt` floor", "model", "`nocache`", "saving: claimed/measured MiB"]);
     columns.extend(["seconds alone", "with ampd", "ratio", "ampd's CPU, s", "of a core"]);
+    columns.extend(["most events lost", "time under perf", "under bpftrace"]);
     columns
 }
 
@@ -108,6 +123,8 @@ fn row(args: &Args, data: &Data, case: &Case, work: &Work, runs: &Runs) -> Resul
     let nocache = (nocache_runs > 0).then(|| under_nocache(work, nocache_runs)).transpose()?;
     let cpu =
         Samples::from_iter(runs.advised.iter().map(|run| run.ampd_cpu.as_secs_f64())).median();
+    let reports = runs.advised.iter().filter_map(|run| run.report.as_ref());
+    let events_lost = reports.map(|report| report.totals.events_lost);
     let mut cells = vec![
         case.name.to_owned(),
         format!("{:.0}", mebibytes(work.limit)),
@@ -128,7 +145,14 @@ fn row(args: &Args, data: &Data, case: &Case, work: &Work, runs: &Runs) -> Resul
         format!("{:.2}", time[1].median() / time[0].median()),
         format!("{cpu:.2}"),
         format!("{:.1}%", 100.0 * (cpu - START_AND_EXIT).max(0.0) / time[1].median()),
+        events_lost.max().unwrap_or(0).to_string(),
     ]);
+    cells.extend(runs.rivals.iter().map(|rival| match rival.len() {
+        0 => String::new(),
+        rounds => {
+            format!("{:.2}", seconds(rival).median() / seconds(&runs.alone[..rounds]).median())
+        }
+    }));
     Ok(cells)
 }
 

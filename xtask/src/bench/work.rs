@@ -7,11 +7,12 @@ use std::process::Command;
 use std::time::Duration;
 
 use ampd_tests::{
-    Ampd, Cgroup, Disk, Finished, Process, ReadRate, Report, Throttle, evict, files_under,
+    Ampd, Cgroup, Disk, Finished, Process, ReadRate, Report, Scratch, Throttle, evict, files_under,
 };
 use anyhow::{Context, Result};
 
 use super::figures::{Samples, mebibytes};
+use super::rivals::Rival;
 
 /// What a basic cloud volume allows in a second.
 pub const CLOUD_DISK: ReadRate = ReadRate { reads: 3000, bytes: 125_000_000 };
@@ -73,21 +74,40 @@ impl Work {
 
     /// As [`Self::measure`], with another command in the same conditions.
     pub fn measure_instead(&self, command: &Command, advisor: Option<Advisor>) -> Result<Run> {
+        let finish = |ampd: Option<Ampd>, run: Run| {
+            let Some((ampd, report)) = ampd.map(Ampd::finish).transpose()? else { return Ok(run) };
+            let bytes_read = run.bytes_read + ampd.bytes_read;
+            Ok(Run { bytes_read, ampd_cpu: ampd.cpu, report: Some(report), ..run })
+        };
+        self.measure_traced(command, |pid| advisor.map(|it| it.attach(pid)).transpose(), finish)
+    }
+
+    /// As [`Self::measure`], under another tracer.
+    pub fn measure_under(&self, rival: Rival, output: &Scratch) -> Result<Run> {
+        let attach = |pid| rival.attach(pid, output);
+        self.measure_traced(&self.command, attach, |tracer, run| tracer.stop().map(|_| run))
+    }
+
+    fn measure_traced<T>(
+        &self,
+        command: &Command,
+        attach: impl FnOnce(u32) -> Result<T>,
+        finish: impl FnOnce(T, Run) -> Result<Run>,
+    ) -> Result<Run> {
         evict(&self.files)?;
         let _throttle = self.cloud_disk.then(|| self.throttle()).transpose()?;
         let cgroup = Cgroup::new(self.limit)?;
         let held = |command| Process::held(command, Some(&cgroup));
         let mut process = held(command)?;
         let mut neighbour = self.neighbour.as_ref().map(held).transpose()?;
-        let ampd = advisor.map(|advisor| advisor.attach(process.id())).transpose()?;
+        let tracer = attach(process.id())?;
 
         neighbour.as_mut().map(Process::release).transpose()?;
         process.release()?;
         let Finished { mut bytes_read, elapsed, cpu, stdout, .. } = process.wait()?.succeeded()?;
         bytes_read += neighbour.map_or(Ok(0), |neighbour| neighbour.bytes_read())?;
-        let (ampd, report) = ampd.map(Ampd::finish).transpose()?.unzip();
-        let (its_reads, ampd_cpu) = ampd.map(|it| (it.bytes_read, it.cpu)).unwrap_or_default();
-        Ok(Run { bytes_read: bytes_read + its_reads, elapsed, cpu, ampd_cpu, stdout, report })
+        let (ampd_cpu, report) = (Duration::ZERO, None);
+        finish(tracer, Run { bytes_read, elapsed, cpu, ampd_cpu, stdout, report })
     }
 
     fn throttle(&self) -> Result<Throttle> {
