@@ -45,6 +45,19 @@ fn a_known_stack_is_recognised_without_being_unwound_again() -> Result {
 }
 
 #[test]
+fn a_miss_and_its_read_share_one_look_at_the_stack() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", 64 * MIB)?;
+    let report = Trial::new(scratch.workload("uniform data")).traced(&["--exact"])?.report;
+
+    let recognised = report.json["health"]["stacks_recognised"].as_u64().unwrap();
+    assert!(report.totals.pages_read > 0 && recognised > 0, "{report}");
+    assert!(recognised <= report.totals.references, "{recognised} were recognised\n{report}");
+    Ok(())
+}
+
+#[test]
 fn many_threads_share_a_context() -> Result {
     let _live = live!();
     let threads = ["loop data --passes 2 --caller b --delay 100"; 200].join(" and ");

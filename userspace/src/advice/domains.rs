@@ -17,6 +17,7 @@ use crate::advice::rules::Rules;
 use crate::capture::Observation;
 use crate::events::{CgroupEvent, CgroupId, Event, Insertion, Memory};
 use crate::model::profile::Profile;
+use crate::support::units::PAGE_SIZE;
 
 pub struct Advisors {
     /// False with `--observe`: memory is still watched, but no page is tracked except to learn.
@@ -84,6 +85,11 @@ impl Advisors {
     /// The memory in which the target last missed, or on a whole host, the host's.
     pub fn memory(&self) -> Option<Memory> {
         self.homes.caches.get(self.homes.foremost).map(|cache| cache.memory)
+    }
+
+    /// The limits of all the caches together, in pages, once one is known.
+    pub fn pages_of_memory(&self) -> Option<u64> {
+        self.homes.caches.iter().map(|it| it.memory.limit / PAGE_SIZE).reduce(u64::saturating_add)
     }
 
     /// The number of a cgroup's cache, and its memory.

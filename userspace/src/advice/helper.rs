@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::Builder;
 
@@ -10,9 +10,11 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::support::resource_use::Counted;
+
 /// The child sees the end of its input when `orders` is dropped, or when ampd dies.
 pub struct Helper<Order, Reply> {
-    pub child: Child,
+    pub child: Counted,
     pub orders: Sender<Order>,
     pub replies: Receiver<Reply>,
 }
@@ -26,7 +28,8 @@ impl<Order: Serialize + Send + 'static, Reply: DeserializeOwned + Send + 'static
         // A group of its own spares it what the terminal sends to ours.
         command.arg0("ampd").args(arguments).current_dir("/").process_group(0);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
-        let mut child = command.spawn().context("ampd cannot start its helper process")?;
+        let mut child =
+            Counted::spawn(&mut command).context("ampd cannot start its helper process")?;
         let (input, output) = child.stdin.take().zip(child.stdout.take()).context("no pipes")?;
         let ((orders, waiting), (answers, replies)) = (channel(), channel());
         // Neither pipe may ever block the engine.

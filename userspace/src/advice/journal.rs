@@ -22,19 +22,25 @@ pub struct Schooling {
 
 impl Journalled {
     pub fn new(schooling: &Schooling) -> Self {
-        let entries = schooling.is_recorded.then(Vec::new);
-        let mut this = Self { advisor: Advisor::new(Config::for_kernel()), entries };
-        this.start_afresh(schooling);
-        this
+        Self::opened(schooling.is_recorded.then(Vec::new), schooling, [])
     }
 
     /// Forgets every page, and keeps the habits.
     pub fn start_afresh(&mut self, schooling: &Schooling) {
-        let old = std::mem::replace(&mut self.advisor, Advisor::new(Config::for_kernel()));
-        self.entries.iter_mut().for_each(|entries| entries.push(JournalEntry::Opened));
-        for (context, habit) in schooling.habits.iter().flatten().copied().chain(old.habits()) {
-            self.take(Input::Recalled(context, habit));
+        *self = Self::opened(self.entries.take(), schooling, self.advisor.habits());
+    }
+
+    fn opened(
+        mut entries: Option<Vec<JournalEntry>>,
+        schooling: &Schooling,
+        learnt: impl IntoIterator<Item = (ContextId, Habit)>,
+    ) -> Self {
+        entries.iter_mut().for_each(|entries| entries.push(JournalEntry::Opened));
+        let mut this = Self { advisor: Advisor::new(Config::for_kernel()), entries };
+        for (context, habit) in schooling.habits.iter().flatten().copied().chain(learnt) {
+            this.take(Input::Recalled(context, habit));
         }
+        this
     }
 
     pub fn take(&mut self, input: Input) -> Vec<Advice> {

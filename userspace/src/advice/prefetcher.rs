@@ -8,7 +8,7 @@ use std::io::{IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, ExitCode, Stdio};
+use std::process::{Command, ExitCode, Stdio};
 use std::sync::Arc;
 
 use ampd_policies::PageRange;
@@ -20,12 +20,13 @@ use rustix::net::{
 
 use super::calls;
 use crate::capture::memory;
+use crate::support::resource_use::Counted;
 
 const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(1));
 
 /// The child ends when this is dropped, or when ampd dies and its socket closes.
 pub struct Prefetcher {
-    child: Child,
+    child: Counted,
     pub channel: Channel,
 }
 
@@ -38,7 +39,7 @@ impl Prefetcher {
             socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
         let mut command = Command::new("/proc/self/exe");
         command.arg0("ampd").arg("prefetcher").current_dir("/");
-        let child = command.stdin(its).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
+        let child = Counted::spawn(command.stdin(its).stdout(Stdio::null()).stderr(Stdio::null()))?;
         let prefetcher = Self { child, channel: Channel(Arc::new(ours)) };
         memory::join_cgroups_of(target, prefetcher.child.id())?;
         Ok(prefetcher)
@@ -47,8 +48,7 @@ impl Prefetcher {
 
 impl Drop for Prefetcher {
     fn drop(&mut self) {
-        self.child.kill().ok();
-        self.child.wait().ok();
+        self.child.end();
     }
 }
 

@@ -22,11 +22,14 @@ pub fn over_the_bound(claims: &[Claim]) -> Vec<usize> {
         );
         let largest = kind.iter().copied().max_by_key(|&it| claims[it].bytes);
         kind.sort_by_key(|&it| std::cmp::Reverse(claims[it].last_miss));
-        kind.retain(|&it| {
-            Some(it) != largest
-                && room.checked_sub(claims[it].bytes).map(|left| room = left).is_none()
-        });
-        kind
+        let mut over = Vec::new();
+        for index in kind.into_iter().filter(|&it| Some(it) != largest) {
+            match room.checked_sub(claims[index].bytes) {
+                Some(left) => room = left,
+                None => over.push(index),
+            }
+        }
+        over
     };
     [(true, PRESSED_BYTES), (false, CALM_BYTES)].into_iter().flat_map(of_kind).collect()
 }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use ampd_ebpf::{PythonStack, StackCopy, context};
 use ampd_policies::{ContextId, Map};
@@ -11,7 +10,7 @@ use super::mounts::Mounts;
 use super::processes::Process;
 use super::steering::Steering;
 use super::teacher::{Lesson, Teacher};
-use crate::capture::unwind::{Binaries, Namer, Sample, Walk};
+use crate::capture::unwind::{Binaries, Demand, Namer, Sample, Walk};
 use crate::events::{Event, Frame, Stack, StackFailure};
 
 /// The set of described contexts is emptied at this size, so some are described twice.
@@ -33,10 +32,10 @@ pub struct ContextResolver {
 }
 
 impl ContextResolver {
-    pub fn new(naming_delay: Duration) -> std::io::Result<Self> {
+    pub fn new(demand: Demand) -> std::io::Result<Self> {
         Ok(Self {
             binaries: Binaries::default(),
-            namer: Namer::start(naming_delay)?,
+            namer: Namer::start(demand)?,
             unwound: 0,
             failures: BTreeMap::new(),
             teacher: Teacher::default(),

@@ -16,7 +16,7 @@ use super::memory::Hierarchy;
 use super::processes::{LiveProcesses, is_alive};
 use super::split;
 use super::steering::Steering;
-use crate::capture::unwind::Mapping;
+use crate::capture::unwind::{Demand, Mapping, Namer};
 use crate::events::{CgroupEvent, CgroupId, Event, Health, Insertion, Name};
 use crate::support::units::PAGE_SIZE;
 
@@ -70,12 +70,8 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    pub fn new(
-        steering: Steering,
-        hierarchy: Option<Hierarchy>,
-        naming_delay: Duration,
-    ) -> Result<Self> {
-        let (processes, contexts) = (LiveProcesses::default(), ContextResolver::new(naming_delay)?);
+    pub fn new(steering: Steering, hierarchy: Option<Hierarchy>, demand: Demand) -> Result<Self> {
+        let (processes, contexts) = (LiveProcesses::default(), ContextResolver::new(demand)?);
         Ok(Self {
             steering,
             files: KnownFiles::new(),
@@ -134,14 +130,9 @@ impl Decoder {
         std::mem::swap(&mut self.seen, empty);
     }
 
-    /// The contexts that have been given their symbols since the last call.
-    pub fn named_contexts(&self) -> Vec<Event> {
-        self.contexts.namer.named().collect()
-    }
-
-    /// Waits for the contexts that still lack their symbols.
-    pub fn finish_naming(&mut self) {
-        self.contexts.namer.finish();
+    /// What gives the contexts their symbols.
+    pub fn namer(&mut self) -> &mut Namer {
+        &mut self.contexts.namer
     }
 
     pub fn pids(&self) -> impl Iterator<Item = u32> {
@@ -151,6 +142,11 @@ impl Decoder {
     /// Lets one process forget the code that it no longer maps.
     pub fn prune_mappings(&mut self) {
         self.processes.prune_one();
+    }
+
+    /// Sizes the table of files for a target with this many pages of memory.
+    pub fn fit_files(&mut self, pages: u64) {
+        self.files.fit(pages);
     }
 
     pub fn locator(&self, file: FileId) -> Option<Locator> {

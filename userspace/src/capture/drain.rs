@@ -9,6 +9,8 @@ use aya::maps::{MapData, RingBuf};
 const BATCH_BYTES: usize = 64 << 10;
 /// With this many batches waiting to be decoded, records stay in the ring buffer.
 const BATCHES: usize = 32;
+/// This many keep their memory while they are not in use. Only a burst needs more.
+const KEPT_BATCHES: usize = 4;
 
 /// Records, each after its length. A batch goes back to the drain when it is dropped.
 pub struct Batch {
@@ -60,6 +62,7 @@ impl Drain {
 
     pub fn run(&mut self, mut deliver: impl FnMut(Batch)) -> Drained {
         self.spare.extend(self.returned.try_iter());
+        self.spare.iter_mut().rev().skip(KEPT_BATCHES).for_each(Vec::shrink_to_fit);
         let mut outcome = Drained::Nothing;
         while let Some(mut bytes) = self.spare.pop() {
             while bytes.len() < BATCH_BYTES

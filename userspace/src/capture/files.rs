@@ -6,10 +6,11 @@ use ampd_policies::{FileId, Map};
 use super::locator::Locator;
 use super::mounts::{Mounts, Namespace};
 use crate::events::Name;
-use crate::support::path_store::{NO_PATH, PathStore};
+use crate::support::path_store::PathStore;
 
-/// When this many files are known, the half that has gone longest without a miss is forgotten.
-const MAX_FILES: usize = 114_000;
+/// When the table has this many slots and is full, the half that has gone longest without a miss is
+/// forgotten. The first is for the least memory.
+const SLOTS: [u64; 2] = [1 << 15, 1 << 17];
 /// The same happens when their paths, with those that they had before, take this much.
 const MAX_PATH_BYTES: usize = 16 << 20;
 const FUSE_MAGIC: u64 = 0x6573_5546;
@@ -40,6 +41,7 @@ struct Entry {
 
 pub struct KnownFiles {
     entries: Map<FileId, Entry>,
+    max_files: usize,
     paths: PathStore,
     pub mounts: Mounts,
     pub own_namespace: Namespace,
@@ -53,6 +55,7 @@ impl KnownFiles {
         let own_namespace = Namespace::of(std::process::id()).unwrap_or_default();
         Self {
             entries: Map::default(),
+            max_files: files_for(u64::MAX),
             paths: PathStore::default(),
             mounts: Mounts::default(),
             own_namespace,
@@ -146,9 +149,14 @@ impl KnownFiles {
         self.entries.get(&file).map(|entry| entry.readahead.into())
     }
 
+    /// Sizes the table for a target with this many pages of memory.
+    pub fn fit(&mut self, pages: u64) {
+        self.max_files = files_for(pages);
+    }
+
     /// Keeps the table within its bound, and tells `forgotten` of each file that goes.
     pub fn make_room(&mut self, mut forgotten: impl FnMut(FileId)) {
-        if self.entries.len() < MAX_FILES && self.paths.bytes() < MAX_PATH_BYTES {
+        if self.entries.len() < self.max_files && self.paths.bytes() < MAX_PATH_BYTES {
             return;
         }
         let now = self.uses;
@@ -159,12 +167,31 @@ impl KnownFiles {
         let (mut kept, old) = (Vec::with_capacity(ages.len() / 2), std::mem::take(&mut self.paths));
         for (file, entry) in self.entries.drain() {
             if age(&entry) < median {
-                let path = old.get(entry.path).map_or(NO_PATH, |path| self.paths.add(&path));
+                let path = self.paths.carry_over(&old, entry.path);
                 kept.push((file, Entry { path, ..entry }));
             } else {
                 forgotten(file);
             }
         }
         self.entries.extend(kept);
+    }
+}
+
+/// Only a cached file can be advised, and each takes a page. A hash table doubles at 7/8 full.
+fn files_for(pages: u64) -> usize {
+    pages.clamp(SLOTS[0], SLOTS[1]).next_power_of_two() as usize * 87 / 100
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_small_cache_gets_a_small_table_that_never_doubles() {
+        for (mebibytes, slots) in [(16, 1 << 15), (256, 1 << 16), (300, 1 << 17), (9999, 1 << 17)] {
+            let files = files_for(mebibytes << 8);
+            let table = Map::<u64, ()>::with_capacity_and_hasher(files + 1, Default::default());
+            assert!((slots * 4 / 5..slots).contains(&table.capacity()), "{mebibytes} MiB");
+        }
     }
 }

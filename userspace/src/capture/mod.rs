@@ -31,12 +31,13 @@ pub use mounts::MountTable;
 pub use mounts::Namespace;
 pub use probes::{Probes, inner_pid_namespace};
 pub use steering::Steering;
+pub use unwind::Demand;
 
 use crate::events::ProbeStatus;
 
 /// Attaches every probe for a moment, tracing nothing, to see which work.
 pub fn probe_statuses() -> anyhow::Result<Vec<ProbeStatus>> {
-    Ok(Probes::attach(None, 4096)?.0.statuses)
+    Ok(Probes::attach(None, None, 4096)?.0.statuses)
 }
 
 /// A record's header, and the bytes after it.

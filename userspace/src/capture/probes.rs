@@ -14,6 +14,7 @@ use rustix::thread::CapabilitySet;
 use super::layout::Layout;
 use super::linking::link;
 use super::links::{self, Links};
+use super::memory::Hierarchy;
 use super::steering::{Steering, hold};
 use crate::capture::tracee::Cgroup;
 use crate::capture::unwind::arch::{ADDRESS_LIMIT, IS_ARM64};
@@ -83,6 +84,7 @@ impl Probes {
     /// Attaches whatever this kernel allows. `ring_bytes` must be a power of two.
     pub fn attach(
         cgroup: Option<&Cgroup>,
+        hierarchy: Option<&Hierarchy>,
         ring_bytes: u32,
     ) -> Result<(Self, RingBuf<MapData>, Steering)> {
         check_privileges()?;
@@ -90,7 +92,7 @@ impl Probes {
             format!("cannot read {KERNEL_BTF}; use a kernel built with CONFIG_DEBUG_INFO_BTF=y")
         })?;
         let layout = Layout::from_btf(&raw_btf, std::fs::read(BTRFS_BTF).ok().as_deref())?;
-        let settings = settings(&layout, cgroup, ring_bytes)?;
+        let settings = settings(&layout, cgroup, hierarchy, ring_bytes)?;
         let constants = Vec::from_iter(layout.offsets.map(u64::from).into_iter().chain(settings));
         let object = link(OBJECT, &constants, layout.cast_function)?;
         let mut programs = EbpfLoader::new()
@@ -109,11 +111,7 @@ impl Probes {
         let (_maps, map_bytes) = hold(programs.maps().map(|(_, map)| map));
         let ring = programs.take_map("RECORDS").context("no ring buffer")?.try_into()?;
         let steering = Steering::take(&mut programs, layout.registers, links.reads.clone())?;
-        Ok((
-            Self { _links: links, _maps, statuses: statuses.into(), map_bytes },
-            ring,
-            steering,
-        ))
+        Ok((Self { _links: links, _maps, statuses: statuses.into(), map_bytes }, ring, steering))
     }
 
     /// Fails unless there is enough to make a profile from.
@@ -149,6 +147,7 @@ pub fn inner_pid_namespace() -> Result<Option<u64>> {
 fn settings(
     layout: &Layout,
     cgroup: Option<&Cgroup>,
+    hierarchy: Option<&Hierarchy>,
     ring_bytes: u32,
 ) -> Result<[u64; SETTING_COUNT]> {
     let mut settings = [0; SETTING_COUNT];
@@ -159,7 +158,7 @@ fn settings(
         (Setting::PidNamespace, inner_pid_namespace()?.unwrap_or(0)),
         (Setting::OwnPid, std::process::id().into()),
         (Setting::Cgroup, cgroup.map_or(0, Cgroup::id)),
-        (Setting::Hierarchy, Cgroup::hierarchy_for(cgroup).map_or(0, |it| it.id).into()),
+        (Setting::Hierarchy, hierarchy.map_or(0, |it| it.id).into()),
         (Setting::RegistersType, layout.registers_type.into()),
         (Setting::SubvolumePointer, layout.subvolume_pointer.into()),
         (Setting::SubvolumeId, layout.subvolume_id.into()),

@@ -140,7 +140,7 @@ pub struct Stack {
 }
 
 /// A function on a stack. Inlined functions come before their caller and share its offset.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Frame {
     /// The path of the binary, `[jit]`, or a language's name in brackets.
     pub module: Name,

@@ -33,6 +33,11 @@ impl PathStore {
         self.append(parent, name).unwrap_or(NO_PATH)
     }
 
+    /// Adds the path that `old` has at `at`. That is how a store is compacted.
+    pub fn carry_over(&mut self, old: &Self, at: u32) -> u32 {
+        old.get(at).map_or(NO_PATH, |path| self.add(&path))
+    }
+
     pub fn get(&self, at: u32) -> Option<Arc<[u8]>> {
         let (parent, name) = self.record(at)?;
         Some(self.record(parent)?.1.iter().chain(name).copied().collect())

@@ -147,7 +147,8 @@ impl Remembering {
             let kept = self.working_set.files().map(|file| (file, ())).collect();
             self.names.keep(&kept, |file| tracer.unwatch(file));
         }
-        let outcome = self.start.as_mut()?.advance(advisors.is_advising(), &self.names);
+        let may_fetch = advisors.is_advising() && !advisors.is_resting();
+        let outcome = self.start.as_mut()?.advance(may_fetch, &self.names);
         outcome.err().map(|error| format!("Remembered pages cannot be fetched: {error:#}."))
     }
 

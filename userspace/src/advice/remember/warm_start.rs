@@ -33,8 +33,7 @@ struct Fetcher {
 
 impl Drop for Fetcher {
     fn drop(&mut self) {
-        self.helper.child.kill().ok();
-        self.helper.child.wait().ok();
+        self.helper.child.end();
     }
 }
 

@@ -5,10 +5,6 @@
 
 use std::time::{Duration, Instant};
 
-use rustix::time::{ClockId, clock_gettime};
-
-use crate::support::resource_use;
-
 /// Unused allowance builds up to this many seconds, so that a short run is whole.
 const MOST_SAVED: f64 = 1.0;
 
@@ -43,14 +39,6 @@ impl Allowance {
         let must_rest = self.balance < if self.is_resting { MOST_SAVED } else { 0.0 };
         std::mem::replace(&mut self.is_resting, must_rest) != must_rest
     }
-}
-
-/// The processor time of ampd, and of its helper processes that have ended.
-pub fn processor_time() -> Duration {
-    let helpers = resource_use::of(libc::RUSAGE_CHILDREN);
-    let time = |it: libc::timeval| Duration::new(it.tv_sec as u64, it.tv_usec as u32 * 1000);
-    let own = Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default();
-    own + time(helpers.ru_utime) + time(helpers.ru_stime)
 }
 
 #[cfg(test)]

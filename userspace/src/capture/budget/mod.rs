@@ -18,12 +18,13 @@ use ampd_ebpf::lane_of;
 use ampd_policies::Sampling;
 use ampd_policies::detect::Classifier;
 
-use self::allowance::{Allowance, processor_time};
+use self::allowance::Allowance;
 use self::lanes::Lanes;
 pub use self::lanes::Loads;
 use self::windows::Windows;
 use super::decoder::{Decoder, Observation};
 use crate::events::{CgroupId, Health};
+use crate::support::resource_use::processor_time;
 
 /// Just after a burst, there is too little to judge a rate by.
 const LEAST_INTERVAL: Duration = Duration::from_millis(50);

@@ -19,6 +19,7 @@ pub use self::elf::Elf;
 pub use self::perf_map::PerfMap;
 use crate::capture::tracee::View;
 use crate::events::{Frame, Name};
+use crate::support::resource_use;
 
 /// Parsed binaries are dropped, least recently used first, past this count or this many bytes of
 /// names and debug information. The one in use always stays.
@@ -106,11 +107,7 @@ impl Symbolizer {
     pub fn release(&mut self) {
         self.binaries.clear();
         self.perf_map = PerfMap::default();
-        #[cfg(target_env = "gnu")]
-        // SAFETY: it only returns free heap pages to the kernel.
-        unsafe {
-            libc::malloc_trim(0);
-        }
+        resource_use::return_free_memory();
     }
 
     fn named(&mut self, module: &Module, offset: u64) -> Option<Vec<Frame>> {

@@ -3,6 +3,7 @@
 pub mod arch;
 mod cursor;
 mod folding;
+mod namer;
 mod naming;
 pub mod place;
 mod runtime;
@@ -11,7 +12,7 @@ mod table;
 mod walk;
 
 pub use cursor::{Cursor, Witness};
-pub use naming::Namer;
+pub use namer::{Demand, Namer};
 pub use runtime::{Runtime, Sample};
 pub use space::{Binaries, Binary, Code, Mapping, Space, present_view};
 pub use walk::Walk;

@@ -1,12 +1,10 @@
 //! Naming frames, on a thread of its own: debug information is slow to read.
 
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, SyncSender, channel, sync_channel};
-use std::thread::JoinHandle;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
 use ampd_policies::ContextId;
-use rustix::process::{Pid, getpriority_process, setpriority_process};
 
 use super::place::{Completion, Origin};
 use super::space::{Code, present_view};
@@ -15,16 +13,12 @@ use crate::capture::symbols::{Module, Symbolizer};
 use crate::capture::tracee::View;
 use crate::events::{Event, Frame, Name, Stack, StackFailure};
 
-/// A context that finds this many waiting keeps its offsets and gets no names.
-const MAX_WAITING: usize = 16_384;
-/// This many are named together, so that each binary is read once for all of them.
-const BATCH: usize = 2048;
+/// About this many are named together.
+pub const BATCH: usize = 2048;
 /// This many contexts can wait for their generated code to appear in a perf map.
 const MAX_NAMELESS: usize = 1024;
 /// The symbolizer's caches are freed after this long without work.
 const IDLE: Duration = Duration::from_secs(2);
-/// Names can wait for a processor that the target is not using.
-const NICENESS: i32 = 15;
 
 enum Source {
     Binary(Arc<Module>),
@@ -33,46 +27,20 @@ enum Source {
     Named(Frame, Option<(Completion, Arc<View>)>),
 }
 
-struct Request {
+pub struct Request {
     id: ContextId,
     frames: Vec<(Source, u64, bool)>,
     failure: Option<StackFailure>,
 }
 
-pub struct Namer {
-    requests: Option<SyncSender<Request>>,
-    named: Receiver<Event>,
-    worker: Option<JoinHandle<()>>,
-    worker_id: Option<Pid>,
+pub enum Reply {
+    Named(Event),
+    /// A batch of this many requests has been answered.
+    Done(usize),
 }
 
-impl Namer {
-    /// Work begins after `delay`, or at the end if that is sooner. With no delay, names are
-    /// urgent and keep their priority.
-    pub fn start(delay: Duration) -> std::io::Result<Self> {
-        let (requests, waiting) = sync_channel(MAX_WAITING);
-        let (done, named) = channel();
-        let thread = std::thread::Builder::new().name("ampd-symbols".into());
-        let (introduce, introduction) = channel();
-        let worker = thread.spawn(move || {
-            introduce.send(rustix::thread::gettid()).ok();
-            // On Linux this applies to the calling thread alone.
-            if !delay.is_zero() {
-                setpriority_process(None, NICENESS).ok();
-            }
-            std::thread::park_timeout(delay);
-            serve(&waiting, &done);
-        })?;
-        Ok(Self {
-            requests: Some(requests),
-            named,
-            worker: Some(worker),
-            worker_id: introduction.recv().ok(),
-        })
-    }
-
-    /// Describes a context by what is known at once, and asks for its names.
-    pub fn describe(&self, id: ContextId, walk: &Walk, pid: u32) -> Event {
+impl Request {
+    pub fn new(id: ContextId, walk: &Walk, pid: u32) -> Self {
         let view = std::cell::LazyCell::new(|| present_view(pid));
         let frames = walk.places.iter().map(|place| {
             let (code, offset, is_return_address) = match &place.origin {
@@ -91,29 +59,16 @@ impl Namer {
             };
             (source, offset, is_return_address)
         });
-        let request = Request { id, frames: frames.collect(), failure: walk.failure };
-        let frames = request.frames.iter().map(|(source, offset, _)| unnamed(source, *offset));
-        let stack = Arc::new(Stack { frames: frames.collect(), failure: walk.failure });
-        if let Some(requests) = &self.requests {
-            requests.try_send(request).ok();
-        }
-        Event::Context { id, stack }
+        Self { id, frames: frames.collect(), failure: walk.failure }
     }
 
-    /// The contexts named since the last call.
-    pub fn named(&self) -> impl Iterator<Item = Event> {
-        self.named.try_iter()
+    /// Its context, by what is known at once.
+    pub fn unnamed(&self) -> Event {
+        self.event(self.frames.iter().map(|(source, offset, _)| unnamed(source, *offset)).collect())
     }
 
-    /// Waits for every context to be named.
-    pub fn finish(&mut self) {
-        // The user is waiting now. Without CAP_SYS_NICE this fails, and costs only time.
-        setpriority_process(self.worker_id, getpriority_process(None).unwrap_or(0)).ok();
-        self.requests = None;
-        if let Some(worker) = self.worker.take() {
-            worker.thread().unpark();
-            worker.join().ok();
-        }
+    fn event(&self, frames: Vec<Frame>) -> Event {
+        Event::Context { id: self.id, stack: Arc::new(Stack { frames, failure: self.failure }) }
     }
 }
 
@@ -127,11 +82,17 @@ fn unnamed(source: &Source, offset: u64) -> Frame {
     Frame { module, offset, ..Frame::default() }
 }
 
-fn serve(waiting: &Receiver<Request>, done: &Sender<Event>) {
+/// Answers batches until there are no more. Each binary is read once for a whole batch.
+pub fn serve(waiting: &Receiver<Vec<Request>>, done: &Sender<Reply>) {
     let (mut symbolizer, mut nameless) = (Symbolizer::new(), Vec::new());
     let mut next = waiting.recv().ok();
-    while let Some(first) = next {
-        let batch = Vec::from_iter([first].into_iter().chain(waiting.try_iter().take(BATCH)));
+    while let Some(mut batch) = next {
+        while batch.len() < BATCH
+            && let Ok(more) = waiting.try_recv()
+        {
+            batch.extend(more);
+        }
+        let size = batch.len();
         symbolizer.look_ahead(batch.iter().flat_map(|request| &request.frames).filter_map(
             |frame| match frame {
                 (Source::Binary(module), offset, is_return_address) => {
@@ -147,6 +108,7 @@ fn serve(waiting: &Receiver<Request>, done: &Sender<Event>) {
                 (lacking > 0 && nameless.len() < MAX_NAMELESS).then_some((lacking, request)),
             );
         }
+        done.send(Reply::Done(size)).ok();
         next = loop {
             let received = waiting.recv_timeout(IDLE);
             if received.is_ok() {
@@ -173,7 +135,7 @@ fn count_nameless(symbolizer: &mut Symbolizer, request: &Request) -> usize {
     request.frames.iter().filter(is_nameless).count()
 }
 
-fn name(symbolizer: &mut Symbolizer, request: &Request) -> Event {
+fn name(symbolizer: &mut Symbolizer, request: &Request) -> Reply {
     let mut frames = Vec::new();
     for (source, offset, is_return_address) in &request.frames {
         match source {
@@ -189,5 +151,5 @@ fn name(symbolizer: &mut Symbolizer, request: &Request) -> Event {
             Source::Named(..) | Source::Unreadable(_) => frames.push(unnamed(source, *offset)),
         }
     }
-    Event::Context { id: request.id, stack: Arc::new(Stack { frames, failure: request.failure }) }
+    Reply::Named(request.event(frames))
 }

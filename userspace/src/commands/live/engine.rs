@@ -15,43 +15,48 @@ use crate::advice::Advisors;
 use crate::advice::readahead::Tuning;
 use crate::advice::remember::{Opened, Remembering};
 use crate::advice::rules::Rules;
-use crate::capture::tracee::Cgroup;
-use crate::capture::{Batch, Budget, Decoder, Observation, Steering, Terms};
+use crate::capture::memory::Hierarchy;
+use crate::capture::{Batch, Budget, Decoder, Demand, Observation, Steering, Terms};
 use crate::events::recording::{Outcome, Recorder};
 use crate::events::{Capture, CgroupEvent, CgroupState, Event, Health};
 use crate::model::profile::{Profile, Snapshot};
-use crate::support::units::kernel_page_size;
+use crate::support::resource_use;
 
 /// Housekeeping runs at the first interval while records arrive, and else at the second.
 const BUSY_TICK: Duration = Duration::from_millis(100);
 const IDLE_TICK: Duration = Duration::from_millis(900);
-/// The fetcher of a warm start is given more to do this often.
-const FETCH_POLL: Duration = Duration::from_millis(10);
+/// How often to look in on a warm start's fetcher, or on the names that a checkpoint waits for.
+const HELPER_POLL: Duration = Duration::from_millis(10);
 /// While records arrive, dead processes are looked for only this often: their own may be among them.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 /// How soon a cgroup's removal, or its naming by the kubelet, is noticed.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
-/// Reading the C library's debug information would otherwise compete with a short command.
-const NAMING_DELAY: Duration = Duration::from_secs(1);
+/// A checkpoint waits this long for names, and then goes without.
+const NAMING_DEADLINE: Duration = Duration::from_secs(2);
 const STATUS_INTERVAL: Duration = Duration::from_millis(450);
 /// Reads outside the page cache are remarked on when one thread does this many pages at once.
 const NOTABLE_UNCACHED_PAGES: u32 = 256;
 
+pub type Reply = Box<dyn FnOnce(Arc<Snapshot>) + Send>;
+
 pub enum Message {
     Records(Batch),
     SetAdvice(bool),
-    /// Saves what is to be remembered, and calls back with the profile as it is now.
-    Checkpoint(Box<dyn FnOnce(Arc<Snapshot>) + Send>),
+    /// Saves what is to be remembered, and calls back with the profile once it has its names.
+    Checkpoint(Reply),
 }
 
 pub struct Setup {
     pub subject: Subject,
+    /// The hierarchy of the cgroups that the probes name.
+    pub hierarchy: Option<Hierarchy>,
     pub capture: Capture,
     pub steering: Steering,
     pub map_bytes: u64,
     pub may_advise: bool,
     pub tunes_readahead: bool,
     pub terms: Terms,
+    pub names_for: Demand,
     pub rules: Rules,
     pub remembered: Option<Opened>,
     pub recorder: Option<Recorder>,
@@ -91,18 +96,17 @@ pub struct Engine {
     seen: Vec<Observation>,
     /// Ticks for which to look for processes whose end was among lost events.
     reaping: u8,
+    /// The checkpoint that is waiting for names, and since when. It answers for any that follow it.
+    checkpoint: Option<(Reply, Instant)>,
 }
 
 impl Engine {
     /// Returns once the target is being traced.
     pub fn attach(setup: Setup) -> Result<Self> {
         let now = Instant::now();
-        // Rules may name symbols, and no advice is given until those are known.
-        let naming_delay = if setup.rules.is_empty() { NAMING_DELAY } else { Duration::ZERO };
-        let hierarchy = Cgroup::hierarchy_for(setup.subject.cgroup());
         let mut engine = Self {
             subject: setup.subject,
-            decoder: Decoder::new(setup.steering, hierarchy, naming_delay)?,
+            decoder: Decoder::new(setup.steering, setup.hierarchy, setup.names_for)?,
             profile: Profile::new(),
             tuning: setup.tunes_readahead.then(|| Tuning::new(setup.rules.clone())),
             remembering: setup
@@ -128,6 +132,7 @@ impl Engine {
             has_news: true,
             seen: Vec::new(),
             reaping: 0,
+            checkpoint: None,
         };
         engine.publish(&Event::Start(Arc::new(setup.capture)));
         engine.budget.steer(&mut engine.decoder);
@@ -156,7 +161,8 @@ impl Engine {
                 self.tick();
             }
             let is_fetching = self.remembering.as_ref().is_some_and(Remembering::is_fetching);
-            let left = if is_fetching { left.min(FETCH_POLL) } else { left };
+            let is_waiting = is_fetching || self.checkpoint.is_some();
+            let left = if is_waiting { left.min(HELPER_POLL) } else { left };
             match inbox.recv_timeout(left.min(self.budget.time_left())) {
                 Ok(Message::Records(batch)) => self.take_in(batch),
                 Ok(Message::SetAdvice(on)) => {
@@ -168,11 +174,13 @@ impl Engine {
                 }
                 Ok(Message::Checkpoint(reply)) => {
                     self.remember();
-                    reply(self.fresh_snapshot());
+                    self.decoder.namer().release();
+                    self.checkpoint.get_or_insert((reply, Instant::now()));
                 }
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => break,
             }
+            self.answer_checkpoint();
             self.keep_warming();
             let note = self.budget.advance(&mut self.decoder, self.profile.classifier());
             self.publish_notes(note);
@@ -184,9 +192,18 @@ impl Engine {
         // If naming takes too long, the reports are made from this.
         let unnamed = self.fresh_snapshot();
         self.snapshots.send(unnamed);
-        self.decoder.finish_naming();
+        self.decoder.namer().finish();
         let snapshot = self.fresh_snapshot();
         Ending { snapshot, recording: self.recorder.take().map(Recorder::finish), remembered }
+    }
+
+    fn answer_checkpoint(&mut self) {
+        let Some(&(_, since)) = self.checkpoint.as_ref() else { return };
+        self.publish_names();
+        let is_ready = self.decoder.namer().is_idle() || since.elapsed() > NAMING_DEADLINE;
+        if let Some((reply, _)) = self.checkpoint.take_if(|_| is_ready) {
+            reply(self.fresh_snapshot());
+        }
     }
 
     fn keep_warming(&mut self) {
@@ -262,6 +279,7 @@ impl Engine {
         self.count_losses();
         self.budget.tick(&mut self.decoder).inspect(|&is_resting| self.advisors.rest(is_resting));
         self.advisors.tick(&mut self.decoder);
+        self.advisors.pages_of_memory().inspect(|&pages| self.decoder.fit_files(pages));
         self.tuning.iter_mut().for_each(|it| it.tick(self.budget.sampling(), &mut self.decoder));
         // On a whole host, some process always has a file on tmpfs.
         if !matches!(self.subject, Subject::Host(_)) {
@@ -273,6 +291,9 @@ impl Engine {
         if is_overdue {
             self.last_sweep = Instant::now();
             self.decoder.prune_mappings();
+            if self.is_busy {
+                resource_use::return_free_memory();
+            }
         }
         if !std::mem::take(&mut self.is_busy) || is_overdue {
             self.decoder.reap(self.reaping > 0);
@@ -331,7 +352,7 @@ impl Engine {
     }
 
     fn publish_names(&mut self) {
-        for event in self.decoder.named_contexts() {
+        for event in self.decoder.namer().named() {
             self.publish(&event);
             if let Event::Context { id, .. } = event {
                 self.advisors.note_named(id);
@@ -380,11 +401,9 @@ impl Engine {
     }
 
     fn health(&self) -> Health {
-        let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
-        let resident_pages = statm.split(' ').nth(1).and_then(|pages| pages.parse().ok());
         self.budget.health(Health {
             advice_enabled: self.advisors.is_advising(),
-            resident_bytes: resident_pages.unwrap_or(0u64) * kernel_page_size(),
+            resident_bytes: resource_use::resident_bytes(),
             kernel_map_bytes: self.map_bytes,
             ..self.decoder.health()
         })

@@ -13,10 +13,9 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::sleep;
 
-use super::engine::Message;
+use super::engine::{Message, Reply};
 use super::reports::Reports;
 use crate::capture::{Drain, Drained, Probes};
-use crate::model::profile::Snapshot;
 use crate::views::dashboard::Request;
 
 /// The probes wake us only for a backlog, so the buffer is also polled: more often while in use.
@@ -130,7 +129,7 @@ async fn ended(pidfd: Option<BorrowedFd<'_>>) {
     }
 }
 
-fn write_reports(reports: Arc<Reports>) -> Box<dyn FnOnce(Arc<Snapshot>) + Send> {
+fn write_reports(reports: Arc<Reports>) -> Reply {
     Box::new(move |snapshot| {
         let write =
             move || reports.write(&snapshot, false).iter().for_each(crate::support::complain);

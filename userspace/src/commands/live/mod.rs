@@ -27,12 +27,12 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::advice::remember::Opened;
 use crate::advice::rules::Rules;
-use crate::capture::tracee::{self, Launch};
-use crate::capture::{Drain, Probes, Terms};
+use crate::capture::tracee::{self, Cgroup, Launch};
+use crate::capture::{Demand, Drain, Probes, Terms};
 use crate::events::recording::{Outcome, Recorder, Stop};
 use crate::events::{Capture, Name, ProbeState};
 use crate::model::profile::Snapshot;
-use crate::support::{complain, output, say, text};
+use crate::support::{complain, output, resource_use, say, text};
 use crate::views::dashboard::Dashboard;
 use crate::views::{metrics, report};
 
@@ -52,7 +52,9 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let shows_dashboard = options.dashboard || (is_interactive && !has_command && !options.plain);
     reports.reserve_standard_output()?;
 
-    let (probes, ring, steering) = Probes::attach(subject.cgroup(), options.ring_size)?;
+    let hierarchy = Cgroup::hierarchy_for(subject.cgroup());
+    let (probes, ring, steering) =
+        Probes::attach(subject.cgroup(), hierarchy.as_ref(), options.ring_size)?;
     probes.require_essentials()?;
     tracee::remove_leftovers();
     let pipe = (has_command && shows_dashboard).then(std::io::pipe).transpose()?;
@@ -68,14 +70,21 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let mut signals = runtime.block_on(async { Signals::catch() })?;
     let record = |path| Recorder::start(output::create_private(path)?, options.record_limit);
-    let (snapshots, viewer) = Publisher::new(match &server {
+    let audience = match &server {
         _ if shows_dashboard => Audience::Dashboard,
         Some(_) => Audience::Scraper,
         None => Audience::StatusLine,
-    });
+    };
+    let (snapshots, viewer) = Publisher::new(audience);
+    let names_for = match audience {
+        _ if !rules.is_empty() => Demand::Rules,
+        Audience::StatusLine if options.record.is_none() => Demand::Reports,
+        _ => Demand::View,
+    };
     let (still_alive, alive) = oneshot::channel();
     let (engine, ending) = start_engine(Setup {
         subject,
+        hierarchy,
         capture: describe(&name, &probes),
         steering,
         map_bytes: probes.map_bytes,
@@ -87,6 +96,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
             // A recording is for simulation, which needs every use of a sampled page.
             allows_windows: options.record.is_none(),
         },
+        names_for,
         rules: rules.clone(),
         remembered,
         recorder: options.record.as_deref().map(record).transpose()?,
@@ -165,12 +175,12 @@ fn settle_in() {
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).ok();
     #[cfg(target_env = "gnu")]
-    // SAFETY: these only tune the allocator, and no other thread exists yet.
+    // SAFETY: this only tunes the allocator, and no other thread exists yet.
     unsafe {
         // Parsing BTF has raised this, and tables that outgrew themselves would stay resident.
         libc::mallopt(libc::M_MMAP_THRESHOLD, 256 << 10);
-        libc::malloc_trim(0);
     }
+    resource_use::return_free_memory();
 }
 
 fn describe(target: &Name, probes: &Probes) -> Capture {

@@ -22,8 +22,13 @@ pub enum Audience {
 }
 
 impl Audience {
-    fn interval(self) -> Duration {
-        if self == Self::StatusLine { STATUS_LINE_INTERVAL } else { VIEW_INTERVAL }
+    /// The time until the next snapshot, after one that took this long.
+    fn interval(self, took: Duration) -> Duration {
+        match self {
+            Self::Dashboard => VIEW_INTERVAL,
+            Self::Scraper => (took * REST_FACTOR).clamp(VIEW_INTERVAL, LONGEST_REST),
+            Self::StatusLine => STATUS_LINE_INTERVAL,
+        }
     }
 }
 
@@ -36,7 +41,10 @@ pub struct Publisher {
 impl Publisher {
     pub fn new(audience: Audience) -> (Self, watch::Receiver<Arc<Snapshot>>) {
         let (snapshots, viewer) = watch::channel(Arc::default());
-        (Self { snapshots, audience, due: Instant::now() + audience.interval() }, viewer)
+        (
+            Self { snapshots, audience, due: Instant::now() + audience.interval(Duration::ZERO) },
+            viewer,
+        )
     }
 
     pub fn send(&self, snapshot: Arc<Snapshot>) {
@@ -53,12 +61,6 @@ impl Publisher {
         } else if self.snapshots.borrow().totals != profile.totals() {
             self.send(Arc::new(profile.outline()));
         }
-        self.due = began
-            + match self.audience {
-                Audience::Scraper => {
-                    (began.elapsed() * REST_FACTOR).clamp(VIEW_INTERVAL, LONGEST_REST)
-                }
-                other => other.interval(),
-            };
+        self.due = began + self.audience.interval(began.elapsed());
     }
 }

@@ -1,4 +1,4 @@
-//! Every file's path and counts, in about 70 bytes each.
+//! Every file's path and counts, in about 50 bytes each.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -21,14 +21,33 @@ const LISTED: usize = 1000;
 
 #[derive(Clone, Copy, Debug)]
 struct File {
-    tally: Tally,
+    counts: Counts,
     path: u32,
     last_used: u32,
+}
+
+/// A tally in half the room. Few files ever outgrow it.
+#[derive(Clone, Copy, Debug, Default)]
+struct Counts([u32; 4]);
+
+impl Counts {
+    fn of(Tally { references, writes, pages_read, micros_waited }: Tally) -> Option<Self> {
+        let counts = [references, writes, pages_read, micros_waited];
+        counts.iter().all(|&it| it <= u32::MAX.into()).then(|| Self(counts.map(|it| it as u32)))
+    }
+
+    fn plus(self, mut tally: Tally) -> Tally {
+        let [references, writes, pages_read, micros_waited] = self.0.map(u64::from);
+        tally += Tally { references, writes, pages_read, micros_waited };
+        tally
+    }
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Files {
     files: Map<FileId, File>,
+    /// What has overflowed from the files' counts.
+    carried: Map<FileId, Tally>,
     paths: PathStore,
     evicted: u64,
     share: Share,
@@ -51,7 +70,17 @@ impl Files {
     }
 
     pub fn count(&mut self, id: FileId, tally: Tally, second: u32) {
-        self.entry(id, second).tally += tally;
+        let file = self.entry(id, second);
+        let sum = file.counts.plus(tally);
+        let fitted = Counts::of(sum);
+        file.counts = fitted.unwrap_or_default();
+        if fitted.is_none() {
+            *self.carried.entry(id).or_default() += sum;
+        }
+    }
+
+    fn tally(&self, id: FileId, file: &File) -> Tally {
+        file.counts.plus(self.carried.get(&id).copied().unwrap_or_default())
     }
 
     pub fn path(&self, id: FileId) -> Option<Name> {
@@ -79,9 +108,10 @@ impl Files {
         let listed = self.share.of(LISTED, 32);
         let mut top = BinaryHeap::with_capacity(listed);
         let mut used = 0;
-        for (&id, file) in self.files.iter().filter(|(_, file)| !file.tally.is_zero()) {
+        let tallies = self.files.iter().map(|(&id, file)| (id, self.tally(id, file)));
+        for (id, tally) in tallies.filter(|(_, tally)| !tally.is_zero()) {
             used += 1;
-            let row = Reverse((file.tally.rank(), id));
+            let row = Reverse((tally.rank(), id));
             if top.len() < listed {
                 top.push(row);
             } else if let Some(mut least) = top.peek_mut()
@@ -91,8 +121,11 @@ impl Files {
             }
         }
         let others = self.evicted + used - top.len() as u64;
-        let view =
-            |Reverse((_, id))| FileView { id, path: self.path(id), tally: self.files[&id].tally };
+        let view = |Reverse((_, id))| FileView {
+            id,
+            path: self.path(id),
+            tally: self.tally(id, &self.files[&id]),
+        };
         (top.into_sorted_vec().into_iter().map(view).collect(), others)
     }
 
@@ -100,7 +133,7 @@ impl Files {
         if self.is_full() && !self.files.contains_key(&id) {
             self.evict(second);
         }
-        let new = File { tally: Tally::default(), path: NO_PATH, last_used: second };
+        let new = File { counts: Counts::default(), path: NO_PATH, last_used: second };
         let file = self.files.entry(id).or_insert(new);
         file.last_used = second;
         file
@@ -108,18 +141,36 @@ impl Files {
 
     fn evict(&mut self, second: u32) {
         let rows = self.files.iter().map(|(&id, file)| {
-            (file.tally.significance(second.saturating_sub(file.last_used)), id)
+            (self.tally(id, file).significance(second.saturating_sub(file.last_used)), id)
         });
         for id in least_quarter(rows) {
-            let was_used = self.files.remove(&id).is_some_and(|file| !file.tally.is_zero());
+            let was_used = self.files.remove(&id).is_some_and(|it| !self.tally(id, &it).is_zero());
+            self.carried.remove(&id);
             self.evicted += u64::from(was_used);
         }
         // Refilling clears the marks that removal leaves, which would make the table grow.
         let kept: Vec<_> = self.files.drain().collect();
         let old = std::mem::take(&mut self.paths);
         for (id, file) in kept {
-            let path = old.get(file.path).map_or(NO_PATH, |path| self.paths.add(&path));
+            let path = self.paths.carry_over(&old, file.path);
             self.files.insert(id, File { path, ..file });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_that_outgrow_a_row_stay_exact() {
+        let (mut files, mut all) = (Files::default(), Tally::default());
+        for step in 1..=9 {
+            let tally =
+                Tally { references: 3 << 30, writes: step, pages_read: 1, micros_waited: 7 };
+            files.count(FileId(1), tally, 0);
+            all += tally;
+            assert_eq!(files.views().0[0].tally, all);
         }
     }
 }

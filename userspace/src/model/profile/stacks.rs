@@ -1,7 +1,6 @@
 //! Stacks that share their frames: a program has many stacks, made of few call sites.
 
 use std::collections::HashSet;
-use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use crate::events::{Frame, Stack, StackFailure};
@@ -28,14 +27,14 @@ impl SharedStack {
 /// Every frame that some stack holds. Unused ones go whenever the set has doubled.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Frames {
-    frames: HashSet<Interned, foldhash::fast::FixedState>,
+    frames: HashSet<Arc<Frame>, foldhash::fast::FixedState>,
     in_use: usize,
 }
 
 impl Frames {
     pub fn share(&mut self, stack: &Stack) -> SharedStack {
         if self.frames.len() > 2 * self.in_use.max(1024) {
-            self.frames.retain(|frame| Arc::strong_count(&frame.0) > 1);
+            self.frames.retain(|frame| Arc::strong_count(frame) > 1);
             self.in_use = self.frames.len();
         }
         let frames = stack.frames.iter().map(|frame| self.intern(frame)).collect();
@@ -43,24 +42,11 @@ impl Frames {
     }
 
     fn intern(&mut self, frame: &Frame) -> Arc<Frame> {
-        let candidate = Interned(Arc::new(frame.clone()));
-        if let Some(known) = self.frames.get(&candidate) {
-            return Arc::clone(&known.0);
+        if let Some(known) = self.frames.get(frame) {
+            return Arc::clone(known);
         }
-        let shared = Arc::clone(&candidate.0);
-        self.frames.insert(candidate);
+        let shared = Arc::new(frame.clone());
+        self.frames.insert(Arc::clone(&shared));
         shared
-    }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-struct Interned(Arc<Frame>);
-
-impl Eq for Interned {}
-
-impl Hash for Interned {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        (self.0.offset, self.0.line, self.0.module.len(), self.0.symbol.as_deref().map(str::len))
-            .hash(state);
     }
 }
