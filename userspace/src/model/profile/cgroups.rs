@@ -81,8 +81,9 @@ impl Cgroups {
         }
     }
 
+    /// A host has several even while only one has read: its memory is not that one's.
     pub fn are_several(&self) -> bool {
-        self.met > 1
+        self.met > 1 || self.is_whole_host
     }
 
     pub fn of(&self, process: ProcessId) -> Option<CgroupId> {

@@ -4,9 +4,25 @@ use ampd_policies::{Pattern, Sampling};
 
 use super::fixtures::*;
 use super::*;
+use crate::events::CgroupEvent::{Named, Placed, State};
+use crate::events::MemorySource;
 
 fn find(snapshot: &Snapshot, id: ContextId) -> &ContextView {
     snapshot.tables.contexts.iter().find(|context| context.id == id).unwrap()
+}
+
+#[test]
+fn the_only_cgroup_of_a_host_that_reads_keeps_its_own_limit() {
+    let is_of_cron = |event: &Event| matches!(event, Event::Cgroup(Named(id, _) | Placed(_, id) | State(id, _)) if id.0 == 2);
+    let mut events = on_a_host(b"store");
+    events.retain(|event| !is_of_cron(event));
+    for event in &mut events {
+        if let Event::Memory(memory) = event {
+            *memory = Memory { source: MemorySource::Host, limit: 1 << 30, ..*memory };
+        }
+    }
+    let limits = Vec::from_iter(snapshot_of(events).cgroups.iter().map(|it| it.limit()));
+    assert_eq!(limits, [Some(24 << 20)]);
 }
 
 #[test]
