@@ -12,6 +12,7 @@ use hashbrown::HashTable;
 use index_vec::{IndexVec, define_index_type};
 
 use super::partition::{Class, Kind, PartitionId};
+use super::route::Landing;
 use crate::{FileId, PageRange, ProcessId};
 
 /// A stamp is a time, above this many bits that order the events within it.
@@ -62,8 +63,7 @@ pub struct Chunk {
     seats: [Seat; 2],
     /// How many pages its user had referenced when it was last here.
     pub progress: u32,
-    /// The first chunk of the file that a loop went to next.
-    pub successor: Option<ChunkId>,
+    pub landing: Landing,
     /// The pages that have ever been used, and whether its latest use was only of such pages.
     pub used: u64,
     pub has_returned: bool,

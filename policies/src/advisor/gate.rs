@@ -8,6 +8,8 @@ use super::types::Advice;
 
 /// The kernel writes a dirty page back within this many seconds, by default.
 pub const WRITEBACK_SECONDS: u32 = 40;
+/// The kernel cuts a call short at the disk's largest request, which is seldom below this.
+const LONGEST_PREFETCH: u32 = 128;
 
 pub struct Gate<'a> {
     pub advice: &'a mut Vec<Advice>,
@@ -26,8 +28,17 @@ pub struct Release {
 
 impl Gate<'_> {
     pub fn prefetch(&mut self, chunks: &Chunks, id: ChunkId, pages: u64) {
-        if !chunks[id].is_excluded {
-            self.advice.extend(chunks.ranges(id, pages).map(Advice::Prefetch));
+        for range in chunks.ranges(id, pages).filter(|_| !chunks[id].is_excluded) {
+            match self.advice.last_mut() {
+                // Each call is a request to the disk.
+                Some(Advice::Prefetch(last))
+                    if (last.file, last.end()) == (range.file, range.first)
+                        && last.pages + range.pages <= LONGEST_PREFETCH =>
+                {
+                    last.pages += range.pages
+                }
+                _ => self.advice.push(Advice::Prefetch(range)),
+            }
         }
     }
 

@@ -9,6 +9,7 @@
 //! | `partition`, this one | Whose verdict calls for advice? |
 //! | `pressure` | When, and how much? |
 //! | `victims` | Which pages? |
+//! | `stride`, `route`, `prefetch` | Which pages will be wanted next? |
 //! | `gate` | May they be touched, and can the kernel drop them? |
 //! | `self_check` | Is it working? |
 //! | `habits` | What carries over to the next run? |
@@ -20,9 +21,11 @@ mod partition;
 mod prefetch;
 mod pressure;
 mod reuse;
+mod route;
 mod samples;
 mod scattered;
 mod self_check;
+mod stride;
 mod tracking;
 mod types;
 mod victims;

@@ -3,8 +3,9 @@
 use derive_more::{Deref, DerefMut};
 use index_vec::{IndexVec, define_index_type, index_vec};
 
-use super::prefetch::Predictor;
+use super::route::Route;
 use super::scattered::Leaps;
+use super::stride::Stride;
 use super::types::{Habit, Outcome, Policy, Reason};
 use crate::detect::Verdict;
 use crate::{Access, ContextId, Map, Pattern, ProcessId, Reference};
@@ -66,7 +67,8 @@ pub struct Partition {
     /// A scan of most of a cacheful keeps its policy until then, while its second pass is judged.
     pub presumed_until: u64,
     pub leaps: Leaps,
-    pub predictor: Predictor,
+    pub stride: Stride,
+    pub route: Route,
 }
 
 impl Partition {
@@ -151,7 +153,7 @@ impl Partition {
         match self.pattern {
             _ if self.rule.is_some() => Reason::Rule,
             _ if self.latest.access == Access::Write => Reason::Writes,
-            _ if self.predictor.is_striding() => Reason::Strided,
+            _ if self.stride.holds() => Reason::Strided,
             Pattern::Loop if self.outcome.dropped > 0 => Reason::LoopIdle,
             Pattern::Loop => Reason::LoopFits,
             Pattern::Sequential => Reason::NobodyNeedsRoom,

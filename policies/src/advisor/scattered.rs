@@ -10,6 +10,11 @@ use crate::{PageRange, Reference};
 /// The evidence covers about this many leaps, which must all come within one cacheful.
 const LEAPS: f32 = 16.0;
 
+/// Threads that share a scan, and a B-tree's look at its inner pages, stay closer than a leap.
+pub fn is_leap(from: u64, to: u64, capacity: u64) -> bool {
+    to.abs_diff(from) > capacity / (2 * LEAPS as u64)
+}
+
 /// How a context moves through a file.
 #[derive(Debug, Default)]
 pub struct Leaps {
@@ -26,8 +31,7 @@ impl Leaps {
     pub fn note(&mut self, previous: PageRange, reference: &Reference, capacity: u64) {
         let next = reference.range;
         self.since += reference.weight as f32;
-        // Threads that share a scan, and a B-tree's look at its inner pages, stay closer than this.
-        let is_far = |from: u64| next.first.abs_diff(from) > capacity / (2 * LEAPS as u64);
+        let is_far = |from: u64| is_leap(from, next.first, capacity);
         if next.file == previous.file && is_far(previous.end()) {
             if let Some(origin) = self.origin.filter(|&origin| is_far(origin)) {
                 self.backwards += (f32::from(previous.first < origin) - self.backwards) / LEAPS;

@@ -39,7 +39,8 @@ impl Advisor {
             self.followed_since = self.now;
         }
         let partition = &mut self.partitions[id];
-        partition.leaps.note(partition.latest.range, reference, capacity);
+        let previous = partition.latest.range;
+        partition.leaps.note(previous, reference, capacity);
         (partition.latest, partition.last_use) = (*reference, self.now);
         partition.progress = partition.progress.wrapping_add(range.pages);
         if let Some(verdict) = verdict {
@@ -67,6 +68,9 @@ impl Advisor {
         if used_prefetch {
             self.follow_stride(id, range);
         }
+        if self.pressure.is_on && self.partitions[id].policy == Some(Policy::Mru) {
+            self.follow_route(id, previous, range);
+        }
     }
 
     /// Returns whether any of the pages had been prefetched.
@@ -91,7 +95,7 @@ impl Advisor {
         if partition.latest.access == Access::Write {
             chunk.dirty_until = self.pressure.room.seconds.saturating_add(WRITEBACK_SECONDS);
         }
-        let (adviser, is_loop) = (chunk.adviser, partition.policy == Some(Policy::Mru));
+        let adviser = chunk.adviser;
         if chunk.unread == 0 {
             self.chunks.seat(id, Kind::Unread, None);
         }
@@ -101,9 +105,6 @@ impl Advisor {
         }
         self.chunks.unused_prefetches -= prefetched;
         self.partitions[adviser].outcome.prefetches_used += prefetched;
-        if is_loop {
-            self.follow_files(by, id);
-        }
         prefetched != 0
     }
 

@@ -37,6 +37,22 @@ fn loop_over_files(pages: u64, mut reorder: impl FnMut(&mut [u64])) -> Counts {
     machine.counts
 }
 
+/// Loops over unaligned records of one file, which start in a random order, and returns the counts
+/// of the last pass.
+fn loop_over_records(pages: u64, mut reorder: impl FnMut(&mut [u64])) -> Counts {
+    let (mut machine, mut records) = (Machine::new(), Vec::from_iter(0..LARGE / pages));
+    Rng::with_seed(pages).shuffle(&mut records);
+    for _ in 0..6 {
+        machine.take_counts();
+        reorder(&mut records);
+        for &record in &records {
+            machine.touch(USER, record * pages, pages / 2);
+            machine.touch(USER, record * pages + pages / 2, pages - pages / 2);
+        }
+    }
+    machine.counts
+}
+
 #[test]
 fn strides_in_either_direction_are_prefetched_within_the_budget() {
     for (capacity, is_forward) in [(CACHE / 4, true), (CACHE, true), (4 * CACHE, false)] {
@@ -82,6 +98,22 @@ fn the_next_files_of_a_loop_are_prefetched_within_the_budget() {
         assert!(counts.missed < counts.read / 10 && counts.read < LARGE / 2, "{counts:?}");
         assert!(counts.most_unused_prefetches <= CACHE / 16, "{pages} pages each: {counts:?}");
     }
+}
+
+#[test]
+fn a_loop_that_leaps_in_a_fixed_order_is_prefetched_within_the_budget() {
+    for pages in [65, 100, 250] {
+        let counts = loop_over_records(pages, |_| ());
+        assert!(counts.missed < counts.read / 5 && counts.read < LARGE / 2, "{pages}: {counts:?}");
+        assert!(counts.most_unused_prefetches <= CACHE / 16, "{pages} pages each: {counts:?}");
+    }
+}
+
+#[test]
+fn leaps_in_no_fixed_order_are_not_prefetched() {
+    let mut rng = Rng::with_seed(5);
+    let counts = loop_over_records(65, |records| rng.shuffle(records));
+    assert!(counts.dropped > 0 && counts.prefetched == 0, "{counts:?}");
 }
 
 #[test]
