@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::process::Command;
 
 use ampd_tests::programs::build;
 use ampd_tests::{MIB, PAGE, Report, Result, Scratch, Trial, expect, live, run};
@@ -26,12 +27,9 @@ fn two_callers_with_the_same_ip_and_sp_get_their_own_contexts() -> Result {
     Ok(())
 }
 
-#[test]
-fn a_known_stack_is_recognised_without_being_unwound_again() -> Result {
-    let _live = live!();
-    let scratch = Scratch::new()?;
-    scratch.file("data", PAGES * PAGE)?;
-    let mut run = Trial::new(scratch.workload("uniform data --paced")).start(&["--exact"])?;
+/// The reader makes `PAGES` reads of `data` in each pass.
+fn expect_stack_is_learnt(reader: Command) -> Result {
+    let mut run = Trial::new(reader).start(&["--exact"])?;
     run.workload.passes(1)?;
     let first = run.ampd.snapshot_when("the stack", |report| !report.on("data").is_empty())?;
     run.workload.passes(40)?;
@@ -42,6 +40,23 @@ fn a_known_stack_is_recognised_without_being_unwound_again() -> Result {
     assert!(unwound <= 2 * PAGES, "{unwound} more stacks were unwound");
     assert!(count(&last, "stacks_recognised") >= 30 * PAGES, "{}", last.json["health"]);
     Ok(())
+}
+
+#[test]
+fn a_known_stack_is_recognised_without_being_unwound_again() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", PAGES * PAGE)?;
+    expect_stack_is_learnt(scratch.workload("uniform data --paced"))
+}
+
+#[test]
+fn a_stack_is_recognised_across_a_page_that_is_not_in_memory() -> Result {
+    let _live = live!("cc");
+    let scratch = Scratch::new()?;
+    scratch.file("data", PAGES * PAGE)?;
+    build(&scratch, "cc -O2 -o reader $SOURCES/idle_buffer.c")?;
+    expect_stack_is_learnt(scratch.command("./reader"))
 }
 
 #[test]

@@ -105,7 +105,8 @@ fn hash_slots(shape: &'static Shape, sp: u64, hash: u64) -> u64 {
 extern "C" fn hash_slot(index: u64, walk: &mut Walk) -> i64 {
     let slot = opaque(walk.shape.slots[index as usize % MAX_SLOTS].into());
     let mut word = 0;
-    if let Some(copied) = walk.words.get(slot as usize) {
+    let is_copied = slot < opaque(walk.shape.bulk_words.into());
+    if let Some(copied) = walk.words.get(slot as usize).filter(|_| is_copied) {
         word = *copied;
     } else {
         // SAFETY: `word` has the eight bytes to be written, and the helper checks the source.
