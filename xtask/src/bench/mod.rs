@@ -118,6 +118,7 @@ pub fn run(args: Args) -> Result<()> {
         // Two passes over 100 GiB outlast what the tests would take for a hang.
         let mut variables = vec![("AMPD_PATIENCE", "1800".into())];
         if !args.clean && !args.prepare {
+            resources::install(&args)?;
             variables.push(("AMPD_BIN", tools::release_ampd()?));
             variables.push(("AMPD_WORKLOAD", tools::release_workload()?));
             if args.selects(advice_cases::LATENCY) {

@@ -12,11 +12,14 @@ use anyhow::{Context, Result};
 use super::Args;
 use super::data::Data;
 use super::figures::{Samples, Table, mebibytes};
+use crate::tools;
 
 const START_UP: &str = "resources/start-up";
 const EMPTY: &str = "resources/empty-python";
 const IDLE: &str = "resources/idle";
 const HOLD: &str = "resources/hold";
+/// conda-forge builds it with debug information.
+const PYTHON: &str = "python=3.12";
 const IDLE_TIME: Duration = Duration::from_secs(10);
 
 /// Each workload with its sparse file.
@@ -24,6 +27,14 @@ const FOOTPRINTS: [(&str, &str); 2] = [("resources/10g", "10g"), ("resources/100
 
 pub fn names() -> impl Iterator<Item = &'static str> {
     [START_UP, EMPTY, IDLE, HOLD].into_iter().chain(FOOTPRINTS.map(|case| case.0))
+}
+
+/// Runs as the user, who owns the directory of runtimes.
+pub fn install(args: &Args) -> Result<()> {
+    if args.selects(EMPTY) {
+        tools::conda_install(&runtimes::prefix(PYTHON), &[PYTHON])?;
+    }
+    Ok(())
 }
 
 pub fn run(args: &Args, data: &Data) -> Result<()> {
@@ -41,7 +52,7 @@ pub fn run(args: &Args, data: &Data) -> Result<()> {
         .row(&[START_UP.into(), seconds.with_range(2), "1".into()]);
     }
     if args.selects(EMPTY) {
-        let python = runtimes::program("python=3.12", "python3").map_err(anyhow::Error::msg)?;
+        let python = runtimes::program(PYTHON, "python3").map_err(anyhow::Error::msg)?;
         let whole_run = |_| {
             let mut ampd = ampd_tests::ampd();
             let ampd = ampd.args(args.flags()).arg("--").arg(&python).args(["-c", "pass"]);
