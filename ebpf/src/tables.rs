@@ -74,8 +74,6 @@ pub struct Process {
 
 /// The most words of a stack that the probe can check.
 pub const MAX_SLOTS: usize = 256;
-/// The most words of a stack that the probe copies in one call.
-pub const BULK_WORDS: usize = 1024;
 /// How many differently shaped stacks one call site can have.
 pub const SHAPE_WAYS: u64 = 6;
 
@@ -87,8 +85,8 @@ pub const SHAPE_WAYS: u64 = 6;
 pub struct Shape {
     /// How many of `slots` are used.
     pub count: u16,
-    /// How many words to copy in one call. Slots beyond are read singly.
-    pub bulk_words: u16,
+    /// The greatest of them. Nothing beyond it is copied.
+    pub last_slot: u16,
     /// Nonzero if unwinding began from the frame-pointer register, which is then hashed first.
     pub uses_frame_pointer: u16,
     /// The same for arm64's link register.

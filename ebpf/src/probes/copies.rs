@@ -1,15 +1,15 @@
 //! Copying a stack that was not recognised, for the daemon to unwind.
 
-use ampd_ebpf::{BULK_WORDS, Field, Setting, StackCopy, context, kind, mix};
+use ampd_ebpf::{Field, Setting, StackCopy, context, kind, mix};
 use aya_ebpf::helpers::generated::{bpf_loop, bpf_probe_read_kernel, bpf_probe_read_user};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;
 
 use crate::arch::{self, Registers};
-use crate::kernel::{Entries, Object, PAGE_SHIFT, Pointer, opaque, setting};
-use crate::{python, ring, user_stack};
+use crate::kernel::{Entries, Object, Pointer, opaque, setting};
+use crate::user_stack::{self, BULK_WORDS, PAGE_BYTES};
+use crate::{python, ring};
 
-const PAGE_BYTES: u64 = 1 << PAGE_SHIFT;
 /// A guess at the depth of a stack whose top is unknown, such as a goroutine's.
 const UNKNOWN_DEPTH: u64 = 28 << 10;
 /// Copies wake the daemon sooner than other records do, since more follow until it has learnt them.

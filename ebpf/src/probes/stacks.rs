@@ -3,15 +3,14 @@
 //! The daemon unwinds a stack once, and teaches the probe where its return addresses lay (a
 //! shape) and what they hashed to. Hashing the same slots later gives the context.
 
-use ampd_ebpf::{BULK_WORDS, MAX_SLOTS, SHAPE_WAYS, Shape, context, mix, mix_stack_word};
-use aya_ebpf::helpers::generated::{bpf_loop, bpf_probe_read_user};
+use ampd_ebpf::{MAX_SLOTS, SHAPE_WAYS, Shape, context, mix, mix_stack_word};
+use aya_ebpf::helpers::generated::bpf_loop;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::LruHashMap;
 
 use crate::arch::Registers;
-use crate::kernel::opaque;
 use crate::threads::Thread;
-use crate::user_stack::{depth, read_words};
+use crate::user_stack::{Reader, depth, lease_buffer};
 use crate::{copies, membership, python, ring};
 
 #[map]
@@ -87,15 +86,15 @@ extern "C" fn recognise(site: u64, way: u64) -> u64 {
 
 struct Walk<'a> {
     shape: &'static Shape,
-    words: &'a [u64; BULK_WORDS],
-    sp: u64,
+    stack: Reader<'a>,
     hash: u64,
 }
 
 #[inline(always)]
 fn hash_slots(shape: &'static Shape, sp: u64, hash: u64) -> u64 {
-    let Some(words) = read_words(sp, shape.bulk_words.into()) else { return 0 };
-    let mut walk = Walk { shape, words: &words, sp, hash };
+    let Some(mut buffer) = lease_buffer() else { return 0 };
+    let mut walk =
+        Walk { shape, stack: Reader::new(&mut buffer, sp, shape.last_slot.into()), hash };
     // SAFETY: `hash_slot` has the signature that the helper calls, and `walk` outlives the call.
     unsafe { bpf_loop(shape.count.into(), hash_slot as *mut _, (&raw mut walk).cast(), 0) };
     walk.hash
@@ -103,15 +102,7 @@ fn hash_slots(shape: &'static Shape, sp: u64, hash: u64) -> u64 {
 
 #[inline(never)]
 extern "C" fn hash_slot(index: u64, walk: &mut Walk) -> i64 {
-    let slot = opaque(walk.shape.slots[index as usize % MAX_SLOTS].into());
-    let mut word = 0;
-    let is_copied = slot < opaque(walk.shape.bulk_words.into());
-    if let Some(copied) = walk.words.get(slot as usize).filter(|_| is_copied) {
-        word = *copied;
-    } else {
-        // SAFETY: `word` has the eight bytes to be written, and the helper checks the source.
-        unsafe { bpf_probe_read_user((&raw mut word).cast(), 8, (walk.sp + slot * 8) as *const _) };
-    }
-    walk.hash = mix_stack_word(walk.hash, word, walk.sp);
+    let word = walk.stack.word(walk.shape.slots[index as usize % MAX_SLOTS].into());
+    walk.hash = mix_stack_word(walk.hash, word, walk.stack.sp);
     0
 }

@@ -3,19 +3,17 @@
 use std::hash::BuildHasher;
 use std::time::{Duration, Instant};
 
-use ampd_ebpf::{BULK_WORDS, MAX_SLOTS, SHAPE_WAYS, Shape, mix_stack_word};
+use ampd_ebpf::{MAX_SLOTS, SHAPE_WAYS, Shape, mix_stack_word};
 use ampd_policies::{ContextId, Map};
 
 use super::steering::Steering;
 use crate::capture::unwind::Witness;
 use crate::capture::unwind::arch::{FRAME_POINTER, HOST, REGISTERS, STACK_POINTER};
-use crate::support::units::PAGE_SIZE;
 
 /// The table of call sites is emptied at this size; what the probes know stays true.
 const MAX_SITES: usize = 14_000;
 /// Copies that were already on their way do not cause the same lesson twice within this time.
 const IN_FLIGHT: Duration = Duration::from_millis(20);
-const PAGE_WORDS: u32 = PAGE_SIZE as u32 / 8;
 
 #[derive(Default)]
 struct Site {
@@ -74,20 +72,11 @@ fn shape_of(witness: &Witness) -> Option<Shape> {
     }
     Some(Shape {
         count: witness.slots.len() as u16,
-        bulk_words: bulk_words(&witness.slots),
+        last_slot: slots.into_iter().max()?,
         uses_frame_pointer: witness.uses_frame_pointer.into(),
         uses_link: witness.uses_link.into(),
         slots,
     })
-}
-
-/// How many words the probes can copy in one call. The copy stops short of a gap that could hold a
-/// whole page: the program may never have touched it, and a probe cannot read an absent page.
-fn bulk_words(slots: &[u32]) -> u16 {
-    let mut near: Vec<u32> = slots.iter().copied().filter(|&it| it < BULK_WORDS as u32).collect();
-    near.sort_unstable();
-    let reach = |end, slot| if slot < end + PAGE_WORDS { slot + 1 } else { end };
-    near.into_iter().fold(0, reach) as u16
 }
 
 /// The hash that the probes will compute for this stack.
@@ -104,17 +93,4 @@ fn key_of(lesson: &Lesson) -> Option<u64> {
             Some(mix_stack_word(hash, u64::from_ne_bytes(*word), sp))
         },
     )
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_bulk_copy_spans_no_gap_that_could_be_an_absent_page() {
-        assert_eq!(bulk_words(&[]), 0);
-        assert_eq!(bulk_words(&[5, 47, 46, 559, 1023, 1024]), 1024);
-        assert_eq!(bulk_words(&[5, 47, 46, 560, 561]), 48);
-        assert_eq!(bulk_words(&[512, 513]), 0);
-    }
 }
