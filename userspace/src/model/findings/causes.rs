@@ -33,7 +33,9 @@ pub struct Causes<'a> {
     /// The largest one-pass reader, if all such readers bring in enough to push others out.
     pub one_pass: Option<&'a ContextView>,
     /// Whether the data that is used again would fit, with nothing else in the cache.
-    pub reused_fits: bool,
+    reused_fits: bool,
+    /// Whether each context's whole footprint would too. Pages that are used once take room as well.
+    pub all_fits: bool,
     capacity: u64,
 }
 
@@ -64,6 +66,7 @@ impl<'a> Causes<'a> {
             large_loop: loops().max_by_key(|it| again(it)).filter(|_| loops_dominate),
             one_pass: scans().max_by_key(|it| first_reads(it)).filter(|_| is_polluting),
             reused_fits: reused <= capacity,
+            all_fits: contexts().map(|it| it.footprint).fold(reused, u64::max) <= capacity,
             capacity,
         }
     }

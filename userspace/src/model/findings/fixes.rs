@@ -26,7 +26,7 @@ pub fn fix(causes: &Causes, kind: Kind, context: &ContextView, what_if: Option<&
             [Some(tuning(snapshot, context)), None, Some(advise_random(context))]
         }
         Kind::Pollution => [Some(advice(snapshot)), None, Some(drop_behind(context))],
-        Kind::TooLittleMemory if causes.reused_fits && memory.is_none() => {
+        Kind::TooLittleMemory if causes.all_fits && memory.is_none() => {
             [Some(UNEXPLAINED.into()), None, None]
         }
         Kind::TooLittleMemory => {

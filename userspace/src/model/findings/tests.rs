@@ -64,6 +64,20 @@ fn rereads_are_pollution_only_beside_one_long_pass() {
 }
 
 #[test]
+fn reads_are_said_to_fit_only_if_those_made_once_do_too() {
+    let fix_with = |once: u64| {
+        let pages = (0..once).map(|step| 2000 + step * 7919 % 100_003);
+        let reads = random_pages(2000, 4000).chain(pages);
+        let reads = reads.flat_map(|page| read(LOOKUP, 1, page, 1, true));
+        let snapshot = snapshot_of(start().into_iter().chain(reads));
+        let context = snapshot.tables.contexts.iter().find(|it| it.id == LOOKUP).unwrap();
+        fix(&snapshot, context).unwrap()
+    };
+    assert!(fix_with(0).contains("would fit"), "{}", fix_with(0));
+    assert!(fix_with(20_000).contains("Add memory"), "{}", fix_with(20_000));
+}
+
+#[test]
 fn first_reads_are_a_finding_only_in_small_pieces() {
     let scattered = (0..3000).flat_map(|step| read(LOOKUP, 1, step * 7919 % 100_003, 1, true));
     assert_eq!(kinds(&found(scattered)), [Kind::ColdStart]);
