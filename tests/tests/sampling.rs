@@ -129,10 +129,11 @@ fn seconds(report: &Report, name: &str) -> f64 {
     report.json["health"][name].as_f64().unwrap_or(f64::NAN)
 }
 
+/// Waits for more gaps than could add up if windows were given up soon after each try.
 fn until_windowed(run: &mut Running, mut work: impl FnMut(&mut Running) -> Result) -> Result {
     wait_until("windows", || {
         work(run)?;
-        Ok(seconds(&run.ampd.snapshot()?, "seconds_unwatched") > 0.5)
+        Ok(seconds(&run.ampd.snapshot()?, "seconds_unwatched") > 2.0)
     })
 }
 

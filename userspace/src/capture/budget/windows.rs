@@ -26,8 +26,8 @@ const LEAST_SEEN: f64 = 0.25;
 /// bounds, once there have been this many windows to average over.
 const PERIODS: [Duration; 2] = [Duration::from_millis(16), Duration::from_millis(480)];
 const AMPLE_WINDOWS: u32 = 1600;
-/// A mix of contexts is first counted whole for this many periods.
-const RIPE: f64 = 200.0;
+/// A mix of contexts is first counted whole for this long: 200 periods, even where attaching is slow.
+const RIPE: Duration = Duration::from_secs(20);
 /// How often the need for windows is judged. A whole interval must pass with no news.
 const INTERVAL: Duration = Duration::from_millis(250);
 /// Verdicts are refreshed after windows have gone on this many times as long as it took to reach them.
@@ -179,7 +179,8 @@ impl Windows {
         self.due = now
             + match next {
                 Phase::Whole => Duration::ZERO,
-                Phase::Open(_) => period.mul_f64(self.duty),
+                // By the gap as it was: the kernel may have made us wait for an RCU grace period.
+                Phase::Open(_) => (now - self.since).mul_f64(self.duty / (1.0 - self.duty)),
                 Phase::Closed(_) => {
                     period.mul_f64((1.0 - self.duty) * (0.75 + self.random.f64() / 2.0))
                 }
@@ -190,7 +191,8 @@ impl Windows {
             Phase::Open(_) => {
                 let [seen, all] = [seen + read / self.duty, all + read];
                 self.bytes = [seen, all].map(|bytes| bytes * (1.0 - 1.0 / RECENT_WINDOWS));
-                if all > STRAY_BYTES + seen / LEAST_SEEN {
+                // A window that was cut short says nothing of bursts.
+                if next != Phase::Whole && all > STRAY_BYTES + seen / LEAST_SEEN {
                     (next, self.whole_until) = (Phase::Whole, now + BURSTY);
                     decoder.steering().reads.set(true)?;
                 }
@@ -208,42 +210,27 @@ impl Windows {
         Ok(())
     }
 
-    /// Whether the last interval calls for windows.
+    /// Ends an interval, and says whether it calls for windows.
     fn judge(&mut self, decoder: &mut Decoder, verdicts: &Classifier) -> bool {
-        let reads = decoder.steering().counters().reads;
-        let (then, before) = std::mem::replace(&mut self.judged, (Instant::now(), reads));
+        let (now, reads) = (Instant::now(), decoder.steering().counters().reads);
+        let (then, before) = std::mem::replace(&mut self.judged, (now, reads));
+        let is_whole = self.phase == Phase::Whole;
         let cost = READ_COST.as_secs_f64() * reads.saturating_sub(before) as f64;
-        let is_costly = self.budget.is_some_and(|budget| {
-            self.phase != Phase::Whole || cost > budget * then.elapsed().as_secs_f64()
-        });
-        let recent = self.references.values().sum::<u64>();
-        let notable = recent / NOTABLE_SHARE;
+        let is_costly =
+            self.budget.is_some_and(|share| !is_whole || cost > share * (now - then).as_secs_f64());
+
+        let (recent, notable) = self.take_references();
+        let is_mixed = notable.len() > 1;
         // The first windows of a mix are taken on trust, so they must be a small part of the whole.
-        let is_mixed = self.references.values().filter(|&&it| it > notable).count() > 1;
-        let in_window = recent as f64 * PERIODS[0].div_duration_f64(then.elapsed());
-        let is_ripe =
-            !is_mixed || self.phase != Phase::Whole || in_window * RIPE < self.spread.total as f64;
-        self.spread.review();
-        self.duty = match self.phase {
-            Phase::Whole if is_mixed => self.duty.max(DUTIES[1] / 2.0),
-            Phase::Whole => DUTIES[0],
-            _ => (self.duty * (0.7 + self.spread.strain / 2.0)).clamp(DUTIES[0], DUTIES[1]),
-        };
-        let is_settled =
-            |&id: &ContextId| verdicts.context(id).is_some_and(AmpDetector::is_settled);
-        let is_known = self
-            .references
-            .drain()
-            .all(|(id, references)| references <= notable || is_settled(&id));
-        let is_judged =
-            |id| verdicts.context(id).is_some_and(|it| it.pattern() != Pattern::Unknown);
-        self.newcomer.take_if(|&mut (id, until)| is_judged(id) || Instant::now() > until);
-        let is_quiet = !std::mem::take(&mut self.has_news) && self.newcomer.is_none();
-        if self.phase == Phase::Whole && !(is_quiet && is_costly) {
-            self.since = self.judged.0;
-        }
-        if std::mem::take(&mut self.has_missed) {
-            self.whole_until = self.whole_until.max(self.judged.0 + AFTER_MISS);
+        let enough = recent as f64 * RIPE.div_duration_f64(now - then);
+        let is_ripe = !is_mixed || !is_whole || self.spread.total as f64 > enough;
+        let is_known =
+            notable.iter().all(|&id| verdicts.context(id).is_some_and(AmpDetector::is_settled));
+        self.fit_duty(is_mixed);
+
+        let is_quiet = !self.take_news(verdicts, now);
+        if is_whole && !(is_quiet && is_costly) {
+            self.since = now;
         }
         is_costly
             && is_known
@@ -251,6 +238,33 @@ impl Windows {
             && is_quiet
             && decoder.steering().reads.is_usable()
             && decoder.pids().count() <= MAX_PROCESSES
+    }
+
+    /// The interval's references, and the contexts that made a notable share of them.
+    fn take_references(&mut self) -> (u64, Vec<ContextId>) {
+        let all = self.references.values().sum::<u64>();
+        let notable = self.references.drain().filter(|&(_, count)| count > all / NOTABLE_SHARE);
+        (all, notable.map(|(id, _)| id).collect())
+    }
+
+    fn fit_duty(&mut self, is_mixed: bool) {
+        self.spread.review();
+        self.duty = match self.phase {
+            Phase::Whole if is_mixed => self.duty.max(DUTIES[1] / 2.0),
+            Phase::Whole => DUTIES[0],
+            _ => (self.duty * (0.7 + self.spread.strain / 2.0)).clamp(DUTIES[0], DUTIES[1]),
+        };
+    }
+
+    /// Whether the interval had news, or a newcomer still awaits its verdict.
+    fn take_news(&mut self, verdicts: &Classifier, now: Instant) -> bool {
+        if std::mem::take(&mut self.has_missed) {
+            self.whole_until = self.whole_until.max(now + AFTER_MISS);
+        }
+        let is_judged =
+            |id| verdicts.context(id).is_some_and(|it| it.pattern() != Pattern::Unknown);
+        self.newcomer.take_if(|&mut (id, until)| is_judged(id) || now > until);
+        std::mem::take(&mut self.has_news) || self.newcomer.is_some()
     }
 }
 
