@@ -26,8 +26,11 @@ const LEAST_SEEN: f64 = 0.25;
 /// bounds, once there have been this many windows to average over.
 const PERIODS: [Duration; 2] = [Duration::from_millis(16), Duration::from_millis(480)];
 const AMPLE_WINDOWS: u32 = 1600;
-/// A mix of contexts is first counted whole for this long: 200 periods, even where attaching is slow.
-const RIPE: Duration = Duration::from_secs(20);
+/// Reads are first counted whole for this long, so that a last gap, which no window follows, is a
+/// small part of them. Where attaching is slow, a period is up to 100 ms.
+const RIPE: Duration = Duration::from_secs(3);
+/// The same for a mix of contexts, whose first windows are taken on trust.
+const RIPE_MIX: Duration = Duration::from_secs(20);
 /// How often the need for windows is judged. A whole interval must pass with no news.
 const INTERVAL: Duration = Duration::from_millis(250);
 /// Verdicts are refreshed after windows have gone on this many times as long as it took to reach them.
@@ -221,9 +224,9 @@ impl Windows {
 
         let (recent, notable) = self.take_references();
         let is_mixed = notable.len() > 1;
-        // The first windows of a mix are taken on trust, so they must be a small part of the whole.
-        let enough = recent as f64 * RIPE.div_duration_f64(now - then);
-        let is_ripe = !is_mixed || !is_whole || self.spread.total as f64 > enough;
+        let ripe = if is_mixed { RIPE_MIX } else { RIPE };
+        let enough = recent as f64 * ripe.div_duration_f64(now - then);
+        let is_ripe = !is_whole || self.spread.total as f64 >= enough;
         let is_known =
             notable.iter().all(|&id| verdicts.context(id).is_some_and(AmpDetector::is_settled));
         self.fit_duty(is_mixed);
