@@ -7,6 +7,7 @@
 //! | `allowance` | All but counts, if the user has set a hard bound. |
 
 mod allowance;
+mod coverage;
 mod governor;
 mod lanes;
 mod spread;

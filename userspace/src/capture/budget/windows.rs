@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use ampd_policies::detect::{AmpDetector, Classifier};
 use ampd_policies::{Access, ContextId, Map, Pattern, Reference};
 
+use super::coverage::Coverage;
 use super::spread::{NOTABLE_SHARE, Spread};
 use crate::capture::{Decoder, Observation};
 use crate::events::Event;
@@ -18,10 +19,6 @@ use crate::events::Event;
 const READ_COST: Duration = Duration::from_nanos(100);
 /// A window is between these fractions of its period, and wider the more that counts are in doubt.
 const DUTIES: [f64; 2] = [1.0 / 16.0, 1.0 / 2.0];
-/// The weight of a window is judged by about this many before it.
-const RECENT_WINDOWS: f64 = 16.0;
-/// Windows that see under this fraction of the bytes that they should are missing bursts.
-const LEAST_SEEN: f64 = 0.25;
 /// Each attachment interrupts every processor. So the period grows with the run, within these
 /// bounds, once there have been this many windows to average over.
 const PERIODS: [Duration; 2] = [Duration::from_millis(16), Duration::from_millis(480)];
@@ -39,8 +36,6 @@ const REFRESH: u32 = 32;
 const BURSTY: Duration = Duration::from_secs(10);
 /// A miss is likely to be followed by more, and the use of their pages must be seen.
 const AFTER_MISS: Duration = Duration::from_secs(2);
-/// Fewer bytes than this between windows are too few to matter.
-const STRAY_BYTES: f64 = (256 << 10) as f64;
 /// With more processes than this, reading their counts would cost more than it saves.
 const MAX_PROCESSES: usize = 64;
 
@@ -64,8 +59,7 @@ pub struct Windows {
     whole_until: Instant,
     /// A context that a window has come upon, and until when to wait for its verdict.
     newcomer: Option<(ContextId, Instant)>,
-    /// Recent bytes that the target read: by what windows saw and their duty, and in truth.
-    bytes: [f64; 2],
+    coverage: Coverage,
     last_bytes: u64,
     /// The time for which the probe has been detached.
     pub unwatched: Duration,
@@ -97,7 +91,7 @@ impl Windows {
             has_missed: false,
             whole_until: now,
             newcomer: None,
-            bytes: [0.0; 2],
+            coverage: Coverage::default(),
             last_bytes: 0,
             unwatched: Duration::ZERO,
             random: fastrand::Rng::new(),
@@ -112,8 +106,7 @@ impl Windows {
 
     /// Gives a reference that a window saw the weight of all that it stands for.
     fn stretch(&mut self, reference: &mut Reference) {
-        let [seen, all] = self.bytes.map(|bytes| bytes + 1.0);
-        let factor = if seen > 1.0 { (all / seen).min(1.0 / LEAST_SEEN) } else { 1.0 } / self.duty;
+        let factor = self.coverage.weight(self.duty);
         reference.weight = (f64::from(reference.weight) * factor + self.random.f64()) as u32;
     }
 
@@ -158,7 +151,7 @@ impl Windows {
             || is_wanted == Some(false);
         let next = match self.phase {
             Phase::Whole if is_wanted == Some(true) && now >= self.whole_until && !must_see_all => {
-                (self.bytes, self.last_bytes) = ([0.0; 2], bytes_read_by(decoder));
+                self.coverage = Coverage::default();
                 Phase::Closed(now + (now - self.since).min(BURSTY) * REFRESH)
             }
             Phase::Whole => return Ok(()),
@@ -176,7 +169,7 @@ impl Windows {
         self.due = Instant::now() + INTERVAL;
         decoder.steering().reads.set(!matches!(next, Phase::Closed(_)))?;
         let (now, bytes) = (Instant::now(), bytes_read_by(decoder));
-        let read = bytes.saturating_sub(std::mem::replace(&mut self.last_bytes, bytes)) as f64;
+        let read = bytes.saturating_sub(std::mem::replace(&mut self.last_bytes, bytes));
         let period = (self.unwatched / AMPLE_WINDOWS).clamp(PERIODS[0], PERIODS[1]);
         // At random, so as not to keep step with a target that has a period of its own.
         self.due = now
@@ -188,20 +181,18 @@ impl Windows {
                     period.mul_f64((1.0 - self.duty) * (0.75 + self.random.f64() / 2.0))
                 }
             };
-        let [seen, all] = self.bytes;
         match self.phase {
             Phase::Whole => {}
             Phase::Open(_) => {
-                let [seen, all] = [seen + read / self.duty, all + read];
-                self.bytes = [seen, all].map(|bytes| bytes * (1.0 - 1.0 / RECENT_WINDOWS));
+                self.coverage.end_window(read, self.duty);
                 // A window that was cut short says nothing of bursts.
-                if next != Phase::Whole && all > STRAY_BYTES + seen / LEAST_SEEN {
+                if next != Phase::Whole && self.coverage.misses_bursts() {
                     (next, self.whole_until) = (Phase::Whole, now + BURSTY);
                     decoder.steering().reads.set(true)?;
                 }
             }
             Phase::Closed(_) => {
-                self.bytes = [seen, all + read];
+                self.coverage.end_gap(read);
                 self.unwatched += now - self.since;
             }
         }
