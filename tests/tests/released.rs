@@ -1,7 +1,11 @@
 //! What worked in the released version still does.
 //!
-//! ampd 0.1.0 made `fixtures/released/`, so never make those files again with a later one. The run
-//! had `rules.toml` and 56 MiB: `cksum` read 72 MiB six times, and `md5sum` read 2 MiB four times.
+//! Released versions made `fixtures/released/`, so never make those files again with a later one.
+//!
+//! - `capture.ampd` has format 1. The run had `rules.toml` and 56 MiB: `cksum` read 72 MiB six times,
+//!   and `md5sum` read 2 MiB four times.
+//! - `cgroups.ampd` has format 5, and three cgroups. `cksum` read 72 MiB five times in 56 MiB,
+//!   `md5sum` 64 MiB four times in 48 MiB, and `sha1sum` 2 MiB three times with no limit.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -18,15 +22,15 @@ fn released(name: &str) -> Result<String> {
     Ok(fs::read_to_string(fixture(name))?)
 }
 
-/// What a tool prints for the released recording, of which it must have no complaint.
-fn today(tool: &str, flags: &[&str]) -> Result<String> {
-    let ran = run(ampd().arg(tool).arg(fixture("capture.ampd")).args(flags))?.succeeded()?;
+/// What a tool prints for a released recording, of which it must have no complaint.
+fn today(tool: &str, recording: &str, flags: &[&str]) -> Result<String> {
+    let ran = run(ampd().arg(tool).arg(fixture(recording)).args(flags))?.succeeded()?;
     assert!(!ran.stderr.contains("warning"), "{}", ran.stderr);
     Ok(ran.stdout)
 }
 
-fn reports() -> Result<(Value, Value)> {
-    let (old, new) = (released("report.json")?, today("report", &["--format", "json"])?);
+fn reports(recording: &str, report: &str) -> Result<(Value, Value)> {
+    let (old, new) = (released(report)?, today("report", recording, &["--format", "json"])?);
     Ok((serde_json::from_str(&old)?, serde_json::from_str(&new)?))
 }
 
@@ -74,10 +78,8 @@ fn rows<'a>(old: &'a Value, new: &'a Value, key: &str) -> Vec<(&'a Value, &'a Va
     old.iter().map(|row| (row, partner(row).unwrap_or_else(|| panic!("{row} is gone")))).collect()
 }
 
-#[test]
-fn the_recording_opens_whole() -> Result {
-    let (old, new) = reports()?;
-    expect_same(&old, &new, "schema page_size");
+fn expect_whole(old: &Value, new: &Value) {
+    expect_same(old, new, "schema page_size");
     expect_same(&old["capture"], &new["capture"], "kernel seconds started_unix_seconds target");
     expect_same(&old["memory"], &new["memory"], "limit_bytes source");
     let totals = "references pages_read faults writes events_lost pages_dropped pages_prefetched";
@@ -101,14 +103,40 @@ fn the_recording_opens_whole() -> Result {
     }
     assert_eq!(new["contexts"][0]["pattern"], "loop");
     assert_eq!(new["contexts"][0]["advice"]["policy"], "mru");
+}
+
+#[test]
+fn a_recording_of_format_1_opens_whole() -> Result {
+    let (old, new) = reports("capture.ampd", "report.json")?;
+    expect_whole(&old, &new);
+    Ok(())
+}
+
+#[test]
+fn a_recording_of_format_5_opens_whole_with_its_cgroups() -> Result {
+    let (old, new) = reports("cgroups.ampd", "cgroups.json")?;
+    expect_whole(&old, &new);
+    expect_no_field_gone(&old, &new);
+    expect_same(&old["totals"], &new["totals"], "seconds_waited pages_unused pages_regretted");
+    let cgroups = rows(&old["cgroups"], &new["cgroups"], "path");
+    assert_eq!(cgroups.len(), 3);
+    for (old, new) in cgroups {
+        expect_same(old, new, "name unit limit_bytes memory references pages_read seconds_waited");
+        for (old, new) in rows(&old["contexts"], &new["contexts"], "id") {
+            expect_same(old, new, "references pages_read pattern policy");
+        }
+    }
     Ok(())
 }
 
 #[test]
 fn no_field_of_a_report_is_gone() -> Result {
-    let (old, new) = reports()?;
+    let (old, new) = reports("capture.ampd", "report.json")?;
     expect_no_field_gone(&old, &new);
-    expect_same_table(&released("report.csv")?, &today("report", &["--format", "csv"])?);
+    expect_same_table(
+        &released("report.csv")?,
+        &today("report", "capture.ampd", &["--format", "csv"])?,
+    );
     Ok(())
 }
 
@@ -118,7 +146,9 @@ fn no_policy_or_field_of_a_simulation_is_gone() -> Result {
     let results = old["results"].as_array().unwrap();
     let policies =
         Vec::from_iter(results.iter().map(|it| it["policy"].as_str().unwrap())).join(",");
-    let simulate = |format| today("simulate", &[format, "--cache", "50%", "--policy", &policies]);
+    let simulate = |format| {
+        today("simulate", "capture.ampd", &[format, "--cache", "50%", "--policy", &policies])
+    };
     let new: Value = serde_json::from_str(&simulate("--json")?)?;
     expect_no_field_gone(&old, &new);
     expect_same(&old, &new, "references distinct_blocks recorded_pages_read");
