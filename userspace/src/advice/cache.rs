@@ -131,6 +131,7 @@ impl Cache {
         if self.last_prefetch.take_if(|at| at.elapsed() > PREFETCHER_IDLE).is_some() {
             self.prefetcher = None;
         }
+        self.prefetcher.take_if(Prefetcher::has_ended);
     }
 
     /// Without an executor, the advisor only learns.

@@ -44,6 +44,11 @@ impl Prefetcher {
         memory::join_cgroups_of(target, prefetcher.child.id())?;
         Ok(prefetcher)
     }
+
+    /// Whether it has been killed, as the kernel may do when the target's cgroup is out of memory.
+    pub fn has_ended(&mut self) -> bool {
+        !matches!(self.child.try_wait(), Ok(None))
+    }
 }
 
 impl Drop for Prefetcher {
