@@ -130,6 +130,23 @@ fn a_recording_of_format_5_opens_whole_with_its_cgroups() -> Result {
 }
 
 #[test]
+fn replay_shows_the_recorded_decisions_and_says_if_the_recording_is_cut_short() -> Result {
+    let replay = |path| run(ampd().args(["replay", "--advice"]).arg(path))?.succeeded();
+    let (whole, decisions) = (replay(fixture("cgroups.ampd"))?, released("cgroups.advice.tsv")?);
+    assert_eq!(whole.stdout, decisions);
+    assert!(whole.stderr.starts_with("99 decisions from 12572 inputs"), "{}", whole.stderr);
+    let verdicts = ["all as recorded", "decisions differ from number"];
+    assert_eq!(verdicts.iter().filter(|it| whole.stderr.contains(*it)).count(), 1);
+
+    let (directory, bytes) = (tempfile::tempdir()?, fs::read(fixture("cgroups.ampd"))?);
+    fs::write(directory.path().join("cut"), &bytes[..bytes.len() * 3 / 4])?;
+    let cut = replay(directory.path().join("cut"))?;
+    assert!(!cut.stdout.is_empty() && decisions.starts_with(&cut.stdout), "{}", cut.stdout);
+    assert!(cut.stderr.contains("cut short"), "{}", cut.stderr);
+    Ok(())
+}
+
+#[test]
 fn no_field_of_a_report_is_gone() -> Result {
     let (old, new) = reports("capture.ampd", "report.json")?;
     expect_no_field_gone(&old, &new);

@@ -2,9 +2,8 @@
 
 use ampd_policies::advisor::{Advice, Advisor, Config, Habit, Input};
 use ampd_policies::{ContextId, Map};
-use anyhow::{Result, bail};
 
-use crate::events::{Event, JournalEntry};
+use crate::events::JournalEntry;
 
 /// The only way to an advisor's inputs, so that none can go unrecorded.
 pub struct Journalled {
@@ -71,35 +70,85 @@ pub struct Replay {
     /// Each advisor, with the decisions that the recording has yet to confirm, the next one last.
     advisors: Map<u16, (Advisor, Vec<Advice>)>,
     pub inputs: u64,
+    /// The recorded ones.
     pub decisions: u64,
+    /// The first. Later inputs follow from the recorded decisions, so nothing more can be compared.
+    pub difference: Option<Difference>,
+}
+
+/// Where this ampd departs from a recording. None stands for no decision.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Difference {
+    /// How many recorded decisions came before.
+    pub after: u64,
+    pub recorded: Option<Advice>,
+    pub replayed: Option<Advice>,
 }
 
 impl Replay {
-    /// Returns the event's decision, if it is one. Fails where this ampd would decide otherwise.
-    pub fn apply(&mut self, event: &Event) -> Result<Option<Advice>> {
-        let &Event::Journal { cache, entry } = event else { return Ok(None) };
-        if entry == JournalEntry::Opened {
-            self.advisors.insert(cache, (Advisor::new(Config::for_kernel()), Vec::new()));
+    /// Returns the entry's decision, if it is one.
+    pub fn apply(&mut self, cache: u16, entry: JournalEntry) -> Option<Advice> {
+        let recorded = if let JournalEntry::Decision(advice) = entry { Some(advice) } else { None };
+        if self.difference.is_none() {
+            let fresh = || (Advisor::new(Config::for_kernel()), Vec::new());
+            let (advisor, expected) = self.advisors.entry(cache).or_insert_with(fresh);
+            let replayed = expected.pop();
+            match entry {
+                JournalEntry::Opened => *advisor = Advisor::new(Config::for_kernel()),
+                JournalEntry::Input(input) => {
+                    expected.extend(advisor.take(&input).into_iter().rev())
+                }
+                JournalEntry::Decision(_) => {}
+            }
+            self.compare(recorded, replayed);
         }
-        let Some((advisor, expected)) = self.advisors.get_mut(&cache) else {
-            bail!("the start of an advisor's journal is missing");
-        };
-        match (entry, expected.pop()) {
-            (JournalEntry::Opened, _) => Ok(None),
-            (JournalEntry::Input(input), None) => {
-                self.inputs += 1;
-                expected.extend(advisor.take(&input).into_iter().rev());
-                Ok(None)
+        self.inputs += u64::from(matches!(entry, JournalEntry::Input(_)));
+        self.decisions += u64::from(recorded.is_some());
+        recorded
+    }
+
+    /// Takes in the end of a whole recording, after which no decision may be left over.
+    pub fn finish(&mut self) {
+        self.compare(None, self.advisors.values().find_map(|(_, left)| left.last().copied()));
+    }
+
+    fn compare(&mut self, recorded: Option<Advice>, replayed: Option<Advice>) {
+        if recorded != replayed {
+            self.difference.get_or_insert(Difference { after: self.decisions, recorded, replayed });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ampd_policies::PageRange;
+
+    use super::*;
+
+    const ADVICE: Advice =
+        Advice::Prefetch(PageRange { file: ampd_policies::FileId(1), first: 8, pages: 2 });
+
+    #[test]
+    fn decisions_that_would_not_be_made_are_shown_and_the_first_is_noted() {
+        let (mut replay, decision) = (Replay::default(), JournalEntry::Decision(ADVICE));
+        let entries = [JournalEntry::Opened, JournalEntry::Input(Input::Idle), decision, decision];
+        assert_eq!(entries.map(|it| replay.apply(0, it)), [None, None, Some(ADVICE), Some(ADVICE)]);
+        assert_eq!((replay.inputs, replay.decisions), (1, 2));
+        let first = Difference { after: 0, recorded: Some(ADVICE), replayed: None };
+        assert_eq!(replay.difference, Some(first));
+    }
+
+    #[test]
+    fn a_decision_that_the_recording_lacks_is_noted_whatever_comes_next() {
+        for next in [Some(JournalEntry::Opened), Some(JournalEntry::Input(Input::Idle)), None] {
+            let mut replay = Replay::default();
+            replay.advisors.insert(0, (Advisor::new(Config::for_kernel()), vec![ADVICE]));
+            match next {
+                Some(entry) => assert_eq!(replay.apply(0, entry), None),
+                None => replay.finish(),
             }
-            (JournalEntry::Decision(recorded), Some(replayed)) if recorded == replayed => {
-                self.decisions += 1;
-                Ok(Some(recorded))
-            }
-            _ => bail!(
-                "decision {} differs: another version of ampd made the recording, or its disk \
-                 fell behind",
-                self.decisions + 1
-            ),
+            let extra = Difference { after: 0, recorded: None, replayed: Some(ADVICE) };
+            assert_eq!(replay.difference, Some(extra));
         }
     }
 }

@@ -19,5 +19,5 @@ mod statuses;
 mod tracer;
 
 pub use domains::Advisors;
-pub use journal::Replay;
+pub use journal::{Difference, Replay};
 pub use tracer::Tracer;

@@ -4,63 +4,100 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use ampd_policies::PageRange;
 use ampd_policies::advisor::Advice;
 use anyhow::{Context, Result, ensure};
 
-use crate::advice::Replay;
+use crate::advice::{Difference, Replay};
+use crate::events::Event;
 use crate::events::recording::Reader;
 use crate::model::profile::Profile;
-use crate::support::text;
+use crate::support::{say, text};
 use crate::views::dashboard;
 
 #[derive(Debug, clap::Args)]
 pub struct ReplayArgs {
     /// A file made by --record
     recording: PathBuf,
-    /// Make the advisor's decisions again, print them, and check them against the recorded ones
+    /// Print the advisor's recorded decisions, and say if this version's would differ
     #[arg(long)]
     advice: bool,
 }
 
 pub fn run(ReplayArgs { recording, advice }: ReplayArgs) -> Result<ExitCode> {
     match advice {
-        true => repeat_advice(&recording)?,
+        true => show_advice(&recording)?,
         false => dashboard::replay(&recording)?,
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn repeat_advice(path: &Path) -> Result<()> {
-    let (mut replay, mut profile) = (Replay::default(), Profile::new());
+fn show_advice(path: &Path) -> Result<()> {
+    let (mut reader, mut replay, mut profile) =
+        (Reader::open(path)?, Replay::default(), Profile::new());
     let mut output = BufWriter::new(io::stdout().lock());
-    let failure = || format!("cannot repeat the advice in {path:?}");
-    for event in Reader::open(path)? {
-        let event = event.with_context(failure)?;
+    for event in &mut reader {
+        let event = event.with_context(|| format!("cannot read {path:?}"))?;
         profile.apply(&event);
-        let Some(advice) = replay.apply(&event).with_context(failure)? else { continue };
-        match writeln!(output, "{}", describe(advice, &profile)) {
-            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
-            written => written.context("cannot print the decisions")?,
+        let Event::Journal { cache, entry } = event else { continue };
+        let Some(advice) = replay.apply(cache, entry) else { continue };
+        let (verb, PageRange { first, pages, .. }, file) = parts(advice, &profile);
+        let seconds = profile.elapsed().as_secs_f64();
+        if !is_printed(writeln!(output, "{seconds:.3}\t{verb}\t{first}\t{pages}\t{file}"))? {
+            return Ok(());
         }
+    }
+    is_printed(output.flush())?;
+    match reader.warning() {
+        Some(warning) => say(format_args!("warning: {warning}")),
+        None => replay.finish(),
+    }
+    if let events @ 1.. = reader.left_out() {
+        say(format_args!(
+            "warning: the recording lacks {events} events, as its disk was too slow, so decisions \
+             may be missing or differ"
+        ));
     }
     ensure!(
         replay.inputs > 0,
-        "{path:?} holds no advice: it was made with --observe, or by an older ampd"
+        "{path:?} holds no advice: it was made with --observe or by an older ampd, or ends too soon"
     );
-    output.flush().context("cannot print the decisions")?;
-    let Replay { inputs, decisions, .. } = replay;
-    let _ = writeln!(io::stderr(), "{decisions} decisions from {inputs} inputs, all as recorded.");
+    let _ = writeln!(io::stderr(), "{}", verdict(&replay, &profile));
     Ok(())
 }
 
-fn describe(advice: Advice, profile: &Profile) -> String {
+/// False if the reader has left early, as `head` does.
+fn is_printed(written: io::Result<()>) -> Result<bool> {
+    match written {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        written => written.map(|()| true).context("cannot print the decisions"),
+    }
+}
+
+fn verdict(replay: &Replay, profile: &Profile) -> String {
+    let counts = format!("{} decisions from {} inputs", replay.decisions, replay.inputs);
+    let Some(Difference { after, recorded, replayed }) = replay.difference else {
+        return format!("{counts}, all as recorded.");
+    };
+    let [recorded, replayed] = [recorded, replayed].map(|advice| {
+        let Some((verb, range, file)) = advice.map(|it| parts(it, profile)) else {
+            return "do nothing".into();
+        };
+        format!("{verb} {} pages from page {} of {file}", range.pages, range.first)
+    });
+    format!(
+        "{counts} were recorded. This ampd's decisions differ from number {} on: it would \
+         {replayed}, where the recorded choice was to {recorded}.",
+        after + 1
+    )
+}
+
+/// What is to be done, to which pages, of which file.
+fn parts(advice: Advice, profile: &Profile) -> (&'static str, PageRange, String) {
     let verb = match advice {
         Advice::Drop { .. } => "drop",
         Advice::Prefetch(_) => "prefetch",
     };
-    let range = advice.range();
-    let file =
-        profile.file_path(range.file).map_or(text::UNKNOWN.into(), |path| text::safe(&*path));
-    let seconds = profile.elapsed().as_secs_f64();
-    format!("{seconds:.3}\t{verb}\t{}\t{}\t{file}", range.first, range.pages)
+    let path = profile.file_path(advice.range().file);
+    (verb, advice.range(), path.map_or(text::UNKNOWN.into(), |path| text::safe(&*path)))
 }

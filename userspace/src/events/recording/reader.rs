@@ -54,6 +54,11 @@ impl<R: Read> Reader<R> {
         self.warning.as_deref()
     }
 
+    /// How many events the recorder has had to leave out so far.
+    pub fn left_out(&self) -> u64 {
+        self.left_out
+    }
+
     fn read(&mut self) -> Result<Option<Event>> {
         while self.decoder.is_exhausted() {
             self.chunk_offset = self.chunks.offset;
