@@ -4,6 +4,7 @@
 //! misses on the sampled pages as the real one does on all. When the trace is full, it halves its
 //! sample if enough distinct pages would be left, and otherwise forgets its oldest references.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use ampd_policies::{
@@ -25,6 +26,8 @@ const USELESS_PAGES: usize = 32;
 /// A simulation's sample is halved while it has more touches than this, and this many pages.
 const SIMULATED_TOUCHES: usize = 4096;
 const SIMULATED_PAGES: usize = 512;
+/// A simulation keeps this many contexts apart.
+const SIMULATED_CONTEXTS: usize = 32;
 /// A mapped file is being read again once more than this fraction of it has been.
 const REFAULT_SHARE: u64 = 10;
 
@@ -183,7 +186,10 @@ impl SampledTrace {
     }
 
     /// A part small enough to simulate many times over: a coarser sample, or else the latest touches.
-    pub fn for_simulator(&self) -> simulate::Trace {
+    ///
+    /// The advisor's work grows with the contexts, so all but the busiest are joined into one. The
+    /// second result is the share of the touches that keep their own.
+    pub fn for_simulator(&self) -> (simulate::Trace, f64) {
         let (mut log, mut sampler) = (self.log.clone(), self.sampler);
         while log.uses().count() > SIMULATED_TOUCHES
             && sampler.halve_if_full(SIMULATED_PAGES, &mut log)
@@ -191,11 +197,13 @@ impl SampledTrace {
         let (sampling, weight) = (sampler.sampling(), sampler.sampling().scale() as u32);
         let mut trace = simulate::Trace::new(sampling);
         let latest = log.uses().skip(log.uses().count().saturating_sub(2 * SIMULATED_TOUCHES));
-        for &Touch { file, context, page, process, access, .. } in latest {
+        let mut latest = Vec::from_iter(latest.copied());
+        let share_apart = join_lesser_contexts(&mut latest);
+        for Touch { file, context, page, process, access, .. } in latest {
             let range = PageRange { file, first: page.into(), pages: 1 };
             trace.push(&Reference { process, context, range, access, sampling, weight });
         }
-        trace
+        (trace, share_apart)
     }
 
     fn make_room(&mut self) {
@@ -208,6 +216,20 @@ impl SampledTrace {
         }
         self.sampler.forget_input();
     }
+}
+
+/// Gives the touches of all but the busiest contexts to one, and returns the share of the others.
+fn join_lesser_contexts(touches: &mut [Touch]) -> f64 {
+    let mut counts = Map::<ContextId, u32>::default();
+    touches.iter().for_each(|touch| *counts.entry(touch.context).or_default() += 1);
+    let mut ranked = Vec::from_iter(counts.keys().copied());
+    ranked.sort_unstable_by_key(|context| (Reverse(counts[context]), *context));
+    let Some((busiest, &[joined, ..])) = ranked.split_at_checked(SIMULATED_CONTEXTS) else {
+        return 1.0;
+    };
+    let lesser = touches.iter_mut().filter(|touch| !busiest.contains(&touch.context));
+    lesser.for_each(|touch| touch.context = joined);
+    f64::from(busiest.iter().map(|context| counts[context]).sum::<u32>()) / touches.len() as f64
 }
 
 impl Log {
@@ -251,4 +273,22 @@ impl Sample for Log {
         };
         self.segments = self.segments.chunks(2).map(merge).collect();
     }
+}
+
+#[test]
+fn a_simulation_has_a_bounded_number_of_contexts_and_keeps_the_busiest() {
+    let touch = |id| Touch {
+        file: FileId(1),
+        context: ContextId(id),
+        page: 0,
+        process: ProcessId(1),
+        access: Access::Read,
+        is_read_in: false,
+    };
+    assert_eq!(join_lesser_contexts(&mut Vec::from_iter((0..32).map(touch))), 1.0);
+
+    let mut touches = Vec::from_iter((0..500).chain([499; 500]).map(touch));
+    assert_eq!(join_lesser_contexts(&mut touches), 0.532);
+    let contexts = std::collections::BTreeSet::from_iter(touches.iter().map(|it| it.context.0));
+    assert!(contexts.into_iter().eq((0..32).chain([499])));
 }

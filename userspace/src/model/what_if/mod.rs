@@ -146,7 +146,7 @@ impl WhatIf {
 struct Model<'a> {
     distances: Distances,
     trace: &'a SampledTrace,
-    simulation: OnceCell<simulate::Trace>,
+    simulation: OnceCell<(simulate::Trace, f64)>,
     /// Pages that take up the cache by staying mapped, and so have no repeats to show for it.
     unseen: u64,
     /// Whether the target has read from disk far more than the pages that it uses.
@@ -242,11 +242,14 @@ impl<'a> Model<'a> {
         let [kernel, auto, opt] = if size >= self.distances.distinct {
             [lru; 3]
         } else {
-            let simulation = self.simulation.get_or_init(|| self.trace.for_simulator());
+            let (simulation, share_apart) =
+                self.simulation.get_or_init(|| self.trace.for_simulator());
             let misses = |policy| simulation.misses(policy, size * self.scale) as f64;
             // The simulated part has a luck of its own, which LRU's misses on it measure.
             let luck = misses(PolicyName::Lru).max(1.0);
-            policies.map(|policy| (lru * misses(policy) / luck).min(1.0))
+            let [kernel, auto, opt] = policies.map(|policy| (lru * misses(policy) / luck).min(1.0));
+            // Joined contexts can show a pattern that none has alone, so no gain is claimed for them.
+            [kernel, auto + (kernel - auto).max(0.0) * (1.0 - share_apart), opt]
         };
         Point { memory_bytes: self.memory_for(size), lru, kernel, auto, opt }
     }
