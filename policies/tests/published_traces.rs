@@ -1,11 +1,33 @@
 //! Miss counts on the traces published with LIRS, which are kept outside the repository.
+//!
+//! `AMPD_TRACES` names their folder. Without it these tests are ignored, and with `CI` set they fail.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::{env, io};
 
 use ampd_policies::simulate::{PolicyName, Trace};
 use ampd_policies::{PageRange, Reference, Sampling};
+use libtest_mimic::{Arguments, Trial};
+
+fn main() {
+    let is_ignored = ["AMPD_TRACES", "CI"].iter().all(|name| env::var_os(name).is_none());
+    let trial = |name: &str, test: fn()| {
+        let run = move || {
+            test();
+            Ok(())
+        };
+        Trial::test(name, run).with_ignored_flag(is_ignored)
+    };
+    let trials = vec![
+        trial("baselines_match_libcachesim", baselines_match_libcachesim),
+        trial(
+            "auto_never_loses_to_lru_and_closes_half_the_gap_on_loops",
+            auto_never_loses_to_lru_and_closes_half_the_gap_on_loops,
+        ),
+    ];
+    libtest_mimic::run(&Arguments::from_args(), trials).exit();
+}
 
 struct Row {
     name: String,
@@ -35,13 +57,10 @@ fn read_trace(path: &Path) -> Trace {
 }
 
 fn rows() -> Vec<Row> {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/traces");
-    let Ok(expected) = fs::read_to_string(folder.join("expected.csv")) else {
-        // The test runner would hide `eprintln!`.
-        let test = std::thread::current().name().unwrap_or_default().to_owned();
-        let _ = writeln!(io::stderr(), "SKIPPED {test}: no traces in {}", folder.display());
-        return Vec::new();
-    };
+    let folder = env::var_os("AMPD_TRACES").expect("AMPD_TRACES must name the traces' folder");
+    let folder = PathBuf::from(folder);
+    let expected = fs::read_to_string(folder.join("expected.csv"))
+        .unwrap_or_else(|error| panic!("no expected.csv in AMPD_TRACES, {folder:?}: {error}"));
     let row = |line: &str| {
         let (name, numbers) = line.split_once(',').unwrap();
         let numbers: Vec<u64> = numbers.split(',').map(|number| number.parse().unwrap()).collect();
@@ -50,11 +69,10 @@ fn rows() -> Vec<Row> {
         Row { name: name.into(), trace, cache, references, lru, opt, arc, lirs }
     };
     let rows: Vec<_> = expected.lines().skip(1).map(row).collect();
-    assert!(!rows.is_empty());
+    assert_eq!(rows.len(), 10, "five traces at two sizes");
     rows
 }
 
-#[test]
 fn baselines_match_libcachesim() {
     for row in rows() {
         let case = format!("{} in {}", row.name, row.cache);
@@ -63,12 +81,11 @@ fn baselines_match_libcachesim() {
         assert_eq!(row.misses(PolicyName::Opt), row.opt, "{case}");
         let (arc, lirs) = (row.misses(PolicyName::Arc), row.misses(PolicyName::Lirs));
         println!("{case}: arc {arc} for {}, lirs {lirs} for {}", row.arc, row.lirs);
-        assert!(arc.abs_diff(row.arc) * 100 <= row.references, "{case}");
-        assert!(lirs.abs_diff(row.lirs) * 100 <= 3 * row.references, "{case}");
+        assert_eq!(arc, row.arc, "{case}");
+        assert!(lirs.abs_diff(row.lirs) * 100 <= row.references, "{case}");
     }
 }
 
-#[test]
 fn auto_never_loses_to_lru_and_closes_half_the_gap_on_loops() {
     let mut failed = Vec::new();
     for row in rows() {
