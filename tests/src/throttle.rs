@@ -19,6 +19,7 @@ pub struct ReadRate {
 /// The processes and [`Cgroup`]s that are made meanwhile share the one allowance. Drop them first.
 pub struct Throttle {
     home: PathBuf,
+    disk: String,
     /// Where we stay under version 2, which allows no process beside limited children.
     leaf: Option<Cgroup>,
     throttled: Cgroup,
@@ -28,21 +29,31 @@ impl Throttle {
     /// Starts throttling reads of `disk`.
     pub fn enter(disk: &Disk, rate: ReadRate) -> Result<Self> {
         let home = directory_of(std::process::id(), "blkio")?;
-        let (disk, ReadRate { reads, bytes }) = (disk.number()?, rate);
+        let disk = disk.number()?;
         let throttle = if is_version_2() {
             let throttled = Cgroup::create_in(nearest_handing_out(&home, &["memory", "io"])?)?;
-            write(&throttled.path().join("io.max"), &format!("{disk} riops={reads} rbps={bytes}"))?;
-            Self { home, leaf: Some(throttled.child()?), throttled }
+            Self { home, disk, leaf: Some(throttled.child()?), throttled }
         } else {
-            let throttled = Cgroup::create_in(&home)?;
-            for (name, limit) in [("iops", reads), ("bps", bytes)] {
-                let setting = throttled.path().join(format!("blkio.throttle.read_{name}_device"));
-                write(&setting, &format!("{disk} {limit}"))?;
-            }
-            Self { home, leaf: None, throttled }
+            Self { throttled: Cgroup::create_in(&home)?, home, disk, leaf: None }
         };
+        throttle.set(rate)?;
         move_to(throttle.leaf.as_ref().unwrap_or(&throttle.throttled).path())?;
         Ok(throttle)
+    }
+
+    /// Changes the rate, for reads that are already waiting too.
+    pub fn set(&self, ReadRate { reads, bytes }: ReadRate) -> Result {
+        let disk = &self.disk;
+        if is_version_2() {
+            return write(
+                &self.path().join("io.max"),
+                &format!("{disk} riops={reads} rbps={bytes}"),
+            );
+        }
+        [("iops", reads), ("bps", bytes)].into_iter().try_for_each(|(name, limit)| {
+            let setting = self.path().join(format!("blkio.throttle.read_{name}_device"));
+            write(&setting, &format!("{disk} {limit}"))
+        })
     }
 
     /// The directory of the cgroup that has the limits.

@@ -1,6 +1,12 @@
 //! Each kind of finding on the real kernel, and the two numbers behind them.
 
-use ampd_tests::{Disk, MIB, PAGE, ReadRate, Report, Result, Scratch, Throttle, Trial, live};
+use std::fs;
+
+use ampd_tests::mounts::Mount;
+use ampd_tests::{
+    Disk, GIB, KIB, MIB, ReadRate, Report, Result, Scratch, Throttle, Trial, evict, live, run,
+    wait_until,
+};
 
 fn observe(arguments: &str, limit: u64) -> Result<(Report, String)> {
     let scratch = Scratch::new()?;
@@ -76,36 +82,52 @@ fn one_pass_or_data_that_fits_is_nothing_wrong() -> Result {
     Ok(())
 }
 
-/// The throttle sets a floor under the wait, however fast the machine is.
+fn seconds_waited(report: &Report) -> f64 {
+    let files = report.json["files"].as_array().into_iter().flatten();
+    let data = files.filter(|it| it["path"].to_string().ends_with("/data\""));
+    data.filter_map(|it| it["seconds_waited"].as_f64()).sum()
+}
+
+/// The disk stands still from before one report until after another. So at any speed of the machine,
+/// the wait spans those two, and lies within the capture.
 #[test]
-fn waits_for_reads_count_and_waits_for_writes_do_not() -> Result {
+fn a_wait_for_a_read_counts_in_full() -> Result {
+    let _live = live!("mkfs.ext4", "losetup");
+    let scratch = Scratch::new()?;
+    let disk = Mount::with_readahead(&scratch, 128 * MIB, 128 * KIB)?;
+    let data = disk.root.file("data", 32 * MIB)?;
+    let clock = |report: &Report| report.json["capture"]["seconds"].as_f64().unwrap_or(f64::NAN);
+    for job in ["loop data", "loop data --via mmap", "uniform data --accesses 400"] {
+        // A loop that takes up where this one ends waits for readahead, not for a miss of its own.
+        evict(&data)?;
+        run(&mut disk.root.workload("loop data --length 16M"))?.succeeded()?;
+        let still = ReadRate { reads: 100_000, bytes: 2 };
+        let throttle = Throttle::enter(&Disk::holding(&data)?, still)?;
+        let trial = Trial::new(disk.root.workload(&format!("{job} --offset 16M"))).warm();
+        let run = trial.start(&["--observe"])?;
+        wait_until("the reader to block", || {
+            let has_data = run.workload.descriptors()?.iter().any(|it| it.ends_with("/data"));
+            let status = fs::read_to_string(format!("/proc/{}/status", run.workload.id()))?;
+            Ok(has_data && status.contains("disk sleep"))
+        })?;
+        let first = clock(&run.ampd.snapshot()?);
+        let second =
+            clock(&run.ampd.snapshot_when("a later report", |it| clock(it) > first + 0.5)?);
+        throttle.set(ReadRate { bytes: GIB, ..still })?;
+
+        let report = run.finish()?.report;
+        let (waited, bounds) = (seconds_waited(&report), second - first..=clock(&report));
+        assert!(bounds.contains(&waited), "{job}: {waited} is outside {bounds:?}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_wait_for_a_write_does_not_count() -> Result {
     let _live = live!("dd");
     let scratch = Scratch::new()?;
     scratch.file("data", 32 * MIB)?;
-    let waited = |command| {
-        let run = Trial::new(command).traced(&["--observe"])?;
-        let on_data = run.report.json["files"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter(|it| it["path"].to_string().ends_with("/data\""));
-        anyhow::Ok((
-            on_data.filter_map(|it| it["seconds_waited"].as_f64()).sum::<f64>(),
-            run.workload.elapsed.as_secs_f64(),
-        ))
-    };
-    let throttle = Throttle::enter(
-        &Disk::holding(scratch.path())?,
-        ReadRate { reads: 200, bytes: 4096 * PAGE },
-    )?;
-    for arguments in ["loop data", "loop data --via mmap", "uniform data --accesses 400"] {
-        let (waited, elapsed) = waited(scratch.workload(arguments))?;
-        assert!((0.5..=elapsed).contains(&waited), "{arguments}: {waited} of {elapsed} s");
-    }
-    drop(throttle);
-    assert_eq!(
-        waited(scratch.shell("dd if=/dev/zero of=data bs=1M count=16 conv=notrunc,fsync"))?.0,
-        0.0
-    );
+    let write = scratch.shell("dd if=/dev/zero of=data bs=1M count=16 conv=notrunc,fsync");
+    assert_eq!(seconds_waited(&Trial::new(write).traced(&["--observe"])?.report), 0.0);
     Ok(())
 }

@@ -1,8 +1,10 @@
 //! Where there is nothing to win, ampd reads at most 1.03 of what the kernel alone does, or stays
 //! within the kernel's own spread if that is wider.
 
+use std::fs::{self, File};
 use std::process::Command;
 
+use ampd_tests::programs::build;
 use ampd_tests::{Ampd, MIB, Process, Result, Scratch, Trial, ampd, live, wrap};
 
 const LIMIT: u64 = 96 * MIB;
@@ -118,21 +120,33 @@ fn a_scan_beside_an_untraced_process_that_uses_the_same_file() -> Result {
 /// Reading them changes what reclaim does, which the cases above cannot see: they read them too.
 #[test]
 fn with_no_advice_to_give_statistics_are_read_no_faster_than_the_kernel_flushes_them() -> Result {
-    let _live = live!("strace");
+    let _live = live!("strace", "cc");
     let scratch = Scratch::new()?;
+    build(&scratch, "cc -shared -fPIC -o clock.so $SOURCES/stepped_clock.c")?;
     scratch.file("data", 32 * MIB)?;
-    let trial = Trial::new(scratch.workload("loop data --block 4K --delay 150")).limit(LIMIT);
-    let (cgroup, workload) = trial.hold()?;
+    let reader = scratch.workload("uniform data --accesses 100 --delay 150 --paced");
+    let (cgroup, mut workload) = Trial::new(reader).limit(LIMIT).hold()?;
     let statistics = cgroup.as_ref().expect("it has a limit").path().join("memory.stat");
 
-    let (statistics, log) = (statistics.to_string_lossy(), scratch.join("opens"));
-    let strace = ["strace", "-f", "-e", "openat", "-P", &statistics, "-o", &log.to_string_lossy()];
-    let watched = wrap(&strace, ampd().args(["--pid", &workload.id().to_string()]));
-    let watched = Ampd::spawn(watched, None)?;
-    trial.complete(workload)?;
-    let seconds = watched.finish()?.0.elapsed.as_secs();
+    // ampd's clock moves only when this test moves it.
+    let clock = File::create(scratch.join("clock"))?;
+    let strace = ["strace", "-f", "--seccomp-bpf", "-e", "openat", "-o", "opens", "-P"];
+    let rest = [&statistics.to_string_lossy(), "-E", "LD_PRELOAD=./clock.so"];
+    let mut watched = ampd();
+    watched.args(["--pid", &workload.id().to_string()]).current_dir(scratch.path());
+    let watched = Ampd::spawn(wrap(&[&strace[..], &rest].concat(), &watched), None)?;
+    workload.release()?;
+    for milliseconds in (100..=5000).step_by(100) {
+        workload.passes(1)?;
+        clock.set_len(milliseconds)?;
+    }
+    // Only a moving clock lets ampd end, so the count is taken first.
+    let reads = fs::read_to_string(scratch.join("opens"))?.matches("memory.stat").count();
+    workload.wait()?.succeeded()?;
+    fs::remove_file(scratch.join("clock"))?;
+    watched.finish()?;
 
-    let reads = std::fs::read_to_string(log)?.matches("memory.stat").count() as u64;
-    assert!((1..=1 + seconds / 2).contains(&reads), "{reads} reads in {seconds} s");
+    println!("{reads} reads");
+    assert!((1..=3).contains(&reads), "{reads} reads in 5 s of ampd's clock");
     Ok(())
 }
