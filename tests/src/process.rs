@@ -83,6 +83,14 @@ impl Process {
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         // A child's peak resident size starts at its parent's, so bring ours down to the present.
         std::fs::write("/proc/self/clear_refs", "5").context("cannot reset our peak memory")?;
+        // A script's background job ignores SIGINT, and a child that inherited that could not be stopped.
+        // SAFETY: `signal` is async-signal-safe, and the default action runs no code of ours.
+        unsafe {
+            command.pre_exec(|| {
+                libc::signal(libc::SIGINT, libc::SIG_DFL);
+                Ok(())
+            })
+        };
         let started = Instant::now();
         let spawned = command.process_group(0).spawn();
         let mut child = spawned.with_context(|| format!("cannot start {command:?}"))?;

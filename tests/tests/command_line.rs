@@ -251,6 +251,7 @@ fn nonsense_values_are_bad_usage() -> Result {
         ("--duration", "soon"),
         ("--cpu-budget", "NaN"),
         ("--record-limit", "1X"),
+        ("--record-limit", "100"),
     ] {
         expect::refusal(&run(ampd().args([flag, value, "--", "true"]))?, 2, &[flag, value]);
     }
@@ -274,6 +275,51 @@ fn a_bad_output_path_is_refused_before_the_command_runs() -> Result {
             run(ampd().args([flag, path, "--", "touch", "ran"]).current_dir(scratch.path()))?;
         expect::refusal(&refused, 1, &[path]);
         assert!(!scratch.join("ran").exists());
+    }
+    Ok(())
+}
+
+#[test]
+fn a_run_that_does_not_start_leaves_earlier_outputs_alone() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    let setup = "echo old | tee recording report.json; echo '#!/absent' > script; chmod +x script";
+    run(&mut scratch.shell(setup))?.succeeded()?;
+    for rest in [
+        "--record-limit 100 -- true",
+        "--memory-limit 100 -- true",
+        "--rules absent -- true",
+        "--metrics nonsense -- true",
+        "--dashboard -- true",
+        "--pid 4194305",
+        "-- absent",
+        "-- ./script",
+    ] {
+        let mut command = ampd();
+        command.args(["--record", "recording", "-o", "report.json"]).args(rest.split(' '));
+        assert!(!run(command.current_dir(scratch.path()))?.status.success(), "{rest}");
+        for name in ["recording", "report.json"] {
+            assert!(fs::read(scratch.join(name))? == b"old\n", "{rest} replaced {name}");
+        }
+        assert_eq!(fs::read_dir(scratch.path())?.count(), 3, "{rest} left a temporary file");
+    }
+    Ok(())
+}
+
+#[test]
+fn of_a_command_line_only_the_program_and_its_files_are_kept() -> Result {
+    let _live = live!();
+    let scratch = with_data()?;
+    let mut command = scratch.shell("cksum data");
+    command.args(["--password", "hunter2", "data"]);
+    let flags = ["--record", "recording", "-o", "r.html", "-o", "r.txt"];
+    let (ended, report) = Ampd::launch(&flags, &command)?.finish()?;
+    assert_eq!(report.json["capture"]["target"], "sh data");
+    let recorded = run(ampd().arg("report").arg(scratch.join("recording")))?.succeeded()?;
+    assert!(recorded.stdout.contains("sh data"), "{}", recorded.stdout);
+    let [html, text] = ["r.html", "r.txt"].map(|name| fs::read_to_string(scratch.join(name)));
+    for output in [ended.stderr, report.json.to_string(), recorded.stdout, html?, text?] {
+        assert!(!output.contains("hunter2"), "{output}");
     }
     Ok(())
 }

@@ -1,11 +1,13 @@
 //! What every group needs: text, units, output files and messages.
 
+pub mod command_line;
 pub mod output;
 pub mod path_store;
 pub mod proc_paths;
 #[cfg(test)]
 pub mod property_tests;
 pub mod resource_use;
+pub mod signals;
 pub mod sudo;
 pub mod text;
 pub mod units;

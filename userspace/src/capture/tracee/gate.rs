@@ -2,7 +2,7 @@
 //!
 //! Between fork and exec it makes system calls only, on data that the parent prepared.
 
-use std::ffi::{CStr, CString, OsString, c_char};
+use std::ffi::{CStr, CString, OsString, c_char, c_int};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
@@ -16,6 +16,7 @@ use rustix::net::SendFlags;
 use rustix::thread::{self, CapabilitySet, CapabilitySets};
 
 use super::user::Account;
+use crate::support::signals;
 
 /// What the child tells its parent: one of these, then an error number.
 pub const READY: u8 = 0;
@@ -31,6 +32,8 @@ pub struct Plan {
     environment: StringArray,
     account: Option<Account>,
     output: Option<OwnedFd>,
+    /// Those that ampd's parent left ignored.
+    ignored_signals: Vec<c_int>,
 }
 
 impl Plan {
@@ -59,6 +62,10 @@ impl Plan {
             environment: StringArray::new(c_strings(environment)?),
             account,
             output,
+            // Rust's runtime ignores SIGPIPE, whatever the parent did.
+            ignored_signals: (1..=libc::SIGRTMAX())
+                .filter(|&signal| signal != libc::SIGPIPE && signals::is_ignored(signal))
+                .collect(),
         })
     }
 
@@ -67,7 +74,7 @@ impl Plan {
         let tell = |news: u8, error: i32| {
             let _ = rustix::net::send(gate, &[news, error as u8], SendFlags::NOSIGNAL);
         };
-        reset_signals();
+        reset_signals(&self.ignored_signals);
         match self.redirect().and_then(|()| self.drop_privileges()).map(|()| self.find_program()) {
             Err(error) => tell(CANNOT_SET_UP, error.raw_os_error()),
             Ok(Err(error)) => tell(CANNOT_RUN, error.raw_os_error()),
@@ -131,12 +138,15 @@ impl Plan {
     }
 }
 
-/// Gives every signal its default action and unblocks it. SIGHUP stays as `nohup` may have set it.
-fn reset_signals() {
+/// Unblocks every signal, and gives each its default action unless it is to be `ignored`.
+fn reset_signals(ignored: &[c_int]) {
     // SAFETY: these calls are async-signal-safe, and all zeroes is an empty signal set.
     unsafe {
-        for signal in (1..=libc::SIGRTMAX()).filter(|&signal| signal != libc::SIGHUP) {
-            libc::signal(signal, libc::SIG_DFL);
+        for signal in 1..=libc::SIGRTMAX() {
+            libc::signal(
+                signal,
+                if ignored.contains(&signal) { libc::SIG_IGN } else { libc::SIG_DFL },
+            );
         }
         libc::sigprocmask(libc::SIG_SETMASK, &mem::zeroed(), ptr::null_mut());
     }

@@ -14,6 +14,7 @@ use rustix::process::{Pid, PidfdFlags, Signal, WaitId, WaitIdOptions};
 use super::gate::{self, Plan};
 use super::limit::LimitedCgroup;
 use super::user::Account;
+use crate::support::signals;
 use crate::support::sudo::sudo_caller;
 
 /// A child that is, or is about to become, the user's command.
@@ -163,12 +164,8 @@ impl Drop for Launch {
 
 /// If ampd's parent left SIGCHLD ignored, the kernel would discard the command's status.
 fn keep_exit_statuses() {
-    // SAFETY: all zeroes is a valid `sigaction`, and only an ignored signal's action is changed.
-    unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(libc::SIGCHLD, std::ptr::null(), &mut action);
-        if action.sa_sigaction == libc::SIG_IGN {
-            libc::signal(libc::SIGCHLD, libc::SIG_DFL);
-        }
+    if signals::is_ignored(libc::SIGCHLD) {
+        // SAFETY: the default action runs no code of ours.
+        unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) };
     }
 }

@@ -10,6 +10,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use super::{doctor, live, manual, replay, report, simulate};
 use crate::advice;
+use crate::support::signals;
 use crate::support::usage::BadUsage;
 
 const USAGE: &str = "ampd [OPTIONS] --pid PID[,PID...]
@@ -63,6 +64,10 @@ enum Tool {
 
 /// Runs the program and returns its exit status.
 pub fn main() -> ExitCode {
+    // A request for a report waits until there is one to write.
+    signals::block(libc::SIGUSR1);
+    // A write past `ulimit -f` then fails like one to a full disk, and does not end ampd.
+    signals::block(libc::SIGXFSZ);
     let arguments: Vec<OsString> = std::env::args_os().collect();
     let cli = match Cli::try_parse_from(&arguments) {
         Ok(cli) => cli,

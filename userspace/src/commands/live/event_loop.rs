@@ -1,9 +1,11 @@
 //! The main thread while tracing: it drains the ring buffer and waits for a reason to stop.
 
-use std::future::pending;
+use std::ffi::c_int;
+use std::future::{pending, poll_fn};
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -16,6 +18,7 @@ use tokio::time::sleep;
 use super::engine::{Message, Reply};
 use super::reports::Reports;
 use crate::capture::{Drain, Drained, Probes};
+use crate::support::signals;
 use crate::views::dashboard::Request;
 
 /// The probes wake us only for a backlog, so the buffer is also polled: more often while in use.
@@ -25,32 +28,33 @@ const BLOCKED_POLL: Duration = Duration::from_millis(1);
 /// How long to wait for the engine at the end. It may be stuck on a filesystem that does not answer.
 pub const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(30);
 
-pub struct Signals {
-    interrupt: Signal,
-    terminate: Signal,
-    hang_up: Signal,
-    report: Signal,
-}
+/// The signals that end tracing, and the one that asks for reports.
+const STOP_SIGNALS: [c_int; 3] = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP];
+const REPORT_SIGNAL: c_int = libc::SIGUSR1;
+
+pub struct Signals(Vec<(c_int, Signal)>);
 
 impl Signals {
-    /// From now on these signals are ours to handle. Call it inside the runtime.
+    /// From now on these signals are ours to handle, but for any that ampd's parent left ignored.
+    /// Call it inside the runtime.
     pub fn catch() -> Result<Self> {
-        Ok(Self {
-            interrupt: signal(SignalKind::interrupt())?,
-            terminate: signal(SignalKind::terminate())?,
-            hang_up: signal(SignalKind::hangup())?,
-            report: signal(SignalKind::user_defined1())?,
-        })
+        let wanted = STOP_SIGNALS.into_iter().chain([REPORT_SIGNAL]);
+        let catch = |number| Ok((number, signal(SignalKind::from_raw(number))?));
+        let caught =
+            wanted.filter(|&it| !signals::is_ignored(it)).map(catch).collect::<Result<_>>();
+        signals::unblock(REPORT_SIGNAL);
+        caught.map(Self)
     }
 
     /// Waits for a signal, and returns whether it asks us to stop.
     async fn next(&mut self) -> bool {
-        tokio::select! {
-            _ = self.interrupt.recv() => true,
-            _ = self.terminate.recv() => true,
-            _ = self.hang_up.recv() => true,
-            _ = self.report.recv() => false,
-        }
+        poll_fn(|context| {
+            let mut all = self.0.iter_mut();
+            let arrived =
+                all.find_map(|(number, it)| it.poll_recv(context).is_ready().then_some(*number));
+            arrived.map_or(Poll::Pending, |number| Poll::Ready(number != REPORT_SIGNAL))
+        })
+        .await
     }
 
     /// Waits for a command to end. False means that a signal came first.

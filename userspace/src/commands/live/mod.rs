@@ -32,7 +32,8 @@ use crate::capture::{Demand, Drain, Probes, Terms};
 use crate::events::recording::{Outcome, Recorder, Stop};
 use crate::events::{Capture, Name, ProbeState};
 use crate::model::profile::Snapshot;
-use crate::support::{complain, output, resource_use, say, text};
+use crate::support::output::{Draft, ReportFile};
+use crate::support::{complain, resource_use, say, text};
 use crate::views::dashboard::Dashboard;
 use crate::views::{metrics, report};
 
@@ -42,6 +43,7 @@ const DEFAULT_BUDGET: f64 = 1.0;
 pub fn run(options: Options) -> Result<ExitCode> {
     // Everything that the user can get wrong is checked before anything is traced or started.
     let reports = Arc::new(Reports::prepare(&options)?);
+    let recording = options.record.as_deref().map(ReportFile::prepare).transpose()?;
     let (mut subject, name) = Subject::of(&options)?;
     let mut rules = options.rules.as_deref().map(Rules::load).transpose()?.unwrap_or_default();
     let remembered = options.remember.as_deref().map(Opened::at).transpose()?;
@@ -69,7 +71,8 @@ pub fn run(options: Options) -> Result<ExitCode> {
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let mut signals = runtime.block_on(async { Signals::catch() })?;
-    let record = |path| Recorder::start(output::create_private(path)?, options.record_limit);
+    let recording = recording.as_ref().map(ReportFile::draft).transpose()?;
+    let record = |draft: &Draft| Recorder::start(draft.file.try_clone()?, options.record_limit);
     let audience = match &server {
         _ if shows_dashboard => Audience::Dashboard,
         Some(_) => Audience::Scraper,
@@ -99,7 +102,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
         names_for,
         rules: rules.clone(),
         remembered,
-        recorder: options.record.as_deref().map(record).transpose()?,
+        recorder: recording.as_ref().map(record).transpose()?,
         snapshots,
         alive: still_alive,
     })?;
@@ -129,6 +132,8 @@ pub fn run(options: Options) -> Result<ExitCode> {
         None
     };
     launch.as_mut().map(Launch::release).transpose()?;
+    // Only a run that has started may replace an earlier recording.
+    let published = recording.map(Draft::publish).transpose();
 
     let (drain, command) = (Drain::new(ring), launch.as_ref().map(Launch::pidfd));
     let (reports_now, duration) = (reports.clone(), options.duration);
@@ -144,7 +149,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
     };
     let traced = runtime.block_on(event_loop.run(&mut signals));
     let _forwarding = dashboard.map(Dashboard::stop);
-    let errors = match ending.recv_timeout(event_loop::SHUTDOWN_DEADLINE) {
+    let mut errors = match ending.recv_timeout(event_loop::SHUTDOWN_DEADLINE) {
         Ok(ending) => {
             let mut errors = conclude(&ending.snapshot, &reports, has_command);
             errors.extend(ending.recording.and_then(|outcome| judge_recording(&outcome).err()));
@@ -158,6 +163,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
             errors
         }
     };
+    errors.extend(published.err());
     errors.iter().chain(traced.as_ref().err()).for_each(complain);
     let status =
         if errors.is_empty() && traced.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE };

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::events::recording::Recorder;
 use crate::support::units::{parse_duration, parse_size};
 use crate::views::report::{Format, Weight};
 
@@ -68,7 +69,8 @@ pub struct Options {
     #[arg(long, value_name = "FILE", help_heading = "Output")]
     pub record: Option<PathBuf>,
     /// Stop recording at this size
-    #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "record", help_heading = "Output")]
+    #[arg(long, value_name = "SIZE", value_parser = parse_record_limit, requires = "record")]
+    #[arg(help_heading = "Output")]
     pub record_limit: Option<u64>,
     /// Print status lines; the default off a terminal, or with a command
     #[arg(long, help_heading = "Output")]
@@ -119,6 +121,13 @@ fn parse_percent(text: &str) -> Result<f64, String> {
     let percent = text.strip_suffix('%').unwrap_or(text).parse::<f64>().ok();
     let percent = percent.filter(|&percent| percent > 0.0 && percent <= 100.0);
     percent.ok_or_else(|| "give a percentage above 0 and at most 100, such as 2".into())
+}
+
+fn parse_record_limit(text: &str) -> Result<u64, String> {
+    match parse_size(text)? {
+        bytes @ Recorder::MIN_SIZE_CAP.. => Ok(bytes),
+        _ => Err("give a size of at least 4K, such as 100M".into()),
+    }
 }
 
 fn parse_ring_size(text: &str) -> Result<u32, String> {

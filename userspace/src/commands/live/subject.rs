@@ -1,6 +1,7 @@
 //! Which processes a run traces.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use anyhow::{Result, ensure};
 
@@ -8,6 +9,7 @@ use super::options::Options;
 use crate::capture::tracee::{self, Cgroup};
 use crate::capture::{Decoder, inner_pid_namespace};
 use crate::events::{CgroupEvent, CgroupId, Name};
+use crate::support::command_line::without_secrets;
 
 /// A target that forks this fast is followed by the probes from here on.
 const MAX_SWEEPS: usize = 8;
@@ -39,9 +41,8 @@ impl Subject {
             return Ok((Self::Cgroup(cgroup), name.into()));
         }
         if options.pid.is_empty() {
-            let words: Vec<&[u8]> =
-                options.command.iter().map(|word| word.as_encoded_bytes()).collect();
-            return Ok((Self::Command(None), words.join(&b' ').into()));
+            let words = options.command.iter().map(|word| word.as_encoded_bytes());
+            return Ok((Self::Command(None), without_secrets(words, Path::exists).into()));
         }
         let pids = traceable(options.pid.iter().flat_map(|pids| &pids.0).copied())?;
         let list: Vec<String> = pids.iter().map(u32::to_string).collect();

@@ -19,7 +19,6 @@ const BATCH_BYTES: usize = 256 << 10;
 const QUEUE_BATCHES: usize = 32;
 /// Room kept in a batch for a count of losses, and under the size cap for the last chunk.
 const RESERVE_BYTES: usize = 64;
-const MIN_SIZE_CAP: u64 = 4096;
 
 /// How a recording ended.
 #[derive(Debug)]
@@ -61,10 +60,12 @@ pub struct Recorder {
 }
 
 impl Recorder {
+    pub const MIN_SIZE_CAP: u64 = 4096;
+
     /// Starts a recording in an empty file, which will not grow past `max_bytes`.
     pub fn start(file: File, max_bytes: Option<u64>) -> Result<Self> {
         let max_bytes = max_bytes.unwrap_or(u64::MAX);
-        ensure!(max_bytes >= MIN_SIZE_CAP, "a recording's size cap must be at least 4K");
+        ensure!(max_bytes >= Self::MIN_SIZE_CAP, "a recording's size cap must be at least 4K");
         let (queue, batches) = mpsc::sync_channel(QUEUE_BATCHES);
         let (recycle, spare_buffers) = mpsc::sync_channel(2);
         let writer = Writer { file, packer: Packer::new()?, chunks: 0, bytes: 0, max_bytes };

@@ -24,7 +24,7 @@ use crate::support::sudo::sudo_caller;
 /// The last is in memory, for when the only disk is full.
 const FALLBACK_DIRECTORIES: [&str; 3] = ["/var/tmp", "/tmp", "/dev/shm"];
 
-/// A place for a report, known to be writable.
+/// A place for a report or recording, known to be writable.
 #[derive(Debug)]
 pub struct ReportFile {
     path: PathBuf,
@@ -46,9 +46,14 @@ impl ReportFile {
             fill(&mut writer)?;
             writer.flush()?;
             draft.file.sync_data()?;
-            draft.publish()
+            draft.rename()
         };
         replace().with_context(|| cannot_write(&self.path))
+    }
+
+    /// An empty file to write to over time. The previous file stays until this one is published.
+    pub fn draft(&self) -> Result<Draft<'_>> {
+        Draft::create(self).with_context(|| cannot_write(&self.path))
     }
 
     /// The file that is there now, if any. A link is not followed, and a pipe is not waited for.
@@ -88,18 +93,6 @@ impl ReportFile {
     }
 }
 
-/// Creates an empty file at `path` that only the user who called sudo can read.
-pub fn create_private(path: &Path) -> Result<File> {
-    let create = || -> Result<File> {
-        let place = ReportFile::locate(path)?;
-        let draft = Draft::create(&place)?;
-        let file = draft.file.try_clone()?;
-        draft.publish()?;
-        Ok(file)
-    };
-    create().with_context(|| cannot_write(path))
-}
-
 /// Writes a new private file in the first temporary directory that takes it, and returns its path.
 /// Others can write there too, so its name is one that they cannot guess.
 pub fn write_fallback(
@@ -115,11 +108,12 @@ pub fn write_fallback(
     })
 }
 
-/// A new file beside its destination, removed unless it is published.
-struct Draft<'a> {
+/// A new file beside its destination, removed unless it is published. Only the user who called sudo
+/// can read it.
+pub struct Draft<'a> {
     place: &'a ReportFile,
     name: String,
-    file: File,
+    pub file: File,
 }
 
 impl<'a> Draft<'a> {
@@ -135,7 +129,12 @@ impl<'a> Draft<'a> {
         Ok(Self { place, name, file: file.into() })
     }
 
-    fn publish(&self) -> Result<()> {
+    /// Gives it its name. It can still be written to.
+    pub fn publish(self) -> Result<()> {
+        self.rename().with_context(|| cannot_write(&self.place.path))
+    }
+
+    fn rename(&self) -> Result<()> {
         let ReportFile { directory, name, .. } = self.place;
         self.place.check_replaceable()?;
         rustix::fs::renameat(directory, &self.name, directory, name).map_err(explain)

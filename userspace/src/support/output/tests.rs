@@ -8,7 +8,6 @@ fn write(report: &ReportFile, text: &str) -> Result<()> {
 }
 
 fn refusal(path: &Path) -> String {
-    assert!(create_private(path).is_err());
     format!("{:#}", ReportFile::prepare(path).unwrap_err())
 }
 
@@ -57,7 +56,10 @@ fn a_planted_link_never_leads_to_another_file() {
     assert!(refusal(&path).contains("symbolic link"));
     write(&report, "report").unwrap();
     fs::hard_link(&precious, &hard).unwrap();
-    create_private(&hard).unwrap().write_all(b"recording").unwrap();
+    let recording = ReportFile::prepare(&hard).unwrap();
+    let mut draft = recording.draft().unwrap();
+    draft.file.write_all(b"recording").unwrap();
+    draft.publish().unwrap();
     assert_eq!(fs::read_to_string(&precious).unwrap(), "keep");
     assert_eq!(fs::read_to_string(&path).unwrap(), "report");
     assert_eq!(fs::read_to_string(&hard).unwrap(), "recording");
