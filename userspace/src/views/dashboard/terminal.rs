@@ -125,8 +125,9 @@ fn restore() {
 pub fn stop_on_signals() -> Result<Arc<AtomicBool>> {
     let stop = Arc::new(AtomicBool::new(false));
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    let fatal = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT].into_iter();
     for kind in
-        [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup(), SignalKind::quit()]
+        fatal.filter(|&it| !crate::support::signals::is_ignored(it)).map(SignalKind::from_raw)
     {
         let _runtime = runtime.enter();
         let (mut signal, stop) = (signal(kind)?, Arc::clone(&stop));
