@@ -4,7 +4,7 @@ use ampd_ebpf::{FileName, Pages, TMPFS_MAGIC, context, flag};
 use ampd_policies::{FileId, Map};
 
 use super::locator::Locator;
-use super::mounts::{Mounts, Namespace};
+use super::mounts::{InnerFile, Mounts, Namespace};
 use crate::events::Name;
 use crate::support::path_store::PathStore;
 
@@ -45,8 +45,6 @@ pub struct KnownFiles {
     paths: PathStore,
     pub mounts: Mounts,
     pub own_namespace: Namespace,
-    /// That of the first process, if it is not ours.
-    host_namespace: Option<Namespace>,
     uses: u32,
 }
 
@@ -59,7 +57,6 @@ impl KnownFiles {
             paths: PathStore::default(),
             mounts: Mounts::default(),
             own_namespace,
-            host_namespace: Namespace::of(1).filter(|&it| it != own_namespace),
             uses: 0,
         }
     }
@@ -74,12 +71,10 @@ impl KnownFiles {
         let device = record.device;
         let own_table = self.mounts.table(self.own_namespace, std::process::id(), device);
         let own = own_table.locate(device, &inner).map(Name::from);
-        // An overlay names its layers by the host's paths, which a container of ours does not have.
-        let on_host = own.clone().or_else(|| {
-            Some(self.mounts.table(self.host_namespace?, 1, device).locate(device, &inner)?.into())
-        });
+        let namespace = namespace.updated(record.pid);
+        let file = InnerFile { device, path: &inner, inode: record.inode };
+        let overlaid = self.mounts.through_overlay(namespace, record.pid, file);
         let table = self.mounts.table(namespace, record.pid, device);
-        let overlaid = on_host.as_ref().and_then(|path| table.through_overlay(path));
         let theirs = match overlaid {
             None if namespace == self.own_namespace => None,
             None => table.locate(device, &inner).map(Name::from),

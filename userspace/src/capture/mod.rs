@@ -7,6 +7,7 @@ mod contexts;
 mod decoder;
 mod drain;
 mod files;
+mod layers;
 mod layout;
 mod linking;
 mod links;

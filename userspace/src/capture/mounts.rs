@@ -5,14 +5,20 @@ use std::time::{Duration, Instant};
 
 use ampd_policies::Map;
 
+use super::layers;
 use crate::support::proc_paths::proc_path;
 
-/// A mount table that lacks a filesystem is read again, at most this often.
+/// A mount table is read again after this many times as long as that took, or at the latest after
+/// the first time if it lacks the filesystem that is sought, and else after the second.
+const REST_FACTOR: u32 = 200;
 const RELOAD_AFTER: Duration = Duration::from_millis(100);
-/// Any mount table is read again after this long.
 const EXPIRY: Duration = Duration::from_secs(10);
 /// All tables are dropped when there are this many.
-const MAX_TABLES: usize = 64;
+const MAX_TABLES: usize = 256;
+/// A file is sought in this many overlays whose layers are not all known, from the root down.
+const MAX_SEARCHED_OVERLAYS: usize = 4;
+/// The kernel allows 500 lower layers.
+const MAX_LAYERS: usize = 512;
 
 /// A mount namespace, by its inode number. Another than ours also goes by the device and inode of
 /// the process's root, since a container that is starting moves its root, and so all its paths.
@@ -27,9 +33,15 @@ impl Namespace {
         let root = if is_ours { None } else { Some(status(pid, "root")?) };
         Some(Self(inode, root.map(|root| (root.dev(), root.ino()))))
     }
+
+    /// The same after any move of the root by `pid`, which is in it.
+    pub fn updated(self, pid: u32) -> Self {
+        let root = self.1.and_then(|_| std::fs::metadata(proc_path(pid, "root")).ok());
+        Self(self.0, root.map(|root| (root.dev(), root.ino())).or(self.1))
+    }
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug)]
 struct Mount {
     id: u64,
     /// In the kernel's encoding.
@@ -39,10 +51,27 @@ struct Mount {
     point: Vec<u8>,
     kind: Vec<u8>,
     /// The layers of an overlay, as the process that mounted it named them.
-    layers: Vec<Vec<u8>>,
+    layer_names: Vec<Vec<u8>>,
+    /// Those that have been found, once they have been looked for.
+    layers: Option<Vec<Place>>,
 }
 
-#[derive(Default)]
+/// A device, and a path within its filesystem.
+type Place = (u32, Vec<u8>);
+
+impl Mount {
+    /// Where it shows a path of its filesystem.
+    fn show(&self, path: &[u8]) -> Option<Vec<u8>> {
+        Some([&self.point, below(&self.root, path)?].concat())
+    }
+
+    /// The reverse.
+    fn place_of(&self, path: &[u8]) -> Option<Place> {
+        Some((self.device, [&self.root, below(&self.point, path)?].concat()))
+    }
+}
+
+#[derive(Clone, Debug, Default)]
 pub struct MountTable(Vec<Mount>);
 
 impl MountTable {
@@ -63,12 +92,56 @@ impl MountTable {
         Some([&mount.point, rest].concat())
     }
 
-    /// Where a file in a layer of an overlay appears in that overlay.
-    pub fn through_overlay(&self, path: &[u8]) -> Option<Vec<u8>> {
+    /// Every path that leads to the file at `path`, by any mount of its filesystem.
+    pub fn paths_to(&self, path: &[u8]) -> Vec<Vec<u8>> {
+        let place = self.holding(path).and_then(|mount| mount.place_of(path));
+        let others = place.iter().flat_map(|(device, inner)| {
+            self.0.iter().filter(move |it| it.device == *device).filter_map(|it| it.show(inner))
+        });
+        [path.to_vec()].into_iter().chain(others.filter(|other| other != path)).collect()
+    }
+
+    /// Whether a directory could block its reader, or has only links that the kernel makes up.
+    pub fn is_unsafe_to_list(&self, path: &[u8]) -> bool {
+        let kinds = [&b"fuse"[..], b"autofs", b"proc", b"sysfs"];
+        self.holding(path).is_some_and(|it| kinds.iter().any(|kind| it.kind.starts_with(kind)))
+    }
+
+    fn holding(&self, path: &[u8]) -> Option<&Mount> {
+        let above = self.0.iter().filter(|mount| below(&mount.point, path).is_some());
+        above.max_by_key(|mount| mount.point.len())
+    }
+
+    /// Where a file in a known layer of an overlay appears in that overlay.
+    fn through_overlay(&self, device: u32, path: &[u8]) -> Option<Vec<u8>> {
         self.0.iter().find_map(|mount| {
-            let rest = mount.layers.iter().find_map(|layer| below(layer, path))?;
-            Some([&mount.point, below(&mount.root, rest)?].concat())
+            let mut layers = mount.layers.iter().flatten().filter(|layer| layer.0 == device);
+            mount.show(layers.find_map(|layer| below(&layer.1, path))?)
         })
+    }
+
+    /// The same for a layer that its name did not lead to, which is known from then on.
+    fn search_overlays(&mut self, pid: u32, file: InnerFile) -> Option<Vec<u8>> {
+        let lacks_layers = |mount: &&mut Mount| {
+            mount.root.is_empty()
+                && mount.layers.as_ref().is_some_and(|it| it.len() < mount.layer_names.len())
+        };
+        let mut overlays = Vec::from_iter(self.0.iter_mut().filter(lacks_layers));
+        overlays.sort_by_key(|mount| mount.point.len());
+        overlays.into_iter().take(MAX_SEARCHED_OVERLAYS).find_map(|mount| {
+            let layer = layers::find_by_file(pid, &mount.point, file.path, file.inode)?;
+            mount.layers.as_mut()?.push((file.device, layer.to_vec()));
+            mount.show(&file.path[layer.len()..])
+        })
+    }
+
+    /// Takes over the layers that were found in overlays that are still mounted.
+    fn inherit_layers(&mut self, older: Self) {
+        let mut older = Map::from_iter(older.0.into_iter().map(|mount| (mount.id, mount)));
+        for mount in &mut self.0 {
+            let same = older.remove(&mount.id).filter(|it| it.layer_names == mount.layer_names);
+            mount.layers = same.and_then(|it| it.layers);
+        }
     }
 
     /// The device of the mount with this ID.
@@ -89,25 +162,69 @@ impl MountTable {
     }
 }
 
+/// A file as the probes see it.
+#[derive(Clone, Copy)]
+pub struct InnerFile<'a> {
+    pub device: u32,
+    /// Within its filesystem.
+    pub path: &'a [u8],
+    pub inode: u64,
+}
+
 /// The mount tables of the namespaces in use. It holds no descriptors, so unmounting works.
 #[derive(Default)]
-pub struct Mounts(Map<Namespace, (MountTable, Option<Instant>)>);
+pub struct Mounts(Map<Namespace, Reading>);
+
+#[derive(Default)]
+struct Reading {
+    table: MountTable,
+    at: Option<Instant>,
+    took: Duration,
+}
 
 impl Mounts {
     /// The table of `namespace`, which `pid` is in, fresh enough to look for `device` in.
-    pub fn table(&mut self, namespace: Namespace, pid: u32, device: u32) -> &MountTable {
-        if self.0.len() >= MAX_TABLES {
+    pub fn table(&mut self, namespace: Namespace, pid: u32, device: u32) -> &mut MountTable {
+        if self.0.len() >= MAX_TABLES && !self.0.contains_key(&namespace) {
             self.0.clear();
         }
-        let (table, read_at) = self.0.entry(namespace).or_default();
+        let Reading { table, at, took } = self.0.entry(namespace).or_default();
         let life = if table.has(device) { EXPIRY } else { RELOAD_AFTER };
-        if read_at.is_none_or(|read_at| read_at.elapsed() > life) {
-            *read_at = Some(Instant::now());
+        if at.is_none_or(|at| at.elapsed() > life.min(*took * REST_FACTOR)) {
+            let began = Instant::now();
             if let Some(fresh) = MountTable::of(pid) {
-                *table = fresh;
+                let older = std::mem::replace(table, fresh);
+                table.inherit_layers(older);
             }
+            (*at, *took) = (Some(began), began.elapsed());
         }
         table
+    }
+
+    /// Where a file appears in an overlay of `namespace`, which `pid` is in.
+    pub fn through_overlay(
+        &mut self,
+        namespace: Namespace,
+        pid: u32,
+        file: InnerFile,
+    ) -> Option<Vec<u8>> {
+        let is_new = |mount: &&mut Mount| mount.layers.is_none() && !mount.layer_names.is_empty();
+        let table = self.table(namespace, pid, file.device);
+        // A runtime names the layers by the host's paths, and ampd may be in a container itself.
+        let views = std::cell::LazyCell::new(|| {
+            [std::process::id(), 1].map(|pid| (pid, MountTable::of(pid).unwrap_or_default()))
+        });
+        let resolve = |name: &Vec<u8>| {
+            views.iter().find_map(|(pid, view)| {
+                let (id, path) = layers::resolve(*pid, name)?;
+                let path = path.strip_suffix(b"/").unwrap_or(&path);
+                view.0.iter().find(|mount| mount.id == id)?.place_of(path)
+            })
+        };
+        for mount in table.0.iter_mut().filter(is_new) {
+            mount.layers = Some(mount.layer_names.iter().filter_map(resolve).collect());
+        }
+        table.through_overlay(file.device, file.path).or_else(|| table.search_overlays(pid, file))
     }
 }
 
@@ -138,7 +255,8 @@ fn parse_mount(line: &[u8]) -> Option<Mount> {
         root,
         point,
         kind: kind.to_vec(),
-        layers: layers.filter(|layer| !layer.is_empty()).map(directory).collect(),
+        layer_names: layers.filter(|it| !it.is_empty()).take(MAX_LAYERS).map(directory).collect(),
+        layers: None,
     })
 }
 
@@ -189,8 +307,20 @@ mod tests {
 
     #[test]
     fn names_a_layers_file_as_the_overlay_does() {
-        let table = MountTable::parse(MOUNTINFO);
-        assert_eq!(table.through_overlay(b"/l2/etc/db").unwrap(), b"/merged/etc/db");
-        assert_eq!(table.through_overlay(b"/l3/etc/db"), None);
+        let mut table = MountTable::parse(MOUNTINFO);
+        assert_eq!(table.0[2].layer_names, [b"/l1", b"/l2", b"/up"]);
+        table.0[2].layers = Some(vec![(7, b"/real".to_vec())]);
+        assert_eq!(table.through_overlay(7, b"/real/etc/db").unwrap(), b"/merged/etc/db");
+        assert_eq!(table.through_overlay(8, b"/real/etc/db"), None);
+        assert_eq!(table.through_overlay(7, b"/really/etc/db"), None);
+    }
+
+    #[test]
+    fn a_file_has_a_path_for_each_mount_that_shows_it() {
+        let bound = b"24 20 8:1 /fast/wal /db/wal rw - ext4 /dev/sda1 rw\n";
+        let table = MountTable::parse(&[MOUNTINFO, bound].concat());
+        assert_eq!(table.paths_to(b"/fast/wal/1"), [&b"/fast/wal/1"[..], b"/db/wal/1"]);
+        assert_eq!(table.paths_to(b"/db/wal/1"), [&b"/db/wal/1"[..], b"/fast/wal/1"]);
+        assert_eq!(table.paths_to(b"/fast/wall"), [b"/fast/wall"]);
     }
 }
