@@ -57,6 +57,29 @@ fn a_directory_is_protected_by_its_own_path_or_through_a_link() -> Result {
 }
 
 #[test]
+fn a_directory_protects_what_is_linked_or_mounted_below_it() -> Result {
+    let _live = live!("unshare");
+    let scratch = Scratch::new()?;
+    build(&scratch, "mkdir -p fast db/mounted db/a other; ln -s ../../fast db/a/linked")?;
+    scratch.file("fast/data", DATA)?;
+    let rules = scratch.join("rules.toml").display().to_string();
+    for (directory, read, matches) in [
+        ("db/a", "db/a/linked", true),
+        ("db/mounted", "db/mounted", true),
+        ("other", "db/mounted", false),
+    ] {
+        let path = scratch.join(directory);
+        fs::write(&rules, format!("[[rule]]\npath = '{}'\npolicy = 'none'", path.display()))?;
+        let script =
+            format!("mount --bind fast db/mounted; exec $WORKLOAD loop {read}/data --passes 8");
+        let trial = Trial::new(wrap(&["unshare", "--mount"], &scratch.shell(&script))).limit(LIMIT);
+        let report = trial.traced(&["--rules", &rules])?.report;
+        assert_eq!(report.pages_dropped() == 0, matches, "{directory}\n{report}");
+    }
+    Ok(())
+}
+
+#[test]
 fn a_link_in_a_container_leads_where_it_does_inside() -> Result {
     let _live = live!("cc", "unshare");
     let scratch = Scratch::new()?;

@@ -1,26 +1,31 @@
-//! The symbolic links that a rule's `path` goes through.
+//! The symbolic links and mounts that a rule's `path` goes through.
 //!
 //! The probes give a file's real path. So each pattern is walked down the target's filesystem, and
 //! every link on the way is noted. A file under a link's destination then has a second path, by
-//! way of the link, for the pattern to match.
+//! way of the link, for the pattern to match. So has a file that is mounted in two places.
 
+use std::collections::{HashSet, VecDeque};
 use std::ffi::{OsStr, OsString};
 use std::fs;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
+use std::sync::Once;
 use std::time::{Duration, Instant};
 
 use ampd_policies::Map;
 
 use super::paths::{PathPatterns, Step};
-use crate::capture::Namespace;
+use crate::capture::{MountTable, Namespace};
+use crate::support::{say, text};
 
-/// The directory entries that one rule's wildcards are tried on.
-const MAX_ENTRIES: usize = 10_000;
+/// The directory entries that are searched for one rule's links.
+const MAX_ENTRIES: usize = 200_000;
 /// As many as the kernel follows in one path.
 const MAX_LINKS: u32 = 40;
 /// All views are dropped when there are this many.
-const MAX_VIEWS: usize = 64;
-/// Links change, so they are looked for again, after this many times as long as the last search took.
+const MAX_VIEWS: usize = 512;
+/// Links change, so they are looked for again, after this many times as long as the last search
+/// took, for each view.
 const REST_FACTOR: u32 = 200;
 const MIN_REST: Duration = Duration::from_millis(100);
 const MAX_REST: Duration = Duration::from_secs(60);
@@ -28,8 +33,15 @@ const MAX_REST: Duration = Duration::from_secs(60);
 /// The links of each rule, in each mount namespace that the target has used.
 #[derive(Clone, Debug, Default)]
 pub struct Views {
-    views: Map<Namespace, (Vec<Links>, Instant)>,
+    views: Map<Namespace, View>,
     current: Namespace,
+}
+
+#[derive(Clone, Debug)]
+struct View {
+    mounts: MountTable,
+    links: Vec<Links>,
+    expiry: Instant,
 }
 
 impl Views {
@@ -37,26 +49,38 @@ impl Views {
     pub fn enter<'a>(&mut self, pid: u32, rules: impl Iterator<Item = Option<&'a PathPatterns>>) {
         let Some(namespace) = Namespace::of(pid) else { return };
         let began = Instant::now();
-        if self.views.get(&namespace).is_none_or(|&(_, expiry)| began >= expiry) {
+        if self.views.get(&namespace).is_none_or(|view| began >= view.expiry) {
             // Under a mere chroot, files still go by their paths from our own root.
             let is_ours = Namespace::of(std::process::id()) == Some(namespace);
+            let pid = if is_ours { std::process::id() } else { pid };
             let root =
                 PathBuf::from(if is_ours { "/".into() } else { format!("/proc/{pid}/root") });
-            let links = rules.map(|patterns| Links::find(&root, patterns)).collect();
+            let Some(mounts) = MountTable::of(pid) else { return };
+            let links = rules.map(|patterns| Links::find(&root, &mounts, patterns)).collect();
             if !root.exists() {
                 return;
             }
             if self.views.len() >= MAX_VIEWS {
                 self.views.clear();
             }
-            let rest = (began.elapsed() * REST_FACTOR).clamp(MIN_REST, MAX_REST);
-            self.views.insert(namespace, (links, Instant::now() + rest));
+            // Those that have gone unused for long are of containers that have ended.
+            self.views.retain(|_, view| began < view.expiry + MAX_REST);
+            let rest = began.elapsed() * REST_FACTOR * (self.views.len() as u32).max(1);
+            let expiry = Instant::now() + rest.clamp(MIN_REST, MAX_REST);
+            self.views.insert(namespace, View { mounts, links, expiry });
         }
         self.current = namespace;
     }
 
     pub fn links(&self, rule: usize) -> Option<&Links> {
-        self.views.get(&self.current)?.0.get(rule)
+        self.views.get(&self.current)?.links.get(rule)
+    }
+
+    /// A file's real paths, one for each mount that shows it.
+    pub fn paths_to(&self, path: &[u8]) -> Vec<PathBuf> {
+        let view = self.views.get(&self.current);
+        let paths = view.map_or_else(|| vec![path.to_vec()], |view| view.mounts.paths_to(path));
+        paths.into_iter().map(|path| OsString::from_vec(path).into()).collect()
     }
 }
 
@@ -65,8 +89,8 @@ impl Views {
 pub struct Links(Map<PathBuf, Vec<OsString>>);
 
 impl Links {
-    fn find(root: &Path, patterns: Option<&PathPatterns>) -> Self {
-        let mut search = Search { root, entries_left: MAX_ENTRIES, found: Self::default() };
+    fn find(root: &Path, mounts: &MountTable, patterns: Option<&PathPatterns>) -> Self {
+        let mut search = Search { root, mounts, entries_left: MAX_ENTRIES, found: Self::default() };
         for route in patterns.iter().flat_map(|patterns| &patterns.routes) {
             search.follow(route);
         }
@@ -93,6 +117,7 @@ struct Place {
 
 struct Search<'a> {
     root: &'a Path,
+    mounts: &'a MountTable,
     entries_left: usize,
     found: Links,
 }
@@ -100,8 +125,8 @@ struct Search<'a> {
 impl Search<'_> {
     fn follow(&mut self, route: &[Step]) {
         let mut places = vec![Place { written: OsString::new(), real: "/".into() }];
-        let route = if let [before @ .., Step::AnyDepth] = route { before } else { route };
-        for step in route {
+        let covers_contents = matches!(route.last(), Some(Step::AnyDepth));
+        for step in &route[..route.len() - usize::from(covers_contents)] {
             match step {
                 Step::Name(name) => {
                     places = places.iter().map(|place| self.step(place, name.as_ref())).collect();
@@ -114,6 +139,28 @@ impl Search<'_> {
                     }
                 }
                 Step::AnyDepth => self.add_subdirectories(&mut places),
+            }
+        }
+        if covers_contents {
+            self.follow_contents(places.into());
+        }
+    }
+
+    /// Notes the links at any depth in these directories and in those that they lead to, the
+    /// nearest first.
+    fn follow_contents(&mut self, mut pending: VecDeque<Place>) {
+        // The root covers every file as it is.
+        let mut seen = HashSet::from([PathBuf::from("/")]);
+        while let Some(place) = pending.pop_front() {
+            if !seen.insert(place.real.clone()) {
+                continue;
+            }
+            for name in self.list(&place, |kind| kind.is_dir() || kind.is_symlink()) {
+                // A link back up would bring in all that lies beside the directory.
+                let real = self.resolve(place.real.clone(), name.as_ref(), &mut 0);
+                if !place.real.starts_with(&real) {
+                    pending.push_back(self.arrive(&place, &name, real));
+                }
             }
         }
     }
@@ -130,15 +177,34 @@ impl Search<'_> {
     }
 
     fn list(&mut self, place: &Place, is_wanted: fn(fs::FileType) -> bool) -> Vec<OsString> {
+        let path = place.real.as_os_str().as_bytes();
+        if self.entries_left == 0 || self.mounts.is_unsafe_to_list(path) {
+            return Vec::new();
+        }
         let entries = fs::read_dir(self.under_root(&place.real)).into_iter().flatten().flatten();
         let entries = entries.take(self.entries_left).inspect(|_| self.entries_left -= 1);
         let wanted = entries.filter(|entry| entry.file_type().is_ok_and(is_wanted));
-        wanted.map(|entry| entry.file_name()).collect()
+        let names = wanted.map(|entry| entry.file_name()).collect();
+        if self.entries_left == 0 {
+            static SAID: Once = Once::new();
+            SAID.call_once(|| {
+                say(format_args!(
+                    "a rule's path has over {MAX_ENTRIES} entries, so the search for links ended \
+                     in {}; add any further links to the rule",
+                    text::safe(path)
+                ));
+            });
+        }
+        names
     }
 
     fn step(&mut self, from: &Place, name: &OsStr) -> Place {
-        let written = [&from.written, name].join("/".as_ref());
         let real = self.resolve(from.real.clone(), name.as_ref(), &mut 0);
+        self.arrive(from, name, real)
+    }
+
+    fn arrive(&mut self, from: &Place, name: &OsStr, real: PathBuf) -> Place {
+        let written = [&from.written, name].join("/".as_ref());
         if real.file_name() != Some(name) || real.parent() != Some(&from.real) {
             self.found.0.entry(real.clone()).or_default().push(written.clone());
         }

@@ -10,7 +10,7 @@ mod unmatched;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ampd_policies::advisor::Policy;
@@ -130,13 +130,15 @@ impl Rules {
         stack: Option<&Stack>,
     ) -> Option<(T, Match)> {
         let mut first = None;
+        let paths = path.map(|path| self.views.paths_to(path));
         for (index, rule) in self.rules.iter().enumerate() {
             // A rule that an earlier one overrides is still tried, until it is known to match.
             if first.is_some() && rule.best_match.get() == Some(Match::Yes) {
                 continue;
             }
-            let by_place =
-                rule.match_path(path, self.views.links(index)).min(rule.cgroup.test(reader.cgroup));
+            let by_place = rule
+                .match_path(paths.as_deref(), self.views.links(index))
+                .min(rule.cgroup.test(reader.cgroup));
             let result =
                 rule.match_command(reader.command).min(by_place).min(rule.match_stack(stack));
             if by_place != Match::Undecided {
@@ -156,20 +158,20 @@ impl Rule {
         if is_cut_short { Match::Yes } else { test(patterns, command) }
     }
 
-    fn match_path(&self, path: Option<&[u8]>, links: Option<&Links>) -> Match {
+    fn match_path(&self, paths: Option<&[PathBuf]>, links: Option<&Links>) -> Match {
         let Some(patterns) = &self.path else { return Match::Yes };
-        let Some(path) = path else { return Match::Undecided };
-        let path = Path::new(OsStr::from_bytes(path));
-        let mut aliases = links.into_iter().flat_map(|links| links.aliases(path));
-        (patterns.is_match(path) || aliases.any(|alias| patterns.is_match(&alias))).into()
+        let Some(paths) = paths else { return Match::Undecided };
+        let mut aliases =
+            paths.iter().flat_map(|path| links.into_iter().flat_map(|it| it.aliases(path)));
+        (paths.iter().any(|it| patterns.is_match(it)) || aliases.any(|it| patterns.is_match(&it)))
+            .into()
     }
 
     fn match_stack(&self, stack: Option<&Stack>) -> Match {
         let Some(patterns) = &self.symbol else { return Match::Yes };
         let Some(stack) = stack else { return Match::Undecided };
         let symbols = stack.frames.iter().filter_map(|frame| frame.symbol.as_deref());
-        // A C++ function is matched with or without its parameters.
-        let names = symbols.flat_map(|symbol| [symbol, symbol.split('(').next().unwrap_or(symbol)]);
+        let names = symbols.flat_map(spellings);
         match names.map(|name| test(patterns, name.as_bytes())).max() {
             Some(Match::Yes) => Match::Yes,
             Some(_) if stack.failure.is_none() => Match::No,
@@ -186,6 +188,16 @@ impl From<bool> for Match {
     fn from(matches: bool) -> Self {
         if matches { Self::Yes } else { Self::No }
     }
+}
+
+/// A function is matched with or without its parameters, and the suffix of a compiler's copy of it.
+fn spellings(symbol: &str) -> [&str; 3] {
+    let suffixes = [" [clone ", ".constprop.", ".isra.", ".part.", ".cold", ".lto_priv.", ".llvm."];
+    let is_whole = |at: usize| !symbol[at..].starts_with(|c: char| c.is_alphabetic());
+    let starts =
+        suffixes.iter().filter_map(|it| symbol.find(it).filter(|at| is_whole(at + it.len())));
+    let original = &symbol[..starts.min().unwrap_or(symbol.len())];
+    [symbol, original, original.split('(').next().unwrap_or(original)]
 }
 
 fn test(patterns: &[GlobMatcher], name: &[u8]) -> Match {

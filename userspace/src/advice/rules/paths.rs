@@ -10,7 +10,8 @@ const MAX_ALTERNATIVES: usize = 64;
 #[derive(Debug)]
 pub struct PathPatterns {
     globs: GlobSet,
-    /// The ways down from the root on which there may be symbolic links.
+    /// The ways down from the root on which there may be symbolic links. One that covers all that
+    /// is below it ends in [`Step::AnyDepth`].
     pub routes: Vec<Vec<Step>>,
 }
 
@@ -37,11 +38,12 @@ impl PathPatterns {
                 _ => pattern.to_owned(),
             };
             for alternative in alternatives(&full) {
-                let route = route(&alternative);
+                let mut route = route(&alternative);
                 // `/db/*` stops at the files of `/db`, so a last wildcard names no directory.
                 if matches!(route.last(), Some(Step::Name(_))) || alternative.ends_with('/') {
                     let directory = alternative.trim_end_matches('/');
                     globs.add(glob(&format!("{directory}/**"))?);
+                    route.push(Step::AnyDepth);
                 }
                 // Searching the whole machine for links would take too long.
                 if alternative.starts_with('/') && !matches!(route.first(), Some(Step::AnyDepth)) {

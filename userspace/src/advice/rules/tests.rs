@@ -131,12 +131,44 @@ fn a_link_is_followed_wherever_it_is_in_a_pattern() {
         "db/**/wal/*",
         "{absent,db/15/{x,main}/wal}/1.*",
         "db/../link/1.seg",
+        "db",
+        "db/**",
+        "d*/",
     ] {
         assert!(covers(pattern), "{pattern}");
     }
-    for pattern in ["link/*.idx", "link/*/*", "db", "db/**", "db/*/main/*", "circle/*"] {
+    for pattern in ["link/*.idx", "link/*/*", "db/*", "db/*/main/*", "circle/*"] {
         assert!(!covers(pattern), "{pattern}");
     }
+}
+
+#[test]
+fn a_directory_covers_links_below_its_links_but_not_one_back_up() {
+    let directory = tempfile::tempdir().unwrap();
+    let top = directory.path().canonicalize().unwrap().display().to_string();
+    for name in ["db/a", "second"] {
+        std::fs::create_dir_all(format!("{top}/{name}")).unwrap();
+    }
+    for (link, destination) in [
+        ("db/a/b", "../../second"),
+        ("second/c", "../file"),
+        ("second/d", "../db"),
+        ("db/up", ".."),
+    ] {
+        std::os::unix::fs::symlink(destination, format!("{top}/{link}")).unwrap();
+    }
+    let covers = |file| covers(&format!("{top}/db"), &format!("{top}/{file}"));
+    assert_eq!(["second/x", "file", "other"].map(covers), [true, true, false]);
+}
+
+#[test]
+fn a_symbol_covers_the_compilers_copies_of_its_function() {
+    let rules = load("[[rule]]\nsymbol = 'rd'\npolicy = 'none'").unwrap();
+    let holds = |symbol| rules.pin(by(b"db"), None, Some(&stack(&[symbol]))).is_some();
+    for symbol in ["rd", "rd.cold", "rd.isra.0.cold", "rd.constprop.1", "rd(int) [clone .part.0]"] {
+        assert!(holds(symbol), "{symbol}");
+    }
+    assert_eq!(["rd.run", "rd.colder", "rd.part.Reader.run"].map(holds), [false; 3]);
 }
 
 #[test]
