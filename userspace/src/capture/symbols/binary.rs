@@ -24,6 +24,10 @@ pub struct Binary {
 impl Binary {
     pub fn load(module: &Module) -> Option<Self> {
         let elf = Elf::parse(module.file.clone())?;
+        // One that was copied over it may have been given the same size and time.
+        if module.build_id.as_deref().zip(elf.build_id()).is_some_and(|(then, now)| then != now) {
+            return None;
+        }
         let image_of = |elf| Image::of(elf, debug_file::find_shared(module, elf).as_ref());
         let separate = match elf.section(".debug_info") {
             Some(_) => None,
@@ -32,6 +36,7 @@ impl Binary {
         let image = separate.as_ref().and_then(image_of).or_else(|| image_of(&elf))?;
         let resolver = blazesym::symbolize::Symbolizer::builder()
             .enable_auto_reload(false)
+            .enable_demangling(false)
             .set_debug_dirs(Some::<[&str; 0]>([]))
             .build();
         Some(Self { elf, image, resolver })
@@ -68,9 +73,18 @@ impl Binary {
 
 struct Malformed;
 
+/// Every mangled name starts with `_`. The libraries would also take `rd` for the type
+/// `double restrict`.
+fn demangled(name: &str) -> Option<String> {
+    name.starts_with('_').then_some(())?;
+    let as_rust = rustc_demangle::try_demangle(name).ok().map(|it| format!("{it:#}"));
+    as_rust
+        .or_else(|| catch_unwind(|| cpp_demangle::Symbol::new(name).ok()?.demangle().ok()).ok()?)
+}
+
 fn frames_of(symbol: &Sym<'_>) -> Vec<Frame> {
     let frame = |name: &str, place: Option<&CodeInfo<'_>>, inlined| Frame {
-        symbol: (!name.is_empty()).then(|| shortened(name)),
+        symbol: (!name.is_empty()).then(|| shortened(demangled(name).as_deref().unwrap_or(name))),
         file: place.map(|place| {
             let path = place.to_path();
             path.as_os_str().as_bytes().iter().copied().take(libc::PATH_MAX as usize).collect()

@@ -38,6 +38,8 @@ pub struct Module {
     /// Its path under the process's root.
     pub path: Name,
     pub file: Arc<File>,
+    /// What the file was when the process mapped it.
+    pub version: Version,
     pub build_id: Option<Box<[u8]>>,
     /// Where, and as whom, to look for its debug files.
     pub view: Arc<View>,
@@ -47,8 +49,8 @@ pub struct Module {
 #[derive(Default)]
 pub struct Symbolizer {
     /// The most recently used is last. `None` remembers a failure.
-    binaries: VecDeque<(FileKey, Option<Binary>)>,
-    answers: HashMap<(FileKey, u64), Option<Vec<Frame>>>,
+    binaries: VecDeque<(Version, Option<Binary>)>,
+    answers: HashMap<(Version, u64), Option<Vec<Frame>>>,
     perf_map: PerfMap,
 }
 
@@ -111,11 +113,13 @@ impl Symbolizer {
     }
 
     fn named(&mut self, module: &Module, offset: u64) -> Option<Vec<Frame>> {
-        let key = FileKey::of(&module.file)?;
+        let key = module.version;
         if let Some(answer) = self.answers.get(&(key, offset)) {
             return answer.clone();
         }
         let answer = self.binary(module, key).and_then(|binary| binary.frames(offset));
+        // Checked afterwards, since it could be written over while it is read.
+        let answer = answer.filter(|_| key.is_still_in(&module.file));
         if self.answers.len() == MAX_ANSWERS {
             self.answers.clear();
         }
@@ -123,7 +127,7 @@ impl Symbolizer {
         answer
     }
 
-    fn binary(&mut self, module: &Module, key: FileKey) -> Option<&mut Binary> {
+    fn binary(&mut self, module: &Module, key: Version) -> Option<&mut Binary> {
         let known = self.binaries.iter().position(|(known, _)| *known == key);
         let entry = known.and_then(|index| self.binaries.remove(index));
         self.binaries.push_back(entry.unwrap_or_else(|| (key, Binary::load(module))));
@@ -141,18 +145,28 @@ impl Symbolizer {
 }
 
 /// A file's contents, as far as its inode tells.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct FileKey {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Version {
     inode: (u64, u64),
     length: u64,
+    written: (i64, i64),
     changed: (i64, i64),
 }
 
-impl FileKey {
-    fn of(file: &File) -> Option<Self> {
+impl Version {
+    pub fn of(file: &File) -> Option<Self> {
         let found = file.metadata().ok()?;
-        let changed = (found.ctime(), found.ctime_nsec());
-        Some(Self { inode: (found.dev(), found.ino()), length: found.len(), changed })
+        Some(Self {
+            inode: (found.dev(), found.ino()),
+            length: found.len(),
+            written: (found.mtime(), found.mtime_nsec()),
+            changed: (found.ctime(), found.ctime_nsec()),
+        })
+    }
+
+    /// Deleting or renaming a file changes its inode, but not its contents.
+    fn is_still_in(self, file: &File) -> bool {
+        Self::of(file).is_some_and(|now| (now.length, now.written) == (self.length, self.written))
     }
 }
 

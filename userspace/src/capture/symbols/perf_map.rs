@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Seek, SeekFrom};
 use std::os::unix::fs::MetadataExt;
 
-use super::FileKey;
+use super::Version;
 use crate::capture::tracee::View;
 
 /// The most functions remembered. The oldest go first.
@@ -21,7 +21,7 @@ const BUFFER_BYTES: usize = 2048;
 /// An index of the map that was last used. Names stay in the file.
 #[derive(Default)]
 pub struct PerfMap {
-    file: Option<FileKey>,
+    file: Option<Version>,
     indexed_to: u64,
     functions: VecDeque<Function>,
 }
@@ -61,7 +61,7 @@ impl PerfMap {
     }
 
     fn catch_up(&mut self, reader: &mut BufReader<&File>) -> Option<()> {
-        let key = FileKey::of(reader.get_ref())?;
+        let key = Version::of(reader.get_ref())?;
         match self.file {
             Some(known) if known == key => return Some(()),
             Some(known) if known.inode == key.inode && known.length < key.length => {}

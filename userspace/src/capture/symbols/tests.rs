@@ -54,9 +54,11 @@ impl Library {
 
     fn module(&self) -> Module {
         let path = self.directory.path().join("lib.so");
+        let file = File::open(&path).unwrap();
         Module {
             path: path.as_os_str().as_encoded_bytes().into(),
-            file: File::open(path).unwrap().into(),
+            version: Version::of(&file).unwrap(),
+            file: file.into(),
             build_id: None,
             view: View::of(std::process::id()).unwrap().into(),
         }
@@ -97,6 +99,33 @@ fn a_stripped_binary_names_only_what_it_exports() {
     assert_eq!(library.describe(), ["?:0"]);
     assert_eq!(library.name_at("exported").as_deref(), Some("exported"));
     assert_eq!(library.name_at("scan").as_deref(), Some("table::scan()"));
+}
+
+#[test]
+fn a_c_name_is_not_taken_for_a_mangled_type() {
+    for name in ["rd", "f", "Pi", "Ss"] {
+        for script in ["", "strip lib.so"] {
+            let library = Library::build(&format!("-Dexported={name}"), script);
+            assert_eq!(library.name_at(&format!("-w {name}")).as_deref(), Some(name));
+        }
+    }
+}
+
+#[test]
+fn a_binary_that_was_written_over_lends_no_names_and_a_deleted_one_keeps_its_own() {
+    let other = "cc -g -O1 -fPIC -shared -Dconcealed=different lib.c -o other";
+    for (change, name) in [
+        ("cp other lib.so", None),
+        ("touch -r lib.so other; truncate -r lib.so other; cp -p other lib.so", None),
+        ("mv other lib.so", Some("concealed")),
+    ] {
+        let library = Library::build("-Wl,--build-id", &format!("{other}; touch -d @1 lib.so"));
+        let mut module = library.module();
+        module.build_id = Elf::parse(module.file.clone()).unwrap().build_id().map(Box::from);
+        library.shell(change);
+        let frame = Symbolizer::new().frames(&module, library.offset, true).pop().unwrap();
+        assert_eq!(frame.symbol.as_deref(), name, "{change}");
+    }
 }
 
 #[test]

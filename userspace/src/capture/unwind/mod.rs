@@ -1,6 +1,7 @@
 //! From a copy of a stack to a context.
 
 pub mod arch;
+mod binaries;
 mod cursor;
 mod folding;
 mod namer;
@@ -11,8 +12,9 @@ mod space;
 mod table;
 mod walk;
 
+pub use binaries::Binaries;
 pub use cursor::{Cursor, Witness};
 pub use namer::{Demand, Namer};
 pub use runtime::{Runtime, Sample};
-pub use space::{Binaries, Binary, Code, Mapping, Space, present_view};
+pub use space::{Binary, Code, Mapping, Space, present_view};
 pub use walk::Walk;

@@ -1,11 +1,8 @@
-//! Where code lies in a process, and the binaries that it comes from.
+//! Where code lies in a process.
 
-use std::fs::File;
-use std::os::unix::fs::{FileExt, MetadataExt};
-use std::rc::{Rc, Weak};
+use std::os::unix::fs::FileExt;
+use std::rc::Rc;
 use std::sync::Arc;
-
-use ampd_policies::Map;
 
 use super::arch::{CALL_BYTES, Call, HOST};
 use super::table::Table;
@@ -13,8 +10,6 @@ use crate::capture::symbols::Module;
 use crate::capture::tracee::View;
 use crate::events::Name;
 
-/// Tables that no live process uses are dropped when all tables together pass this size.
-const TABLE_BYTES: usize = 8 << 20;
 /// A process's lowest mapping is forgotten when it has more than this.
 const MAX_MAPPINGS: usize = 4096;
 
@@ -79,64 +74,4 @@ impl Space {
 /// ended gets the least.
 pub fn present_view(pid: u32) -> Arc<View> {
     Arc::new(View::of(pid).unwrap_or_else(|_| View::host()))
-}
-
-/// Tells a binary from the one that was written over it.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Version {
-    device: u64,
-    inode: u64,
-    size: u64,
-    changed: (i64, i64),
-}
-
-/// Shares binaries between processes. A descriptor is held only while a process maps the binary;
-/// its table stays longer, for the next short process.
-#[derive(Default)]
-pub struct Binaries {
-    known: Map<Version, (Rc<Table>, Weak<Binary>)>,
-}
-
-impl Binaries {
-    pub fn code(&mut self, path: Name, file: Option<File>, pid: u32) -> Code {
-        match file.and_then(|file| self.binary(&path, file, pid)) {
-            Some(binary) => Code::Binary(binary),
-            None => Code::Unreadable(path),
-        }
-    }
-
-    fn binary(&mut self, path: &Name, file: File, pid: u32) -> Option<Rc<Binary>> {
-        let status = file.metadata().ok()?;
-        let version = Version {
-            device: status.dev(),
-            inode: status.ino(),
-            size: status.size(),
-            changed: (status.mtime(), status.mtime_nsec()),
-        };
-        let table = match self.known.get(&version) {
-            Some((table, binary)) => match binary.upgrade() {
-                Some(binary) => return Some(binary),
-                None => table.clone(),
-            },
-            None => {
-                self.make_room();
-                Rc::new(Table::read(&file).ok()?)
-            }
-        };
-        let module = Module {
-            path: path.clone(),
-            file: Arc::new(file),
-            build_id: table.build_id.clone(),
-            view: present_view(pid),
-        };
-        let binary = Rc::new(Binary { module: Arc::new(module), table: table.clone() });
-        self.known.insert(version, (table, Rc::downgrade(&binary)));
-        Some(binary)
-    }
-
-    fn make_room(&mut self) {
-        if self.known.values().map(|(table, _)| table.bytes() + 4096).sum::<usize>() > TABLE_BYTES {
-            self.known.retain(|_, (_, binary)| binary.strong_count() > 0);
-        }
-    }
 }

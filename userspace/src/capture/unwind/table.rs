@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::fs::File;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::rc::Rc;
 
 use ampd_ebpf::mix;
@@ -19,6 +20,8 @@ use super::arch::{HOST, REGISTERS};
 /// No more than this is read from one binary.
 const MAX_BYTES: u64 = 64 << 20;
 const MAX_SECTIONS: usize = 128;
+/// This much of the names of its symbols goes into a binary's digest.
+const DIGESTED_NAME_BYTES: u64 = 64 << 10;
 /// The cache of rows is emptied when it reaches this size.
 const MAX_ROWS: usize = 8192;
 /// How far the start-up code, which has no caller and may have no entry, can extend.
@@ -38,6 +41,7 @@ pub struct Row {
     pub encoding: Encoding,
 }
 
+#[derive(Hash)]
 struct Segment {
     offset: u64,
     size: u64,
@@ -49,6 +53,10 @@ pub struct Table {
     pub build_id: Option<Box<[u8]>>,
     /// Identifies the binary in context IDs: its build ID, or else its size and table, hashed.
     pub identity: u64,
+    /// A hash of all that was read. Unlike a build ID, a file cannot choose to have another's.
+    pub digest: u64,
+    /// Whether its rules were left out, for lack of room.
+    pub lacks_rules: bool,
     /// For each call that it makes into a library: the first part of that routine to have faulted.
     pub first_parts: RefCell<Map<(u64, u64), Option<u64>>>,
     section_names: Vec<Box<[u8]>>,
@@ -62,7 +70,8 @@ pub struct Table {
 }
 
 impl Table {
-    /// Reads rather than maps the file, which the target could truncate.
+    /// Reads rather than maps the file, which the target could truncate. It has no rows until
+    /// [`Self::index`] is called.
     pub fn read(file: &File) -> Result<Self> {
         let (cache, allowance) = (ReadCache::new(file), Cell::new(MAX_BYTES));
         let elf = ElfFile64::<object::Endianness, _>::parse(Bounded(&cache, &allowance))?;
@@ -82,17 +91,40 @@ impl Table {
             ..Self::default()
         };
         ensure!(!table.segments.is_empty(), "no segments");
+        let (mut hasher, length) = (DefaultHasher::new(), file.metadata()?.len());
         if let Some(section) = elf.section_by_name(".eh_frame") {
             table.eh_frame = section.data().context("unreadable .eh_frame")?.into();
             table.bases = BaseAddresses::default().set_eh_frame(section.address());
-            table.index_functions();
+            section.address().hash(&mut hasher);
         }
         let (seed, bytes) = match &table.build_id {
             Some(build_id) => (0, build_id),
-            None => (file.metadata()?.len(), &table.eh_frame),
+            None => (length, &table.eh_frame),
         };
         table.identity = bytes.iter().fold(seed, |hash, &byte| mix(hash, byte.into()));
+        let names = elf.section_by_name(".strtab").or_else(|| elf.section_by_name(".dynstr"));
+        let names = names.and_then(|it| it.file_range()).and_then(|(offset, size)| {
+            object::ReadRef::read_bytes_at(&cache, offset, size.min(DIGESTED_NAME_BYTES)).ok()
+        });
+        let Self { build_id, section_names, segments, entry, eh_frame, .. } = &table;
+        (build_id, section_names, segments, entry, eh_frame, length, names).hash(&mut hasher);
+        table.digest = hasher.finish();
         Ok(table)
+    }
+
+    /// Makes it ready for use, without its rules if they would take more than `room` bytes.
+    pub fn index(&mut self, room: usize) {
+        if self.bytes() <= room {
+            self.index_functions();
+        }
+        if self.bytes() > room {
+            (self.eh_frame, self.functions) = Default::default();
+            self.lacks_rules = true;
+        }
+    }
+
+    pub fn forget_rows(&self) {
+        self.rows.take();
     }
 
     /// The memory that this holds, roughly.
