@@ -13,9 +13,11 @@ rules: ""
 # More flags, such as --cpu-budget=5 or --metrics-paths.
 extraArgs: []
 
-# For /metrics, /debug/pprof/profile and /healthz. Whatever can reach the pod can read the names of
-# every container's functions here, so consider a NetworkPolicy.
+# For /metrics, /debug/pprof/profile and /healthz.
 port: 9464
+# Whether whatever can reach the pod may read profiles and the names of every container's functions.
+# If not, it gets health and totals, and the rest needs `kubectl port-forward`.
+exposeCode: false
 
 resources:
   requests:

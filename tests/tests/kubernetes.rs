@@ -4,7 +4,10 @@ mod common;
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use ampd_tests::{
     MIB, Process, Result, Scratch, evict, files_under, live, requirements, run, wait_until,
@@ -166,6 +169,18 @@ impl Reader {
     }
 }
 
+/// Runs a command in the network of ampd's pod, which is where `kubectl port-forward` connects from.
+fn forward_port(command: &mut Command) -> Result {
+    let is_ampd = |words: String| words.contains("\0--all\0--metrics=");
+    let mut processes = fs::read_dir("/proc")?.flatten().map(|it| it.path());
+    let ampd = processes.find(|it| fs::read_to_string(it.join("cmdline")).is_ok_and(is_ampd));
+    let network = File::open(ampd.context("ampd is not running")?.join("ns/net"))?;
+    let enter = move || Ok(rustix::thread::move_into_link_name_space(network.as_fd(), None)?);
+    // SAFETY: it makes one system call, and does not allocate.
+    unsafe { command.pre_exec(enter) };
+    Ok(())
+}
+
 fn ampd_log() -> String {
     let logs = files_under("/var/log/pods".as_ref()).unwrap_or_default();
     logs.iter()
@@ -199,7 +214,10 @@ fn the_charts_pod_names_the_looping_pod_and_cuts_its_reads_alone() -> Result {
     assert_eq!(named, ["shop", "looper-node", "main", "loop"], "{labels:#}");
     let others = prometheus.query(r#"ampd_cgroup_finding{k8s_pod_name="neighbour-node"}"#)?;
     assert_eq!(others, json!([]));
+    assert_eq!(prometheus.query("ampd_context_info")?, json!([]));
     drop(prometheus);
+    let refusal = get(&format!("http://{address}/debug/pprof/profile"), &[]).unwrap_err();
+    assert!(refusal.to_string().contains("403"), "{refusal}");
 
     let mut pprof = node.scratch.command("pprof");
     pprof.env("PPROF_TMPDIR", node.scratch.path()).args([
@@ -207,8 +225,8 @@ fn the_charts_pod_names_the_looping_pod_and_cuts_its_reads_alone() -> Result {
         "-symbolize=none",
         "-tagfocus=k8s.pod.name=looper-node",
     ]);
-    let pull =
-        Process::spawn(pprof.arg(format!("http://{address}/debug/pprof/profile?seconds=3")))?;
+    forward_port(&mut pprof)?;
+    let pull = Process::spawn(pprof.arg("http://127.0.0.1:9464/debug/pprof/profile?seconds=3"))?;
     while !pull.has_exited()? {
         looper.work(&node, 1)?;
     }

@@ -32,6 +32,9 @@ spec:
           args:
             - --all
             - --metrics=0.0.0.0:{{ .Values.port }}
+            {{- if not .Values.exposeCode }}
+            - --metrics-private-code
+            {{- end }}
             {{- if .Values.advise }}
             - --advise
             {{- end }}

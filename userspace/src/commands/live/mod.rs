@@ -47,7 +47,9 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let (mut subject, name) = Subject::of(&options)?;
     let mut rules = options.rules.as_deref().map(Rules::load).transpose()?.unwrap_or_default();
     let remembered = options.remember.as_deref().map(Opened::at).transpose()?;
-    let bind = |address| metrics::Server::bind(address, options.metrics_paths);
+    let (with_paths, is_code_private) = (options.metrics_paths, options.metrics_private_code);
+    let exposure = metrics::Exposure { with_paths, is_code_private };
+    let bind = |address| metrics::Server::bind(address, exposure);
     let server = options.metrics.as_deref().map(bind).transpose()?;
     let has_command = !options.command.is_empty();
     let is_interactive = std::io::stdout().is_terminal() && std::io::stdin().is_terminal();

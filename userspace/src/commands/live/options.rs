@@ -84,6 +84,9 @@ pub struct Options {
     /// Allow file paths in the labels of metrics
     #[arg(long, requires = "metrics", help_heading = "Output")]
     pub metrics_paths: bool,
+    /// Serve function names and profiles on loopback only; other clients get health and totals
+    #[arg(long, requires = "metrics", help_heading = "Output")]
+    pub metrics_private_code: bool,
 
     /// Use at most this percentage of one core, even if advice must pause [default: 1 for cached
     /// references, and what misses need]

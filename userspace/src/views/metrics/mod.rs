@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -18,8 +19,10 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::TcpStream;
 use tokio::sync::{Semaphore, watch};
 
+use self::series::Detail;
 use crate::model::profile::Snapshot;
 use crate::support::text;
 
@@ -38,12 +41,33 @@ const TEXT_FORMAT: &str = "text/plain; version=0.0.4; charset=utf-8";
 pub struct Server {
     listener: TcpListener,
     address: SocketAddr,
-    with_paths: bool,
+    exposure: Exposure,
+}
+
+/// What the server tells, and to whom.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Exposure {
+    /// Whether labels hold the paths of files.
+    pub with_paths: bool,
+    /// Whether contexts and profiles are served on loopback alone.
+    pub is_code_private: bool,
+}
+
+impl Exposure {
+    /// Both ends of the connection count: a sidecar proxy passes strangers on from loopback.
+    fn detail(self, ends: [SocketAddr; 2]) -> Detail {
+        let is_local = ends.iter().all(|end| end.ip().to_canonical().is_loopback());
+        match self.with_paths {
+            _ if self.is_code_private && !is_local => Detail::Totals,
+            true => Detail::Paths,
+            false => Detail::Code,
+        }
+    }
 }
 
 impl Server {
     /// Listens on `HOST:PORT`, or on loopback if given a port alone.
-    pub fn bind(address: &str, with_paths: bool) -> Result<Self> {
+    pub fn bind(address: &str, exposure: Exposure) -> Result<Self> {
         let bound = match address.strip_prefix(':').unwrap_or(address).parse::<u16>() {
             Ok(port) => TcpListener::bind((Ipv4Addr::LOCALHOST, port)),
             Err(_) => TcpListener::bind(address),
@@ -58,7 +82,7 @@ impl Server {
             anyhow!("cannot serve metrics on {}: {why}", text::safe(address))
         })?;
         listener.set_nonblocking(true)?;
-        Ok(Self { address: listener.local_addr()?, listener, with_paths })
+        Ok(Self { address: listener.local_addr()?, listener, exposure })
     }
 
     /// Where it listens, with the port that the kernel chose if it was given 0.
@@ -75,7 +99,7 @@ impl Server {
                 tokio::net::TcpListener::from_std(self.listener)?
             };
             let thread = std::thread::Builder::new().name("metrics".into());
-            thread.spawn(move || runtime.block_on(accept(listener, snapshots, self.with_paths)))
+            thread.spawn(move || runtime.block_on(accept(listener, snapshots, self.exposure)))
         };
         start().map(drop).context("cannot start the metrics server")
     }
@@ -84,13 +108,16 @@ impl Server {
 async fn accept(
     listener: tokio::net::TcpListener,
     snapshots: watch::Receiver<Arc<Snapshot>>,
-    with_paths: bool,
+    exposure: Exposure,
 ) {
     let mut connections = VecDeque::<tokio::task::JoinHandle<_>>::new();
     let turns = Semaphore::new(profile::MAX_AT_ONCE);
-    let site = Arc::new(Site { snapshots, turns, with_paths, started: Instant::now() });
+    let site = Arc::new(Site { snapshots, turns, started: Instant::now() });
     loop {
-        let Ok((stream, _)) = listener.accept().await else {
+        let accepted = listener.accept().await;
+        let Ok((client, stream)) =
+            accepted.and_then(|(it, _)| Ok((Client::on(&it, exposure)?, it)))
+        else {
             // Out of descriptors, most likely. Trying again at once would spin.
             tokio::time::sleep(Duration::from_millis(200)).await;
             continue;
@@ -99,8 +126,9 @@ async fn accept(
         if connections.len() == MAX_CONNECTIONS {
             connections.pop_front().inspect(|oldest| oldest.abort());
         }
-        let site = Arc::clone(&site);
-        let service = service_fn(move |request| answer(request, Arc::clone(&site)));
+        let (site, client) = (Arc::clone(&site), Arc::new(client));
+        let service =
+            service_fn(move |request| answer(request, Arc::clone(&site), Arc::clone(&client)));
         let connection = http1::Builder::new()
             .keep_alive(false)
             .timer(TokioTimer::new())
@@ -118,29 +146,64 @@ async fn accept(
 struct Site {
     snapshots: watch::Receiver<Arc<Snapshot>>,
     turns: Semaphore,
-    with_paths: bool,
     /// Just after the capture did.
     started: Instant,
+}
+
+struct Client {
+    detail: Detail,
+    /// A second descriptor of its connection.
+    stream: TcpStream,
+}
+
+impl Client {
+    fn on(stream: &TcpStream, exposure: Exposure) -> std::io::Result<Self> {
+        let detail = exposure.detail([stream.local_addr()?, stream.peer_addr()?]);
+        Ok(Self {
+            detail,
+            stream: TcpStream::from_std(stream.as_fd().try_clone_to_owned()?.into())?,
+        })
+    }
+
+    /// Waits until it hangs up. hyper does not, so that one that only stops sending gets metrics.
+    async fn gone(&self) {
+        while self.stream.readable().await.is_ok() {
+            match self.stream.try_read(&mut [0; 512]) {
+                Ok(1..) => tokio::task::yield_now().await,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                _ => break,
+            }
+        }
+    }
 }
 
 async fn answer<B>(
     request: Request<B>,
     site: Arc<Site>,
+    client: Arc<Client>,
 ) -> Result<Response<Full<Bytes>>, Infallible> {
     let (request, _) = request.into_parts();
     let outcome = match (request.method, request.uri.path()) {
         (Method::GET | Method::HEAD, "/metrics") => {
             // The borrow is a lock that the publisher needs, so it ends here.
             let snapshot = Arc::clone(&site.snapshots.borrow());
-            let text = series::encode(snapshot, site.with_paths)
+            let text = series::encode(snapshot, client.detail)
                 .map(|text| (TEXT_FORMAT, text.into_bytes()));
             text.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")))
         }
-        (Method::GET | Method::HEAD, profile::PATH) => {
-            let bytes =
-                profile::take(request.uri.query(), site.snapshots.clone(), &site.turns).await;
-            bytes.map(|bytes| ("application/octet-stream", bytes))
-        }
+        (_, profile::PATH) if client.detail == Detail::Totals => Err((
+            StatusCode::FORBIDDEN,
+            "Profiles are served on loopback only. Forward a port to reach them.\n".into(),
+        )),
+        (Method::GET | Method::HEAD, profile::PATH) => tokio::select! {
+            biased;
+            bytes = profile::take(request.uri.query(), site.snapshots.clone(), &site.turns) => {
+                bytes.map(|bytes| ("application/octet-stream", bytes))
+            }
+            () = client.gone() => {
+                Err((StatusCode::BAD_REQUEST, "Keep the connection open for a profile.\n".into()))
+            }
+        },
         (Method::GET | Method::HEAD, "/healthz") => {
             match site.started.elapsed() < site.snapshots.borrow().elapsed + STALE {
                 true => Ok((TEXT_FORMAT, b"ok\n".into())),
@@ -175,17 +238,67 @@ mod tests {
 
     #[test]
     fn a_bare_port_means_loopback_and_a_busy_one_is_refused() {
-        let first = Server::bind("0", false).unwrap();
+        let first = Server::bind("0", Exposure::default()).unwrap();
         assert!(first.address().ip().is_loopback());
-        let error = Server::bind(&first.address().to_string(), false).unwrap_err();
+        let error = Server::bind(&first.address().to_string(), Exposure::default()).unwrap_err();
         assert!(error.to_string().contains("in use"), "{error}");
-        let error = Server::bind("99999", false).unwrap_err();
+        let error = Server::bind("99999", Exposure::default()).unwrap_err();
         assert!(error.to_string().contains("HOST:PORT"), "{error}");
     }
 
     #[test]
+    fn private_code_is_shown_only_when_both_ends_are_loopback() {
+        let private = Exposure { with_paths: true, is_code_private: true };
+        for (ends, detail) in [
+            (["127.0.0.1:1", "127.0.0.1:2"], Detail::Paths),
+            (["[::ffff:127.0.0.1]:1", "[::1]:2"], Detail::Paths),
+            (["192.0.2.1:1", "192.0.2.2:2"], Detail::Totals),
+            (["192.0.2.1:1", "127.0.0.6:2"], Detail::Totals),
+        ] {
+            let ends = ends.map(|end| end.parse().unwrap());
+            assert_eq!(private.detail(ends), detail, "{ends:?}");
+            assert_eq!(Exposure::default().detail(ends), Detail::Code);
+        }
+    }
+
+    #[tokio::test]
+    async fn a_client_that_gets_only_totals_gets_no_contexts_and_no_profile() {
+        use http_body_util::BodyExt;
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+        let stream = tokio::net::TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let client = Arc::new(Client { detail: Detail::Totals, stream });
+        let (_publisher, snapshots) = watch::channel(Arc::default());
+        let site = Arc::new(Site { snapshots, turns: Semaphore::new(1), started: Instant::now() });
+        let get = |path| answer(Request::get(path).body(()).unwrap(), site.clone(), client.clone());
+        assert_eq!(get(profile::PATH).await.unwrap().status(), 403);
+        assert_eq!(get("/healthz").await.unwrap().status(), 200);
+        let body = get("/metrics").await.unwrap().into_body().collect().await.unwrap().to_bytes();
+        let text = str::from_utf8(&body).unwrap();
+        assert!(text.contains("ampd_cgroup_finding") && !text.contains("ampd_context"), "{text}");
+    }
+
+    #[test]
+    fn a_client_that_hangs_up_frees_its_turn_and_one_that_stops_sending_gets_metrics() {
+        let server = Server::bind("0", Exposure::default()).unwrap();
+        let address = server.address();
+        let (_publisher, snapshots) = watch::channel(Arc::default());
+        server.serve(snapshots).unwrap();
+        let ask = |path: &str| {
+            let (mut client, mut reply) = (TcpStream::connect(address).unwrap(), String::new());
+            write!(client, "GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").unwrap();
+            client.shutdown(std::net::Shutdown::Write).unwrap();
+            client.read_to_string(&mut reply).unwrap();
+            reply
+        };
+        for _ in 0..=profile::MAX_AT_ONCE {
+            assert!(ask(profile::PATH).contains("Keep the connection open"));
+        }
+        assert!(ask("/metrics").contains("\nampd_references_total 0"));
+    }
+
+    #[test]
     fn silent_clients_do_not_keep_a_scraper_out() {
-        let server = Server::bind("0", false).unwrap();
+        let server = Server::bind("0", Exposure::default()).unwrap();
         let address = server.address();
         let (_publisher, snapshots) = watch::channel(Arc::default());
         server.serve(snapshots).unwrap();

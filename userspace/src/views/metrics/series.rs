@@ -24,10 +24,21 @@ const MAX_NAME_COLUMNS: usize = 400;
 
 type LabelSet = Vec<(Cow<'static, str>, String)>;
 
+/// How much a client is told.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Detail {
+    /// Health, and the totals of the target and of each cgroup.
+    Totals,
+    /// Also contexts, with the names of their functions.
+    Code,
+    /// Also their files.
+    Paths,
+}
+
 /// The snapshot in Prometheus's text format.
-pub fn encode(snapshot: Arc<Snapshot>, with_paths: bool) -> Result<String, fmt::Error> {
+pub fn encode(snapshot: Arc<Snapshot>, detail: Detail) -> Result<String, fmt::Error> {
     let mut registry = Registry::with_prefix("ampd");
-    registry.register_collector(Box::new(Series { snapshot, with_paths }));
+    registry.register_collector(Box::new(Series { snapshot, detail }));
     let mut text = String::new();
     prometheus_client::encoding::text::encode_registry(&mut text, &registry)?;
     // The library writes OpenMetrics, which describes a counter without its suffix.
@@ -43,7 +54,7 @@ pub fn encode(snapshot: Arc<Snapshot>, with_paths: bool) -> Result<String, fmt::
 #[derive(Debug)]
 struct Series {
     snapshot: Arc<Snapshot>,
-    with_paths: bool,
+    detail: Detail,
 }
 
 impl Collector for Series {
@@ -55,7 +66,7 @@ impl Collector for Series {
         self.totals(&mut out)?;
         self.health(&mut out)?;
         self.cgroups(&mut out)?;
-        self.contexts(&mut out)
+        if self.detail == Detail::Totals { Ok(()) } else { self.contexts(&mut out) }
     }
 }
 
@@ -166,7 +177,7 @@ impl Series {
                 "policy".into(),
                 label_value(&text::safe(context.policy().unwrap_or("none"))),
             ));
-            let file = context.files.first().filter(|_| self.with_paths);
+            let file = context.files.first().filter(|_| self.detail == Detail::Paths);
             set.extend(file.map(|file| ("path".into(), label_value(&text::safe(file.name())))));
             (set, Some(1.0))
         });
