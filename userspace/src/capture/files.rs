@@ -69,12 +69,12 @@ impl KnownFiles {
             inner.extend_from_slice(name);
         }
         let device = record.device;
-        let own_table = self.mounts.table(self.own_namespace, std::process::id(), device);
+        let own_table = self.mounts.table(self.own_namespace, std::process::id());
         let own = own_table.locate(device, &inner).map(Name::from);
         let namespace = namespace.updated(record.pid);
         let file = InnerFile { device, path: &inner, inode: record.inode };
         let overlaid = self.mounts.through_overlay(namespace, record.pid, file);
-        let table = self.mounts.table(namespace, record.pid, device);
+        let table = self.mounts.table(namespace, record.pid);
         let theirs = match overlaid {
             None if namespace == self.own_namespace => None,
             None => table.locate(device, &inner).map(Name::from),

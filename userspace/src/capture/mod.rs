@@ -29,7 +29,7 @@ pub use decoder::{Decoder, Observation};
 pub use drain::{Batch, Drain, Drained};
 pub use locator::Locator;
 pub use mounts::MountTable;
-pub use mounts::Namespace;
+pub use mounts::{Namespace, RecentMounts};
 pub use probes::{Probes, inner_pid_namespace};
 pub use steering::Steering;
 pub use unwind::Demand;

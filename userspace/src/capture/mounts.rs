@@ -1,18 +1,16 @@
 //! From a path within a filesystem, which is what the probes can see, to one that can be opened.
 
 use std::os::unix::fs::MetadataExt;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use ampd_policies::Map;
 
 use super::layers;
 use crate::support::proc_paths::proc_path;
+use crate::support::resource_use::thread_time;
 
-/// A mount table is read again after this many times as long as that took, or at the latest after
-/// the first time if it lacks the filesystem that is sought, and else after the second.
-const REST_FACTOR: u32 = 200;
-const RELOAD_AFTER: Duration = Duration::from_millis(100);
-const EXPIRY: Duration = Duration::from_secs(10);
+/// A mount table is read again after this many times the processor time that it took.
+const REST_FACTOR: u32 = 100;
 /// All tables are dropped when there are this many.
 const MAX_TABLES: usize = 256;
 /// A file is sought in this many overlays whose layers are not all known, from the root down.
@@ -156,10 +154,6 @@ impl MountTable {
     pub fn is_fuse(&self, device: u32) -> bool {
         self.0.iter().any(|mount| mount.device == device && mount.kind.starts_with(b"fuse"))
     }
-
-    fn has(&self, device: u32) -> bool {
-        self.0.iter().any(|mount| mount.device == device)
-    }
 }
 
 /// A file as the probes see it.
@@ -171,34 +165,40 @@ pub struct InnerFile<'a> {
     pub inode: u64,
 }
 
-/// The mount tables of the namespaces in use. It holds no descriptors, so unmounting works.
-#[derive(Default)]
-pub struct Mounts(Map<Namespace, Reading>);
-
-#[derive(Default)]
-struct Reading {
-    table: MountTable,
-    at: Option<Instant>,
-    took: Duration,
+/// A mount table that is read as often as is cheap, since a file may be used as soon as it is
+/// mounted. It holds no descriptors, so unmounting works.
+#[derive(Clone, Debug, Default)]
+pub struct RecentMounts {
+    pub table: MountTable,
+    expiry: Option<Instant>,
 }
 
+impl RecentMounts {
+    /// The table stays as it was if `pid` has ended.
+    pub fn refresh(&mut self, pid: u32) -> &mut MountTable {
+        if self.expiry.is_none_or(|expiry| expiry <= Instant::now()) {
+            let began = thread_time();
+            if let Some(fresh) = MountTable::of(pid) {
+                let older = std::mem::replace(&mut self.table, fresh);
+                self.table.inherit_layers(older);
+            }
+            self.expiry = Some(Instant::now() + (thread_time() - began) * REST_FACTOR);
+        }
+        &mut self.table
+    }
+}
+
+/// The mount tables of the namespaces in use.
+#[derive(Default)]
+pub struct Mounts(Map<Namespace, RecentMounts>);
+
 impl Mounts {
-    /// The table of `namespace`, which `pid` is in, fresh enough to look for `device` in.
-    pub fn table(&mut self, namespace: Namespace, pid: u32, device: u32) -> &mut MountTable {
+    /// The table of `namespace`, which `pid` is in.
+    pub fn table(&mut self, namespace: Namespace, pid: u32) -> &mut MountTable {
         if self.0.len() >= MAX_TABLES && !self.0.contains_key(&namespace) {
             self.0.clear();
         }
-        let Reading { table, at, took } = self.0.entry(namespace).or_default();
-        let life = if table.has(device) { EXPIRY } else { RELOAD_AFTER };
-        if at.is_none_or(|at| at.elapsed() > life.min(*took * REST_FACTOR)) {
-            let began = Instant::now();
-            if let Some(fresh) = MountTable::of(pid) {
-                let older = std::mem::replace(table, fresh);
-                table.inherit_layers(older);
-            }
-            (*at, *took) = (Some(began), began.elapsed());
-        }
-        table
+        self.0.entry(namespace).or_default().refresh(pid)
     }
 
     /// Where a file appears in an overlay of `namespace`, which `pid` is in.
@@ -209,7 +209,7 @@ impl Mounts {
         file: InnerFile,
     ) -> Option<Vec<u8>> {
         let is_new = |mount: &&mut Mount| mount.layers.is_none() && !mount.layer_names.is_empty();
-        let table = self.table(namespace, pid, file.device);
+        let table = self.table(namespace, pid);
         // A runtime names the layers by the host's paths, and ampd may be in a container itself.
         let views = std::cell::LazyCell::new(|| {
             [std::process::id(), 1].map(|pid| (pid, MountTable::of(pid).unwrap_or_default()))

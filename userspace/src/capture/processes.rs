@@ -81,7 +81,7 @@ impl Process {
             let (code, offset) = if line.inode == 0 {
                 (Code::Generated, line.start)
             } else {
-                let is_fuse = mounts.table(self.namespace, pid, line.device).is_fuse(line.device);
+                let is_fuse = mounts.table(self.namespace, pid).is_fuse(line.device);
                 let file = if is_fuse { None } else { open_mapped(pid, &line) };
                 (binaries.code(line.path.into(), file, pid), line.offset)
             };

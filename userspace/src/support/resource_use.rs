@@ -69,6 +69,12 @@ pub fn processor_time() -> Duration {
     running + time(ended.ru_utime) + time(ended.ru_stime)
 }
 
+/// The processor time of the calling thread.
+pub fn thread_time() -> Duration {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
+    Duration::try_from(time).unwrap_or_default()
+}
+
 /// The memory that ampd has resident, or zero if procfs does not say.
 pub fn resident_bytes() -> u64 {
     let figures = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();

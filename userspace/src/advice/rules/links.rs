@@ -15,7 +15,8 @@ use std::time::{Duration, Instant};
 use ampd_policies::Map;
 
 use super::paths::{PathPatterns, Step};
-use crate::capture::{MountTable, Namespace};
+use crate::capture::{MountTable, Namespace, RecentMounts};
+use crate::support::resource_use::thread_time;
 use crate::support::{say, text};
 
 /// The directory entries that are searched for one rule's links.
@@ -24,10 +25,9 @@ const MAX_ENTRIES: usize = 200_000;
 const MAX_LINKS: u32 = 40;
 /// All views are dropped when there are this many.
 const MAX_VIEWS: usize = 512;
-/// Links change, so they are looked for again, after this many times as long as the last search
-/// took, for each view.
+/// Links change, so they are looked for again, after this many times the processor time of the last
+/// search, for each view.
 const REST_FACTOR: u32 = 200;
-const MIN_REST: Duration = Duration::from_millis(100);
 const MAX_REST: Duration = Duration::from_secs(60);
 
 /// The links of each rule, in each mount namespace that the target has used.
@@ -39,7 +39,7 @@ pub struct Views {
 
 #[derive(Clone, Debug)]
 struct View {
-    mounts: MountTable,
+    mounts: RecentMounts,
     links: Vec<Links>,
     expiry: Instant,
 }
@@ -48,15 +48,17 @@ impl Views {
     /// Turns to the view of a process. One that has ended is taken to share the latest.
     pub fn enter<'a>(&mut self, pid: u32, rules: impl Iterator<Item = Option<&'a PathPatterns>>) {
         let Some(namespace) = Namespace::of(pid) else { return };
-        let began = Instant::now();
-        if self.views.get(&namespace).is_none_or(|view| began >= view.expiry) {
-            // Under a mere chroot, files still go by their paths from our own root.
-            let is_ours = Namespace::of(std::process::id()) == Some(namespace);
-            let pid = if is_ours { std::process::id() } else { pid };
+        // Under a mere chroot, files still go by their paths from our own root.
+        let is_ours = Namespace::of(std::process::id()) == Some(namespace);
+        let (pid, now) = (if is_ours { std::process::id() } else { pid }, Instant::now());
+        if let Some(view) = self.views.get_mut(&namespace).filter(|view| now < view.expiry) {
+            view.mounts.refresh(pid);
+        } else {
             let root =
                 PathBuf::from(if is_ours { "/".into() } else { format!("/proc/{pid}/root") });
-            let Some(mounts) = MountTable::of(pid) else { return };
-            let links = rules.map(|patterns| Links::find(&root, &mounts, patterns)).collect();
+            let (began, mut mounts) = (thread_time(), RecentMounts::default());
+            let table = &*mounts.refresh(pid);
+            let links = rules.map(|patterns| Links::find(&root, table, patterns)).collect();
             if !root.exists() {
                 return;
             }
@@ -64,9 +66,9 @@ impl Views {
                 self.views.clear();
             }
             // Those that have gone unused for long are of containers that have ended.
-            self.views.retain(|_, view| began < view.expiry + MAX_REST);
-            let rest = began.elapsed() * REST_FACTOR * (self.views.len() as u32).max(1);
-            let expiry = Instant::now() + rest.clamp(MIN_REST, MAX_REST);
+            self.views.retain(|_, view| now < view.expiry + MAX_REST);
+            let rest = (thread_time() - began) * REST_FACTOR * (self.views.len() as u32).max(1);
+            let expiry = Instant::now() + rest.min(MAX_REST);
             self.views.insert(namespace, View { mounts, links, expiry });
         }
         self.current = namespace;
@@ -79,7 +81,8 @@ impl Views {
     /// A file's real paths, one for each mount that shows it.
     pub fn paths_to(&self, path: &[u8]) -> Vec<PathBuf> {
         let view = self.views.get(&self.current);
-        let paths = view.map_or_else(|| vec![path.to_vec()], |view| view.mounts.paths_to(path));
+        let paths =
+            view.map_or_else(|| vec![path.to_vec()], |view| view.mounts.table.paths_to(path));
         paths.into_iter().map(|path| OsString::from_vec(path).into()).collect()
     }
 }
