@@ -12,7 +12,7 @@ mod plan;
 mod trust;
 mod working_set;
 
-pub use plan::{PIECE_PAGES, Piece, plan};
+pub use plan::{PIECE_PAGES, PIECE_REQUESTS, Piece, plan};
 pub use trust::Trust;
 pub use working_set::{MAX_CHUNKS, WorkingSet};
 

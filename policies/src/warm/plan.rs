@@ -11,7 +11,8 @@ use crate::{FileId, Map, PageRange};
 const FIRST_WAVE_PAGES: u64 = 256;
 /// A piece holds the disk for so few pages and requests that the program's own soon get a turn.
 pub const PIECE_PAGES: u64 = 128;
-const PIECE_REQUESTS: usize = 8;
+/// See [`PIECE_PAGES`].
+pub const PIECE_REQUESTS: usize = 8;
 /// Gaps are read too, to save requests, while they add no more than this fraction.
 const GAP_SHARE: u64 = 16;
 

@@ -23,7 +23,7 @@ use crate::events::Name;
 use crate::support::resource_use;
 use crate::support::units::PAGE_SIZE;
 
-/// Each thread waits for its piece, which bounds what the target's own reads can queue behind.
+/// Each thread waits for its batch of orders, which bounds what the target's own reads can queue behind.
 const THREADS: usize = 6;
 
 #[derive(Serialize, Deserialize)]
@@ -39,21 +39,22 @@ pub struct Order {
 #[derive(Serialize, Deserialize)]
 pub struct Reply {
     pub number: usize,
-    /// How many pages of each range came from disk. None means that the target has ended.
-    pub pages: Option<Vec<u64>>,
+    /// How many pages of each range came from disk.
+    pub pages: Vec<u64>,
 }
 
-/// Serves orders from standard input until that closes.
+/// The answer to a batch of orders. None means that the target has ended.
+pub type Replies = Option<Vec<Reply>>;
+
+/// Serves batches of orders from standard input until that closes.
 pub fn serve(target: u32) -> ExitCode {
-    let orders = Mutex::new(helper::receive::<Order>(BufReader::new(io::stdin())));
-    let next = || orders.lock().ok()?.next();
+    let batches = Mutex::new(helper::receive::<Vec<Order>>(BufReader::new(io::stdin())));
+    let next = || batches.lock().ok()?.next();
     let work = || {
-        for order in std::iter::from_fn(next) {
+        for orders in std::iter::from_fn(next) {
             // A service may give up privileges as it starts.
-            let fetch = |view| open(&view, &order).map(|file| fetch(&file, &order.piece));
-            let pages = View::of(target).ok().map(|view| fetch(view).unwrap_or_default());
-            let reply = Reply { number: order.number, pages };
-            if helper::send(io::stdout().lock(), &reply).is_err() {
+            let replies = View::of(target).ok().map(|view| fetch(&view, &orders));
+            if helper::send(io::stdout().lock(), &replies).is_err() {
                 break;
             }
         }
@@ -72,10 +73,22 @@ fn open(view: &View, order: &Order) -> Option<File> {
 }
 
 /// Starts every request, and then waits for them.
-fn fetch(file: &File, piece: &[PageRange]) -> Vec<u64> {
-    fadvise(file, 0, None, Advice::Random).ok();
-    let mut pages =
-        Vec::from_iter(piece.iter().map(|&it| pages_read_by(|| calls::prefetch(file, it))));
+fn fetch(view: &View, orders: &[Order]) -> Vec<Reply> {
+    let started = Vec::from_iter(orders.iter().map(|order| {
+        let file = open(view, order)?;
+        fadvise(&file, 0, None, Advice::Random).ok();
+        let pages = order.piece.iter().map(|&it| pages_read_by(|| calls::prefetch(&file, it)));
+        Some((Vec::from_iter(pages), file))
+    }));
+    let reply = |(order, started): (&Order, Option<_>)| {
+        let pages = started.map(|(pages, file)| finish(&file, &order.piece, pages));
+        Reply { number: order.number, pages: pages.unwrap_or_default() }
+    };
+    orders.iter().zip(started).map(reply).collect()
+}
+
+/// Waits for a piece, of whose ranges so many `pages` are on their way.
+fn finish(file: &File, piece: &[PageRange], mut pages: Vec<u64>) -> Vec<u64> {
     let mut buffer = Vec::new();
     for (range, pages) in piece.iter().zip(&mut pages) {
         // The kernel may have cut the request short. Then a read fetches the rest.

@@ -4,26 +4,26 @@ use std::collections::BTreeSet;
 use std::sync::mpsc::TryRecvError;
 use std::time::{Duration, Instant};
 
-use ampd_policies::warm::{CHUNK_ORDER, PIECE_PAGES, Piece, Trust, Wanted, plan};
+use ampd_policies::warm::{CHUNK_ORDER, PIECE_PAGES, PIECE_REQUESTS, Piece, Trust, Wanted, plan};
 use ampd_policies::{FileId, Map};
 use anyhow::Result;
 
-use super::fetcher::{Order, Reply};
+use super::fetcher::{Order, Replies, Reply};
 use super::names::Names;
 use crate::advice::helper::Helper;
 use crate::capture::memory::{self, Domain};
 use crate::events::{WarmState, WarmStatus};
 use crate::support::units::PAGE_SIZE;
 
-/// The fetcher is given this many pieces at most, which is all that it does once told to stop.
-const MAX_ORDERED: usize = 128;
+/// The fetcher is given this many full batches' worth of pages, and of files, at most.
+const MAX_BATCHES: usize = 128;
 /// This fraction of the limit is left free, so that fetching never sets off reclaim.
 const SPARE_SHARE: u64 = 16;
 /// The fetcher keeps the target's cgroup and filesystems busy, so it ends when idle this long.
 const FETCHER_IDLE: Duration = Duration::from_secs(1);
 
 struct Fetcher {
-    helper: Helper<Order, Reply>,
+    helper: Helper<Vec<Order>, Replies>,
     sponsor: u32,
     domain: Domain,
     /// The pages to leave free.
@@ -61,6 +61,23 @@ fn pages_in(piece: &Piece) -> u64 {
     piece.iter().map(|range| u64::from(range.pages)).sum()
 }
 
+/// Small files are fetched together, up to the size of one piece, which takes less processor time.
+fn batches(orders: Vec<Order>) -> Vec<Vec<Order>> {
+    let mut batches: Vec<Vec<Order>> = Vec::new();
+    for order in orders {
+        let has_room = |batch: &&mut Vec<Order>| {
+            let pieces = || batch.iter().chain([&order]).map(|it| &it.piece);
+            pieces().map(Vec::len).sum::<usize>() <= PIECE_REQUESTS
+                && pieces().map(pages_in).sum::<u64>() <= PIECE_PAGES
+        };
+        match batches.last_mut().filter(has_room) {
+            Some(batch) => batch.push(order),
+            None => batches.push(vec![order]),
+        }
+    }
+    batches
+}
+
 impl WarmStart {
     pub fn new(wanted: Vec<Wanted>, other_memory: u64) -> Self {
         let mut last_pages = Map::<FileId, u64>::default();
@@ -91,7 +108,8 @@ impl WarmStart {
     /// Takes in the fetcher's news, and gives it more to do if `may_fetch`. An error ends the start.
     pub fn advance(&mut self, may_fetch: bool, names: &Names) -> Result<()> {
         self.take_replies();
-        if std::mem::replace(&mut self.moves, names.moves()) != self.moves {
+        // A piece is never ordered twice at once, or the answers could not be told apart.
+        if !self.is_fetching() && std::mem::replace(&mut self.moves, names.moves()) != self.moves {
             self.next = 0;
         }
         let is_over =
@@ -102,6 +120,7 @@ impl WarmStart {
             _ if is_over => Ok(WarmState::Done),
             _ if self.trust.is_refuted() => Ok(WarmState::Unused),
             _ if !may_fetch || self.trust.allowance() < PIECE_PAGES => Ok(WarmState::Waiting),
+            _ if self.moves != names.moves() => Ok(WarmState::Fetching),
             _ => self.order(names),
         };
         self.status.state = *state.as_ref().unwrap_or(&WarmState::Failed);
@@ -119,7 +138,7 @@ impl WarmStart {
         if let Some(fetcher) = &mut self.fetcher {
             fetcher.helper.child.kill().ok();
             let replies = Vec::from_iter(fetcher.helper.replies.try_iter());
-            replies.into_iter().for_each(|reply| self.take_in(reply));
+            replies.into_iter().flatten().flatten().for_each(|reply| self.take_in(reply));
         }
         self.fetcher = None;
         self.next =
@@ -129,10 +148,10 @@ impl WarmStart {
     fn take_replies(&mut self) {
         while let Some(fetcher) = &self.fetcher {
             match fetcher.helper.replies.try_recv() {
-                Ok(reply) if reply.pages.is_some() => self.take_in(reply),
+                Ok(Some(replies)) => replies.into_iter().for_each(|it| self.take_in(it)),
                 Err(TryRecvError::Empty) => break,
                 // Its sponsor has ended, or it was killed.
-                Ok(_) | Err(TryRecvError::Disconnected) => {
+                Ok(None) | Err(TryRecvError::Disconnected) => {
                     self.sponsor.take_if(|sponsor| *sponsor == fetcher.sponsor);
                     self.stop();
                 }
@@ -141,7 +160,7 @@ impl WarmStart {
     }
 
     fn take_in(&mut self, Reply { number, pages }: Reply) {
-        if let Some(pages) = pages.filter(|_| self.ordered.remove(&number)) {
+        if self.ordered.remove(&number) {
             for (&range, pages) in self.pieces[number].iter().zip(pages) {
                 self.trust.note_fetched(range, pages);
             }
@@ -160,28 +179,29 @@ impl WarmStart {
         let free =
             (fetcher.domain.free_bytes().unwrap_or(0) / PAGE_SIZE).saturating_sub(fetcher.spare);
         let mut pages: u64 = self.ordered.iter().map(|&it| pages_in(&self.pieces[it])).sum();
-        while let Some(piece) =
-            self.pieces.get(self.next).filter(|_| self.ordered.len() < MAX_ORDERED)
+        let most_pages = free.min(self.trust.allowance()).min(MAX_BATCHES as u64 * PIECE_PAGES);
+        let mut orders = Vec::new();
+        while let Some(piece) = self.pieces.get(self.next)
+            && self.ordered.len() < MAX_BATCHES * PIECE_REQUESTS
         {
             if !piece.iter().all(|&range| self.trust.has_passed(range)) {
                 pages += pages_in(piece);
                 if self.ordered.is_empty() && pages > free {
                     return Ok(WarmState::NoRoom);
                 }
-                if pages > free.min(self.trust.allowance()) {
+                if pages > most_pages {
                     break;
                 }
                 let (number, file) = (self.next, piece[0].file);
                 let (places, last_page) = (names.places_of(file), self.last_pages[&file]);
-                fetcher
-                    .helper
-                    .orders
-                    .send(Order { number, places, last_page, piece: piece.clone() })
-                    .ok();
-                fetcher.last_order = Instant::now();
+                orders.push(Order { number, places, last_page, piece: piece.clone() });
                 self.ordered.insert(number);
             }
             self.next += 1;
+        }
+        for batch in batches(orders) {
+            fetcher.helper.orders.send(batch).ok();
+            fetcher.last_order = Instant::now();
         }
         Ok(WarmState::Fetching)
     }
