@@ -305,11 +305,11 @@ impl Ledger {
             tally::least_quarter(savings).iter().for_each(|key| drop(self.readahead.remove(key)));
         }
         let previous = self.readahead.insert((status.process, status.file), Arc::clone(status));
-        let saved = status
-            .pages_saved
-            .unwrap_or(0)
-            .saturating_sub(previous.and_then(|it| it.pages_saved).unwrap_or(0));
-        self.head.totals.pages_saved = self.head.totals.pages_saved.saturating_add_unsigned(saved);
+        let before = previous.and_then(|it| it.pages_saved).unwrap_or(0);
+        let total = &mut self.head.totals.pages_saved;
+        *total = total
+            .saturating_add_unsigned(status.pages_saved.unwrap_or(0))
+            .saturating_sub_unsigned(before);
     }
 
     fn set_memory(&mut self, memory: Memory) {
