@@ -3,6 +3,8 @@
 //! Every reference to a sampled page is seen, so the sample tells both with no word of evictions.
 //! All counts are estimates for the whole, in pages.
 
+use std::num::NonZeroU32;
+
 use crate::{Map, PageRange, Reference, Sample, Sampler, Sampling};
 
 /// Just under what a table of 2^14 slots holds.
@@ -18,7 +20,8 @@ struct Page<K> {
     unused_by: Option<K>,
     /// The coarsest sample that it has been part of since then.
     sampling: Sampling,
-    was_read: bool,
+    /// The low half of `read` when it last came in, if it has.
+    read_at: Option<NonZeroU32>,
     uses: u8,
 }
 
@@ -45,6 +48,8 @@ pub struct Arrival {
     pub unused: u64,
     /// Those that were in the cache before.
     pub again: u64,
+    /// If one of them is sampled: the pages read since it last came in and was used, or `u64::MAX`.
+    pub since_use: Option<u64>,
 }
 
 impl<K> Default for Usage<K> {
@@ -84,15 +89,19 @@ impl<K: Copy> Usage<K> {
         self.open.retain(|&(_, until)| until > before);
         let wanted =
             Vec::from_iter(self.open.iter().map(|it| it.0).filter(|it| it.overlaps(range)));
+        let now = NonZeroU32::new(self.read as u32).unwrap_or(NonZeroU32::MIN);
         for (index, hash) in sampled {
             let is_wanted = wanted.iter().any(|open| (open.first..open.end()).contains(&index));
             let (sampling, scale) = (self.sampler.sampling(), self.scale());
             let Some(page) = self.page(hash) else { continue };
-            let was_cached = page.was_read || page.uses > u8::from(is_wanted);
+            let was_cached = page.read_at.is_some() || page.uses > u8::from(is_wanted);
             arrival.again += if was_cached { scale } else { 0 };
             arrival.unused += if is_wanted { 0 } else { scale };
+            let used_at = page.read_at.filter(|_| page.unused_by.is_none());
+            arrival.since_use =
+                Some(used_at.map_or(u64::MAX, |at| now.get().wrapping_sub(at.get()).into()));
             (page.unused_by, page.sampling) = ((!is_wanted).then_some(by), sampling);
-            page.was_read = true;
+            page.read_at = Some(now);
         }
         arrival
     }
@@ -127,7 +136,7 @@ impl<K: Copy> Usage<K> {
     fn page(&mut self, hash: u64) -> Option<&mut Page<K>> {
         self.sampler.halve_if_full(self.max_pages, &mut self.pages);
         let sampling = self.sampler.sampling();
-        let new = Page { unused_by: None, sampling, was_read: false, uses: 0 };
+        let new = Page { unused_by: None, sampling, read_at: None, uses: 0 };
         sampling.keeps(hash).then(|| self.pages.0.entry(hash).or_insert(new))
     }
 }

@@ -1,9 +1,11 @@
 //! The tuner and the count of unused pages, beside the model of the kernel.
 
+use std::collections::BTreeSet;
+
 use ampd_policies::kernel::{Change, Kernel, Settings};
 use ampd_policies::tuner::{Space, Stream, Switch, Tuner};
 use ampd_policies::usage::Usage;
-use ampd_policies::{Access, FileId, PageRange, ProcessId, Reference, Sampling};
+use ampd_policies::{Access, ContextId, FileId, PageRange, ProcessId, Reference, Sampling};
 use fastrand::Rng;
 
 const CACHE: u64 = 16_384;
@@ -17,6 +19,10 @@ struct Machine {
     unused: i64,
     again: u64,
     switches: Vec<Switch>,
+    /// The files whose readahead is off.
+    off: BTreeSet<FileId>,
+    /// Whether turning readahead off has any effect.
+    obeys: bool,
     rng: Rng,
 }
 
@@ -35,12 +41,18 @@ impl Machine {
             unused: 0,
             again: 0,
             switches: vec![],
+            off: BTreeSet::new(),
+            obeys: true,
             rng: Rng::with_seed(1),
         }
     }
 
     fn touch(&mut self, access: Access, first: u64) {
-        let range = PageRange { file: STREAM.1, first, pages: 1 };
+        self.use_pages(access, PageRange { file: STREAM.1, first, pages: 1 });
+    }
+
+    fn use_pages(&mut self, access: Access, range: PageRange) {
+        let (stream, context) = ((STREAM.0, range.file), ContextId::default());
         let sampling = Sampling::from(4);
         let reference =
             Reference { process: STREAM.0, range, access, sampling, ..Reference::default() };
@@ -48,25 +60,40 @@ impl Machine {
         if access == Access::Mapped {
             self.report(&reference);
         }
-        match self.switches.last() {
-            Some(Switch::Off) => self.kernel.prefetch(range),
-            _ => drop(self.kernel.access(&reference)),
+        let before = self.kernel.pages_read;
+        match self.obeys && self.off.contains(&range.file) {
+            true => self.kernel.prefetch(range),
+            false => drop(self.kernel.access(&reference)),
         }
         let capacity = self.kernel.capacity;
         let space = Space { capacity, free: capacity - self.kernel.resident() };
-        let mut has_missed = false;
-        for change in std::mem::take(&mut self.kernel.changes) {
-            if let Change::Inserted(range, _) = change {
-                self.tuner.read_in(STREAM.0, range, self.window, space);
-                let arrival = self.usage.read_in(range, ());
-                (self.unused, self.again) =
-                    (self.unused + arrival.unused as i64, self.again + arrival.again);
-                has_missed = true;
-            }
+        let inserted = self.kernel.changes.drain(..).filter_map(|change| match change {
+            Change::Inserted(range, _) => Some(range),
+            _ => None,
+        });
+        // The probes report neighbouring folios as one run.
+        let mut runs = Vec::from_iter(inserted);
+        runs.dedup_by(|next, run| {
+            let continues = run.end() == next.first;
+            run.pages += if continues { next.pages } else { 0 };
+            continues
+        });
+        for range in runs {
+            self.tuner.read_in(STREAM.0, context, range, self.window, space);
+            let arrival = self.usage.read_in(range, ());
+            (self.unused, self.again) =
+                (self.unused + arrival.unused as i64, self.again + arrival.again);
         }
-        if has_missed && let Some(switch) = self.tuner.missed(STREAM, space) {
+        let read = self.kernel.pages_read - before;
+        if read > 0
+            && let Some(switch) = self.tuner.missed(stream, context, read, space)
+        {
+            match switch {
+                Switch::Off => self.off.insert(range.file),
+                Switch::On => self.off.remove(&range.file),
+            };
             self.switches.push(switch);
-            self.tuner.settle(STREAM, true);
+            self.tuner.settle(stream, true);
         }
         if access == Access::Read {
             self.report(&reference);
@@ -76,6 +103,17 @@ impl Machine {
     fn report(&mut self, reference: &Reference) {
         self.tuner.referenced(reference);
         self.usage.referenced(reference, |(), pages| self.unused -= pages as i64);
+    }
+
+    /// Reads `count` new files of `pages` pages in turns, four pages at a time.
+    fn merge(&mut self, count: usize, pages: u64) {
+        let files = Vec::from_iter((0..count).map(|_| FileId(self.rng.u64(..))));
+        files.iter().for_each(|&file| self.kernel.extend_file(file, pages));
+        for first in (0..pages).step_by(4) {
+            for &file in &files {
+                self.use_pages(Access::Read, PageRange { file, first, pages: 4 });
+            }
+        }
     }
 
     /// Uses `run` pages in a row at each of `count` random places.
@@ -90,11 +128,14 @@ impl Machine {
 #[test]
 fn random_faults_lose_their_readahead_before_the_cache_is_full_and_a_scan_gets_it_back() {
     for window in [32, 128] {
-        let mut machine = Machine::new(window);
-        machine.probe(Access::Mapped, 4 * CACHE, 1, 8000);
+        let [mut machine, alone] =
+            compare(window, |it| it.probe(Access::Mapped, 4 * CACHE, 1, 8000));
         assert_eq!(machine.switches, [Switch::Off]);
         assert!(machine.kernel.pages_read < CACHE, "{}", machine.kernel.pages_read);
-        let (saved, alone) = (machine.tuner.saved(STREAM).unwrap(), 8000 * window * 3 / 4);
+        let (saved, alone) = (
+            machine.tuner.saved(STREAM).unwrap(),
+            alone.kernel.pages_read - machine.kernel.pages_read,
+        );
         assert!(saved.abs_diff(alone) < alone / 4, "{saved}, against {alone}");
         (5 * CACHE..5 * CACHE + 64).for_each(|page| machine.touch(Access::Mapped, page));
         assert_eq!(machine.switches, [Switch::Off], "one record is no scan");
@@ -130,6 +171,83 @@ fn reads_in_pairs_lose_their_readahead_and_a_scan_gets_it_back() {
     assert_eq!(machine.switches, [Switch::Off]);
     (7 * CACHE..8 * CACHE).for_each(|page| machine.touch(Access::Read, page));
     assert_eq!(machine.switches, [Switch::Off, Switch::On]);
+}
+
+/// The same work with the tuner, and with the kernel alone.
+fn compare(window: u64, work: impl Fn(&mut Machine)) -> [Machine; 2] {
+    [true, false].map(|obeys| {
+        let mut machine = Machine { obeys, ..Machine::new(window) };
+        work(&mut machine);
+        machine
+    })
+}
+
+#[test]
+fn files_that_are_each_used_briefly_follow_their_context_off_and_on_again() {
+    for (count, pages) in [(400, 200), (300, 1024)] {
+        let [mut tuned, alone] = compare(128, |machine| machine.merge(count, pages));
+        let [read, alone] = [&tuned, &alone].map(|it| it.kernel.pages_read);
+        assert!(read < alone * 7 / 10, "{count} files: {read} against {alone}");
+        assert!(!tuned.switches.contains(&Switch::On), "{count} files");
+
+        (0..20).for_each(|_| tuned.merge(1, 256));
+        tuned.switches.clear();
+        (0..20).for_each(|_| tuned.merge(1, 256));
+        assert_eq!(tuned.switches, [], "one file at a time");
+    }
+}
+
+#[test]
+fn a_merge_whose_readahead_fits_keeps_it() {
+    let mut machine = Machine::new(32);
+    (0..4).for_each(|_| machine.merge(100, 400));
+    assert_eq!(machine.switches, []);
+}
+
+#[test]
+fn the_saving_is_never_overstated() {
+    for window in [32, 128, 2048] {
+        for (tenths, skew) in [(11, 1), (15, 1), (20, 1), (40, 1), (20, 3), (70, 3), (70, 8)] {
+            for scans in [false, true] {
+                let within = CACHE * tenths / 10;
+                let [tuned, alone] = compare(window, |machine| {
+                    for _ in 0..(400_000 / window).max(2000) {
+                        let page = (machine.rng.f64().powi(skew) * within as f64) as u64;
+                        machine.touch(Access::Mapped, page);
+                    }
+                    (0..within)
+                        .filter(|_| scans)
+                        .for_each(|page| machine.touch(Access::Mapped, page));
+                });
+                let [claimed, unchanged] =
+                    [&tuned, &alone].map(|it| it.tuner.saved(STREAM).unwrap());
+                let (read, alone) = (tuned.kernel.pages_read, alone.kernel.pages_read);
+                let case = format!("{window} {tenths} {skew} {scans}: {read} against {alone}");
+                assert!(
+                    claimed <= alone.saturating_sub(read) * 5 / 4 + alone / 20,
+                    "{case}, {claimed} claimed"
+                );
+                assert!(unchanged <= alone / 20, "{case}, {unchanged} claimed for no change");
+            }
+        }
+    }
+}
+
+#[test]
+fn readahead_comes_back_when_hot_pages_are_evicted_for_want_of_it() {
+    let mut machine = Machine::new(8);
+    machine.probe(Access::Mapped, 4 * CACHE, 1, 4000);
+    assert_eq!(machine.switches, [Switch::Off]);
+    let other = FileId(7);
+    machine.kernel.extend_file(other, 1 << 30);
+    for first in (0..8 * CACHE).step_by(4) {
+        machine.use_pages(Access::Read, PageRange { file: other, first, pages: 4 });
+        (0..2).for_each(|_| {
+            let page = machine.rng.u64(..CACHE / 64) * 64;
+            machine.touch(Access::Mapped, page);
+        });
+    }
+    assert_eq!(machine.switches[..2], [Switch::Off, Switch::On]);
 }
 
 #[test]

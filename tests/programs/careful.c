@@ -1,6 +1,6 @@
 // Maps a file, and checks until SIGTERM that nothing disturbs its threads.
 //
-//   careful FILE THREADS fault|spin|sleep|poll [allow-madvise|forbid-madvise]
+//   careful FILE THREADS fault|spin|sleep|poll|recv|write [allow-madvise|forbid-madvise]
 //
 // Threads that fault or spin do so under a storm of numbered signals. The others expect none.
 #define _GNU_SOURCE
@@ -17,6 +17,7 @@
 #include <sys/epoll.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/socket.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <time.h>
@@ -31,7 +32,7 @@ static __thread long self;
 static const char *mode;
 static char *data;
 static size_t size;
-static int file;
+static int file, sockets[2];
 static _Atomic int interruptions;
 
 static void count_signal(int number, siginfo_t *info, void *context) {
@@ -79,6 +80,11 @@ static void step(unsigned *random, int poller) {
         int result = epoll_wait(poller, &event, 1, 50);
         CHECK(result == 0 || errno == EINTR);
         interruptions += result != 0 && !board->ending;
+    } else if (!strcmp(mode, "recv")) {
+        CHECK(recv(sockets[0], &(char){0}, 1, 0) < 0 && board->ending);
+    } else if (!strcmp(mode, "write")) {
+        // Nothing reads it, so it is half done until the end.
+        CHECK(write(sockets[0], data, size) > 0 && board->ending);
     } else if (!strcmp(mode, "spin")) {
         CHECK(touch(data, rand_r(random), 1000000) == 0);
     } else {
@@ -124,7 +130,10 @@ int main(int count, char **arguments) {
     board = mmap(NULL, sizeof *board, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     sigaction(SIGRTMIN, &(struct sigaction){.sa_sigaction = count_signal, .sa_flags = SA_SIGINFO}, NULL);
     signal(SIGTERM, end);
-    board->quiet = !strcmp(mode, "sleep") || !strcmp(mode, "poll");
+    // With a timeout, a call on a socket fails with EINTR after a stop.
+    CHECK(socketpair(AF_UNIX, SOCK_STREAM, 0, sockets) == 0);
+    CHECK(setsockopt(sockets[0], SOL_SOCKET, SO_RCVTIMEO, &(struct timeval){3600, 0}, sizeof(struct timeval)) == 0);
+    board->quiet = strcmp(mode, "fault") && strcmp(mode, "spin");
     if (!board->quiet && fork() == 0) storm(target, threads);
     size = lseek(file, 0, SEEK_END);
     CHECK((data = mmap(NULL, size, PROT_READ, MAP_SHARED, file, 0)) != MAP_FAILED);

@@ -22,6 +22,9 @@ for line in sys.stdin:
     elif order == "scan":
         sum(data[(scanned + page) * PAGE % len(data)] for page in range(4096))
         scanned += 4096
+    elif order == "remap":
+        data.close()
+        data = mmap.mmap(file, 0, prot=mmap.PROT_READ)
     elif order == "sequential-mapping":
         data.madvise(mmap.MADV_SEQUENTIAL)
     elif order == "sequential-descriptor":

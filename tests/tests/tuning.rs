@@ -102,6 +102,41 @@ fn readahead_is_restored_whichever_of_ampds_processes_is_killed() -> Result {
 }
 
 #[test]
+fn a_new_mapping_of_the_file_is_tuned_too() -> Result {
+    let _live = live!("python3");
+    let scratch = scratch()?;
+    let mut running = prober(&scratch, &[])?;
+    for _ in 0..4 {
+        repeat_until_random_is(&mut running.workload, "probe", true)?;
+        step(&mut running.workload, "remap")?;
+    }
+    let report = running.finish()?.report;
+    assert_eq!(tuning(&report)["times_turned_off"], 1, "{}", tuning(&report));
+    Ok(())
+}
+
+#[test]
+fn a_stopped_keeper_or_target_neither_holds_ampd_up_nor_leaves_readahead_off() -> Result {
+    let _live = live!("python3");
+    let scratch = scratch()?;
+    for stops_keeper in [true, false] {
+        let mut running = prober(&scratch, &[])?;
+        repeat_until_random_is(&mut running.workload, "probe", true)?;
+        match stops_keeper {
+            true => rustix::process::kill_process(keeper_of(&running)?, Signal::STOP)?,
+            false => running.workload.signal(Signal::STOP)?,
+        }
+        let Running { workload, ampd, cgroup: _cgroup } = running;
+        let (_, report) = ampd.stop()?;
+        assert_eq!(tuning(&report)["is_off"], !stops_keeper);
+        assert_eq!(mapping_has(workload.id(), "data", "rr")?, !stops_keeper);
+        workload.signal(Signal::CONT)?;
+        wait_until("readahead", || Ok(!mapping_has(workload.id(), "data", "rr")?))?;
+    }
+    Ok(())
+}
+
+#[test]
 fn a_descriptor_is_tuned_too_unless_the_program_has_advised_it() -> Result {
     let _live = live!("python3");
     let scratch = scratch()?;

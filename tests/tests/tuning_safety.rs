@@ -64,12 +64,34 @@ fn kill_at_every_step(keeper: &Keeper) -> Result {
 fn registers_signals_and_calls_are_unchanged() -> Result {
     let _live = live!("gcc");
     let bench = Bench::new()?;
-    for (arguments, times) in [("8 fault", 150), ("2 spin", 8), ("3 sleep", 50), ("1 poll", 5)] {
+    for (arguments, times) in
+        [("8 fault", 150), ("2 spin", 8), ("3 sleep", 50), ("1 poll", 5), ("1 recv", 2)]
+    {
         let (target, keeper) = bench.start("careful", arguments)?;
         toggles(&keeper, times)?;
         assert!(finish(target)?.ends_with("\n0 interruptions\n"), "{arguments}");
     }
     Ok(())
+}
+
+#[test]
+fn a_write_that_is_half_done_is_not_cut_short() -> Result {
+    let _live = live!("gcc");
+    let bench = Bench::new()?;
+    let (target, keeper) = bench.start("careful", "1 write")?;
+    let call = || std::fs::read_to_string(format!("/proc/{}/syscall", target.id()));
+    wait_until("the write", || Ok(call()?.contains(&format!(" {:#x} ", 32 * MIB))))?;
+    refuses(&keeper, &[], "stopped safely")?;
+    finish(target).map(drop)
+}
+
+#[test]
+fn a_programs_code_is_left_alone() -> Result {
+    let _live = live!("gcc");
+    let bench = Bench::new()?;
+    let (target, _) = bench.start("careful", "1 sleep")?;
+    refuses(&Keeper::of(target.id(), &bench.scratch.join("careful"))?, &[], "code")?;
+    finish(target).map(drop)
 }
 
 #[test]

@@ -8,10 +8,13 @@ use std::time::Duration;
 use ampd_policies::tuner::Stream;
 use anyhow::{Result, ensure};
 
-use super::protocol::{Ledger, Order, Reply};
+use super::protocol::{CLOSED, Ledger, Order, Reply};
 use super::remote;
-use super::setting::{self, Handles};
+use super::setting::{self, Handles, NotNow};
 use crate::advice::helper;
+
+/// At the end, a process that cannot be changed just now is tried again this often.
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Serves orders from standard input until that closes.
 pub fn serve() -> Result<ExitCode> {
@@ -26,41 +29,50 @@ pub fn serve() -> Result<ExitCode> {
             Order::Off(stream, handles) => {
                 report(stream, true, &turn_off(&mut ledger, stream, handles))
             }
-            Order::On(stream) => turn_on(&mut ledger, &[stream]),
+            Order::On(stream) => drop(turn_on(&mut ledger, &[stream])),
             Order::Adopt(stream, handles) => ledger.add(stream, handles),
             Order::Forked { parent, child } => {
-                let inherited =
-                    ledger.of(parent).map(|(&(_, file), it)| ((child, file), it.clone()));
-                for (stream, handles) in Vec::from_iter(inherited) {
+                for (stream, handles) in ledger.inherited(parent, child) {
                     claim(&mut ledger, stream, handles);
                 }
             }
             Order::Ended(process) => ledger.forget(process),
         }
     }
-    let streams = Vec::from_iter(ledger.0.keys().copied());
-    streams.chunk_by(|a, b| a.0 == b.0).for_each(|streams| turn_on(&mut ledger, streams));
+    restore_all(&mut ledger);
+    helper::send(io::stdout(), &Reply::Finished).ok();
+    while !ledger.0.is_empty() {
+        std::thread::sleep(RETRY_INTERVAL);
+        restore_all(&mut ledger);
+    }
     Ok(ExitCode::SUCCESS)
+}
+
+/// Leaves in the ledger what is worth another try.
+fn restore_all(ledger: &mut Ledger) {
+    let streams = Vec::from_iter(ledger.0.keys().copied());
+    for streams in streams.chunk_by(|a, b| a.0 == b.0) {
+        if turn_on(ledger, streams).is_err_and(|error| !error.is::<NotNow>()) {
+            ledger.forget(streams[0].0);
+        }
+    }
 }
 
 fn turn_off(ledger: &mut Ledger, stream: Stream, handles: Handles) -> Result<Duration> {
     let pid = stream.0.0;
     let mappings = setting::mappings(pid, [&handles].into_iter())?;
-    ensure!(
-        !mappings.is_empty() || !handles.descriptors.is_empty(),
-        "it keeps no mapping of the file"
-    );
-    setting::check_unadvised(&mappings, ledger.0.get(&stream).is_some_and(|it| it.is_mapped))?;
+    ensure!(!mappings.is_empty() || !handles.descriptors.is_empty(), CLOSED);
+    setting::check_tunable(&mappings, ledger.0.get(&stream).is_some_and(|it| it.is_mapped))?;
     claim(ledger, stream, handles.clone());
-    setting::set_descriptors(pid, &handles, true)?;
+    ensure!(setting::set_descriptors(pid, &handles, true)? || !mappings.is_empty(), CLOSED);
     setting::set_mappings(pid, &mappings, true)
 }
 
 /// The streams are all one process's. Those that cannot be restored now stay in the ledger.
-fn turn_on(ledger: &mut Ledger, streams: &[Stream]) {
+fn turn_on(ledger: &mut Ledger, streams: &[Stream]) -> Result<Duration> {
     let (pid, mut handles) = (streams[0].0.0, streams.iter().filter_map(|it| ledger.0.get(it)));
     let mappings = setting::mappings(pid, handles.clone());
-    let descriptors = handles.try_for_each(|it| setting::set_descriptors(pid, it, false));
+    let descriptors = handles.try_for_each(|it| setting::set_descriptors(pid, it, false).map(drop));
     let held = mappings.and_then(|mappings| setting::set_mappings(pid, &mappings, false));
     let outcome = held.and_then(|held| descriptors.map(|()| held));
     for &stream in streams {
@@ -69,6 +81,7 @@ fn turn_on(ledger: &mut Ledger, streams: &[Stream]) {
         }
         report(stream, false, &outcome);
     }
+    outcome
 }
 
 /// ampd hears first, so that it can undo the change if this process is killed.

@@ -1,21 +1,31 @@
 //! ampd's side of the keeper. If the keeper is killed, another takes over its ledger.
 
-use std::sync::mpsc::TryRecvError;
-use std::time::Duration;
+use std::process::Child;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, TryRecvError};
+use std::time::{Duration, Instant};
 
 use ampd_policies::tuner::Stream;
 use anyhow::Result;
+use rustix::process::{Pid, Signal, kill_process};
 
 use super::protocol::{Ledger, Order, Reply};
 use crate::advice::helper::Helper;
 
 /// How many keepers in a row may be killed while they restore readahead at the end.
 const LAST_KEEPERS: usize = 3;
+/// At the end, a keeper that says nothing for this long is stuck, and is replaced.
+const LONGEST_SILENCE: Duration = Duration::from_secs(5);
+const RESUME_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A stream, whether readahead was to go off, and the longest hold or why it did not.
 pub type Outcome = (Stream, bool, Result<Duration, String>);
 
 type Keeper = Helper<Order, Reply>;
+
+/// A keeper that has been stopped does nothing, and may be holding a thread of the target.
+fn resume(keeper: &Child) {
+    kill_process(Pid::from_child(keeper), Signal::CONT).ok();
+}
 
 #[derive(Default)]
 pub struct Link {
@@ -32,7 +42,12 @@ impl Link {
             Order::Off(stream, _) => self.unanswered.push((stream, true)),
             Order::On(stream) => self.unanswered.push((stream, false)),
             Order::Ended(process) => self.ledger.forget(process),
-            Order::Adopt(..) | Order::Forked { .. } => {}
+            // The keeper may be killed before it hears of the child.
+            Order::Forked { parent, child } => {
+                self.revive();
+                self.ledger.0.extend(self.ledger.inherited(parent, child));
+            }
+            Order::Adopt(..) => {}
         }
         self.revive();
         if let Some(keeper) = &self.keeper {
@@ -41,12 +56,22 @@ impl Link {
         }
     }
 
+    /// Whether the keeper has yet to answer an order for this stream.
+    pub fn is_pending(&self, stream: Stream) -> bool {
+        self.unanswered.iter().any(|order| order.0 == stream)
+    }
+
     /// What has been done since the last call.
     pub fn poll(&mut self) -> Vec<Outcome> {
         while let Some(keeper) = &self.keeper {
             match keeper.replies.try_recv() {
                 Ok(reply) => self.take_in(reply),
-                Err(TryRecvError::Empty) => break,
+                Err(TryRecvError::Empty) => {
+                    if !self.unanswered.is_empty() {
+                        resume(&keeper.child);
+                    }
+                    break;
+                }
                 Err(TryRecvError::Disconnected) => self.bury(),
             }
         }
@@ -56,7 +81,7 @@ impl Link {
         std::mem::take(&mut self.outcomes)
     }
 
-    /// Waits until every change has been undone, or has proved impossible to undo.
+    /// Waits until every change has been undone, or cannot be for now. The keeper then stays behind.
     pub fn close(&mut self) -> Vec<Outcome> {
         for _ in 0..LAST_KEEPERS {
             if !self.ledger.0.is_empty() {
@@ -64,16 +89,38 @@ impl Link {
             }
             let Some(Keeper { mut child, orders, replies }) = self.keeper.take() else { break };
             drop(orders);
-            replies.iter().for_each(|reply| self.take_in(reply));
-            if child.wait().is_ok_and(|status| status.success()) {
+            if self.hear_out(&child, &replies) {
+                if self.ledger.0.is_empty() {
+                    child.end();
+                }
                 break;
             }
+            // One that is frozen dies only once it is thawed, so it is not waited for.
+            child.kill().ok();
         }
         std::mem::take(&mut self.outcomes)
     }
 
+    /// Takes in a keeper's last replies, and returns whether it has finished.
+    fn hear_out(&mut self, keeper: &Child, replies: &Receiver<Reply>) -> bool {
+        let mut heard_at = Instant::now();
+        while heard_at.elapsed() < LONGEST_SILENCE {
+            match replies.recv_timeout(RESUME_INTERVAL) {
+                Ok(Reply::Finished) => return true,
+                Ok(reply) => {
+                    self.take_in(reply);
+                    heard_at = Instant::now();
+                }
+                Err(RecvTimeoutError::Timeout) => resume(keeper),
+                Err(RecvTimeoutError::Disconnected) => break,
+            }
+        }
+        false
+    }
+
     fn take_in(&mut self, reply: Reply) {
         match reply {
+            Reply::Finished => {}
             Reply::Claimed(stream, handles) => self.ledger.add(stream, handles),
             Reply::Done { stream, is_off, outcome } => {
                 if !is_off && outcome.is_ok() {

@@ -21,7 +21,7 @@ use ampd_policies::tuner::{Space, Stream, Switch, Tuner};
 use ampd_policies::{Access, ContextId, FileId, Map, ProcessId, Reference, Sampling};
 
 use self::link::{Link, Outcome};
-use self::protocol::Order;
+use self::protocol::{CLOSED, Order};
 use self::setting::Handles;
 use super::pins::Pins;
 use super::rules::{ReadaheadRule, Rules};
@@ -31,9 +31,14 @@ use crate::events::{Event, Insertion, Memory, ReadaheadStatus};
 use crate::model::profile::Profile;
 use crate::support::units::PAGE_SIZE;
 
-/// The same change to one stream is asked for no more often than this.
-const REPEAT_INTERVAL: Duration = Duration::from_secs(1);
-/// With this many streams, those that were never changed are forgotten.
+/// The same change to one stream is asked for again after the first time. That doubles whenever
+/// it comes to nothing, up to the second.
+const FIRST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+/// With this many streams changed, those that have not missed for a while are restored.
+const MANY_CHANGES: usize = 1024;
+const IDLE: Duration = Duration::from_secs(2);
+/// With this many streams, those that are not changed are forgotten.
 const MAX_STREAMS: usize = 8192;
 const MAX_DESCRIPTORS: usize = 256;
 const NO_HANDLE: &str = "the program has given its own advice on the descriptor, or reads in a \
@@ -51,6 +56,10 @@ struct Entry {
     is_forbidden: bool,
     is_forced: bool,
     ordered_at: Option<Instant>,
+    pause: Duration,
+    missed_at: Option<Instant>,
+    /// What it saved before the tuner last forgot it.
+    saved_before: u64,
     status: ReadaheadStatus,
     reported: ReadaheadStatus,
 }
@@ -76,10 +85,10 @@ impl Tuning {
 
     /// Switching off restores readahead everywhere.
     pub fn switch(&mut self, on: bool, tracer: &mut dyn Tracer) {
-        (self.is_switched_on, self.tuner) = (on, Tuner::default());
         for stream in Vec::from_iter(self.streams.keys().copied()) {
-            self.want(stream, false, tracer);
+            self.release(stream, tracer);
         }
+        (self.is_switched_on, self.tuner) = (on, Tuner::default());
     }
 
     /// Takes in that an earlier run kept a file's readahead off, having measured this much waste.
@@ -113,8 +122,7 @@ impl Tuning {
             // A process that is described again has become another program.
             Observation::Event(Event::Process { id, .. }) => {
                 self.pins.refresh();
-                self.streams_of(id).into_iter().for_each(|it| self.want(it, false, tracer));
-                self.tuner.forget(id);
+                self.streams_of(id).into_iter().for_each(|it| self.release(it, tracer));
             }
             Observation::Forked { parent, child } => self.fork(parent, child),
             _ if !self.is_switched_on => {}
@@ -130,18 +138,26 @@ impl Tuning {
             }
             Observation::Event(Event::Inserted(Insertion {
                 process,
+                context,
                 range,
                 is_hinted: false,
                 ..
             })) => {
                 let window = tracer.readahead_of(range.file).unwrap_or(0);
-                self.tuner.read_in(process, range, window, space);
+                self.tuner.read_in(process, context, range, window, space);
                 let entry = self.entry((process, range.file));
                 entry.has_read_ahead |= entry.is_mapped && range.pages > 1;
             }
-            Observation::Event(Event::DiskRead { process, context, file, pages: 1.., .. }) => {
+            Observation::Event(Event::DiskRead {
+                process,
+                context,
+                file,
+                pages: pages @ 1..,
+                ..
+            }) => {
                 let rule = self.pins.get(profile, (process, context, file));
-                self.missed((process, file), rule, space, tracer);
+                let switch = self.tuner.missed((process, file), context, pages.into(), space);
+                self.missed((process, file), rule, switch, tracer);
             }
             _ => {}
         }
@@ -157,8 +173,16 @@ impl Tuning {
         self.tuner.expect(sampling);
         self.pins.refresh();
         self.poll();
+        if self.link.ledger.0.len() >= MANY_CHANGES {
+            let is_idle = |it: &Entry| {
+                it.is_wanted_off && it.missed_at.is_some_and(|at| at.elapsed() >= IDLE)
+            };
+            let idle = self.streams.iter().filter(|(_, it)| is_idle(it)).map(|(&stream, _)| stream);
+            Vec::from_iter(idle).into_iter().for_each(|stream| self.release(stream, tracer));
+        }
         let is_stuck = |stream: &&Stream| {
             self.streams.get(stream).is_some_and(|it| !it.is_wanted_off && it.may_repeat())
+                && !self.link.is_pending(**stream)
         };
         for stream in Vec::from_iter(self.link.ledger.0.keys().filter(is_stuck).copied()) {
             self.order(stream, tracer);
@@ -190,11 +214,12 @@ impl Tuning {
         &mut self,
         stream: Stream,
         rule: Option<ReadaheadRule>,
-        space: Space,
+        switch: Option<Switch>,
         tracer: &mut dyn Tracer,
     ) {
-        let switch = self.tuner.missed(stream, space);
         let Some(entry) = self.streams.get_mut(&stream) else { return };
+        entry.is_mapped |= self.tuner.is_mapped(stream);
+        entry.missed_at = Some(Instant::now());
         entry.is_forbidden |= rule == Some(ReadaheadRule::Keep);
         entry.is_forced |= rule == Some(ReadaheadRule::Off);
         let is_off = match switch {
@@ -207,12 +232,24 @@ impl Tuning {
             None => entry.is_wanted_off,
         };
         let is_new = entry.has_read_ahead || !entry.descriptors.is_empty();
-        if is_off && entry.is_wanted_off && is_new && entry.may_repeat() {
+        if is_off
+            && entry.is_wanted_off
+            && is_new
+            && entry.may_repeat()
+            && !self.link.is_pending(stream)
+        {
             self.order(stream, tracer);
         } else if switch == Some(Switch::Off) && is_off == entry.is_wanted_off {
             self.tuner.settle(stream, is_off);
         }
         self.want(stream, is_off, tracer);
+    }
+
+    /// Restores a stream's readahead, and forgets what was learnt of it.
+    fn release(&mut self, stream: Stream, tracer: &mut dyn Tracer) {
+        self.entry(stream).saved_before += self.tuner.saved(stream).unwrap_or(0);
+        self.tuner.forget_stream(stream);
+        self.want(stream, false, tracer);
     }
 
     fn want(&mut self, stream: Stream, is_off: bool, tracer: &mut dyn Tracer) {
@@ -225,6 +262,7 @@ impl Tuning {
     fn order(&mut self, stream: Stream, tracer: &mut dyn Tracer) {
         let entry = self.entry(stream);
         (entry.ordered_at, entry.has_read_ahead) = (Some(Instant::now()), false);
+        entry.pause = (2 * entry.pause).clamp(FIRST_PAUSE, LONGEST_PAUSE);
         if !entry.is_wanted_off {
             return self.link.send(Order::On(stream));
         }
@@ -243,7 +281,13 @@ impl Tuning {
     fn settle(&mut self, (stream, is_off, outcome): Outcome) {
         let Some(entry) = self.streams.get_mut(&stream) else { return };
         let status = &mut entry.status;
+        // A file that is closed just now is worth a word only if it was judged, and never changed.
+        let is_minor = outcome.as_ref().is_err_and(|why| why == CLOSED)
+            && (status.times_turned_off > 0 || self.tuner.follows_context(stream));
         if let Ok(held) = outcome {
+            if !held.is_zero() || !entry.is_mapped {
+                entry.pause = FIRST_PAUSE;
+            }
             status.times_turned_off += u32::from(is_off && !status.is_off);
             (status.is_off, status.longest_hold) = (is_off, status.longest_hold.max(held));
         }
@@ -252,7 +296,7 @@ impl Tuning {
             entry.is_wanted_off &= status.is_off || entry.is_forced;
         }
         // Restoring what was never changed leaves the reason why it was not.
-        if is_off || outcome.is_err() || status.times_turned_off > 0 {
+        if !is_minor && (is_off || outcome.is_err() || status.times_turned_off > 0) {
             status.refusal = outcome.err().map(Arc::from);
         }
     }
@@ -295,7 +339,9 @@ impl Tuning {
 
     fn entry(&mut self, stream: Stream) -> &mut Entry {
         if self.streams.len() >= MAX_STREAMS && self.streams.len() == self.streams.capacity() {
-            self.streams.retain(|_, it| it.ordered_at.is_some() || it.status.is_off);
+            self.streams.retain(|stream, it| {
+                it.is_wanted_off || it.status.is_off || self.link.ledger.0.contains_key(stream)
+            });
         }
         self.streams.entry(stream).or_default()
     }
@@ -303,14 +349,17 @@ impl Tuning {
 
 impl Entry {
     fn may_repeat(&self) -> bool {
-        self.ordered_at.is_none_or(|at| at.elapsed() >= REPEAT_INTERVAL)
+        self.ordered_at.is_none_or(|at| at.elapsed() >= self.pause)
     }
 
     fn news(&mut self, tuner: &Tuner, stream: Stream) -> Option<Event> {
         let status = &mut self.status;
-        status.pages_saved = status.pages_saved.max(tuner.saved(stream));
-        let is_notable =
-            status.times_turned_off > 0 || status.refusal.is_some() || status.pages_saved > Some(0);
+        let saved = self.saved_before + tuner.saved(stream).unwrap_or(0);
+        status.pages_saved = self.is_mapped.then_some(saved);
+        let is_notable = status.times_turned_off > 0
+            || status.refusal.is_some()
+            || saved > 0
+            || self.reported.pages_saved > Some(0);
         (is_notable && *status != self.reported).then(|| {
             (status.process, status.file) = stream;
             self.reported = status.clone();

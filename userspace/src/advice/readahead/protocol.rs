@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::setting::Handles;
 
+/// Why readahead was not turned off, when there was nothing left to change.
+pub const CLOSED: &str = "it no longer has the file open or mapped";
+
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Order {
     Off(Stream, Handles),
@@ -28,6 +31,8 @@ pub enum Reply {
     Claimed(Stream, Handles),
     /// The outcome of turning readahead off or on: the longest hold, or why it was not done.
     Done { stream: Stream, is_off: bool, outcome: Result<Duration, String> },
+    /// All that can be undone for now has been.
+    Finished,
 }
 
 /// Everything that may have been changed, and so must be changed back.
@@ -45,7 +50,12 @@ impl Ledger {
         self.0.insert(stream, handles);
     }
 
-    pub fn of(&self, process: ProcessId) -> impl Iterator<Item = (&Stream, &Handles)> {
+    /// What a new process has of its parent's changes.
+    pub fn inherited(&self, parent: ProcessId, child: ProcessId) -> Vec<(Stream, Handles)> {
+        self.of(parent).map(|(&(_, file), it)| ((child, file), it.clone())).collect()
+    }
+
+    fn of(&self, process: ProcessId) -> impl Iterator<Item = (&Stream, &Handles)> {
         self.0.iter().filter(move |(stream, _)| stream.0 == process)
     }
 

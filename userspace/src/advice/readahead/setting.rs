@@ -24,14 +24,25 @@ pub struct Handles {
     pub descriptors: Vec<u32>,
 }
 
+/// A reason for doing nothing that may pass.
+#[derive(Debug)]
+pub struct NotNow(pub &'static str);
+
+impl std::fmt::Display for NotNow {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str(self.0)
+    }
+}
+
 /// A mapping, with the advice that it has had.
 pub struct Mapping {
     addresses: Range<u64>,
     is_random: bool,
     is_sequential: bool,
+    is_code: bool,
 }
 
-/// The process's mappings of these files. Executable ones are the loader's business.
+/// The process's mappings of these files.
 pub fn mappings<'a>(
     pid: u32,
     of: impl Iterator<Item = &'a Handles> + Clone,
@@ -43,17 +54,19 @@ pub fn mappings<'a>(
         // Else the process has ended, and has none.
         smaps => smaps.ok(),
     };
-    let is_wanted = |line: &maps::MapsLine| {
-        !line.executable && of.clone().any(|it| it.is_mapped && it.file.is_mapped_by(line))
-    };
-    let count = maps::parse(&maps::read(pid)).filter(is_wanted).count();
+    let is_wanted =
+        |line: &maps::MapsLine| of.clone().any(|it| it.is_mapped && it.file.is_mapped_by(line));
+    let is_any_mapped = of.clone().any(|it| it.is_mapped);
+    let maps = if is_any_mapped { maps::read(pid) } else { Vec::new() };
+    let count = maps::parse(&maps).filter(is_wanted).count();
     let lines = smaps.into_iter().flat_map(|file| BufReader::new(file).split(b'\n'));
     let mut current = None;
     let found = lines.map_while(Result::ok).filter_map(|line| {
         if let Some(flags) = line.strip_prefix(b"VmFlags:") {
             let has = |flag: &[u8]| flags.split(|&byte| byte == b' ').any(|it| it == flag);
             let addresses = current.take()?;
-            return Some(Mapping { addresses, is_random: has(b"rr"), is_sequential: has(b"sr") });
+            let [is_random, is_sequential, is_code] = [b"rr", b"sr", b"ex"].map(|it| has(it));
+            return Some(Mapping { addresses, is_random, is_sequential, is_code });
         }
         if let Some(header) = maps::parse(&line).next() {
             current = is_wanted(&header).then_some(header.start..header.end);
@@ -64,8 +77,10 @@ pub fn mappings<'a>(
     Ok(found.take(count).collect())
 }
 
-/// Fails if the program has chosen for itself. `is_ours` says that random access was our choice.
-pub fn check_unadvised(mappings: &[Mapping], is_ours: bool) -> Result<()> {
+/// Fails if the mappings are to be left alone. `is_ours` says that random access was our choice.
+pub fn check_tunable(mappings: &[Mapping], is_ours: bool) -> Result<()> {
+    // The kernel has rules of its own for reading code ahead.
+    ensure!(!mappings.iter().any(|it| it.is_code), "the file holds the program's code");
     let is_advised = |it: &Mapping| it.is_sequential || (it.is_random && !is_ours);
     ensure!(
         !mappings.iter().any(is_advised),
@@ -76,8 +91,8 @@ pub fn check_unadvised(mappings: &[Mapping], is_ours: bool) -> Result<()> {
 
 /// Returns the longest that a thread was held.
 pub fn set_mappings(pid: u32, mappings: &[Mapping], is_off: bool) -> Result<Duration> {
-    let mut due =
-        mappings.iter().filter(|it| it.is_random != is_off && !it.is_sequential).peekable();
+    let is_due = |it: &&Mapping| it.is_random != is_off && !it.is_sequential && !it.is_code;
+    let mut due = mappings.iter().filter(is_due).peekable();
     if due.peek().is_none() {
         return Ok(Duration::ZERO);
     }
@@ -94,8 +109,9 @@ pub fn set_mappings(pid: u32, mappings: &[Mapping], is_off: bool) -> Result<Dura
 }
 
 /// Works on a copy of each descriptor, which shares its setting. No copy is kept, since it would
-/// keep the file's locks.
-pub fn set_descriptors(pid: u32, handles: &Handles, is_off: bool) -> Result<()> {
+/// keep the file's locks. Returns whether any was still open.
+pub fn set_descriptors(pid: u32, handles: &Handles, is_off: bool) -> Result<bool> {
+    let mut is_open = false;
     for &number in &handles.descriptors {
         if !handles.file.is_at(proc_path(pid, &format!("fd/{number}"))) {
             continue;
@@ -108,7 +124,8 @@ pub fn set_descriptors(pid: u32, handles: &Handles, is_off: bool) -> Result<()> 
         };
         if handles.file.is_open_as(&copy) {
             fadvise(copy, 0, None, if is_off { Advice::Random } else { Advice::Normal })?;
+            is_open = true;
         }
     }
-    Ok(())
+    Ok(is_open)
 }

@@ -9,6 +9,7 @@ use rustix::fs::{FlockOperation, flock};
 use rustix::process::{Resource, getrlimit};
 
 use super::x86_64::{FRAME_BYTES, SIGNAL_RETURNS};
+use crate::advice::readahead::setting::NotNow;
 use crate::capture::maps::{self, MapsLine};
 use crate::support::proc_paths::proc_path;
 use crate::support::text::base_name;
@@ -40,7 +41,7 @@ impl Lifeline {
         let memory = memory.context("ampd may not write to its memory")?;
         flock(&memory, FlockOperation::NonBlockingLockExclusive)
             .ok()
-            .context("another ampd is tuning it")?;
+            .context(NotNow("another ampd is tuning it"))?;
         let maps = maps::read(pid);
         let signal_return = find_signal_return(&memory, &maps)
             .context("it has no code that returns from a signal")?;
@@ -93,7 +94,7 @@ fn find_signal_return(memory: &File, maps: &[u8]) -> Option<(u64, u64)> {
             let wanted = piece.len().min((end - start) as usize);
             let length = memory.read_at(&mut piece[..wanted], start).ok()?;
             SIGNAL_RETURNS.iter().find_map(|code| {
-                let at = piece[..length].windows(code.len()).position(|found| found == *code)?;
+                let at = memchr::memmem::find(&piece[..length], code)?;
                 Some((start + at as u64, start + (at + code.len()) as u64))
             })
         })

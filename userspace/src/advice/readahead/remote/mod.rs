@@ -24,19 +24,22 @@ use self::ptrace::{Seized, Stop};
 use self::seccomp::Call;
 use self::threads::Activity;
 use self::x86_64::Registers;
+use super::setting::NotNow;
 
-/// The worst kind of thread that will do, and until when it will not yet.
-const LAST_RESORTS: [(Duration, Activity); 3] = [
-    (Duration::from_millis(100), Activity::InResumableCall),
-    (Duration::from_millis(200), Activity::Running),
-    (Duration::from_millis(1000), Activity::InRepeatableCall),
+/// The worst kind of thread that will do, once ampd has looked for a better one this long.
+const LAST_RESORTS: [(Duration, Activity); 2] = [
+    (Duration::from_millis(200), Activity::InRepeatableCall),
+    (Duration::from_millis(100), Activity::Running),
 ];
+const PATIENCE: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_micros(200);
 
 /// A process in which calls can be made.
 pub struct Remote {
     pid: u32,
     lifeline: Lifeline,
+    /// The time spent looking for threads, over all calls.
+    searched: Duration,
     /// The longest that one of its threads has been held.
     pub longest_hold: Duration,
 }
@@ -51,7 +54,8 @@ impl Remote {
     /// Fails with the reason if the process must be left alone.
     pub fn open(pid: u32) -> Result<Self> {
         threads::check(pid)?;
-        Ok(Self { pid, lifeline: Lifeline::prepare(pid)?, longest_hold: Duration::ZERO })
+        let lifeline = Lifeline::prepare(pid)?;
+        Ok(Self { pid, lifeline, searched: Duration::ZERO, longest_hold: Duration::ZERO })
     }
 
     /// Advises the addresses, if `is_still_mapped` says so once a thread has stopped.
@@ -63,19 +67,21 @@ impl Remote {
     ) -> Result<()> {
         let arguments = [addresses.start, addresses.end - addresses.start, advice as u64];
         let (request, started) = (Request { arguments, is_still_mapped }, Instant::now());
-        for (until, worst) in LAST_RESORTS {
-            while started.elapsed() < until {
-                let threads = threads::of(self.pid);
-                if let Some(tid) = threads::choose(&threads, worst)
-                    && on_own_thread(tid, || self.attempt(tid, worst, &request))?
-                {
-                    return Ok(());
-                }
-                ensure!(!threads.is_empty(), "it has ended");
-                std::thread::sleep(RETRY_DELAY);
+        let searched_before = self.searched;
+        while started.elapsed() < PATIENCE {
+            self.searched = searched_before + started.elapsed();
+            let resort = LAST_RESORTS.into_iter().find(|&(after, _)| self.searched >= after);
+            let worst = resort.map_or(Activity::InResumableCall, |(_, worst)| worst);
+            let threads = threads::of(self.pid);
+            if let Some(tid) = threads::choose(&threads, worst)
+                && on_own_thread(tid, || self.attempt(tid, worst, &request))?
+            {
+                return Ok(());
             }
+            ensure!(!threads.is_empty(), "it has ended");
+            std::thread::sleep(RETRY_DELAY.max(started.elapsed() / 64));
         }
-        bail!("none of its threads was at a point where it could be stopped safely")
+        bail!(NotNow("none of its threads was at a point where it could be stopped safely"))
     }
 
     /// Returns false if this was a bad moment.
@@ -93,7 +99,7 @@ impl Remote {
             return Ok(false);
         }
         thread.interrupt()?;
-        let mut stop = thread.wait().context("its thread did not stop")?;
+        let mut stop = thread.wait().context(NotNow("its thread did not stop"))?;
         let stopped_at = Instant::now();
         if matches!(stop, Stop::Signalled(_)) {
             stop = thread.go_past(stop)?;
@@ -137,7 +143,8 @@ impl Remote {
             let allows = |filter: &Vec<u64>| calls.iter().all(|call| call.is_allowed_by(filter));
             ensure!(filters.iter().all(allows), "its seccomp filter would not allow the call");
         }
-        ensure!(self.lifeline.is_intact() && (request.is_still_mapped)(), "its mappings changed");
+        let is_unchanged = self.lifeline.is_intact() && (request.is_still_mapped)();
+        ensure!(is_unchanged, NotNow("its mappings changed"));
 
         let blocked = thread.blocked_signals()?;
         self.lifeline.tie(own.frame(thread, blocked, frame)?)?;

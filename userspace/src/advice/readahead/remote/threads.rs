@@ -7,7 +7,8 @@ use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
 
-use super::x86_64::{REPEATABLE_CALLS, RESUMABLE_CALLS};
+use super::x86_64::RESUMABLE_CALLS;
+use crate::advice::readahead::setting::NotNow;
 use crate::capture::memory::Hierarchy;
 
 /// Only this many threads are looked at.
@@ -28,13 +29,45 @@ pub enum Activity {
 pub fn activity(tid: u32) -> Activity {
     let call = fs::read_to_string(format!("/proc/{tid}/syscall")).unwrap_or_default();
     let mut words = call.split_whitespace();
-    match words.next().map(str::parse::<libc::c_long>) {
-        // A thread that has exited shows this too, with no stack.
-        Some(Ok(-1)) if words.next() != Some("0x0") => Activity::Faulting,
-        Some(Ok(call)) if RESUMABLE_CALLS.contains(&call) => Activity::InResumableCall,
-        Some(Ok(call)) if REPEATABLE_CALLS.contains(&call) => Activity::InRepeatableCall,
+    let call = words.next().map(str::parse::<libc::c_long>);
+    let hexadecimal = |word: &str| u64::from_str_radix(word.strip_prefix("0x")?, 16).ok();
+    let arguments = std::array::from_fn(|_| words.next().and_then(hexadecimal).unwrap_or(0));
+    match call {
         Some(Err(_)) => Activity::Running,
+        // A thread that has exited shows this too, with no stack.
+        Some(Ok(-1)) if arguments[0] != 0 => Activity::Faulting,
+        Some(Ok(call)) if RESUMABLE_CALLS.contains(&call) => Activity::InResumableCall,
+        Some(Ok(call @ 0..)) if !may_be_half_done(tid, call, arguments) => {
+            Activity::InRepeatableCall
+        }
         _ => Activity::Delicate,
+    }
+}
+
+/// A stop makes such a call return what it has done so far. Any other can be started again.
+fn may_be_half_done(tid: u32, call: libc::c_long, arguments: [u64; 4]) -> bool {
+    /// `io_pgetevents`, which the C library does not name.
+    const SYS_IO_PGETEVENTS: libc::c_long = 333;
+    let waits_for_all = |flags: u64| flags & libc::MSG_WAITALL as u64 != 0;
+    let is_pipe = |number: u64| {
+        let link = fs::read_link(format!("/proc/{tid}/fd/{number}")).unwrap_or_default();
+        link.as_os_str().as_encoded_bytes().starts_with(b"pipe:")
+    };
+    match call {
+        libc::SYS_write => arguments[2] > libc::PIPE_BUF as u64 || !is_pipe(arguments[0]),
+        libc::SYS_recvfrom => waits_for_all(arguments[3]),
+        libc::SYS_recvmsg => waits_for_all(arguments[2]),
+        libc::SYS_recvmmsg => arguments[2] > 1 && arguments[3] & libc::MSG_WAITFORONE as u64 == 0,
+        libc::SYS_io_getevents | SYS_IO_PGETEVENTS => arguments[1] > 1,
+        libc::SYS_io_uring_enter => arguments[1] > 0 || arguments[2] > 1,
+        libc::SYS_writev
+        | libc::SYS_pwritev2
+        | libc::SYS_sendto
+        | libc::SYS_sendmsg
+        | libc::SYS_sendmmsg
+        | libc::SYS_sendfile
+        | libc::SYS_close => true,
+        _ => false,
     }
 }
 
@@ -72,9 +105,9 @@ pub fn status(tid: u32, name: &str) -> String {
 /// Fails with the reason if a thread must be left alone.
 pub fn check(tid: u32) -> Result<()> {
     let is_set = |name| !matches!(status(tid, name).as_str(), "" | "0");
-    ensure!(!is_set("TracerPid"), "a debugger or another tracer is attached to it");
-    ensure!(!status(tid, "State").starts_with('T'), "it is stopped");
-    ensure!(!is_frozen(tid), "it is frozen");
+    ensure!(!is_set("TracerPid"), NotNow("a debugger or another tracer is attached to it"));
+    ensure!(!status(tid, "State").starts_with('T'), NotNow("it is stopped"));
+    ensure!(!is_frozen(tid), NotNow("it is frozen"));
     ensure!(status(tid, "Seccomp") != "1", "it is in strict seccomp mode");
     if status(tid, "x86_Thread_features").contains("shstk") {
         bail!("it has a shadow stack");

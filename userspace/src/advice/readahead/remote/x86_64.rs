@@ -13,7 +13,8 @@ pub const AUDIT_ARCH: u32 = 0xc000_003e;
 /// Room for a signal frame with the largest register state, which is AMX's.
 pub const FRAME_BYTES: usize = 16 << 10;
 
-/// Calls that go on where they left off after a stop.
+/// Calls that go on where they left off after a stop. Others may need our help for that, and fail
+/// with `EINTR` if we die just then.
 pub const RESUMABLE_CALLS: [libc::c_long; 13] = [
     libc::SYS_futex,
     libc::SYS_read,
@@ -28,14 +29,6 @@ pub const RESUMABLE_CALLS: [libc::c_long; 13] = [
     libc::SYS_waitid,
     libc::SYS_accept4,
     libc::SYS_pause,
-];
-/// Calls that go on after a stop only with our help, and fail with `EINTR` if we die just then.
-pub const REPEATABLE_CALLS: [libc::c_long; 5] = [
-    libc::SYS_restart_syscall,
-    libc::SYS_epoll_wait,
-    libc::SYS_epoll_pwait,
-    libc::SYS_epoll_pwait2,
-    libc::SYS_rt_sigtimedwait,
 ];
 
 const NT_PRSTATUS: usize = 1;
