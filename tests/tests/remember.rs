@@ -8,6 +8,7 @@ use ampd_tests::{
     Ampd, Cgroup, KIB, MIB, PAGE, Process, Report, Result, Scratch, Signal, Trial, ampd,
     cached_bytes, evict, live, run, wait_until, wrap,
 };
+use anyhow::Context;
 use serde_json::Value;
 
 /// Reads the same 16 MiB or so of `data` for each line of input.
@@ -190,14 +191,22 @@ fn grown_copied_and_moved_files_are_recognised() -> Result {
         command.current_dir(home.scratch.join(directory));
         command
     };
-    let cold = home.serve(service("v1"), None)?.missed;
+    // What the first run read from disk is no measure: that may include the program itself.
+    let size = 300 * 12 * KIB;
+    home.serve(service("v1"), None)?;
     for change in
         ["cp -r v1 new; rm -r v1; mv new v1", "for f in v1/small/*; do echo >>$f; done; mv v1 v2"]
     {
         run(&mut home.scratch.shell(change))?;
         let directory = if change.contains("v2") { "v2" } else { "v1" };
         let mut run = Trial::new(service(directory)).start(&["--remember", &home.file()])?;
-        run.ampd.snapshot_when(change, |report| bytes(report, "pages_fetched") > cold * 9 / 10)?;
+        let mut status = Value::Null;
+        let waited = wait_until(change, || {
+            let report = run.ampd.snapshot()?;
+            status = warm(&report).clone();
+            Ok(bytes(&report, "pages_fetched") > size * 9 / 10)
+        });
+        waited.with_context(|| status.to_string())?;
         run.workload.passes(1)?;
         run.finish()?;
     }
