@@ -237,3 +237,21 @@ impl WarmStart {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ampd_policies::PageRange;
+
+    use super::*;
+
+    #[test]
+    fn small_files_share_a_batch_that_is_no_larger_than_one_piece() {
+        let sizes = [3; 10].into_iter().chain([128, 100, 20, 20]);
+        let orders = sizes.enumerate().map(|(number, pages)| {
+            let piece = vec![PageRange { pages, ..PageRange::default() }];
+            Order { number, places: vec![], last_page: 0, piece }
+        });
+        let lengths = Vec::from_iter(batches(orders.collect()).iter().map(Vec::len));
+        assert_eq!(lengths, [8, 2, 1, 2, 1]);
+    }
+}
