@@ -1,8 +1,10 @@
 //! Prefetch serves what kernel readahead misses, inside the target's limit, and nothing else.
 
-use std::fs;
-
-use ampd_tests::{MIB, Result, Scratch, Signal, Trial, cached_bytes, live, wait_until};
+use ampd_tests::mounts::Mount;
+use ampd_tests::{
+    Disk, GIB, KIB, MIB, ReadRate, Result, Running, Scratch, Signal, Throttle, Trial, cached_bytes,
+    live, wait_until,
+};
 use rustix::process::{Pid, kill_process};
 
 #[test]
@@ -31,19 +33,45 @@ fn a_prefetcher_that_is_killed_is_replaced() -> Result {
     scratch.file("data", 512 * MIB)?;
     let reader = scratch.workload("strided data --passes 1000000 --delay 20");
     let run = Trial::new(reader).limit(24 * MIB).start(&[])?;
-    let members = run.cgroup.as_ref().expect("it has a limit").path().join("cgroup.procs");
-    let mut known = vec![run.workload.id() as i32];
-    for which in ["a prefetcher", "another prefetcher"] {
-        let mut found = None;
-        wait_until(which, || {
-            let members = fs::read_to_string(&members)?;
-            found = members.lines().flat_map(str::parse).find(|pid| !known.contains(pid));
-            Ok(found.is_some())
-        })?;
-        kill_process(found.and_then(Pid::from_raw).expect("it was found"), Signal::KILL)?;
-        known.extend(found);
-    }
+    kill_helper(&run)?;
+    kill_helper(&run)?;
     run.ampd.stop().map(drop)
+}
+
+#[test]
+fn a_warm_start_goes_on_after_its_fetcher_is_killed() -> Result {
+    let _live = live!("mkfs.ext4", "losetup");
+    let scratch = Scratch::new()?;
+    let disk = Mount::with_readahead(&scratch, 128 * MIB, 128 * KIB)?;
+    let data = disk.root.file("data", 16 * MIB)?;
+    let file = scratch.join("remembered");
+    let flags = ["--remember", &file.to_string_lossy()];
+    let trial = Trial::new(disk.root.workload("loop data --paced")).limit(256 * MIB);
+    let mut first = trial.start(&flags)?;
+    first.workload.passes(1)?;
+    first.finish()?;
+
+    // The target is idle, and the disk stands still, so the first fetcher cannot finish.
+    let still = ReadRate { reads: 100_000, bytes: 2 };
+    let throttle = Throttle::enter(&Disk::holding(&data)?, still)?;
+    let run = trial.start(&flags)?;
+    kill_helper(&run)?;
+    throttle.set(ReadRate { bytes: GIB, ..still })?;
+    run.ampd.snapshot_when("the warm start", |it| it.json["warm_start"]["state"] == "done")?;
+    assert!(cached_bytes(&data)? >= 15 * MIB);
+    run.finish().map(drop)
+}
+
+/// Waits for a helper to join the target's cgroup, kills it, and waits for it to leave.
+fn kill_helper(run: &Running) -> Result {
+    let (cgroup, mut helper) = (run.cgroup.as_ref().expect("it has a limit"), None);
+    wait_until("a helper", || {
+        helper = cgroup.members()?.into_iter().find(|&pid| pid != run.workload.id());
+        Ok(helper.is_some())
+    })?;
+    let helper = helper.expect("it was found");
+    kill_process(Pid::from_raw(helper as i32).expect("not zero"), Signal::KILL)?;
+    wait_until("the helper to end", || Ok(!cgroup.members()?.contains(&helper)))
 }
 
 #[test]

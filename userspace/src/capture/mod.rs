@@ -31,6 +31,7 @@ pub use locator::Locator;
 pub use mounts::MountTable;
 pub use mounts::{Namespace, RecentMounts};
 pub use probes::{Probes, inner_pid_namespace};
+pub use processes::is_alive;
 pub use steering::Steering;
 pub use unwind::Demand;
 

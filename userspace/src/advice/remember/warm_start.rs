@@ -19,6 +19,8 @@ use crate::support::units::PAGE_SIZE;
 const MAX_BATCHES: usize = 128;
 /// This fraction of the limit is left free, so that fetching never sets off reclaim.
 const SPARE_SHARE: u64 = 16;
+/// After this many, a killed fetcher is replaced only when the target next uses a remembered page.
+const MAX_REPLACED: u32 = 3;
 /// The fetcher keeps the target's cgroup and filesystems busy, so it ends when idle this long.
 const FETCHER_IDLE: Duration = Duration::from_secs(1);
 
@@ -54,6 +56,8 @@ pub struct WarmStart {
     /// The moved directories that the pieces before `next` were sought in.
     moves: usize,
     fetcher: Option<Fetcher>,
+    /// The fetchers that were killed, and replaced at once.
+    replaced: u32,
     status: WarmStatus,
 }
 
@@ -153,6 +157,10 @@ impl WarmStart {
                 // Its sponsor has ended, or it was killed.
                 Ok(None) | Err(TryRecvError::Disconnected) => {
                     self.sponsor.take_if(|sponsor| *sponsor == fetcher.sponsor);
+                    if self.replaced < MAX_REPLACED && crate::capture::is_alive(fetcher.sponsor) {
+                        self.replaced += 1;
+                        self.sponsor.get_or_insert(fetcher.sponsor);
+                    }
                     self.stop();
                 }
             }
