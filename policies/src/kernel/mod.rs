@@ -55,6 +55,9 @@ pub struct Kernel {
     pub changes: Vec<Change>,
     /// The pages read from disk so far.
     pub pages_read: u64,
+    /// Whether reads are made by `sendfile` or `splice`. Each then counts as a use, even of the
+    /// folio that the one before ended in, so a single reader makes a large folio active.
+    pub is_splicing: bool,
     settings: Settings,
     lists: Lists,
     streams: Map<(ProcessId, FileId), Stream>,
@@ -69,6 +72,7 @@ impl Kernel {
             capacity,
             changes: Vec::new(),
             pages_read: 0,
+            is_splicing: false,
             settings,
             lists: Lists::new(!settings.has_two_lists),
             streams: Map::default(),
@@ -117,6 +121,7 @@ impl Kernel {
                 is_seen |= !std::mem::replace(&mut folio.is_mapped, true);
                 folio.is_young = true;
             } else if self.settings.readahead == 0
+                || self.is_splicing
                 || page > range.first
                 || !stream.previous.is_some_and(|last| (extent.first..extent.end()).contains(&last))
             {
@@ -130,6 +135,19 @@ impl Kernel {
             self.streams.insert((process, range.file), stream);
         }
         is_seen
+    }
+
+    /// Makes the next use of each page of a file raise a fault. If its mapping `has_ended`, the
+    /// uses that went through it count as one read.
+    pub fn unmap(&mut self, file: FileId, has_ended: bool) {
+        let pages = self.sizes.get(&file).map_or(0, |&pages| pages as u32);
+        for folio in Vec::from_iter(self.lists.within(PageRange { file, first: 0, pages })) {
+            let Some((place, folio)) = self.lists.find(file, folio.first) else { continue };
+            folio.is_mapped = false;
+            if has_ended && std::mem::take(&mut folio.is_young) {
+                self.lists.reference(place);
+            }
+        }
     }
 
     /// Evicts the folios that lie wholly in a range.
