@@ -272,7 +272,18 @@ impl Chunks {
         class: Class,
         newest: Stamp,
     ) -> impl DoubleEndedIterator<Item = (Stamp, ChunkId)> {
-        let range = (class, Stamp(0), ChunkId::new(0))..=(class, newest, ChunkId::new(self.limit));
+        self.between(class, Stamp::default(), newest)
+    }
+
+    /// The part of [`Self::queue`] that is stamped later than `after`.
+    pub fn between(
+        &self,
+        class: Class,
+        after: Stamp,
+        newest: Stamp,
+    ) -> impl DoubleEndedIterator<Item = (Stamp, ChunkId)> {
+        let end_of = |stamp| (class, stamp, ChunkId::new(self.limit));
+        let range = end_of(after)..=end_of(newest.max(after));
         let entries = self.queues.as_ref().map(|queues| queues.range(range)).unwrap_or_default();
         entries.map(|&(_, stamp, id)| (stamp, id))
     }

@@ -6,15 +6,20 @@
 //! | file | answers |
 //! |---|---|
 //! | `samples`, `reuse` | How long does each context's data wait to be used again? |
-//! | `partition`, this one | Whose verdict calls for advice? |
+//! | `spot_checks`, `turns` | Are mapped pages in use, and in a loop? |
+//! | `partition`, `drivers` | Whose verdict calls for advice? |
 //! | `pressure` | When, and how much? |
 //! | `victims` | Which pages? |
 //! | `stride`, `route`, `prefetch` | Which pages will be wanted next? |
 //! | `gate` | May they be touched, and can the kernel drop them? |
+//! | `baselines`, `accounting` | What would the kernel alone have read? |
 //! | `self_check` | Is it working? |
 //! | `habits` | What carries over to the next run? |
 
+mod accounting;
+mod baselines;
 mod chunks;
+mod drivers;
 mod gate;
 mod habits;
 mod partition;
@@ -25,21 +30,24 @@ mod route;
 mod samples;
 mod scattered;
 mod self_check;
+mod spot_checks;
 mod stride;
 mod tracking;
+mod turns;
 mod types;
 mod victims;
 
+use baselines::Each;
 use chunks::Chunks;
 use gate::Gate;
 pub use gate::WRITEBACK_SECONDS;
-use partition::{Class, Kind, Partition, PartitionId, Partitions};
+use partition::{Kind, Partition, PartitionId, Partitions};
 use prefetch::Requests;
 use pressure::Pressure;
 use samples::Samples;
 use self_check::SelfCheck;
 pub use types::{Advice, Config, Habit, Input, Outcome, Policy, Reason, Room, Status, User};
-use victims::{Ranking, Victims};
+use victims::{Choice, Ranking, Victims};
 
 use crate::{ContextId, Map, Pattern};
 
@@ -73,13 +81,19 @@ pub struct Advisor {
     last_driven: u64,
     /// Since when sampling has hidden no reference.
     followed_since: u64,
-    accounted_until: u64,
+    /// Until when the cache holds what we chose, and how much has been read in such times.
+    steers_until: u64,
+    read_under_advice: u64,
     /// In seconds.
     cautious_until: u32,
     /// The part of the cache that is other processes', or is mapped and used without a trace.
     opaque: u64,
-    /// A mapped loop uses its kept pages unseen, once for each time that it reads those we dropped.
-    kept_for_each_refault: f32,
+    /// The drivers of the latest bet, who answer for its losses.
+    bettors: Vec<PartitionId>,
+    /// For how many more pages age is to choose the victims, once the bets have ended.
+    to_undo: u64,
+    /// See [`Self::is_kernel_misled`].
+    misled_until: u64,
 }
 
 impl Advisor {
@@ -101,10 +115,13 @@ impl Advisor {
             is_engaged: false,
             last_driven: 0,
             followed_since: 0,
-            accounted_until: 0,
+            steers_until: 0,
+            read_under_advice: 0,
             cautious_until: 0,
             opaque: 0,
-            kept_for_each_refault: 0.0,
+            bettors: Vec::new(),
+            to_undo: 0,
+            misled_until: 0,
         }
     }
 
@@ -131,7 +148,7 @@ impl Advisor {
                 self.next_review = self.now;
             }
             Input::Idle => {
-                (self.is_engaged, self.requests.latest, self.accounted_until) = (false, None, 0);
+                (self.is_engaged, self.requests.latest, self.steers_until) = (false, None, 0);
                 self.chunks.forget_advice();
             }
             Input::Recalled(context, habit) => drop(self.recalled.insert(context, habit)),
@@ -147,6 +164,12 @@ impl Advisor {
     /// Whether reclaim has lately been taking the target's pages.
     pub fn is_under_pressure(&self) -> bool {
         self.pressure.is_on
+    }
+
+    /// Whether the kernel has lately evicted much that LRU would have kept. It does so when its
+    /// figures for the lengths of its lists are out of date, which reading them cures.
+    pub fn is_kernel_misled(&self) -> bool {
+        self.pressure.is_on && self.now < self.misled_until
     }
 
     /// About how much memory its tables take.
@@ -165,7 +188,9 @@ impl Advisor {
         self.partitions.ids().map(|id| {
             let (policy, reason) = self.explain(id);
             let partition = &self.partitions[id];
-            (partition.context, Status { policy, reason, outcome: partition.outcome_on_disk() })
+            let outcome =
+                Outcome { saved: self.claim(partition.gain_on_disk()), ..partition.outcome };
+            (partition.context, Status { policy, reason, outcome })
         })
     }
 
@@ -174,20 +199,31 @@ impl Advisor {
         self.chunks.fit(room.capacity, self.config.max_chunks);
         let wanted = self.pressure.update(room, self.opaque);
         let has_calmed = earlier.seconds < self.cautious_until && !self.is_cautious();
+        let has_turned = self.self_check.is_rereading() != self.ranking.is_rereading;
+        if has_turned && (self.is_engaged || self.partitions.ids().any(|id| self.may_drive(id))) {
+            self.review_soon();
+        }
         if self.now >= self.next_review || self.pressure.is_on != was_on || has_calmed {
             self.review();
         }
         let gate = &mut Gate { advice, now: self.now, seconds: room.seconds };
-        self.is_engaged = !self.ranking.drivers.is_empty();
+        self.is_engaged = self.ranking.has_work();
         if self.is_engaged {
             // Pages that a rule calls worthless cost nothing to keep free, so plenty go early.
             let spare = (room.capacity / 3).saturating_sub(room.free);
-            let early = self.victims().drop_pages(spare, Some(Policy::DropFirst), gate);
+            let mut early = self.victims().drop_pages(spare, Some(Policy::DropFirst), gate);
+            for id in self.ranking.sweeps.clone() {
+                early += self.place_spot_checks(id, gate);
+            }
             let dropped =
                 early + self.victims().drop_pages(wanted.saturating_sub(early), None, gate);
             self.pressure.note_dropped(dropped);
+            if self.ranking.choice == Choice::ByWorth {
+                // A bet changes which pages are cached, and which of them are active.
+                self.to_undo = (self.to_undo + 2 * dropped).min(room.capacity);
+            }
             if dropped > 0 {
-                self.accounted_until = self.now.saturating_add(room.capacity);
+                self.steers_until = self.now.saturating_add(room.capacity);
             }
             gate.merge_drops();
         }
@@ -200,20 +236,17 @@ impl Advisor {
         let elapsed = self.now - std::mem::replace(&mut self.last_review, self.now);
         let may_drive = self.partitions.ids().any(|id| self.may_drive(id));
         self.next_review = self.now + capacity / if may_drive { REVIEWS } else { IDLE_REVIEWS } + 1;
-        let [[_, unmapped], [evicted, mapped]] = self.samples.review(self.now, capacity);
-        let seen = (unmapped + free).min(capacity);
-        self.kept_for_each_refault =
-            mapped as f32 / evicted.max(capacity / NOTABLE_SHARE + 1) as f32;
-        (self.samples.baseline_pages, self.opaque) = (seen, capacity - seen);
-
-        self.ranking.drivers.clear();
-        if self.pressure.is_on {
-            let reused = self.reused_pages();
-            let drives = |&id: &PartitionId| self.drives(id, reused);
-            self.ranking.drivers = self.partitions.ids().filter(drives).collect();
-            self.ranking.drivers.sort();
+        let is_checked = |id| self.ranking.sweeps.contains(&id);
+        let [resident, silent] = self.samples.review(self.now, capacity, is_checked);
+        // LRU is given the whole cache, in case the pages that we cannot see are of no use.
+        self.samples.baselines.room =
+            Each { lru: capacity, lists: (resident + free).min(capacity) };
+        self.opaque = capacity.saturating_sub(resident - silent + free);
+        if self.ranking.choice != Choice::ByWorth || !self.ranking.has_work() {
+            self.to_undo = self.to_undo.saturating_sub(elapsed);
         }
-        if !self.ranking.drivers.is_empty() {
+        self.choose_drivers();
+        if self.ranking.has_work() {
             self.last_driven = self.now;
             if !self.chunks.has_queues() {
                 self.open_queues();
@@ -244,75 +277,6 @@ impl Advisor {
                 _ => reuse.appraise(),
             }
         }
-    }
-
-    fn reused_pages(&self) -> u64 {
-        let used = self.samples.reuse.iter().filter(|(class, _)| class.kind == Kind::Used);
-        let samples: f32 = used.map(|(_, reuse)| reuse.returns().min(reuse.pages())).sum();
-        samples as u64 * self.samples.sampling().scale()
-    }
-
-    fn may_drive(&self, id: PartitionId) -> bool {
-        let (partition, capacity) = (&self.partitions[id], self.pressure.room.capacity);
-        partition.may_drive() && self.now - partition.last_use <= capacity.saturating_mul(2)
-    }
-
-    fn drives(&self, id: PartitionId, reused: u64) -> bool {
-        let (partition, capacity) = (&self.partitions[id], self.pressure.room.capacity);
-        let is_allowed =
-            self.may_drive(id) && (!self.is_cautious() || partition.pattern == Pattern::Loop);
-        is_allowed
-            && match partition.policy {
-                _ if partition.rule.is_some() => true,
-                _ if self.self_check.is_withdrawn(self.now) => false,
-                Some(Policy::Mru) => {
-                    partition.is_starving(capacity)
-                        || partition.is_known_to_starve()
-                        || self.is_scattered_first_pass(partition)
-                }
-                _ => reused > capacity / NOTABLE_SHARE || self.is_scattered_first_pass(partition),
-            }
-    }
-
-    /// By the time that such a loop shows, reclaim would have left its file in pieces.
-    fn is_scattered_first_pass(&self, partition: &Partition) -> bool {
-        self.now < partition.presumed_until
-            && partition.latest.range.pages >= 8
-            && partition.is_scattered(self.pressure.room.capacity)
-    }
-
-    fn explain(&self, id: PartitionId) -> (Option<Policy>, Reason) {
-        let (partition, is_engaged) = (&self.partitions[id], self.is_engaged);
-        let drives = is_engaged && self.ranking.drivers.contains(&id);
-        let reuse = self.samples.reuse.get(&Class { partition: id, kind: Kind::Used });
-        let rescans = partition.is_starving(self.pressure.room.capacity)
-            && reuse.is_some_and(|it| it.returns() >= 1.0);
-        let (policy, reason) = match (partition.policy.filter(|_| drives), partition.pattern) {
-            (Some(rule), _) if partition.rule.is_some() => (rule, Reason::Rule),
-            (Some(_), _) if partition.is_known_to_starve() => (Policy::Mru, Reason::Remembered),
-            (Some(_), Pattern::Loop) => (Policy::Mru, Reason::LoopTooLarge),
-            (Some(Policy::DropFirst), _) if rescans => (Policy::Mru, Reason::Rescans),
-            (Some(_), _) if self.is_scattered_first_pass(partition) => {
-                (Policy::Mru, Reason::FirstPass)
-            }
-            (Some(Policy::Mru), Pattern::Unknown) => (Policy::Mru, Reason::ProcessLoops),
-            (Some(Policy::Mru), _) => (Policy::Mru, Reason::FirstPass),
-            (Some(policy), _) => (policy, Reason::OthersNeedRoom),
-            _ if is_engaged && partition.outcome.dropped > 0 && partition.rule.is_none() => {
-                let is_skewed = partition.policy == Some(Policy::Lfu);
-                (if is_skewed { Policy::Lfu } else { Policy::Lru }, Reason::OthersNeedRoom)
-            }
-            _ => (Policy::None, partition.reason_for_none()),
-        };
-        let is_withdrawn = partition.policy.is_some() && self.self_check.is_withdrawn(self.now);
-        let reason = match reason {
-            _ if partition.rule == Some(Policy::None) => Reason::Rule,
-            _ if !self.pressure.is_on => Reason::NoPressure,
-            _ if self.is_cautious() => Reason::Cautious,
-            _ if is_withdrawn && !drives => Reason::Withdrawn,
-            reason => reason,
-        };
-        (Some(policy).filter(|&it| it != Policy::None), reason)
     }
 
     /// A new policy should not wait long, nor a wavering verdict cause a review at every turn.

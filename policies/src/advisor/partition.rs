@@ -3,9 +3,13 @@
 use derive_more::{Deref, DerefMut};
 use index_vec::{IndexVec, define_index_type, index_vec};
 
+use super::baselines::Gain;
 use super::route::Route;
 use super::scattered::Leaps;
+use super::self_check::Withdrawal;
+use super::spot_checks::SpotChecks;
 use super::stride::Stride;
+use super::turns::Turns;
 use super::types::{Habit, Outcome, Policy, Reason};
 use crate::detect::Verdict;
 use crate::{Access, ContextId, Map, Pattern, ProcessId, Reference};
@@ -51,7 +55,10 @@ pub struct Partition {
     pub has_starved: bool,
     /// The policy that its verdict or rule calls for, if that is not the kernel's own.
     pub policy: Option<Policy>,
+    /// Its saving is worked out from `gain` when asked for.
     pub outcome: Outcome,
+    pub gain: Gain,
+    pub withdrawal: Withdrawal,
     /// Pages that it brought into the cache, and those of them that came from disk.
     pub inserted: u64,
     pub read_from_disk: u64,
@@ -67,8 +74,10 @@ pub struct Partition {
     /// A scan of most of a cacheful keeps its policy until then, while its second pass is judged.
     pub presumed_until: u64,
     pub leaps: Leaps,
+    pub turns: Turns,
     pub stride: Stride,
     pub route: Route,
+    pub spot_checks: SpotChecks,
 }
 
 impl Partition {
@@ -89,6 +98,11 @@ impl Partition {
             // The kernel's own lists already favour pages in frequent use, and by the page.
             _ => false,
         }
+    }
+
+    /// Whether it sweeps through a mapping, so that the pages behind it may be dropped.
+    pub fn sweeps_mapping(&self) -> bool {
+        self.mapper().is_some() && self.may_drive()
     }
 
     /// Lets its recent counts fade.
@@ -130,6 +144,8 @@ impl Partition {
             Pattern::Sequential if verdict.footprint > capacity / 2 => {
                 self.presumed_until = now + capacity
             }
+            // Records that share their first and last pages cloud the verdict of a first pass.
+            Pattern::Unknown if now < self.presumed_until => self.presumed_until = now + capacity,
             Pattern::Unknown | Pattern::Other => {}
             _ => self.presumed_until = 0,
         }
@@ -163,9 +179,9 @@ impl Partition {
     }
 
     /// A miss on a hole costs no read, so a hit there saves none.
-    pub fn outcome_on_disk(&self) -> Outcome {
+    pub fn gain_on_disk(&self) -> Gain {
         let share = (self.read_from_disk as f64 / self.inserted as f64).min(1.0);
-        Outcome { saved: (self.outcome.saved as f64 * share) as i64, ..self.outcome }
+        self.gain.map(|pages| (pages as f64 * share) as i64)
     }
 }
 

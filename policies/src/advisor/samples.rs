@@ -3,11 +3,11 @@
 //!
 //! The sample is halved as the cache grows, so it covers a cache of any size in the same memory.
 
+use super::baselines::{Baselines, Each};
 use super::partition::{Class, Kind, PartitionId};
 use super::reuse::Reuse;
 use super::types::Config;
-use crate::kernel::Lists;
-use crate::{FileId, Map, Sampler, Sampling};
+use crate::{Access, Map, Sampler, Sampling};
 
 /// A page is followed while this many cachefuls are read in. Nothing that waits longer can be held
 /// to much profit. Evidence of returns halves in half that time.
@@ -17,12 +17,14 @@ const HORIZON: u64 = 16;
 pub struct Page {
     /// Who last used it or read it in, and when.
     pub class: Class,
-    at: u64,
+    pub at: u64,
     /// It has been used at some time.
     pub was_used: bool,
     /// It has come in again since, as it would have without advice.
     pub is_reread: bool,
     pub is_resident: bool,
+    /// It had been used before its latest use, too.
+    pub has_returned: bool,
     /// It last left the cache on our advice.
     pub was_dropped: bool,
     /// It may be mapped, and so in use without a trace.
@@ -34,19 +36,16 @@ pub struct Samples {
     limit: usize,
     pub pages: Map<u64, Page>,
     pub reuse: Map<Class, Box<Reuse>>,
-    /// The kernel's lists as they would be without advice, for the sampled pages.
-    baseline: Lists,
-    /// How many pages they have room for, sampled or not.
-    pub baseline_pages: u64,
+    pub baselines: Baselines,
     reviewed_at: u64,
+    capacity: u64,
 }
 
 impl Samples {
     pub fn new(config: Config) -> Self {
         let (sampler, pages, reuse) = Default::default();
-        let baseline = Lists::new(config.is_plain_lru);
-        let limit = config.max_samples;
-        Self { sampler, limit, pages, reuse, baseline, baseline_pages: u64::MAX, reviewed_at: 0 }
+        let (baselines, limit) = (Baselines::new(config.is_plain_lru), config.max_samples);
+        Self { sampler, limit, pages, reuse, baselines, reviewed_at: 0, capacity: 0 }
     }
 
     pub fn sampling(&self) -> Sampling {
@@ -57,7 +56,7 @@ impl Samples {
     pub fn prepare_for(&mut self, input: Sampling) -> Sampling {
         let halvings = self.sampler.follow(input, &mut self.pages);
         if self.sampler.halve_if_full(self.limit, &mut self.pages) || halvings > 0 {
-            self.baseline.retain(|(FileId(hash), _)| self.sampler.keeps(hash));
+            self.baselines.retain(|hash| self.sampler.keeps(hash));
         }
         self.sampling()
     }
@@ -67,14 +66,13 @@ impl Samples {
     }
 
     /// Takes in that a page was used or read in. Holding it would have spared a read either way,
-    /// so both are returns. Gives the page as it was, and whether the kernel alone would have had it.
-    pub fn visit(&mut self, hash: u64, class: Class, now: u64) -> (Option<Page>, bool) {
-        let (is_held, before) = (self.hold_in_baseline(hash), self.pages.get(&hash).copied());
+    /// so both are returns. Gives the page as it was.
+    pub fn visit(&mut self, hash: u64, class: Class, now: u64) -> Option<Page> {
+        let before = self.pages.get(&hash).copied();
         let sample = self.pages.entry(hash).or_default();
         (sample.class, sample.at) = (class, now);
         if class.kind == Kind::Used {
-            self.baseline.reference((FileId(hash), 0));
-            sample.was_used = true;
+            sample.has_returned = std::mem::replace(&mut sample.was_used, true);
         }
         if let Some(before) = before {
             // A page that has waited this long for us will likely wait as long after us. That is
@@ -82,44 +80,50 @@ impl Samples {
             let own = Class { kind: Kind::Used, ..class };
             let also = (before.class.kind == Kind::Used && before.class != own).then_some(own);
             for class in also.into_iter().chain([before.class]) {
-                self.reuse.entry(class).or_default().note_return(now - before.at);
+                let reuse = self.reuse.entry(class).or_default();
+                reuse.note_return(now - before.at);
+                reuse.latest.note(now - before.at, now, self.capacity);
             }
         }
-        (before, is_held)
+        before
     }
 
-    /// Returns whether it was there already.
-    fn hold_in_baseline(&mut self, hash: u64) -> bool {
-        let is_held = self.baseline.find(FileId(hash), 0).is_some();
-        if !is_held {
-            self.baseline.insert((FileId(hash), 0), 0, false);
-        }
-        // Also after a hit, since the limit may have shrunk.
-        let room = (self.baseline_pages >> self.sampling().shift()).max(1);
-        while self.baseline.pages() > room && self.baseline.reclaim().is_some() {}
-        is_held
+    /// Has the baselines hold a page, and returns which of them held it already.
+    pub fn hold(&mut self, hash: u64, used: Option<Access>) -> Each<bool> {
+        self.baselines.hold(hash, used, self.sampling().scale())
     }
 
     /// Lets old evidence fade, and counts the pages that are still waiting. Returns about how many
-    /// there are, by whether they are mapped and then by whether they are resident.
-    pub fn review(&mut self, now: u64, capacity: u64) -> [[u64; 2]; 2] {
-        let (mut counts, scale) = ([[0; 2]; 2], self.sampling().scale());
+    /// are resident, and how many of those are mapped with no one to say if they are in use.
+    pub fn review(
+        &mut self,
+        now: u64,
+        capacity: u64,
+        is_checked: impl Fn(PartitionId) -> bool,
+    ) -> [u64; 2] {
+        let (mut resident, mut silent, scale) = (0, 0, self.sampling().scale());
+        self.capacity = capacity;
         let horizon = HORIZON.saturating_mul(capacity);
         let elapsed = now - std::mem::replace(&mut self.reviewed_at, now);
         let factor = (-2.0 * elapsed as f32 / horizon.max(1) as f32).exp2();
         self.reuse.retain(|_, reuse| reuse.fade(factor));
-        self.pages.retain(|_, sample| {
-            self.reuse.entry(sample.class).or_default().note_waiting(now - sample.at);
-            let stays = sample.is_resident || now - sample.at <= horizon;
-            counts[usize::from(sample.is_mapped)][usize::from(sample.is_resident)] +=
-                u64::from(stays) * scale;
-            stays
+        self.pages.retain(|&hash, sample| {
+            let reuse = self.reuse.entry(sample.class).or_default();
+            reuse.note_waiting(now - sample.at);
+            if sample.is_resident {
+                resident += scale;
+                let is_active = self.baselines.is_active(hash);
+                reuse.active_less_inactive += if is_active { 1 } else { -1 };
+                let is_silent = sample.is_mapped && !is_checked(sample.class.partition);
+                silent += u64::from(is_silent) * scale;
+            }
+            sample.is_resident || now - sample.at <= horizon
         });
         // The default partition's pages have nothing in common.
         self.reuse.retain(|class, _| class.partition != PartitionId::DEFAULT);
         self.sampler.refine((self.pages.len() < self.limit / 64).into());
         self.sampler.forget_input();
-        counts
+        [resident, silent]
     }
 
     /// Passes the pages of forgotten partitions to the default one.

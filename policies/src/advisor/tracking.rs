@@ -1,9 +1,10 @@
 //! Keeping the chunks and the sample in step with what happens to the cache.
 
 use super::Advisor;
+use super::baselines::Gain;
 use super::chunks::{ChunkId, Seat, pages_in};
 use super::gate::WRITEBACK_SECONDS;
-use super::partition::{Class, Kind, Partition, PartitionId};
+use super::partition::{Kind, Partition, PartitionId};
 use super::types::{Policy, User};
 use crate::detect::Verdict;
 use crate::{Access, PageRange, Reference, Sampling};
@@ -19,7 +20,7 @@ impl Advisor {
                 let is_forgotten = |id| forgotten.binary_search(&id).is_ok();
                 self.chunks.disown(is_forgotten);
                 self.samples.disown(is_forgotten);
-                self.ranking = Default::default();
+                (self.ranking, self.bettors) = Default::default();
                 self.next_review = self.now;
                 self.partition_of(User { context, rule })
             },
@@ -62,9 +63,7 @@ impl Advisor {
             };
             used_prefetch |= chunk.is_some_and(|chunk| self.use_pages(chunk, mask, id));
         }
-        for (page, hash) in self.samples.prepare_for(reference.sampling).pages(range) {
-            self.use_sample(page, hash, id);
-        }
+        self.use_samples(range, reference.sampling, id);
         if used_prefetch {
             self.follow_stride(id, range);
         }
@@ -74,7 +73,7 @@ impl Advisor {
     }
 
     /// Returns whether any of the pages had been prefetched.
-    fn use_pages(&mut self, id: ChunkId, mask: u64, by: PartitionId) -> bool {
+    pub(super) fn use_pages(&mut self, id: ChunkId, mask: u64, by: PartitionId) -> bool {
         let (partition, chunk) = (&self.partitions[by], &mut self.chunks[id]);
         let prefetched = pages_in(mask & chunk.prefetched & chunk.resident());
         // Unaligned reads share their first and last pages with their neighbours.
@@ -134,28 +133,6 @@ impl Advisor {
         }
     }
 
-    fn use_sample(&mut self, page: u64, hash: u64, by: PartitionId) {
-        let is_mapped = self.partitions[by].mapper().is_some();
-        let chunk = self.chunks.find_page(self.partitions[by].latest.range.file, page);
-        let is_resident = chunk.is_some_and(|(chunk, bit)| chunk.resident() & bit != 0);
-        let (before, is_held) =
-            self.samples.visit(hash, Class { partition: by, kind: Kind::Used }, self.now);
-        if let Some(sample) = self.samples.get(hash) {
-            sample.is_resident |= is_resident;
-            (sample.is_mapped, sample.is_reread) = (sample.is_mapped || is_mapped, false);
-        }
-        let Some(before) = before else { return };
-        let (scale, is_saved) = (self.samples.sampling().scale(), !is_held && before.is_resident);
-        // Another context may have read the page in, by a hint or by its readahead.
-        if is_saved || (before.is_reread && before.class.partition != by) {
-            self.partitions[by].rereads += scale as f32;
-        }
-        // The baseline has no room for mapped pages, whose gain is counted as they come back.
-        if is_saved && !before.is_mapped {
-            self.account(by, scale as i64);
-        }
-    }
-
     /// Takes in a use by a process outside the target. Such pages stay while it goes on.
     pub(super) fn referenced_by_other(&mut self, range: PageRange) {
         let until = self.now.saturating_add(self.pressure.room.capacity.saturating_mul(2));
@@ -189,6 +166,9 @@ impl Advisor {
     fn insert_pages(&mut self, id: ChunkId, mut mask: u64, order: u8, by: Option<PartitionId>) {
         // These cannot have been cached, so their eviction was among lost events.
         self.remove_pages(id, mask);
+        if by.is_some() {
+            self.answer_spot_check(id, mask);
+        }
         let chunk = &mut self.chunks[id];
         let owner = by.unwrap_or(chunk.adviser);
         let partition = &mut self.partitions[owner];
@@ -228,38 +208,6 @@ impl Advisor {
         }
     }
 
-    fn read_in_sample(&mut self, hash: u64, by: PartitionId, is_used: bool, is_mapped: bool) {
-        let class = Class { partition: by, kind: Kind::Unread };
-        // If its reference came first, that has been counted.
-        let (before, is_held) =
-            if is_used { (None, false) } else { self.samples.visit(hash, class, self.now) };
-        if let Some(sample) = self.samples.get(hash) {
-            (sample.is_resident, sample.is_mapped) = (true, is_mapped);
-            sample.is_reread = !is_held && sample.was_used;
-        }
-        let Some(before) = before else { return };
-        let scale = self.samples.sampling().scale();
-        if !is_held {
-            self.partitions[by].rereads += if before.was_used { scale as f32 } else { 0.0 };
-            if is_mapped && before.was_dropped && self.ranking.drivers.contains(&by) {
-                self.account(by, (scale as f32 * self.kept_for_each_refault) as i64);
-            }
-        } else if self.account(by, -(scale as i64)) {
-            let outcome = &mut self.partitions[before.class.partition].outcome;
-            outcome.regretted = outcome.dropped.min(outcome.regretted + scale);
-        }
-    }
-
-    /// Counts pages saved or lost, unless the cache has long been the kernel's own doing.
-    fn account(&mut self, id: PartitionId, pages: i64) -> bool {
-        let counts = self.now < self.accounted_until;
-        if counts {
-            self.partitions[id].outcome.saved += pages;
-            self.self_check.note(pages, self.now, self.pressure.room.capacity);
-        }
-        counts
-    }
-
     /// Takes in pages that left the cache, on our advice or not.
     pub(super) fn evicted(&mut self, range: PageRange) {
         let sampling = self.samples.sampling();
@@ -285,8 +233,9 @@ impl Advisor {
     fn remove_pages(&mut self, id: ChunkId, mask: u64) {
         if self.chunks[id].resident() & mask != 0 {
             let adviser = self.chunks[id].adviser;
-            self.partitions[adviser].outcome.prefetches_wasted +=
-                self.chunks.remove_pages(id, mask);
+            let wasted = self.chunks.remove_pages(id, mask);
+            self.partitions[adviser].outcome.prefetches_wasted += wasted;
+            self.account(adviser, Gain { lru: -(wasted as i64), lists: -(wasted as i64) });
         }
     }
 }

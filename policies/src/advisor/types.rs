@@ -192,6 +192,8 @@ pub enum Reason {
     FirstPass,
     #[strum(to_string = "other contexts make better use of the memory")]
     OthersNeedRoom,
+    #[strum(to_string = "the target has moved on, so the pages that were kept are let go")]
+    MovedOn,
     #[strum(to_string = "no other context is short of cache")]
     NobodyNeedsRoom,
     #[strum(to_string = "it reads at a stride that readahead misses")]
@@ -219,7 +221,8 @@ pub struct Outcome {
     pub prefetches_used: u64,
     /// Prefetched pages that were not.
     pub prefetches_wasted: u64,
-    /// An estimate: the reads of the modelled kernel alone, less the real ones.
+    /// A cautious estimate: the reads of the modelled kernel alone, less the real ones. It is zero
+    /// where neither a gain nor a loss can be shown.
     pub saved: i64,
 }
 

@@ -3,9 +3,12 @@
 //! That is AMP's sizing by marginal gain, page by page. Some partitions *drive* advice, because
 //! their verdict or a rule calls for it. Any other gives up a chunk only in place of a driver's that
 //! is worth more, and with no driver's to be had, the kernel is left to choose.
+//!
+//! Worth is learnt from the past. Once the target has moved on, age decides in its place.
 
 use std::collections::BTreeSet;
 
+use super::NOTABLE_SHARE;
 use super::chunks::{ChunkId, Chunks, Seat, Stamp};
 use super::gate::{Gate, Release};
 use super::partition::{Class, Kind, PartitionId, Partitions};
@@ -16,17 +19,40 @@ use crate::{FileId, Pattern};
 
 /// A search within one queue looks at this many chunks at most.
 const MAX_STEPS: usize = 512;
+/// Worths within this factor cannot be told apart: ages are counted in steps of about as much.
+const ALIKE: f32 = 1.25;
+
+/// How victims are chosen.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Choice {
+    #[default]
+    ByWorth,
+    /// The oldest pages of the classes that are out of use, and that the kernel would not keep active.
+    ByAge,
+    /// The oldest of all that are overdue. The kernel would cling to what a lost bet has kept.
+    Undo,
+}
 
 /// What the latest review settled.
 #[derive(Default)]
 pub struct Ranking {
     pub drivers: Vec<PartitionId>,
+    pub choice: Choice,
+    pub is_rereading: bool,
+    /// The partitions whose mapped pages get spot checks.
+    pub sweeps: Vec<PartitionId>,
     /// The classes that may give way, by the least that any of their chunks can be worth.
     others: Vec<(f32, Class)>,
     /// The chunks of scattered loops, by how far into their files they lie.
     pub by_place: BTreeSet<(FileId, u64, ChunkId)>,
     /// The worth of pages on which there is no evidence.
     assumed: Reuse,
+}
+
+impl Ranking {
+    pub fn has_work(&self) -> bool {
+        !self.drivers.is_empty() || self.choice == Choice::Undo
+    }
 }
 
 /// All that the choice depends on.
@@ -62,7 +88,8 @@ impl Victims<'_> {
             Some((reuse.worth(reuse.cheapest_age(self.age(oldest) + interval)), class))
         }));
         others.retain(|(_, class)| {
-            !is_cautious && self.partitions[class.partition].mapper().is_none()
+            let is_mapped = self.partitions[class.partition].mapper().is_some();
+            !is_cautious && (!is_mapped || self.is_notable(*class))
         });
         others.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
         self.ranking.others = others;
@@ -82,6 +109,9 @@ impl Victims<'_> {
     }
 
     fn choose(&self, only: Option<Policy>) -> Option<Candidate> {
+        if self.ranking.choice != Choice::ByWorth {
+            return only.is_none().then(|| self.oldest_idle())?;
+        }
         let drivers = self.ranking.drivers.iter().copied();
         let drivers = drivers.filter(|&id| only.is_none() || self.partitions[id].rule == only);
         let own = drivers.filter_map(|partition| self.offer(Class { partition, kind: Kind::Used }));
@@ -95,6 +125,33 @@ impl Victims<'_> {
         Some(best)
     }
 
+    /// The oldest chunk of those that are not expected back. If that is among many mapped ones that
+    /// have had no spot check, there is none: only the kernel can tell whether they are in use.
+    fn oldest_idle(&self) -> Option<Candidate> {
+        let idle = self.ranking.others.iter().filter_map(|&(_, class)| {
+            let checks = &self.partitions[class.partition].spot_checks;
+            let checked = checks.longest_unused(class, self.chunks).map(|(chunk, _)| chunk);
+            let oldest = self.chunks.queue(class, Stamp::end_of(self.now)).next();
+            let (stamp, chunk) = checked.or(oldest)?;
+            let is_known = self.chunks[chunk].mapper.is_none() || checked.is_some();
+            let is_idle = !self.is_expected(class, stamp) && self.is_settled(class, stamp, chunk);
+            let counts = is_idle && (is_known || self.is_notable(class));
+            counts.then_some((stamp, class, chunk, is_known))
+        });
+        let (_, class, chunk, is_known) = idle.min()?;
+        is_known.then_some(Candidate { worth: 0.0, class, chunk })
+    }
+
+    fn is_expected(&self, class: Class, stamp: Stamp) -> bool {
+        // Pages from before every use was seen may only seem to be unread.
+        let kind = if stamp.time() <= self.followed_since { Kind::Used } else { class.kind };
+        let reuse = self.reuse(Class { kind, ..class });
+        match self.ranking.choice {
+            Choice::Undo => reuse.latest.expects(self.age(stamp), self.now),
+            _ => reuse.latest.expects(0, self.now) || reuse.active_less_inactive > 0,
+        }
+    }
+
     /// The chunk of a class that is worth least.
     fn offer(&self, class: Class) -> Option<Candidate> {
         let (partition, reuse) = (&self.partitions[class.partition], self.reuse(class));
@@ -105,11 +162,23 @@ impl Victims<'_> {
         let at = |worth, (_, chunk): (Stamp, ChunkId)| Candidate { worth, class, chunk };
         let rule = partition.rule.filter(|_| class.kind == Kind::Used);
         match rule {
-            // What stays mapped only seems to grow old, so a mapping gives up its newest.
+            // What stays mapped only seems to grow old, unless a spot check shows that it does.
             _ if partition.mapper().is_some() => {
-                let worth =
-                    if rule == Some(Policy::DropFirst) { 0.0 } else { reuse.worth(self.young()) };
-                newest_by(self.now).map(|newest| at(worth, newest))
+                let worth = |age: u64| match rule {
+                    Some(Policy::DropFirst) => 0.0,
+                    _ => reuse.worth(age.max(self.young())),
+                };
+                let cheapest = reuse.cheapest_age(self.age(oldest.0).min(self.capacity));
+                let drives =
+                    class.kind == Kind::Used && self.ranking.drivers.contains(&class.partition);
+                let ages = [0, cheapest].into_iter().filter(|_| drives);
+                let swept = ages.filter_map(|age| newest_by(self.now - age));
+                let swept = swept.map(|it| at(worth(self.age(it.0)), it));
+                let unused = partition
+                    .spot_checks
+                    .longest_unused(class, self.chunks)
+                    .map(|(it, since)| at(worth(self.now - since).max(worth(self.age(it.0))), it));
+                swept.chain(unused).min_by(|a, b| a.worth.total_cmp(&b.worth))
             }
             Some(Policy::DropFirst) => Some(at(0.0, oldest)),
             Some(Policy::Mru) => {
@@ -164,8 +233,12 @@ impl Victims<'_> {
     fn take(&mut self, Candidate { worth, class, chunk: id }: Candidate) -> Release {
         let (adviser, partition) = (class.partition, &self.partitions[class.partition]);
         let stamp = self.chunks[id].seat(class.kind).unwrap_or_default().stamp;
-        let is_like_any_other = worth == 0.0 || self.age(stamp) < self.capacity;
+        // Not so where new pages are wanted again soon, as by a reader that trails another.
+        let is_like_any_other = worth == 0.0
+            || (self.age(stamp) < self.capacity
+                && self.reuse(class).worth(self.young()) <= worth * ALIKE);
         if is_like_any_other
+            && self.ranking.choice == Choice::ByWorth
             && class.kind == Kind::Used
             && let Some(release) = self.take_furthest(self.chunks[id].file, adviser)
         {
@@ -211,6 +284,11 @@ impl Victims<'_> {
             }
         }
         Some(Release { chunk: id, pages, adviser, is_behind_sweep: false })
+    }
+
+    fn is_notable(&self, class: Class) -> bool {
+        let pages = self.reuse(class).pages() as u64 * self.samples.sampling().scale();
+        pages > self.capacity / NOTABLE_SHARE
     }
 
     fn reuse(&self, class: Class) -> &Reuse {

@@ -20,7 +20,7 @@ pub struct Folio {
     /// Used through a mapping since reclaim last looked.
     pub is_young: bool,
     is_referenced: bool,
-    is_active: bool,
+    pub is_active: bool,
     /// Tells its present entry in a list from earlier ones.
     ticket: u64,
 }

@@ -108,10 +108,14 @@ fn small_reads_that_never_return_are_no_first_pass() {
 fn a_first_pass_that_turns_out_to_be_random_loses_its_policy() {
     let (mut machine, mut rng) = (Machine::new(), Rng::with_seed(2));
     shuffled_pass(&mut machine, 128, LARGE);
-    for _ in 0..3 * LARGE / 128 {
-        machine.touch(LOOP, rng.u64(..LARGE / 128) * 128, 128);
-    }
-    assert_eq!(machine.status(LOOP).policy, None);
+    let mut policy_after_more = || {
+        for _ in 0..3 * LARGE / 128 {
+            machine.touch(LOOP, rng.u64(..LARGE / 128) * 128, 128);
+        }
+        machine.status(LOOP).policy
+    };
+    // First it lets go of what it had kept.
+    assert_eq!([policy_after_more(), policy_after_more()], [Some(Policy::Lru), None]);
 }
 
 #[test]

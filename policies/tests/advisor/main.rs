@@ -2,6 +2,7 @@
 
 mod loops;
 mod machine;
+mod moving_on;
 mod policies;
 mod prefetch;
 mod readahead;

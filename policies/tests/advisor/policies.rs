@@ -134,9 +134,9 @@ fn advice_that_loses_is_withdrawn() {
     });
     let status = machine.status(USER);
     assert!(is_withdrawn && status.outcome.regretted > 0, "{status:?}");
-    machine.take_counts();
+    // Only the old pages that it had kept may still go.
     machine.sweep(USER, 0..CACHE, 1);
-    assert_eq!(machine.counts.dropped, 0);
+    assert_eq!(machine.cached(USER.file, CACHE / 4..CACHE), CACHE * 3 / 4);
     machine.sweep(USER, CACHE..LARGE, 1);
     machine.sweep(USER, 0..LARGE, 4);
     assert_eq!(machine.status(USER).reason, Reason::LoopTooLarge);

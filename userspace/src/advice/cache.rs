@@ -96,8 +96,9 @@ impl Cache {
         self.inserted = 0;
         // Once the process has ended, a reading would not show what it worked in.
         let Some(anonymous) = anonymous_bytes(self.last_miss.0) else { return };
-        let memory = if anonymous > self.anonymous + self.memory.limit / NOTABLE_SHARE / 2 {
-            self.anonymous = anonymous;
+        let has_grown = anonymous > self.anonymous + self.memory.limit / NOTABLE_SHARE / 2;
+        let memory = if has_grown || self.advisor.is_kernel_misled() {
+            self.anonymous = self.anonymous.max(anonymous);
             self.read_statistics()
         } else {
             self.read_usage()
@@ -182,8 +183,8 @@ impl Cache {
 
     /// Reading a cgroup's statistics flushes them, and reclaim acts on fresher ones: uniform random
     /// reads in a new cgroup cost 12% more. So until there is advice to give, they are read only
-    /// as often as the kernel flushes them itself, or when a process has grown. Other changes in use
-    /// are put down to the cache.
+    /// as often as the kernel flushes them itself, when a process has grown, or when the kernel
+    /// seems misled by old ones. Other changes in use are put down to the cache.
     fn read_memory(&mut self) -> Option<Memory> {
         if self.advisor.needs_every_reference() || self.read_at.elapsed() >= KERNEL_FLUSH {
             self.read_statistics()

@@ -52,13 +52,46 @@ pub struct Reuse {
     /// Sampled pages that are still waiting, by their age at the latest review.
     waiting: [f32; BUCKETS],
     worth: [f32; BUCKETS],
+    pub latest: LatestReturns,
+    /// Of its resident samples, those that the kernel alone would have active, less the others.
+    pub active_less_inactive: i32,
+}
+
+/// The longest wait that has ended lately. Unlike the histogram, it shows at once that a class of
+/// pages has fallen out of use.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LatestReturns {
+    wait: u64,
+    /// When a shorter one may take its place, and when it no longer counts.
+    stands_until: u64,
+    counts_until: u64,
+}
+
+impl LatestReturns {
+    pub fn note(&mut self, wait: u64, now: u64, capacity: u64) {
+        if wait >= self.wait || now > self.stands_until {
+            let span = capacity / super::REVIEWS;
+            *self = Self { wait, stands_until: now + span, counts_until: now + 2 * span };
+        }
+    }
+
+    /// Whether pages of about this age are still coming back.
+    pub fn expects(self, age: u64, now: u64) -> bool {
+        now < self.counts_until && age <= 2 * self.wait
+    }
 }
 
 impl Default for Reuse {
     fn default() -> Self {
         static ASSUMED: LazyLock<Reuse> = LazyLock::new(|| {
-            let mut reuse =
-                Reuse { returned: [0.0; BUCKETS], waiting: [0.0; BUCKETS], worth: [0.0; BUCKETS] };
+            let (none, latest) = ([0.0; BUCKETS], LatestReturns::default());
+            let mut reuse = Reuse {
+                returned: none,
+                waiting: none,
+                worth: none,
+                latest,
+                active_less_inactive: 0,
+            };
             reuse.appraise();
             reuse
         });
@@ -82,7 +115,7 @@ impl Reuse {
         let factor = factor.min((2.0 * pages).max(BUCKETS as f32) / returns);
         // Subnormal numbers are slow.
         self.returned = self.returned.map(|count| if count > 1e-6 { count * factor } else { 0.0 });
-        self.waiting = [0.0; BUCKETS];
+        (self.waiting, self.active_less_inactive) = ([0.0; BUCKETS], 0);
         returns + pages >= PRIOR_SAMPLES as f32
     }
 
