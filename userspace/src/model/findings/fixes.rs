@@ -58,6 +58,9 @@ fn advice(snapshot: &Snapshot) -> String {
         saved @ 1.. => {
             format!("Keep ampd running: its advice has saved about {}.", text::pages(saved as u64))
         }
+        saved if saved < 0 || snapshot.totals.pages_regretted > 0 => {
+            "ampd's advice has shown no gain here.".into()
+        }
         _ if snapshot.health.advice_enabled => {
             "Keep ampd running: its advice needs a pass or two to gain.".into()
         }

@@ -79,8 +79,15 @@ pub struct Totals {
     pub pages_dropped: u64,
     pub pages_regretted: u64,
     pub pages_prefetched: u64,
-    /// An estimate.
+    /// The cautious end of an estimate.
     pub pages_saved: i64,
+}
+
+impl Totals {
+    /// Whether there has been advice, of which neither a gain nor a loss can be shown.
+    pub fn is_saving_unknown(&self) -> bool {
+        self.pages_saved == 0 && self.pages_dropped > 0
+    }
 }
 
 /// Each table has its costliest row first.

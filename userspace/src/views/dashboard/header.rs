@@ -97,7 +97,10 @@ pub fn meters(snapshot: &Snapshot, columns: u16) -> Vec<Line<'static>> {
         meter("Disk", disk, vec![graph(&|at| at.rate.pages_read as f64, tallest, DISK)]),
         meter(
             "Saved",
-            format!("{saving}/s, {saved} (estimate)"),
+            match snapshot.totals.is_saving_unknown() {
+                true => "unknown".into(),
+                false => format!("{saving}/s, {saved} (estimate)"),
+            },
             vec![graph(&|at| at.pages_saved as f64, tallest, SAVED)],
         ),
     ]

@@ -104,7 +104,7 @@ pub fn report(snapshot: &Snapshot) -> String {
 fn totals(snapshot: &Snapshot) -> String {
     let counts = prose::counts(snapshot.counts(snapshot.totals.tally), snapshot.all_pages_unused());
     let mut line = format!("in {:.1} s, {counts}", snapshot.elapsed.as_secs_f64());
-    if snapshot.totals.pages_saved != 0 {
+    if snapshot.totals.pages_saved != 0 || snapshot.totals.is_saving_unknown() {
         line += &format!("; advice {}", prose::saving(snapshot.totals.pages_saved));
     }
     line

@@ -68,7 +68,7 @@ fn tuning(snapshot: &Snapshot) -> Vec<String> {
             });
         match (status.refusal.as_deref().map(text::safe), status.is_off) {
             (Some(why), true) => format!(
-                "{subject} is still off: {why}. It comes back when the program opens the file anew."
+                "{subject} is still off: {why}. ampd's keeper goes on trying, and it comes back if the program opens the file anew."
             ),
             (Some(why), false) => format!(
                 "{subject} was left on: {why}. The program can turn it off with MADV_RANDOM or POSIX_FADV_RANDOM."
@@ -153,7 +153,7 @@ pub fn advice(snapshot: &Snapshot, context: &ContextView) -> String {
             (text::pages(advice.pages_prefetched), text::pages(advice.prefetches_used));
         effects.push(format!("prefetched {all} ({used} used)"));
     }
-    if advice.pages_saved != 0 {
+    if advice.pages_saved != 0 || advice.pages_dropped > 0 {
         effects.push(saving(advice.pages_saved));
     }
     if !effects.is_empty() {
@@ -163,8 +163,11 @@ pub fn advice(snapshot: &Snapshot, context: &ContextView) -> String {
     sentence
 }
 
-/// What advice did to disk reads.
+/// What advice did to disk reads, given that there was some.
 pub fn saving(pages: i64) -> String {
+    if pages == 0 {
+        return "had an unknown effect on disk reads".into();
+    }
     let verb = if pages < 0 { "cost" } else { "saved" };
     format!("{verb} an estimated {} of disk reads", text::pages(pages.unsigned_abs()))
 }

@@ -174,7 +174,9 @@ fn tiles(snapshot: &Snapshot) -> Vec<(&'static str, String)> {
         ("hit ratio", text::or_unknown(counts.hit_ratio, text::percent)),
     ];
     tiles.extend(snapshot.busy_memory.map(|memory| ("memory limit", text::bytes(memory.limit))));
-    if snapshot.totals.pages_saved != 0 {
+    if snapshot.totals.is_saving_unknown() {
+        tiles.push(("saved (estimate)", "unknown".into()));
+    } else if snapshot.totals.pages_saved != 0 {
         tiles.push(("saved (estimate)", prose::signed_pages(snapshot.totals.pages_saved)));
     }
     tiles.push(("traced", text::seconds(snapshot.elapsed.as_secs_f64())));
