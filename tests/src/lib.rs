@@ -20,6 +20,7 @@ pub mod content;
 mod disk;
 pub mod expect;
 mod freezer;
+pub mod generated;
 pub mod hostile;
 mod inspect;
 pub mod keeper;

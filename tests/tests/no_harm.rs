@@ -107,6 +107,23 @@ fn a_loop_that_turns_random() -> Result {
 }
 
 #[test]
+fn a_loop_that_moves_on_to_data_that_fits() -> Result {
+    let _live = live!();
+    for via in ["pread", "mmap"] {
+        let [large, small] = ["--length 112M --passes 2", "--offset 112M --passes 10"];
+        let jobs = format!("loop data {large} --via {via} then loop data {small} --via {via}");
+        is_not_harmed(STEADY, 176 * MIB, &jobs)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn readers_that_trail_one_another() -> Result {
+    let _live = live!();
+    is_not_harmed(STEADY, 256 * MIB, "trailing data --via sendfile --unchecked")
+}
+
+#[test]
 fn a_scan_beside_an_untraced_process_that_uses_the_same_file() -> Result {
     let _live = live!();
     let scratch = Scratch::new()?;

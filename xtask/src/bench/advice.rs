@@ -167,7 +167,7 @@ fn saving(claimed: f64, read_alone: f64, read_advised: f64) -> String {
     }
 }
 
-fn mebibytes_claimed(runs: &[Run]) -> Result<Samples> {
+pub fn mebibytes_claimed(runs: &[Run]) -> Result<Samples> {
     let claims = runs.iter().filter_map(|run| run.report.as_ref()).map(|report| {
         let pages = report.json["totals"]["estimated_pages_saved"].as_f64();
         Ok(pages.context("the report claims no saving")? * report.page_size as f64 / MIB as f64)

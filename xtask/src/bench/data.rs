@@ -14,7 +14,8 @@ use crate::readahead::Readahead;
 use crate::tools::{self, apt_install};
 
 /// Every directory of ours, so that `--clean` removes nothing else from one that the user chose.
-const DIRECTORIES: [&str; 10] = [
+const DIRECTORIES: [&str; 11] = [
+    "generated",
     "synthetic",
     "sqlite",
     "linux",

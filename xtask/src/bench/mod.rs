@@ -6,6 +6,7 @@ mod churn;
 mod data;
 mod empty_probe;
 mod figures;
+mod generated;
 mod jobs;
 mod overhead;
 mod postgres;
@@ -47,6 +48,9 @@ pub struct Args {
     /// Make each overhead run this many times as long
     #[arg(long, value_name = "N", default_value_t = 1)]
     lengthen: u64,
+    /// The generated programs to run
+    #[arg(long, value_name = "FROM..TO", default_value = "0..60", value_parser = generated::seeds)]
+    seeds: std::ops::Range<u64>,
     /// The length of the soak
     #[arg(long, default_value = "20m", value_parser = humantime::parse_duration)]
     duration: Duration,
@@ -96,11 +100,11 @@ fn existing_file(text: &str) -> Result<PathBuf> {
 
 fn names() -> impl Iterator<Item = &'static str> {
     let advice = advice_cases::ALL.iter().map(|case| case.name);
-    advice
-        .chain(warm::names())
-        .chain(overhead::names())
-        .chain(resources::names())
-        .chain([churn::NAME, soak::NAME])
+    advice.chain(warm::names()).chain(overhead::names()).chain(resources::names()).chain([
+        generated::NAME,
+        churn::NAME,
+        soak::NAME,
+    ])
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -140,6 +144,7 @@ pub fn run(args: Args) -> Result<()> {
     let (arguments, disk) = (arguments.join(" "), readahead::describe(data.sets()));
     println!("`cargo xtask {arguments}` on Linux {}, {cores} cores, {disk}\n", kernel.trim());
     advice::run(&args, &data)?;
+    generated::run(&args, &data)?;
     warm::run(&args, &data)?;
     overhead::run(&args, &data)?;
     resources::run(&args, &data)?;

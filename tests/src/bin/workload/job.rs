@@ -18,7 +18,7 @@ use crate::truth::Truth;
 const PREFETCH_DISTANCE: u64 = 2 << 20;
 
 /// Reads data files in a known pattern. Join jobs with `then` to run them in turn, and with `and`
-/// to give them a thread each.
+/// to give them a thread each. `workload generated SEED` runs a generated program instead.
 #[derive(clap::Parser)]
 #[command(name = "workload", no_binary_name = true)]
 pub struct Job {

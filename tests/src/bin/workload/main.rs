@@ -1,5 +1,6 @@
 //! Reads data files in a known pattern, from a known stack, and verifies what it reads.
 
+mod generated;
 mod hint;
 mod job;
 mod pattern;
@@ -17,6 +18,11 @@ use job::Job;
 
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
+    if let [word, seed] = &arguments[..]
+        && word == "generated"
+    {
+        return generated::run(seed.parse()?);
+    }
     let parse = |words: &[String]| Job::parse_from(words);
     let threads: Vec<Vec<Job>> = arguments
         .split(|word| word == "and")

@@ -1,6 +1,7 @@
 //! The order in which a pass visits blocks.
 
 use ampd_tests::KIB;
+use ampd_tests::generated::Order;
 use fastrand::Rng;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -11,6 +12,8 @@ pub enum Pattern {
     Shuffled,
     /// Every sixteenth block in order
     Strided,
+    /// Three readers in order, each a tenth of the file behind the one before
+    Trailing,
     /// Moves through the file, and often goes back to one of the last few blocks
     Clustered,
     /// Random blocks from a window, a quarter of the file wide, that slides through it
@@ -27,7 +30,7 @@ const ACCESSES_PER_STEP: u64 = 4;
 impl Pattern {
     pub fn default_block(self) -> u64 {
         match self {
-            Self::Loop | Self::Shuffled => 64 * KIB,
+            Self::Loop | Self::Shuffled | Self::Trailing => 64 * KIB,
             _ => 4 * KIB,
         }
     }
@@ -43,6 +46,10 @@ impl Pattern {
                 Box::new(order.into_iter())
             }
             Self::Strided => Box::new((0..count).step_by(STRIDE)),
+            Self::Trailing => {
+                let steps = Order::Trailing(count / 10).pass(0, count, random);
+                Box::new(steps.into_iter().map(|step| step.block))
+            }
             Self::Clustered => Box::new(steps(count).map(|newest| {
                 let distance = -(1.0 - random.f64()).ln() * 16.0;
                 newest.saturating_sub(distance as u64)

@@ -34,11 +34,17 @@ enum Caller {
     D,
 }
 
+const TWINS: [fn(Access) -> Result<()>; 4] = [caller_a, caller_b, caller_c, caller_d];
+
+/// Makes an access through one of the twin callers.
+pub fn through(twin: usize, access: Access) -> Result<()> {
+    black_box(TWINS[twin])(access)
+}
+
 impl Shape {
     #[inline(never)]
     pub fn call(&self, random: &mut Rng, access: Access) -> Result<()> {
-        let twins: [fn(Access) -> Result<()>; 4] = [caller_a, caller_b, caller_c, caller_d];
-        let caller = black_box(twins[self.caller as usize]);
+        let caller = black_box(TWINS[self.caller as usize]);
         black_box(match self {
             Self { depth: 1.., .. } => caller(&mut || recurse(self.depth, access)),
             Self { large_frames: 1.., .. } => {
