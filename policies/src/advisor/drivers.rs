@@ -9,7 +9,7 @@ use crate::Pattern;
 impl Advisor {
     /// Settles who drives advice, and whether worth or age chooses the victims.
     pub(super) fn choose_drivers(&mut self) {
-        let (reused, is_rereading) = (self.reused_pages(), self.self_check.is_rereading());
+        let (reused, is_rereading) = ([false, true].map(|idle| self.reused_pages(idle)), self.self_check.is_rereading());
         let drives = |&id: &PartitionId| self.pressure.is_on && self.drives(id, reused);
         let mut drivers = Vec::from_iter(self.partitions.ids().filter(drives));
         drivers.sort();
@@ -40,7 +40,7 @@ impl Advisor {
         partition.may_drive() && self.now - partition.last_use <= capacity.saturating_mul(2)
     }
 
-    fn drives(&self, id: PartitionId, reused: u64) -> bool {
+    fn drives(&self, id: PartitionId, reused: [u64; 2]) -> bool {
         let (partition, capacity) = (&self.partitions[id], self.pressure.room.capacity);
         let is_allowed =
             self.may_drive(id) && (!self.is_cautious() || partition.pattern == Pattern::Loop);
@@ -52,7 +52,8 @@ impl Advisor {
                 Some(Policy::Mru) => {
                     partition.is_starving(capacity) && self.self_check.is_rereading()
                 }
-                _ => reused > capacity / NOTABLE_SHARE,
+                // A scan that has outgrown the cache cannot be the first pass of a loop that fits.
+                _ => reused[usize::from(partition.footprint > capacity)] > capacity / NOTABLE_SHARE,
             }
     }
 
@@ -82,11 +83,13 @@ impl Advisor {
             && reuse.is_some_and(|it| it.returns() < it.pages() / 8.0)
     }
 
-    /// About how many pages are being used again and again.
-    fn reused_pages(&self) -> u64 {
+    /// About how many pages are being used again and again. `with_idle` adds those that were, and
+    /// that the kernel alone would keep active.
+    fn reused_pages(&self, with_idle: bool) -> u64 {
         let used =
             self.samples.reuse.iter().filter(|(class, reuse)| {
-                class.kind == Kind::Used && reuse.latest.expects(0, self.now)
+                let is_kept = with_idle && reuse.active_less_inactive > 0;
+            class.kind == Kind::Used && (is_kept || reuse.latest.expects(0, self.now))
             });
         let samples: f32 = used.map(|(_, reuse)| reuse.returns().min(reuse.pages())).sum();
         samples as u64 * self.samples.sampling().scale()
