@@ -43,7 +43,13 @@ impl Advisor {
             self.partitions[by].rereads += scale as f32;
         }
         if !held.lru {
-            self.self_check.note_miss(Miss::Spared, scale, self.pressure.room.capacity);
+            let capacity = self.pressure.room.capacity;
+            self.self_check.note_miss(
+                Miss::Spared(self.now - before.at),
+                scale,
+                self.now,
+                capacity,
+            );
         }
         if self.is_steering() {
             self.account(by, held.map(|is_held| if is_held { 0 } else { scale as i64 }));
@@ -74,13 +80,17 @@ impl Advisor {
             return;
         }
         let (now, capacity) = (self.now, self.pressure.room.capacity);
+        // A mapped page may have been used since, unseen.
+        let wait = before.filter(|_| !is_mapped).map_or(0, |it| now - it.at);
         let has_turned = |it: Page| self.partitions[by].turns.follow(it.at, scale, now, capacity);
         let miss = match held.lru {
             true => Miss::Needless,
-            _ if is_reread && !before.filter(|_| is_mapped).is_some_and(has_turned) => Miss::Reread,
+            _ if is_reread && !before.filter(|_| is_mapped).is_some_and(has_turned) => {
+                Miss::Reread(wait)
+            }
             _ => Miss::Other,
         };
-        self.self_check.note_miss(miss, scale, capacity);
+        self.self_check.note_miss(miss, scale, now, capacity);
         if self.self_check.misses_needlessly() {
             self.misled_until = now.saturating_add(capacity);
         }

@@ -9,7 +9,10 @@ use crate::Pattern;
 impl Advisor {
     /// Settles who drives advice, and whether worth or age chooses the victims.
     pub(super) fn choose_drivers(&mut self) {
-        let (reused, is_rereading) = ([false, true].map(|idle| self.reused_pages(idle)), self.self_check.is_rereading());
+        let (reused, is_rereading) = (
+            [false, true].map(|idle| self.reused_pages(idle)),
+            self.self_check.is_rereading(self.now),
+        );
         let drives = |&id: &PartitionId| self.pressure.is_on && self.drives(id, reused);
         let mut drivers = Vec::from_iter(self.partitions.ids().filter(drives));
         drivers.sort();
@@ -50,7 +53,7 @@ impl Advisor {
                 _ if self.is_withdrawn(id) => false,
                 _ if self.needs_no_rereads(id) => true,
                 Some(Policy::Mru) => {
-                    partition.is_starving(capacity) && self.self_check.is_rereading()
+                    partition.is_starving(capacity) && self.self_check.is_rereading(self.now)
                 }
                 // A scan that has outgrown the cache cannot be the first pass of a loop that fits.
                 _ => reused[usize::from(partition.footprint > capacity)] > capacity / NOTABLE_SHARE,
@@ -86,11 +89,10 @@ impl Advisor {
     /// About how many pages are being used again and again. `with_idle` adds those that were, and
     /// that the kernel alone would keep active.
     fn reused_pages(&self, with_idle: bool) -> u64 {
-        let used =
-            self.samples.reuse.iter().filter(|(class, reuse)| {
-                let is_kept = with_idle && reuse.active_less_inactive > 0;
+        let used = self.samples.reuse.iter().filter(|(class, reuse)| {
+            let is_kept = with_idle && reuse.active_less_inactive > 0;
             class.kind == Kind::Used && (is_kept || reuse.latest.expects(0, self.now))
-            });
+        });
         let samples: f32 = used.map(|(_, reuse)| reuse.returns().min(reuse.pages())).sum();
         samples as u64 * self.samples.sampling().scale()
     }

@@ -199,7 +199,7 @@ impl Advisor {
         self.chunks.fit(room.capacity, self.config.max_chunks);
         let wanted = self.pressure.update(room, self.opaque);
         let has_calmed = earlier.seconds < self.cautious_until && !self.is_cautious();
-        let has_turned = self.self_check.is_rereading() != self.ranking.is_rereading;
+        let has_turned = self.self_check.is_rereading(self.now) != self.ranking.is_rereading;
         if has_turned && (self.is_engaged || self.partitions.ids().any(|id| self.may_drive(id))) {
             self.review_soon();
         }

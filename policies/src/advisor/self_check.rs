@@ -20,6 +20,11 @@ const RESTART_SHARE: u64 = 8;
 pub struct SelfCheck {
     /// The share of recent misses that are of pages used too long ago for LRU to hold.
     reread_share: f32,
+    /// How much of the loop's period the present stretch of re-reading has yet to cover.
+    uncovered: u64,
+    /// The longest pause that such a stretch has left in its period, and until when one may last.
+    usual_pause: u64,
+    paused_until: u64,
     /// The share by which the real cache's outnumber LRU's.
     excess_share: f32,
     /// Gains less losses: in all, and since the last withdrawal. Of the second, only a cacheful of
@@ -31,10 +36,10 @@ pub struct SelfCheck {
 /// Why a page was missing, from the real cache or from LRU.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Miss {
-    /// It was used too long ago for LRU to hold.
-    Reread,
+    /// It was last used this long ago, which is too long for LRU to hold it.
+    Reread(u64),
     /// The same, but the real cache held it.
-    Spared,
+    Spared(u64),
     /// LRU holds it.
     Needless,
     /// It is no sign that old pages are about to be wanted.
@@ -78,19 +83,40 @@ impl Withdrawal {
 
 impl SelfCheck {
     /// Takes in a miss that stands for `pages`.
-    pub fn note_miss(&mut self, miss: Miss, pages: u64, capacity: u64) {
+    pub fn note_miss(&mut self, miss: Miss, pages: u64, now: u64, capacity: u64) {
         let weight = (pages * NOTABLE_SHARE) as f32 / capacity.max(1) as f32;
         let weight = weight.min(1.0 / LEAST_REREAD_SHARE);
-        let is_reread = matches!(miss, Miss::Reread | Miss::Spared);
-        self.reread_share += (f32::from(is_reread) - self.reread_share) * weight;
+        let wait = match miss {
+            Miss::Reread(wait) | Miss::Spared(wait) => Some(wait),
+            Miss::Needless | Miss::Other => None,
+        };
+        let had_rereads = self.has_rereads();
+        self.reread_share += (f32::from(wait.is_some()) - self.reread_share) * weight;
+        self.uncovered = self.uncovered.saturating_sub(pages);
+        match (had_rereads, self.has_rereads()) {
+            (false, true) => self.uncovered = wait.unwrap_or(0),
+            (true, false) => {
+                self.usual_pause = self.usual_pause.max(self.uncovered).min(capacity);
+                self.paused_until = now + self.usual_pause;
+            }
+            _ => {}
+        }
         // A bet must end at once, but any cache makes a few needless misses in a row.
-        let excess = f32::from(miss == Miss::Needless) - f32::from(miss == Miss::Spared);
+        let excess = f32::from(miss == Miss::Needless) - f32::from(matches!(miss, Miss::Spared(_)));
         self.excess_share += (excess - self.excess_share) * weight / 4.0;
+        if self.misses_needlessly() {
+            (self.uncovered, self.usual_pause, self.paused_until) = (0, 0, 0);
+        }
     }
 
     /// Whether keeping old pages would spare reads just now. It would not while the target reads new
-    /// data, nor while what it misses is what we dropped.
-    pub fn is_rereading(&self) -> bool {
+    /// data, beyond the part of a loop's period that has gone to that before, nor while it misses what
+    /// we dropped.
+    pub fn is_rereading(&self, now: u64) -> bool {
+        self.has_rereads() || now < self.paused_until
+    }
+
+    fn has_rereads(&self) -> bool {
         self.reread_share * LEAST_REREAD_SHARE > 1.0
     }
 
