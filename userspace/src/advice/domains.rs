@@ -123,14 +123,13 @@ impl Advisors {
             Observation::Foreign(range) => {
                 self.tell_users(range.file, None, Input::ReferencedByOther(range))
             }
-            Observation::Evicted(range) => self.tell_users(range.file, None, Input::Evicted(range)),
-            Observation::Event(Event::DiskRead {
-                process,
-                context,
-                file,
-                pages: pages @ 1..,
-                ..
-            }) => {
+            Observation::Event(Event::Evicted(range)) => {
+                self.tell_users(range.file, None, Input::Evicted(range))
+            }
+            Observation::Event(Event::Counted { process, context, file, tally })
+                if tally.pages_read > 0 =>
+            {
+                let pages = tally.pages_read as u32;
                 let by = User { context, rule: self.pins.get(profile, (process, context, file)) };
                 if let Some(home) = self.homes.of(process, profile) {
                     self.homes.caches[home].advisor.take(Input::ReadFromDisk { pages, by });

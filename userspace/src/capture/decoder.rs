@@ -36,7 +36,6 @@ pub enum Observation {
     Foreign(PageRange),
     /// Such a process brought them into the cache, in folios of this order.
     ForeignInsertion(PageRange, u8),
-    Evicted(PageRange),
     /// A fault mapped those of these pages that were cached.
     FaultAround(ProcessId, PageRange),
     /// A miss came through this descriptor, which has had no advice.
@@ -203,7 +202,7 @@ impl Decoder {
             _ => Access::Read,
         };
         let observation = match (record.kind, context) {
-            (kind::EVICT, _) => Observation::Evicted(range),
+            (kind::EVICT, _) => Observation::Event(Event::Evicted(range)),
             (kind::FAULT_AROUND, _) => Observation::FaultAround(process, range),
             (kind::INSERT, _) if !self.files.note_miss(record) => return,
             (kind::INSERT, None) => Observation::ForeignInsertion(range, record.order),
@@ -217,7 +216,7 @@ impl Decoder {
                 self.loads.of(self.processes.lane(record.pid)).disk_pages +=
                     u64::from(record.pages);
                 let (pages, waited) = (record.pages, Duration::from_nanos(record.first));
-                Observation::Event(Event::DiskRead { process, context, file, pages, waited })
+                Observation::Event(Event::disk_read(process, context, file, pages, waited))
             }
             (kind::DESCRIPTOR, _) => {
                 Observation::Descriptor { process, file, number: record.first as u32 }

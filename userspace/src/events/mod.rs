@@ -1,6 +1,7 @@
 //! The stream that live capture and a recording both yield, and that the profile consumes.
 
 mod cgroups;
+mod counters;
 pub mod recording;
 
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference, Sampling
 use serde::{Deserialize, Serialize};
 
 pub use self::cgroups::{CgroupEvent, CgroupId, CgroupNames, CgroupState};
+pub use self::counters::Tally;
 use crate::support::units::PAGE_SIZE;
 
 /// A name from the target: any bytes, to be escaped for each output.
@@ -41,17 +43,18 @@ pub enum Event {
     Reference(Reference),
     /// References that are only counted, since others to the same pages went unseen.
     Glimpse(Reference),
-    /// Pages that came from disk, readahead included, by the kernel's count, and the time that a
-    /// thread waited for them or for earlier ones. Never sampled.
-    DiskRead {
+    /// Counts that are never sampled, such as the pages that came from disk, readahead included,
+    /// and the time that a thread waited for them or for earlier ones.
+    Counted {
         process: ProcessId,
         context: ContextId,
         file: FileId,
-        pages: u32,
-        waited: Duration,
+        tally: Tally,
     },
     /// Never sampled.
     Inserted(Insertion),
+    /// Pages that left the cache. Recordings have them only in the journal.
+    Evicted(PageRange),
     Memory(Memory),
     Health(Arc<Health>),
     /// The advice for one context so far. It replaces the previous one.
@@ -67,6 +70,21 @@ pub enum Event {
         cache: u16,
         entry: JournalEntry,
     },
+}
+
+impl Event {
+    pub fn disk_read(
+        process: ProcessId,
+        context: ContextId,
+        file: FileId,
+        pages: u32,
+        waited: Duration,
+    ) -> Self {
+        // A damaged recording must not overflow the sums.
+        let micros_waited = waited.as_micros().min(u32::MAX.into()) as u64;
+        let tally = Tally { pages_read: pages.into(), micros_waited, ..Tally::default() };
+        Self::Counted { process, context, file, tally }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

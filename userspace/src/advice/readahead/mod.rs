@@ -148,13 +148,10 @@ impl Tuning {
                 let entry = self.entry((process, range.file));
                 entry.has_read_ahead |= entry.is_mapped && range.pages > 1;
             }
-            Observation::Event(Event::DiskRead {
-                process,
-                context,
-                file,
-                pages: pages @ 1..,
-                ..
-            }) => {
+            Observation::Event(Event::Counted { process, context, file, tally })
+                if tally.pages_read > 0 =>
+            {
+                let pages = tally.pages_read as u32;
                 let rule = self.pins.get(profile, (process, context, file));
                 let switch = self.tuner.missed((process, file), context, pages.into(), space);
                 self.missed((process, file), rule, switch, tracer);

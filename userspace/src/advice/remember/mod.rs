@@ -127,7 +127,7 @@ impl Remembering {
             Observation::Event(Event::Inserted(Insertion { process, range, .. })) => {
                 self.touch(process, range, Touch::ReadIn);
             }
-            Observation::Event(Event::DiskRead { file, pages: 1.., .. }) => {
+            Observation::Event(Event::Counted { file, tally, .. }) if tally.pages_read > 0 => {
                 let is_stray = self.names.keys(file).is_some_and(|it| it.remembered.is_none());
                 self.start.iter_mut().filter(|_| is_stray).for_each(|start| start.trust.stray());
             }

@@ -131,7 +131,7 @@ impl Windows {
                     u64::from(reference.weight);
                 self.spread.count(reference.context, reference.weight.into(), window);
             }
-            Observation::Event(Event::DiskRead { pages: 1.., .. }) => {
+            Observation::Event(Event::Counted { tally, .. }) if tally.pages_read > 0 => {
                 (self.has_news, self.has_missed) = (true, true)
             }
             Observation::Event(Event::Context { .. } | Event::Process { .. } | Event::Exit(_)) => {

@@ -35,7 +35,7 @@ const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
 const NAMING_DEADLINE: Duration = Duration::from_secs(2);
 const STATUS_INTERVAL: Duration = Duration::from_millis(450);
 /// Reads outside the page cache are remarked on when one thread does this many pages at once.
-const NOTABLE_UNCACHED_PAGES: u32 = 256;
+const NOTABLE_UNCACHED_PAGES: u64 = 256;
 
 pub type Reply = Box<dyn FnOnce(Arc<Snapshot>) + Send>;
 
@@ -245,8 +245,9 @@ impl Engine {
             } else if let Observation::Event(event) = &observation {
                 self.publish(event);
                 match event {
-                    Event::DiskRead { context, pages: NOTABLE_UNCACHED_PAGES.., .. }
-                        if context.0 == context::UNCACHED =>
+                    Event::Counted { context, tally, .. }
+                        if tally.pages_read >= NOTABLE_UNCACHED_PAGES
+                            && context.0 == context::UNCACHED =>
                     {
                         let note = self.blind_spots.uncached_reads();
                         self.publish_notes(note);

@@ -50,13 +50,13 @@ impl Decoder {
                 Event::Context { id: ContextId(self.id()?), stack: self.stack()?.into() }
             }
             tag::REFERENCE => Event::Reference(self.reference()?),
-            kind @ (tag::DISK_READ | tag::DISK_WAIT) => Event::DiskRead {
-                process: ProcessId(self.small()?),
-                context: ContextId(self.id()?),
-                file: FileId(self.id()?),
-                pages: self.small()?,
-                waited: if kind == tag::DISK_WAIT { self.duration()? } else { Duration::ZERO },
-            },
+            kind @ (tag::DISK_READ | tag::DISK_WAIT) => Event::disk_read(
+                ProcessId(self.small()?),
+                ContextId(self.id()?),
+                FileId(self.id()?),
+                self.small()?,
+                if kind == tag::DISK_WAIT { self.duration()? } else { Duration::ZERO },
+            ),
             tag::INSERTED => Event::Inserted(Insertion {
                 process: ProcessId(self.small()?),
                 context: ContextId(self.id()?),

@@ -35,7 +35,9 @@ impl Encoder {
             Event::File { id, path } => self.byte(tag::FILE).id(id.0).string(path),
             Event::Context { id, stack } => self.byte(tag::CONTEXT).id(id.0).stack(stack),
             Event::Reference(reference) => self.byte(tag::REFERENCE).reference(reference),
-            Event::DiskRead { process, context, file, pages, waited } => {
+            Event::Counted { process, context, file, tally } => {
+                let (pages, waited) =
+                    (&tally.pages_read, &Duration::from_micros(tally.micros_waited));
                 self.byte(if waited.is_zero() { tag::DISK_READ } else { tag::DISK_WAIT });
                 self.number(process.0).id(context.0).id(file.0).number(*pages);
                 if waited.is_zero() { self } else { self.duration(*waited) }
@@ -68,6 +70,7 @@ impl Encoder {
                 Err(_) => self.byte(tag::WIDE_JOURNAL).number(*cache).entry(*entry),
             },
             Event::Cgroup(event) => self.cgroup(event),
+            _ => self,
         };
     }
 

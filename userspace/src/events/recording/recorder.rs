@@ -98,7 +98,7 @@ impl Recorder {
         let plentiful = matches!(
             event,
             Event::Reference(_)
-                | Event::DiskRead { .. }
+                | Event::Counted { .. }
                 | Event::Inserted(_)
                 | Event::Clock(_)
                 | Event::Journal { .. }

@@ -64,7 +64,7 @@ fn every_kind() -> Vec<Event> {
         reference(1000),
         reference(1032),
         Event::Reference(Reference { access: Access::Write, ..Reference::default() }),
-        Event::DiskRead { process, context, file, pages: 2048, waited: Duration::ZERO },
+        Event::disk_read(process, context, file, 2048, Duration::ZERO),
         Event::Memory(Memory {
             source: MemorySource::CgroupV2,
             limit: 1 << 28,
@@ -212,7 +212,7 @@ fn a_version_1_file_still_reads() {
 fn what_later_versions_added_reads_back() {
     let (process, context, file) = (ProcessId(7), ContextId(8), FileId(9));
     let events = vec![
-        Event::DiskRead { process, context, file, pages: 0, waited: Duration::from_nanos(70_001) },
+        Event::disk_read(process, context, file, 0, Duration::from_nanos(70_001)),
         Event::Readahead(Arc::new(ReadaheadStatus {
             process,
             file,

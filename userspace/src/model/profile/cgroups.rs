@@ -54,7 +54,7 @@ impl Cgroups {
             Event::Inserted(it) => {
                 self.count(event, (it.process, it.context, it.range.file), whole)
             }
-            Event::DiskRead { process, context, file, .. } => {
+            Event::Counted { process, context, file, .. } => {
                 self.count(event, (process, context, file), whole)
             }
             Event::Process { id, .. } => self.tell(id, event),

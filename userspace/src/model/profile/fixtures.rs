@@ -30,7 +30,7 @@ pub fn miss(context: ContextId, file: u64, first: u64, pages: u32) -> Vec<Event>
     let waited = Duration::from_micros(100 + 10 * u64::from(pages));
     vec![
         Event::Inserted(Insertion { process, context, range, ..Insertion::default() }),
-        Event::DiskRead { process, context, file, pages, waited },
+        Event::disk_read(process, context, file, pages, waited),
     ]
 }
 

@@ -65,7 +65,6 @@ impl Ledger {
                 self.head.health = Arc::clone(health);
                 return self.expect(health.sampling);
             }
-            Event::Journal { .. } | Event::Cgroup(_) => return,
             Event::WarmStart(status) => return self.head.warm_start = Some(*status),
             Event::Note(note) => return self.note(note),
             Event::Memory(memory) => return self.set_memory(*memory),
@@ -84,14 +83,15 @@ impl Ledger {
             }
             Event::Reference(reference) => self.observe(reference),
             Event::Glimpse(reference) => self.count_reference(reference),
-            &Event::DiskRead { process, context, file, pages, waited } => {
-                self.count(process, context, file, Tally::of_disk_reads(pages.into(), waited));
-                self.context(context).disk().misses += u64::from(pages > 0);
+            &Event::Counted { process, context, file, tally } => {
+                self.count(process, context, file, tally);
+                self.context(context).disk().misses += u64::from(tally.pages_read > 0);
                 self.settle_claim_on(context);
             }
             Event::Inserted(insertion) => self.note_insertion(insertion),
             Event::Advice(advice) => self.advise(advice),
             Event::Readahead(status) => self.note_tuning(status),
+            _ => return,
         }
         self.tables.take();
         self.work_since_trim = self.work_since_trim.saturating_add(1);

@@ -5,32 +5,18 @@ use std::time::Duration;
 
 use ampd_policies::{Access, Reference};
 
+pub use crate::events::Tally;
+
 /// A page from disk matters as much as this many references.
 const DISK_READ_WEIGHT: f64 = 16.0;
 /// A row that has been idle for this long has lost half of its significance.
 const HALF_IDLE_SECONDS: f64 = 10.0;
-
-/// Page references, pages read from disk, and the time waited for those.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
-    pub references: u64,
-    /// The references that dirtied a page.
-    pub writes: u64,
-    pub pages_read: u64,
-    pub micros_waited: u64,
-}
 
 impl Tally {
     pub(super) fn of_reference(reference: &Reference) -> Self {
         let references = reference.weight.into();
         let writes = if reference.access == Access::Write { references } else { 0 };
         Self { references, writes, ..Self::default() }
-    }
-
-    pub(super) fn of_disk_reads(pages_read: u64, waited: Duration) -> Self {
-        // A damaged recording must not overflow the sums.
-        let micros_waited = waited.as_micros().min(u32::MAX.into()) as u64;
-        Self { pages_read, micros_waited, ..Self::default() }
     }
 
     pub fn seconds_waited(self) -> f64 {

@@ -89,7 +89,7 @@ fn full_tables_keep_what_matters_and_account_for_the_rest() {
             (ProcessId(10_000 + number as u32 / 24), ContextId(1 << 32 | (number / 12)));
         profile.apply(&file(number, format!("/data/{}/{number}", number / 100).as_bytes()));
         let (file, waited) = (FileId(number << 32), Duration::ZERO);
-        profile.apply(&Event::DiskRead { process, context, file, pages: 1, waited });
+        profile.apply(&Event::disk_read(process, context, file, 1, waited));
     }
     let snapshot = profile.snapshot();
     let (tables, total) = (&snapshot.tables, snapshot.totals.tally);

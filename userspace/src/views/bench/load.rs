@@ -62,13 +62,7 @@ impl Load {
                 ..Reference::default()
             }));
             if random % 8 == 0 {
-                profile.apply(&Event::DiskRead {
-                    process,
-                    context,
-                    file,
-                    pages: 4,
-                    waited: Duration::ZERO,
-                });
+                profile.apply(&Event::disk_read(process, context, file, 4, Duration::ZERO));
             }
             if step % 1000 == 0 {
                 profile.apply(&Event::Clock(Duration::from_secs(step) / REFERENCES_PER_SECOND));

@@ -87,7 +87,7 @@ fn read_recording(input: impl Read, mut sink: impl Sink) -> Result<Notes> {
                 );
                 sink(&reference)?;
             }
-            Event::DiskRead { pages, .. } => pages_read += u64::from(pages),
+            Event::Counted { tally, .. } => pages_read += tally.pages_read,
             Event::Health(health) => events_lost = health.events_lost,
             _ => {}
         }
