@@ -21,3 +21,8 @@ pub use sampling::{Sample, Sampler, Sampling};
 
 /// A fast map whose iteration order is the same in every run, so that simulations repeat.
 pub type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
+
+/// The most entries to keep in a hash table of `2^order` slots. At seven eighths, it would double.
+pub const fn table_size(order: u32) -> usize {
+    (1 << order) / 8 * 7 - (1 << order) / 256
+}

@@ -158,7 +158,8 @@ impl Context {
 
     /// Gives up at most `pages` of its disk reads, and returns how many.
     pub fn give_up_reads(&mut self, file: FileId, pages: u64) -> u64 {
-        let given = Tally::of_disk_reads(pages.min(self.meter.total.pages_read), Duration::ZERO);
+        let given =
+            Tally { pages_read: pages.min(self.meter.total.pages_read), ..Tally::default() };
         self.meter.remove(given);
         if let Some(known) = self.files.iter_mut().find(|known| known.file == file) {
             known.tally = known.tally - given;
@@ -169,7 +170,7 @@ impl Context {
 
     /// Takes over disk reads that `asker` set off for it.
     pub fn take_over_reads(&mut self, asker: ContextId, file: FileId, pages: u64, second: u32) {
-        self.count(file, Tally::of_disk_reads(pages, Duration::ZERO), second);
+        self.count(file, Tally { pages_read: pages, ..Tally::default() }, second);
         if let Some((_, known)) = self.prefetched_by.iter_mut().find(|(id, _)| *id == asker) {
             *known += pages;
         } else {
