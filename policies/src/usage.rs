@@ -5,10 +5,10 @@
 
 use std::num::NonZeroU32;
 
-use crate::{Map, PageRange, Reference, Sample, Sampler, Sampling};
+use crate::{Map, PageRange, Reference, Sample, Sampler, Sampling, table_size};
 
-/// Just under what a table of 2^14 slots holds.
-pub const MAX_PAGES: usize = 14_000;
+/// The most pages that are followed.
+pub const MAX_PAGES: usize = table_size(14);
 /// The most references that can be under way at once, and still be credited with their pages.
 const MAX_OPEN: usize = 64;
 /// Other threads may read in this many pages between a reference and the first of its own.

@@ -83,6 +83,17 @@ fn a_plan_has_every_page_with_little_more_and_none_much_later_than_its_turn() {
 }
 
 #[test]
+fn a_coarse_sample_finds_the_hot_chunk_and_none_in_an_even_loop() {
+    let mut set = WorkingSet::default();
+    for index in (0..4).flat_map(|_| 0..160) {
+        set.touch(range(index * 64, 64), Touch::Used(if index % 16 == 0 { 1024 } else { 0 }));
+    }
+    (0..20).for_each(|_| set.touch(range(5 * 64, 1), Touch::Used(100)));
+    let hot = set.wanted().into_iter().filter(|it| it.is_hot).map(|it| it.index);
+    assert_eq!(Vec::from_iter(hot), [5]);
+}
+
+#[test]
 fn of_more_than_fits_only_the_first_and_the_hot_are_fetched() {
     let mut wanted = whole(0..100);
     wanted[90].is_hot = true;

@@ -44,12 +44,8 @@ impl Advisor {
         }
         if !held.lru {
             let capacity = self.pressure.room.capacity;
-            self.self_check.note_miss(
-                Miss::Spared(self.now - before.at),
-                scale,
-                self.now,
-                capacity,
-            );
+            let miss = Miss::Spared(before.known_wait(self.now, is_mapped));
+            self.self_check.note_miss(miss, scale, self.now, capacity);
         }
         if self.is_steering() {
             self.account(by, held.map(|is_held| if is_held { 0 } else { scale as i64 }));
@@ -80,8 +76,7 @@ impl Advisor {
             return;
         }
         let (now, capacity) = (self.now, self.pressure.room.capacity);
-        // A mapped page may have been used since, unseen.
-        let wait = before.filter(|_| !is_mapped).map_or(0, |it| now - it.at);
+        let wait = before.map_or(0, |it| it.known_wait(now, is_mapped));
         let has_turned = |it: Page| self.partitions[by].turns.follow(it.at, scale, now, capacity);
         let miss = match held.lru {
             true => Miss::Needless,

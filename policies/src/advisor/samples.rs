@@ -31,6 +31,13 @@ pub struct Page {
     pub is_mapped: bool,
 }
 
+impl Page {
+    /// How long it is known to have gone unused. A mapped page may have been used unseen.
+    pub fn known_wait(self, now: u64, is_mapped: bool) -> u64 {
+        if is_mapped { 0 } else { now - self.at }
+    }
+}
+
 pub struct Samples {
     sampler: Sampler,
     limit: usize,

@@ -33,9 +33,8 @@ impl Config {
             first_headroom: 4096,
             lag: 256,
             prefetch_budget: 2048,
-            max_chunks: 114_000,
-            // Just under what a table of 2^13 slots holds.
-            max_samples: 7000,
+            max_chunks: crate::table_size(17),
+            max_samples: crate::table_size(13),
             is_plain_lru: false,
         }
     }

@@ -29,7 +29,7 @@ const BLOCKS: Config = Config {
     lag: 0,
     prefetch_budget: 8,
     max_chunks: 1 << 22,
-    max_samples: 14_000,
+    max_samples: crate::table_size(14),
     is_plain_lru: true,
 };
 

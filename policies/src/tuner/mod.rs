@@ -29,7 +29,7 @@ const MAX_MISTAKES: u32 = 8;
 /// With this many streams, those that waste nothing are forgotten.
 const MAX_STREAMS: usize = 4096;
 /// With this many contexts, the same goes for those.
-const MAX_CONTEXTS: usize = 3500;
+const MAX_CONTEXTS: usize = crate::table_size(12);
 
 /// One process's use of one file.
 pub type Stream = (ProcessId, FileId);

@@ -10,7 +10,7 @@ use crate::{FileId, Map, PageRange, Sampling};
 const PARTS_PER_WINDOW: u64 = 4;
 const PARTS_PER_REGION: u64 = 64;
 /// Each of two generations holds this many parts.
-const MAX_PARTS: usize = 14_000;
+const MAX_PARTS: usize = crate::table_size(14);
 /// The average is over about this many faults.
 const RECENT_FAULTS: f64 = 16.0;
 

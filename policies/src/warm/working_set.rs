@@ -1,10 +1,10 @@
 //! The pages that a run has needed: all of those from its start-up, and those that stayed in use.
 
 use super::{CHUNK_ORDER, Touch, Wanted};
-use crate::{FileId, Map, PageRange};
+use crate::{FileId, Map, PageRange, table_size};
 
-/// Just under what a table of 2^17 slots holds, and 28 GiB of large files.
-pub const MAX_CHUNKS: usize = 114_000;
+/// Enough for 28 GiB of large files.
+pub const MAX_CHUNKS: usize = table_size(17);
 /// Start-up is taken to last this many seconds.
 const START_UP: u32 = 60;
 /// A chunk that is used again this many seconds after it was first has stayed in use.
@@ -20,6 +20,9 @@ struct Chunk {
     read: u64,
     /// Its place in the order of first use, or zero while unused.
     rank: u32,
+    /// The page references that came with its samples. A heavy sample stands for other chunks
+    /// too, so `uses` counts no more of each than a chunk has pages.
+    weight: u32,
     uses: u32,
     /// In seconds.
     first_use: u32,
@@ -71,7 +74,9 @@ impl WorkingSet {
                 Touch::Mapped => chunk.mapped |= pages,
                 Touch::Used(weight) => {
                     let share = u64::from(weight) * u64::from(pages.count_ones());
-                    chunk.uses = chunk.uses.saturating_add((share / u64::from(range.pages)) as u32);
+                    let share = (share / u64::from(range.pages)) as u32;
+                    chunk.weight = chunk.weight.saturating_add(share);
+                    chunk.uses = chunk.uses.saturating_add(share.min(1 << CHUNK_ORDER));
                     chunk.used |= pages;
                 }
             }
@@ -92,7 +97,7 @@ impl WorkingSet {
     pub fn wanted(&self) -> Vec<Wanted> {
         let mut worthy = Vec::from_iter(self.chunks.iter().filter(|(_, it)| self.is_worthy(it)));
         worthy.sort_by_key(|(_, chunk)| chunk.rank);
-        let uses: u64 = worthy.iter().map(|(_, chunk)| u64::from(chunk.uses)).sum();
+        let uses: u64 = worthy.iter().map(|(_, chunk)| u64::from(chunk.weight)).sum();
         let pages: u64 = worthy.iter().map(|(_, it)| u64::from(it.pages().count_ones())).sum();
         let hot = 2.0 * (uses as f64 / pages as f64).max(1.0);
         let wanted = worthy.into_iter().map(|(&(file, index), chunk)| {
