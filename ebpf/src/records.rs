@@ -14,8 +14,7 @@ pub mod kind {
     pub const INSERT: u8 = 4;
     /// [`super::Pages`]: pages left the cache.
     pub const EVICT: u8 = 5;
-    /// [`super::Pages`]: the kernel charged a thread for reading from disk, or it waited for
-    /// that. `first` is the wait in nanoseconds.
+    /// [`super::DiskRead`].
     pub const DISK_READ: u8 = 6;
     /// [`super::StackCopy`].
     pub const STACK: u8 = 7;
@@ -31,7 +30,7 @@ pub mod kind {
     pub const EXIT: u8 = 12;
     /// [`super::Lifecycle`]: a process was found in a cgroup, for the first time or after a move.
     pub const JOIN: u8 = 13;
-    /// [`super::Pages`]: a miss came through descriptor number `first`, which has had no advice.
+    /// [`super::Descriptor`].
     pub const DESCRIPTOR: u8 = 14;
     /// [`crate::PythonStack`].
     pub const HEAP_FRAMES: u8 = 15;
@@ -68,9 +67,7 @@ pub mod flag {
     /// This long read has only begun. Its pages follow as progress, once it has got past them.
     pub const BEGUN: u8 = 8;
     /// This reference is only a count: others around it were not seen, or not sent.
-    pub const GLIMPSE: u8 = 16;
-    /// The same, but it was seen through a window, and so stands for more than its weight.
-    pub const WINDOWED: u8 = 32;
+    pub const COUNT_ONLY: u8 = 16;
 }
 
 /// Something happened to a run of pages.
@@ -81,7 +78,7 @@ pub struct Pages {
     pub kind: u8,
     /// One page in `2^shift` is sampled at this call site.
     pub shift: u8,
-    /// The order of the largest folio among inserted pages, or the number of a read's window.
+    /// The order of the largest folio among inserted pages.
     pub order: u8,
     /// Bits from [`flag`].
     pub flags: u8,
@@ -97,6 +94,38 @@ pub struct Pages {
     pub first: u64,
     /// A context ID, or a value from [`context`].
     pub context: u64,
+}
+
+/// The kernel charged a thread for reading from disk, or the thread waited for that.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct DiskRead {
+    /// [`kind::DISK_READ`].
+    pub kind: u32,
+    /// As in [`Pages`].
+    pub pid: u32,
+    /// The file's ID.
+    pub file: u64,
+    /// As in [`Pages`].
+    pub context: u64,
+    /// How many pages came from disk.
+    pub pages: u64,
+    /// How long the thread waited.
+    pub nanoseconds: u64,
+}
+
+/// A miss came through a descriptor that has had no advice.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Descriptor {
+    /// [`kind::DESCRIPTOR`].
+    pub kind: u32,
+    /// As in [`Pages`].
+    pub pid: u32,
+    /// The file's ID.
+    pub file: u64,
+    /// The descriptor's number in that process.
+    pub number: u64,
 }
 
 /// The most words that are sent of the kernel's `struct pt_regs`.

@@ -18,8 +18,8 @@ pub struct Control {
     pub prefetching: u32,
     /// Nonzero if the daemon tunes readahead, and so needs to know which descriptors miss.
     pub tuning: u32,
-    /// While the probe for reads is attached only now and then, a number for each time. Else zero.
-    pub window: u32,
+    /// Nonzero while copies of stacks are waiting inside the daemon, so that none is sent twice.
+    pub lagging: u32,
     /// Nonzero while the daemon has spent its budget, and wants only counts.
     pub resting: u32,
     /// Nonzero once some process is known to run Python.
@@ -52,8 +52,6 @@ pub struct Counters {
     pub lost: u64,
     /// Stacks recognised without a copy.
     pub recognised: u64,
-    /// Times that the probe for reads has run, for any process.
-    pub reads: u64,
     /// Pages inserted since the daemon was last woken.
     pub unsignalled_pages: u64,
     /// When that was, in nanoseconds since boot.

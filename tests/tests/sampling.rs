@@ -2,7 +2,7 @@
 
 use ampd_tests::programs::build;
 use ampd_tests::{
-    MIB, PAGE, Process, Report, Result, Running, Scratch, Trial, expect, live, run, wait_until,
+    MIB, PAGE, Report, Result, Running, Scratch, Trial, expect, live, run, wait_until,
 };
 
 const TIGHT_BUDGET: [&str; 2] = ["--cpu-budget", "0.5"];
@@ -127,49 +127,6 @@ fn the_sample_grows_finer_again_when_the_target_calms_down() -> Result {
 
 fn seconds(report: &Report, name: &str) -> f64 {
     report.json["health"][name].as_f64().unwrap_or(f64::NAN)
-}
-
-/// Waits for more gaps than could add up if windows were given up soon after each try.
-fn until_windowed(run: &mut Running, mut work: impl FnMut(&mut Running) -> Result) -> Result {
-    wait_until("windows", || {
-        work(run)?;
-        Ok(seconds(&run.ampd.snapshot()?, "seconds_unwatched") > 2.0)
-    })
-}
-
-#[test]
-fn windows_keep_counts_and_verdicts_and_find_a_small_loop_that_starts_later() -> Result {
-    let _live = live!();
-    const PAGES: u64 = 16 * MIB / PAGE;
-    let scratch = Scratch::new()?;
-    for (name, bytes) in [("busy", PAGES * PAGE), ("small", MIB)] {
-        scratch.file(name, bytes)?;
-        run(&mut scratch.workload(&format!("loop {name}")))?.succeeded()?;
-    }
-    let jobs = format!("{BUSY} --paced then loop small --caller b --delay 1000 --passes 60");
-    let (mut run, mut passes) = (Trial::new(scratch.workload(&jobs)).warm().start(&[])?, 0);
-    until_windowed(&mut run, |run| {
-        passes += 400;
-        run.workload.passes(400).map(drop)
-    })?;
-
-    let report = run.finish()?.report;
-    expect::whole_loop(report.through("caller_a"));
-    expect::whole_loop(report.through("caller_b"));
-    expect::near("references", report.references_to("busy"), passes * PAGES, 0.05, &report);
-    Ok(())
-}
-
-#[test]
-fn a_target_that_begins_to_miss_between_windows_gets_its_advice() -> Result {
-    let _live = live!();
-    let scratch = Scratch::new()?;
-    scratch.file("busy", 4 * MIB)?;
-    scratch.file("data", DATA)?;
-    let mut run = Trial::new(scratch.workload("loop data --paced")).limit(128 * MIB).start(&[])?;
-    let _bystander = Process::spawn(&mut scratch.workload(&format!("{BUSY} --passes 1000000")))?;
-    until_windowed(&mut run, |_| Ok(()))?;
-    expect_advice_on_the_loop(run)
 }
 
 #[test]

@@ -60,7 +60,8 @@ pub fn inserted(folio: Object) {
         run.pages += extent.pages();
     } else {
         thread.flush();
-        // A thread that only hints never goes on to use its pages, which would close its books.
+        // A thread's disk reads are reported when it next uses a page. One that only prefetches
+        // never does, so report them now.
         let is_hint = registers.in_hint();
         if is_hint {
             thread.settle_disk_reads(task);

@@ -7,6 +7,7 @@ use aya_ebpf::maps::Array;
 
 use crate::arch::{self, Registers};
 use crate::kernel::{Entries, Object, Pointer, opaque, setting};
+use crate::log::{Reason, gave_up};
 use crate::user_stack::{self, BULK_WORDS, PAGE_BYTES};
 use crate::{python, ring};
 
@@ -28,7 +29,8 @@ pub extern "C" fn send_stack(pid: u32, tid: u32, site: u64, urgent: u32, has_pyt
     let (backlog, most) = (ring::backlog(), setting(Setting::CopyBacklog));
     let depth = user_stack::depth(Registers::current().sp()).unwrap_or(UNKNOWN_DEPTH);
     // While the daemon lags, one busy call site would otherwise fill the buffer with copies.
-    let print = if backlog > most / 32 { fingerprint(site, depth) } else { 0 };
+    let is_lagging = backlog > most / 32 || ring::control().lagging != 0;
+    let print = if is_lagging { fingerprint(site, depth) } else { 0 };
     let Some(sent) = SENT.entry((print % HALF) as u32) else { return context::OVERLOAD };
     let slot = if print == 0 { HALF + u64::from(tid) % HALF } else { print % HALF };
     let ticket = context::TICKETS.start + slot;
@@ -36,11 +38,11 @@ pub extern "C" fn send_stack(pid: u32, tid: u32, site: u64, urgent: u32, has_pyt
         return ticket;
     }
     // Leave room for references, and for the stacks that matter more than a start-up fault's.
-    if backlog > most >> u32::from(urgent == 0) {
-        return context::OVERLOAD;
-    }
-    let has_frames = has_python == 0 || python::send_frames(site) != 0;
-    if !has_frames || copy_stack(pid, ticket as u32, site, depth, urgent) == 0 {
+    let is_sent = backlog <= most >> u32::from(urgent == 0)
+        && (has_python == 0 || python::send_frames(site) != 0)
+        && copy_stack(pid, ticket as u32, site, depth, urgent) != 0;
+    if !is_sent {
+        gave_up(Reason::NoRoomForStack);
         return context::OVERLOAD;
     }
     if print != 0 {

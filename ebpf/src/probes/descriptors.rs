@@ -1,6 +1,6 @@
 //! Telling the daemon through which descriptors the target misses, so that it can tune them.
 
-use ampd_ebpf::{Field, kind};
+use ampd_ebpf::{Descriptor, Field, kind};
 
 use crate::arch::Registers;
 use crate::files::Inode;
@@ -14,7 +14,7 @@ const ADVISED_MODES: u32 = 1 << 12 | 1 << 23;
 /// Reports the descriptor of the miss that has just begun, unless it has had advice. procfs does
 /// not show that.
 #[inline(never)]
-pub fn report(thread: &mut Thread, inode: Inode, registers: Registers) {
+pub fn report(thread: &Thread, inode: Inode, registers: Registers) {
     if !registers.in_read() {
         return;
     }
@@ -23,9 +23,7 @@ pub fn report(thread: &mut Thread, inode: Inode, registers: Registers) {
     let is_advised = opened.load::<u32>(Field::FileMode) & ADVISED_MODES != 0
         || u64::from(opened.load::<u32>(Field::FileReadahead)) == 2 * inode.readahead();
     if inode.is_opened_by(opened) && !is_advised {
-        let (file, context) = (thread.miss_file, thread.miss_context);
-        let number = registers.first_argument();
-        thread.record = thread.pages(kind::DESCRIPTOR, file, number, 0, context);
-        ring::send(&thread.record, false);
+        let (pid, file, number) = (thread.pid, thread.miss_file, registers.first_argument());
+        ring::send(&Descriptor { kind: kind::DESCRIPTOR.into(), pid, file, number }, false);
     }
 }

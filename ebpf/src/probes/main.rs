@@ -23,6 +23,7 @@ mod faults;
 mod files;
 mod folios;
 mod kernel;
+mod log;
 mod membership;
 mod processes;
 mod progress;
@@ -46,7 +47,6 @@ use crate::kernel::{Address, Object, PAGE_SHIFT, Pointer, page_scale};
 
 #[btf_tracepoint(function = "mm_filemap_get_pages")]
 fn get_pages(ctx: BtfTracePointContext) -> i32 {
-    ring::count_read();
     references::read_batch(Object(ctx.arg(0)), ctx.arg(1), ctx.arg(2));
     0
 }

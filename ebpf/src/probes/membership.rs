@@ -6,6 +6,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
 
 use crate::kernel::{Address, Object, Pointer, fresh_name, offset, setting};
+use crate::log::Reason;
 use crate::ring;
 
 const NO_PREALLOC: u32 = 1;
@@ -31,7 +32,7 @@ pub fn enrol(pid: u32, cgroup: u64) -> bool {
     let name = fresh_name(pid);
     let enrolled = TRACED.insert(pid, Process { space: name, image: name, cgroup }, 0).is_ok();
     if !enrolled {
-        ring::count_lost();
+        ring::count_lost(Reason::TooManyProcesses);
     }
     enrolled
 }

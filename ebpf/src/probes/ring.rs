@@ -6,6 +6,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{PerCpuArray, RingBuf};
 
 use crate::kernel::{Entries, Table, nanoseconds, setting};
+use crate::log::{Reason, gave_up};
 
 /// The daemon is woken after this many inserted pages, since they use up free memory: while it is
 /// advising, and while it is not.
@@ -42,16 +43,10 @@ pub fn backlog() -> u64 {
 }
 
 #[inline(always)]
-pub fn count_lost() {
+pub fn count_lost(reason: Reason) {
+    gave_up(reason);
     if let Some(counters) = counters() {
         counters.lost += 1;
-    }
-}
-
-#[inline(always)]
-pub fn count_read() {
-    if let Some(counters) = counters() {
-        counters.reads += 1;
     }
 }
 
@@ -68,7 +63,7 @@ pub fn send<T: ?Sized>(record: &T, urgent: bool) -> bool {
     let flags = wake_flags(size_of_val(record) as u64, setting(Setting::WakeBytes), urgent);
     let sent = RECORDS.output::<T>(record, flags).is_ok();
     if !sent {
-        count_lost();
+        count_lost(Reason::RingFull);
     }
     sent
 }
@@ -78,8 +73,8 @@ pub fn send<T: ?Sized>(record: &T, urgent: bool) -> bool {
 pub fn is_worth_waking(pages: u32) -> bool {
     let Some(counters) = counters() else { return false };
     counters.unsignalled_pages += u64::from(pages.max(MISS_PAGES));
-    let is_prompt = control().follow | control().window != 0;
-    if counters.unsignalled_pages < if is_prompt { WAKE_PAGES } else { LATE_WAKE_PAGES } {
+    if counters.unsignalled_pages < if control().follow != 0 { WAKE_PAGES } else { LATE_WAKE_PAGES }
+    {
         return false;
     }
     let now = nanoseconds();

@@ -72,8 +72,8 @@ pub fn reference(
     let shift =
         u32::from(ring::control().shifts[thread.lane % LANES]).min(site.coarsest.into()) % 32;
     site.unreported += pages;
-    let wanted = match is_glimpse(kind) {
-        true => site.unreported >= site.glimpse_due(),
+    let wanted = match ring::control().resting != 0 {
+        true => site.unreported >= site.due_while_resting(),
         false => site.unreported >= site.due || touches_sample(span.file, span.first, pages, shift),
     };
     if wanted || ring::control().follow | ring::control().learning != 0 {
@@ -106,8 +106,8 @@ fn report(thread: &mut Thread, site: &mut Site, wanted: bool, is_at_end: bool) {
     }
     // Most faults come once, while a program starts, and are not worth a wake-up.
     let has_come_back = site.seen > 0;
-    let is_glimpse = is_glimpse(thread.record.kind);
-    if is_glimpse || thread.record.shift == 0 || site.unreported >= site.due {
+    let is_resting = ring::control().resting != 0;
+    if is_resting || thread.record.shift == 0 || site.unreported >= site.due {
         thread.record.weight = site.take_weight(thread.record.shift.into());
     }
     thread.flush();
@@ -118,10 +118,8 @@ fn report(thread: &mut Thread, site: &mut Site, wanted: bool, is_at_end: bool) {
         thread.recognised = Recognised { site: call, kind, file, context };
     }
     thread.record.context = site.context;
-    if is_glimpse {
-        let is_windowed = kind == kind::READ && ring::control().window != 0;
-        thread.record.flags = if is_windowed { flag::WINDOWED } else { flag::GLIMPSE };
-        thread.record.order = ring::control().window as u8;
+    if is_resting {
+        thread.record.flags = flag::COUNT_ONLY;
     }
     ring::send(&thread.record, ring::is_prefetching() && ring::is_worth_waking(pages));
     if thread.record.flags == flag::BEGUN {
@@ -135,14 +133,9 @@ impl Site {
         *self = Self { key, context: context::OVERLOAD, ..Self::zeroed() };
     }
 
-    /// Each report of a window stands for many, so they come often. `due` keeps them jittered.
     #[inline(always)]
-    fn glimpse_due(&self) -> u32 {
-        if ring::control().resting != 0 {
-            self.due.max(self.seen.min(1 << 16) / 64)
-        } else {
-            self.due % 128
-        }
+    fn due_while_resting(&self) -> u32 {
+        self.due.max(self.seen.min(1 << 16) / 64)
     }
 
     #[inline(always)]
@@ -179,12 +172,6 @@ impl Site {
         self.due = (interval / 2 + ((interval * (mix(0, self.seen.into()) & 0xff)) >> 8)) as u32;
         core::mem::take(&mut self.unreported)
     }
-}
-
-/// Whether this kind of reference is now only counted.
-#[inline(always)]
-fn is_glimpse(kind: u8) -> bool {
-    ring::control().resting != 0 || (kind == kind::READ && ring::control().window != 0)
 }
 
 #[inline(always)]

@@ -9,6 +9,7 @@ use core::ops::{Deref, DerefMut};
 use aya_ebpf::maps::PerCpuArray;
 
 use crate::kernel::Entries;
+use crate::log::{Reason, gave_up};
 
 #[repr(C)]
 pub struct Scratch<T> {
@@ -22,7 +23,11 @@ impl<T> Lease<T> {
     #[inline(always)]
     pub fn take(buffers: &PerCpuArray<Scratch<T>>) -> Option<Self> {
         let scratch = buffers.entry(0)?;
-        if exchange(&mut scratch.is_taken, 1) == 0 { Some(Self(scratch)) } else { None }
+        if exchange(&mut scratch.is_taken, 1) != 0 {
+            gave_up(Reason::BufferInUse);
+            return None;
+        }
+        Some(Self(scratch))
     }
 }
 

@@ -3,16 +3,17 @@
 //! Every read on the machine pays for this lookup, so it makes no call and touches one page.
 //! A thread that loses its entry to another starts afresh.
 
-use ampd_ebpf::{Field, Pages, Setting, context, kind, lane_of};
+use ampd_ebpf::{DiskRead, Field, Pages, Setting, context, kind, lane_of};
 use bytemuck::Zeroable;
 
 use crate::arch::Registers;
 use crate::cursor::Cursor;
 use crate::kernel::{Address, Object, PAGE_SHIFT, Pointer, Table, fresh_name, setting};
+use crate::log::Reason;
 use crate::span::Span;
 use crate::{evictions, membership, recent, ring};
 
-const RESTING_PAGES: u32 = 1024;
+const RESTING_PAGES: u64 = 1024;
 
 /// What every read needs comes first.
 #[repr(C)]
@@ -56,7 +57,7 @@ pub struct Thread {
     /// A run of pages that may yet grow. It is empty when `pages` is zero.
     pub run: Pages,
     /// Disk reads that are held back while the daemon rests. They all go to the latest context.
-    disk: Pages,
+    disk: DiskRead,
     /// The record being built, kept here since the BPF stack is small.
     pub record: Pages,
 }
@@ -127,8 +128,8 @@ extern "C" fn send_run(index: u64) -> u32 {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn close_books(index: u64) -> u32 {
-    at(index).close_books();
+extern "C" fn report_miss(index: u64) -> u32 {
+    at(index).report_miss();
     0
 }
 
@@ -153,7 +154,7 @@ impl Thread {
         if self.tid != tid {
             // The thread that had this entry was in a miss, whose disk reads now go uncounted.
             if self.tid != 0 && self.miss_site != 0 {
-                ring::count_lost();
+                ring::count_lost(Reason::ThreadDisplaced);
             }
             self.read_bytes = Object::current_task().load(Field::TaskReadBytes);
             self.miss_context = context::UNCACHED;
@@ -222,8 +223,9 @@ impl Thread {
             self.read_bytes += pages << PAGE_SHIFT;
             self.waited -= waited;
             let (file, context) = (self.miss_file, self.miss_context);
-            let (waited, pages) = (self.disk.first + waited, self.disk.pages + pages as u32);
-            self.disk = self.pages(kind::DISK_READ, file, waited, pages, context);
+            let (nanoseconds, pages) = (self.disk.nanoseconds + waited, self.disk.pages + pages);
+            let (kind, pid) = (kind::DISK_READ.into(), self.pid);
+            self.disk = DiskRead { kind, pid, file, context, pages, nanoseconds };
             if ring::control().resting == 0 || pages >= RESTING_PAGES {
                 self.send_disk_reads();
             }
@@ -232,17 +234,17 @@ impl Thread {
 
     #[inline(always)]
     pub fn send_disk_reads(&mut self) {
-        if self.disk.first | u64::from(self.disk.pages) != 0 {
+        if self.disk.nanoseconds | self.disk.pages != 0 {
             ring::send(&self.disk, false);
-            (self.disk.first, self.disk.pages) = (0, 0);
+            (self.disk.nanoseconds, self.disk.pages) = (0, 0);
         }
     }
 
-    /// Closes the books on a miss, now that its pages are being used.
+    /// Reports the latest miss, now that its pages are being used.
     #[inline(always)]
     pub fn end_miss(&mut self, task: Object) {
         if self.unsettled_pages(task) | self.miss_site != 0 {
-            close_books(self.index());
+            report_miss(self.index());
         }
     }
 
@@ -252,7 +254,7 @@ impl Thread {
     }
 
     #[inline(always)]
-    fn close_books(&mut self) {
+    fn report_miss(&mut self) {
         self.settle_disk_reads(Object::current_task());
         if self.miss_site != 0 {
             self.flush();

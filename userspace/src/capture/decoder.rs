@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use ampd_ebpf::{CodeMapping, FileName, Lifecycle, Pages, StackCopy, context, flag, kind};
+use ampd_ebpf::{
+    CodeMapping, Descriptor, DiskRead, FileName, Lifecycle, Pages, StackCopy, context, flag, kind,
+};
 use ampd_policies::{Access, FileId, PageRange, ProcessId, Reference};
 use anyhow::Result;
 
@@ -29,9 +31,6 @@ pub enum Observation {
     Progress(Reference),
     /// A long read that has only begun. The advisor hears of its pages as progress.
     Begun(Reference),
-    /// A glimpse whose weight has yet to be scaled up for the time that the probe was detached,
-    /// and the number of its window.
-    Windowed(Reference, u8),
     /// A process outside the target used these pages.
     Foreign(PageRange),
     /// Such a process brought them into the cache, in folios of this order.
@@ -107,6 +106,13 @@ impl Decoder {
             Some(&kind::MAPPING) => split(record).map(|(mapping, _)| self.mapping(&mapping)),
             Some(kind::FORK..=kind::JOIN) => split(record).map(|(life, _)| self.lifecycle(&life)),
             Some(&kind::REFUSED) => return self.emit(Event::Note(TOO_MANY_PROCESSES.into())),
+            Some(&kind::DISK_READ) => split(record).map(|(read, _)| self.disk_read(&read)),
+            Some(&kind::DESCRIPTOR) => {
+                split(record).map(|(Descriptor { pid, file, number, .. }, _)| {
+                    let (process, file, number) = (ProcessId(pid), FileId(file), number as u32);
+                    self.seen.push(Observation::Descriptor { process, file, number });
+                })
+            }
             _ => split(record).map(|(pages, _)| self.pages(&pages)),
         };
     }
@@ -186,6 +192,14 @@ impl Decoder {
         self.seen.push(Observation::Event(event));
     }
 
+    fn disk_read(&mut self, read: &DiskRead) {
+        let (context, description) = self.contexts.resolve(read.context);
+        self.seen.extend(description.map(Observation::Event));
+        self.loads.of(self.processes.lane(read.pid)).disk_pages += read.pages;
+        let (process, waited) = (ProcessId(read.pid), Duration::from_nanos(read.nanoseconds));
+        self.emit(Event::disk_read(process, context, FileId(read.file), read.pages as u32, waited));
+    }
+
     fn pages(&mut self, record: &Pages) {
         let file = FileId(record.file);
         let range = PageRange { file, first: record.first, pages: record.pages };
@@ -212,21 +226,10 @@ impl Decoder {
                 Observation::Event(Event::Inserted(insertion))
             }
             (_, None) => Observation::Foreign(range),
-            (kind::DISK_READ, Some(context)) => {
-                self.loads.of(self.processes.lane(record.pid)).disk_pages +=
-                    u64::from(record.pages);
-                let (pages, waited) = (record.pages, Duration::from_nanos(record.first));
-                Observation::Event(Event::disk_read(process, context, file, pages, waited))
-            }
-            (kind::DESCRIPTOR, _) => {
-                Observation::Descriptor { process, file, number: record.first as u32 }
-            }
             (_, Some(context)) => {
                 let (sampling, weight) = (record.shift.into(), record.weight);
                 let reference = Reference { process, context, range, access, sampling, weight };
-                if record.flags & flag::WINDOWED != 0 {
-                    Observation::Windowed(reference, record.order)
-                } else if record.flags & flag::GLIMPSE != 0 {
+                if record.flags & flag::COUNT_ONLY != 0 {
                     Observation::Event(Event::Glimpse(reference))
                 } else if record.flags & flag::PROGRESS_ONLY == 0 {
                     let lane = self.processes.lane(record.pid);

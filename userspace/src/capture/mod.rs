@@ -10,7 +10,6 @@ mod files;
 mod layers;
 mod layout;
 mod linking;
-mod links;
 mod locator;
 pub mod maps;
 pub mod memory;

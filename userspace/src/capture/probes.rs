@@ -1,19 +1,20 @@
 //! Loading and attaching the probes. Dropping them, or ampd's death, detaches every one.
 
 use std::io::ErrorKind;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 
 use ampd_ebpf::{SETTING_COUNT, Setting};
 use anyhow::{Context, Result, bail};
 use aya::maps::{MapData, RingBuf};
+use aya::programs::kprobe::KProbeLink;
 use aya::programs::{Program, ProgramError};
 use aya::{Btf, Ebpf, EbpfLoader, Endianness};
+use aya_log::EbpfLogger;
 use rustix::thread::CapabilitySet;
 
 use super::layout::Layout;
 use super::linking::link;
-use super::links::{self, Links};
 use super::memory::Hierarchy;
 use super::steering::{Steering, hold};
 use crate::capture::tracee::Cgroup;
@@ -21,12 +22,12 @@ use crate::capture::unwind::arch::{ADDRESS_LIMIT, IS_ARM64};
 use crate::events::{Probe, ProbeState, ProbeStatus};
 use crate::support::units::{PAGE_SIZE, kernel_page_size};
 
+const LOG_BYTES: u32 = 64 << 10;
 const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 const BTRFS_BTF: &str = "/sys/kernel/btf/btrfs";
 /// Set, this makes ampd pass over the tracepoints that kernels before 6.12 lack.
 const FORCE_FALLBACKS: &str = "AMPD_FORCE_FENTRY";
-/// The program that can be detached for a while. Those that stand in for it are too slow to attach.
-const READS: &str = "get_pages";
+const RAW_TRACEPOINT_OPEN: libc::c_int = 17;
 /// The programs with this in their names read arm64's registers.
 const KPROBE_SUFFIX: &str = "_probed";
 /// The kernel's own `ENOTSUPP`, which the C library does not name.
@@ -61,7 +62,7 @@ const PLAN: [(Probe, &[Attachment]); 7] = [
     (
         Probe::Reads,
         &[
-            &[(READS, "mm_filemap_get_pages")],
+            &[("get_pages", "mm_filemap_get_pages")],
             // From Linux 6.5, sendfile and splice have a function of their own.
             &[("splice_returned", "filemap_splice_read"), ("read_returned", "filemap_read")],
             &[("read_returned", "filemap_read")],
@@ -71,6 +72,13 @@ const PLAN: [(Probe, &[Attachment]); 7] = [
     (Probe::Waits, &[&[("switch", "sched_switch")]]),
 ];
 
+/// Every attachment. Dropping it detaches them.
+#[derive(Default)]
+struct Links {
+    traced: Vec<OwnedFd>,
+    kprobes: Vec<KProbeLink>,
+}
+
 /// The attached probes.
 pub struct Probes {
     _links: Links,
@@ -78,6 +86,7 @@ pub struct Probes {
     _maps: Vec<OwnedFd>,
     pub statuses: Vec<ProbeStatus>,
     pub map_bytes: u64,
+    log: EbpfLogger<&'static dyn log::Log>,
 }
 
 impl Probes {
@@ -98,6 +107,7 @@ impl Probes {
         let mut programs = EbpfLoader::new()
             .btf(None)
             .map_max_entries("RECORDS", ring_bytes)
+            .map_max_entries("AYA_LOGS", if is_verbose() { LOG_BYTES } else { 4096 })
             .load(&object)
             .context(
                 "the kernel refused the probes' maps; `ampd doctor` checks the likely causes",
@@ -110,8 +120,14 @@ impl Probes {
             PLAN.map(|(probe, ways)| attach_first(&mut programs, &btf, probe, ways, &mut links));
         let (_maps, map_bytes) = hold(programs.maps().map(|(_, map)| map));
         let ring = programs.take_map("RECORDS").context("no ring buffer")?.try_into()?;
-        let steering = Steering::take(&mut programs, layout.registers, links.reads.clone())?;
-        Ok((Self { _links: links, _maps, statuses: statuses.into(), map_bytes }, ring, steering))
+        let steering = Steering::take(&mut programs, layout.registers)?;
+        let (statuses, log) = (statuses.into(), EbpfLogger::init(&mut programs)?);
+        Ok((Self { _links: links, _maps, statuses, map_bytes, log }, ring, steering))
+    }
+
+    /// Logs what the probes have said since the last call.
+    pub fn flush_log(&mut self) {
+        self.log.flush();
     }
 
     /// Fails unless there is enough to make a profile from.
@@ -125,6 +141,10 @@ impl Probes {
             None => Ok(()),
         }
     }
+}
+
+fn is_verbose() -> bool {
+    log::log_enabled!(log::Level::Info)
 }
 
 fn check_privileges() -> Result<()> {
@@ -167,6 +187,7 @@ fn settings(
         (Setting::RegisterBytes, layout.registers.bytes()),
         (Setting::PageScale, (kernel_page_size() / PAGE_SIZE).ilog2().into()),
         (Setting::WakeBytes, u64::from(ring_bytes) / 32),
+        (Setting::Verbose, is_verbose().into()),
         (Setting::CopyBacklog, u64::from(ring_bytes) / 8 * 5),
     ] {
         settings[setting as usize] = value;
@@ -251,13 +272,23 @@ fn attach(
         links.kprobes.push(kprobe.take_link(link)?);
         return Ok(());
     }
-    let program = program.fd()?.as_fd();
-    let attached = match name {
-        READS => links.reads.take_charge(program.try_clone_to_owned()?),
-        _ => links::attach(program).map(|link| links.lasting.push(link)),
-    };
-    attached.context("it could not be attached")?;
+    links.traced.push(attach_loaded(program.fd()?).context("it could not be attached")?);
     Ok(())
+}
+
+/// The program stays attached until the result is closed. aya would keep megabytes for that.
+fn attach_loaded(program: impl AsFd) -> std::io::Result<OwnedFd> {
+    // No name, since the program was loaded for one place; then its descriptor.
+    let attributes: [u64; 2] = [0, program.as_fd().as_raw_fd() as u64];
+    // SAFETY: the array has the layout of that command's `bpf_attr`, and the size is its own.
+    let link = unsafe {
+        libc::syscall(libc::SYS_bpf, RAW_TRACEPOINT_OPEN, &attributes, size_of_val(&attributes))
+    };
+    if link < 0 {
+        return Err(std::io::Error::last_os_error());
+    }
+    // SAFETY: the kernel has just made this descriptor, and nothing else owns it.
+    Ok(unsafe { OwnedFd::from_raw_fd(link as i32) })
 }
 
 /// The cause on one line. The verifier's whole log is printed if `AMPD_VERIFIER_LOG` is set.

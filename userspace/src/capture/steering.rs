@@ -11,7 +11,6 @@ use aya::Ebpf;
 use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray};
 
 use super::layout::RegisterLayout;
-use super::links::ReadSwitch;
 
 #[repr(transparent)]
 #[derive(Clone, Copy)]
@@ -22,7 +21,6 @@ unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
 
 pub struct Steering {
     pub registers: RegisterLayout,
-    pub reads: ReadSwitch,
     orders: Control,
     names_given: u64,
     control: Array<MapData, Plain<Control>>,
@@ -42,12 +40,11 @@ fn take<T: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> R
 }
 
 impl Steering {
-    pub fn take(programs: &mut Ebpf, registers: RegisterLayout, reads: ReadSwitch) -> Result<Self> {
+    pub fn take(programs: &mut Ebpf, registers: RegisterLayout) -> Result<Self> {
         let loaded = programs.programs().filter_map(|(_, program)| program.fd().ok());
         Ok(Self {
             programs: loaded.map(|it| it.as_fd().try_clone_to_owned()).collect::<Result<_, _>>()?,
             registers,
-            reads,
             orders: bytemuck::Zeroable::zeroed(),
             names_given: 0,
             control: take(programs, ".bss.control")?,
@@ -78,16 +75,6 @@ impl Steering {
 
     pub fn set_learning(&mut self, learning: bool) {
         self.order(|orders| orders.learning = learning.into());
-    }
-
-    /// Whether the advisor or the warm start must hear of every reference.
-    pub fn is_following(&self) -> bool {
-        self.orders.follow | self.orders.learning != 0
-    }
-
-    /// Zero means that the probe for reads stays attached.
-    pub fn set_window(&mut self, number: u8) {
-        self.order(|orders| orders.window = number.into());
     }
 
     pub fn set_resting(&mut self, resting: bool) {
@@ -161,7 +148,6 @@ impl Steering {
         let mut sum = Counters::default();
         for Plain(counters) in self.counters.get(&0, 0).iter().flat_map(|each| each.iter()) {
             sum.lost += counters.lost;
-            sum.reads += counters.reads;
             sum.recognised += counters.recognised;
         }
         sum

@@ -272,8 +272,7 @@ pub struct Health {
     pub events_lost: u64,
     /// The daemon's processor time.
     pub cpu: Duration,
-    /// The time for which the probe for reads was detached, and for which ampd only counted.
-    pub unwatched: Duration,
+    /// The time for which ampd only counted.
     pub rested: Duration,
     pub resident_bytes: u64,
     pub kernel_map_bytes: u64,

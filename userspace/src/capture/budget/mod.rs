@@ -1,29 +1,23 @@
-//! Keeping ampd's cost within its budget, by three means in turn.
+//! Keeping ampd's cost within its budget, by two means in turn.
 //!
 //! | file | gives up |
 //! |---|---|
 //! | `governor`, `lanes` | References outside a sample of pages, for each cgroup. |
-//! | `windows`, `spread` | Most of the time, while the target only reads what is cached. |
 //! | `allowance` | All but counts, if the user has set a hard bound. |
 
 mod allowance;
-mod coverage;
 mod governor;
 mod lanes;
-mod spread;
-mod windows;
 
 use std::time::{Duration, Instant};
 
 use ampd_ebpf::lane_of;
 use ampd_policies::Sampling;
-use ampd_policies::detect::Classifier;
 
 use self::allowance::Allowance;
 use self::lanes::Lanes;
 pub use self::lanes::Loads;
-use self::windows::Windows;
-use super::decoder::{Decoder, Observation};
+use super::decoder::Decoder;
 use crate::events::{CgroupId, Health};
 use crate::support::resource_use::processor_time;
 
@@ -36,23 +30,20 @@ pub struct Terms {
     pub share: Option<f64>,
     /// Whether it also bounds the cost of misses and advice.
     pub is_hard: bool,
-    pub allows_windows: bool,
 }
 
 pub struct Budget {
     lanes: Lanes,
     last_governed: Instant,
-    windows: Windows,
     allowance: Option<Allowance>,
 }
 
 impl Budget {
-    pub fn new(Terms { share, is_hard, allows_windows }: Terms) -> Self {
+    pub fn new(Terms { share, is_hard }: Terms) -> Self {
         let now = Instant::now();
         Self {
             lanes: Lanes::new(share),
             last_governed: now,
-            windows: Windows::new(share.filter(|_| allows_windows)),
             allowance: share
                 .filter(|_| is_hard)
                 .map(|it| Allowance::new(it, now, processor_time())),
@@ -73,25 +64,11 @@ impl Budget {
         decoder.steering().set_sampling(self.lanes.samplings());
     }
 
-    /// Takes in an observation, and scales it up if it came through a window.
-    pub fn observe(&mut self, observation: &mut Observation, verdicts: &Classifier) {
-        self.windows.observe(observation, verdicts);
-    }
-
-    /// How soon [`Self::advance`] must be called.
-    pub fn time_left(&self) -> Duration {
-        self.windows
-            .due()
-            .map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()))
-    }
-
-    /// Acts on a burst, and opens or closes a window. Returns a note for the user if it cannot.
-    pub fn advance(&mut self, decoder: &mut Decoder, verdicts: &Classifier) -> Option<String> {
+    /// Acts on a burst.
+    pub fn advance(&mut self, decoder: &mut Decoder) {
         if self.lanes.is_burst(&decoder.loads) {
             self.govern(decoder);
         }
-        let error = self.windows.advance(decoder, verdicts).err()?;
-        Some(format!("Reads went unseen, as their probe could not be attached again: {error}."))
     }
 
     /// Returns true if a rest begins, and false if one ends.
@@ -112,7 +89,6 @@ impl Budget {
             sampling: self.sampling(),
             overloaded: self.lanes.is_overloaded(),
             cpu: processor_time(),
-            unwatched: self.windows.unwatched,
             rested: self.allowance.as_ref().map_or(Duration::ZERO, |it| it.rested),
             ..rest
         }

@@ -163,7 +163,7 @@ impl Engine {
             let is_fetching = self.remembering.as_ref().is_some_and(Remembering::is_fetching);
             let is_waiting = is_fetching || self.checkpoint.is_some();
             let left = if is_waiting { left.min(HELPER_POLL) } else { left };
-            match inbox.recv_timeout(left.min(self.budget.time_left())) {
+            match inbox.recv_timeout(left) {
                 Ok(Message::Records(batch)) => self.take_in(batch),
                 Ok(Message::SetAdvice(on)) => {
                     self.advisors.switch(on);
@@ -182,8 +182,7 @@ impl Engine {
             }
             self.answer_checkpoint();
             self.keep_warming();
-            let note = self.budget.advance(&mut self.decoder, self.profile.classifier());
-            self.publish_notes(note);
+            self.budget.advance(&mut self.decoder);
         }
         let tuning = self.tuning.as_ref();
         let remembered =
@@ -238,8 +237,7 @@ impl Engine {
         let mut seen = std::mem::take(&mut self.seen);
         self.decoder.swap_observations(&mut seen);
         let mut has_exits = false;
-        for mut observation in seen.drain(..) {
-            self.budget.observe(&mut observation, self.profile.classifier());
+        for observation in seen.drain(..) {
             if let Observation::Begun(reference) = observation {
                 self.publish(&Event::Reference(reference));
             } else if let Observation::Event(event) = &observation {

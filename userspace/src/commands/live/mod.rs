@@ -41,6 +41,9 @@ use crate::views::{metrics, report};
 const DEFAULT_BUDGET: f64 = 1.0;
 
 pub fn run(options: Options) -> Result<ExitCode> {
+    if options.verbose {
+        env_logger::Builder::new().filter_level(log::LevelFilter::Info).init();
+    }
     // Everything that the user can get wrong is checked before anything is traced or started.
     let reports = Arc::new(Reports::prepare(&options)?);
     let recording = options.record.as_deref().map(ReportFile::prepare).transpose()?;
@@ -53,7 +56,8 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let server = options.metrics.as_deref().map(bind).transpose()?;
     let has_command = !options.command.is_empty();
     let is_interactive = std::io::stdout().is_terminal() && std::io::stdin().is_terminal();
-    let shows_dashboard = options.dashboard || (is_interactive && !has_command && !options.plain);
+    let is_plain = has_command || options.plain || options.verbose;
+    let shows_dashboard = options.dashboard || (is_interactive && !is_plain);
     reports.reserve_standard_output()?;
 
     let hierarchy = Cgroup::hierarchy_for(subject.cgroup());
@@ -98,8 +102,6 @@ pub fn run(options: Options) -> Result<ExitCode> {
         terms: Terms {
             share: (!options.exact).then_some(options.cpu_budget.unwrap_or(DEFAULT_BUDGET) / 100.0),
             is_hard: options.cpu_budget.is_some(),
-            // A recording is for simulation, which needs every use of a sampled page.
-            allows_windows: options.record.is_none(),
         },
         names_for,
         rules: rules.clone(),

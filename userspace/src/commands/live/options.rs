@@ -78,6 +78,9 @@ pub struct Options {
     /// Show the dashboard even with a command, whose output gets a pane
     #[arg(long, conflicts_with = "plain", help_heading = "Output")]
     pub dashboard: bool,
+    /// Log what the probes and the daemon give up on, and why; implies --plain
+    #[arg(short, long, conflicts_with = "dashboard", help_heading = "Output")]
+    pub verbose: bool,
     /// Serve Prometheus metrics and pprof profiles at this address, or on loopback at this port
     #[arg(long, value_name = "ADDR", help_heading = "Output")]
     pub metrics: Option<String>,

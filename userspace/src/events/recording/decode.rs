@@ -67,8 +67,8 @@ impl Decoder {
             tag::MEMORY => Event::Memory(self.memory()?),
             tag::HEALTH => Event::Health(self.health()?.into()),
             tag::HEALTH_WITH_GAPS => {
-                let (unwatched, rested) = (self.duration()?, self.duration()?);
-                Event::Health(Health { unwatched, rested, ..self.health()? }.into())
+                let (_, rested) = (self.duration()?, self.duration()?);
+                Event::Health(Health { rested, ..self.health()? }.into())
             }
             tag::GLIMPSE => Event::Glimpse(self.reference()?),
             tag::ADVICE => Event::Advice(self.advice()?.into()),
@@ -257,7 +257,6 @@ impl Decoder {
             advice_enabled: self.flag()?,
             events_lost: self.number()?,
             cpu: self.duration()?,
-            unwatched: Duration::ZERO,
             rested: Duration::ZERO,
             resident_bytes: self.number()?,
             kernel_map_bytes: self.number()?,

@@ -48,12 +48,12 @@ impl Encoder {
             }
             Event::Memory(memory) => self.byte(tag::MEMORY).memory(memory),
             Event::Glimpse(reference) => self.byte(tag::GLIMPSE).reference(reference),
-            Event::Health(health) if health.unwatched.is_zero() && health.rested.is_zero() => {
+            Event::Health(health) if health.rested.is_zero() => {
                 self.byte(tag::HEALTH).health(health)
             }
             Event::Health(health) => self
                 .byte(tag::HEALTH_WITH_GAPS)
-                .duration(health.unwatched)
+                .duration(Duration::ZERO)
                 .duration(health.rested)
                 .health(health),
             Event::Advice(advice) => self.byte(tag::ADVICE).advice(advice),
@@ -229,7 +229,6 @@ impl Encoder {
             advice_enabled,
             events_lost,
             cpu,
-            unwatched: _,
             rested: _,
             resident_bytes,
             kernel_map_bytes,

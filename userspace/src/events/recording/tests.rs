@@ -72,7 +72,6 @@ fn every_kind() -> Vec<Event> {
             cached: 5,
         }),
         Event::Health(Arc::new(Health {
-            unwatched: Duration::ZERO,
             rested: Duration::ZERO,
             sampling: 4.into(),
             overloaded: true,

@@ -81,10 +81,6 @@ impl Profile {
         self.whole.head.totals
     }
 
-    pub fn classifier(&self) -> &Classifier {
-        &self.whole.classifier
-    }
-
     /// The verdicts within a process's cgroup. The same code may loop in one and not in another.
     pub fn classifier_for(&self, process: ProcessId) -> &Classifier {
         &self.cgroups.ledger_of(process).unwrap_or(&self.whole).classifier

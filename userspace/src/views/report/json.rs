@@ -182,7 +182,7 @@ fn health(snapshot: &Snapshot) -> Value {
         "overloaded": health.overloaded,
         "advice_enabled": health.advice_enabled,
         "cpu_seconds": health.cpu.as_secs_f64(),
-        "seconds_unwatched": health.unwatched.as_secs_f64(),
+        "seconds_unwatched": 0.0,
         "seconds_rested": health.rested.as_secs_f64(),
         "resident_bytes": health.resident_bytes,
         "kernel_map_bytes": health.kernel_map_bytes,

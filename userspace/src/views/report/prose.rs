@@ -230,12 +230,6 @@ pub fn caveats(snapshot: &Snapshot) -> Vec<String> {
             text::count(health.events_lost)
         ));
     }
-    if !health.unwatched.is_zero() {
-        caveats.push(format!(
-            "To stay cheap, ampd did not watch cached reads for {} of the time. Counts are scaled up; --exact sees all.",
-            text::percent(health.unwatched.div_duration_f64(snapshot.elapsed).min(1.0))
-        ));
-    }
     if !health.rested.is_zero() {
         caveats.push(format!(
             "To stay within --cpu-budget, ampd only counted for {} of the time. Patterns, findings and advice cover the rest.",
