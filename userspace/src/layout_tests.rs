@@ -4,7 +4,10 @@ use std::fs;
 use std::path::Path;
 
 /// Each may import only those before it.
-const GROUPS: [&str; 7] = ["support", "events", "capture", "model", "advice", "views", "commands"];
+const GROUPS: [&str; 11] = [
+    "support", "events", "os", "stacks", "probes", "capture", "model", "effects", "advice",
+    "views", "commands",
+];
 
 /// The groups that a source names by a path, whether from `crate` or through `super`. A list or a
 /// glob at the root could hide any group, so it counts as all. `depth` is the module's own.

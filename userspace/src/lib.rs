@@ -8,13 +8,25 @@ mod support;
 // The one stream of events, and its recording.
 mod events;
 
-// From the probes and the target to events.
+// Processes, mounts, cgroups and memory.
+mod os;
+
+// Unwinding and naming.
+mod stacks;
+
+// Loading, steering and draining.
+mod probes;
+
+// From the probes' records to events.
 mod capture;
 
 // From events to snapshots.
 mod model;
 
-// From events to system calls.
+// System calls and helper processes.
+mod effects;
+
+// From events to effects.
 mod advice;
 
 // From snapshots to people.

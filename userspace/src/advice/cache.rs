@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 
 use ampd_policies::advisor::{Advice, Input, Room};
 
-use super::executor::{Executor, Order};
-use super::journal::{Journalled, Schooling};
-use super::prefetcher::Prefetcher;
+use super::journal::{AdvisorSetup, Journalled};
 use super::statuses::{Statuses, Veto};
 use super::tracer::Tracer;
-use crate::capture::memory::{Domain, anonymous_bytes};
-use crate::capture::tracee::AdviceLock;
+use crate::effects::executor::{Executor, Order};
+use crate::effects::fetcher::Prefetcher;
 use crate::events::{Memory, MemorySource};
+use crate::os::memory::{Domain, anonymous_bytes};
+use crate::os::tracee::AdviceLock;
 use crate::support::units::PAGE_SIZE;
 
 /// The prefetcher keeps the target's cgroup from being removed, so it ends when idle this long.
@@ -58,14 +58,14 @@ pub struct Cache {
 }
 
 impl Cache {
-    pub fn new(mut domain: Domain, pid: u32, schooling: &Schooling) -> Self {
+    pub fn new(mut domain: Domain, pid: u32, setup: &AdvisorSetup) -> Self {
         Self {
             memory: domain.read().unwrap_or_default(),
             read_at: Instant::now(),
             anonymous: anonymous_bytes(pid).unwrap_or(0),
             inserted: 0,
             domain,
-            advisor: Journalled::new(schooling),
+            advisor: Journalled::new(setup),
             statuses: Statuses::default(),
             is_gone: false,
             next_look: Instant::now(),

@@ -13,30 +13,30 @@ pub struct Journalled {
 }
 
 /// What each new advisor starts with.
-pub struct Schooling {
+pub struct AdvisorSetup {
     pub is_recorded: bool,
     /// With `--remember`, what earlier runs learnt.
     pub habits: Option<Vec<(ContextId, Habit)>>,
 }
 
 impl Journalled {
-    pub fn new(schooling: &Schooling) -> Self {
-        Self::opened(schooling.is_recorded.then(Vec::new), schooling, [])
+    pub fn new(setup: &AdvisorSetup) -> Self {
+        Self::opened(setup.is_recorded.then(Vec::new), setup, [])
     }
 
     /// Forgets every page, and keeps the habits.
-    pub fn start_afresh(&mut self, schooling: &Schooling) {
-        *self = Self::opened(self.entries.take(), schooling, self.advisor.habits());
+    pub fn start_afresh(&mut self, setup: &AdvisorSetup) {
+        *self = Self::opened(self.entries.take(), setup, self.advisor.habits());
     }
 
     fn opened(
         mut entries: Option<Vec<JournalEntry>>,
-        schooling: &Schooling,
+        setup: &AdvisorSetup,
         learnt: impl IntoIterator<Item = (ContextId, Habit)>,
     ) -> Self {
         entries.iter_mut().for_each(|entries| entries.push(JournalEntry::Opened));
         let mut this = Self { advisor: Advisor::new(Config::for_kernel()), entries };
-        for (context, habit) in schooling.habits.iter().flatten().copied().chain(learnt) {
+        for (context, habit) in setup.habits.iter().flatten().copied().chain(learnt) {
             this.take(Input::Recalled(context, habit));
         }
         this

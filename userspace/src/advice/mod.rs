@@ -1,23 +1,19 @@
-//! Live advice: an advisor for each cache that the target uses, and the system calls.
+//! Deciding what to do for the target: what to drop, what to fetch, and where to stop readahead.
 
+mod advisors;
 mod cache;
-mod calls;
-mod domains;
-mod executor;
+mod caches;
 mod file_users;
-mod helper;
-mod homes;
 mod journal;
-mod mapper;
 mod pins;
-pub mod prefetcher;
 mod rationing;
-pub mod readahead;
 pub mod remember;
 pub mod rules;
 mod statuses;
 mod tracer;
+mod tuning;
 
-pub use domains::Advisors;
+pub use advisors::Advisors;
 pub use journal::{Difference, Replay};
 pub use tracer::Tracer;
+pub use tuning::Tuning;

@@ -8,23 +8,22 @@ use std::time::Instant;
 const PRESSED_BYTES: usize = 48 << 20;
 const CALM_BYTES: usize = 12 << 20;
 
-pub struct Claim {
+pub struct MemoryUse {
     pub bytes: usize,
     pub is_under_pressure: bool,
     pub last_miss: Instant,
 }
 
 /// The indexes of those that must give up their memory: the ones longest without a miss.
-pub fn over_the_bound(claims: &[Claim]) -> Vec<usize> {
+pub fn over_the_bound(uses: &[MemoryUse]) -> Vec<usize> {
     let of_kind = |(is_pressed, mut room): (bool, usize)| {
-        let mut kind = Vec::from_iter(
-            (0..claims.len()).filter(|&it| claims[it].is_under_pressure == is_pressed),
-        );
-        let largest = kind.iter().copied().max_by_key(|&it| claims[it].bytes);
-        kind.sort_by_key(|&it| std::cmp::Reverse(claims[it].last_miss));
+        let mut kind =
+            Vec::from_iter((0..uses.len()).filter(|&it| uses[it].is_under_pressure == is_pressed));
+        let largest = kind.iter().copied().max_by_key(|&it| uses[it].bytes);
+        kind.sort_by_key(|&it| std::cmp::Reverse(uses[it].last_miss));
         let mut over = Vec::new();
         for index in kind.into_iter().filter(|&it| Some(it) != largest) {
-            match room.checked_sub(claims[index].bytes) {
+            match room.checked_sub(uses[index].bytes) {
                 Some(left) => room = left,
                 None => over.push(index),
             }
@@ -43,13 +42,14 @@ mod tests {
     #[test]
     fn the_calm_give_way_long_before_those_under_pressure_and_a_lone_one_never_does() {
         let start = Instant::now();
-        let over = |claims: &[(usize, bool)]| {
-            let claim = |(&(mebibytes, is_under_pressure), second): (&(usize, bool), u64)| Claim {
-                bytes: mebibytes << 20,
-                is_under_pressure,
-                last_miss: start + Duration::from_secs(second),
-            };
-            over_the_bound(&Vec::from_iter(claims.iter().zip(0..).map(claim)))
+        let over = |uses: &[(usize, bool)]| {
+            let use_of =
+                |(&(mebibytes, is_under_pressure), second): (&(usize, bool), u64)| MemoryUse {
+                    bytes: mebibytes << 20,
+                    is_under_pressure,
+                    last_miss: start + Duration::from_secs(second),
+                };
+            over_the_bound(&Vec::from_iter(uses.iter().zip(0..).map(use_of)))
         };
         assert!(over(&[(99, false), (99, true)]).is_empty());
         assert_eq!(

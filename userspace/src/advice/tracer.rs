@@ -2,7 +2,7 @@
 
 use ampd_policies::FileId;
 
-use crate::capture::Locator;
+use crate::os::Locator;
 
 pub trait Tracer {
     /// How to open a file that the target has used, if it is still known.

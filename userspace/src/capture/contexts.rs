@@ -6,12 +6,12 @@ use std::sync::Arc;
 use ampd_ebpf::{PythonStack, StackCopy, context};
 use ampd_policies::{ContextId, Map};
 
-use super::mounts::Mounts;
 use super::processes::Process;
-use super::steering::Steering;
-use super::teacher::{Lesson, Teacher};
-use crate::capture::unwind::{Binaries, Demand, Namer, Sample, Walk};
 use crate::events::{Event, Frame, Stack, StackFailure};
+use crate::os::mounts::Mounts;
+use crate::probes::Steering;
+use crate::probes::{KnownStack, KnownStacks};
+use crate::stacks::unwind::{Binaries, Demand, Namer, Sample, Walk};
 
 /// The set of described contexts is emptied at this size, so some are described twice.
 const MAX_DESCRIBED: usize = 57_000;
@@ -23,7 +23,7 @@ pub struct ContextResolver {
     pub namer: Namer,
     pub unwound: u64,
     pub failures: BTreeMap<StackFailure, u64>,
-    teacher: Teacher,
+    teacher: KnownStacks,
     described: Map<ContextId, ()>,
     /// The context in the latest copy under each ticket.
     copied: Box<[ContextId]>,
@@ -38,7 +38,7 @@ impl ContextResolver {
             namer: Namer::start(demand)?,
             unwound: 0,
             failures: BTreeMap::new(),
-            teacher: Teacher::default(),
+            teacher: KnownStacks::default(),
             described: Map::default(),
             copied: vec![ContextId(context::OVERLOAD); context::TICKETS.end as usize].into(),
             heap_frames: Vec::new(),
@@ -85,7 +85,7 @@ impl ContextResolver {
         // What could not be read now may be read next time.
         if is_final && failure != Some(StackFailure::UnreadableRuntime) {
             let lesson =
-                Lesson { site: copy.site, context, witness: &walk.witness, stack, registers };
+                KnownStack { site: copy.site, context, witness: &walk.witness, stack, registers };
             self.teacher.teach(steering, &lesson);
         }
         self.is_new(context).then(|| self.namer.describe(context, &walk, copy.pid))

@@ -10,16 +10,17 @@ use ampd_policies::{Access, FileId, PageRange, ProcessId, Reference};
 use anyhow::Result;
 
 use super::budget::Loads;
-use super::cgroups::KnownCgroups;
 use super::contexts::ContextResolver;
 use super::files::KnownFiles;
-use super::locator::Locator;
-use super::memory::Hierarchy;
-use super::processes::{LiveProcesses, is_alive};
-use super::split;
-use super::steering::Steering;
-use crate::capture::unwind::{Demand, Mapping, Namer};
+use super::processes::LiveProcesses;
 use crate::events::{CgroupEvent, CgroupId, Event, Health, Insertion, Name};
+use crate::os::Locator;
+use crate::os::cgroups::KnownCgroups;
+use crate::os::is_alive;
+use crate::os::memory::Hierarchy;
+use crate::probes::Steering;
+use crate::stacks::unwind::{Demand, Mapping, Namer};
+use crate::support::split;
 use crate::support::units::PAGE_SIZE;
 
 const TOO_MANY_PROCESSES: &str = "Some new processes were not traced, since too many already are.";
@@ -230,7 +231,7 @@ impl Decoder {
                 let (sampling, weight) = (record.shift.into(), record.weight);
                 let reference = Reference { process, context, range, access, sampling, weight };
                 if record.flags & flag::COUNT_ONLY != 0 {
-                    Observation::Event(Event::Glimpse(reference))
+                    Observation::Event(Event::CountedReference(reference))
                 } else if record.flags & flag::PROGRESS_ONLY == 0 {
                     let lane = self.processes.lane(record.pid);
                     if sampling >= self.steering.sampling(lane) {

@@ -3,9 +3,9 @@
 use ampd_ebpf::{FileName, Pages, TMPFS_MAGIC, context, flag};
 use ampd_policies::{FileId, Map};
 
-use super::locator::Locator;
-use super::mounts::{InnerFile, Mounts, Namespace};
 use crate::events::Name;
+use crate::os::Locator;
+use crate::os::mounts::{InnerFile, Mounts, Namespace};
 use crate::support::path_store::PathStore;
 
 /// When the table has this many slots and is full, the half that has gone longest without a miss is

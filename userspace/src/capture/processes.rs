@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 use ampd_ebpf::lane_of;
 use ampd_policies::Map;
 
-use super::locator::Locator;
-use super::maps::{self, MapsLine};
-use super::mounts::{Mounts, Namespace};
-use super::runtimes::Runtimes;
-use super::steering::Steering;
-use crate::capture::unwind::{Binaries, Code, Mapping, Space};
 use crate::events::{CgroupId, Name};
+use crate::os::maps::{self, MapsLine};
+use crate::os::mounts::{Mounts, Namespace};
+use crate::os::{Locator, is_alive};
+use crate::probes::Steering;
+use crate::stacks::runtimes::Runtimes;
+use crate::stacks::unwind::{Binaries, Code, Mapping, Space};
 use crate::support::proc_paths::proc_path;
 
 /// A process's mappings are read from procfs at most this often.
@@ -60,7 +60,11 @@ impl Process {
     /// Tells the probes of runtimes that are new to them.
     pub fn steer(&mut self, pid: u32, steering: &mut Steering) {
         if std::mem::replace(&mut self.steered, self.runtimes.all.len()) != self.steered {
-            self.runtimes.all.iter().for_each(|runtime| runtime.steer(pid, steering));
+            self.runtimes
+                .all
+                .iter()
+                .filter_map(|it| it.python_layout())
+                .for_each(|it| steering.teach_python(pid, it));
         }
     }
 
@@ -186,13 +190,4 @@ impl LiveProcesses {
         dead.retain(|pid| before.contains(pid));
         dead
     }
-}
-
-pub fn is_alive(pid: u32) -> bool {
-    let Ok(status) = std::fs::read(format!("/proc/{pid}/stat")) else { return false };
-    let after_command = status.rsplit(|&byte| byte == b')').next().unwrap_or_default();
-    let mut fields = after_command.split(|&byte| byte == b' ').skip(1);
-    // A process whose first thread has ended shows as a zombie while the others run.
-    let (state, threads) = (fields.next(), fields.nth(16));
-    !matches!(state, Some(b"Z" | b"X")) || threads.is_some_and(|threads| threads != b"1")
 }

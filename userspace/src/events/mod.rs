@@ -42,7 +42,7 @@ pub enum Event {
     },
     Reference(Reference),
     /// References that are only counted, since others to the same pages went unseen.
-    Glimpse(Reference),
+    CountedReference(Reference),
     /// Counts that are never sampled, such as the pages that came from disk, readahead included,
     /// and the time that a thread waited for them or for earlier ones.
     Counted {

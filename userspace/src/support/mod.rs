@@ -23,3 +23,9 @@ pub fn say(message: impl std::fmt::Display) {
 pub fn complain(error: &anyhow::Error) {
     say(format_args!("{error:#}"));
 }
+
+/// A record's header, and the bytes after it.
+pub fn split<T: bytemuck::Pod>(record: &[u8]) -> Option<(T, &[u8])> {
+    let (header, rest) = record.split_at_checked(size_of::<T>())?;
+    Some((bytemuck::pod_read_unaligned(header), rest))
+}

@@ -8,7 +8,6 @@
 //! | `warm_start`, `fetcher` | Bring the pages back. |
 
 mod commands;
-pub mod fetcher;
 mod format;
 mod names;
 mod store;
@@ -30,12 +29,12 @@ use self::format::{Knowledge, MAX_HABITS};
 use self::names::Names;
 use self::store::Store;
 use self::warm_start::WarmStart;
-use super::readahead::Tuning;
+use super::Tuning;
 use super::rules::{Reader, Rules};
 use super::{Advisors, Tracer};
 use crate::capture::Observation;
-use crate::capture::cgroups::names_of_process;
 use crate::events::{Event, Insertion, Name, Stack, WarmStatus};
+use crate::os::cgroups::names_of_process;
 
 /// The first save comes after the first time, and later ones after the second.
 const FIRST_SAVE: Duration = Duration::from_secs(60);
@@ -112,7 +111,9 @@ impl Remembering {
                     tuning.recall(id, waste);
                 }
             }
-            Observation::Event(Event::Reference(reference) | Event::Glimpse(reference))
+            Observation::Event(
+                Event::Reference(reference) | Event::CountedReference(reference),
+            )
             | Observation::Progress(reference)
             | Observation::Begun(reference)
                 if reference.access != Access::Write =>
@@ -185,7 +186,7 @@ impl Remembering {
             }
         }
         if start.trust.touch(PageRange { file, ..range }, touch) {
-            start.sponsor = Some(process.0);
+            start.owner = Some(process.0);
         }
     }
 
@@ -197,7 +198,7 @@ impl Remembering {
         }
         if let Some(start) = self.start.as_mut().filter(|_| self.commands.is_remembered(process)) {
             start.trust.recognise();
-            start.sponsor = Some(process.0);
+            start.owner = Some(process.0);
         }
     }
 

@@ -8,11 +8,11 @@ use ampd_policies::warm::{CHUNK_ORDER, PIECE_PAGES, PIECE_REQUESTS, Piece, Trust
 use ampd_policies::{FileId, Map};
 use anyhow::Result;
 
-use super::fetcher::{Order, Replies, Reply};
 use super::names::Names;
-use crate::advice::helper::Helper;
-use crate::capture::memory::{self, Domain};
+use crate::effects::fetcher::serve::{Order, Replies, Reply};
+use crate::effects::readahead::helper::Helper;
 use crate::events::{WarmState, WarmStatus};
+use crate::os::memory::{self, Domain};
 use crate::support::units::PAGE_SIZE;
 
 /// The fetcher is given this many full batches' worth of pages, and of files, at most.
@@ -26,7 +26,7 @@ const FETCHER_IDLE: Duration = Duration::from_secs(1);
 
 struct Fetcher {
     helper: Helper<Vec<Order>, Replies>,
-    sponsor: u32,
+    owner: u32,
     domain: Domain,
     /// The pages to leave free.
     spare: u64,
@@ -43,8 +43,8 @@ impl Drop for Fetcher {
 pub struct WarmStart {
     pub trust: Trust,
     /// The process that last showed that it wants the pages.
-    pub sponsor: Option<u32>,
-    /// Empty once planned, which waits for a sponsor and so for its limit.
+    pub owner: Option<u32>,
+    /// Empty once planned, which waits for a owner and so for its limit.
     wanted: Vec<Wanted>,
     other_memory: u64,
     last_pages: Map<FileId, u64>,
@@ -154,12 +154,12 @@ impl WarmStart {
             match fetcher.helper.replies.try_recv() {
                 Ok(Some(replies)) => replies.into_iter().for_each(|it| self.take_in(it)),
                 Err(TryRecvError::Empty) => break,
-                // Its sponsor has ended, or it was killed.
+                // Its owner has ended, or it was killed.
                 Ok(None) | Err(TryRecvError::Disconnected) => {
-                    self.sponsor.take_if(|sponsor| *sponsor == fetcher.sponsor);
-                    if self.replaced < MAX_REPLACED && crate::capture::is_alive(fetcher.sponsor) {
+                    self.owner.take_if(|owner| *owner == fetcher.owner);
+                    if self.replaced < MAX_REPLACED && crate::os::is_alive(fetcher.owner) {
                         self.replaced += 1;
-                        self.sponsor.get_or_insert(fetcher.sponsor);
+                        self.owner.get_or_insert(fetcher.owner);
                     }
                     self.stop();
                 }
@@ -214,10 +214,10 @@ impl WarmStart {
         Ok(WarmState::Fetching)
     }
 
-    /// None if the sponsor has ended.
+    /// None if the owner has ended.
     fn start_fetcher(&mut self) -> Result<Option<Fetcher>> {
-        let Some(sponsor) = self.sponsor.take() else { return Ok(None) };
-        let Ok(mut domain) = Domain::of(sponsor) else { return Ok(None) };
+        let Some(owner) = self.owner.take() else { return Ok(None) };
+        let Ok(mut domain) = Domain::of(owner) else { return Ok(None) };
         let Ok(memory) = domain.read() else { return Ok(None) };
         let spare = memory.limit / SPARE_SHARE / PAGE_SIZE;
         if !self.wanted.is_empty() {
@@ -228,16 +228,15 @@ impl WarmStart {
             self.pieces = plan(&std::mem::take(&mut self.wanted), room);
             self.fits = self.status.pages_remembered <= room;
         }
-        let helper = Helper::start(&["fetcher", &sponsor.to_string()])?;
-        let fetcher = Fetcher { helper, sponsor, domain, spare, last_order: Instant::now() };
-        match memory::join_cgroups_of(sponsor, fetcher.helper.child.id()) {
+        let helper = Helper::start(&["fetcher", &owner.to_string()])?;
+        let fetcher = Fetcher { helper, owner, domain, spare, last_order: Instant::now() };
+        match memory::join_cgroups_of(owner, fetcher.helper.child.id()) {
             Ok(()) => {
-                self.sponsor = Some(sponsor);
+                self.owner = Some(owner);
                 Ok(Some(fetcher))
             }
             Err(_)
-                if Domain::of(sponsor).is_err()
-                    || Domain::of(fetcher.helper.child.id()).is_err() =>
+                if Domain::of(owner).is_err() || Domain::of(fetcher.helper.child.id()).is_err() =>
             {
                 Ok(None)
             }

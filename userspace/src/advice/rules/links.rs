@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use ampd_policies::Map;
 
 use super::paths::{PathPatterns, Step};
-use crate::capture::{MountTable, Namespace, RecentMounts};
+use crate::os::{MountTable, Namespace, RecentMounts};
 use crate::support::resource_use::thread_time;
 use crate::support::{say, text};
 

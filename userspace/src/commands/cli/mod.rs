@@ -9,7 +9,7 @@ use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use super::{doctor, live, manual, replay, report, simulate};
-use crate::advice;
+use crate::effects;
 use crate::support::signals;
 use crate::support::usage::BadUsage;
 
@@ -75,9 +75,9 @@ pub fn main() -> ExitCode {
     };
     let outcome = match cli.tool {
         None => live::run(cli.live),
-        Some(Tool::Prefetcher) => advice::prefetcher::serve(),
-        Some(Tool::Keeper) => advice::readahead::keeper::serve(),
-        Some(Tool::Fetcher { pid }) => Ok(advice::remember::fetcher::serve(pid)),
+        Some(Tool::Prefetcher) => effects::fetcher::serve(),
+        Some(Tool::Keeper) => effects::readahead::keeper::serve(),
+        Some(Tool::Fetcher { pid }) => Ok(effects::fetcher::serve::serve(pid)),
         Some(Tool::Report(args)) => report::run(args),
         Some(Tool::Replay(args)) => replay::run(args),
         Some(Tool::Simulate(args)) => simulate::run(args),

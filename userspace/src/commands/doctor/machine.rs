@@ -5,9 +5,9 @@ use std::fs::{self, File};
 use rustix::process::Resource;
 
 use super::{Finding, Grade};
-use crate::capture::memory::{self, Domain};
-use crate::capture::tracee::AdviceLock;
 use crate::events::MemorySource;
+use crate::os::memory::{self, Domain};
+use crate::os::tracee::AdviceLock;
 use crate::support::units::format_size;
 
 pub fn kernel() -> Finding {

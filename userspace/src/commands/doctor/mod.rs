@@ -10,8 +10,8 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-use crate::capture;
 use crate::events::{Probe, ProbeState, ProbeStatus};
+use crate::probes;
 
 #[derive(Debug, clap::Args)]
 pub struct DoctorArgs {
@@ -118,7 +118,7 @@ const ALLOW_BPF: &str = "allow bpf(2) in the seccomp, SELinux or AppArmor profil
                          and run ampd outside any user namespace";
 
 fn probes() -> Vec<Finding> {
-    match capture::probe_statuses() {
+    match probes::statuses() {
         Ok(statuses) => statuses.into_iter().map(probe).collect(),
         Err(error) => {
             let finding = Finding::from_error("probes", Grade::Failure, &error.to_string());

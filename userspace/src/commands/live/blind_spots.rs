@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::capture::MountTable;
+use crate::os::MountTable;
 use crate::support::proc_paths::proc_path;
 use crate::support::text::safe;
 

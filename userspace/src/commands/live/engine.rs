@@ -12,14 +12,16 @@ use super::blind_spots::BlindSpots;
 use super::publisher::Publisher;
 use super::subject::Subject;
 use crate::advice::Advisors;
-use crate::advice::readahead::Tuning;
+use crate::advice::Tuning;
 use crate::advice::remember::{Opened, Remembering};
 use crate::advice::rules::Rules;
-use crate::capture::memory::Hierarchy;
-use crate::capture::{Batch, Budget, Decoder, Demand, Observation, Steering, Terms};
+use crate::capture::{Budget, Decoder, Observation, Terms};
 use crate::events::recording::{Outcome, Recorder};
 use crate::events::{Capture, CgroupEvent, CgroupState, Event, Health};
 use crate::model::profile::{Profile, Snapshot};
+use crate::os::memory::Hierarchy;
+use crate::probes::{Batch, Steering};
+use crate::stacks::unwind::Demand;
 use crate::support::resource_use;
 
 /// Housekeeping runs at the first interval while records arrive, and else at the second.

@@ -17,7 +17,7 @@ use tokio::time::sleep;
 
 use super::engine::{Message, Reply};
 use super::reports::Reports;
-use crate::capture::{Drain, Drained, Probes};
+use crate::probes::{Drain, Drained, Probes};
 use crate::support::signals;
 use crate::views::dashboard::Request;
 

@@ -27,11 +27,13 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::advice::remember::Opened;
 use crate::advice::rules::Rules;
-use crate::capture::tracee::{self, Cgroup, Launch};
-use crate::capture::{Demand, Drain, Probes, Terms};
+use crate::capture::Terms;
 use crate::events::recording::{Outcome, Recorder, Stop};
 use crate::events::{Capture, Name, ProbeState};
 use crate::model::profile::Snapshot;
+use crate::os::tracee::{self, Cgroup, Launch};
+use crate::probes::{Drain, Probes};
+use crate::stacks::unwind::Demand;
 use crate::support::output::{Draft, ReportFile};
 use crate::support::{complain, resource_use, say, text};
 use crate::views::dashboard::Dashboard;

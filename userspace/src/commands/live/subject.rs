@@ -6,9 +6,10 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use super::options::Options;
-use crate::capture::tracee::{self, Cgroup};
-use crate::capture::{Decoder, inner_pid_namespace};
+use crate::capture::Decoder;
 use crate::events::{CgroupEvent, CgroupId, Name};
+use crate::os::tracee::{self, Cgroup};
+use crate::probes::inner_pid_namespace;
 use crate::support::command_line::without_secrets;
 
 /// A target that forks this fast is followed by the probes from here on.

@@ -3,7 +3,8 @@
 use ampd_policies::FileId;
 
 use crate::advice::Tracer;
-use crate::capture::{Decoder, Locator};
+use crate::capture::Decoder;
+use crate::os::Locator;
 
 impl Tracer for Decoder {
     fn locate(&self, file: FileId) -> Option<Locator> {

@@ -22,13 +22,13 @@ pub enum Record {
 
 /// A cursor over the records of one chunk.
 #[derive(Default)]
-pub struct Decoder {
+pub struct RecordReader {
     pub bytes: Vec<u8>,
     position: usize,
     previous: Reference,
 }
 
-impl Decoder {
+impl RecordReader {
     pub fn rewind(&mut self) {
         (self.position, self.previous) = Default::default();
     }
@@ -70,7 +70,7 @@ impl Decoder {
                 let (_, rested) = (self.duration()?, self.duration()?);
                 Event::Health(Health { rested, ..self.health()? }.into())
             }
-            tag::GLIMPSE => Event::Glimpse(self.reference()?),
+            tag::COUNTED_REFERENCE => Event::CountedReference(self.reference()?),
             tag::ADVICE => Event::Advice(self.advice()?.into()),
             tag::READAHEAD => Event::Readahead(self.readahead()?.into()),
             tag::WARM_START => Event::WarmStart(WarmStatus {

@@ -14,12 +14,12 @@ use crate::events::{
 
 /// The records of one chunk.
 #[derive(Default)]
-pub struct Encoder {
+pub struct RecordWriter {
     pub bytes: Vec<u8>,
     previous: Reference,
 }
 
-impl Encoder {
+impl RecordWriter {
     /// Starts a chunk in a buffer that may have held another.
     pub fn reusing(mut bytes: Vec<u8>) -> Self {
         bytes.clear();
@@ -47,7 +47,9 @@ impl Encoder {
                 self.byte(*order).flag(*is_hinted)
             }
             Event::Memory(memory) => self.byte(tag::MEMORY).memory(memory),
-            Event::Glimpse(reference) => self.byte(tag::GLIMPSE).reference(reference),
+            Event::CountedReference(reference) => {
+                self.byte(tag::COUNTED_REFERENCE).reference(reference)
+            }
             Event::Health(health) if health.rested.is_zero() => {
                 self.byte(tag::HEALTH).health(health)
             }

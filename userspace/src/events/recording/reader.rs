@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 
 use super::chunk::Unpacker;
-use super::decode::{Decoder, Record};
+use super::decode::{Record, RecordReader};
 use super::schema::Ending;
 use crate::events::{Event, Health};
 
@@ -17,7 +17,7 @@ use crate::events::{Event, Health};
 /// Events that the recorder had to leave out are added to [`Health::events_lost`].
 pub struct Reader<R = File> {
     chunks: Unpacker<R>,
-    decoder: Decoder,
+    decoder: RecordReader,
     /// Where the current chunk starts.
     chunk_offset: u64,
     /// The last health as recorded.
@@ -40,7 +40,7 @@ impl<R: Read> Reader<R> {
     pub fn new(input: R) -> Result<Self> {
         Ok(Self {
             chunks: Unpacker::new(input)?,
-            decoder: Decoder::default(),
+            decoder: RecordReader::default(),
             chunk_offset: 0,
             health: Arc::default(),
             left_out: 0,

@@ -9,7 +9,7 @@ use std::{fmt, mem};
 use anyhow::{Context, Result, ensure};
 
 use super::chunk::{self, MAX_RECORD_BYTES, Packer};
-use super::encode::Encoder;
+use super::encode::RecordWriter;
 use super::schema::Ending;
 use crate::events::Event;
 
@@ -49,7 +49,7 @@ impl fmt::Display for Stop {
 
 /// Takes events from capture. A thread of its own compresses and writes them.
 pub struct Recorder {
-    batch: Encoder,
+    batch: RecordWriter,
     queue: SyncSender<Vec<u8>>,
     spare_buffers: Receiver<Vec<u8>>,
     writer: JoinHandle<(u64, Option<Stop>)>,
@@ -73,7 +73,7 @@ impl Recorder {
             .name("recorder".into())
             .spawn(move || writer.run(batches, &recycle))
             .context("cannot start the recorder's thread")?;
-        let batch = Encoder::reusing(new_buffer());
+        let batch = RecordWriter::reusing(new_buffer());
         Ok(Self {
             batch,
             queue,
@@ -122,7 +122,7 @@ impl Recorder {
         match self.queue.try_send(mem::take(&mut self.batch.bytes)) {
             Ok(()) => {
                 let buffer = self.spare_buffers.try_recv().unwrap_or_else(|_| new_buffer());
-                self.batch = Encoder::reusing(buffer);
+                self.batch = RecordWriter::reusing(buffer);
                 self.report_losses();
             }
             Err(TrySendError::Full(bytes)) => self.batch.bytes = bytes,
@@ -178,7 +178,7 @@ impl Writer {
             Ok(())
         });
         drop(batches);
-        let mut last = Encoder::default();
+        let mut last = RecordWriter::default();
         last.end(match written {
             Ok(()) => Ending::Complete,
             Err(Stop::SizeCap) => Ending::SizeCap,

@@ -29,7 +29,7 @@ pub mod tag {
     pub const DISK_WAIT: u8 = 16;
     pub const READAHEAD: u8 = 17;
     pub const WARM_START: u8 = 18;
-    pub const GLIMPSE: u8 = 19;
+    pub const COUNTED_REFERENCE: u8 = 19;
     pub const HEALTH_WITH_GAPS: u8 = 20;
     pub const WIDE_JOURNAL: u8 = 21;
     pub const WHOLE_HOST: u8 = 22;

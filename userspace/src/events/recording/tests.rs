@@ -12,7 +12,7 @@ use proptest::test_runner::RngSeed;
 use rustix::fs::{MemfdFlags, SealFlags};
 
 use super::chunk::{self, CHUNK_HEADER_BYTES, FILE_HEADER_BYTES, Packer};
-use super::encode::Encoder;
+use super::encode::RecordWriter;
 use super::*;
 use crate::events::*;
 
@@ -221,7 +221,7 @@ fn what_later_versions_added_reads_back() {
             longest_hold: Duration::from_micros(90),
             pages_saved: Some(77),
         })),
-        Event::Glimpse(Reference { context, weight: 70, ..Reference::default() }),
+        Event::CountedReference(Reference { context, weight: 70, ..Reference::default() }),
         Event::Health(Arc::new(Health { rested: Duration::from_secs(3), ..Health::default() })),
         Event::WarmStart(WarmStatus {
             state: WarmState::NoRoom,
@@ -247,7 +247,7 @@ fn what_later_versions_added_reads_back() {
 
 #[test]
 fn the_documented_bytes_are_what_is_written() {
-    let mut encoder = Encoder::default();
+    let mut encoder = RecordWriter::default();
     let range = PageRange { file: FileId(0), first: 300, pages: 2 };
     let reference = Reference { process: ProcessId(9), range, weight: 2, ..Reference::default() };
     encoder.event(&Event::Reference(reference));
@@ -397,7 +397,7 @@ proptest! {
     fn garbled_records_under_a_good_checksum_never_pass_for_complete(
         changes in proptest::collection::vec(any::<(proptest::sample::Index, u8)>(), 1..8),
     ) {
-        let mut encoder = Encoder::default();
+        let mut encoder = RecordWriter::default();
         every_kind().iter().for_each(|event| encoder.event(event));
         for (index, byte) in changes {
             *index.get_mut(&mut encoder.bytes) = byte;

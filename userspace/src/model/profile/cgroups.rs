@@ -48,7 +48,7 @@ impl Cgroups {
             Event::Cgroup(ref event) => self.take_in(event, whole),
             Event::Exit(process) => self.unplace(process),
             _ if !self.are_several() => {}
-            Event::Reference(it) | Event::Glimpse(it) => {
+            Event::Reference(it) | Event::CountedReference(it) => {
                 self.count(event, (it.process, it.context, it.range.file), whole)
             }
             Event::Inserted(it) => {

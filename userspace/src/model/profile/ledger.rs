@@ -82,7 +82,7 @@ impl Ledger {
                 self.context(*id).set_stack(stack);
             }
             Event::Reference(reference) => self.observe(reference),
-            Event::Glimpse(reference) => self.count_reference(reference),
+            Event::CountedReference(reference) => self.count_reference(reference),
             &Event::Counted { process, context, file, tally } => {
                 self.count(process, context, file, tally);
                 self.context(context).disk().misses += u64::from(tally.pages_read > 0);

@@ -115,7 +115,7 @@ fn a_context_that_loses_its_detail_keeps_its_verdict() {
     let busier = (0..600).flat_map(|number| read(ContextId(1 << 32 | number), 2, 0, 500, true));
     let mut profile = Profile::new();
     small_loop.chain(busier).for_each(|event| profile.apply(&event));
-    assert!(profile.classifier().context(SCAN).is_none());
+    assert!(profile.whole.classifier.context(SCAN).is_none());
     assert_eq!(find(&profile.snapshot(), SCAN).pattern, Pattern::Loop);
 }
 

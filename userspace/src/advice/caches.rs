@@ -1,0 +1,155 @@
+//! Which cache each process and each cgroup uses.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use ampd_policies::{Map, ProcessId};
+
+use super::cache::Cache;
+use super::file_users::{FileUsers, MAX_CACHES};
+use super::journal::AdvisorSetup;
+use crate::events::CgroupId;
+use crate::model::profile::Profile;
+use crate::os::memory::Domain;
+
+/// Until there are this many caches, one whose cgroup is gone stays, for the habits that it learnt.
+const KEPT_CACHES: usize = 16;
+/// The limits on a process that misses are looked up again after this long.
+const RECHECK: Duration = Duration::from_millis(500);
+
+/// A cache, and when that was looked up.
+type Answer = (Option<usize>, Instant);
+
+/// A cache is known by its index.
+pub struct Caches {
+    pub caches: Vec<Cache>,
+    /// Those that have lost their place, and whose counts have yet to be taken over.
+    pub replaced: Vec<Cache>,
+    pub users: FileUsers,
+    pub setup: AdvisorSetup,
+    /// The cache whose memory stands for the target's: that of the latest miss, unless it is fixed.
+    pub foremost: usize,
+    is_fixed: bool,
+    /// Whether the probes report every move between cgroups, as they do when they trace by cgroup.
+    pub sees_moves: bool,
+    /// Each live process that has missed, unless its cgroup answers for it.
+    processes: Map<ProcessId, Answer>,
+    cgroups: Map<CgroupId, Answer>,
+    /// Those of the cgroups that have the memory controller.
+    directories: Map<CgroupId, PathBuf>,
+}
+
+impl Caches {
+    pub fn new(setup: AdvisorSetup) -> Self {
+        let (caches, replaced, processes, cgroups, directories) = Default::default();
+        Self {
+            caches,
+            replaced,
+            users: FileUsers::new(),
+            setup,
+            foremost: 0,
+            is_fixed: false,
+            processes,
+            cgroups,
+            directories,
+            sees_moves: false,
+        }
+    }
+
+    /// For a whole host, whose memory then stands for the target's.
+    pub fn cover_host(&mut self) {
+        self.sees_moves = true;
+        if let Ok(host) = Domain::of_host() {
+            (self.foremost, self.is_fixed) = (self.cache_for(host, ProcessId::default()), true);
+        }
+    }
+
+    pub fn add_cgroup(&mut self, id: CgroupId, process: ProcessId, directory: Option<PathBuf>) {
+        self.directories.extend(directory.map(|it| (id, it)));
+        self.look_up_cgroup(id, process, Instant::now());
+    }
+
+    pub fn forget_cgroup(&mut self, id: CgroupId) {
+        self.directories.remove(&id);
+        if let Some((Some(home), _)) = self.cgroups.remove(&id) {
+            self.caches[home].look_soon();
+        }
+    }
+
+    pub fn forget_process(&mut self, process: ProcessId) {
+        self.processes.remove(&process);
+    }
+
+    pub fn of_cgroup(&self, id: CgroupId) -> Option<usize> {
+        self.cgroups.get(&id)?.0
+    }
+
+    /// Among several cgroups nothing is guessed, or one could get advice on another's pages.
+    pub fn of(&self, process: ProcessId, profile: &Profile) -> Option<usize> {
+        let is_sole = || !profile.has_several_cgroups() && !self.caches.is_empty();
+        let own = self.processes.get(&process).and_then(|&(home, _)| home);
+        own.or_else(|| self.of_cgroup(profile.cgroup_of(process)?))
+            .or_else(|| is_sole().then_some(self.foremost))
+    }
+
+    /// The same for a process that has just missed, whose limits may have changed.
+    pub fn look_up(
+        &mut self,
+        process: ProcessId,
+        profile: &Profile,
+        now: Instant,
+    ) -> Option<usize> {
+        let is_due =
+            |known: Option<&Answer>| known.is_none_or(|&(_, at)| now.duration_since(at) > RECHECK);
+        let cgroup = profile.cgroup_of(process);
+        if let Some(id) = cgroup.filter(|id| is_due(self.cgroups.get(id))) {
+            self.look_up_cgroup(id, process, now);
+        }
+        let goes_by_cgroup =
+            self.sees_moves && cgroup.is_some_and(|id| self.directories.contains_key(&id));
+        if !goes_by_cgroup && is_due(self.processes.get(&process)) {
+            let found = Domain::of(process.0).ok().map(|domain| self.cache_for(domain, process));
+            self.processes.insert(process, (found.or(self.of(process, profile)), now));
+        }
+        let home = self.of(process, profile)?;
+        if !self.is_fixed {
+            self.foremost = home;
+        }
+        self.caches[home].last_miss = (process.0, now);
+        self.caches[home].note_use(now);
+        Some(home)
+    }
+
+    fn look_up_cgroup(&mut self, id: CgroupId, process: ProcessId, now: Instant) {
+        let domain = self
+            .directories
+            .get(&id)
+            .map_or_else(|| Domain::of(process.0), |it| Domain::of_cgroup(it));
+        let found = domain.ok().map(|domain| self.cache_for(domain, process));
+        self.cgroups.insert(id, (found.or(self.of_cgroup(id)), now));
+    }
+
+    fn cache_for(&mut self, domain: Domain, process: ProcessId) -> usize {
+        if let Some(index) = self.caches.iter().position(|it| it.domain.key() == domain.key()) {
+            return index;
+        }
+        let cache = Cache::new(domain, process.0, &self.setup);
+        let Some(index) = self.place_to_reuse() else {
+            self.caches.push(cache);
+            return self.caches.len() - 1;
+        };
+        self.processes.retain(|_, (home, _)| *home != Some(index));
+        self.cgroups.retain(|_, (home, _)| *home != Some(index));
+        self.users.forget(index);
+        self.replaced.push(std::mem::replace(&mut self.caches[index], cache));
+        index
+    }
+
+    /// That of a cache that is gone, or if there is no room, of the one longest without a miss.
+    fn place_to_reuse(&self) -> Option<usize> {
+        let others = self.caches.iter().enumerate().filter(|&(index, _)| index != self.foremost);
+        let (index, idlest) = others.min_by_key(|(_, it)| (!it.is_gone, it.last_miss.1))?;
+        let enough = if idlest.is_gone { KEPT_CACHES } else { MAX_CACHES };
+        (self.caches.len() >= enough).then_some(index)
+    }
+}

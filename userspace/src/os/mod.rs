@@ -1,0 +1,13 @@
+//! What Linux says of processes, mounts, cgroups and memory, and opening a target's files safely.
+
+pub mod cgroups;
+mod layers;
+mod locator;
+pub mod maps;
+pub mod memory;
+pub mod mounts;
+pub mod tracee;
+
+pub use locator::Locator;
+pub use mounts::{MountTable, Namespace, RecentMounts};
+pub use tracee::is_alive;

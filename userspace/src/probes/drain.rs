@@ -1,0 +1,104 @@
+//! Emptying the ring buffer. Records are only copied here, into buffers that are used again.
+
+use std::sync::mpsc::{Receiver, Sender, channel};
+
+use ampd_ebpf::{StackCopy, kind};
+use aya::maps::{MapData, RingBuf};
+
+/// A batch is handed over once it has this many bytes.
+const BATCH_BYTES: usize = 64 << 10;
+/// With this many batches waiting to be decoded, records stay in the ring buffer.
+const BATCHES: usize = 32;
+/// This many keep their memory while they are not in use. Only a burst needs more.
+const KEPT_BATCHES: usize = 4;
+
+/// Records, each after its length. A batch goes back to the drain when it is dropped.
+pub struct Batch {
+    bytes: Vec<u8>,
+    home: Sender<Vec<u8>>,
+}
+
+impl Batch {
+    pub fn records(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &self.bytes[..];
+        std::iter::from_fn(move || {
+            let (length, after) = rest.split_first_chunk()?;
+            let (record, after) = after.split_at_checked(u32::from_ne_bytes(*length) as usize)?;
+            rest = after;
+            Some(record)
+        })
+    }
+}
+
+impl Drop for Batch {
+    fn drop(&mut self) {
+        self.bytes.clear();
+        self.bytes.shrink_to(2 * BATCH_BYTES);
+        self.home.send(std::mem::take(&mut self.bytes)).ok();
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Drained {
+    Nothing,
+    All,
+    /// The decoder is behind. Try again shortly.
+    Blocked,
+}
+
+pub struct Drain {
+    ring: RingBuf<MapData>,
+    home: Sender<Vec<u8>>,
+    returned: Receiver<Vec<u8>>,
+    /// The most recently returned come last, so that a quiet run touches few.
+    spare: Vec<Vec<u8>>,
+}
+
+impl Drain {
+    pub fn new(ring: RingBuf<MapData>) -> Self {
+        let (home, returned) = channel();
+        Self { ring, home, returned, spare: vec![Vec::new(); BATCHES] }
+    }
+
+    pub fn run(&mut self, mut deliver: impl FnMut(Batch)) -> Drained {
+        self.spare.extend(self.returned.try_iter());
+        self.spare.iter_mut().rev().skip(KEPT_BATCHES).for_each(Vec::shrink_to_fit);
+        let mut outcome = Drained::Nothing;
+        while let Some(mut bytes) = self.spare.pop() {
+            while bytes.len() < BATCH_BYTES
+                && let Some(record) = self.ring.next()
+            {
+                let record = without_slack(&record);
+                bytes.extend_from_slice(&(record.len() as u32).to_ne_bytes());
+                bytes.extend_from_slice(record);
+            }
+            let emptied = bytes.len() < BATCH_BYTES;
+            if bytes.is_empty() {
+                self.spare.push(bytes);
+            } else {
+                deliver(Batch { bytes, home: self.home.clone() });
+                outcome = Drained::All;
+            }
+            if emptied {
+                return outcome;
+            }
+        }
+        Drained::Blocked
+    }
+}
+
+impl std::os::fd::AsRawFd for Drain {
+    fn as_raw_fd(&self) -> std::os::fd::RawFd {
+        self.ring.as_raw_fd()
+    }
+}
+
+/// A stack's record is one of a few fixed sizes, and may be mostly unused.
+fn without_slack(record: &[u8]) -> &[u8] {
+    if record.first() != Some(&kind::STACK) {
+        return record;
+    }
+    let copy = crate::support::split::<StackCopy>(record);
+    copy.and_then(|(copy, _)| record.get(..size_of::<StackCopy>() + copy.length as usize))
+        .unwrap_or(record)
+}

@@ -1,0 +1,116 @@
+//! Where this kernel keeps what the probes read. No offset is compiled in.
+
+use ampd_ebpf::{FIELD_COUNT, FIELD_PATHS, Field, REGISTER_WORDS};
+use anyhow::{Context, Result};
+
+use super::btf::KernelTypes;
+use crate::stacks::unwind::arch::{HOST, REGISTERS};
+
+pub struct Layout {
+    pub offsets: [u32; FIELD_COUNT],
+    pub large_folio_mask: u64,
+    pub iowait_mask: u64,
+    pub upid_size: u64,
+    /// The BTF IDs of `bpf_rdonly_cast` and `struct pt_regs`, or zeros before Linux 6.2.
+    pub cast_function: u32,
+    pub registers_type: u32,
+    pub registers: RegisterLayout,
+    /// As in [`ampd_ebpf::Setting`]: zeros while btrfs is not loaded.
+    pub subvolume_pointer: u32,
+    pub subvolume_id: u32,
+}
+
+/// Which word of `pt_regs` holds each register.
+#[derive(Clone, Copy)]
+pub struct RegisterLayout {
+    by_dwarf_number: [usize; REGISTERS],
+    system_call: usize,
+}
+
+impl Layout {
+    /// `btrfs` is the BTF of that module, if it is one.
+    pub fn from_btf(btf: &[u8], btrfs: Option<&[u8]>) -> Result<Self> {
+        let mut types = KernelTypes::parse(btf).context("cannot use the kernel's BTF")?;
+        btrfs.and_then(|module| types.add(module));
+        let mut offsets = [0; FIELD_COUNT];
+        for (offset, names) in offsets.iter_mut().zip(FIELD_PATHS) {
+            let found = names.iter().find_map(|name| types.offset(name));
+            *offset = found.with_context(|| missing(names[0]))?;
+        }
+        let (subvolume_pointer, subvolume_id) = subvolume(&types).unwrap_or_default();
+        let mut by_dwarf_number = [0; REGISTERS];
+        for (word, name) in by_dwarf_number.iter_mut().zip(HOST.registers) {
+            let path = format!("pt_regs.{name}");
+            let found = types.offset(&path).map(|offset| offset as usize / 8);
+            *word = found.filter(|&word| word < REGISTER_WORDS).with_context(|| missing(&path))?;
+        }
+        let head = types.enumerator("pageflags", "PG_head").with_context(|| missing("PG_head"))?;
+        let iowait = FIELD_PATHS[Field::TaskInIowait as usize][0];
+        let iowait = types.bit_offset(iowait).with_context(|| missing(iowait))?;
+        let system_call = offsets[Field::RegsSyscall as usize] as usize / 8;
+        let cast = types.function_id("bpf_rdonly_cast").zip(types.struct_id("pt_regs"));
+        let (cast_function, registers_type) = cast.unwrap_or_default();
+        Ok(Self {
+            offsets,
+            subvolume_pointer,
+            subvolume_id,
+            cast_function,
+            registers_type,
+            large_folio_mask: 1 << head,
+            iowait_mask: 1 << (iowait % 8),
+            upid_size: types.size("upid").with_context(|| missing("upid"))?.into(),
+            registers: RegisterLayout { by_dwarf_number, system_call },
+        })
+    }
+}
+
+fn subvolume(types: &KernelTypes) -> Option<(u32, u32)> {
+    let inode = types.offset("btrfs_inode.vfs_inode")?;
+    let pointer = inode.checked_sub(types.offset("btrfs_inode.root")?)?;
+    Some((pointer, types.offset("btrfs_root.root_key.objectid")?))
+}
+
+/// Says why the kernel may lack a type or member.
+fn missing(name: &str) -> String {
+    let fix = match name {
+        _ if name.starts_with("task_struct.ioac") => {
+            "ampd counts disk reads by it, so use a kernel built with CONFIG_TASK_IO_ACCOUNTING=y"
+        }
+        _ if name.contains("cgroup") || name.starts_with("css_set") => {
+            "use a kernel built with CONFIG_CGROUPS=y"
+        }
+        _ => "ampd needs Linux 6.1 or later on x86-64 or arm64",
+    };
+    format!("this kernel has no `{name}`; {fix}")
+}
+
+impl RegisterLayout {
+    /// How much of `pt_regs` holds all that is needed. It ends at the top of the kernel's stack.
+    pub fn bytes(&self) -> u64 {
+        8 * (self.by_dwarf_number.into_iter().fold(self.system_call, usize::max) as u64 + 1)
+    }
+
+    pub fn registers(&self, saved: &[u64; REGISTER_WORDS]) -> [u64; REGISTERS] {
+        self.by_dwarf_number.map(|word| saved[word])
+    }
+
+    /// Whether the thread entered the kernel by a fault rather than a system call.
+    pub fn faulted(&self, saved: &[u64; REGISTER_WORDS]) -> bool {
+        saved.get(self.system_call).is_some_and(|&number| number as u32 == u32::MAX)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_kernel_without_io_accounting_is_told_the_option() {
+        let Ok(mut btf) = std::fs::read("/sys/kernel/btf/vmlinux") else { return };
+        let name = b"\0read_bytes\0";
+        let at = btf.windows(name.len()).position(|bytes| bytes == name).unwrap();
+        btf[at + 1] = b'_';
+        let error = Layout::from_btf(&btf, None).err().unwrap().to_string();
+        assert!(error.contains("CONFIG_TASK_IO_ACCOUNTING"), "{error}");
+    }
+}

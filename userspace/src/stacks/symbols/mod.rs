@@ -1,0 +1,175 @@
+//! Turns file offsets into functions and source lines.
+
+mod binary;
+mod debug_file;
+mod elf;
+mod image;
+mod nesting;
+mod perf_map;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{HashMap, VecDeque};
+use std::fs::File;
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+
+use self::binary::Binary;
+pub use self::elf::Elf;
+pub use self::perf_map::PerfMap;
+use crate::events::{Frame, Name};
+use crate::os::tracee::View;
+use crate::support::resource_use;
+
+/// Parsed binaries are dropped, least recently used first, past this count or this many bytes of
+/// names and debug information. The one in use always stays.
+const MAX_BINARIES: usize = 16;
+const MAX_WEIGHT: u64 = 12 << 20;
+
+/// Answers are all forgotten once there are this many.
+const MAX_ANSWERS: usize = 7000;
+
+/// Longer names, which templates produce, are cut.
+const MAX_NAME_BYTES: usize = 1024;
+
+/// A binary that a process has mapped.
+#[derive(Clone, Debug)]
+pub struct Module {
+    /// Its path under the process's root.
+    pub path: Name,
+    pub file: Arc<File>,
+    /// What the file was when the process mapped it.
+    pub version: Version,
+    pub build_id: Option<Box<[u8]>>,
+    /// Where, and as whom, to look for its debug files.
+    pub view: Arc<View>,
+}
+
+/// Names addresses. Whatever cannot be read or parsed gives a frame without a symbol.
+#[derive(Default)]
+pub struct Symbolizer {
+    /// The most recently used is last. `None` remembers a failure.
+    binaries: VecDeque<(Version, Option<Binary>)>,
+    answers: HashMap<(Version, u64), Option<Vec<Frame>>>,
+    perf_map: PerfMap,
+}
+
+impl Symbolizer {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Works out the answers for many calls of [`Self::frames`], one binary at a time. Large ones
+    /// would otherwise keep pushing each other out.
+    pub fn look_ahead<'a>(&mut self, frames: impl Iterator<Item = (&'a Module, u64, bool)>) {
+        let instructions = frames
+            .map(|(module, offset, is_return)| (module, offset.saturating_sub(is_return.into())));
+        let mut instructions = Vec::from_iter(instructions);
+        instructions.sort_unstable_by_key(|&(module, offset)| (&module.path, offset));
+        instructions.dedup_by_key(|&mut (module, offset)| (&module.path, offset));
+        if self.answers.len() + instructions.len() > MAX_ANSWERS {
+            self.answers.clear();
+        }
+        instructions
+            .into_iter()
+            .take(MAX_ANSWERS)
+            .for_each(|(module, offset)| drop(self.named(module, offset)));
+    }
+
+    /// The functions at an offset, inlined ones first. There is always at least one.
+    pub fn frames(
+        &mut self,
+        module: &Module,
+        file_offset: u64,
+        is_return_address: bool,
+    ) -> Vec<Frame> {
+        // A return address may already belong to the next line, or the next function.
+        let instruction = file_offset.saturating_sub(is_return_address.into());
+        let mut frames = self.named(module, instruction).unwrap_or_else(|| vec![Frame::default()]);
+        for frame in &mut frames {
+            (frame.module, frame.offset) = (module.path.clone(), file_offset);
+        }
+        frames
+    }
+
+    /// Names generated code from the process's perf map. The offset is within the function, since
+    /// the address means nothing in another run.
+    pub fn jit_frame(&mut self, view: &View, address: u64) -> Frame {
+        let (name, offset) =
+            PerfMap::open(view).and_then(|file| self.perf_map.look_up(&file, address)).unzip();
+        Frame {
+            module: b"[jit]"[..].into(),
+            offset: offset.unwrap_or(0),
+            symbol: name.as_deref().map(shortened),
+            ..Frame::default()
+        }
+    }
+
+    /// Gives back the memory and descriptors of parsed files. Answers already found are kept.
+    pub fn release(&mut self) {
+        self.binaries.clear();
+        self.perf_map = PerfMap::default();
+        resource_use::return_free_memory();
+    }
+
+    fn named(&mut self, module: &Module, offset: u64) -> Option<Vec<Frame>> {
+        let key = module.version;
+        if let Some(answer) = self.answers.get(&(key, offset)) {
+            return answer.clone();
+        }
+        let answer = self.binary(module, key).and_then(|binary| binary.frames(offset));
+        // Checked afterwards, since it could be written over while it is read.
+        let answer = answer.filter(|_| key.is_still_in(&module.file));
+        if self.answers.len() == MAX_ANSWERS {
+            self.answers.clear();
+        }
+        self.answers.insert((key, offset), answer.clone());
+        answer
+    }
+
+    fn binary(&mut self, module: &Module, key: Version) -> Option<&mut Binary> {
+        let known = self.binaries.iter().position(|(known, _)| *known == key);
+        let entry = known.and_then(|index| self.binaries.remove(index));
+        self.binaries.push_back(entry.unwrap_or_else(|| (key, Binary::load(module))));
+        while self.binaries.len() > MAX_BINARIES
+            || (self.binaries.len() > 1 && self.weight() > MAX_WEIGHT)
+        {
+            self.binaries.pop_front();
+        }
+        self.binaries.back_mut()?.1.as_mut()
+    }
+
+    fn weight(&self) -> u64 {
+        self.binaries.iter().filter_map(|(_, binary)| binary.as_ref()).map(Binary::weight).sum()
+    }
+}
+
+/// A file's contents, as far as its inode tells.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Version {
+    inode: (u64, u64),
+    length: u64,
+    written: (i64, i64),
+    changed: (i64, i64),
+}
+
+impl Version {
+    pub fn of(file: &File) -> Option<Self> {
+        let found = file.metadata().ok()?;
+        Some(Self {
+            inode: (found.dev(), found.ino()),
+            length: found.len(),
+            written: (found.mtime(), found.mtime_nsec()),
+            changed: (found.ctime(), found.ctime_nsec()),
+        })
+    }
+
+    /// Deleting or renaming a file changes its inode, but not its contents.
+    fn is_still_in(self, file: &File) -> bool {
+        Self::of(file).is_some_and(|now| (now.length, now.written) == (self.length, self.written))
+    }
+}
+
+pub fn shortened(name: &str) -> Arc<str> {
+    name[..name.floor_char_boundary(MAX_NAME_BYTES)].into()
+}
