@@ -62,6 +62,8 @@ fields! {
     LocksLeases = "file_lock_context.flc_lease",
     SuperDevice = "super_block.s_dev",
     SuperMagic = "super_block.s_magic",
+    SuperType = "super_block.s_type",
+    TypeFlags = "file_system_type.fs_flags",
     SuperBacking = "super_block.s_bdi",
     BackingReadahead = "backing_dev_info.ra_pages",
     DentryAlias = "dentry.d_u.d_alias" | "dentry.d_alias",

@@ -1,7 +1,7 @@
 //! Filesystems that only the calling thread, and the processes that it starts, can see.
 
 use std::fs::{self, File, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -9,7 +9,7 @@ use rustix::mount::{MountPropagationFlags, UnmountFlags, mount_change, unmount};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 
 use crate::loop_device::LoopDevice;
-use crate::{GIB, Result, Scratch, run};
+use crate::{GIB, Process, Result, Scratch, run, wait_until};
 
 /// A mounted filesystem, unmounted on drop. Drop it before the directory that it is in.
 pub struct Mount {
@@ -73,11 +73,26 @@ impl Mount {
         Self::new(scratch.join("overlay"), &["-t", "overlay", "-o", &layers, "overlay"])
     }
 
-    fn new(path: PathBuf, arguments: &[&str]) -> Result<Self> {
+    /// A FUSE filesystem in `scratch` that shows the directory `source`, and its server.
+    pub fn fuse(scratch: &Scratch, source: &Path) -> Result<(Self, Process)> {
+        let root = Self::private_directory(&scratch.join("fuse"))?;
+        let mut bindfs = Command::new("bindfs");
+        let server =
+            Process::spawn(bindfs.args(["-f", "-o", "kernel_cache"]).args([source, root.path()]))?;
+        let outside = fs::metadata(scratch.path())?.dev();
+        wait_until("the FUSE mount", || Ok(fs::metadata(root.path())?.dev() != outside))?;
+        Ok((Self { root, device: None }, server))
+    }
+
+    fn private_directory(path: &Path) -> Result<Scratch> {
         // SAFETY: only the table of descriptors is unsound to unshare, and it stays shared.
         unsafe { unshare_unsafe(UnshareFlags::NEWNS | UnshareFlags::FS) }?;
         mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?;
-        let root = Scratch::kept(&path)?;
+        Scratch::kept(path)
+    }
+
+    fn new(path: PathBuf, arguments: &[&str]) -> Result<Self> {
+        let root = Self::private_directory(&path)?;
         run(Command::new("mount").args(arguments).arg(root.path()))?.succeeded()?;
         Ok(Self { root, device: None })
     }

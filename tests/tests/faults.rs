@@ -165,8 +165,11 @@ fn an_overflow_is_counted_and_shown_and_never_stalls_the_target() -> Result {
     let _live = live!();
     let scratch = Scratch::new()?;
     scratch.file("data", 32 * MIB)?;
-    let mut run =
-        Trial::new(scratch.workload("uniform data --paced")).start(&["--ring-size", "128K"])?;
+    let mut run = Trial::new(scratch.workload("uniform data --paced")).start(&[
+        "--ring-size",
+        "128K",
+        "--verbose",
+    ])?;
     run.ampd.process.signal(Signal::STOP)?;
     run.workload.passes(8)?;
     run.ampd.process.signal(Signal::CONT)?;
@@ -177,6 +180,7 @@ fn an_overflow_is_counted_and_shown_and_never_stalls_the_target() -> Result {
     let run = run.finish()?;
     assert!(run.report.totals.events_lost > 0, "{}", run.report);
     assert!(run.ampd.stdout.contains("lost"), "{}", run.ampd.stdout);
+    assert!(run.ampd.stderr.contains("the ring buffer is"), "{}", run.ampd.stderr);
     Ok(())
 }
 

@@ -4,9 +4,9 @@ use std::fs;
 use std::path::Path;
 
 /// Each may import only those before it.
-const GROUPS: [&str; 11] = [
+const GROUPS: [&str; 12] = [
     "support", "events", "os", "stacks", "probes", "capture", "model", "effects", "advice",
-    "views", "commands",
+    "engine", "views", "commands",
 ];
 
 /// The groups that a source names by a path, whether from `crate` or through `super`. A list or a

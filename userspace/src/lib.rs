@@ -29,6 +29,9 @@ mod effects;
 // From events to effects.
 mod advice;
 
+// The parts of a live run, put together.
+mod engine;
+
 // From snapshots to people.
 mod views;
 

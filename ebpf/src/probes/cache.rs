@@ -41,11 +41,13 @@ pub fn inserted(folio: Object) {
         }
         thread.miss_site = site;
         thread.miss_file = file;
+        (thread.uncharged, thread.has_no_device) = (0, inode.has_no_device().into());
         inode.watch(file, thread.pid);
         if ring::control().tuning != 0 {
             descriptors::report(thread, inode, registers);
         }
     }
+    thread.uncharged += thread.has_no_device * extent.pages();
     if ring::control().resting != 0 {
         return;
     }

@@ -15,6 +15,7 @@ use crate::kernel::{
 use crate::ring;
 use crate::scratch::{Lease, Scratch};
 
+const REQUIRES_DEVICE: u32 = 1;
 const MAX_DEPTH: u32 = 256;
 const PATH_BYTES: usize = 4096;
 const NAME_BYTES: usize = 256;
@@ -75,6 +76,13 @@ impl<P: Pointer> Inode<P> {
     #[inline(always)]
     pub fn is_in_memory(self) -> bool {
         self.0.follow(Field::InodeSuper).load::<u64>(Field::SuperMagic) == TMPFS_MAGIC
+    }
+
+    /// Whether a server, and not a disk of this machine's, has its filesystem's data.
+    #[inline(always)]
+    pub fn has_no_device(self) -> bool {
+        let kind = self.0.follow(Field::InodeSuper).address().follow(Field::SuperType);
+        self.is_regular() && kind.load::<u32>(Field::TypeFlags) & REQUIRES_DEVICE == 0
     }
 
     /// The readahead size of its disk, in the kernel's pages.

@@ -43,12 +43,17 @@ pub fn cgroup_of(pid: u32) -> u64 {
     process(pid).map_or(0, |process| process.cgroup)
 }
 
-/// What the daemon starts is its own too, and stays out of a traced cgroup's profile.
+/// What the daemon starts is its own too, and its reads count as nobody's use of a page.
 #[inline(always)]
 pub fn pass_on_exemption(child: Object) {
     if u64::from(visible_pid(Object::current_task())) == setting(Setting::OwnPid) {
         TRACED.insert(visible_pid(child), Process { space: 0, image: 0, cgroup: 0 }, 0).ok();
     }
+}
+
+#[inline(always)]
+pub fn is_helper() -> bool {
+    process(visible_pid(Object::current_task())).is_some_and(|process| process.space == 0)
 }
 
 /// The current process's ID if it is traced, else zero.

@@ -1,8 +1,8 @@
 //! Following the target through fork, exec and exit.
 
-use ampd_ebpf::{Field, Setting, kind};
+use ampd_ebpf::{Field, kind};
 
-use crate::kernel::{Object, Pointer, setting};
+use crate::kernel::{Object, Pointer};
 use crate::membership::{self, TRACED, announce};
 use crate::{progress, python, threads};
 
@@ -14,10 +14,7 @@ pub fn forked(child: Object) {
         return;
     }
     let Some(parent) = threads::current(Object::current_task()) else {
-        if setting(Setting::Cgroup) != 0 {
-            membership::pass_on_exemption(child);
-        }
-        return;
+        return membership::pass_on_exemption(child);
     };
     let pid = membership::visible_pid(child);
     if membership::enrol(pid, membership::cgroup_of(parent.pid)) {

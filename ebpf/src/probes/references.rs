@@ -9,7 +9,7 @@ use crate::kernel::{Object, PAGE_SHIFT, Pointer, our_pages, page_scale};
 use crate::sampling::{reference, site_key};
 use crate::span::Span;
 use crate::threads::{self, Thread};
-use crate::{progress, ring, waits};
+use crate::{membership, progress, ring, waits};
 
 /// The kernel reads no more than this in one call.
 const MAX_READ_BYTES: u64 = 0x7fff_f000;
@@ -117,6 +117,10 @@ pub fn traced(
     if thread.waited != 0 {
         waits::explain(thread, task, registers, inode);
     }
+    if thread.uncharged != 0 {
+        let site = if kind == kind::DIRTY { 0 } else { site_key(thread, registers, 0) };
+        thread.charge_if_read(task, site);
+    }
     thread.recognised.site = 0;
     thread.end_miss(task);
     Some((thread, registers))
@@ -125,7 +129,7 @@ pub fn traced(
 #[inline(never)]
 fn report_foreign(kind: u8, inode: Inode<impl Pointer>, first: u64, last: u64) {
     let file = inode.id();
-    if files::is_watched(file) {
+    if files::is_watched(file) && !membership::is_helper() {
         progress::foreign(kind, file, first, last);
     }
 }

@@ -34,6 +34,10 @@ pub struct Thread {
     pub miss_site: u64,
     /// Nanoseconds of sleep for I/O that are not yet reported.
     pub waited: u64,
+    /// Without a device, the kernel may charge nobody for a read. Then these are the pages that the
+    /// latest miss has brought in and that have not been charged, and the second is one.
+    pub uncharged: u32,
+    pub has_no_device: u32,
     pub recognised: Recognised,
     /// The latest batch of a read, as the kernel gave it.
     pub batch: Span,
@@ -159,7 +163,7 @@ impl Thread {
             self.read_bytes = Object::current_task().load(Field::TaskReadBytes);
             self.miss_context = context::UNCACHED;
             self.miss_file = 0;
-            self.miss_site = 0;
+            (self.miss_site, self.uncharged) = (0, 0);
             (self.waited, self.asleep_since, self.code_page) = (0, 0, 0);
             self.batch.file = 0;
             self.long_read.pages = 0;
@@ -220,8 +224,9 @@ impl Thread {
         let pages = self.unsettled_pages(task);
         let waited = if self.wait_site == self.miss_site { self.waited } else { 0 };
         if pages | waited != 0 {
-            self.read_bytes += pages << PAGE_SHIFT;
+            self.read_bytes = self.read_bytes.wrapping_add(pages << PAGE_SHIFT);
             self.waited -= waited;
+            self.uncharged = self.uncharged.saturating_sub(pages as u32);
             let (file, context) = (self.miss_file, self.miss_context);
             let (nanoseconds, pages) = (self.disk.nanoseconds + waited, self.disk.pages + pages);
             let (kind, pid) = (kind::DISK_READ.into(), self.pid);
@@ -237,6 +242,16 @@ impl Thread {
         if self.disk.nanoseconds | self.disk.pages != 0 {
             ring::send(&self.disk, false);
             (self.disk.nanoseconds, self.disk.pages) = (0, 0);
+        }
+    }
+
+    /// Counts the uncharged pages as read if `site` is that of their miss. A writer's are not.
+    #[inline(never)]
+    pub fn charge_if_read(&mut self, task: Object, site: u64) {
+        let pages = u64::from(self.uncharged).saturating_sub(self.unsettled_pages(task));
+        self.uncharged = 0;
+        if site == self.miss_site {
+            self.read_bytes = self.read_bytes.wrapping_sub(pages << PAGE_SHIFT);
         }
     }
 

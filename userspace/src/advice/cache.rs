@@ -1,23 +1,18 @@
 //! One cache under advice: that of a cgroup, or of the host.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use ampd_policies::advisor::{Advice, Input, Room};
 
 use super::journal::{AdvisorSetup, Journalled};
 use super::statuses::{Statuses, Veto};
-use super::tracer::Tracer;
 use crate::effects::executor::{Executor, Order};
-use crate::effects::fetcher::Prefetcher;
 use crate::events::{Memory, MemorySource};
+use crate::model::profile::Profile;
 use crate::os::memory::{Domain, anonymous_bytes};
 use crate::os::tracee::AdviceLock;
 use crate::support::units::PAGE_SIZE;
 
-/// The prefetcher keeps the target's cgroup from being removed, so it ends when idle this long.
-const PREFETCHER_IDLE: Duration = Duration::from_secs(2);
 /// After this long without a reference, the probes stop following readers and the lock is freed.
 const IDLE: Duration = Duration::from_secs(3);
 const IDLE_LOOK: Duration = Duration::from_secs(30);
@@ -51,10 +46,8 @@ pub struct Cache {
     /// When the target last used this cache, and whether that was long ago.
     last_use: Instant,
     pub is_idle: bool,
-    pending: Arc<AtomicU64>,
-    prefetcher: Option<Prefetcher>,
-    has_tried_prefetcher: bool,
-    last_prefetch: Option<Instant>,
+    /// There is one while the lock is held.
+    pub executor: Option<Executor>,
 }
 
 impl Cache {
@@ -76,10 +69,7 @@ impl Cache {
             waits_for_lock: false,
             last_use: Instant::now(),
             is_idle: false,
-            pending: Arc::default(),
-            prefetcher: None,
-            has_tried_prefetcher: false,
-            last_prefetch: None,
+            executor: None,
         }
     }
 
@@ -124,19 +114,15 @@ impl Cache {
             self.next_look = Instant::now() + IDLE_LOOK;
         }
         self.is_idle = self.is_gone || self.last_use.elapsed() > IDLE;
-        (self.waits_for_lock, self.has_tried_prefetcher) = (false, false);
+        self.waits_for_lock = false;
         if !is_advising || self.is_idle {
-            self.lock = None;
+            (self.lock, self.executor) = (None, None);
             self.stand_down();
         }
-        if self.last_prefetch.take_if(|at| at.elapsed() > PREFETCHER_IDLE).is_some() {
-            self.prefetcher = None;
-        }
-        self.prefetcher.take_if(Prefetcher::has_ended);
     }
 
-    /// Without an executor, the advisor only learns.
-    pub fn advise(&mut self, seconds: u32, tracer: &mut dyn Tracer, executor: Option<&Executor>) {
+    /// Without the time since when the target has been traced, the advisor only learns.
+    pub fn advise(&mut self, profile: &Profile, traced_since: Option<SystemTime>) {
         self.has_changed = false;
         if self.waits_for_lock || self.is_idle {
             return;
@@ -146,33 +132,22 @@ impl Cache {
             self.memory = self.read_statistics().unwrap_or(self.memory);
         }
         // Read in this order, a drop that finishes in between is counted twice, not missed.
-        let pending = self.pending.load(Ordering::Relaxed);
+        let pending = self.executor.as_ref().map_or(0, Executor::pending);
         let Ok(free) = self.domain.free_bytes() else { return };
-        let capacity = self.memory.cache_pages();
+        let (capacity, seconds) = (self.memory.cache_pages(), profile.elapsed().as_secs() as u32);
         let room = Room { capacity, free: free / PAGE_SIZE + pending, seconds };
         let advice = self.advisor.take(Input::Room(room));
         if advice.is_empty() {
             return;
         }
-        let Some(executor) = executor.filter(|_| self.take_lock()) else {
+        let payer = self.last_miss.0;
+        let Some(executor) = traced_since.and_then(|since| self.take_lock(since)) else {
             self.advisor.take(Input::Idle);
             self.waits_for_lock = true;
             return;
         };
-        if advice.iter().any(|advice| matches!(advice, Advice::Prefetch(_))) {
-            self.last_prefetch = Some(Instant::now());
-            // The process whose cgroup it is to join may have ended, so try once each tick.
-            if self.prefetcher.is_none() && !std::mem::replace(&mut self.has_tried_prefetcher, true)
-            {
-                self.prefetcher = Prefetcher::start(self.last_miss.0).ok();
-            }
-        }
-        let locate = |advice: &Advice| Some((*advice, tracer.locate(advice.range().file)?));
-        executor.submit(Order {
-            advice: advice.iter().filter_map(locate).collect(),
-            prefetcher: self.prefetcher.as_ref().map(|prefetcher| prefetcher.channel.clone()),
-            pending: self.pending.clone(),
-        });
+        let locate = |advice: &Advice| Some((*advice, profile.locate(advice.range().file)?));
+        executor.submit(Order { advice: advice.iter().filter_map(locate).collect(), payer });
     }
 
     fn stand_down(&mut self) {
@@ -207,9 +182,12 @@ impl Cache {
         self.domain.read().ok()
     }
 
-    fn take_lock(&mut self) -> bool {
+    fn take_lock(&mut self, traced_since: SystemTime) -> Option<&Executor> {
         self.lock = self.lock.take().or_else(|| AdviceLock::try_take(&self.domain.key()));
         self.is_locked_out = self.lock.is_none();
-        !self.is_locked_out
+        if self.executor.is_none() && !self.is_locked_out {
+            self.executor = Executor::start(traced_since).ok();
+        }
+        self.executor.as_ref()
     }
 }

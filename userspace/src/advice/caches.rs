@@ -22,7 +22,7 @@ type Answer = (Option<usize>, Instant);
 
 /// A cache is known by its index.
 pub struct Caches {
-    pub caches: Vec<Cache>,
+    pub all: Vec<Cache>,
     /// Those that have lost their place, and whose counts have yet to be taken over.
     pub replaced: Vec<Cache>,
     pub users: FileUsers,
@@ -41,9 +41,9 @@ pub struct Caches {
 
 impl Caches {
     pub fn new(setup: AdvisorSetup) -> Self {
-        let (caches, replaced, processes, cgroups, directories) = Default::default();
+        let (all, replaced, processes, cgroups, directories) = Default::default();
         Self {
-            caches,
+            all,
             replaced,
             users: FileUsers::new(),
             setup,
@@ -71,8 +71,8 @@ impl Caches {
 
     pub fn forget_cgroup(&mut self, id: CgroupId) {
         self.directories.remove(&id);
-        if let Some((Some(home), _)) = self.cgroups.remove(&id) {
-            self.caches[home].look_soon();
+        if let Some((Some(cache), _)) = self.cgroups.remove(&id) {
+            self.all[cache].look_soon();
         }
     }
 
@@ -86,8 +86,8 @@ impl Caches {
 
     /// Among several cgroups nothing is guessed, or one could get advice on another's pages.
     pub fn of(&self, process: ProcessId, profile: &Profile) -> Option<usize> {
-        let is_sole = || !profile.has_several_cgroups() && !self.caches.is_empty();
-        let own = self.processes.get(&process).and_then(|&(home, _)| home);
+        let is_sole = || !profile.has_several_cgroups() && !self.all.is_empty();
+        let own = self.processes.get(&process).and_then(|&(cache, _)| cache);
         own.or_else(|| self.of_cgroup(profile.cgroup_of(process)?))
             .or_else(|| is_sole().then_some(self.foremost))
     }
@@ -111,13 +111,13 @@ impl Caches {
             let found = Domain::of(process.0).ok().map(|domain| self.cache_for(domain, process));
             self.processes.insert(process, (found.or(self.of(process, profile)), now));
         }
-        let home = self.of(process, profile)?;
+        let cache = self.of(process, profile)?;
         if !self.is_fixed {
-            self.foremost = home;
+            self.foremost = cache;
         }
-        self.caches[home].last_miss = (process.0, now);
-        self.caches[home].note_use(now);
-        Some(home)
+        self.all[cache].last_miss = (process.0, now);
+        self.all[cache].note_use(now);
+        Some(cache)
     }
 
     fn look_up_cgroup(&mut self, id: CgroupId, process: ProcessId, now: Instant) {
@@ -130,26 +130,26 @@ impl Caches {
     }
 
     fn cache_for(&mut self, domain: Domain, process: ProcessId) -> usize {
-        if let Some(index) = self.caches.iter().position(|it| it.domain.key() == domain.key()) {
+        if let Some(index) = self.all.iter().position(|it| it.domain.key() == domain.key()) {
             return index;
         }
         let cache = Cache::new(domain, process.0, &self.setup);
         let Some(index) = self.place_to_reuse() else {
-            self.caches.push(cache);
-            return self.caches.len() - 1;
+            self.all.push(cache);
+            return self.all.len() - 1;
         };
-        self.processes.retain(|_, (home, _)| *home != Some(index));
-        self.cgroups.retain(|_, (home, _)| *home != Some(index));
+        self.processes.retain(|_, (known, _)| *known != Some(index));
+        self.cgroups.retain(|_, (known, _)| *known != Some(index));
         self.users.forget(index);
-        self.replaced.push(std::mem::replace(&mut self.caches[index], cache));
+        self.replaced.push(std::mem::replace(&mut self.all[index], cache));
         index
     }
 
     /// That of a cache that is gone, or if there is no room, of the one longest without a miss.
     fn place_to_reuse(&self) -> Option<usize> {
-        let others = self.caches.iter().enumerate().filter(|&(index, _)| index != self.foremost);
+        let others = self.all.iter().enumerate().filter(|&(index, _)| index != self.foremost);
         let (index, idlest) = others.min_by_key(|(_, it)| (!it.is_gone, it.last_miss.1))?;
         let enough = if idlest.is_gone { KEPT_CACHES } else { MAX_CACHES };
-        (self.caches.len() >= enough).then_some(index)
+        (self.all.len() >= enough).then_some(index)
     }
 }

@@ -10,10 +10,8 @@ mod rationing;
 pub mod remember;
 pub mod rules;
 mod statuses;
-mod tracer;
 mod tuning;
 
 pub use advisors::Advisors;
 pub use journal::{Difference, Replay};
-pub use tracer::Tracer;
 pub use tuning::Tuning;

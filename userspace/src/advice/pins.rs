@@ -37,10 +37,9 @@ impl<T: Copy> Pins<T> {
         *self.answers.entry(key).or_insert_with(|| {
             let command = profile.command(process).map_or(&[][..], |command| command);
             let stack = self.named.get(&context).and_then(|()| profile.stack(context));
-            self.rules.follow_links_of(process.0);
             (self.question)(
                 &self.rules,
-                Reader { command, cgroup: profile.cgroup_names(process) },
+                Reader { pid: process.0, command, cgroup: profile.cgroup_names(process) },
                 profile.file_path(file).as_deref(),
                 stack.as_ref(),
             )

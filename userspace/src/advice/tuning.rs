@@ -4,15 +4,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ampd_policies::tuner::{Space, Stream, Switch, Tuner};
-use ampd_policies::{Access, ContextId, FileId, Map, ProcessId, Reference, Sampling};
+use ampd_policies::{Access, FileId, Map, ProcessId, Reference};
 
 use super::pins::Pins;
 use super::rules::{ReadaheadRule, Rules};
-use super::tracer::Tracer;
-use crate::capture::Observation;
 use crate::effects::readahead::{CLOSED, Handles, Link, Order, Outcome};
+use crate::effects::{Effects, Part};
 use crate::events::{Event, Insertion, Memory, ReadaheadStatus};
 use crate::model::profile::Profile;
+use crate::probes;
 use crate::support::units::PAGE_SIZE;
 
 /// The same change to one stream is asked for again after the first time. That doubles whenever
@@ -68,16 +68,11 @@ impl Tuning {
     }
 
     /// Switching off restores readahead everywhere.
-    pub fn switch(&mut self, on: bool, tracer: &mut dyn Tracer) {
+    fn switch(&mut self, on: bool, profile: &Profile) {
         for stream in Vec::from_iter(self.streams.keys().copied()) {
-            self.release(stream, tracer);
+            self.release(stream, profile);
         }
         (self.is_switched_on, self.tuner) = (on, Tuner::default());
-    }
-
-    /// Takes in that an earlier run kept a file's readahead off, having measured this much waste.
-    pub fn recall(&mut self, file: FileId, waste: f64) {
-        self.tuner.recall(file, waste);
     }
 
     /// The files whose readahead is off, or was when their readers ended, with their waste.
@@ -86,100 +81,9 @@ impl Tuning {
         live.chain(self.last_decisions.iter().map(|(&file, &waste)| (file, waste)))
     }
 
-    pub fn note_named(&mut self, context: ContextId) {
-        self.pins.note_named(context);
-    }
-
-    /// Takes in an observation that the profile has already seen.
-    pub fn observe(
-        &mut self,
-        observation: &Observation,
-        profile: &Profile,
-        memory: Option<Memory>,
-        tracer: &mut dyn Tracer,
-    ) {
-        let memory = memory.unwrap_or(Memory { limit: u64::MAX, ..Memory::default() });
-        let free = memory.limit.saturating_sub(memory.used) / PAGE_SIZE;
-        let space = Space { capacity: memory.cache_pages(), free };
-        match *observation {
-            Observation::Event(Event::Exit(process)) => self.forget(process),
-            // A process that is described again has become another program.
-            Observation::Event(Event::Process { id, .. }) => {
-                self.pins.refresh();
-                self.streams_of(id).into_iter().for_each(|it| self.release(it, tracer));
-            }
-            Observation::Forked { parent, child } => self.fork(parent, child),
-            _ if !self.is_switched_on => {}
-            Observation::Event(Event::Reference(reference)) | Observation::Begun(reference) => {
-                self.referenced(&reference);
-            }
-            Observation::Descriptor { process, file, number } => {
-                let entry = self.entry((process, file));
-                if !entry.descriptors.contains(&number) && entry.descriptors.len() < MAX_DESCRIPTORS
-                {
-                    entry.descriptors.push(number);
-                }
-            }
-            Observation::Event(Event::Inserted(Insertion {
-                process,
-                context,
-                range,
-                is_hinted: false,
-                ..
-            })) => {
-                let window = tracer.readahead_of(range.file).unwrap_or(0);
-                self.tuner.read_in(process, context, range, window, space);
-                let entry = self.entry((process, range.file));
-                entry.has_read_ahead |= entry.is_mapped && range.pages > 1;
-            }
-            Observation::Event(Event::Counted { process, context, file, tally })
-                if tally.pages_read > 0 =>
-            {
-                let pages = tally.pages_read as u32;
-                let rule = self.pins.get(profile, (process, context, file));
-                let switch = self.tuner.missed((process, file), context, pages.into(), space);
-                self.missed((process, file), rule, switch, tracer);
-            }
-            _ => {}
-        }
-    }
-
-    /// Takes in the keeper's news.
-    pub fn poll(&mut self) {
-        self.link.poll().into_iter().for_each(|outcome| self.settle(outcome));
-    }
-
-    /// Tries again to restore what could not be.
-    pub fn tick(&mut self, sampling: Sampling, tracer: &mut dyn Tracer) {
-        self.tuner.expect(sampling);
-        self.pins.refresh();
-        self.poll();
-        if self.link.changes.0.len() >= MANY_CHANGES {
-            let is_idle = |it: &Entry| {
-                it.is_wanted_off && it.missed_at.is_some_and(|at| at.elapsed() >= IDLE)
-            };
-            let idle = self.streams.iter().filter(|(_, it)| is_idle(it)).map(|(&stream, _)| stream);
-            Vec::from_iter(idle).into_iter().for_each(|stream| self.release(stream, tracer));
-        }
-        let is_stuck = |stream: &&Stream| {
-            self.streams.get(stream).is_some_and(|it| !it.is_wanted_off && it.may_repeat())
-                && !self.link.is_pending(**stream)
-        };
-        for stream in Vec::from_iter(self.link.changes.0.keys().filter(is_stuck).copied()) {
-            self.order(stream, tracer);
-        }
-    }
-
     /// Restores readahead everywhere, and waits for that.
     pub fn finish(&mut self) {
         self.link.close().into_iter().for_each(|outcome| self.settle(outcome));
-    }
-
-    /// An event for each stream whose tuning has changed since the last call.
-    pub fn changed_statuses(&mut self) -> Vec<Event> {
-        let changed =
-            self.streams.iter_mut().filter_map(|(&stream, it)| it.news(&self.tuner, stream));
-        self.last_statuses.drain(..).chain(changed).collect()
     }
 
     fn referenced(&mut self, reference: &Reference) {
@@ -196,7 +100,7 @@ impl Tuning {
         stream: Stream,
         rule: Option<ReadaheadRule>,
         switch: Option<Switch>,
-        tracer: &mut dyn Tracer,
+        profile: &Profile,
     ) {
         let Some(entry) = self.streams.get_mut(&stream) else { return };
         entry.is_mapped |= self.tuner.is_mapped(stream);
@@ -219,28 +123,28 @@ impl Tuning {
             && entry.may_repeat()
             && !self.link.is_pending(stream)
         {
-            self.order(stream, tracer);
+            self.order(stream, profile);
         } else if switch == Some(Switch::Off) && is_off == entry.is_wanted_off {
             self.tuner.settle(stream, is_off);
         }
-        self.want(stream, is_off, tracer);
+        self.want(stream, is_off, profile);
     }
 
     /// Restores a stream's readahead, and forgets what was learnt of it.
-    fn release(&mut self, stream: Stream, tracer: &mut dyn Tracer) {
+    fn release(&mut self, stream: Stream, profile: &Profile) {
         self.entry(stream).saved_before += self.tuner.saved(stream).unwrap_or(0);
         self.tuner.forget_stream(stream);
-        self.want(stream, false, tracer);
+        self.want(stream, false, profile);
     }
 
-    fn want(&mut self, stream: Stream, is_off: bool, tracer: &mut dyn Tracer) {
+    fn want(&mut self, stream: Stream, is_off: bool, profile: &Profile) {
         let entry = self.entry(stream);
         if std::mem::replace(&mut entry.is_wanted_off, is_off) != is_off {
-            self.order(stream, tracer);
+            self.order(stream, profile);
         }
     }
 
-    fn order(&mut self, stream: Stream, tracer: &mut dyn Tracer) {
+    fn order(&mut self, stream: Stream, profile: &Profile) {
         let entry = self.entry(stream);
         (entry.ordered_at, entry.has_read_ahead) = (Some(Instant::now()), false);
         entry.pause = (2 * entry.pause).clamp(FIRST_PAUSE, LONGEST_PAUSE);
@@ -249,7 +153,7 @@ impl Tuning {
         }
         let (is_mapped, descriptors) = (entry.is_mapped, std::mem::take(&mut entry.descriptors));
         let is_forced = entry.is_forced;
-        match tracer.locate(stream.1).filter(|_| is_mapped || !descriptors.is_empty()) {
+        match profile.locate(stream.1).filter(|_| is_mapped || !descriptors.is_empty()) {
             Some(file) => {
                 self.link.send(Order::Off(stream, Handles { file, is_mapped, descriptors }))
             }
@@ -328,6 +232,77 @@ impl Tuning {
     }
 }
 
+impl Part for Tuning {
+    fn observe(&mut self, event: &Event, profile: &Profile, effects: &mut Effects) {
+        let memory = profile.memory().unwrap_or(Memory { limit: u64::MAX, ..Memory::default() });
+        let free = memory.limit.saturating_sub(memory.used) / PAGE_SIZE;
+        let space = Space { capacity: memory.cache_pages(), free };
+        match *event {
+            Event::Start(_) => effects.orders.push(probes::Order::ReportDescriptors),
+            // The keeper's news must come before the misses of a batch.
+            Event::Clock(_) => self.link.poll().into_iter().for_each(|it| self.settle(it)),
+            Event::Health(ref health) => self.tuner.expect(health.sampling),
+            Event::Named(context) => self.pins.note_named(context),
+            Event::AdviceSwitched(on) => self.switch(on, profile),
+            Event::WasteRecalled(file, waste) => self.tuner.recall(file, waste),
+            Event::Exit(process) => self.forget(process),
+            // A process that is described again has become another program.
+            Event::Process { id, .. } => {
+                self.pins.refresh();
+                self.streams_of(id).into_iter().for_each(|it| self.release(it, profile));
+            }
+            Event::Forked { parent, child } => self.fork(parent, child),
+            _ if !self.is_switched_on => {}
+            Event::Reference(ref reference) | Event::Begun(ref reference) => {
+                self.referenced(reference)
+            }
+            Event::Descriptor { process, file, number } => {
+                let known = &mut self.entry((process, file)).descriptors;
+                if !known.contains(&number) && known.len() < MAX_DESCRIPTORS {
+                    known.push(number);
+                }
+            }
+            Event::Inserted(Insertion { process, context, range, is_hinted: false, .. }) => {
+                let Some(window) = profile.readahead_of(range.file) else { return };
+                self.tuner.read_in(process, context, range, window, space);
+                let entry = self.entry((process, range.file));
+                entry.has_read_ahead |= entry.is_mapped && range.pages > 1;
+            }
+            Event::Counted { process, context, file, tally } if tally.pages_read > 0 => {
+                let rule = self.pins.get(profile, (process, context, file));
+                let switch = self.tuner.missed((process, file), context, tally.pages_read, space);
+                self.missed((process, file), rule, switch, profile);
+            }
+            _ => {}
+        }
+    }
+
+    /// Tries again to restore what could not be.
+    fn tick(&mut self, profile: &Profile, _: &mut Effects) {
+        self.pins.refresh();
+        if self.link.changes.0.len() >= MANY_CHANGES {
+            let is_idle = |it: &Entry| {
+                it.is_wanted_off && it.missed_at.is_some_and(|at| at.elapsed() >= IDLE)
+            };
+            let idle = self.streams.iter().filter(|(_, it)| is_idle(it)).map(|(&stream, _)| stream);
+            Vec::from_iter(idle).into_iter().for_each(|stream| self.release(stream, profile));
+        }
+        let is_stuck = |stream: &&Stream| {
+            self.streams.get(stream).is_some_and(|it| !it.is_wanted_off && it.may_repeat())
+                && !self.link.is_pending(**stream)
+        };
+        for stream in Vec::from_iter(self.link.changes.0.keys().filter(is_stuck).copied()) {
+            self.order(stream, profile);
+        }
+    }
+
+    fn report(&mut self, _: &Profile, effects: &mut Effects) {
+        let changed =
+            self.streams.iter_mut().filter_map(|(&stream, it)| it.news(&self.tuner, stream));
+        effects.events.extend(self.last_statuses.drain(..).chain(changed));
+    }
+}
+
 impl Entry {
     fn may_repeat(&self) -> bool {
         self.ordered_at.is_none_or(|at| at.elapsed() >= self.pause)
@@ -346,5 +321,23 @@ impl Entry {
             self.reported = status.clone();
             Event::Readahead(Arc::new(status.clone()))
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::profile::fixtures::{SCAN, advisable_file, read};
+
+    #[test]
+    fn a_recalled_file_with_no_descriptor_to_tune_is_reported_and_one_that_cannot_be_advised_is_not()
+     {
+        let recalled = [1, 2].map(|file| Event::WasteRecalled(FileId(file << 32), 30.0));
+        let reads =
+            [(1, 0), (2, 0), (1, 500), (2, 500)].map(|(file, at)| read(SCAN, file, at, 32, true));
+        let events = recalled.into_iter().chain([advisable_file(1)]).chain(reads.concat());
+        let effects = Effects::of(&mut Tuning::new(Rules::default()), events);
+        let [Event::Readahead(status)] = &effects.events[..] else { panic!("{effects:?}") };
+        assert_eq!((status.file, status.refusal.as_deref()), (FileId(1 << 32), Some(NO_HANDLE)));
     }
 }

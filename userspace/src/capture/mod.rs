@@ -1,10 +1,23 @@
 //! From the probes' records to events.
+//!
+//! | file | job |
+//! |---|---|
+//! | `decoder` | Turns a record into an event, or into an inquiry if the target must be looked at. |
+//! | `inspector`, `process`, `files` | Answer inquiries. All that can block on a target is here. |
+//! | `workers` | Runs the inspector on other threads, so that one stuck process holds up no other. |
+//! | `backlog` | Puts the answers back in order among the events. |
+//! | `contexts` | Gives each event its context. |
+//! | `source` | Connects those, and tells the probes what they have to know. |
 
-mod budget;
+mod backlog;
 mod contexts;
 mod decoder;
 mod files;
-mod processes;
+mod inquiry;
+mod inspector;
+mod process;
+mod source;
+mod workers;
 
-pub use budget::{Budget, Terms};
-pub use decoder::{Decoder, Observation};
+pub use inspector::Extras;
+pub use source::Source;

@@ -6,7 +6,8 @@ use ampd_policies::{FileId, PageRange, ProcessId};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::calls::bytes;
-use crate::os::{Locator, maps};
+use crate::events::Locator;
+use crate::os::maps;
 use crate::support::proc_paths::proc_path;
 
 /// Where one process maps one file.

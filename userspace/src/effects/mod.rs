@@ -4,4 +4,7 @@ mod calls;
 pub mod executor;
 pub mod fetcher;
 mod mapper;
+mod part;
 pub mod readahead;
+
+pub use part::{Effects, Part};

@@ -1,9 +1,10 @@
-//! The stream that live capture and a recording both yield, and that the profile consumes.
+//! The one stream of events, which the model, the advisors, the tuner and the recording all read.
 
 mod cgroups;
 mod counters;
 pub mod recording;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -34,7 +35,12 @@ pub enum Event {
     Cgroup(CgroupEvent),
     File {
         id: FileId,
+        /// As its reader sees it.
         path: Name,
+        /// Whether it is no regular file, but a block device or a directory.
+        is_special: bool,
+        /// None if it cannot be advised. That is not recorded.
+        access: Option<Arc<FileAccess>>,
     },
     Context {
         id: ContextId,
@@ -53,8 +59,6 @@ pub enum Event {
     },
     /// Never sampled.
     Inserted(Insertion),
-    /// Pages that left the cache. Recordings have them only in the journal.
-    Evicted(PageRange),
     Memory(Memory),
     Health(Arc<Health>),
     /// The advice for one context so far. It replaces the previous one.
@@ -65,14 +69,105 @@ pub enum Event {
     WarmStart(WarmStatus),
     /// A sentence that the user should see, such as why advice cannot help on tmpfs.
     Note(Arc<str>),
-    /// A step in the work of the advisor of one cache. Only recordings carry these.
+    /// A step in the work of the advisor of one cache, if there is a recording.
     Journal {
         cache: u16,
         entry: JournalEntry,
     },
+    /// A long read that has only begun, and whose pages follow as progress. It is recorded as a
+    /// reference.
+    Begun(Reference),
+
+    // The rest serve advice and sampling, and are not recorded.
+    /// A reference that sampling skipped. Its context is the one last seen at its call site.
+    Progress(Reference),
+    /// Pages left the cache.
+    Evicted(PageRange),
+    /// A process outside the target used these pages.
+    UsedByOther(PageRange),
+    /// Such a process brought them into the cache, in folios of this order.
+    InsertedByOther(PageRange, u8),
+    /// A fault mapped those of these pages that were cached.
+    FaultAround(ProcessId, PageRange),
+    /// A miss came through this descriptor, which has had no advice.
+    Descriptor {
+        process: ProcessId,
+        file: FileId,
+        number: u32,
+    },
+    Forked {
+        parent: ProcessId,
+        child: ProcessId,
+    },
+    /// The program of a process that has just been described, and the arguments that name files.
+    CommandLine(ProcessId, Name),
+    /// The first process of a cgroup, and the directory that has its limits, if that is known.
+    CgroupFound(CgroupId, ProcessId, Option<PathBuf>),
+    /// The target has this file open in a way that bypasses the page cache.
+    Uncached(Bypass, Name),
+    /// The next use of pages needed a copy of its stack.
+    StackCopied,
+    /// A context's frames have all the names that can be found for now.
+    Named(ContextId),
+    /// The probes have lost this many more events.
+    Lost(u64),
+    /// The user has switched advice on or off.
+    AdviceSwitched(bool),
+    /// ampd has begun or ceased to rest, to stay within its budget.
+    Resting(bool),
+    /// An earlier run kept a file's readahead off, having read this many pages for each one used.
+    WasteRecalled(FileId, f64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bypass {
+    Direct,
+    Tmpfs,
+}
+
+/// What advice needs to know of a file.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct FileAccess {
+    pub locator: Locator,
+    /// The readahead size of its disk, in pages.
+    pub readahead: u16,
+}
+
+/// The identity of a file, and where to look for it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Locator {
+    pub path: Name,
+    /// Whether `path` is under the root of `reader` rather than ampd's own.
+    pub under_reader: bool,
+    /// The process that used it last.
+    pub reader: u32,
+    /// In the kernel's encoding.
+    pub device: u32,
+    pub inode: u64,
+    /// Unknown when the file was learnt of through procfs.
+    pub generation: Option<u32>,
 }
 
 impl Event {
+    /// A regular file that cannot be advised.
+    #[cfg(test)]
+    pub fn file(id: FileId, path: &[u8]) -> Self {
+        Self::File { id, path: path.into(), is_special: false, access: None }
+    }
+
+    /// Who used or missed which file, if it tells of that.
+    pub fn subject(&self) -> Option<(ProcessId, ContextId, FileId)> {
+        match *self {
+            Self::Reference(it)
+            | Self::CountedReference(it)
+            | Self::Begun(it)
+            | Self::Progress(it) => Some((it.process, it.context, it.range.file)),
+            Self::Inserted(it) => Some((it.process, it.context, it.range.file)),
+            Self::Counted { process, context, file, .. } => Some((process, context, file)),
+            _ => None,
+        }
+    }
+
     pub fn disk_read(
         process: ProcessId,
         context: ContextId,
@@ -106,6 +201,8 @@ pub struct Insertion {
     pub order: u8,
     /// Whether the program asked for them ahead of use, as with `readahead` or `WILLNEED`.
     pub is_hinted: bool,
+    /// Whether their file has a lease. Opening it would signal the holder.
+    pub is_leased: bool,
 }
 
 /// What was traced, where, and with which probes.

@@ -12,7 +12,7 @@ use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 
 use super::maps::MapsLine;
 use super::mounts::{MountTable, kernel_device};
-use crate::events::Name;
+use crate::events::Locator;
 use crate::support::proc_paths::proc_path;
 use crate::support::text::base_name;
 
@@ -20,23 +20,11 @@ const OVERLAY_MAGIC: u64 = 0x794c_7630;
 /// How many of a process's descriptors are searched for a file that has lost its name.
 const MAX_DESCRIPTORS: usize = 4096;
 
-/// The identity of a file, and where to look for it.
-#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
-pub struct Locator {
-    pub path: Name,
-    /// Whether `path` is under the root of `reader` rather than ampd's own.
-    pub under_reader: bool,
-    /// The process that used it last.
-    pub reader: u32,
-    /// In the kernel's encoding.
-    pub device: u32,
-    pub inode: u64,
-    /// Unknown when the file was learnt of through procfs.
-    pub generation: Option<u32>,
-}
-
 impl Locator {
-    /// Opens the file by its path.
+    pub fn open(&self) -> Option<File> {
+        self.open_by_path().or_else(|| self.open_through_reader())
+    }
+
     pub fn open_by_path(&self) -> Option<File> {
         let root = if self.under_reader { proc_path(self.reader, "root") } else { "/".into() };
         let root = handle(&root)?;
@@ -47,7 +35,7 @@ impl Locator {
     }
 
     /// Opens the file through one of its reader's descriptors or mappings, deleted or not.
-    pub fn open_through_reader(&self) -> Option<File> {
+    fn open_through_reader(&self) -> Option<File> {
         ["fd", "map_files"].into_iter().find_map(|directory| {
             let links = std::fs::read_dir(proc_path(self.reader, directory)).ok()?;
             links.flatten().take(MAX_DESCRIPTORS).find_map(|link| self.open_link(link.path()))

@@ -8,6 +8,5 @@ pub mod memory;
 pub mod mounts;
 pub mod tracee;
 
-pub use locator::Locator;
 pub use mounts::{MountTable, Namespace, RecentMounts};
 pub use tracee::is_alive;

@@ -4,6 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::time::Instant;
 
 use ampd_policies::Map;
+use lru::LruCache;
 
 use super::layers;
 use crate::support::proc_paths::proc_path;
@@ -11,7 +12,6 @@ use crate::support::resource_use::thread_time;
 
 /// A mount table is read again after this many times the processor time that it took.
 const REST_FACTOR: u32 = 100;
-/// All tables are dropped when there are this many.
 const MAX_TABLES: usize = 256;
 /// A file is sought in this many overlays whose layers are not all known, from the root down.
 const MAX_SEARCHED_OVERLAYS: usize = 4;
@@ -189,16 +189,18 @@ impl RecentMounts {
 }
 
 /// The mount tables of the namespaces in use.
-#[derive(Default)]
-pub struct Mounts(Map<Namespace, RecentMounts>);
+pub struct Mounts(LruCache<Namespace, RecentMounts>);
+
+impl Default for Mounts {
+    fn default() -> Self {
+        Self(crate::support::recent(MAX_TABLES))
+    }
+}
 
 impl Mounts {
     /// The table of `namespace`, which `pid` is in.
     pub fn table(&mut self, namespace: Namespace, pid: u32) -> &mut MountTable {
-        if self.0.len() >= MAX_TABLES && !self.0.contains_key(&namespace) {
-            self.0.clear();
-        }
-        self.0.entry(namespace).or_default().refresh(pid)
+        self.0.get_or_insert_mut(namespace, RecentMounts::default).refresh(pid)
     }
 
     /// Where a file appears in an overlay of `namespace`, which `pid` is in.

@@ -4,15 +4,15 @@ use std::hash::BuildHasher;
 use std::time::{Duration, Instant};
 
 use ampd_ebpf::{MAX_SLOTS, SHAPE_WAYS, Shape, mix_stack_word};
-use ampd_policies::{ContextId, Map};
+use ampd_policies::ContextId;
+use lru::LruCache;
 
 use super::steering::Steering;
-use crate::stacks::unwind::Witness;
-use crate::stacks::unwind::arch::{FRAME_POINTER, HOST, REGISTERS, STACK_POINTER};
+use crate::stacks::unwind::arch::{FRAME_POINTER, HOST, STACK_POINTER};
+use crate::stacks::unwind::{Sample, Witness};
 
-/// The table of call sites is emptied at this size; what the probes know stays true.
 const MAX_SITES: usize = 14_000;
-/// Copies that were already on their way do not cause the same lesson twice within this time.
+/// Copies that were already on their way do not teach the same stack twice within this time.
 const IN_FLIGHT: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
@@ -20,35 +20,40 @@ struct Site {
     /// A hash of the shape in each way that is in use.
     shapes: Vec<u64>,
     replaced: usize,
-    last_lesson: Option<(u64, Instant)>,
+    last_taught: Option<(u64, Instant)>,
 }
 
-#[derive(Default)]
-pub struct KnownStacks(Map<u64, Site>);
+pub struct KnownStacks(LruCache<u64, Site>);
 
-pub struct KnownStack<'a> {
-    pub site: u64,
-    pub context: ContextId,
-    pub witness: &'a Witness,
-    pub stack: &'a [u8],
-    pub registers: [u64; REGISTERS],
+/// A stack that has been unwound: where its return addresses lay, and what they hash to.
+pub struct KnownStack {
+    site: u64,
+    context: ContextId,
+    shape: Shape,
+    key: u64,
+}
+
+impl KnownStack {
+    pub fn of(site: u64, context: ContextId, witness: &Witness, sample: &Sample) -> Option<Self> {
+        Some(Self { site, context, shape: shape_of(witness)?, key: key_of(site, witness, sample)? })
+    }
 }
 
 impl KnownStacks {
+    pub fn new() -> Self {
+        Self(crate::support::recent(MAX_SITES))
+    }
+
     /// Teaches from a site's second copy on: most sites fault once, while a program starts.
-    pub fn teach(&mut self, steering: &mut Steering, lesson: &KnownStack) {
-        if self.0.len() >= MAX_SITES {
-            self.0.clear();
-        }
-        let Some(site) = self.0.get_mut(&lesson.site) else {
-            self.0.insert(lesson.site, Site::default());
-            return;
+    pub fn teach(&mut self, steering: &mut Steering, stack: &KnownStack) {
+        let KnownStack { context, shape, key, .. } = *stack;
+        let Some(site) = self.0.get_mut(&stack.site) else {
+            return drop(self.0.put(stack.site, Site::default()));
         };
-        let Some((shape, key)) = shape_of(lesson.witness).zip(key_of(lesson)) else { return };
-        if site.last_lesson.is_some_and(|(last, at)| last == key && at.elapsed() < IN_FLIGHT) {
+        if site.last_taught.is_some_and(|(last, at)| last == key && at.elapsed() < IN_FLIGHT) {
             return;
         }
-        site.last_lesson = Some((key, Instant::now()));
+        site.last_taught = Some((key, Instant::now()));
         let hash = foldhash::fast::FixedState::default().hash_one(shape);
         let way = site.shapes.iter().position(|&known| known == hash).unwrap_or_else(|| {
             if site.shapes.len() < SHAPE_WAYS as usize {
@@ -59,8 +64,8 @@ impl KnownStacks {
             site.shapes[site.replaced] = hash;
             site.replaced
         });
-        steering.teach_stack(key, lesson.context);
-        steering.teach_shape(lesson.site.wrapping_add(way as u64), shape);
+        steering.teach_stack(key, context);
+        steering.teach_shape(stack.site.wrapping_add(way as u64), shape);
     }
 }
 
@@ -80,17 +85,12 @@ fn shape_of(witness: &Witness) -> Option<Shape> {
 }
 
 /// The hash that the probes will compute for this stack.
-fn key_of(lesson: &KnownStack) -> Option<u64> {
-    let sp = lesson.registers[STACK_POINTER];
-    let frame_pointer =
-        lesson.registers[FRAME_POINTER] * u64::from(lesson.witness.uses_frame_pointer);
-    let link =
-        HOST.link.filter(|_| lesson.witness.uses_link).map_or(0, |link| lesson.registers[link]);
-    lesson.witness.slots.iter().try_fold(
-        mix_stack_word(lesson.site ^ link, frame_pointer, sp),
-        |hash, &slot| {
-            let word = lesson.stack.get(slot as usize * 8..)?.first_chunk()?;
-            Some(mix_stack_word(hash, u64::from_ne_bytes(*word), sp))
-        },
-    )
+fn key_of(site: u64, witness: &Witness, Sample { registers, stack, .. }: &Sample) -> Option<u64> {
+    let sp = registers[STACK_POINTER];
+    let frame_pointer = registers[FRAME_POINTER] * u64::from(witness.uses_frame_pointer);
+    let link = HOST.link.filter(|_| witness.uses_link).map_or(0, |link| registers[link]);
+    witness.slots.iter().try_fold(mix_stack_word(site ^ link, frame_pointer, sp), |hash, &slot| {
+        let word = stack.get(slot as usize * 8..)?.first_chunk()?;
+        Some(mix_stack_word(hash, u64::from_ne_bytes(*word), sp))
+    })
 }

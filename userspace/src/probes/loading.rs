@@ -85,7 +85,6 @@ pub struct Probes {
     /// Tools tell whose memory a map is by who has it open.
     _maps: Vec<OwnedFd>,
     pub statuses: Vec<ProbeStatus>,
-    pub map_bytes: u64,
     log: EbpfLogger<&'static dyn log::Log>,
 }
 
@@ -120,9 +119,9 @@ impl Probes {
             PLAN.map(|(probe, ways)| attach_first(&mut programs, &btf, probe, ways, &mut links));
         let (_maps, map_bytes) = hold(programs.maps().map(|(_, map)| map));
         let ring = programs.take_map("RECORDS").context("no ring buffer")?.try_into()?;
-        let steering = Steering::take(&mut programs, layout.registers)?;
+        let steering = Steering::take(&mut programs, layout.registers, map_bytes)?;
         let (statuses, log) = (statuses.into(), EbpfLogger::init(&mut programs)?);
-        Ok((Self { _links: links, _maps, statuses, map_bytes, log }, ring, steering))
+        Ok((Self { _links: links, _maps, statuses, log }, ring, steering))
     }
 
     /// Logs what the probes have said since the last call.

@@ -10,8 +10,9 @@ mod steering;
 
 pub use drain::{Batch, Drain, Drained};
 pub use known_stacks::{KnownStack, KnownStacks};
+pub use layout::RegisterLayout;
 pub use loading::{Probes, inner_pid_namespace};
-pub use steering::Steering;
+pub use steering::{Order, Steering};
 
 use crate::events::ProbeStatus;
 

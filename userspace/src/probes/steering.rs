@@ -19,8 +19,30 @@ struct Plain<T>(T);
 // SAFETY: `bytemuck::Pod` promises all that aya asks: any bytes are valid, and none is padding.
 unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
 
+/// A change to what the probes send.
+#[derive(Debug, PartialEq)]
+pub enum Order {
+    Sample(Box<[Sampling; LANES]>),
+    /// Also send the references that sampling skips. Each such order makes all pages news again.
+    FollowReaders(bool),
+    /// Send every use of a page at least once, in files that never miss too.
+    ReportEveryUse(bool),
+    /// Send readers' progress without delay, so that prefetch can stay ahead.
+    ReportPromptly(bool),
+    /// Send only counts.
+    Rest(bool),
+    SkipRepeatedCopies(bool),
+    /// And the progress of long reads.
+    ReportEvictions,
+    ReportDescriptors,
+    /// Send a file's path again when it is next used.
+    Unwatch(FileId),
+}
+
 pub struct Steering {
     pub registers: RegisterLayout,
+    /// The memory that the kernel charges for all the maps.
+    pub map_bytes: u64,
     orders: Control,
     names_given: u64,
     control: Array<MapData, Plain<Control>>,
@@ -40,11 +62,12 @@ fn take<T: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> R
 }
 
 impl Steering {
-    pub fn take(programs: &mut Ebpf, registers: RegisterLayout) -> Result<Self> {
+    pub fn take(programs: &mut Ebpf, registers: RegisterLayout, map_bytes: u64) -> Result<Self> {
         let loaded = programs.programs().filter_map(|(_, program)| program.fd().ok());
         Ok(Self {
             programs: loaded.map(|it| it.as_fd().try_clone_to_owned()).collect::<Result<_, _>>()?,
             registers,
+            map_bytes,
             orders: bytemuck::Zeroable::zeroed(),
             names_given: 0,
             control: take(programs, ".bss.control")?,
@@ -57,40 +80,20 @@ impl Steering {
         })
     }
 
-    pub fn set_sampling(&mut self, by_lane: [Sampling; LANES]) {
-        self.order(|orders| orders.shifts = by_lane.map(Sampling::shift));
-    }
-
-    pub fn sampling(&self, lane: usize) -> Sampling {
-        Sampling::from(self.orders.shifts[lane])
-    }
-
-    /// Asks for every reader's progress, or stops asking. Each call that asks starts a new epoch.
-    pub fn follow_readers(&mut self, follow: bool) {
-        self.order(|orders| {
-            orders.follow = follow.into();
-            orders.epoch = orders.epoch.wrapping_add(follow.into());
-        });
-    }
-
-    pub fn set_learning(&mut self, learning: bool) {
-        self.order(|orders| orders.learning = learning.into());
-    }
-
-    pub fn set_resting(&mut self, resting: bool) {
-        self.order(|orders| orders.resting = resting.into());
-    }
-
-    pub fn serve_advisor(&mut self) {
-        self.order(|orders| orders.advising = 1);
-    }
-
-    pub fn serve_tuner(&mut self) {
-        self.order(|orders| orders.tuning = 1);
-    }
-
-    pub fn set_prefetching(&mut self, prefetching: bool) {
-        self.order(|orders| orders.prefetching = prefetching.into());
+    pub fn obey(&mut self, order: Order) {
+        match order {
+            Order::Sample(lanes) => self.set(|it| it.shifts = lanes.map(Sampling::shift)),
+            Order::FollowReaders(on) => {
+                self.set(|it| (it.follow, it.epoch) = (on.into(), it.epoch.wrapping_add(on.into())))
+            }
+            Order::ReportEveryUse(on) => self.set(|it| it.learning = on.into()),
+            Order::ReportPromptly(on) => self.set(|it| it.prefetching = on.into()),
+            Order::Rest(on) => self.set(|it| it.resting = on.into()),
+            Order::SkipRepeatedCopies(on) => self.set(|it| it.lagging = on.into()),
+            Order::ReportEvictions => self.set(|it| it.advising = 1),
+            Order::ReportDescriptors => self.set(|it| it.tuning = 1),
+            Order::Unwatch(file) => self.unwatch(file),
+        }
     }
 
     pub fn trace(&mut self, pid: u32) -> Result<()> {
@@ -98,7 +101,7 @@ impl Steering {
         let name = mix(self.names_given, u64::from(pid) << 32) | 1;
         let process = Plain(Process { space: name, image: name, cgroup: 0 });
         self.traced.insert(pid, process, 0).context("too many processes to trace")?;
-        self.order(|orders| orders.membership = orders.membership.wrapping_add(1));
+        self.set(|orders| orders.membership = orders.membership.wrapping_add(1));
         Ok(())
     }
 
@@ -109,7 +112,7 @@ impl Steering {
     /// Says where a process keeps its Python frames.
     pub fn teach_python(&mut self, pid: u32, layout: PythonLayout) {
         self.pythons.insert(pid, Plain(layout), 0).ok();
-        self.order(|orders| orders.has_python = 1);
+        self.set(|orders| orders.has_python = 1);
     }
 
     /// For a process that has ended, or become another program.
@@ -128,8 +131,7 @@ impl Steering {
         self.stacks.insert(key, context.0, 0).ok();
     }
 
-    /// Makes the probes send a file's name again when it is next used.
-    pub fn unwatch(&mut self, file: FileId) {
+    fn unwatch(&mut self, file: FileId) {
         let (index, tag) = watched_slot(file.0);
         if let Ok(set) = self.watched.get(&index, 0) {
             self.watched.set(index, set.map(|held| if held == tag { 0 } else { held }), 0).ok();
@@ -153,7 +155,7 @@ impl Steering {
         sum
     }
 
-    fn order(&mut self, change: impl FnOnce(&mut Control)) {
+    fn set(&mut self, change: impl FnOnce(&mut Control)) {
         let before = self.orders;
         change(&mut self.orders);
         if self.orders != before {

@@ -29,3 +29,8 @@ pub fn split<T: bytemuck::Pod>(record: &[u8]) -> Option<(T, &[u8])> {
     let (header, rest) = record.split_at_checked(size_of::<T>())?;
     Some((bytemuck::pod_read_unaligned(header), rest))
 }
+
+/// A table that lets its least recently used entry go, once it has this many.
+pub fn recent<K: std::hash::Hash + Eq, V>(most: usize) -> lru::LruCache<K, V> {
+    lru::LruCache::sparse(most.try_into().unwrap_or(std::num::NonZeroUsize::MIN))
+}

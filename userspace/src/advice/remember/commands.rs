@@ -1,18 +1,13 @@
 //! Telling when the target starts, and whether it is the program that was remembered.
 
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use ampd_policies::{Map, ProcessId};
 
 use super::format::{MAX_COMMANDS, stable_hash};
-use crate::support::command_line::without_secrets;
-use crate::support::proc_paths::proc_path;
 
 /// With this many command lines, those that have used fewest pages are forgotten.
 const MAX_SEEN: usize = 1024;
-/// Only this many words of a command line are looked up.
-const MAX_WORDS: usize = 64;
 /// Starts that find all in the cache are looked into ever less often, down to once in this long.
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
@@ -30,9 +25,8 @@ pub struct Commands {
 impl Commands {
     /// Takes in a new process, or a new program in one, and returns whether the target has started:
     /// this is its only process, or a command that mattered is back.
-    pub fn arrive(&mut self, process: ProcessId) -> bool {
-        let line = std::fs::read(proc_path(process.0, "cmdline")).unwrap_or_default();
-        let command = stable_hash(&lasting_part(process, &line));
+    pub fn arrive(&mut self, process: ProcessId, line: &[u8]) -> bool {
+        let command = stable_hash(line);
         let is_back = self.ended.contains_key(&command)
             && !self.live.values().any(|&(other, _)| other == command)
             && self.busiest().contains(&command);
@@ -83,19 +77,4 @@ impl Commands {
         self.last_start = Some((Instant::now(), pause));
         true
     }
-}
-
-/// What may be saved of a command line. Even a hash of a password would let it be guessed.
-fn lasting_part(process: ProcessId, line: &[u8]) -> Vec<u8> {
-    let is_file = |path: &Path| {
-        let (start, rest) = path.strip_prefix("/").map_or(("cwd", path), |rest| ("root", rest));
-        Path::new(&proc_path(process.0, start)).join(rest).symlink_metadata().is_ok()
-    };
-    without_secrets(line.split(|&byte| byte == 0).take(MAX_WORDS), is_file)
-}
-
-#[test]
-fn files_are_sought_where_the_process_is_and_other_arguments_are_not_saved() {
-    let line = b"tool\0--key\0hunter2\0Cargo.toml\0/etc\0";
-    assert_eq!(lasting_part(ProcessId(std::process::id()), line), b"tool Cargo.toml /etc");
 }

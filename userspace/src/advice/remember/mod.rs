@@ -2,10 +2,10 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | this one | Learns from observations, and settles what is kept. |
+//! | this one | Learns from events, and settles what is kept. |
 //! | `format`, `store` | The file. |
 //! | `names`, `commands` | Recognise remembered files and programs. |
-//! | `warm_start`, `fetcher` | Bring the pages back. |
+//! | `warm_start` | Brings the pages back. |
 
 mod commands;
 mod format;
@@ -29,12 +29,13 @@ use self::format::{Knowledge, MAX_HABITS};
 use self::names::Names;
 use self::store::Store;
 use self::warm_start::WarmStart;
-use super::Tuning;
 use super::rules::{Reader, Rules};
-use super::{Advisors, Tracer};
-use crate::capture::Observation;
-use crate::events::{Event, Insertion, Name, Stack, WarmStatus};
+use super::{Advisors, Tuning};
+use crate::effects::{Effects, Part};
+use crate::events::{Event, Insertion, Stack, WarmStatus};
+use crate::model::profile::Profile;
 use crate::os::cgroups::names_of_process;
+use crate::probes::Order;
 
 /// The first save comes after the first time, and later ones after the second.
 const FIRST_SAVE: Duration = Duration::from_secs(60);
@@ -65,6 +66,8 @@ pub struct Remembering {
     reported: Option<WarmStatus>,
     has_started: bool,
     may_fetch: bool,
+    is_switched_on: bool,
+    is_resting: bool,
     began: Instant,
     next_save: Duration,
 }
@@ -86,6 +89,8 @@ impl Remembering {
             reported: None,
             has_started: false,
             may_fetch,
+            is_switched_on: true,
+            is_resting: false,
             began: Instant::now(),
             next_save: FIRST_SAVE,
         }
@@ -97,66 +102,6 @@ impl Remembering {
 
     pub fn is_fetching(&self) -> bool {
         self.start.as_ref().is_some_and(WarmStart::is_fetching)
-    }
-
-    pub fn observe(&mut self, observation: &Observation, tuning: Option<&mut Tuning>) {
-        match *observation {
-            Observation::Event(Event::Process { id, ref command }) => self.arrive(id, command),
-            Observation::Event(Event::Exit(process)) => self.commands.leave(process),
-            Observation::Event(Event::File { id, ref path }) if path.starts_with(b"/") => {
-                let key = self.names.meet(id, path).remembered;
-                if let Some((tuning, &waste)) =
-                    tuning.zip(key.and_then(|it| self.earlier.waste.get(&it)))
-                {
-                    tuning.recall(id, waste);
-                }
-            }
-            Observation::Event(
-                Event::Reference(reference) | Event::CountedReference(reference),
-            )
-            | Observation::Progress(reference)
-            | Observation::Begun(reference)
-                if reference.access != Access::Write =>
-            {
-                // A long read's progress repeats the weight that its start had.
-                let weight =
-                    if let Observation::Progress(_) = observation { 0 } else { reference.weight };
-                self.commands.count(reference.process, weight);
-                self.touch(reference.process, reference.range, Touch::Used(weight));
-            }
-            Observation::FaultAround(process, range) => self.touch(process, range, Touch::Mapped),
-            Observation::Event(Event::Inserted(Insertion { process, range, .. })) => {
-                self.touch(process, range, Touch::ReadIn);
-            }
-            Observation::Event(Event::Counted { file, tally, .. }) if tally.pages_read > 0 => {
-                let is_stray = self.names.keys(file).is_some_and(|it| it.remembered.is_none());
-                self.start.iter_mut().filter(|_| is_stray).for_each(|start| start.trust.stray());
-            }
-            _ => {}
-        }
-    }
-
-    /// Keeps the warm start going. Returns a note for the user if it cannot.
-    pub fn advance(&mut self, advisors: &Advisors, tracer: &mut dyn Tracer) -> Option<String> {
-        self.working_set.set_time(self.began.elapsed().as_secs() as u32);
-        let is_learning = self.working_set.needs_every_reference() || self.is_fetching();
-        tracer.set_learning(is_learning && !advisors.is_resting());
-        if let Some(memory) = advisors.memory() {
-            self.other_memory = self.other_memory.max(memory.used.saturating_sub(memory.cached));
-        }
-        if self.names.is_full() {
-            let kept = self.working_set.files().map(|file| (file, ())).collect();
-            self.names.keep(&kept, |file| tracer.unwatch(file));
-        }
-        let may_fetch = advisors.is_advising() && !advisors.is_resting();
-        let outcome = self.start.as_mut()?.advance(may_fetch, &self.names);
-        outcome.err().map(|error| format!("Remembered pages cannot be fetched: {error:#}."))
-    }
-
-    /// The warm start's status, if that has changed since the last call.
-    pub fn news(&mut self) -> Option<Event> {
-        let status = self.start.as_ref()?.status();
-        (self.reported.replace(status) != Some(status)).then_some(Event::WarmStart(status))
     }
 
     pub fn is_save_due(&self) -> bool {
@@ -190,8 +135,8 @@ impl Remembering {
         }
     }
 
-    fn arrive(&mut self, process: ProcessId, command: &Name) {
-        let is_start = self.commands.arrive(process);
+    fn arrive(&mut self, process: ProcessId, line: &[u8], command: &[u8]) {
+        let is_start = self.commands.arrive(process, line);
         let was_useful = self.start.as_ref().is_some_and(|start| start.trust.used > 0);
         if is_start && self.commands.may_start_again(was_useful) {
             self.start_again(process, command);
@@ -202,7 +147,7 @@ impl Remembering {
         }
     }
 
-    fn start_again(&mut self, process: ProcessId, command: &Name) {
+    fn start_again(&mut self, process: ProcessId, command: &[u8]) {
         let is_restart = std::mem::replace(&mut self.has_started, true);
         let mut pages = if is_restart { self.pages() } else { self.earlier.clone() };
         if is_restart {
@@ -211,9 +156,8 @@ impl Remembering {
             self.working_set.restart();
         }
         if self.may_fetch {
-            self.rules.follow_links_of(process.0);
             let cgroup = (!self.rules.is_empty()).then(|| names_of_process(process.0)).flatten();
-            let reader = Reader { command, cgroup: cgroup.as_ref() };
+            let reader = Reader { pid: process.0, command, cgroup: cgroup.as_ref() };
             pages.wanted.retain(|chunk| {
                 let path = pages.paths.get(&chunk.file).map(|path| &**path);
                 self.rules.pin(reader, path, Some(&Stack::default())) != Some(Policy::None)
@@ -267,5 +211,73 @@ impl Remembering {
             knowledge.paths.extend(path.map(|path| (key, path.clone())));
         }
         knowledge
+    }
+}
+
+impl Part for Remembering {
+    fn observe(&mut self, event: &Event, profile: &Profile, effects: &mut Effects) {
+        match *event {
+            Event::CommandLine(id, ref line) => {
+                self.arrive(id, line, profile.command(id).map_or(&[], |it| it))
+            }
+            Event::Exit(process) => self.commands.leave(process),
+            Event::AdviceSwitched(on) => self.is_switched_on = on,
+            Event::Resting(is_resting) => self.is_resting = is_resting,
+            Event::Memory(memory) => self.other_memory = self.other_memory.max(memory.non_cache()),
+            Event::File { id, ref path, .. } if path.starts_with(b"/") => {
+                let waste =
+                    self.names.meet(id, path).remembered.and_then(|it| self.earlier.waste.get(&it));
+                effects.events.extend(waste.map(|&waste| Event::WasteRecalled(id, waste)));
+            }
+            Event::Reference(it)
+            | Event::CountedReference(it)
+            | Event::Progress(it)
+            | Event::Begun(it)
+                if it.access != Access::Write =>
+            {
+                // A long read's progress repeats the weight that its start had.
+                let weight = if let Event::Progress(_) = event { 0 } else { it.weight };
+                self.commands.count(it.process, weight);
+                self.touch(it.process, it.range, Touch::Used(weight));
+            }
+            Event::FaultAround(process, range) => self.touch(process, range, Touch::Mapped),
+            Event::Inserted(Insertion { process, range, .. })
+                if profile.can_be_advised(range.file) =>
+            {
+                self.touch(process, range, Touch::ReadIn);
+            }
+            Event::Counted { file, tally, .. } if tally.pages_read > 0 => {
+                let is_stray = self.names.keys(file).is_some_and(|it| it.remembered.is_none());
+                self.start.iter_mut().filter(|_| is_stray).for_each(|start| start.trust.stray());
+            }
+            _ => {}
+        }
+    }
+
+    /// Keeps the warm start going.
+    fn act(&mut self, profile: &Profile, effects: &mut Effects) {
+        self.working_set.set_time(profile.elapsed().as_secs() as u32);
+        let is_learning = self.working_set.needs_every_reference() || self.is_fetching();
+        effects.orders.push(Order::ReportEveryUse(is_learning && !self.is_resting));
+        if self.names.is_full() {
+            let kept = self.working_set.files().map(|file| (file, ())).collect();
+            self.names.keep(&kept, |file| effects.orders.push(Order::Unwatch(file)));
+        }
+        if let Some(start) = &mut self.start
+            && let Err(error) = start.advance(self.is_switched_on && !self.is_resting, &self.names)
+        {
+            let note = format!("Remembered pages cannot be fetched: {error:#}.");
+            effects.events.push(Event::Note(note.into()));
+        }
+    }
+
+    fn tick(&mut self, profile: &Profile, effects: &mut Effects) {
+        self.act(profile, effects);
+    }
+
+    fn report(&mut self, _: &Profile, effects: &mut Effects) {
+        let status = self.start.as_ref().map(WarmStart::status);
+        let news = status.filter(|&it| self.reported.replace(it) != Some(it));
+        effects.events.extend(news.map(Event::WarmStart));
     }
 }

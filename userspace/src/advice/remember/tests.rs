@@ -3,6 +3,7 @@ use proptest::prelude::*;
 
 use super::format::{Refusal, decode, encode, file_key};
 use super::*;
+use crate::events::Name;
 
 fn paths(paths: &[&str]) -> Map<FileId, Name> {
     paths.iter().map(|path| (file_key(path.as_bytes()), path.as_bytes().into())).collect()
@@ -84,4 +85,21 @@ fn a_file_under_a_new_directory_shows_where_its_neighbours_are() {
         [b"/r/42/a/data", b"/r/41/a/data"].map(|it| Name::from(&it[..]))
     );
     assert_eq!(places("/r/410/x").len(), 1);
+}
+
+#[test]
+fn the_pages_that_a_run_uses_are_there_for_the_next() {
+    use crate::model::profile::fixtures::{SCAN, advisable_file, read};
+    let directory = tempfile::tempdir().unwrap();
+    let open = || Opened::at(&directory.path().join("remembered")).unwrap();
+    let mut part = Remembering::new(open(), Rules::default(), false);
+    let effects =
+        Effects::of(&mut part, [advisable_file(1)].into_iter().chain(read(SCAN, 1, 64, 9, true)));
+    assert_eq!(effects.orders, [Order::ReportEveryUse(true)]);
+    part.finish(&Advisors::new(false, false, None, Rules::default()), None).unwrap();
+    let Opened(_, saved) = open();
+    assert_eq!(
+        (saved.paths, saved.wanted[0].index, saved.wanted[0].count()),
+        (paths(&["/srv/1"]), 1, 9)
+    );
 }

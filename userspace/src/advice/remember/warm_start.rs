@@ -1,18 +1,17 @@
 //! One start of the target: handing remembered pages to the fetcher, as trust and memory allow.
 
 use std::collections::BTreeSet;
-use std::sync::mpsc::TryRecvError;
 use std::time::{Duration, Instant};
 
 use ampd_policies::warm::{CHUNK_ORDER, PIECE_PAGES, PIECE_REQUESTS, Piece, Trust, Wanted, plan};
 use ampd_policies::{FileId, Map};
-use anyhow::Result;
+use anyhow::{Result, bail};
+use rustix::io::Errno;
 
 use super::names::Names;
-use crate::effects::fetcher::serve::{Order, Replies, Reply};
-use crate::effects::readahead::helper::Helper;
+use crate::effects::fetcher::{Fetched, Fetcher, Paths, Reply, Request};
 use crate::events::{WarmState, WarmStatus};
-use crate::os::memory::{self, Domain};
+use crate::os::memory::Domain;
 use crate::support::units::PAGE_SIZE;
 
 /// The fetcher is given this many full batches' worth of pages, and of files, at most.
@@ -24,8 +23,8 @@ const MAX_REPLACED: u32 = 3;
 /// The fetcher keeps the target's cgroup and filesystems busy, so it ends when idle this long.
 const FETCHER_IDLE: Duration = Duration::from_secs(1);
 
-struct Fetcher {
-    helper: Helper<Vec<Order>, Replies>,
+struct Fetching {
+    fetcher: Fetcher,
     owner: u32,
     domain: Domain,
     /// The pages to leave free.
@@ -33,18 +32,12 @@ struct Fetcher {
     last_order: Instant,
 }
 
-impl Drop for Fetcher {
-    fn drop(&mut self) {
-        self.helper.child.end();
-    }
-}
-
 #[derive(Default)]
 pub struct WarmStart {
     pub trust: Trust,
     /// The process that last showed that it wants the pages.
     pub owner: Option<u32>,
-    /// Empty once planned, which waits for a owner and so for its limit.
+    /// Empty once planned, which waits for an owner and so for its limit.
     wanted: Vec<Wanted>,
     other_memory: u64,
     last_pages: Map<FileId, u64>,
@@ -55,7 +48,7 @@ pub struct WarmStart {
     ordered: BTreeSet<usize>,
     /// The moved directories that the pieces before `next` were sought in.
     moves: usize,
-    fetcher: Option<Fetcher>,
+    fetcher: Option<Fetching>,
     /// The fetchers that were killed, and replaced at once.
     replaced: u32,
     status: WarmStatus,
@@ -66,11 +59,11 @@ fn pages_in(piece: &Piece) -> u64 {
 }
 
 /// Small files are fetched together, up to the size of one piece, which takes less processor time.
-fn batches(orders: Vec<Order>) -> Vec<Vec<Order>> {
-    let mut batches: Vec<Vec<Order>> = Vec::new();
+fn batches(orders: Vec<Request>) -> Vec<Vec<Request>> {
+    let mut batches: Vec<Vec<Request>> = Vec::new();
     for order in orders {
-        let has_room = |batch: &&mut Vec<Order>| {
-            let pieces = || batch.iter().chain([&order]).map(|it| &it.piece);
+        let has_room = |batch: &&mut Vec<Request>| {
+            let pieces = || batch.iter().chain([&order]).map(|it| &it.ranges);
             pieces().map(Vec::len).sum::<usize>() <= PIECE_REQUESTS
                 && pieces().map(pages_in).sum::<u64>() <= PIECE_PAGES
         };
@@ -111,7 +104,7 @@ impl WarmStart {
 
     /// Takes in the fetcher's news, and gives it more to do if `may_fetch`. An error ends the start.
     pub fn advance(&mut self, may_fetch: bool, names: &Names) -> Result<()> {
-        self.take_replies();
+        self.take_replies().inspect_err(|_| self.status.state = WarmState::Failed)?;
         // A piece is never ordered twice at once, or the answers could not be told apart.
         if !self.is_fetching() && std::mem::replace(&mut self.moves, names.moves()) != self.moves {
             self.next = 0;
@@ -130,7 +123,7 @@ impl WarmStart {
         self.status.state = *state.as_ref().unwrap_or(&WarmState::Failed);
         let must_stop = !may_fetch || self.trust.is_refuted() || is_over;
         let is_idle =
-            |it: &Fetcher| self.ordered.is_empty() && it.last_order.elapsed() > FETCHER_IDLE;
+            |it: &Fetching| self.ordered.is_empty() && it.last_order.elapsed() > FETCHER_IDLE;
         if self.fetcher.as_ref().is_some_and(|it| must_stop || is_idle(it)) {
             self.stop();
         }
@@ -139,36 +132,41 @@ impl WarmStart {
 
     /// Ends the fetcher. What it had yet to do can be ordered again.
     pub fn stop(&mut self) {
-        if let Some(fetcher) = &mut self.fetcher {
-            fetcher.helper.child.kill().ok();
-            let replies = Vec::from_iter(fetcher.helper.replies.try_iter());
-            replies.into_iter().flatten().flatten().for_each(|reply| self.take_in(reply));
+        if let Some(Fetching { mut fetcher, .. }) = self.fetcher.take() {
+            while let Some(Reply::Fetched(batch)) = fetcher.reply() {
+                self.take_in(batch);
+            }
         }
-        self.fetcher = None;
         self.next =
             std::mem::take(&mut self.ordered).first().map_or(self.next, |&it| it.min(self.next));
     }
 
-    fn take_replies(&mut self) {
-        while let Some(fetcher) = &self.fetcher {
-            match fetcher.helper.replies.try_recv() {
-                Ok(Some(replies)) => replies.into_iter().for_each(|it| self.take_in(it)),
-                Err(TryRecvError::Empty) => break,
-                // Its owner has ended, or it was killed.
-                Ok(None) | Err(TryRecvError::Disconnected) => {
-                    self.owner.take_if(|owner| *owner == fetcher.owner);
-                    if self.replaced < MAX_REPLACED && crate::os::is_alive(fetcher.owner) {
+    fn take_replies(&mut self) -> Result<()> {
+        while let Some(Fetching { fetcher, owner, .. }) = &mut self.fetcher {
+            match (fetcher.reply(), *owner) {
+                (None, _) => break,
+                (Some(Reply::Fetched(batch)), _) => self.take_in(batch),
+                (Some(Reply::Failed(why)), _) => {
+                    self.stop();
+                    bail!(why);
+                }
+                (Some(Reply::Ended), owner) => {
+                    self.owner.take_if(|it| *it == owner);
+                    if self.replaced < MAX_REPLACED && crate::os::is_alive(owner) {
                         self.replaced += 1;
-                        self.owner.get_or_insert(fetcher.owner);
+                        self.owner.get_or_insert(owner);
                     }
                     self.stop();
                 }
             }
         }
+        Ok(())
     }
 
-    fn take_in(&mut self, Reply { number, pages }: Reply) {
-        if self.ordered.remove(&number) {
+    fn take_in(&mut self, batch: Vec<Fetched>) {
+        for Fetched { number, pages, .. } in
+            batch.into_iter().filter(|it| self.ordered.remove(&it.number))
+        {
             for (&range, pages) in self.pieces[number].iter().zip(pages) {
                 self.trust.note_fetched(range, pages);
             }
@@ -202,20 +200,31 @@ impl WarmStart {
                 }
                 let (number, file) = (self.next, piece[0].file);
                 let (places, last_page) = (names.places_of(file), self.last_pages[&file]);
-                orders.push(Order { number, places, last_page, piece: piece.clone() });
+                let (ranges, paths) = (piece.clone(), Some(Paths { places, last_page }));
+                orders.push(Request { number, ranges, paths });
                 self.ordered.insert(number);
             }
             self.next += 1;
         }
         for batch in batches(orders) {
-            fetcher.helper.orders.send(batch).ok();
             fetcher.last_order = Instant::now();
+            match fetcher.fetcher.request(&batch, None) {
+                Err(Errno::AGAIN) => {
+                    self.next = batch[0].number;
+                    self.ordered.retain(|&number| number < self.next);
+                    break;
+                }
+                Err(Errno::MSGSIZE) => {
+                    self.ordered.retain(|&it| batch.iter().all(|request| request.number != it))
+                }
+                _ => {}
+            }
         }
         Ok(WarmState::Fetching)
     }
 
     /// None if the owner has ended.
-    fn start_fetcher(&mut self) -> Result<Option<Fetcher>> {
+    fn start_fetcher(&mut self) -> Result<Option<Fetching>> {
         let Some(owner) = self.owner.take() else { return Ok(None) };
         let Ok(mut domain) = Domain::of(owner) else { return Ok(None) };
         let Ok(memory) = domain.read() else { return Ok(None) };
@@ -228,20 +237,9 @@ impl WarmStart {
             self.pieces = plan(&std::mem::take(&mut self.wanted), room);
             self.fits = self.status.pages_remembered <= room;
         }
-        let helper = Helper::start(&["fetcher", &owner.to_string()])?;
-        let fetcher = Fetcher { helper, owner, domain, spare, last_order: Instant::now() };
-        match memory::join_cgroups_of(owner, fetcher.helper.child.id()) {
-            Ok(()) => {
-                self.owner = Some(owner);
-                Ok(Some(fetcher))
-            }
-            Err(_)
-                if Domain::of(owner).is_err() || Domain::of(fetcher.helper.child.id()).is_err() =>
-            {
-                Ok(None)
-            }
-            Err(error) => Err(error),
-        }
+        let (fetcher, last_order) = (Fetcher::start(owner)?, Instant::now());
+        self.owner = Some(owner);
+        Ok(Some(Fetching { fetcher, owner, domain, spare, last_order }))
     }
 }
 
@@ -254,9 +252,10 @@ mod tests {
     #[test]
     fn small_files_share_a_batch_that_is_no_larger_than_one_piece() {
         let sizes = [3; 10].into_iter().chain([128, 100, 20, 20]);
-        let orders = sizes.enumerate().map(|(number, pages)| {
-            let piece = vec![PageRange { pages, ..PageRange::default() }];
-            Order { number, places: vec![], last_page: 0, piece }
+        let orders = sizes.enumerate().map(|(number, pages)| Request {
+            number,
+            ranges: vec![PageRange { pages, ..PageRange::default() }],
+            paths: None,
         });
         let lengths = Vec::from_iter(batches(orders.collect()).iter().map(Vec::len));
         assert_eq!(lengths, [8, 2, 1, 2, 1]);

@@ -7,89 +7,98 @@
 use std::collections::{HashSet, VecDeque};
 use std::ffi::{OsStr, OsString};
 use std::fs;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
-use std::sync::Once;
+use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 use ampd_policies::Map;
+use lru::LruCache;
+use parking_lot::Mutex;
 
 use super::paths::{PathPatterns, Step};
 use crate::os::{MountTable, Namespace, RecentMounts};
 use crate::support::resource_use::thread_time;
-use crate::support::{say, text};
+use crate::support::{recent, say, text};
 
 /// The directory entries that are searched for one rule's links.
 const MAX_ENTRIES: usize = 200_000;
 /// As many as the kernel follows in one path.
 const MAX_LINKS: u32 = 40;
-/// All views are dropped when there are this many.
 const MAX_VIEWS: usize = 512;
+const MAX_PROCESSES: usize = 32_768;
 /// Links change, so they are looked for again, after this many times the processor time of the last
 /// search, for each view.
 const REST_FACTOR: u32 = 200;
 const MAX_REST: Duration = Duration::from_secs(60);
 
 /// The links of each rule, in each mount namespace that the target has used.
-#[derive(Clone, Debug, Default)]
+#[derive(Debug)]
 pub struct Views {
-    views: Map<Namespace, View>,
-    current: Namespace,
+    views: Mutex<LruCache<Namespace, Arc<View>>>,
+    namespaces: Mutex<LruCache<u32, Namespace>>,
 }
 
-#[derive(Clone, Debug)]
-struct View {
-    mounts: RecentMounts,
+#[derive(Debug)]
+pub struct View {
+    mounts: Mutex<RecentMounts>,
     links: Vec<Links>,
     expiry: Instant,
 }
 
+impl Default for Views {
+    fn default() -> Self {
+        Self { views: recent(MAX_VIEWS).into(), namespaces: recent(MAX_PROCESSES).into() }
+    }
+}
+
 impl Views {
-    /// Turns to the view of a process. One that has ended is taken to share the latest.
-    pub fn enter<'a>(&mut self, pid: u32, rules: impl Iterator<Item = Option<&'a PathPatterns>>) {
+    /// Brings the view of a process up to date. This can block on its filesystems.
+    pub fn refresh<'a>(&self, pid: u32, rules: impl Iterator<Item = Option<&'a PathPatterns>>) {
         let Some(namespace) = Namespace::of(pid) else { return };
+        self.namespaces.lock().put(pid, namespace);
         // Under a mere chroot, files still go by their paths from our own root.
         let is_ours = Namespace::of(std::process::id()) == Some(namespace);
         let (pid, now) = (if is_ours { std::process::id() } else { pid }, Instant::now());
-        if let Some(view) = self.views.get_mut(&namespace).filter(|view| now < view.expiry) {
-            view.mounts.refresh(pid);
-        } else {
-            let root =
-                PathBuf::from(if is_ours { "/".into() } else { format!("/proc/{pid}/root") });
-            let (began, mut mounts) = (thread_time(), RecentMounts::default());
-            let table = &*mounts.refresh(pid);
-            let links = rules.map(|patterns| Links::find(&root, table, patterns)).collect();
-            if !root.exists() {
-                return;
-            }
-            if self.views.len() >= MAX_VIEWS {
-                self.views.clear();
-            }
-            // Those that have gone unused for long are of containers that have ended.
-            self.views.retain(|_, view| now < view.expiry + MAX_REST);
-            let rest = (thread_time() - began) * REST_FACTOR * (self.views.len() as u32).max(1);
-            let expiry = Instant::now() + rest.min(MAX_REST);
-            self.views.insert(namespace, View { mounts, links, expiry });
+        let known = self.views.lock().get(&namespace).cloned();
+        if let Some(view) = known.filter(|view| now < view.expiry) {
+            view.mounts.lock().refresh(pid);
+            return;
         }
-        self.current = namespace;
+        let root = PathBuf::from(if is_ours { "/".into() } else { format!("/proc/{pid}/root") });
+        let (began, mut mounts) = (thread_time(), RecentMounts::default());
+        let table = &*mounts.refresh(pid);
+        let links = rules.map(|patterns| Links::find(&root, table, patterns)).collect();
+        if root.exists() {
+            let mut views = self.views.lock();
+            let recent = views.iter().filter(|(_, view)| now < view.expiry + MAX_REST).count();
+            let rest = (thread_time() - began) * REST_FACTOR * (recent as u32).max(1);
+            let expiry = Instant::now() + rest.min(MAX_REST);
+            views.put(namespace, View { mounts: mounts.into(), links, expiry }.into());
+        }
     }
 
-    pub fn links(&self, rule: usize) -> Option<&Links> {
-        self.views.get(&self.current)?.links.get(rule)
+    /// A process that ended before it was looked at is taken to share the latest.
+    pub fn of(&self, pid: u32) -> Option<Arc<View>> {
+        let (namespace, views) = (self.namespaces.lock().get(&pid).copied(), self.views.lock());
+        namespace.and_then(|it| views.peek(&it)).or(views.peek_mru().map(|(_, view)| view)).cloned()
     }
+}
 
-    /// A file's real paths, one for each mount that shows it.
-    pub fn paths_to(&self, path: &[u8]) -> Vec<PathBuf> {
-        let view = self.views.get(&self.current);
-        let paths =
-            view.map_or_else(|| vec![path.to_vec()], |view| view.mounts.table.paths_to(path));
-        paths.into_iter().map(|path| OsString::from_vec(path).into()).collect()
+impl View {
+    /// Whether patterns match a file by its real path, through any mount, or through a link.
+    pub fn matches(&self, rule: usize, patterns: &PathPatterns, path: &[u8]) -> bool {
+        let paths = self.mounts.lock().table.paths_to(path);
+        paths.iter().map(|path| Path::new(OsStr::from_bytes(path))).any(|path| {
+            patterns.is_match(path)
+                || self.links[rule].aliases(path).any(|it| patterns.is_match(&it))
+        })
     }
 }
 
 /// For each real path that a link leads to, the paths by which a pattern reaches it.
 #[derive(Clone, Debug, Default)]
-pub struct Links(Map<PathBuf, Vec<OsString>>);
+struct Links(Map<PathBuf, Vec<OsString>>);
 
 impl Links {
     fn find(root: &Path, mounts: &MountTable, patterns: Option<&PathPatterns>) -> Self {
@@ -101,7 +110,7 @@ impl Links {
     }
 
     /// The other paths of the file whose real path this is.
-    pub fn aliases(&self, path: &Path) -> impl Iterator<Item = PathBuf> {
+    fn aliases(&self, path: &Path) -> impl Iterator<Item = PathBuf> {
         path.ancestors().flat_map(move |real| {
             self.0.get(real).into_iter().flatten().map(move |written| {
                 let mut alias = PathBuf::from(written);

@@ -10,7 +10,7 @@ mod unmatched;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use ampd_policies::advisor::Policy;
@@ -18,7 +18,7 @@ use anyhow::Result;
 use globset::GlobMatcher;
 
 use self::cgroups::CgroupPatterns;
-use self::links::{Links, Views};
+use self::links::{View, Views};
 use self::paths::PathPatterns;
 use self::unmatched::BestMatch;
 use crate::events::{CgroupNames, Stack};
@@ -26,11 +26,11 @@ use crate::events::{CgroupNames, Stack};
 /// The kernel keeps this many bytes of a command's name.
 const COMMAND_BYTES: usize = 15;
 
-/// The contents of a rules file. Clones share the record of which rules have matched.
+/// The contents of a rules file. Clones share their links, and the record of which rules have matched.
 #[derive(Clone, Debug, Default)]
 pub struct Rules {
     rules: Arc<[Rule]>,
-    views: Views,
+    views: Arc<Views>,
 }
 
 /// What to do about the references that meet all of its conditions. Any one pattern meets a condition.
@@ -50,6 +50,7 @@ struct Rule {
 /// The process that makes a reference.
 #[derive(Clone, Copy)]
 pub struct Reader<'a> {
+    pub pid: u32,
     pub command: &'a [u8],
     pub cgroup: Option<&'a CgroupNames>,
 }
@@ -73,7 +74,7 @@ enum Match {
 
 impl Rules {
     pub fn load(path: &Path) -> Result<Self> {
-        let mut rules = Self { rules: parse::file(path)?.into(), views: Views::default() };
+        let rules = Self { rules: parse::file(path)?.into(), views: Arc::default() };
         rules.follow_links_of(std::process::id());
         Ok(rules)
     }
@@ -82,10 +83,14 @@ impl Rules {
         self.rules.is_empty()
     }
 
-    /// From now on, a symbolic link in a rule's path leads where it does for this process.
-    pub fn follow_links_of(&mut self, pid: u32) {
-        if self.rules.iter().any(|rule| rule.path.is_some()) {
-            self.views.enter(pid, self.rules.iter().map(|rule| rule.path.as_ref()));
+    pub fn has_paths(&self) -> bool {
+        self.rules.iter().any(|rule| rule.path.is_some())
+    }
+
+    /// Finds where the symbolic links in rules' paths lead for this process. That can block.
+    pub fn follow_links_of(&self, pid: u32) {
+        if self.has_paths() {
+            self.views.refresh(pid, self.rules.iter().map(|rule| rule.path.as_ref()));
         }
     }
 
@@ -130,15 +135,14 @@ impl Rules {
         stack: Option<&Stack>,
     ) -> Option<(T, Match)> {
         let mut first = None;
-        let paths = path.map(|path| self.views.paths_to(path));
+        let view = self.views.of(reader.pid);
         for (index, rule) in self.rules.iter().enumerate() {
             // A rule that an earlier one overrides is still tried, until it is known to match.
             if first.is_some() && rule.best_match.get() == Some(Match::Yes) {
                 continue;
             }
-            let by_place = rule
-                .match_path(paths.as_deref(), self.views.links(index))
-                .min(rule.cgroup.test(reader.cgroup));
+            let by_place =
+                rule.match_path(index, path, view.as_deref()).min(rule.cgroup.test(reader.cgroup));
             let result =
                 rule.match_command(reader.command).min(by_place).min(rule.match_stack(stack));
             if by_place != Match::Undecided {
@@ -158,13 +162,11 @@ impl Rule {
         if is_cut_short { Match::Yes } else { test(patterns, command) }
     }
 
-    fn match_path(&self, paths: Option<&[PathBuf]>, links: Option<&Links>) -> Match {
+    fn match_path(&self, index: usize, path: Option<&[u8]>, view: Option<&View>) -> Match {
         let Some(patterns) = &self.path else { return Match::Yes };
-        let Some(paths) = paths else { return Match::Undecided };
-        let mut aliases =
-            paths.iter().flat_map(|path| links.into_iter().flat_map(|it| it.aliases(path)));
-        (paths.iter().any(|it| patterns.is_match(it)) || aliases.any(|it| patterns.is_match(&it)))
-            .into()
+        let Some(path) = path else { return Match::Undecided };
+        let as_it_is = || patterns.is_match(OsStr::from_bytes(path).as_ref());
+        view.map_or_else(as_it_is, |view| view.matches(index, patterns, path)).into()
     }
 
     fn match_stack(&self, stack: Option<&Stack>) -> Match {

@@ -26,7 +26,7 @@ fn load(bytes: impl AsRef<[u8]>) -> Result<Rules> {
 }
 
 fn by(command: &[u8]) -> Reader<'_> {
-    Reader { command, cgroup: None }
+    Reader { pid: std::process::id(), command, cgroup: None }
 }
 
 fn stack(symbols: &[&str]) -> Stack {
@@ -238,7 +238,11 @@ fn a_rule_on_a_cgroup_or_a_pod_applies_there_alone_and_waits_for_the_name() {
         let [namespace, pod] = [0, 1].map(|index| pod.map(|it| it[index].as_bytes().into()));
         let names =
             CgroupNames { path: path.as_bytes().into(), namespace, pod, ..Default::default() };
-        rules.pin(Reader { command: b"db", cgroup: Some(&names) }, None, None)
+        rules.pin(
+            Reader { pid: std::process::id(), command: b"db", cgroup: Some(&names) },
+            None,
+            None,
+        )
     };
     assert_eq!(pin("/kubepods/a", Some(["shop", "db-0"])), Some(Policy::Mru));
     assert_eq!(pin("/kubepods/a", Some(["test", "db-0"])), None);

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicU8, Ordering};
 
-use super::links::Views;
+use super::links::View;
 use super::{Match, Rule, Rules};
 use crate::events::{Frame, Stack};
 use crate::model::profile::{Snapshot, Tables};
@@ -27,9 +27,9 @@ impl BestMatch {
 
 impl Rules {
     /// The file and line of each rule that matched nothing in the run that ended with `snapshot`.
-    pub fn unmatched(&mut self, snapshot: &Snapshot) -> Vec<&str> {
+    pub fn unmatched(&self, snapshot: &Snapshot) -> Vec<&str> {
         self.follow_links_of(std::process::id());
-        let tables = &snapshot.tables;
+        let (tables, view) = (&snapshot.tables, self.views.of(std::process::id()));
         let may_have_matched = |index: usize, rule: &Rule| match rule.best_match.get() {
             Some(Match::Yes) => true,
             Some(Match::No) => false,
@@ -39,7 +39,7 @@ impl Rules {
             None => {
                 rule.may_match_a_command(tables)
                     && rule.may_match_a_cgroup(snapshot)
-                    && rule.may_match_a_file(tables, &self.views, index)
+                    && rule.may_match_a_file(tables, view.as_deref(), index)
                     && rule.may_match_a_stack(tables)
             }
         };
@@ -64,14 +64,14 @@ impl Rule {
             || snapshot.cgroups.iter().any(|it| self.cgroup.test(Some(&it.names)) == Match::Yes)
     }
 
-    fn may_match_a_file(&self, tables: &Tables, views: &Views, index: usize) -> bool {
+    fn may_match_a_file(&self, tables: &Tables, view: Option<&View>, index: usize) -> bool {
         // A file that we do not have may be a container's, whose links can no longer be read.
         let is_foreign = |path: &Path| path.is_absolute() && !path.exists();
         let mut paths = tables.files.iter().filter_map(|file| file.path.as_deref());
         self.path.is_none()
             || tables.files_left_out.rows > 0
             || paths.any(|path| {
-                self.match_path(Some(&views.paths_to(path)), views.links(index)) == Match::Yes
+                self.match_path(index, Some(path), view) == Match::Yes
                     || is_foreign(OsStr::from_bytes(path).as_ref())
             })
     }

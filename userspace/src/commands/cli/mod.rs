@@ -51,13 +51,10 @@ enum Tool {
     /// Write the man page and shell completions
     #[command(hide = true)]
     Manual(manual::ManualArgs),
-    /// Read pages in on behalf of a running ampd
-    #[command(hide = true)]
-    Prefetcher,
     /// Change readahead on behalf of a running ampd, and change it back when that ends
     #[command(hide = true)]
     Keeper,
-    /// Read remembered pages in on behalf of a running ampd, as this process could
+    /// Read pages in on behalf of a running ampd, at the expense of this process
     #[command(hide = true)]
     Fetcher { pid: u32 },
 }
@@ -75,9 +72,8 @@ pub fn main() -> ExitCode {
     };
     let outcome = match cli.tool {
         None => live::run(cli.live),
-        Some(Tool::Prefetcher) => effects::fetcher::serve(),
         Some(Tool::Keeper) => effects::readahead::keeper::serve(),
-        Some(Tool::Fetcher { pid }) => Ok(effects::fetcher::serve::serve(pid)),
+        Some(Tool::Fetcher { pid }) => Ok(effects::fetcher::serve(pid)),
         Some(Tool::Report(args)) => report::run(args),
         Some(Tool::Replay(args)) => replay::run(args),
         Some(Tool::Simulate(args)) => simulate::run(args),

@@ -15,8 +15,8 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::sleep;
 
-use super::engine::{Message, Reply};
 use super::reports::Reports;
+use crate::engine::{Message, Reply};
 use crate::probes::{Drain, Drained, Probes};
 use crate::support::signals;
 use crate::views::dashboard::Request;

@@ -1,13 +1,9 @@
 //! A live run, from checking its options to its exit status.
 
-mod blind_spots;
-mod engine;
 mod event_loop;
 mod options;
-mod publisher;
 mod reports;
-mod subject;
-mod tracer;
+mod target;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -16,18 +12,17 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, anyhow};
-use engine::{Ending, Engine, Message, Setup};
 use event_loop::{EventLoop, Signals};
 pub use options::{Options, parse_pids};
-use publisher::{Audience, Publisher, STATUS_LINE_INTERVAL};
 use reports::Reports;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use subject::Subject;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::advice::remember::Opened;
 use crate::advice::rules::Rules;
-use crate::capture::Terms;
+use crate::engine::{
+    Audience, Ending, Engine, Message, Publisher, STATUS_LINE_INTERVAL, Setup, Subject, Terms,
+};
 use crate::events::recording::{Outcome, Recorder, Stop};
 use crate::events::{Capture, Name, ProbeState};
 use crate::model::profile::Snapshot;
@@ -49,8 +44,8 @@ pub fn run(options: Options) -> Result<ExitCode> {
     // Everything that the user can get wrong is checked before anything is traced or started.
     let reports = Arc::new(Reports::prepare(&options)?);
     let recording = options.record.as_deref().map(ReportFile::prepare).transpose()?;
-    let (mut subject, name) = Subject::of(&options)?;
-    let mut rules = options.rules.as_deref().map(Rules::load).transpose()?.unwrap_or_default();
+    let (mut subject, name) = target::find(&options)?;
+    let rules = options.rules.as_deref().map(Rules::load).transpose()?.unwrap_or_default();
     let remembered = options.remember.as_deref().map(Opened::at).transpose()?;
     let (with_paths, is_code_private) = (options.metrics_paths, options.metrics_private_code);
     let exposure = metrics::Exposure { with_paths, is_code_private };
@@ -98,7 +93,6 @@ pub fn run(options: Options) -> Result<ExitCode> {
         hierarchy,
         capture: describe(&name, &probes),
         steering,
-        map_bytes: probes.map_bytes,
         may_advise: options.may_advise(),
         tunes_readahead: options.tune_readahead,
         terms: Terms {
@@ -160,7 +154,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
             let mut errors = conclude(&ending.snapshot, &reports, has_command);
             errors.extend(ending.recording.and_then(|outcome| judge_recording(&outcome).err()));
             errors.extend(ending.remembered.err());
-            name_unmatched(&mut rules, &ending.snapshot, options.exact);
+            name_unmatched(&rules, &ending.snapshot, options.exact);
             errors
         }
         Err(_) => {
@@ -226,7 +220,7 @@ fn conclude(snapshot: &Snapshot, reports: &Reports, has_command: bool) -> Vec<an
     errors
 }
 
-fn name_unmatched(rules: &mut Rules, snapshot: &Snapshot, is_exact: bool) {
+fn name_unmatched(rules: &Rules, snapshot: &Snapshot, is_exact: bool) {
     let saw_all = is_exact && snapshot.health.events_lost == 0;
     let scope = if saw_all { "" } else { " among the references that were sampled" };
     for origin in rules.unmatched(snapshot) {

@@ -1,93 +1,98 @@
-//! The child process that prefetches.
+//! The child process that reads pages in, for prefetch and for warm starts.
 //!
 //! Pages are charged to the cgroup of whoever reads them in. Read by ampd itself they would escape
-//! the target's limit, so a child joins the target's cgroup and is handed descriptors.
+//! the target's limit, so a child joins the target's cgroups. Nothing here waits for it.
 
-pub mod serve;
+mod protocol;
+mod serve;
 
 use std::fs::File;
-use std::io::{IoSlice, IoSliceMut};
-use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::CommandExt;
-use std::process::{Command, ExitCode, Stdio};
-use std::sync::Arc;
+use std::process::{Command, Stdio};
 
-use ampd_policies::PageRange;
-use anyhow::Result;
+use anyhow::{Context, Result};
+use rustix::io::Errno;
 use rustix::net::{
-    AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
-    SendAncillaryMessage, SendFlags, SocketFlags, SocketType, recvmsg, sendmsg, socketpair,
+    AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, socketpair, sockopt,
 };
 
-use super::calls;
-use crate::os::memory;
+pub use self::protocol::{Fetched, Paths, Reply, Request};
+pub use self::serve::serve;
 use crate::support::resource_use::Counted;
 
-const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(1));
-
 /// The child ends when this is dropped, or when ampd dies and its socket closes.
-pub struct Prefetcher {
+pub struct Fetcher {
     child: Counted,
-    pub channel: Channel,
+    socket: OwnedFd,
+    buffer: Vec<u8>,
 }
 
-#[derive(Clone)]
-pub struct Channel(Arc<OwnedFd>);
-
-impl Prefetcher {
+impl Fetcher {
+    /// Starts one for the process `target`.
     pub fn start(target: u32) -> Result<Self> {
-        let (ours, its) =
+        let (socket, its) =
             socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
+        sockopt::set_socket_send_buffer_size(&socket, protocol::MAX_BYTES)?;
         let mut command = Command::new("/proc/self/exe");
-        command.arg0("ampd").arg("prefetcher").current_dir("/");
-        let child = Counted::spawn(command.stdin(its).stdout(Stdio::null()).stderr(Stdio::null()))?;
-        let prefetcher = Self { child, channel: Channel(Arc::new(ours)) };
-        memory::join_cgroups_of(target, prefetcher.child.id())?;
-        Ok(prefetcher)
+        // A group of its own spares it what the terminal sends to ours.
+        command
+            .arg0("ampd")
+            .args(["fetcher", &target.to_string()])
+            .current_dir("/")
+            .process_group(0);
+        let child = Counted::spawn(command.stdin(its).stdout(Stdio::null()).stderr(Stdio::null()));
+        let child = child.context("ampd cannot start its helper process")?;
+        Ok(Self { child, socket, buffer: Vec::new() })
     }
 
-    /// Whether it has been killed, as the kernel may do when the target's cgroup is out of memory.
-    pub fn has_ended(&mut self) -> bool {
-        !matches!(self.child.try_wait(), Ok(None))
+    /// Asks for a batch that is answered as one. Requests without paths are for `file`. `AGAIN` means
+    /// that the child is behind.
+    pub fn request(&self, batch: &[Request], file: Option<&File>) -> Result<(), Errno> {
+        protocol::send(&self.socket, &batch, file.map(File::as_fd), SendFlags::DONTWAIT)
+    }
+
+    /// The next reply, if there is one yet.
+    pub fn reply(&mut self) -> Option<Reply> {
+        match protocol::receive(&self.socket, &mut self.buffer, RecvFlags::DONTWAIT) {
+            Ok((reply, _)) => Some(reply),
+            Err(Errno::AGAIN) => None,
+            // The kernel may kill it when the target's cgroup is out of memory.
+            Err(_) => Some(Reply::Ended),
+        }
     }
 }
 
-impl Drop for Prefetcher {
+impl Drop for Fetcher {
     fn drop(&mut self) {
         self.child.end();
     }
 }
 
-impl Channel {
-    /// A request that finds the child behind is dropped: the reader would get there first.
-    pub fn request(&self, file: &File, range: PageRange) {
-        let message = [range.first, range.pages.into()];
-        let descriptors = [file.as_fd()];
-        let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
-        let mut control = SendAncillaryBuffer::new(&mut space);
-        control.push(SendAncillaryMessage::ScmRights(&descriptors));
-        let data = [IoSlice::new(bytemuck::bytes_of(&message))];
-        sendmsg(&*self.0, &data, &mut control, SendFlags::DONTWAIT | SendFlags::NOSIGNAL).ok();
-    }
-}
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
 
-/// The child's side: serves requests from standard input until that closes.
-pub fn serve() -> Result<ExitCode> {
-    loop {
-        let mut message = [0u64; 2];
-        let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
-        let mut control = RecvAncillaryBuffer::new(&mut space);
-        let mut data = [IoSliceMut::new(bytemuck::bytes_of_mut(&mut message))];
-        if recvmsg(std::io::stdin(), &mut data, &mut control, RecvFlags::empty())?.bytes == 0 {
-            return Ok(ExitCode::SUCCESS);
-        }
-        let range =
-            PageRange { first: message[0], pages: message[1] as u32, ..PageRange::default() };
-        for received in control.drain() {
-            if let RecvAncillaryMessage::ScmRights(files) = received {
-                files.for_each(|file| calls::prefetch(file, range));
-            }
-        }
+    use ampd_policies::PageRange;
+
+    use super::*;
+
+    #[test]
+    fn a_file_is_fetched_by_descriptor_or_by_path_and_each_request_is_timed() {
+        let mut file = tempfile::NamedTempFile::new().unwrap();
+        file.write_all(&[1; 8192]).unwrap();
+        let places = vec![b"/absent"[..].into(), file.path().as_os_str().as_encoded_bytes().into()];
+        let request = |paths| Request {
+            number: 7,
+            ranges: vec![PageRange { pages: 2, ..PageRange::default() }],
+            paths,
+        };
+        let [whole, too_short] =
+            [1, 2].map(|last_page| Some(Paths { places: places.clone(), last_page }));
+        let batch = [None, whole, too_short].map(request);
+        let reply = serve::fetch(std::process::id(), &batch, file.reopen().ok());
+        let Reply::Fetched(fetched) = reply else { panic!() };
+        assert_eq!(Vec::from_iter(fetched.iter().map(|it| it.pages.len())), [1, 1, 0]);
+        assert!(fetched.iter().all(|it| it.number == 7 && !it.took.is_zero()));
     }
 }

@@ -1,64 +1,41 @@
-//! The child process that reads remembered pages in.
-//!
-//! It is moved into the target's cgroups, which then pay for the pages and for the disk. Paths come
-//! from a file and are not trusted, so it opens them as the target would: under the target's root,
-//! and with its credentials.
+//! The fetcher's own side.
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, BufReader};
+use std::io::stdin;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::process::ExitCode;
-use std::sync::Mutex;
+use std::time::Instant;
 
 use ampd_policies::PageRange;
-use ampd_policies::warm::Piece;
 use rustix::fs::{Advice, fadvise};
-use serde::{Deserialize, Serialize};
+use rustix::net::{RecvFlags, SendFlags};
 
+use super::protocol::{Fetched, Paths, Reply, Request, receive, send};
 use crate::effects::calls;
-use crate::effects::readahead::helper;
-use crate::events::Name;
+use crate::os::memory::{self, Domain};
 use crate::os::tracee::View;
 use crate::support::resource_use;
 use crate::support::units::PAGE_SIZE;
 
-/// Each thread waits for its batch of orders, which bounds what the target's own reads can queue behind.
+/// Each thread waits for its batch, which bounds what the target's own reads can queue behind.
 const THREADS: usize = 6;
 
-#[derive(Serialize, Deserialize)]
-pub struct Order {
-    pub number: usize,
-    /// Where the file may be, the likeliest first.
-    pub places: Vec<Name>,
-    /// The last page that was remembered. A file that no longer has it holds other data.
-    pub last_page: u64,
-    pub piece: Piece,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Reply {
-    pub number: usize,
-    /// How many pages of each range came from disk.
-    pub pages: Vec<u64>,
-}
-
-/// The answer to a batch of orders. None means that the target has ended.
-pub type Replies = Option<Vec<Reply>>;
-
-/// Serves batches of orders from standard input until that closes.
+/// Serves the socket on standard input until that closes.
 pub fn serve(target: u32) -> ExitCode {
-    let batches = Mutex::new(helper::receive::<Vec<Order>>(BufReader::new(io::stdin())));
-    let next = || batches.lock().ok()?.next();
+    let answer = |reply: Reply| send(stdin(), &reply, None, SendFlags::empty());
+    let failure = memory::join_cgroups_of(target, std::process::id()).err();
     let work = || {
-        for orders in std::iter::from_fn(next) {
-            // A service may give up privileges as it starts.
-            let replies = View::of(target).ok().map(|view| fetch(&view, &orders));
-            if helper::send(io::stdout().lock(), &replies).is_err() {
-                break;
-            }
-        }
+        let mut buffer = Vec::new();
+        while let Ok((batch, file)) = receive::<Vec<_>>(stdin(), &mut buffer, RecvFlags::empty())
+            && answer(match &failure {
+                None => fetch(target, &batch, file),
+                Some(_) if Domain::of(target).is_err() => Reply::Ended,
+                Some(error) => Reply::Failed(format!("{error:#}")),
+            })
+            .is_ok()
+        {}
     };
     std::thread::scope(|scope| {
         // The target's cgroup may allow no more threads.
@@ -68,35 +45,48 @@ pub fn serve(target: u32) -> ExitCode {
     ExitCode::SUCCESS
 }
 
-fn open(view: &View, order: &Order) -> Option<File> {
-    let file = order.places.iter().find_map(|path| view.open(OsStr::from_bytes(path)).ok())?;
-    (file.metadata().ok()?.len().div_ceil(PAGE_SIZE) > order.last_page).then_some(file)
-}
-
 /// Starts every request, and then waits for them.
-fn fetch(view: &View, orders: &[Order]) -> Vec<Reply> {
-    let started = Vec::from_iter(orders.iter().map(|order| {
-        let file = open(view, order)?;
+pub fn fetch(target: u32, batch: &[Request], mut sent: Option<File>) -> Reply {
+    let began = Instant::now();
+    // A service may give up privileges as it starts, so each batch looks again.
+    let has_paths = batch.iter().any(|it| it.paths.is_some());
+    let Ok(view) = has_paths.then(|| View::of(target)).transpose() else { return Reply::Ended };
+    let started = Vec::from_iter(batch.iter().map(|request| {
+        let file =
+            request.paths.as_ref().map_or_else(|| sent.take(), |it| open(view.as_ref()?, it))?;
         fadvise(&file, 0, None, Advice::Random).ok();
-        let pages = order.piece.iter().map(|&it| pages_read_by(|| calls::prefetch(&file, it)));
+        let pages = request.ranges.iter().map(|&it| pages_read_by(|| calls::prefetch(&file, it)));
         Some((Vec::from_iter(pages), file))
     }));
-    let reply = |(order, started): (&Order, Option<_>)| {
-        let pages = started.map(|(pages, file)| finish(&file, &order.piece, pages));
-        Reply { number: order.number, pages: pages.unwrap_or_default() }
+    let finish = |(request, started): (&Request, Option<(Vec<u64>, File)>)| {
+        let pages = started.map(|(pages, file)| wait_for(&file, request, pages));
+        Fetched { number: request.number, pages: pages.unwrap_or_default(), took: began.elapsed() }
     };
-    orders.iter().zip(started).map(reply).collect()
+    Reply::Fetched(batch.iter().zip(started).map(finish).collect())
 }
 
-/// Waits for a piece, of whose ranges so many `pages` are on their way.
-fn finish(file: &File, piece: &[PageRange], mut pages: Vec<u64>) -> Vec<u64> {
+fn open(view: &View, paths: &Paths) -> Option<File> {
+    let file = paths.places.iter().find_map(|path| view.open(OsStr::from_bytes(path)).ok())?;
+    (file.metadata().ok()?.len().div_ceil(PAGE_SIZE) > paths.last_page).then_some(file)
+}
+
+/// Waits for a request, of whose ranges so many `pages` are on their way.
+fn wait_for(file: &File, request: &Request, mut pages: Vec<u64>) -> Vec<u64> {
     let mut buffer = Vec::new();
-    for (range, pages) in piece.iter().zip(&mut pages) {
+    let mut read = |range: &PageRange, first: u64| {
+        buffer.resize(((range.end() - 1 - first) * PAGE_SIZE + 1) as usize, 0);
+        pages_read_by(|| drop(file.read_at(&mut buffer, first * PAGE_SIZE)))
+    };
+    let mut ranges = request.ranges.iter().zip(&mut pages);
+    if request.paths.is_none() {
+        // A read makes a page look used, which matters under pressure. So only one is read.
+        ranges.rfind(|(_, pages)| **pages > 0).map(|(range, _)| read(range, range.end() - 1));
+        return pages;
+    }
+    for (range, pages) in ranges {
         // The kernel may have cut the request short. Then a read fetches the rest.
         let is_whole = *pages == u64::from(range.pages);
-        let first = if is_whole || *pages == 0 { range.end() - 1 } else { range.first };
-        buffer.resize(((range.end() - 1 - first) * PAGE_SIZE + 1) as usize, 0);
-        *pages += pages_read_by(|| drop(file.read_at(&mut buffer, first * PAGE_SIZE)));
+        *pages += read(range, if is_whole || *pages == 0 { range.end() - 1 } else { range.first });
     }
     pages
 }

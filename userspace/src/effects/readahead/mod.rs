@@ -6,7 +6,7 @@
 //! | `setting` | Changes descriptors and mappings. |
 //! | `remote` | Borrows a thread of the target for one call. Off x86-64, `no_remote` refuses to. |
 
-pub mod helper;
+mod helper;
 pub mod keeper;
 mod link;
 mod protocol;

@@ -11,7 +11,7 @@ use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open}
 use serde::{Deserialize, Serialize};
 
 use super::remote::Remote;
-use crate::os::Locator;
+use crate::events::Locator;
 use crate::os::maps;
 use crate::support::proc_paths::proc_path;
 

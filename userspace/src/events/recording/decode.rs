@@ -45,7 +45,12 @@ impl RecordReader {
             tag::CLOCK => Event::Clock(self.duration()?),
             tag::PROCESS => Event::Process { id: ProcessId(self.small()?), command: self.name()? },
             tag::EXIT => Event::Exit(ProcessId(self.small()?)),
-            tag::FILE => Event::File { id: FileId(self.id()?), path: self.name()? },
+            tag::FILE => Event::File {
+                id: FileId(self.id()?),
+                path: self.name()?,
+                is_special: false,
+                access: None,
+            },
             tag::CONTEXT => {
                 Event::Context { id: ContextId(self.id()?), stack: self.stack()?.into() }
             }
@@ -63,6 +68,7 @@ impl RecordReader {
                 range: self.range()?,
                 order: self.byte()?,
                 is_hinted: self.flag()?,
+                is_leased: false,
             }),
             tag::MEMORY => Event::Memory(self.memory()?),
             tag::HEALTH => Event::Health(self.health()?.into()),

@@ -32,9 +32,11 @@ impl RecordWriter {
             Event::Clock(time) => self.byte(tag::CLOCK).duration(*time),
             Event::Process { id, command } => self.byte(tag::PROCESS).number(id.0).string(command),
             Event::Exit(id) => self.byte(tag::EXIT).number(id.0),
-            Event::File { id, path } => self.byte(tag::FILE).id(id.0).string(path),
+            Event::File { id, path, .. } => self.byte(tag::FILE).id(id.0).string(path),
             Event::Context { id, stack } => self.byte(tag::CONTEXT).id(id.0).stack(stack),
-            Event::Reference(reference) => self.byte(tag::REFERENCE).reference(reference),
+            Event::Reference(reference) | Event::Begun(reference) => {
+                self.byte(tag::REFERENCE).reference(reference)
+            }
             Event::Counted { process, context, file, tally } => {
                 let (pages, waited) =
                     (&tally.pages_read, &Duration::from_micros(tally.micros_waited));
@@ -42,7 +44,7 @@ impl RecordWriter {
                 self.number(process.0).id(context.0).id(file.0).number(*pages);
                 if waited.is_zero() { self } else { self.duration(*waited) }
             }
-            Event::Inserted(Insertion { process, context, range, order, is_hinted }) => {
+            Event::Inserted(Insertion { process, context, range, order, is_hinted, .. }) => {
                 self.byte(tag::INSERTED).number(process.0).id(context.0).range(*range);
                 self.byte(*order).flag(*is_hinted)
             }

@@ -59,7 +59,7 @@ fn every_kind() -> Vec<Event> {
         })),
         Event::Clock(Duration::from_nanos(1_500_000_001)),
         Event::Process { id: process, command: b"sqlite3"[..].into() },
-        Event::File { id: file, path: b"/data/not \xff UTF-8\n"[..].into() },
+        Event::file(file, b"/data/not \xff UTF-8\n"),
         Event::Context { id: context, stack: stack.into() },
         reference(1000),
         reference(1032),
@@ -347,7 +347,7 @@ fn a_stalled_disk_costs_counted_references_and_no_descriptions() {
     let (mut pipe, stalled) = io::pipe().unwrap();
     let mut recorder = Recorder::start(OwnedFd::from(stalled).into(), None).unwrap();
     scattered().take(EVENTS).for_each(|event| recorder.record(&event));
-    let description = Event::File { id: FileId(1), path: b"late"[..].into() };
+    let description = Event::file(FileId(1), b"late");
     recorder.record(&description);
     let finishing = std::thread::spawn(|| recorder.finish());
     let (mut references, mut lost, mut described) = (0, 0, false);
@@ -376,8 +376,7 @@ fn any_event() -> impl Strategy<Value = Event> {
                 weight: weight as u32,
             })
         });
-    let file = any::<(u64, Vec<u8>)>()
-        .prop_map(|(id, path)| Event::File { id: FileId(id), path: path.into() });
+    let file = any::<(u64, Vec<u8>)>().prop_map(|(id, path)| Event::file(FileId(id), &path));
     let others = proptest::sample::select([every_kind(), every_kind_since_version_1()].concat());
     prop_oneof![4 => reference, 1 => file, 2 => others]
 }

@@ -48,15 +48,8 @@ impl Cgroups {
             Event::Cgroup(ref event) => self.take_in(event, whole),
             Event::Exit(process) => self.unplace(process),
             _ if !self.are_several() => {}
-            Event::Reference(it) | Event::CountedReference(it) => {
-                self.count(event, (it.process, it.context, it.range.file), whole)
-            }
-            Event::Inserted(it) => {
-                self.count(event, (it.process, it.context, it.range.file), whole)
-            }
-            Event::Counted { process, context, file, .. } => {
-                self.count(event, (process, context, file), whole)
-            }
+            Event::Progress(_) => {}
+            _ if let Some(subject) = event.subject() => self.count(event, subject, whole),
             Event::Process { id, .. } => self.tell(id, event),
             Event::Readahead(ref status) => self.tell(status.process, event),
             Event::Context { id, .. } => self.change_each(|ledger| {

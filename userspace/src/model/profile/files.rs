@@ -1,29 +1,37 @@
-//! Every file's path and counts, in about 50 bytes each.
+//! The table of files: each one's path and counts, and how to open it, in about 90 bytes.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::sync::Arc;
 
-use ampd_policies::{FileId, Map};
+use ampd_policies::{FileId, Map, table_size};
 
 use super::share::Share;
 use super::snapshot::FileView;
 use super::tally::{Tally, least_quarter};
-use crate::events::Name;
+use crate::events::{FileAccess, Insertion, Locator, Name};
 use crate::support::path_store::{NO_PATH, PathStore};
 
-/// Just under what a table of 2^17 slots holds, so that it never doubles again.
-const MAX_FILES: usize = 114_000;
+const MAX_FILES: usize = table_size(17);
 /// Long paths and renames fill the store before the table.
 const MAX_PATH_BYTES: usize = 12 << 20;
 /// How many files a snapshot lists.
 const LISTED: usize = 1000;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 struct File {
     counts: Counts,
     path: u32,
     last_used: u32,
+    is_special: bool,
+    /// The rest is a [`FileAccess`], packed. A file that cannot be advised has no path here.
+    open_path: u32,
+    inode: u64,
+    device: u32,
+    generation: u32,
+    reader: u32,
+    readahead: u16,
+    under_reader: bool,
 }
 
 /// A tally in half the room. Few files ever outgrow it.
@@ -50,6 +58,8 @@ pub struct Files {
     carried: Map<FileId, Tally>,
     paths: PathStore,
     evicted: u64,
+    /// Those that have lately lost their rows.
+    pub forgotten: Vec<FileId>,
     share: Share,
 }
 
@@ -69,6 +79,45 @@ impl Files {
         old.is_some()
     }
 
+    /// Takes in what else is known of a file that has just been named.
+    pub fn set_kind(&mut self, id: FileId, is_special: bool, access: Option<&FileAccess>) {
+        let Some(file) = self.files.get_mut(&id) else { return };
+        file.is_special = is_special;
+        let Some(&FileAccess { ref locator, readahead }) = access else {
+            return file.open_path = NO_PATH;
+        };
+        let Locator { ref path, under_reader, reader, device, inode, generation } = *locator;
+        let mut known = [file.path, file.open_path].into_iter();
+        let known = known.find(|&at| self.paths.get(at).as_ref() == Some(path));
+        let open_path = known.unwrap_or_else(|| self.paths.add(path));
+        let generation = generation.unwrap_or(0);
+        *file =
+            File { open_path, inode, device, generation, reader, readahead, under_reader, ..*file };
+    }
+
+    /// Takes in a miss, and says whether the use of its pages can be seen. A filesystem's use of its
+    /// own metadata cannot.
+    pub fn note_miss(&mut self, miss: &Insertion) -> bool {
+        let Some(file) = self.files.get_mut(&miss.range.file) else { return true };
+        file.reader = miss.process.0;
+        if miss.is_leased {
+            file.open_path = NO_PATH;
+        }
+        !file.is_special || file.counts.plus(Tally::default()).references > 0
+    }
+
+    /// The readahead size of a file's disk, in pages, if the file can be advised.
+    pub fn readahead(&self, id: FileId) -> Option<u64> {
+        self.files.get(&id).filter(|it| it.open_path != NO_PATH).map(|it| it.readahead.into())
+    }
+
+    pub fn locator(&self, id: FileId) -> Option<Locator> {
+        let &File { open_path, under_reader, reader, device, inode, generation, .. } =
+            self.files.get(&id)?;
+        let (path, generation) = (self.paths.get(open_path)?, Some(generation));
+        Some(Locator { path, under_reader, reader, device, inode, generation })
+    }
+
     pub fn count(&mut self, id: FileId, tally: Tally, second: u32) {
         let file = self.entry(id, second);
         let sum = file.counts.plus(tally);
@@ -85,6 +134,10 @@ impl Files {
 
     pub fn path(&self, id: FileId) -> Option<Name> {
         self.paths.get(self.files.get(&id)?.path)
+    }
+
+    pub fn is_special(&self, id: FileId) -> bool {
+        self.files.get(&id).is_some_and(|file| file.is_special)
     }
 
     pub fn is_named(&self, id: FileId) -> bool {
@@ -133,17 +186,20 @@ impl Files {
         if self.is_full() && !self.files.contains_key(&id) {
             self.evict(second);
         }
-        let new = File { counts: Counts::default(), path: NO_PATH, last_used: second };
+        let new = File { path: NO_PATH, open_path: NO_PATH, ..File::default() };
         let file = self.files.entry(id).or_insert(new);
         file.last_used = second;
         file
     }
 
     fn evict(&mut self, second: u32) {
+        // Nobody takes those of a recording or a cgroup.
+        self.forgotten.truncate(self.files.len());
         let rows = self.files.iter().map(|(&id, file)| {
             (self.tally(id, file).significance(second.saturating_sub(file.last_used)), id)
         });
         for id in least_quarter(rows) {
+            self.forgotten.push(id);
             let was_used = self.files.remove(&id).is_some_and(|it| !self.tally(id, &it).is_zero());
             self.carried.remove(&id);
             self.evicted += u64::from(was_used);
@@ -153,7 +209,10 @@ impl Files {
         let old = std::mem::take(&mut self.paths);
         for (id, file) in kept {
             let path = self.paths.carry_over(&old, file.path);
-            self.files.insert(id, File { path, ..file });
+            let is_same = file.open_path == file.path;
+            let open_path =
+                if is_same { path } else { self.paths.carry_over(&old, file.open_path) };
+            self.files.insert(id, File { path, open_path, ..file });
         }
     }
 }

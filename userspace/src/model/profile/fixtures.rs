@@ -15,7 +15,7 @@ pub const SCAN: ContextId = ContextId(0x5ca9);
 pub const LOOKUP: ContextId = ContextId(0x100c);
 pub const SCANNED_PAGES: u64 = 8192;
 pub const PASSES: u64 = 6;
-const PROCESS: ProcessId = ProcessId(4242);
+pub const PROCESS: ProcessId = ProcessId(4242);
 
 pub fn snapshot_of(events: impl IntoIterator<Item = Event>) -> Snapshot {
     let mut profile = Profile::new();
@@ -25,7 +25,17 @@ pub fn snapshot_of(events: impl IntoIterator<Item = Event>) -> Snapshot {
 
 /// What a miss brings in, at 100 µs for the request and 10 for each page.
 pub fn miss(context: ContextId, file: u64, first: u64, pages: u32) -> Vec<Event> {
-    let (file, process) = (FileId(file << 32), PROCESS);
+    miss_by(PROCESS, context, file, first, pages)
+}
+
+pub fn miss_by(
+    process: ProcessId,
+    context: ContextId,
+    file: u64,
+    first: u64,
+    pages: u32,
+) -> Vec<Event> {
+    let file = FileId(file << 32);
     let range = PageRange { file, first, pages };
     let waited = Duration::from_micros(100 + 10 * u64::from(pages));
     vec![
@@ -44,7 +54,14 @@ pub fn read(context: ContextId, file: u64, first: u64, pages: u32, misses: bool)
 }
 
 pub fn file(number: u64, path: &[u8]) -> Event {
-    Event::File { id: FileId(number << 32), path: path.into() }
+    Event::file(FileId(number << 32), path)
+}
+
+pub fn advisable_file(number: u64) -> Event {
+    let path: Name = format!("/srv/{number}").as_bytes().into();
+    let locator = Locator { path: path.clone(), ..Locator::default() };
+    let access = Some(FileAccess { locator, readahead: 32 }.into());
+    Event::File { id: FileId(number << 32), path, is_special: false, access }
 }
 
 /// A whole stack of these functions of one program, above the C library's `pread64`.

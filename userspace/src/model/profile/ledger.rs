@@ -72,16 +72,17 @@ impl Ledger {
                 self.processes.describe(*id, command, second, &mut self.classifier);
             }
             Event::Exit(id) => self.processes.exit(*id, &mut self.classifier),
-            Event::File { id, path } => {
+            Event::File { id, path, is_special, access } => {
                 if self.files.describe(*id, path, second) {
                     self.contexts.rename(*id);
                 }
+                self.files.set_kind(*id, *is_special, access.as_deref());
             }
             Event::Context { id, stack } => {
                 let stack = self.frames.share(stack);
                 self.context(*id).set_stack(stack);
             }
-            Event::Reference(reference) => self.observe(reference),
+            Event::Reference(reference) | Event::Begun(reference) => self.observe(reference),
             Event::CountedReference(reference) => self.count_reference(reference),
             &Event::Counted { process, context, file, tally } => {
                 self.count(process, context, file, tally);
@@ -135,6 +136,7 @@ impl Ledger {
             && let Some(path) = whole.files.path(file)
         {
             self.files.describe(file, &path, self.second());
+            self.files.set_kind(file, whole.files.is_special(file), None);
         }
     }
 
@@ -252,6 +254,9 @@ impl Ledger {
 
     fn note_insertion(&mut self, insertion: &Insertion) {
         let Insertion { context: id, range, .. } = *insertion;
+        if !self.files.note_miss(insertion) {
+            return;
+        }
         let arrival = self.usage.read_in(range, id);
         let disk = self.context(id).disk();
         (disk.unused, disk.again) =

@@ -44,7 +44,7 @@ pub use self::snapshot::{
 };
 pub use self::tally::Tally;
 pub use self::trace::SampledTrace;
-use crate::events::{CgroupId, CgroupNames, CgroupState, Event, Memory, Name, Stack};
+use crate::events::{CgroupId, CgroupNames, CgroupState, Event, Locator, Memory, Name, Stack};
 
 /// Everything that has been learnt about the target.
 #[derive(Debug, Default)]
@@ -60,7 +60,7 @@ impl Profile {
 
     pub fn apply(&mut self, event: &Event) {
         // Each cgroup takes a file's path from the whole, and need only hear if that changes.
-        let is_no_rename = matches!(event, Event::File { id, path } if self.file_path(*id).is_none_or(|it| it == *path));
+        let is_no_rename = matches!(event, Event::File { id, path, .. } if self.file_path(*id).is_none_or(|it| it == *path));
         self.whole.apply(event);
         if !is_no_rename {
             self.cgroups.apply(event, &self.whole);
@@ -106,6 +106,26 @@ impl Profile {
     /// Allocates, since paths are stored in pieces.
     pub fn file_path(&self, file: FileId) -> Option<Name> {
         self.whole.files.path(file)
+    }
+
+    /// Files on tmpfs or FUSE, those with a lease, and metadata cannot.
+    pub fn can_be_advised(&self, file: FileId) -> bool {
+        self.readahead_of(file).is_some()
+    }
+
+    /// The readahead size of a file's disk, in pages, if the file can be advised.
+    pub fn readahead_of(&self, file: FileId) -> Option<u64> {
+        self.whole.files.readahead(file)
+    }
+
+    /// How to open a file, if it can be advised.
+    pub fn locate(&self, file: FileId) -> Option<Locator> {
+        self.whole.files.locator(file)
+    }
+
+    /// The files that have lost their rows since the last call.
+    pub fn take_forgotten_files(&mut self) -> Vec<FileId> {
+        std::mem::take(&mut self.whole.files.forgotten)
     }
 
     /// Allocates, since stacks share their frames.

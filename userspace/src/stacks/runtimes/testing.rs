@@ -47,7 +47,7 @@ impl Waiting {
 
     /// What `find` makes of the first of its binaries that it makes anything of.
     pub(super) fn find<T>(&self, find: fn(&Loaded) -> Option<T>) -> T {
-        let (pid, mut binaries) = (self.child.id(), Binaries::default());
+        let (pid, binaries) = (self.child.id(), Binaries::default());
         let maps = maps::read(pid);
         let found = maps::parse(&maps).filter(|line| line.executable).find_map(|line| {
             let file = File::open(str::from_utf8(line.path).ok()?).ok();

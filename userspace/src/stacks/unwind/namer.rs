@@ -1,18 +1,16 @@
 //! When frames are named. Reading a binary's debug information costs far more than any lookup in it,
 //! so contexts are held back and named together, no sooner than something needs them.
 
-use std::rc::{Rc, Weak};
+use std::sync::Weak;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use ampd_policies::{ContextId, Map};
+use ampd_policies::Map;
 use rustix::process::{Pid, getpriority_process, setpriority_process};
 
 use super::naming::{BATCH, Reply, Request, serve};
-use super::place::Origin;
-use super::space::{Binary, Code};
-use super::walk::Walk;
+use super::space::Binary;
 use crate::events::Event;
 
 /// A context that finds this many waiting keeps its offsets and gets no names.
@@ -47,8 +45,8 @@ impl Demand {
 pub struct Namer {
     demand: Demand,
     held: Vec<Request>,
-    /// The binaries that those keep open.
-    binaries: Map<*const Binary, Weak<Binary>>,
+    /// The binaries that those keep open, by address.
+    binaries: Map<usize, Weak<Binary>>,
     /// When they must go to the worker.
     due: Option<Instant>,
     /// How many requests the worker has yet to answer.
@@ -86,23 +84,16 @@ impl Namer {
     }
 
     /// Describes a context by what is known at once, and asks for its names.
-    pub fn describe(&mut self, id: ContextId, walk: &Walk, pid: u32) -> Event {
-        let request = Request::new(id, walk, pid);
+    pub fn describe(&mut self, mut request: Request) -> Event {
         let (event, mut delay) = (request.unnamed(), self.demand.delay());
         if self.unanswered >= MAX_WAITING {
             return event;
         }
-        for place in &walk.places {
-            match &place.origin {
-                Origin::Machine { code: Code::Binary(binary), .. } => {
-                    self.binaries
-                        .entry(Rc::as_ptr(binary))
-                        .or_insert_with(|| Rc::downgrade(binary));
-                }
-                // Other code may soon lie there.
-                Origin::Machine { code: Code::Generated, .. } => delay = delay.min(SOON),
-                _ => {}
-            }
+        let binaries = std::mem::take(&mut request.binaries).into_iter();
+        self.binaries.extend(binaries.map(|binary| (binary.as_ptr().addr(), binary)));
+        // Other code may soon lie there.
+        if request.has_generated_code() {
+            delay = delay.min(SOON);
         }
         self.held.push(request);
         self.release_within(delay);
@@ -167,9 +158,11 @@ impl Namer {
 mod tests {
     use std::fs::File;
 
+    use ampd_policies::ContextId;
+
     use super::*;
-    use crate::stacks::unwind::place::Place;
-    use crate::stacks::unwind::{Binaries, Witness};
+    use crate::stacks::unwind::place::{Origin, Place};
+    use crate::stacks::unwind::{Binaries, Code, Walk, Witness};
 
     /// A namer that has been given one stack, and the only code on that.
     fn namer_of_one(demand: Demand) -> (Namer, Code) {
@@ -183,7 +176,7 @@ mod tests {
             runtime_failure: None,
             met_unknown_address: false,
         };
-        namer.describe(ContextId(1), &walk, pid);
+        namer.describe(Request::new(ContextId(1), &walk, pid));
         (namer, code)
     }
 

@@ -1,13 +1,13 @@
 //! Naming frames, on a thread of its own: debug information is slow to read.
 
-use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ampd_policies::ContextId;
 
 use super::place::{Completion, Origin};
-use super::space::{Code, present_view};
+use super::space::{Binary, Code, present_view};
 use super::walk::Walk;
 use crate::events::{Event, Frame, Name, Stack, StackFailure};
 use crate::os::tracee::View;
@@ -31,6 +31,8 @@ pub struct Request {
     id: ContextId,
     frames: Vec<(Source, u64, bool)>,
     failure: Option<StackFailure>,
+    /// The binaries that it keeps open.
+    pub(super) binaries: Vec<Weak<Binary>>,
 }
 
 pub enum Reply {
@@ -42,6 +44,7 @@ pub enum Reply {
 impl Request {
     pub fn new(id: ContextId, walk: &Walk, pid: u32) -> Self {
         let view = std::cell::LazyCell::new(|| present_view(pid));
+        let mut binaries = Vec::new();
         let frames = walk.places.iter().map(|place| {
             let (code, offset, is_return_address) = match &place.origin {
                 Origin::Machine { code, offset, is_return_address } => {
@@ -53,13 +56,20 @@ impl Request {
                 }
             };
             let source = match code {
-                Code::Binary(binary) => Source::Binary(binary.module.clone()),
+                Code::Binary(binary) => {
+                    binaries.push(Arc::downgrade(binary));
+                    Source::Binary(binary.module.clone())
+                }
                 Code::Unreadable(path) => Source::Unreadable(path.clone()),
                 Code::Generated => Source::Generated(Arc::clone(&view)),
             };
             (source, offset, is_return_address)
         });
-        Self { id, frames: frames.collect(), failure: walk.failure }
+        Self { id, frames: frames.collect(), failure: walk.failure, binaries }
+    }
+
+    pub(super) fn has_generated_code(&self) -> bool {
+        self.frames.iter().any(|(source, ..)| matches!(source, Source::Generated(_)))
     }
 
     /// Its context, by what is known at once.

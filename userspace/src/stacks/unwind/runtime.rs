@@ -17,7 +17,7 @@ pub struct Sample<'a> {
 }
 
 /// One runtime in one process.
-pub trait Runtime {
+pub trait Runtime: Send {
     /// If `address` is in code that it generated, moves to the caller, and returns the frames passed.
     fn step(
         &mut self,

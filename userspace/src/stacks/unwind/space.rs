@@ -1,7 +1,6 @@
 //! Where code lies in a process.
 
 use std::os::unix::fs::FileExt;
-use std::rc::Rc;
 use std::sync::Arc;
 
 use super::arch::{CALL_BYTES, Call, HOST};
@@ -15,7 +14,7 @@ const MAX_MAPPINGS: usize = 4096;
 
 pub struct Binary {
     pub module: Arc<Module>,
-    pub table: Rc<Table>,
+    pub table: Arc<Table>,
 }
 
 impl Binary {
@@ -29,7 +28,7 @@ impl Binary {
 
 #[derive(Clone)]
 pub enum Code {
-    Binary(Rc<Binary>),
+    Binary(Arc<Binary>),
     /// A file that could not be opened or parsed.
     Unreadable(Name),
     /// Anonymous memory.

@@ -1,9 +1,9 @@
 //! A binary's unwind table: for each address, how to find the caller's registers.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::rc::Rc;
+use std::sync::Arc;
 
 use ampd_ebpf::mix;
 use ampd_policies::Map;
@@ -14,6 +14,7 @@ use gimli::{
 };
 use object::read::elf::ElfFile64;
 use object::{Object, ObjectSection, ObjectSegment, ReadCache};
+use parking_lot::Mutex;
 
 use super::arch::{HOST, REGISTERS};
 
@@ -58,7 +59,7 @@ pub struct Table {
     /// Whether its rules were left out, for lack of room.
     pub lacks_rules: bool,
     /// For each call that it makes into a library: the first part of that routine to have faulted.
-    pub first_parts: RefCell<Map<(u64, u64), Option<u64>>>,
+    pub first_parts: Mutex<Map<(u64, u64), Option<u64>>>,
     section_names: Vec<Box<[u8]>>,
     segments: Vec<Segment>,
     entry: u64,
@@ -66,7 +67,7 @@ pub struct Table {
     bases: BaseAddresses,
     /// Each function's first address and the offset of its entry, sorted.
     functions: Vec<(u64, u32)>,
-    rows: RefCell<Map<u64, Option<Rc<Row>>>>,
+    rows: Mutex<Map<u64, Option<Arc<Row>>>>,
 }
 
 impl Table {
@@ -124,21 +125,21 @@ impl Table {
     }
 
     pub fn forget_rows(&self) {
-        self.rows.take();
+        *self.rows.lock() = Map::default();
     }
 
     /// The memory that this holds, roughly.
     pub fn bytes(&self) -> usize {
-        self.eh_frame.len() + size_of_val(&self.functions[..]) + self.rows.borrow().len() * 256
+        self.eh_frame.len() + size_of_val(&self.functions[..]) + self.rows.lock().len() * 256
     }
 
     /// The rules for the instruction at this offset in the file.
-    pub fn row(&self, offset: u64) -> Option<Rc<Row>> {
-        let mut rows = self.rows.borrow_mut();
+    pub fn row(&self, offset: u64) -> Option<Arc<Row>> {
+        let mut rows = self.rows.lock();
         if rows.len() >= MAX_ROWS {
             rows.clear();
         }
-        rows.entry(offset).or_insert_with(|| self.compute_row(offset).map(Rc::new)).clone()
+        rows.entry(offset).or_insert_with(|| self.compute_row(offset).map(Arc::new)).clone()
     }
 
     pub fn has_section(&self, name: &str) -> bool {

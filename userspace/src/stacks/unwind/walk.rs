@@ -182,11 +182,12 @@ fn join_parts_of_library_call(places: &mut [Place]) {
         && library.table.identity != program.table.identity
     {
         let is_fixed = || program.call_before(offset).is_some_and(|call| call.is_fixed);
-        let mut known = program.table.first_parts.borrow_mut();
-        let first = *known
-            .entry((offset, library.table.identity))
-            .or_insert_with(|| leaf.identity.filter(|_| is_fixed()));
-        drop(known);
+        let (parts, key) = (&program.table.first_parts, (offset, library.table.identity));
+        let known = parts.lock().get(&key).copied();
+        let first = known.unwrap_or_else(|| {
+            let first = leaf.identity.filter(|_| is_fixed());
+            *parts.lock().entry(key).or_insert(first)
+        });
         leaf.identity = first.or(leaf.identity);
     }
 }

@@ -1,7 +1,7 @@
 //! Stepping over one frame of generated code.
 
 use std::ops::Range;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ampd_policies::Map;
@@ -37,7 +37,7 @@ pub struct Frames {
 /// What has been read lately.
 struct Known {
     since: Instant,
-    methods: Map<u64, Rc<Method>>,
+    methods: Map<u64, Arc<Method>>,
     /// By code blob and the number of its compilation.
     buffer_users: Map<(u64, u64), Vec<Place>>,
 }
@@ -94,11 +94,11 @@ impl Known {
         Self { since: Instant::now(), methods: Map::default(), buffer_users: Map::default() }
     }
 
-    fn method(&mut self, vm: Vm, address: u64) -> Option<Rc<Method>> {
+    fn method(&mut self, vm: Vm, address: u64) -> Option<Arc<Method>> {
         if let Some(known) = self.methods.get(&address) {
             return Some(known.clone());
         }
-        let method = Rc::new(Method::read(vm, address)?);
+        let method = Arc::new(Method::read(vm, address)?);
         self.methods.insert(address, method.clone());
         Some(method)
     }

@@ -10,11 +10,11 @@ mod qualify;
 #[cfg(test)]
 mod tests;
 
-use std::cell::RefCell;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use ampd_ebpf::{MAX_PYTHON_FRAMES, PythonFrame, PythonLayout, PythonStack};
 use ampd_policies::Map;
+use parking_lot::Mutex;
 
 use self::code::Code;
 use self::layout::Layout;
@@ -31,13 +31,13 @@ const BYTES_BESIDE_LINES: usize = 256;
 
 /// By address and print, and with their total size. Forked workers share it.
 #[derive(Default)]
-struct Codes(Map<(u64, u32), Code>, usize);
+struct Codes(Map<(u64, u32), Arc<Code>>, usize);
 
 struct Python {
     binary: u64,
     layout: Layout,
     memory: Target,
-    codes: Rc<RefCell<Codes>>,
+    codes: Arc<Mutex<Codes>>,
 }
 
 pub(super) fn recognise(loaded: &Loaded) -> Option<Box<dyn Runtime>> {
@@ -47,7 +47,7 @@ pub(super) fn recognise(loaded: &Loaded) -> Option<Box<dyn Runtime>> {
             binary,
             layout,
             memory: Target::of(loaded.pid),
-            codes: Rc::default(),
+            codes: Arc::default(),
         }),
         Err(what) => {
             let note = format!(
@@ -102,16 +102,19 @@ impl Python {
 
     /// None if its code cannot be read, and nothing if Python would hide it.
     fn place(&self, frame: &PythonFrame) -> Option<Option<Place>> {
-        let (Codes(known, bytes), key) = (&mut *self.codes.borrow_mut(), (frame.code, frame.print));
-        if !known.contains_key(&key) {
-            let code = Code::read(&self.memory, &self.layout, frame)?;
+        let key = (frame.code, frame.print);
+        let known = self.codes.lock().0.get(&key).cloned();
+        let code = known.or_else(|| {
+            let code = Arc::new(Code::read(&self.memory, &self.layout, frame)?);
+            let Codes(known, bytes) = &mut *self.codes.lock();
             if *bytes > MAX_CODE_BYTES {
                 (*known, *bytes) = Default::default();
             }
             *bytes += BYTES_BESIDE_LINES + code.line_table.len();
-            known.insert(key, code);
-        }
-        known.get(&key).map(|code| (!code.is_hidden()).then(|| code.place(&self.layout, frame)))
+            known.insert(key, code.clone());
+            Some(code)
+        })?;
+        Some((!code.is_hidden()).then(|| code.place(&self.layout, frame)))
     }
 }
 

@@ -1,0 +1,169 @@
+//! Answering inquiries, by reading procfs, binaries and the target's memory. No lock is held meanwhile.
+
+use std::path::Path;
+
+use ampd_ebpf::{CodeMapping, StackCopy};
+use ampd_policies::{ContextId, Map, ProcessId};
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::files;
+use super::inquiry::{About, Fact, FileRecord, Inquiry, Unwound};
+use super::process::Process;
+use crate::events::{Event, Locator, Name, StackFailure};
+use crate::os::maps;
+use crate::os::mounts::{Mounts, Namespace};
+use crate::probes::{KnownStack, RegisterLayout};
+use crate::stacks::unwind::{Binaries, Mapping, Request, Sample, Walk};
+use crate::support::command_line::without_secrets;
+use crate::support::proc_paths::proc_path;
+use crate::support::units::PAGE_SIZE;
+
+/// A context that has fallen out of this many is described again.
+const MAX_DESCRIBED: usize = 57_000;
+/// Only this many words of a command line are looked up.
+const MAX_WORDS: usize = 64;
+
+/// What only some runs need to know of a process.
+pub struct Extras {
+    pub command_lines: bool,
+    /// Finds where the links in rules lead for a process.
+    pub follow_links: Option<Box<dyn Fn(u32) + Send + Sync>>,
+}
+
+pub struct Inspector {
+    extras: Extras,
+    registers: RegisterLayout,
+    own_namespace: Namespace,
+    /// A process is taken out of this while it is looked at, and so are the mounts.
+    processes: Mutex<Map<u32, Box<Process>>>,
+    mounts: Mutex<Option<Mounts>>,
+    binaries: Binaries,
+    described: Mutex<LruCache<ContextId, ()>>,
+}
+
+impl Inspector {
+    pub fn new(registers: RegisterLayout, extras: Extras) -> Self {
+        let own_namespace = Namespace::of(std::process::id()).unwrap_or_default();
+        let (processes, mounts, binaries) = Default::default();
+        let described = crate::support::recent(MAX_DESCRIBED).into();
+        Self { extras, registers, own_namespace, processes, mounts, binaries, described }
+    }
+
+    pub fn answer(&self, Inquiry { pid, about }: Inquiry) -> Vec<Fact> {
+        let (known, mut facts) = (self.take_out(pid), Vec::new());
+        let is_new = known.is_none() || matches!(about, About::Fork { .. } | About::Exec(..));
+        let mut process = match (&about, known) {
+            (About::End, _) => return vec![Fact::Ended(pid)],
+            (About::Links | About::Unmapping | About::OpenFiles, None) => return facts,
+            (About::Exec(command, _), old) => {
+                facts.push(Fact::Python(pid, None));
+                let namespace = old.map_or(self.own_namespace, |it| it.namespace);
+                Process::new(pid, command.clone(), namespace).into()
+            }
+            (&About::Fork { parent, .. }, _) if let Some(process) = self.take_out(parent) => {
+                let child = process.fork(pid);
+                self.processes.lock().insert(parent, process);
+                child.into()
+            }
+            (_, Some(process)) if !is_new => process,
+            _ => Process::found(pid, self.own_namespace, &self.binaries).into(),
+        };
+        if is_new || matches!(about, About::File(_) | About::Links) {
+            self.extras.follow_links.iter().for_each(|follow| follow(pid));
+        }
+        if is_new {
+            let (id, command) = (ProcessId(pid), process.command.clone());
+            let line = self.extras.command_lines.then(|| Event::CommandLine(id, command_line(pid)));
+            facts.extend([Event::Process { id, command }].into_iter().chain(line).map(Fact::Event));
+        }
+        self.look_into(pid, about, &mut process, &mut facts);
+        process.report_runtimes(&mut facts);
+        self.processes.lock().insert(pid, process);
+        facts
+    }
+
+    fn take_out(&self, pid: u32) -> Option<Box<Process>> {
+        self.processes.lock().remove(&pid)
+    }
+
+    fn look_into(&self, pid: u32, about: About, process: &mut Process, facts: &mut Vec<Fact>) {
+        match about {
+            About::Stack(copy, stack, heap_frames) => {
+                facts.push(Fact::Stack(self.unwind(&copy, &stack, &heap_frames, process).into()));
+            }
+            About::File(record) => {
+                facts.push(Fact::Event(files::describe(&record.0, self.locate(&record, process))));
+            }
+            About::Mapping(CodeMapping { start, end, page, .. }, record) => {
+                let (_, Some(locator)) = self.locate(&record, process) else { return };
+                let file = locator.open();
+                let code = self.binaries.code(locator.path, file, pid);
+                process.map(Mapping { start, end, offset: page * PAGE_SIZE, code });
+            }
+            About::Fork { parent, cgroup } => {
+                let forked = Event::Forked { parent: ProcessId(parent), child: ProcessId(pid) };
+                facts.extend([Fact::InCgroup(pid, cgroup), Fact::Event(forked)]);
+            }
+            About::Exec(_, cgroup) | About::Arrival(Some(cgroup)) => {
+                facts.push(Fact::InCgroup(pid, cgroup))
+            }
+            About::Unmapping => process.forget_unmapped(&maps::read(pid)),
+            About::OpenFiles => {
+                facts.extend(files::uncached(pid).into_iter().flatten().map(Fact::Event))
+            }
+            About::Arrival(None) | About::Links | About::End => {}
+        }
+    }
+
+    fn locate(&self, record: &FileRecord, process: &Process) -> (Name, Option<Locator>) {
+        let mut mounts = self.mounts.lock().take().unwrap_or_default();
+        let found = files::locate(record, [self.own_namespace, process.namespace], &mut mounts);
+        *self.mounts.lock() = Some(mounts);
+        found
+    }
+
+    fn unwind(
+        &self,
+        copy: &StackCopy,
+        stack: &[u8],
+        heap_frames: &[u8],
+        process: &mut Process,
+    ) -> Unwound {
+        let (registers, faulted) =
+            (self.registers.registers(&copy.registers), self.registers.faulted(&copy.registers));
+        let sample = Sample { registers, stack, heap_frames, faulted };
+        let mut walk = Walk::of(&process.space, &mut process.runtimes.all, &sample);
+        let mut is_final = !walk.met_unknown_address;
+        if !is_final && process.read_maps(&self.binaries) {
+            walk = Walk::of(&process.space, &mut process.runtimes.all, &sample);
+            is_final = true;
+        }
+        let (context, failure) = (walk.context(), walk.runtime_failure.or(walk.failure));
+        // What could not be read now may be read next time.
+        let known = KnownStack::of(copy.site, context, &walk.witness, &sample)
+            .filter(|_| is_final && failure != Some(StackFailure::UnreadableRuntime));
+        let is_new = self.described.lock().put(context, ()).is_none();
+        let naming = is_new.then(|| Request::new(context, &walk, copy.pid));
+        Unwound { ticket: copy.ticket, context, failure, known, naming }
+    }
+}
+
+fn command_line(pid: u32) -> Name {
+    lasting_part(pid, &std::fs::read(proc_path(pid, "cmdline")).unwrap_or_default()).into()
+}
+
+/// What may be saved of a command line. Even a hash of a password would let it be guessed.
+fn lasting_part(pid: u32, line: &[u8]) -> Vec<u8> {
+    let is_file = |path: &Path| {
+        let (start, rest) = path.strip_prefix("/").map_or(("cwd", path), |rest| ("root", rest));
+        proc_path(pid, start).join(rest).symlink_metadata().is_ok()
+    };
+    without_secrets(line.split(|&byte| byte == 0).take(MAX_WORDS), is_file)
+}
+
+#[test]
+fn files_are_sought_where_the_process_is_and_other_arguments_are_not_saved() {
+    let line = b"tool\0--key\0hunter2\0Cargo.toml\0/etc\0";
+    assert_eq!(lasting_part(std::process::id(), line), b"tool Cargo.toml /etc");
+}

@@ -1,0 +1,260 @@
+//! The source of a live run's events.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ampd_policies::ProcessId;
+use anyhow::Result;
+
+use super::backlog::{Backlog, Item};
+use super::contexts::Contexts;
+use super::decoder::{Decoded, Decoder};
+use super::inquiry::{About, Fact, Inquiry};
+use super::inspector::{Extras, Inspector};
+use super::workers::Workers;
+use crate::events::{CgroupEvent, CgroupId, Event, Health};
+use crate::os::cgroups::KnownCgroups;
+use crate::os::is_alive;
+use crate::os::memory::Hierarchy;
+use crate::probes::{Batch, KnownStacks, Order, Steering};
+use crate::stacks::unwind::{Demand, Namer};
+
+/// A process's events go on without an answer after this long, or once this many are held.
+const LONGEST_INQUIRY: Duration = Duration::from_secs(5);
+const MAX_HELD: usize = 1 << 18;
+
+pub struct Source {
+    decoder: Decoder,
+    /// What has yet to go to the backlog and to the workers, and how many inquiries there have been.
+    items: Vec<Item>,
+    inquiries: Vec<(u64, Inquiry)>,
+    asked: u64,
+    has_links: bool,
+    workers: Workers,
+    backlog: Backlog,
+    /// Kept for its capacity.
+    ready: Vec<Event>,
+    pub target: Target,
+    events_lost: u64,
+    /// Processes that were found dead at the last check.
+    suspects: Vec<u32>,
+}
+
+/// What is known of the target, by the facts so far.
+pub struct Target {
+    pub steering: Steering,
+    pub namer: Namer,
+    /// The live processes. A cgroup is zero until the probes have said.
+    processes: BTreeMap<u32, CgroupId>,
+    cgroups: KnownCgroups,
+    contexts: Contexts,
+    known_stacks: KnownStacks,
+}
+
+impl Source {
+    pub fn new(
+        steering: Steering,
+        hierarchy: Option<Hierarchy>,
+        demand: Demand,
+        extras: Extras,
+    ) -> Result<Self> {
+        let has_links = extras.follow_links.is_some();
+        let inspector = Inspector::new(steering.registers, extras);
+        let workers = Workers::new(move |inquiry| inspector.answer(inquiry));
+        let target = Target {
+            steering,
+            namer: Namer::start(demand)?,
+            processes: BTreeMap::new(),
+            cgroups: KnownCgroups::new(hierarchy),
+            contexts: Contexts::new(),
+            known_stacks: KnownStacks::new(),
+        };
+        let (decoder, items, inquiries, backlog, ready, suspects) = Default::default();
+        Ok(Self {
+            decoder,
+            items,
+            inquiries,
+            asked: 0,
+            has_links,
+            workers,
+            backlog,
+            ready,
+            target,
+            events_lost: 0,
+            suspects,
+        })
+    }
+
+    /// Starts tracing a running process. Returns false if it has ended.
+    pub fn adopt(&mut self, pid: u32) -> Result<bool> {
+        self.target.steering.trace(pid)?;
+        // An entry left for a dead process would catch whichever gets its ID next.
+        if !is_alive(pid) {
+            self.target.steering.forget_process(pid);
+            return Ok(false);
+        }
+        self.target.processes.entry(pid).or_default();
+        self.ask(pid, About::Arrival(None));
+        Ok(true)
+    }
+
+    pub fn take_in(&mut self, batch: Batch) {
+        for record in batch.records() {
+            match self.decoder.decode(record) {
+                Some(Decoded::Event(event)) => self.items.push(Item::Event(event)),
+                Some(Decoded::Inquiry(Inquiry { pid, about })) => self.ask(pid, about),
+                None => {}
+            }
+        }
+    }
+
+    /// The events that are ready.
+    pub fn release(&mut self) -> impl Iterator<Item = Event> {
+        let limit = if self.backlog.len() < MAX_HELD { LONGEST_INQUIRY } else { Duration::ZERO };
+        let answers = self.workers.exchange(std::mem::take(&mut self.inquiries), limit);
+        let mut release = |fact| self.target.learn(fact, &mut self.ready);
+        self.backlog.answer(answers, &mut release);
+        self.items.drain(..).for_each(|item| self.backlog.push(item, &mut release));
+        self.target.steering.obey(Order::SkipRepeatedCopies(self.is_waiting()));
+        self.ready.drain(..)
+    }
+
+    /// Whether some events await an answer.
+    pub fn is_waiting(&self) -> bool {
+        self.backlog.len() > 0
+    }
+
+    /// Whether every process has ended.
+    pub fn is_empty(&self) -> bool {
+        self.target.processes.is_empty() && !self.is_waiting()
+    }
+
+    fn pids(&self) -> impl ExactSizeIterator<Item = u32> {
+        self.target.processes.keys().copied()
+    }
+
+    /// Looks for files that bypass the page cache, in the first few processes.
+    pub fn survey_open_files(&mut self) {
+        Vec::from_iter(self.pids().take(8))
+            .into_iter()
+            .for_each(|it| self.ask(it, About::OpenFiles));
+    }
+
+    /// Follows the links in rules again, for the process whose turn this is.
+    pub fn follow_links(&mut self, turn: usize) {
+        self.in_turn(turn)
+            .filter(|_| self.has_links)
+            .into_iter()
+            .for_each(|it| self.ask(it, About::Links));
+    }
+
+    /// Lets the process whose turn this is forget the code that it no longer maps.
+    pub fn prune_mappings(&mut self, turn: usize) {
+        self.in_turn(turn).into_iter().for_each(|pid| self.ask(pid, About::Unmapping));
+    }
+
+    /// Ends the processes whose end the probes missed: they died during attach, or the event was lost.
+    ///
+    /// A process must be dead at two checks in a row, so that its last records have been read.
+    /// Unless `thorough`, this stops at the first live process, which is enough to know that the
+    /// target lives.
+    pub fn reap(&mut self, thorough: bool) {
+        let checked = self.pids().map(|pid| (pid, is_alive(pid)));
+        let checked = checked.take_while(|&(_, is_alive)| thorough || !is_alive);
+        let dead = checked.filter(|&(_, is_alive)| !is_alive).map(|(pid, _)| pid).collect();
+        for pid in std::mem::replace(&mut self.suspects, dead) {
+            if self.suspects.contains(&pid) {
+                self.target.steering.forget_process(pid);
+                self.ask(pid, About::End);
+            }
+        }
+    }
+
+    /// The cgroups that have been removed, or named by the kubelet, since the last call.
+    pub fn review_cgroups(&mut self) -> impl Iterator<Item = Event> {
+        self.target.cgroups.review().into_iter().map(Event::Cgroup)
+    }
+
+    /// The contexts that have got their names since the last call.
+    pub fn names(&mut self) -> impl Iterator<Item = Event> {
+        self.target.namer.named().into_iter().flat_map(|event| {
+            let named =
+                if let Event::Context { id, .. } = event { Some(Event::Named(id)) } else { None };
+            [event].into_iter().chain(named)
+        })
+    }
+
+    /// The events that the probes have lost since the last call, if any.
+    pub fn losses(&mut self) -> Option<Event> {
+        let lost = self.target.steering.events_lost().saturating_sub(self.events_lost);
+        self.events_lost += lost;
+        (lost > 0).then_some(Event::Lost(lost))
+    }
+
+    /// The figures on lost events and on stacks. The others are left at their defaults.
+    pub fn health(&self) -> Health {
+        let Target { steering, contexts, .. } = &self.target;
+        Health {
+            events_lost: self.events_lost,
+            kernel_map_bytes: steering.map_bytes,
+            stacks_recognised: steering.counters().recognised,
+            stacks_unwound: contexts.unwound,
+            stacks_failed: contexts.failures.clone().into_iter().collect(),
+            ..Health::default()
+        }
+    }
+
+    fn in_turn(&self, turn: usize) -> Option<u32> {
+        self.pids().nth(turn.checked_rem(self.pids().len())?)
+    }
+
+    fn ask(&mut self, pid: u32, about: About) {
+        self.asked += 1;
+        self.items.push(Item::Awaited(self.asked, pid));
+        self.inquiries.push((self.asked, Inquiry { pid, about }));
+    }
+}
+
+impl Target {
+    fn learn(&mut self, fact: Fact, events: &mut Vec<Event>) {
+        match fact {
+            Fact::Event(mut event) => {
+                if let Event::Process { id, .. } = event {
+                    self.processes.entry(id.0).or_default();
+                }
+                events.extend(self.contexts.resolve(&mut event));
+                events.push(event);
+            }
+            Fact::Stack(stack) => {
+                self.contexts.take_in(&stack);
+                stack.known.iter().for_each(|it| self.known_stacks.teach(&mut self.steering, it));
+                events.extend(stack.naming.map(|request| self.namer.describe(request)));
+                events.push(Event::StackCopied);
+            }
+            Fact::Python(pid, Some(layout)) => self.steering.teach_python(pid, layout),
+            Fact::Python(pid, None) => self.steering.forget_runtimes(pid),
+            Fact::InCgroup(pid, cgroup) => self.place(pid, cgroup, events),
+            Fact::Unnamed(file) => self.steering.obey(Order::Unwatch(file)),
+            Fact::Ended(pid) => {
+                if self.processes.remove(&pid).is_some() {
+                    self.steering.forget_runtimes(pid);
+                    events.push(Event::Exit(ProcessId(pid)));
+                }
+            }
+        }
+    }
+
+    fn place(&mut self, pid: u32, cgroup: CgroupId, events: &mut Vec<Event>) {
+        if self.processes.insert(pid, cgroup).unwrap_or_default() == cgroup {
+            return;
+        }
+        if let Some(names) = self.cgroups.meet(cgroup, pid) {
+            let directory = self.cgroups.memory_directory(cgroup);
+            events.extend([
+                Event::Cgroup(names),
+                Event::CgroupFound(cgroup, ProcessId(pid), directory),
+            ]);
+        }
+        events.push(Event::Cgroup(CgroupEvent::Placed(ProcessId(pid), cgroup)));
+    }
+}
