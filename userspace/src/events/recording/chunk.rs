@@ -6,8 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 /// The first bytes of every recording. A transfer in text mode would change them.
 pub const MAGIC: [u8; 8] = *b"\x89AMPD\r\n\x1a";
-/// Each version has only added kinds of record, so one decoder reads them all.
-const VERSION: u32 = 5;
+const VERSION: u32 = 6;
 /// The most bytes of records in a chunk.
 pub const MAX_RECORD_BYTES: usize = 4 << 20;
 /// The most bytes in a chunk as stored, since compression can add a little.
@@ -61,6 +60,7 @@ pub struct Unpacker<R> {
     decompressor: zstd::bulk::Decompressor<'static>,
     buffer: Vec<u8>,
     number: u32,
+    pub version: u32,
     /// The bytes read so far.
     pub offset: u64,
 }
@@ -69,7 +69,14 @@ impl<R: Read> Unpacker<R> {
     /// Checks the file header. A file cut inside it is a recording with no chunks.
     pub fn new(input: R) -> Result<Self> {
         let decompressor = zstd::bulk::Decompressor::new()?;
-        let mut this = Self { input, decompressor, buffer: Vec::new(), number: 0, offset: 0 };
+        let mut this = Self {
+            input,
+            decompressor,
+            buffer: Vec::new(),
+            number: 0,
+            version: VERSION,
+            offset: 0,
+        };
         let whole = this.fill(FILE_HEADER_BYTES)?;
         let header = &this.buffer;
         ensure!(
@@ -84,6 +91,7 @@ impl<R: Read> Unpacker<R> {
                 "the recording has format version {version}, and this ampd reads up to version \
                  {VERSION}; use a newer ampd"
             );
+            this.version = version;
         }
         Ok(this)
     }

@@ -1,19 +1,18 @@
 //! Recordings: the event stream in a file that opens on any machine.
 //!
-//! `docs/recordings.md` defines the format. `chunk` is its framing, and `encode` and `decode` its
-//! records. They name every field and number every variant themselves, so that a change to an event
-//! stops the build and cannot change the format unnoticed.
+//! `docs/recordings.md` defines the format. `chunk` is its framing, `records` and `fields` are its
+//! content, and `earlier` reads versions 1 to 5.
 
 mod chunk;
-mod decode;
-mod encode;
+mod earlier;
+mod fields;
 mod reader;
 mod recorder;
-mod schema;
+mod records;
 #[cfg(test)]
 mod tests;
 
 pub use chunk::MAGIC;
 pub use reader::Reader;
 pub use recorder::{Outcome, Recorder, Stop};
-pub use schema::Coded;
+pub use records::Coded;

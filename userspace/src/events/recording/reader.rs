@@ -5,11 +5,13 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
+use ampd_policies::Reference;
 use anyhow::{Context, Result, ensure};
 
 use super::chunk::Unpacker;
-use super::decode::{Record, RecordReader};
-use super::schema::Ending;
+use super::earlier;
+use super::fields::Input;
+use super::records::{Ending, Record};
 use crate::events::{Event, Health};
 
 /// The events of a recording. Damage yields one error, after every event before it.
@@ -17,7 +19,10 @@ use crate::events::{Event, Health};
 /// Events that the recorder had to leave out are added to [`Health::events_lost`].
 pub struct Reader<R = File> {
     chunks: Unpacker<R>,
-    decoder: RecordReader,
+    /// The records of the current chunk, how many of their bytes are left, and the last reference.
+    records: Vec<u8>,
+    left: usize,
+    previous: Reference,
     /// Where the current chunk starts.
     chunk_offset: u64,
     /// The last health as recorded.
@@ -40,7 +45,9 @@ impl<R: Read> Reader<R> {
     pub fn new(input: R) -> Result<Self> {
         Ok(Self {
             chunks: Unpacker::new(input)?,
-            decoder: RecordReader::default(),
+            records: Vec::new(),
+            left: 0,
+            previous: Reference::default(),
             chunk_offset: 0,
             health: Arc::default(),
             left_out: 0,
@@ -59,30 +66,45 @@ impl<R: Read> Reader<R> {
         self.left_out
     }
 
-    fn read(&mut self) -> Result<Option<Event>> {
-        while self.decoder.is_exhausted() {
+    fn next_record(&mut self) -> Result<Option<Record>> {
+        while self.left == 0 {
             self.chunk_offset = self.chunks.offset;
-            self.decoder.rewind();
-            if !self.chunks.unpack(&mut self.decoder.bytes)? {
+            if !self.chunks.unpack(&mut self.records)? {
                 let length = self.chunks.offset;
                 self.warning = Some(format!(
                     "the recording is cut short at byte {length}; its whole chunks were read"
                 ));
                 return Ok(None);
             }
+            (self.left, self.previous) = (self.records.len(), Reference::default());
         }
-        match self.decoder.record().context("a record is malformed")? {
-            Record::Event(Event::Health(health)) => self.health = health,
-            Record::Event(event) => return Ok(Some(event)),
-            Record::Lost(events) => self.left_out = self.left_out.saturating_add(events),
-            Record::End(ending) => return self.end(ending).map(|()| None),
+        let rest = &self.records[self.records.len() - self.left..];
+        let has_lengths = self.chunks.version > earlier::LAST_VERSION;
+        let mut input = Input { rest, previous: &mut self.previous, has_lengths };
+        let record = if has_lengths { Record::read(&mut input) } else { earlier::read(&mut input) };
+        self.left = input.rest.len();
+        record.context("a record is malformed").map(Some)
+    }
+
+    fn read(&mut self) -> Result<Option<Event>> {
+        loop {
+            match self.next_record()? {
+                Some(Record::Event(Event::Health(health))) => break self.health = health,
+                Some(Record::Event(event)) => return Ok(Some(event)),
+                Some(Record::Lost(events)) => {
+                    break self.left_out = self.left_out.saturating_add(events);
+                }
+                Some(Record::End(ending)) => return self.end(ending).map(|()| None),
+                Some(Record::Unknown) => {}
+                None => return Ok(None),
+            }
         }
         let events_lost = self.health.events_lost.saturating_add(self.left_out);
         Ok(Some(Event::Health(Health { events_lost, ..Health::clone(&self.health) }.into())))
     }
 
     fn end(&mut self, ending: Ending) -> Result<()> {
-        ensure!(self.decoder.is_exhausted() && self.chunks.is_exhausted()?, "data follows its end");
+        ensure!(self.left == 0 && self.chunks.is_exhausted()?, "data follows its end");
         let cause = match ending {
             Ending::Complete => return Ok(()),
             Ending::SizeCap => "it reached its size cap",

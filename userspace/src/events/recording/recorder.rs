@@ -9,8 +9,8 @@ use std::{fmt, mem};
 use anyhow::{Context, Result, ensure};
 
 use super::chunk::{self, MAX_RECORD_BYTES, Packer};
-use super::encode::RecordWriter;
-use super::schema::Ending;
+use super::fields::Output;
+use super::records::{Ending, Record};
 use crate::events::Event;
 
 /// A batch of this size is handed to the writing thread.
@@ -49,7 +49,7 @@ impl fmt::Display for Stop {
 
 /// Takes events from capture. A thread of its own compresses and writes them.
 pub struct Recorder {
-    batch: RecordWriter,
+    batch: Output,
     queue: SyncSender<Vec<u8>>,
     spare_buffers: Receiver<Vec<u8>>,
     writer: JoinHandle<(u64, Option<Stop>)>,
@@ -73,7 +73,7 @@ impl Recorder {
             .name("recorder".into())
             .spawn(move || writer.run(batches, &recycle))
             .context("cannot start the recorder's thread")?;
-        let batch = RecordWriter::reusing(new_buffer());
+        let batch = Output::reusing(new_buffer());
         Ok(Self {
             batch,
             queue,
@@ -87,6 +87,9 @@ impl Recorder {
 
     /// Adds an event, or counts it as lost if the disk is too far behind.
     pub fn record(&mut self, event: &Event) {
+        if let Event::Begun(reference) = *event {
+            return self.record(&Event::Reference(reference));
+        }
         if self.batch.bytes.len() >= BATCH_BYTES {
             self.flush();
         }
@@ -104,7 +107,7 @@ impl Recorder {
                 | Event::Journal { .. }
         );
         if length < BATCH_BYTES || !plentiful {
-            self.batch.event(event);
+            self.batch.record(event);
             if self.batch.bytes.len() + RESERVE_BYTES <= MAX_RECORD_BYTES {
                 return;
             }
@@ -122,7 +125,7 @@ impl Recorder {
         match self.queue.try_send(mem::take(&mut self.batch.bytes)) {
             Ok(()) => {
                 let buffer = self.spare_buffers.try_recv().unwrap_or_else(|_| new_buffer());
-                self.batch = RecordWriter::reusing(buffer);
+                self.batch = Output::reusing(buffer);
                 self.report_losses();
             }
             Err(TrySendError::Full(bytes)) => self.batch.bytes = bytes,
@@ -144,7 +147,7 @@ impl Recorder {
 
     fn report_losses(&mut self) {
         if self.unreported > 0 {
-            self.batch.lost(mem::take(&mut self.unreported));
+            self.batch.record(&Record::Lost(mem::take(&mut self.unreported)));
         }
     }
 }
@@ -178,12 +181,12 @@ impl Writer {
             Ok(())
         });
         drop(batches);
-        let mut last = RecordWriter::default();
-        last.end(match written {
+        let mut last = Output::default();
+        last.record(&Record::End(match written {
             Ok(()) => Ending::Complete,
             Err(Stop::SizeCap) => Ending::SizeCap,
             Err(Stop::WriteFailed(_)) => Ending::WriteFailed,
-        });
+        }));
         let ended = self.write_chunk(&last.bytes, 0);
         (self.bytes, written.and(ended).and(self.sync()).err())
     }

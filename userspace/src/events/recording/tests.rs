@@ -12,12 +12,14 @@ use proptest::test_runner::RngSeed;
 use rustix::fs::{MemfdFlags, SealFlags};
 
 use super::chunk::{self, CHUNK_HEADER_BYTES, FILE_HEADER_BYTES, Packer};
-use super::encode::RecordWriter;
+use super::fields::Output;
 use super::*;
 use crate::events::*;
 
 /// Written by version 1 from `every_kind`. Never regenerate it.
 const VERSION_1: &[u8] = include_bytes!("version-1.ampd");
+/// The same, from `every_kind_of_version_5`.
+const VERSION_5: &[u8] = include_bytes!("version-5.ampd");
 
 fn reference(first: u64) -> Event {
     let range = PageRange { file: FileId(u64::MAX - 1), first, pages: 32 };
@@ -207,10 +209,16 @@ fn a_version_1_file_still_reads() {
     assert_eq!(read(VERSION_1), (every_kind(), Ok(None)));
 }
 
-#[test]
-fn what_later_versions_added_reads_back() {
+fn every_kind_since_version_2() -> Vec<Event> {
     let (process, context, file) = (ProcessId(7), ContextId(8), FileId(9));
-    let events = vec![
+    vec![
+        Event::Inserted(Insertion {
+            process,
+            context,
+            order: 9,
+            is_hinted: true,
+            ..Insertion::default()
+        }),
         Event::disk_read(process, context, file, 0, Duration::from_nanos(70_001)),
         Event::Readahead(Arc::new(ReadaheadStatus {
             process,
@@ -241,21 +249,44 @@ fn what_later_versions_added_reads_back() {
                 },
             )),
         },
-    ];
-    assert_eq!(read(&record(&events, 1)), (events, Ok(None)));
+    ]
+}
+
+fn every_kind_of_version_5() -> Vec<Event> {
+    [every_kind(), every_kind_since_version_1(), every_kind_since_version_2()].concat()
+}
+
+#[test]
+fn versions_2_to_5_still_read() {
+    // Each of those only added kinds of record.
+    for version in 2..=5_u32 {
+        let header = with_checksum([&MAGIC[..], &version.to_le_bytes()].concat());
+        let bytes = [&header, &VERSION_5[FILE_HEADER_BYTES..]].concat();
+        assert_eq!(read(&bytes), (every_kind_of_version_5(), Ok(None)));
+    }
+}
+
+#[test]
+fn later_fields_and_kinds_are_skipped_and_missing_ones_have_their_defaults() {
+    let file =
+        |length, extra: &[u8]| [&[5, length, 8, 0, 0, 0, 0, 0, 0, 0, 1, b'a'], extra].concat();
+    let records = [file(10, &[]), vec![200, 2, 7, 7], file(13, &[0, 9, 9]), vec![0, 1, 0]].concat();
+    let bytes = [chunk::file_header(), Packer::new().unwrap().pack(0, &records).unwrap()].concat();
+    assert_eq!(read(&bytes), (vec![Event::file(FileId(8), b"a"); 2], Ok(None)));
 }
 
 #[test]
 fn the_documented_bytes_are_what_is_written() {
-    let mut encoder = RecordWriter::default();
+    let mut encoder = Output::default();
     let range = PageRange { file: FileId(0), first: 300, pages: 2 };
     let reference = Reference { process: ProcessId(9), range, weight: 2, ..Reference::default() };
-    encoder.event(&Event::Reference(reference));
-    encoder.event(&Event::Reference(Reference {
+    encoder.record(&Event::Reference(reference));
+    encoder.record(&Event::Reference(Reference {
         range: PageRange { first: 302, ..range },
         ..reference
     }));
-    assert_eq!(encoder.bytes, [7, 0x61, 0xd8, 0x04, 9, 2, 2, 7, 0, 0]);
+    encoder.record(&Event::Exit(ProcessId(9)));
+    assert_eq!(encoder.bytes, [7, 0x61, 0xd8, 0x04, 9, 2, 2, 7, 0, 0, 4, 1, 9]);
 }
 
 #[test]
@@ -377,7 +408,7 @@ fn any_event() -> impl Strategy<Value = Event> {
             })
         });
     let file = any::<(u64, Vec<u8>)>().prop_map(|(id, path)| Event::file(FileId(id), &path));
-    let others = proptest::sample::select([every_kind(), every_kind_since_version_1()].concat());
+    let others = proptest::sample::select(every_kind_of_version_5());
     prop_oneof![4 => reference, 1 => file, 2 => others]
 }
 
@@ -396,8 +427,8 @@ proptest! {
     fn garbled_records_under_a_good_checksum_never_pass_for_complete(
         changes in proptest::collection::vec(any::<(proptest::sample::Index, u8)>(), 1..8),
     ) {
-        let mut encoder = RecordWriter::default();
-        every_kind().iter().for_each(|event| encoder.event(event));
+        let mut encoder = Output::default();
+        every_kind().iter().for_each(|event| encoder.record(event));
         for (index, byte) in changes {
             *index.get_mut(&mut encoder.bytes) = byte;
         }
