@@ -106,7 +106,7 @@ fn the_page_sorts_searches_and_zooms_offline_and_without_errors() -> Result {
     for _ in ["descending", "ascending"] {
         browser.click("document.querySelectorAll('#contexts th')[4]")?;
         let column =
-            "[...document.querySelectorAll('tr.row')].map(row => +row.cells[4].dataset.value)";
+            "[...document.querySelectorAll('tr.row')].map(row => +row.cells[2].dataset.value)";
         assert_eq!(browser.evaluate(column)?, json!(references));
         references.reverse();
     }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use ampd_policies::{ProcessId, Sampling};
 
-use super::{AdviceStatus, Memory, Name};
+use super::files::Name;
+use super::statuses::{AdviceStatus, Memory};
 use crate::support::text;
 
 /// The kernel's ID for a cgroup, which is its directory's inode number.

@@ -5,35 +5,16 @@ use std::io::{Read, Write};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, bail};
+use ampd_policies::Pattern;
+use anyhow::{Context as _, Result, bail};
 use rustix::fs::Advice;
-use serde::Deserialize;
 
 use super::{Finding, Grade};
 use crate::support::units::PAGE_SIZE;
+use crate::views::report::json::types::{Context, Report, Summary};
 
 const FILE_PAGES: u64 = 2048;
 const PASSES: u64 = 4;
-
-/// The part of the JSON report that is checked.
-#[derive(Deserialize)]
-struct Report {
-    contexts: Vec<Reader>,
-}
-
-#[derive(Deserialize)]
-struct Reader {
-    pattern: String,
-    references: Option<u64>,
-    pages_read: Option<u64>,
-    stack_complete: bool,
-    files: Vec<FileUse>,
-}
-
-#[derive(Deserialize)]
-struct FileUse {
-    path: String,
-}
 
 /// The target's side.
 pub fn loop_over(path: &Path) -> Result<()> {
@@ -63,7 +44,7 @@ pub fn run(directory: &Path) -> Vec<Finding> {
     }
 }
 
-fn trace_loop(parent: &Path) -> Result<Reader> {
+fn trace_loop(parent: &Path) -> Result<Context> {
     const NAME: &str = "self-test.data";
     let unwritable = |error: std::io::Error| {
         let cause = error.kind();
@@ -87,11 +68,16 @@ fn trace_loop(parent: &Path) -> Result<Reader> {
         bail!("tracing ended with {}: {complaint}", output.status);
     }
     let report: Report = serde_json::from_slice(&fs::read(report)?)?;
-    let uses_data = |reader: &Reader| reader.files.iter().any(|file| file.path.ends_with(NAME));
-    report.contexts.into_iter().filter(uses_data).max_by_key(|reader| reader.references).context(
-        "the probes saw no read of the file; try --directory on ext4, XFS or btrfs, \
+    let uses_data = |reader: &Context| reader.files.iter().any(|file| file.path.ends_with(NAME));
+    report
+        .contexts
+        .into_iter()
+        .filter(uses_data)
+        .max_by_key(|reader| reader.summary.counts.references)
+        .context(
+            "the probes saw no read of the file; try --directory on ext4, XFS or btrfs, \
          since this filesystem may bypass the page cache",
-    )
+        )
 }
 
 fn write_uncached(path: &Path) -> std::io::Result<()> {
@@ -101,7 +87,7 @@ fn write_uncached(path: &Path) -> std::io::Result<()> {
     Ok(rustix::fs::fadvise(&file, 0, None, Advice::DontNeed)?)
 }
 
-fn judge(reader: &Reader) -> [Finding; 3] {
+fn judge(reader: &Context) -> [Finding; 3] {
     const REPORT_IT: &str = "report it, with this output and the filesystem's type";
     let is_near =
         |count: Option<u64>, truth: u64| count.is_some_and(|n| n.abs_diff(truth) <= truth / 20);
@@ -110,26 +96,27 @@ fn judge(reader: &Reader) -> [Finding; 3] {
         true => Finding::good(subject, detail),
         false => Finding::failure(subject, detail, fix),
     };
+    let Summary { pattern, counts, .. } = reader.summary;
     let references = FILE_PAGES * PASSES;
     let stack = if reader.stack_complete { "whole" } else { "incomplete" };
     [
         finding(
             "self-test: pattern",
-            reader.pattern == "loop" && is_near(reader.references, references),
+            pattern == Pattern::Loop && is_near(counts.references, references),
             format!(
                 "{}, from {} of {references} references",
-                reader.pattern,
-                shown(reader.references)
+                pattern.name(),
+                shown(counts.references)
             ),
             REPORT_IT,
         ),
         finding("self-test: stack", reader.stack_complete, stack.into(), REPORT_IT),
         finding(
             "self-test: advice",
-            is_near(reader.pages_read, FILE_PAGES),
+            is_near(counts.pages_read, FILE_PAGES),
             format!(
                 "{} of {FILE_PAGES} dropped pages came back from disk",
-                shown(reader.pages_read)
+                shown(counts.pages_read)
             ),
             "try --directory on ext4, XFS or btrfs, since this filesystem may ignore advice",
         ),

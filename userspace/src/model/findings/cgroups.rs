@@ -2,20 +2,13 @@
 
 use std::sync::Arc;
 
-use super::{Finding, NOTABLE_PAGES, findings};
+use super::findings;
+use crate::model::finding::{Diagnosis, Finding, NOTABLE_PAGES};
 use crate::model::profile::{CgroupView, ContextView, Snapshot};
 use crate::model::what_if::WhatIf;
 
 /// The whole lists this many of its cgroups' findings.
 const MAX_LISTED: usize = 10;
-
-/// Both are empty for a cgroup that has hardly read from disk.
-#[derive(Debug, Default)]
-pub struct Diagnosis {
-    /// The limit that would end its re-reading. For one that has none, the cache that would.
-    pub memory_needed: Option<u64>,
-    pub findings: Vec<Finding>,
-}
 
 impl CgroupView {
     pub fn diagnosis(&self) -> &Diagnosis {

@@ -7,57 +7,16 @@ mod libraries;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
-
-use ampd_policies::ContextId;
-
 use self::causes::{Blame, Causes};
-pub use self::cgroups::Diagnosis;
-use crate::events::CgroupNames;
+use super::finding::NOTABLE_PAGES;
+pub use super::finding::{Finding, Kind};
+use crate::events::Probe;
 use crate::model::profile::{ContextView, Labels, Snapshot};
 use crate::model::what_if::WhatIf;
 use crate::support::text;
 
-/// A finding covers this many pages at least, and this fraction of the cost of the first.
-pub const NOTABLE_PAGES: u64 = 2048;
+/// A finding has this fraction of the cost of the first at least.
 const NOTABLE_SHARE: f64 = 0.05;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Kind {
-    /// Repeated passes over more than fits.
-    Loop,
-    /// Pages that were read ahead and never used.
-    WastedReadahead,
-    /// Re-reads of data that a one-pass reader pushed out.
-    Pollution,
-    /// Other re-reads.
-    TooLittleMemory,
-    /// First reads, in small scattered pieces.
-    ColdStart,
-}
-
-/// The disk reads that have one cause. Its sentences are safe text.
-#[derive(Clone, Debug)]
-pub struct Finding {
-    pub kind: Kind,
-    /// Where it is, if the target has several caches.
-    pub cgroup: Option<Arc<CgroupNames>>,
-    /// The costliest first.
-    pub contexts: Vec<ContextId>,
-    pub pages_read: u64,
-    pub seconds_waited: Option<f64>,
-    pub summary: String,
-    pub fix: String,
-}
-
-impl Finding {
-    /// Such as `1.2 s waited, 340 MiB read`.
-    pub fn cost(&self) -> String {
-        let waited = self.seconds_waited.map(|it| format!("{} waited, ", text::seconds(it)));
-        format!("{}{} read", waited.unwrap_or_default(), text::pages(self.pages_read))
-    }
-}
 
 /// The costliest first: by time waited where that is known. `what_if` gives the memory to add.
 pub fn findings(snapshot: &Snapshot, what_if: Option<&WhatIf>) -> Vec<Finding> {
@@ -86,7 +45,7 @@ pub fn findings(snapshot: &Snapshot, what_if: Option<&WhatIf>) -> Vec<Finding> {
             cgroup: None,
             contexts,
             pages_read: blames.iter().map(|it| it.pages).sum(),
-            seconds_waited: snapshot.if_timed(blames.iter().map(|it| it.seconds).sum()),
+            seconds_waited: snapshot.known(Probe::Waits, blames.iter().map(|it| it.seconds).sum()),
             summary,
             fix: fixes::fix(&causes, kind, context, what_if),
         }

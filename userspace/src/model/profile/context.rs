@@ -7,11 +7,10 @@ use std::time::Duration;
 use ampd_policies::detect::AmpDetector;
 use ampd_policies::{ContextId, FileId, Pattern, ProcessId, Reference};
 
-use super::disk::DiskUse;
 use super::distinct::DistinctPages;
 use super::files::Files;
 use super::plot::Plot;
-use super::snapshot::{ContextView, FileView};
+use super::snapshot::{ContextView, DiskUse, FileView};
 use super::stacks::SharedStack;
 use super::tally::{Meter, Tally};
 use crate::events::{AdviceStatus, Name};
@@ -48,7 +47,6 @@ pub struct Context {
     /// The latest first.
     processes: Vec<ProcessId>,
     command: Option<Name>,
-    faults: u64,
     pages_hinted: u64,
     prefetched_by: Vec<(ContextId, u64)>,
     files: Vec<FileUse>,
@@ -90,7 +88,8 @@ impl Context {
 
     /// Whether it does little but fault in a few pages, as of a library.
     pub fn only_maps_a_little(&self) -> bool {
-        self.faults > self.meter.total.references / 2 && self.distinct.rough() < LITTLE_PAGES
+        self.meter.total.faults > self.meter.total.references / 2
+            && self.distinct.rough() < LITTLE_PAGES
     }
 
     /// Whether it has done anything worth a row.
@@ -133,10 +132,6 @@ impl Context {
         self.distinct.cover(reference.range);
     }
 
-    pub fn note_faults(&mut self, faults: u32) {
-        self.faults += u64::from(faults);
-    }
-
     /// Its disk reads, or the pages that it asked for on others' behalf if those are more.
     pub fn pages_caused(&self) -> u64 {
         self.meter.total.pages_read.max(self.pages_hinted)
@@ -148,7 +143,7 @@ impl Context {
     }
 
     pub fn has_faulted(&self) -> bool {
-        self.faults > 0
+        self.meter.total.faults > 0
     }
 
     pub fn note_hint(&mut self, pages: u32) {
@@ -267,14 +262,13 @@ impl Context {
             tally: self.meter.total,
             rate: self.meter.rate,
             disk: self.disk,
-            faults: self.faults,
             pages_hinted: self.pages_hinted,
             prefetched_by: self.prefetched_by.as_slice().into(),
             distinct_pages,
             footprint: match detector.map_or(0, AmpDetector::footprint) {
                 // The detector's sample is the smaller, so trust it only for a real change.
                 // The part of a mapping that stays in memory only seems to have been left.
-                _ if self.faults > references / 2 => distinct_pages,
+                _ if self.meter.total.faults > references / 2 => distinct_pages,
                 recent if recent > 0 && recent < distinct_pages / 4 * 3 => recent,
                 _ => distinct_pages,
             },

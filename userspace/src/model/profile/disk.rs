@@ -6,27 +6,7 @@ use crate::events::Probe;
 /// One fault maps this many cached pages, which can then be used unseen.
 const FAULT_AROUND_PAGES: u64 = 16;
 
-/// The counts of pages are estimates, from a sample.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct DiskUse {
-    /// How many times it went to the disk.
-    pub misses: u64,
-    /// The pages that it read in: those that nothing has used, and those that were cached before.
-    pub unused: i64,
-    pub again: u64,
-}
-
 impl Snapshot {
-    /// Older recordings have no such probe, and lack what else came with it.
-    fn lists_waits(&self) -> bool {
-        self.capture.probes.iter().any(|status| status.probe == Probe::Waits)
-    }
-
-    /// `value`, if waits were measured.
-    pub fn if_timed<T>(&self, value: T) -> Option<T> {
-        self.known(Probe::Waits, value).filter(|_| self.lists_waits())
-    }
-
     /// The pages that came from disk for a context, and that nothing has referenced.
     pub fn pages_unused(&self, context: &ContextView) -> Option<u64> {
         let read = context.tally.pages_read;
@@ -35,7 +15,7 @@ impl Snapshot {
         // One fault alone maps half of the default window.
         let may_be_used = context.is_mapped()
             && unused > read / 2
-            && context.faults * FAULT_AROUND_PAGES > read / 4 * 3
+            && context.tally.faults * FAULT_AROUND_PAGES > read / 4 * 3
             && context.disk.again < read / 10
             && !self.was_tuned(context);
         self.if_usage_is_seen(unused).filter(|_| !may_be_used)

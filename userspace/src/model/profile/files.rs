@@ -9,7 +9,7 @@ use ampd_policies::{FileId, Map, table_size};
 use super::share::Share;
 use super::snapshot::FileView;
 use super::tally::{Tally, least_quarter};
-use crate::events::{FileAccess, Insertion, Locator, Name};
+use crate::events::{COUNTERS, FileAccess, Insertion, Locator, Name};
 use crate::support::path_store::{NO_PATH, PathStore};
 
 const MAX_FILES: usize = table_size(17);
@@ -36,17 +36,16 @@ struct File {
 
 /// A tally in half the room. Few files ever outgrow it.
 #[derive(Clone, Copy, Debug, Default)]
-struct Counts([u32; 4]);
+struct Counts([u32; COUNTERS.len()]);
 
 impl Counts {
-    fn of(Tally { references, writes, pages_read, micros_waited }: Tally) -> Option<Self> {
-        let counts = [references, writes, pages_read, micros_waited];
+    fn of(tally: Tally) -> Option<Self> {
+        let counts = tally.values();
         counts.iter().all(|&it| it <= u32::MAX.into()).then(|| Self(counts.map(|it| it as u32)))
     }
 
     fn plus(self, mut tally: Tally) -> Tally {
-        let [references, writes, pages_read, micros_waited] = self.0.map(u64::from);
-        tally += Tally { references, writes, pages_read, micros_waited };
+        tally += Tally::from_values(self.0.map(u64::from));
         tally
     }
 }
@@ -225,8 +224,7 @@ mod tests {
     fn counts_that_outgrow_a_row_stay_exact() {
         let (mut files, mut all) = (Files::default(), Tally::default());
         for step in 1..=9 {
-            let tally =
-                Tally { references: 3 << 30, writes: step, pages_read: 1, micros_waited: 7 };
+            let tally = Tally::from_values([3 << 30, step, 1, 7]);
             files.count(FileId(1), tally, 0);
             all += tally;
             assert_eq!(files.views().0[0].tally, all);

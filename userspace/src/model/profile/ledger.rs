@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ampd_policies::detect::Classifier;
 use ampd_policies::usage::{self, Usage};
-use ampd_policies::{Access, ContextId, FileId, Map, ProcessId, Reference, Sampling};
+use ampd_policies::{ContextId, FileId, Map, ProcessId, Reference, Sampling};
 
 use super::busy_memory::BusyMemory;
 use super::context::Context;
@@ -217,12 +217,8 @@ impl Ledger {
     }
 
     fn count_reference(&mut self, reference: &Reference) {
-        let Reference { process, context, range, weight, .. } = *reference;
+        let Reference { process, context, range, .. } = *reference;
         self.count(process, context, range.file, Tally::of_reference(reference));
-        if reference.access == Access::Mapped {
-            self.head.totals.faults += u64::from(weight);
-            self.context(context).note_faults(weight);
-        }
     }
 
     fn observe(&mut self, reference: &Reference) {

@@ -39,11 +39,12 @@ pub use self::labels::{Labels, frame_name, frame_source};
 use self::ledger::Ledger;
 pub use self::plot::PlotLayout;
 pub use self::snapshot::{
-    CgroupView, ContextView, Counts, FileView, LeftOut, ProcessView, ReadaheadView, Snapshot,
-    Tables, Totals,
+    CgroupView, ContextView, FileView, LeftOut, ProcessView, ReadaheadView, Snapshot, Tables,
+    Totals,
 };
 pub use self::tally::Tally;
 pub use self::trace::SampledTrace;
+pub use crate::events::Counts;
 use crate::events::{CgroupId, CgroupNames, CgroupState, Event, Locator, Memory, Name, Stack};
 
 /// Everything that has been learnt about the target.

@@ -6,17 +6,16 @@ use std::time::Duration;
 use ampd_policies::detect::AmpDetector;
 use ampd_policies::{ContextId, FileId, Pattern, ProcessId};
 
-use super::disk::DiskUse;
 use super::history::History;
 use super::plot::Plot;
 use super::stacks::SharedStack;
 use super::tally::Tally;
 use super::trace::SampledTrace;
 use crate::events::{
-    AdviceStatus, Capture, CgroupId, CgroupNames, Health, Memory, MemorySource, Name, Probe,
-    ProbeState, ReadaheadStatus, WarmStatus,
+    AdviceStatus, Capture, CgroupId, CgroupNames, Counter, Counts, Health, Memory, MemorySource,
+    Name, Probe, ProbeState, ReadaheadStatus, WarmStatus,
 };
-use crate::model::findings::{Diagnosis, NOTABLE_PAGES};
+use crate::model::finding::{Diagnosis, NOTABLE_PAGES};
 
 /// The profile at one moment. The default is that of no events.
 #[derive(Clone, Debug, Default)]
@@ -74,8 +73,6 @@ impl CgroupView {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Totals {
     pub tally: Tally,
-    /// References that were faults on mapped files.
-    pub faults: u64,
     pub pages_dropped: u64,
     pub pages_regretted: u64,
     pub pages_prefetched: u64,
@@ -132,7 +129,6 @@ pub struct ContextView {
     /// In the last second.
     pub rate: Tally,
     pub disk: DiskUse,
-    pub faults: u64,
     /// Pages that it asked for ahead of use.
     pub pages_hinted: u64,
     /// The contexts that asked for the pages that it is charged with, and how many each did.
@@ -149,6 +145,16 @@ pub struct ContextView {
     pub files: Box<[FileView]>,
     pub plot: Plot,
     pub advice: Option<Arc<AdviceStatus>>,
+}
+
+/// The counts of pages are estimates, from a sample.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DiskUse {
+    /// How many times it went to the disk.
+    pub misses: u64,
+    /// The pages that it read in: those that nothing has used, and those that were cached before.
+    pub unused: i64,
+    pub again: u64,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -168,15 +174,6 @@ pub struct FileView {
     /// Capture names only the files that were sampled or read from disk.
     pub path: Option<Name>,
     pub tally: Tally,
-}
-
-/// A tally as it may be shown: a count is `None` if its probe is not working.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Counts {
-    pub references: Option<u64>,
-    pub pages_read: Option<u64>,
-    pub hit_ratio: Option<f64>,
-    pub seconds_waited: Option<f64>,
 }
 
 impl Snapshot {
@@ -206,17 +203,25 @@ impl Snapshot {
     /// `value`, unless the probe that it comes from is not working.
     pub fn known<T>(&self, probe: Probe, value: T) -> Option<T> {
         let mut statuses = self.capture.probes.iter().filter(|status| status.probe == probe);
-        statuses.all(|status| status.state == ProbeState::Working).then_some(value)
+        let is_working = statuses.all(|status| status.state == ProbeState::Working);
+        (is_working && (probe != Probe::Waits || self.lists_waits())).then_some(value)
+    }
+
+    /// Older recordings have no such probe, and lack what else came with it.
+    pub(super) fn lists_waits(&self) -> bool {
+        self.capture.probes.iter().any(|status| status.probe == Probe::Waits)
+    }
+
+    /// One count of a tally, if it was measured.
+    pub fn count(&self, counter: &Counter, tally: Tally) -> Option<u64> {
+        self.known(counter.probe, (counter.of)(tally))
     }
 
     pub fn counts(&self, tally: Tally) -> Counts {
-        let references = self.known(Probe::Reads, tally.references);
-        let pages_read = self.known(Probe::Insertions, tally.pages_read);
+        let counts = tally.reported(|probe| self.known(probe, ()).is_some());
         Counts {
-            references,
-            pages_read,
-            hit_ratio: references.and(pages_read).and(tally.hit_ratio()),
-            seconds_waited: self.if_timed(tally.seconds_waited()),
+            hit_ratio: counts.references.and(counts.pages_read).and(tally.hit_ratio()),
+            ..counts
         }
     }
 
@@ -245,14 +250,13 @@ impl Snapshot {
 }
 
 impl ContextView {
-    /// Its ID, as every output writes it.
     pub fn hex_id(&self) -> String {
-        format!("{:016x}", self.id.0)
+        crate::support::text::hex_id(self.id)
     }
 
     /// Whether it mostly faults on mapped files. Its references and footprint are then lower bounds.
     pub fn is_mapped(&self) -> bool {
-        self.faults > self.tally.references / 2
+        self.tally.faults > self.tally.references / 2
     }
 
     /// The policy that ampd is applying to it, if any.

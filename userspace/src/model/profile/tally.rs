@@ -1,6 +1,5 @@
-//! The counts that everything has, and how much a row deserves its place in a table.
+//! What follows from a tally, and how much a row deserves its place in a table.
 
-use std::ops::{AddAssign, Sub};
 use std::time::Duration;
 
 use ampd_policies::{Access, Reference};
@@ -15,8 +14,9 @@ const HALF_IDLE_SECONDS: f64 = 10.0;
 impl Tally {
     pub(super) fn of_reference(reference: &Reference) -> Self {
         let references = reference.weight.into();
-        let writes = if reference.access == Access::Write { references } else { 0 };
-        Self { references, writes, ..Self::default() }
+        let [writes, faults] = [Access::Write, Access::Mapped]
+            .map(|it| if reference.access == it { references } else { 0 });
+        Self { references, writes, faults, ..Self::default() }
     }
 
     pub fn seconds_waited(self) -> f64 {
@@ -52,43 +52,7 @@ impl Tally {
     /// The counts for each second of `interval`, rounded up so that a trickle shows.
     pub fn per_second(self, interval: Duration) -> Self {
         let seconds = interval.as_secs_f64().max(1e-3);
-        let rate = |count: u64| (count as f64 / seconds).ceil() as u64;
-        Self {
-            references: rate(self.references),
-            writes: rate(self.writes),
-            pages_read: rate(self.pages_read),
-            micros_waited: rate(self.micros_waited),
-        }
-    }
-}
-
-impl AddAssign for Tally {
-    fn add_assign(&mut self, other: Self) {
-        self.references += other.references;
-        self.writes += other.writes;
-        self.pages_read += other.pages_read;
-        self.micros_waited += other.micros_waited;
-    }
-}
-
-impl Sub for Tally {
-    type Output = Self;
-
-    fn sub(self, other: Self) -> Self {
-        Self {
-            references: self.references.saturating_sub(other.references),
-            writes: self.writes.saturating_sub(other.writes),
-            pages_read: self.pages_read.saturating_sub(other.pages_read),
-            micros_waited: self.micros_waited.saturating_sub(other.micros_waited),
-        }
-    }
-}
-
-impl std::iter::Sum for Tally {
-    fn sum<I: Iterator<Item = Self>>(tallies: I) -> Self {
-        let mut sum = Self::default();
-        tallies.for_each(|tally| sum += tally);
-        sum
+        self.map(|count| (count as f64 / seconds).ceil() as u64)
     }
 }
 

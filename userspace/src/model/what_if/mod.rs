@@ -23,18 +23,22 @@ const NOTABLE_PAGES: u64 = 8192;
 const CURVE_STEPS: u64 = 20;
 
 /// The miss ratios of four policies in one amount of memory.
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize, schemars::JsonSchema,
+)]
 pub struct Point {
     /// The cache, and all else that counts against the limit.
     pub memory_bytes: u64,
     pub lru: f64,
     /// The model of the kernel's lists: alone, and under advice.
+    #[serde(default)]
     pub kernel: f64,
     pub auto: f64,
     pub opt: f64,
 }
 
-#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+/// Simulated from a sample.
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
 pub struct WhatIf {
     /// The memory at which LRU stops reading pages again; none if hardly any are referenced twice.
     pub memory_to_end_rereading_bytes: Option<u64>,
@@ -127,12 +131,12 @@ impl WhatIf {
             )];
         }
         let cut = |ratio: f64| 1.0 - ratio / now.kernel;
-        let best = format!("OPT would read {} less", text::percent(cut(now.opt)));
+        let best = format!("no policy could save more than {}", text::percent(cut(now.opt)));
         let advice = match cut(now.auto) {
             gain @ 0.03.. => {
                 format!("At this limit, advice should read {} less; {best}.", text::percent(gain))
             }
-            _ if self.has_saved => format!("At this limit, {best} than the kernel alone."),
+            _ if self.has_saved => format!("At this limit, {best} of the kernel's reads."),
             _ => format!("At this limit, advice should make little difference; {best}."),
         };
         vec![
@@ -245,9 +249,11 @@ impl<'a> Model<'a> {
             let (simulation, share_apart) =
                 self.simulation.get_or_init(|| self.trace.for_simulator());
             let misses = |policy| simulation.misses(policy, size * self.scale) as f64;
-            // The simulated part has a luck of its own, which LRU's misses on it measure.
-            let luck = misses(PolicyName::Lru).max(1.0);
-            let [kernel, auto, opt] = policies.map(|policy| (lru * misses(policy) / luck).min(1.0));
+            // The thinner sample may miss more or less than the whole. Correct for that by how LRU
+            // does on both.
+            let lru_misses = misses(PolicyName::Lru).max(1.0);
+            let [kernel, auto, opt] =
+                policies.map(|policy| (lru * misses(policy) / lru_misses).min(1.0));
             // Joined contexts can show a pattern that none has alone, so no gain is claimed for them.
             [kernel, auto + (kernel - auto).max(0.0) * (1.0 - share_apart), opt]
         };

@@ -6,8 +6,9 @@ use ampd_policies::Pattern;
 use ratatui::text::Span;
 
 use super::filter::Filter;
-use super::table::{Cells, Column, Row, WAIT};
+use super::table::{Cells, Column, Row};
 use super::widgets::pattern;
+use crate::events::{Counter, Unit};
 use crate::model::profile::{CgroupView, ContextView, Counts, FileView, ProcessView, Tally};
 use crate::support::text;
 use crate::views::report::prose::cgroup_cells;
@@ -18,22 +19,21 @@ type Context = Arc<ContextView>;
 
 #[rustfmt::skip]
 impl Row for Context {
-    const COLUMNS: &[Column<Self>] = &[
-        words("CONTEXT", 0, |row, cells| text::fit(&cells.labels.of(row), cells.width).into()),
-        sortable(words("PATTERN", 10, |row, _| pattern(row.pattern)), |row| first(row.pattern)),
-        from(100, number("REC", 4, |row, _| recency(row.recency), |row| row.recency.unwrap_or(-1.0))),
-        from(100, number("REFS/s", 7, |row, cells| references(row.rate, cells), |row| row.rate.references as f64)),
-        from(150, number("REFS", 7, |row, cells| references(row.tally, cells), |row| row.tally.references as f64)),
-        number("HITS", 5, |row, cells| hits(cells.snapshot.counts_of(row)), |row| hit_key(row.tally)),
-        number("SIZE", 8, |row, cells| text::or_unknown(cells.snapshot.footprint(row), text::pages).into(), |row| row.footprint as f64),
-        from(120, number("DISK/s", 8, |row, cells| disk(row.rate, cells), |row| row.rate.pages_read as f64)),
-        number("DISK", 8, |row, cells| disk(row.tally, cells), |row| row.tally.pages_read as f64),
-        number(WAIT, 7, |row, cells| waited(row.tally, cells), |row| row.tally.seconds_waited()),
-        number("UNUSED", 8, |row, cells| text::or_unknown(cells.snapshot.pages_unused(row), text::pages).into(), |row| row.disk.unused as f64),
-        words("ADVICE", 6, |row, cells| name(row.policy().unwrap_or(NONE).as_bytes(), cells)),
-        from(130, words("FILE", 12, |row, cells| row.files.first().map(|file| name(text::base_name(file.name()), cells)).unwrap_or_default())),
-        from(150, words("COMMAND", 15, |row, cells| name(&row.command, cells))),
-    ];
+    fn columns() -> Vec<Column<Self>> {
+        let mut columns = vec![
+            words("CONTEXT", 0, |row: &Self, cells| text::fit(&cells.labels.of(row), cells.width).into()),
+            sortable(words("PATTERN", 10, |row: &Self, _| pattern(row.pattern)), |row| first(row.pattern)),
+            from(100, number("REC", 4, |row: &Self, _| recency(row.recency), |row| row.recency.unwrap_or(-1.0))),
+            number("HITS", 5, |row: &Self, cells| hits(cells.snapshot.counts_of(row)), |row| hit_key(row.tally)),
+            number("SIZE", 8, |row: &Self, cells| text::or_unknown(cells.snapshot.footprint(row), text::pages).into(), |row| row.footprint as f64),
+            number("UNUSED", 8, |row: &Self, cells| text::or_unknown(cells.snapshot.pages_unused(row), text::pages).into(), |row| row.disk.unused as f64),
+            words("ADVICE", 6, |row: &Self, cells| name(row.policy().unwrap_or(NONE).as_bytes(), cells)),
+            from(130, words("FILE", 12, |row: &Self, cells| row.files.first().map(|file| name(text::base_name(file.name()), cells)).unwrap_or_default())),
+            from(150, words("COMMAND", 15, |row: &Self, cells| name(&row.command, cells))),
+        ];
+        columns.splice(5..5, counts(|row: &Self| [row.tally, row.rate], [150, 100, 120]));
+        columns
+    }
 
     fn id(&self) -> u64 {
         self.id.0
@@ -48,16 +48,17 @@ impl Row for Context {
 
 #[rustfmt::skip]
 impl Row for Arc<CgroupView> {
-    const COLUMNS: &[Column<Self>] = &[
-        words("CGROUP", 0, |row, cells| text::fit_end(&cgroup_cells(row)[0], cells.width).into()),
-        from(130, number("HITS", 5, |row, cells| hits(cells.snapshot.counts(row.tally())), |row| hit_key(row.tally()))),
-        from(100, number("DISK/s", 8, |row, cells| disk(row.rate(), cells), |row| row.rate().pages_read as f64)),
-        number("DISK", 8, |row, cells| disk(row.tally(), cells), |row| row.tally().pages_read as f64),
-        number(WAIT, 7, |row, cells| waited(row.tally(), cells), |row| row.tally().seconds_waited()),
-        number("LIMIT", 8, |row, _| cgroup_cells(row)[1].clone().into(), |row| row.limit().unwrap_or(0) as f64),
-        number("NEEDS", 8, |row, _| cgroup_cells(row)[2].clone().into(), |row| row.diagnosis().memory_needed.unwrap_or(0) as f64),
-        words("FINDING", 17, |row, _| cgroup_cells(row)[3].clone().into()),
-    ];
+    fn columns() -> Vec<Column<Self>> {
+        let mut columns = vec![
+            words("CGROUP", 0, |row: &Self, cells| text::fit_end(&cgroup_cells(row)[0], cells.width).into()),
+            from(130, number("HITS", 5, |row: &Self, cells| hits(cells.snapshot.counts(row.tally())), |row| hit_key(row.tally()))),
+            number("LIMIT", 8, |row: &Self, _| cgroup_cells(row)[1].clone().into(), |row| row.limit().unwrap_or(0) as f64),
+            number("NEEDS", 8, |row: &Self, _| cgroup_cells(row)[2].clone().into(), |row| row.diagnosis().memory_needed.unwrap_or(0) as f64),
+            words("FINDING", 17, |row: &Self, _| cgroup_cells(row)[3].clone().into()),
+        ];
+        columns.splice(2..2, counts(|row: &Self| [row.tally(), row.rate()], [130, u16::MAX, 100]));
+        columns
+    }
 
     fn id(&self) -> u64 {
         self.id.0
@@ -70,18 +71,17 @@ impl Row for Arc<CgroupView> {
 
 #[rustfmt::skip]
 impl Row for ProcessView {
-    const COLUMNS: &[Column<Self>] = &[
-        words("COMMAND", 0, command),
-        number("PID", 7, |row, _| row.id.0.to_string().into(), |row| row.id.0.into()),
-        sortable(words("PATTERN", 13, |row, _| pattern(row.pattern)), |row| first(row.pattern)),
-        words("POLICY", 6, |row, _| row.policy().into()),
-        number("REFS/s", 7, |row, cells| references(row.rate, cells), |row| row.rate.references as f64),
-        from(100, number("REFS", 7, |row, cells| references(row.tally, cells), |row| row.tally.references as f64)),
-        number("HITS", 5, |row, cells| hits(cells.snapshot.counts(row.tally)), |row| hit_key(row.tally)),
-        from(100, number("DISK/s", 8, |row, cells| disk(row.rate, cells), |row| row.rate.pages_read as f64)),
-        number("DISK", 8, |row, cells| disk(row.tally, cells), |row| row.tally.pages_read as f64),
-        number(WAIT, 7, |row, cells| waited(row.tally, cells), |row| row.tally.seconds_waited()),
-    ];
+    fn columns() -> Vec<Column<Self>> {
+        let mut columns = vec![
+            words("COMMAND", 0, command),
+            number("PID", 7, |row: &Self, _| row.id.0.to_string().into(), |row| row.id.0.into()),
+            sortable(words("PATTERN", 13, |row: &Self, _| pattern(row.pattern)), |row| first(row.pattern)),
+            words("POLICY", 6, |row: &Self, _| row.policy().into()),
+            number("HITS", 5, |row: &Self, cells| hits(cells.snapshot.counts(row.tally)), |row| hit_key(row.tally)),
+        ];
+        columns.extend(counts(|row: &Self| [row.tally, row.rate], [100, 0, 100]));
+        columns
+    }
 
     fn id(&self) -> u64 {
         self.id.0.into()
@@ -95,13 +95,14 @@ impl Row for ProcessView {
 
 #[rustfmt::skip]
 impl Row for FileView {
-    const COLUMNS: &[Column<Self>] = &[
-        words("FILE", 0, |row, cells| text::fit_end(&text::safe(row.name()), cells.width).into()),
-        number("REFS", 7, |row, cells| references(row.tally, cells), |row| row.tally.references as f64),
-        number("HITS", 5, |row, cells| hits(cells.snapshot.counts(row.tally)), |row| hit_key(row.tally)),
-        number("DISK", 8, |row, cells| disk(row.tally, cells), |row| row.tally.pages_read as f64),
-        number(WAIT, 7, |row, cells| waited(row.tally, cells), |row| row.tally.seconds_waited()),
-    ];
+    fn columns() -> Vec<Column<Self>> {
+        let mut columns = vec![
+            words("FILE", 0, |row: &Self, cells| text::fit_end(&text::safe(row.name()), cells.width).into()),
+            number("HITS", 5, |row: &Self, cells| hits(cells.snapshot.counts(row.tally)), |row| hit_key(row.tally)),
+        ];
+        columns.extend(counts(|row: &Self| [row.tally; 2], [0, u16::MAX, u16::MAX]));
+        columns
+    }
 
     fn id(&self) -> u64 {
         self.id.0
@@ -112,26 +113,59 @@ impl Row for FileView {
     }
 }
 
-type Cell<R> = fn(&R, &Cells) -> Span<'static>;
-
-const fn words<R>(title: &'static str, width: u16, cell: Cell<R>) -> Column<R> {
-    Column { title, width, from_width: 0, is_number: false, cell, key: None }
+/// For each counter its total, after its rate unless it is a time. `widths` are the screens that have
+/// room for a total of events, their rate, and a rate of pages.
+fn counts<R: 'static>(tallies: fn(&R) -> [Tally; 2], widths: [u16; 3]) -> Vec<Column<R>> {
+    let mut columns = Vec::new();
+    for (counter, names) in Counter::shown() {
+        let (width, total_from, rate_from) = match counter.unit {
+            Unit::Events => (7, widths[0], widths[1]),
+            Unit::Pages => (8, 0, widths[2]),
+            Unit::Microseconds => (7, 0, u16::MAX),
+        };
+        for (which, suffix, from_width) in [(1, "/s", rate_from), (0, "", total_from)] {
+            let cell = move |row: &R, cells: &Cells| {
+                counter.unit.text(cells.snapshot.count(counter, tallies(row)[which])).into()
+            };
+            let key = move |row: &R| (counter.of)(tallies(row)[which]) as f64;
+            columns.push(from(
+                from_width,
+                number(&format!("{}{suffix}", names.heading), width, cell, key),
+            ));
+        }
+    }
+    columns
 }
 
-const fn number<R>(
-    title: &'static str,
+fn words<R>(
+    title: &str,
     width: u16,
-    cell: Cell<R>,
-    key: fn(&R) -> f64,
+    cell: impl Fn(&R, &Cells) -> Span<'static> + Send + 'static,
+) -> Column<R> {
+    Column {
+        title: title.into(),
+        width,
+        from_width: 0,
+        is_number: false,
+        cell: Box::new(cell),
+        key: None,
+    }
+}
+
+fn number<R>(
+    title: &str,
+    width: u16,
+    cell: impl Fn(&R, &Cells) -> Span<'static> + Send + 'static,
+    key: impl Fn(&R) -> f64 + Send + 'static,
 ) -> Column<R> {
     Column { is_number: true, ..sortable(words(title, width, cell), key) }
 }
 
-const fn sortable<R>(column: Column<R>, key: fn(&R) -> f64) -> Column<R> {
-    Column { key: Some(key), ..column }
+fn sortable<R>(column: Column<R>, key: impl Fn(&R) -> f64 + Send + 'static) -> Column<R> {
+    Column { key: Some(Box::new(key)), ..column }
 }
 
-const fn from<R>(from_width: u16, column: Column<R>) -> Column<R> {
+fn from<R>(from_width: u16, column: Column<R>) -> Column<R> {
     Column { from_width, ..column }
 }
 
@@ -145,18 +179,6 @@ fn command(process: &ProcessView, cells: &Cells) -> Span<'static> {
 
 fn recency(mean: Option<f64>) -> Span<'static> {
     mean.map_or(NONE.into(), |mean| format!("{mean:.2}").into())
-}
-
-fn references(tally: Tally, cells: &Cells) -> Span<'static> {
-    text::or_unknown(cells.snapshot.counts(tally).references, text::count).into()
-}
-
-fn disk(tally: Tally, cells: &Cells) -> Span<'static> {
-    text::or_unknown(cells.snapshot.counts(tally).pages_read, text::pages).into()
-}
-
-fn waited(tally: Tally, cells: &Cells) -> Span<'static> {
-    text::or_unknown(cells.snapshot.counts(tally).seconds_waited, text::seconds).into()
 }
 
 fn hits(counts: Counts) -> Span<'static> {

@@ -12,26 +12,29 @@ use super::filter::Filter;
 use crate::model::profile::{Labels, Snapshot};
 
 /// The title of the column by which a snapshot's rows come sorted.
-pub const WAIT: &str = "WAIT";
+const WAIT: &str = "WAIT";
 
 pub trait Row: Sized + 'static {
     /// The first has the width that the others leave.
-    const COLUMNS: &[Column<Self>];
+    fn columns() -> Vec<Column<Self>>;
 
     /// Lets the selection follow a row as it moves.
     fn id(&self) -> u64;
     fn matches(&self, filter: &mut Filter) -> bool;
 }
 
+type Cell<R> = Box<dyn Fn(&R, &Cells) -> Span<'static> + Send>;
+type Key<R> = Box<dyn Fn(&R) -> f64 + Send>;
+
 pub struct Column<R> {
-    pub title: &'static str,
+    pub title: String,
     pub width: u16,
     /// It is left out on a screen narrower than this.
     pub from_width: u16,
     pub is_number: bool,
-    pub cell: fn(&R, &Cells) -> Span<'static>,
+    pub cell: Cell<R>,
     /// Sorting puts the greatest first.
-    pub key: Option<fn(&R) -> f64>,
+    pub key: Option<Key<R>>,
 }
 
 /// What a cell may draw on.
@@ -50,6 +53,7 @@ pub trait Navigable {
 }
 
 pub struct Table<R> {
+    columns: Vec<Column<R>>,
     rows: Arc<[R]>,
     /// Indexes of the rows that pass the filter, as sorted.
     order: Vec<usize>,
@@ -61,9 +65,10 @@ pub struct Table<R> {
     screen_width: u16,
 }
 
-impl<R> Default for Table<R> {
+impl<R: Row> Default for Table<R> {
     fn default() -> Self {
         Self {
+            columns: R::columns(),
             rows: Arc::default(),
             order: Vec::new(),
             sorted_by: None,
@@ -90,7 +95,7 @@ impl<R: Row> Table<R> {
         if let Some(mut filter) = Filter::new(filter) {
             self.order.retain(|&index| rows[index].matches(&mut filter));
         }
-        if let Some(key) = self.sorted_by.and_then(|column| R::COLUMNS[column].key) {
+        if let Some(key) = self.sorted_by.and_then(|column| self.columns[column].key.as_ref()) {
             let keys: Vec<f64> = rows.iter().take(most).map(key).collect();
             self.order.sort_by(|&a, &b| keys[b].total_cmp(&keys[a]));
         }
@@ -152,17 +157,17 @@ impl<R: Row> Table<R> {
         );
     }
 
-    fn columns(&self) -> impl Iterator<Item = (usize, &'static Column<R>)> {
-        R::COLUMNS.iter().enumerate().filter(|(_, column)| column.from_width <= self.screen_width)
+    fn columns(&self) -> impl Iterator<Item = (usize, &Column<R>)> {
+        self.columns.iter().enumerate().filter(|(_, column)| column.from_width <= self.screen_width)
     }
 
     fn sorted_column(&self) -> usize {
-        let by_wait = || R::COLUMNS.iter().position(|column| column.title == WAIT);
+        let by_wait = || self.columns.iter().position(|column| column.title == WAIT);
         self.sorted_by.or_else(by_wait).unwrap_or(0)
     }
 
     fn heading(&self, index: usize) -> Line<'static> {
-        let title = R::COLUMNS[index].title;
+        let title = self.columns[index].title.clone();
         if index != self.sorted_column() {
             return title.into();
         }

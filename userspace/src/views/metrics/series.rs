@@ -9,7 +9,7 @@ use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
-use crate::events::{CgroupNames, ProbeState};
+use crate::events::{self, CgroupNames, ProbeState, Tally, Unit};
 use crate::model::profile::{CgroupView, ContextView, Labels, Snapshot};
 use crate::support::text;
 use crate::support::units::PAGE_SIZE;
@@ -71,15 +71,18 @@ impl Collector for Series {
 }
 
 impl Series {
+    fn count(&self, counter: &events::Counter, tally: Tally) -> Option<f64> {
+        self.snapshot.count(counter, tally).map(|count| counter.unit.in_base_unit(count))
+    }
+
     #[rustfmt::skip]
     fn totals(&self, out: &mut Families) -> fmt::Result {
         let Snapshot { totals, memory, warm_start, .. } = &*self.snapshot;
-        let counts = self.snapshot.counts(totals.tally);
+        for (counter, names) in events::Counter::shown() {
+            out.singles(&[(Counter, names.metric, counter.help, self.count(counter, totals.tally))])?;
+        }
         let saved = totals.pages_saved as f64 * PAGE_SIZE as f64;
         out.singles(&[
-            (Counter, "references", "Page references by the target.", counts.references.map(number)),
-            (Counter, "disk_read_bytes", "Read from disk, readahead included.", counts.pages_read.map(bytes)),
-            (Counter, "disk_wait_seconds", "Time that threads waited for those reads.", counts.seconds_waited),
             (Gauge, "unused_bytes", "Read from disk and not referenced so far; an estimate.", self.snapshot.all_pages_unused().map(bytes)),
             (Counter, "dropped_bytes", "Dropped from the cache on advice.", Some(bytes(totals.pages_dropped))),
             (Counter, "regretted_bytes", "Dropped on advice, and read again while the kernel alone would have held it.", Some(bytes(totals.pages_regretted))),
@@ -124,12 +127,12 @@ impl Series {
         // Names that differ only where they were cut would be one series twice.
         rows.sort_by(|a, b| a.0.cmp(&b.0));
         rows.dedup_by(|a, b| a.0 == b.0);
-        let mut each = |kind, name, help, value: &dyn Fn(&CgroupView) -> Option<f64>| {
+        let mut each = |kind, name: &str, help, value: &dyn Fn(&CgroupView) -> Option<f64>| {
             out.family(kind, name, help, rows.iter().map(|(labels, it)| (labels.clone(), value(it))))
         };
-        each(Counter, "cgroup_references", "Page references by a cgroup.", &|it| snapshot.counts(it.tally()).references.map(number))?;
-        each(Counter, "cgroup_disk_read_bytes", "Read from disk by a cgroup.", &|it| snapshot.counts(it.tally()).pages_read.map(bytes))?;
-        each(Counter, "cgroup_disk_wait_seconds", "Time that a cgroup waited.", &|it| snapshot.counts(it.tally()).seconds_waited)?;
+        for (counter, names) in events::Counter::shown() {
+            each(Counter, &format!("cgroup_{}", names.metric), counter.help, &|it| self.count(counter, it.tally()))?;
+        }
         each(Gauge, "cgroup_memory_limit_bytes", "The limit that binds a cgroup.", &|it| it.limit().map(number))?;
         each(Gauge, "cgroup_memory_needed_bytes", "The memory that would end its re-reading.", &|it| it.diagnosis().memory_needed.map(number))?;
         each(Gauge, "cgroup_estimated_saved_bytes", "Its disk reads saved by advice so far.", &|it| Some(it.profile.totals.pages_saved as f64 * bytes(1)))?;
@@ -144,23 +147,16 @@ impl Series {
         let snapshot = &self.snapshot;
         let contexts = || snapshot.major_contexts().iter().take(MAX_CONTEXTS);
         let id = |context: &ContextView| vec![("context".into(), context.hex_id())];
-        let mut each = |kind, name, help, value: &dyn Fn(&ContextView) -> Option<f64>| {
+        let mut each = |kind, name: &str, help, value: &dyn Fn(&ContextView) -> Option<f64>| {
             out.family(kind, name, help, contexts().map(|context| (id(context), value(context))))
         };
-        each(Counter, "context_references", "Page references by a context.", &|context| {
-            snapshot.counts(context.tally).references.map(number)
-        })?;
-        each(Counter, "context_disk_read_bytes", "Read from disk by a context.", &|context| {
-            // Reads pass from a context that hints to their users, and a counter must not fall.
-            snapshot
-                .counts(context.tally)
-                .pages_read
-                .filter(|_| context.pages_hinted == 0)
-                .map(bytes)
-        })?;
-        each(Counter, "context_disk_wait_seconds", "Time that a context waited.", &|context| {
-            snapshot.counts(context.tally).seconds_waited
-        })?;
+        for (counter, names) in events::Counter::shown() {
+            each(Counter, &format!("context_{}", names.metric), counter.help, &|context| {
+                // Reads pass from a context that hints to their users, and a counter must not fall.
+                let may_fall = counter.unit == Unit::Pages && context.pages_hinted > 0;
+                self.count(counter, context.tally).filter(|_| !may_fall)
+            })?;
+        }
         each(Gauge, "context_unused_bytes", "Read for a context and not used.", &|context| {
             snapshot.pages_unused(context).map(bytes)
         })?;

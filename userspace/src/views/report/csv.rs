@@ -4,7 +4,7 @@ use std::io::Write;
 
 use anyhow::Result;
 
-use crate::events::Probe;
+use crate::events::{COUNTERS, Probe};
 use crate::model::profile::{Labels, Snapshot, frame_name};
 use crate::support::text;
 
@@ -17,7 +17,9 @@ const HEADINGS: [&str; 19] = [
 
 pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
     let mut out = csv::Writer::from_writer(out);
-    out.write_record(HEADINGS)?;
+    // Scripts pick columns by number, so other counters come after these.
+    let others = || COUNTERS.iter().filter(|counter| !HEADINGS.contains(&counter.name));
+    out.write_record(HEADINGS.into_iter().chain(others().map(|counter| counter.name)))?;
     let labels = Labels::new(snapshot);
     for context in snapshot.tables.contexts.iter() {
         let counts = snapshot.counts_of(context);
@@ -36,6 +38,11 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
             context.files.first().map(|file| cell(file.name())),
             (context.stack.is_complete(), cell(stack.join(" < "))),
             (counts.seconds_waited, snapshot.pages_unused(context)),
+            Vec::from_iter(
+                others().map(|it| {
+                    Some(it.unit.reported(snapshot.count(it, context.tally)?).to_string())
+                }),
+            ),
         ))?;
     }
     Ok(out.flush()?)

@@ -2,49 +2,59 @@
 //! a weight.
 
 use std::io::{self, Write};
+use std::sync::LazyLock;
 
+use clap::builder::PossibleValue;
+
+use crate::events::Counter;
 use crate::model::profile::{ContextView, Snapshot, Tally, frame_name};
 use crate::support::text;
 
-/// What the width of a stack measures.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
-pub enum Weight {
-    /// Pages read from disk
-    #[default]
-    Reads,
-    /// Microseconds waited for disk
-    Time,
-    /// Page references
-    References,
+/// What the width of a stack measures: a counter, by its name for `--weight`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Weight(pub &'static str);
+
+impl clap::ValueEnum for Weight {
+    fn value_variants<'a>() -> &'a [Self] {
+        static ALL: LazyLock<Vec<Weight>> =
+            LazyLock::new(|| Counter::shown().map(|(_, names)| Weight(names.weight)).collect());
+        &ALL
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(PossibleValue::new(self.0).help(self.counter()?.help))
+    }
+}
+
+impl Default for Weight {
+    fn default() -> Self {
+        Self::READS
+    }
 }
 
 impl Weight {
+    pub const READS: Self = Self("reads");
+    pub const REFERENCES: Self = Self("references");
+
+    pub fn counter(self) -> Option<&'static Counter> {
+        Counter::shown().find(|(_, names)| names.weight == self.0).map(|(counter, _)| counter)
+    }
+
     /// This weight, or the next best where it would leave the graph empty.
     pub fn within(self, snapshot: &Snapshot) -> Self {
-        let counts = snapshot.counts(snapshot.totals.tally);
-        match self {
-            Self::Time if counts.seconds_waited.is_some_and(|it| it > 0.0) => Self::Time,
-            Self::Time | Self::Reads if counts.pages_read.is_some_and(|it| it > 0) => Self::Reads,
-            _ => Self::References,
-        }
+        let total = |weight: &Self| snapshot.count(weight.counter()?, snapshot.totals.tally);
+        let mut choices = [self, Self::READS].into_iter().take_while(|&it| it != Self::REFERENCES);
+        choices.find(|it| total(it) > Some(0)).unwrap_or(Self::REFERENCES)
     }
 
     pub fn count(self, tally: Tally) -> u64 {
-        match self {
-            Self::Reads => tally.pages_read,
-            Self::Time => tally.micros_waited,
-            Self::References => tally.references,
-        }
+        self.counter().map_or(0, |counter| (counter.of)(tally))
     }
 }
 
 pub fn write(snapshot: &Snapshot, wanted: Weight, out: &mut dyn Write) -> io::Result<()> {
     let weight = wanted.within(snapshot);
-    let root = match weight {
-        _ if weight == wanted => "",
-        Weight::References => "[references];",
-        _ => "[reads];",
-    };
+    let root = if weight == wanted { String::new() } else { format!("[{}];", weight.0) };
     let stacks =
         snapshot.tables.contexts.iter().map(|context| (frames(context).join(";"), context.tally));
     for (stack, tally) in

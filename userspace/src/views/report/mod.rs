@@ -4,7 +4,7 @@ mod csv;
 mod destinations;
 mod folded;
 mod html;
-mod json;
+pub mod json;
 mod plain;
 pub mod pprof;
 pub mod prose;
@@ -21,6 +21,7 @@ pub use self::folded::Weight;
 pub use self::plain::{status_line, summary};
 use crate::model::profile::Snapshot;
 use crate::support::text;
+pub use crate::support::text::name_of;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -85,10 +86,4 @@ pub fn write(
         Format::Text => out.write_all(plain::report(snapshot).as_bytes())?,
     }
     Ok(out.flush()?)
-}
-
-/// The name that a variant has in JSON.
-pub fn name_of(variant: impl serde::Serialize) -> String {
-    let value = serde_json::to_value(variant).unwrap_or_default();
-    value.as_str().unwrap_or_default().to_owned()
 }

@@ -1,18 +1,17 @@
 //! Plain text: the status line, the summary at exit, and the whole report.
 
-use super::{name_of, prose};
-use crate::events::WarmState;
+use super::prose;
+use crate::events::{Counter, WarmState};
 use crate::model::findings::{self, Finding, fix};
 use crate::model::profile::{ContextView, Labels, Snapshot, Tally, frame_name, frame_source};
 use crate::model::what_if::{Curves, WhatIf};
-use crate::support::text;
+use crate::support::text::{self, name_of};
 
 const SUMMARY_CONTEXTS: usize = 5;
 const BRIEF_FILES: usize = 2;
 const REPORT_CONTEXTS: usize = 100;
 const REPORT_ROWS: usize = 30;
 const COLUMNS: usize = 100;
-const COUNT_HEADINGS: &str = "DISK READS  REFERENCES    WAITED";
 
 /// The last second, on one line with no newline.
 pub fn status_line(snapshot: &Snapshot) -> String {
@@ -110,10 +109,15 @@ fn totals(snapshot: &Snapshot) -> String {
     line
 }
 
+fn in_columns(cells: impl Iterator<Item = String>) -> String {
+    Vec::from_iter(cells.map(|cell| format!("{cell:>10}"))).join("  ")
+}
+
 struct Page<'a> {
     snapshot: &'a Snapshot,
     labels: Labels<'a>,
     columns: usize,
+    count_headings: String,
     /// What has been written, and the findings in it.
     text: String,
     findings: Vec<Finding>,
@@ -125,6 +129,9 @@ impl<'a> Page<'a> {
             snapshot,
             labels: Labels::new(snapshot),
             columns,
+            count_headings: in_columns(
+                Counter::shown().map(|(_, names)| names.title.to_uppercase()),
+            ),
             text: String::new(),
             findings: vec![],
         }
@@ -212,7 +219,10 @@ impl<'a> Page<'a> {
     }
 
     fn cgroups(&mut self, most: usize) {
-        self.line(format!("\n{COUNT_HEADINGS}     LIMIT     NEEDS  FINDING            CGROUP"));
+        self.line(format!(
+            "\n{}     LIMIT     NEEDS  FINDING            CGROUP",
+            self.count_headings
+        ));
         for cgroup in self.snapshot.cgroups.iter().take(most) {
             let ([name, limit, needs, finding], counts) =
                 (prose::cgroup_cells(cgroup), self.count_columns(cgroup.tally()));
@@ -223,7 +233,8 @@ impl<'a> Page<'a> {
 
     fn processes(&mut self) {
         self.line(format!(
-            "\nPROCESSES\n\n{COUNT_HEADINGS}      PID  PATTERN        POLICY  COMMAND"
+            "\nPROCESSES\n\n{}      PID  PATTERN        POLICY  COMMAND",
+            self.count_headings
         ));
         for process in self.snapshot.tables.processes.iter().take(REPORT_ROWS) {
             let (counts, command) =
@@ -235,7 +246,7 @@ impl<'a> Page<'a> {
     }
 
     fn files(&mut self) {
-        self.line(format!("\nFILES\n\n{COUNT_HEADINGS}  PATH"));
+        self.line(format!("\nFILES\n\n{}  PATH", self.count_headings));
         for file in self.snapshot.tables.files.iter().take(REPORT_ROWS) {
             self.line(format!("{}  {}", self.count_columns(file.tally), text::safe(file.name())));
         }
@@ -243,13 +254,7 @@ impl<'a> Page<'a> {
     }
 
     fn count_columns(&self, tally: Tally) -> String {
-        let counts = self.snapshot.counts(tally);
-        let read = text::or_unknown(counts.pages_read, text::pages);
-        let references = text::or_unknown(counts.references, text::count);
-        format!(
-            "{read:>10}  {references:>10}  {:>8}",
-            text::or_unknown(counts.seconds_waited, text::seconds)
-        )
+        in_columns(Counter::shown().map(|(it, _)| it.unit.text(self.snapshot.count(it, tally))))
     }
 
     fn sentences(&mut self, sentences: impl IntoIterator<Item = String>) {

@@ -8,7 +8,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use prost::Message;
 
-use crate::events::{CgroupNames, Frame};
+use crate::events::{CgroupNames, Counter, Frame, Probe, Unit};
 use crate::model::profile::{ContextView, Snapshot, Tally, frame_name, is_library};
 use crate::support::text;
 use crate::support::units::PAGE_SIZE;
@@ -29,21 +29,17 @@ pub fn write_since(
 ) -> io::Result<()> {
     let mut builder = Builder::default();
     builder.string("");
-    let known = snapshot.counts(Tally::default());
-    let types = [
-        known.references.and(Some(("references", "count"))),
-        known.pages_read.and(Some(("disk_reads", "bytes"))),
-        known.seconds_waited.and(Some(("disk_wait", "microseconds"))),
-        snapshot
-            .all_pages_unused()
-            .filter(|_| earlier.is_none())
-            .and(Some(("unused_reads", "bytes"))),
-    ];
+    let known = Counter::shown().filter(|(it, _)| snapshot.known(it.probe, ()).is_some());
+    let types = known.map(|(counter, names)| match counter.unit {
+        Unit::Events => (names.pprof, "count"),
+        Unit::Pages => (names.pprof, "bytes"),
+        Unit::Microseconds => (names.pprof, "microseconds"),
+    });
     // A reader would otherwise take the last.
-    let default = if known.pages_read.is_some() { "disk_reads" } else { "references" };
+    let default = snapshot.known(Probe::Insertions, "disk_reads").unwrap_or("references");
     builder.profile.default_sample_type = builder.string(default);
-    let has_unused = types[3].is_some();
-    for (kind, unit) in types.into_iter().flatten() {
+    let has_unused = snapshot.all_pages_unused().is_some() && earlier.is_none();
+    for (kind, unit) in types.chain(has_unused.then_some(("unused_reads", "bytes"))) {
         let sample_type = ValueType { kind: builder.string(kind), unit: builder.string(unit) };
         builder.profile.sample_types.push(sample_type);
     }
@@ -83,12 +79,12 @@ fn main_binary(snapshot: &Snapshot) -> Option<&[u8]> {
 }
 
 fn values(snapshot: &Snapshot, tally: Tally, unused: Option<u64>) -> Vec<u64> {
-    let counts = snapshot.counts(tally);
-    let [read, unused] = [counts.pages_read, unused].map(|it| Some(it?.saturating_mul(PAGE_SIZE)));
-    [counts.references, read, snapshot.if_timed(tally.micros_waited), unused]
-        .into_iter()
-        .flatten()
-        .collect()
+    let counts =
+        Counter::shown().map(|(counter, _)| (snapshot.count(counter, tally), counter.unit));
+    let scaled = |(count, unit): (Option<u64>, _)| {
+        Some(count?.saturating_mul(if unit == Unit::Pages { PAGE_SIZE } else { 1 }))
+    };
+    counts.chain([(unused, Unit::Pages)]).filter_map(scaled).collect()
 }
 
 /// A profile, and the numbers that it has given to things so far.

@@ -219,7 +219,7 @@ pub fn caveats(snapshot: &Snapshot) -> Vec<String> {
         snapshot.capture.probes.iter().filter(|status| status.state != ProbeState::Working);
     let mut caveats: Vec<_> = probes
         .map(|status| {
-            let (probe, state) = (super::name_of(status.probe), super::name_of(status.state));
+            let (probe, state) = (text::name_of(status.probe), text::name_of(status.state));
             format!("The probe for {probe} is {state}: {}", text::safe(&status.detail))
         })
         .collect();
@@ -273,7 +273,7 @@ pub fn cgroup_cells(cgroup: &CgroupView) -> [String; 4] {
         cgroup.names.title() + if cgroup.is_removed { " (removed)" } else { "" },
         limit,
         size(diagnosis.memory_needed),
-        diagnosis.findings.first().map_or_else(none, |it| super::name_of(it.kind)),
+        diagnosis.findings.first().map_or_else(none, |it| text::name_of(it.kind)),
     ]
 }
 

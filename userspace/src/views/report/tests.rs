@@ -9,7 +9,7 @@ use crate::support::units::PAGE_SIZE;
 
 fn render(format: Format, snapshot: &Snapshot) -> String {
     let mut out = Vec::new();
-    write(format, Weight::Reads, snapshot, &mut out).unwrap();
+    write(format, Weight::READS, snapshot, &mut out).unwrap();
     String::from_utf8(out).unwrap()
 }
 
@@ -85,7 +85,7 @@ fn a_count_without_its_probe_is_unknown() {
 fn an_empty_capture_says_why_in_every_format_that_has_words() {
     let empty = Snapshot::default();
     for (_, format) in Format::EXTENSIONS {
-        write(format, Weight::Reads, &empty, &mut Vec::new()).unwrap();
+        write(format, Weight::READS, &empty, &mut Vec::new()).unwrap();
     }
     let texts = [Format::Text, Format::Html, Format::Json].map(|format| render(format, &empty));
     for text in texts.iter().chain([&summary(&empty, None)]) {
@@ -174,9 +174,48 @@ fn the_summary_wraps_at_any_width() {
 fn folded_stacks_can_be_weighed_by_time_and_say_when_they_cannot() {
     let folded = |events| {
         let mut out = Vec::new();
-        write(Format::Folded, Weight::Time, &snapshot_of(events), &mut out).unwrap();
+        write(Format::Folded, Weight("time"), &snapshot_of(events), &mut out).unwrap();
         String::from_utf8(out).unwrap()
     };
     assert!(folded(scans_and_lookups()).contains("cursor_next;read_page;pread64 430080\n"));
     assert!(folded(without(Probe::Waits)).starts_with("[reads];store;"));
+}
+
+#[test]
+fn the_published_schema_is_that_of_the_types() {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/report.schema.json");
+    let schema =
+        serde_json::to_string_pretty(&schemars::schema_for!(json::types::Report)).unwrap() + "\n";
+    if std::env::var_os("INSTA_UPDATE").is_some_and(|it| it == "always") {
+        std::fs::write(path, &schema).unwrap();
+    }
+    assert!(std::fs::read_to_string(path).unwrap() == schema, "run this with INSTA_UPDATE=always");
+}
+
+#[test]
+fn a_report_reads_back_whole_and_so_do_those_of_released_versions() {
+    let read = |text: &str| serde_json::from_str::<json::types::Report>(text).unwrap();
+    let text = render(Format::Json, &snapshot_of(on_a_host(b"store-0")));
+    assert_eq!(
+        serde_json::to_value(read(&text)).unwrap(),
+        serde_json::from_str::<Value>(&text).unwrap()
+    );
+    for name in ["report", "cgroups"] {
+        let path = format!("{}/../tests/fixtures/released/{name}.json", env!("CARGO_MANIFEST_DIR"));
+        assert!(read(&std::fs::read_to_string(path).unwrap()).totals.counts.pages_read > Some(0));
+    }
+}
+
+#[test]
+fn every_counter_is_in_every_format() {
+    let snapshot = snapshot_of(scans_and_lookups());
+    let [csv, plain, html] =
+        [Format::Csv, Format::Text, Format::Html].map(|it| render(it, &snapshot));
+    for counter in crate::events::COUNTERS {
+        assert!(
+            json(&snapshot)["files"][0][counter.name].is_number() && csv.contains(counter.name)
+        );
+        let title = counter.names.map_or("", |names| names.title);
+        assert!(plain.contains(&title.to_uppercase()) && html.contains(title));
+    }
 }

@@ -46,7 +46,7 @@ pub struct Flame {
 
 /// By time waited where there is any, and by disk reads.
 pub fn flames(snapshot: &Snapshot) -> Result<Vec<Flame>> {
-    let mut weights = [Weight::Time, Weight::Reads].map(|it| it.within(snapshot)).to_vec();
+    let mut weights = [Weight("time"), Weight::READS].map(|it| it.within(snapshot)).to_vec();
     weights.dedup();
     weights.retain(|weight| weight.count(snapshot.totals.tally) > 0);
     weights.into_iter().map(|weight| flame(snapshot, weight)).collect()
@@ -54,9 +54,9 @@ pub fn flames(snapshot: &Snapshot) -> Result<Vec<Flame>> {
 
 fn flame(snapshot: &Snapshot, weight: Weight) -> Result<Flame> {
     let (title, unit) = match weight {
-        Weight::Time => ("time waited", "µs"),
-        Weight::Reads => ("disk reads", "pages"),
-        Weight::References => ("references, as no disk reads were seen", "references"),
+        Weight::READS => ("disk reads", "pages"),
+        Weight::REFERENCES => ("references, as no disk reads were seen", "references"),
+        _ => ("time waited", "µs"),
     };
     let (lines, mut palette) = fold(snapshot, weight);
     let mut options = Options::default();

@@ -10,9 +10,10 @@ use anyhow::Result;
 use minijinja::{Environment, UndefinedBehavior, Value, context};
 
 use super::prose;
+use crate::events::Counter;
 use crate::model::findings::{self, fix};
 use crate::model::profile::{
-    CgroupView, ContextView, Counts, FileView, Labels, Snapshot, frame_name, frame_source,
+    CgroupView, ContextView, Counts, FileView, Labels, Snapshot, Tally, frame_name, frame_source,
 };
 use crate::model::what_if::WhatIf;
 use crate::support::text;
@@ -28,6 +29,7 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
     templates.set_undefined_behavior(UndefinedBehavior::Strict);
     templates.set_trim_blocks(true);
     templates.set_lstrip_blocks(true);
+    templates.add_global("counters", Value::from_iter(Counter::shown().map(|(_, it)| it.title)));
     // Names that end in `.html` have every value escaped.
     templates.add_template("parts.html", include_str!("parts.html"))?;
     templates.add_template("context.html", include_str!("context.html"))?;
@@ -49,7 +51,7 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
             cost => finding.cost(),
             summary => finding.summary,
             fix => finding.fix,
-            context => format!("{:016x}", finding.contexts[0].0),
+            context => text::hex_id(finding.contexts[0]),
         }).collect::<Value>(),
         all_clear => findings::all_clear(snapshot),
         sentences => what_if.as_ref().map(WhatIf::sentences).unwrap_or_default(),
@@ -67,7 +69,7 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
             command => name(&process.command),
             pattern => process.pattern.name(),
             policy => process.policy(),
-            counts => counts(snapshot.counts(process.tally)),
+            counts => counts(snapshot, process.tally, snapshot.counts(process.tally)),
         }).collect::<Value>(),
         processes_left_out => prose::processes_left_out(snapshot, MAX_ROWS),
         files => files(snapshot, &tables.files, MAX_ROWS),
@@ -111,7 +113,7 @@ fn context_values(snapshot: &Snapshot, context: &ContextView) -> Value {
         command => name(&context.command),
         pattern => context.pattern.name(),
         recency => context.recency.map_or(cell(None, text::count), |mean| Value::from_serialize((mean, format!("{mean:.2}")))),
-        counts => counts(snapshot.counts_of(context)),
+        counts => counts(snapshot, context.tally, snapshot.counts_of(context)),
         unused => cell(snapshot.pages_unused(context), text::pages),
         footprint => cell(snapshot.footprint(context), text::pages),
         policy => name(context.policy().unwrap_or("none")),
@@ -132,7 +134,7 @@ fn cgroup(snapshot: &Snapshot, cgroup: &CgroupView) -> Value {
     let [title, limit, needs, finding] = prose::cgroup_cells(cgroup);
     context! {
         title => text::fit_end(&title, MAX_NAME_COLUMNS),
-        counts => counts(snapshot.counts(cgroup.tally())),
+        counts => counts(snapshot, cgroup.tally(), snapshot.counts(cgroup.tally())),
         limit => (cgroup.limit().unwrap_or(0), limit),
         needs => (cgroup.diagnosis().memory_needed.unwrap_or(0), needs),
         finding,
@@ -143,20 +145,21 @@ fn files(snapshot: &Snapshot, files: &[FileView], most: usize) -> Value {
     let row = |file: &FileView| {
         context! {
             path => text::fit_end(&text::safe(file.name()), MAX_NAME_COLUMNS),
-            counts => counts(snapshot.counts(file.tally)),
+            read => text::or_unknown(snapshot.counts(file.tally).pages_read, text::pages),
+            counts => counts(snapshot, file.tally, snapshot.counts(file.tally)),
         }
     };
     files.iter().take(most).map(row).collect()
 }
 
-fn counts(counts: Counts) -> Value {
-    let hits = counts.hit_ratio.map_or((-1.0, "–".into()), |ratio| (ratio, text::percent(ratio)));
-    context! {
-        waited => (counts.seconds_waited.unwrap_or(-1.0), text::or_unknown(counts.seconds_waited, text::seconds)),
-        read => cell(counts.pages_read, text::pages),
-        references => cell(counts.references, text::count),
-        hits,
-    }
+/// A cell for each counter, and one for the hit ratio.
+fn counts(snapshot: &Snapshot, tally: Tally, Counts { hit_ratio, .. }: Counts) -> Value {
+    let cells = Counter::shown().map(|(it, _)| {
+        let count = snapshot.count(it, tally);
+        (count.map_or(-1.0, |count| it.unit.reported(count)), it.unit.text(count))
+    });
+    let hits = hit_ratio.map_or((-1.0, "–".into()), |ratio| (ratio, text::percent(ratio)));
+    cells.chain([hits]).map(Value::from_serialize).collect()
 }
 
 /// A number to sort by, and its text.

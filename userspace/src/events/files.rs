@@ -1,0 +1,37 @@
+//! What the stream says of files.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+/// A name from the target: any bytes, to be escaped for each output.
+pub type Name = Arc<[u8]>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bypass {
+    Direct,
+    Tmpfs,
+}
+
+/// What advice needs to know of a file.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct FileAccess {
+    pub locator: Locator,
+    /// The readahead size of its disk, in pages.
+    pub readahead: u16,
+}
+
+/// The identity of a file, and where to look for it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Locator {
+    pub path: Name,
+    /// Whether `path` is under the root of `reader` rather than ampd's own.
+    pub under_reader: bool,
+    /// The process that used it last.
+    pub reader: u32,
+    /// In the kernel's encoding.
+    pub device: u32,
+    pub inode: u64,
+    /// Unknown when the file was learnt of through procfs.
+    pub generation: Option<u32>,
+}
