@@ -52,9 +52,10 @@ fn a_warm_start_goes_on_after_its_fetcher_is_killed() -> Result {
     first.finish()?;
 
     // The target is idle, and the disk stands still, so the first fetcher cannot finish.
+    ampd_tests::evict(&data)?;
     let still = ReadRate { reads: 100_000, bytes: 2 };
     let throttle = Throttle::enter(&Disk::holding(&data)?, still)?;
-    let run = trial.start(&flags)?;
+    let run = trial.warm().start(&flags)?;
     kill_helper(&run)?;
     throttle.set(ReadRate { bytes: GIB, ..still })?;
     run.ampd.snapshot_when("the warm start", |it| it.json["warm_start"]["state"] == "done")?;

@@ -32,7 +32,7 @@ fn contexts_get_their_counts_patterns_and_telling_frames() {
     assert_eq!((scan.pattern, lookup.pattern), (Pattern::Loop, Pattern::Other));
     let (references, pages_read) = (PASSES * SCANNED_PAGES, 4 * SCANNED_PAGES);
     let micros_waited = pages_read / 32 * 420;
-    assert_eq!(scan.tally, Tally { references, writes: 0, pages_read, micros_waited });
+    assert_eq!(scan.tally, Tally { references, pages_read, micros_waited, ..Tally::default() });
     assert!(scan.distinct_pages.abs_diff(SCANNED_PAGES) < SCANNED_PAGES / 100);
     assert_eq!(snapshot.totals.pages_saved, 2 * SCANNED_PAGES as i64);
     assert_eq!((snapshot.tables.major_contexts, snapshot.tables.contexts.len()), (2, 3));
