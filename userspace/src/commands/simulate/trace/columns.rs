@@ -3,11 +3,12 @@
 use ampd_policies::{ContextId, FileId, ProcessId, Reference};
 use anyhow::{Context, Result, ensure};
 
-use super::lines::Fields;
 use super::names::{Lookalikes, Names};
-use super::roles::{self, Role, Use, plain};
+use super::options::TraceOptions;
+use super::roles::{self, Role, Use};
+use super::rows::Fields;
+use super::sink::{MAX_BLOCKS_AT_ONCE, reference_to};
 use super::values::{self, parse_number, quote};
-use super::{MAX_BLOCKS_AT_ONCE, TraceOptions};
 
 /// Spreads file numbers apart, since a page's hash depends on the sum of file and page.
 const FILE_SPACING: u64 = 0xd6e8_feb8_6659_fd93;
@@ -15,7 +16,8 @@ const SECTOR_BYTES: u64 = 512;
 const UNNAMED: &str = "\"\"";
 
 pub struct Columns {
-    pub delimiter: u8,
+    /// Whether commas in a number set off thousands.
+    has_commas: bool,
     /// Each column's name, quoted for messages.
     labels: Vec<String>,
     uses: Vec<Use>,
@@ -33,7 +35,7 @@ pub struct Columns {
 
 impl Columns {
     pub fn new(
-        delimiter: u8,
+        has_commas: bool,
         header: &Fields,
         offered: &[Use],
         first_row: &Fields,
@@ -49,7 +51,7 @@ impl Columns {
         let is_disk =
             has(Role::Sector) || has(Role::Disk) && !has(Role::File) && !has(Role::Descriptor);
         Ok(Self {
-            delimiter,
+            has_commas,
             labels: header.iter().map(|name| quote(name)).collect(),
             block_size: options.block_size,
             offset_unit: options.offset_unit.unwrap_or(unit(Role::Sector)),
@@ -72,40 +74,26 @@ impl Columns {
         unused.map(|(_, label)| label.as_str()).collect()
     }
 
-    /// Whether a row only states units, and those that are assumed anyway.
-    pub fn is_units_row(&self, fields: &Fields) -> bool {
-        let agrees = |&(index, role): &Use| {
-            let unit = fields.get(index).map(|field| plain(field)).unwrap_or_default();
-            let bytes = match unit.trim_end_matches('s') {
-                "" if unit.is_empty() => return role != Role::Key,
-                "b" | "byte" => 1,
-                "sector" => SECTOR_BYTES,
-                "block" | "page" => self.block_size,
-                _ => return false,
-            };
-            match role {
-                Role::Offset | Role::Sector => bytes == self.offset_unit,
-                Role::Size | Role::Sectors => bytes == self.size_unit,
-                Role::Block | Role::Count => bytes == self.block_size,
-                _ => false,
-            }
-        };
-        let has_number = fields.iter().any(|field| parse_number(field).is_some());
-        !fields.is_empty() && !has_number && self.uses.iter().all(agrees)
-    }
-
     pub fn reference(&mut self, fields: &Fields) -> Result<Reference> {
         let width = self.labels.len();
-        let missing = self.labels.iter().skip(fields.len()).any(|label| label != UNNAMED);
-        let extra = fields.iter().skip(width).any(|field| !field.is_empty());
-        ensure!(!missing && !extra, "expected {width} fields, and found {}", fields.len());
-        let mut reference = super::reference_to(0);
+        let found = fields.len();
+        ensure!(
+            found <= width,
+            "expected {width} fields, and found {found}; a number may have commas only in quotes"
+        );
+        let mut reference = reference_to(0);
         let (mut offset, mut size, mut blocks, mut file) = (None, 0, 1, None);
+        let column =
+            |index: usize| (&self.labels[index], fields.get(index).map_or(&[][..], |it| it));
+        // First, so that a comment's words are not numbered as names.
         for &(index, role) in &self.uses {
-            let (label, field) = (&self.labels[index], fields.get(index).map_or(&[][..], |it| it));
+            let (label, field) = column(index);
             let may_be_unknown = matches!(role, Role::Disk | Role::Process | Role::Context);
             ensure!(!field.is_empty() || may_be_unknown, "column {label} is empty");
-            let number = || number(field, label, self.delimiter);
+        }
+        for &(index, role) in &self.uses {
+            let (label, field) = column(index);
+            let number = || number(field, label, self.has_commas);
             match role {
                 Role::Block | Role::Object => reference.range.first = number()?,
                 Role::Count => blocks = number()?,
@@ -168,10 +156,9 @@ impl Columns {
     }
 }
 
-fn number(field: &[u8], label: &str, delimiter: u8) -> Result<u64> {
-    // Where commas part the fields, the decimal mark is a point.
+fn number(field: &[u8], label: &str, has_commas: bool) -> Result<u64> {
     let grouped = || values::parse_grouped(str::from_utf8(field).ok()?, &[',']);
-    parse_number(field).or_else(|| grouped().filter(|_| delimiter == b',')).with_context(|| {
+    parse_number(field).or_else(|| grouped().filter(|_| has_commas)).with_context(|| {
         format!(
             "{} in column {label} is not a number {}",
             quote(field),

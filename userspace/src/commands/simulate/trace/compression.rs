@@ -1,13 +1,11 @@
 //! Undoing whatever compression a trace's first bytes show.
 
-use std::io::{self, BufReader, Read};
-
-use super::format::peek;
+use std::io::{self, BufReader, Cursor, Read};
 
 pub type Input = Box<dyn Read + Send>;
 
 pub fn decompress(input: impl Read + Send + 'static) -> io::Result<Input> {
-    let (head, input) = peek(input)?;
+    let (head, input) = peek(input, 16)?;
     Ok(match head[..] {
         [0x1f, 0x8b, 8, ..] => {
             Box::new(flate2::bufread::MultiGzDecoder::new(BufReader::new(input)))
@@ -23,4 +21,11 @@ pub fn decompress(input: impl Read + Send + 'static) -> io::Result<Input> {
         [b'B', b'Z', b'h', b'1'..=b'9', ..] => Box::new(bzip2::read::MultiBzDecoder::new(input)),
         _ => Box::new(input),
     })
+}
+
+/// The first bytes of `input`, and a reader that still yields all of it.
+pub fn peek<R: Read>(mut input: R, bytes: usize) -> io::Result<(Vec<u8>, impl Read + use<R>)> {
+    let mut head = Vec::new();
+    input.by_ref().take(bytes as u64).read_to_end(&mut head)?;
+    Ok((head.clone(), Cursor::new(head).chain(input)))
 }

@@ -1,14 +1,9 @@
-//! Telling a trace's format and encoding from its first bytes.
+//! The formats of traces.
 
-use std::io::{self, Cursor, Read};
+use std::path::Path;
 
-use anyhow::{Result, bail, ensure};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
-
-use super::oracle;
+use super::roles::{Role, TENCENT, Use};
 use crate::events::recording;
-
-const HEAD_BYTES: u64 = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -34,44 +29,32 @@ pub enum Format {
 }
 
 impl Format {
-    pub fn detect(head: &[u8]) -> Result<Self> {
+    /// oracleGeneral has no signature, but libCacheSim's files have it in their names.
+    pub fn of(path: &Path, head: &[u8]) -> Self {
+        let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
         if !head.is_empty() && head.iter().zip(recording::MAGIC).all(|(&byte, magic)| byte == magic)
         {
-            return Ok(Self::Recording);
-        }
-        let is_tar =
-            head.get(257..).is_some_and(|rest| rest.starts_with(b"ustar")) && head.contains(&0);
-        ensure!(
-            !is_tar && !head.starts_with(b"PK\x03\x04"),
-            "it is a tar or zip archive, or a workbook; unpack it, or save it as CSV"
-        );
-        let text = encoding(head).decode_with_bom_removal(head).0;
-        if oracle::is_plausible(head) {
-            Ok(Self::OracleGeneral)
-        } else if text.matches('\0').count() * 16 <= text.len() {
-            Ok(Self::Text)
+            Self::Recording
+        } else if name.contains("oraclegeneral") && head.contains(&0) {
+            Self::OracleGeneral
         } else {
-            bail!(
-                "neither a recording, UTF-8 or UTF-16 text, nor clearly oracleGeneral; name it with \
-                 --format, such as u64le or u32le for a binary list"
-            )
+            Self::Text
         }
     }
-}
 
-/// UTF-16 shows by its byte-order mark, or by the zeros in ASCII characters.
-pub fn encoding(head: &[u8]) -> &'static Encoding {
-    match (Encoding::for_bom(head), head) {
-        (Some((encoding, _)), _) => encoding,
-        (None, [1..=255, 0, 1..=255, 0, ..] | [1..=255, 0]) => UTF_16LE,
-        (None, [0, 1..=255, 0, 1..=255, ..] | [0, 1..=255]) => UTF_16BE,
-        _ => UTF_8,
+    /// The columns that are used, if it is a published collection. Those come without a header.
+    pub fn columns(self) -> Option<Vec<Use>> {
+        use Role::*;
+        Some(match self {
+            // Timestamp, Hostname, DiskNumber, Type, Offset, Size, ResponseTime
+            Self::Msr => vec![(1, Disk), (2, Disk), (3, Operation), (4, Offset), (5, Size)],
+            // ASU, LBA, Size, Opcode, Timestamp
+            Self::Spc => vec![(0, Disk), (1, Sector), (2, Size), (3, Operation)],
+            // First block, number of blocks, an unused field, request number
+            Self::Arc => vec![(0, Block), (1, Count)],
+            // Timestamp, then the named ones
+            Self::Tencent => (1..).zip(TENCENT.map(|(_, role)| role)).collect(),
+            _ => return None,
+        })
     }
-}
-
-/// The first bytes of `input`, and a reader that still yields all of it.
-pub fn peek<R: Read>(mut input: R) -> io::Result<(Vec<u8>, impl Read + use<R>)> {
-    let mut head = Vec::new();
-    input.by_ref().take(HEAD_BYTES).read_to_end(&mut head)?;
-    Ok((head.clone(), Cursor::new(head).chain(input)))
 }

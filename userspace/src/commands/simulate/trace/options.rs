@@ -4,19 +4,26 @@ use std::num::NonZeroUsize;
 use std::str::FromStr;
 
 use anyhow::{Result, ensure};
+use encoding_rs::Encoding;
 
-use super::Format;
-use super::roles::Role;
+use super::format::Format;
+use super::roles::{Role, Use};
 use crate::support::units;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct TraceOptions {
-    /// The trace's format [default: told from its content]
+    /// The trace's format [default: a recording or text, by its content]
     #[arg(long)]
     pub format: Option<Format>,
     /// The columns to use, by name or by number from 1, such as offset=3,size=4,file=volume
     #[arg(long, value_name = "ROLE=COLUMN", value_delimiter = ',')]
     pub columns: Vec<Choice>,
+    /// Lines of a text to leave out, such as 2,3
+    #[arg(long, value_name = "NUMBERS", value_delimiter = ',')]
+    pub skip_lines: Vec<u64>,
+    /// The encoding of a text that has no byte-order mark, such as utf-16le
+    #[arg(long, value_name = "NAME", value_parser = parse_encoding)]
+    pub encoding: Option<&'static Encoding>,
     /// The bytes in one unit of a table's offsets, such as 512 for sectors
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     pub offset_unit: Option<u64>,
@@ -28,7 +35,15 @@ pub struct TraceOptions {
     pub block_size: u64,
 }
 
+fn parse_encoding(name: &str) -> Result<&'static Encoding, &'static str> {
+    Encoding::for_label(name.as_bytes()).ok_or("give a name such as utf-16le or windows-1252")
+}
+
 impl TraceOptions {
+    pub fn published_columns(&self) -> Option<Vec<Use>> {
+        self.format?.columns()
+    }
+
     pub fn has_units(&self) -> bool {
         self.offset_unit.is_some() || self.size_unit.is_some()
     }

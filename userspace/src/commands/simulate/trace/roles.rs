@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 
-use super::lines::Fields;
+use super::rows::Fields;
 use super::values::{parse_number, parse_operation, quote};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,8 +84,24 @@ impl Role {
     }
 }
 
-/// The roles that a header's names suggest.
-pub fn suggested(header: &Fields) -> Vec<Use> {
+/// Under Tencent's header, offset and size are not in bytes.
+pub const TENCENT: [(&str, Role); 4] = [
+    ("offset", Role::Sector),
+    ("size", Role::Sectors),
+    ("iotype", Role::IsWrite),
+    ("volumeid", Role::Disk),
+];
+
+/// The roles under a header, if it has a column that locates blocks.
+pub fn named(header: &Fields) -> Option<Vec<Use>> {
+    let find = |&(name, role): &(&str, Role)| {
+        Some((header.iter().position(|it| plain(it) == name)?, role))
+    };
+    let uses = TENCENT.iter().map(find).collect::<Option<_>>().unwrap_or_else(|| suggested(header));
+    uses.iter().any(|(_, role)| role.locates()).then_some(uses)
+}
+
+fn suggested(header: &Fields) -> Vec<Use> {
     let is_main =
         |name: &[u8], role| NAMES.iter().any(|row| row.0 == role && is_among(name, row.1));
     let role_of = |name: &[u8]| {
@@ -128,7 +144,7 @@ pub fn settle(offered: &[Use], header: &Fields, first_row: &Fields) -> Result<Ve
     let mut uses: Vec<Use> = offered.iter().filter_map(settled).collect();
     for (position, &(index, role)) in uses.iter().enumerate() {
         if let Some(&(twin, _)) = uses[..position].iter().find(|it| it.1 == role && role != Disk) {
-            let (twin, name) = (quote(&header[twin]), quote(&header[index]));
+            let (twin, name) = (quote(header[twin]), quote(header[index]));
             bail!("columns {twin} and {name} mean the same; {CHOOSE}");
         }
     }

@@ -1,13 +1,12 @@
-use std::io::{self, Cursor, Write};
+use std::io::{self, Cursor, Read, Write};
 use std::sync::LazyLock;
 
-use ampd_policies::Access;
+use ampd_policies::{Access, Reference};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
 
-mod binary;
 mod tables;
 
 const TABLE: &str = "file,offset,size,process,context,operation\n\
@@ -29,14 +28,14 @@ fn parse_with(flags: &str, input: impl Read + Send + 'static) -> Parsed {
     let attempt = || {
         let words = ["simulate"].into_iter().chain(flags.split_whitespace());
         let Flags { options } = clap::Parser::try_parse_from(words)?;
-        let (head, input) = format::peek(compression::decompress(input)?)?;
-        let format = options.format.map_or_else(|| Format::detect(&head), Ok)?;
+        let (head, input) = compression::peek(compression::decompress(input)?, 24)?;
+        let format = options.format.unwrap_or_else(|| Format::of("-".as_ref(), &head));
         let mut references = Vec::new();
         let sink = |reference: &Reference| {
             references.push(*reference);
             Ok(())
         };
-        let notes = read(input, format, &options, sink)?;
+        let notes = source::read(input, format, &options, sink)?;
         anyhow::Ok((references, notes.warnings))
     };
     attempt().map_err(|error| format!("{error:#}"))
@@ -82,7 +81,6 @@ fn saved_otherwise(text: &str) -> Vec<Vec<u8>> {
     vec![
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
-        utf16(text, u16::to_le_bytes),
         marked.into(),
         text.replace('\n', "\r\n").into(),
         text.replace('\n', "\r").into(),
@@ -153,12 +151,12 @@ fn whatever_is_skipped_is_named() {
 #[test]
 fn malformed_or_ambiguous_text_is_refused_with_line_and_cause() {
     for (text, complaint) in [
-        ("1\r\n\r\nx\r\n", "line 3: \"x\" is not a block number"),
+        ("1\r\n\r\nx\r\n", "line 3: \"x\" in column \"1\" is not a number"),
         ("block,file\n1,a\n2,b\0\n", "line 3: it holds a NUL byte"),
-        ("1\n1.0E+09\n", "line 2: \"1.0E+09\" is not"),
-        ("1\n-2\n", "line 2: \"-2\" is not"),
-        ("1\n1.000\n", "line 2: \"1.000\" is not"),
-        ("1\n1,000\n", "line 2: \"1,000\" is not"),
+        ("1\n1.0E+09\n", "line 2: \"1.0E+09\" in"),
+        ("1\n-2\n", "line 2: \"-2\" in"),
+        ("1\n1.000\n", "line 2: \"1.000\" in"),
+        ("1\n1,000\n", "line 2: expected 1 fields, and found 2; a number may"),
         ("1\n18446744073709551616\n", "line 2"),
         ("1\n\x1b[2J\n", "line 2: \"\\x1b[2J\""),
         ("12 x\n1\n", "line 1: expected a block number"),
@@ -169,12 +167,11 @@ fn malformed_or_ambiguous_text_is_refused_with_line_and_cause() {
         ("block,Page\n", "line 1: columns \"block\" and \"Page\" mean the same"),
         ("block,offset,size\n", "line 1: there is both"),
         ("offset\n0\n", "line 1: an offset column needs a size"),
-        ("block,file\n1,a\n2\n", "line 3: expected 2 fields, and found 1"),
+        ("block,file\n1,a\n2\n", "line 3: column \"file\" is empty"),
         ("block,file\n1,a,b\n", "line 2: expected 2 fields, and found 3"),
         ("block,file\n1,\n", "line 2: column \"file\" is empty"),
         ("block,op\n1,trim\n", "line 2: the operation \"trim\""),
-        ("block,file\n1,\"a\n2,b\n", "line 2: a quote is opened"),
-        ("block,file\n1,\"a\n2,\"b\n", "line 2: field 2 goes on after"),
+        ("block,file\n1,\"a\n2,b\n", "line 2: a quote is not closed"),
         ("offset,size\n0,99999999999999\n", "line 2: it spans 24414062500 blocks"),
         ("offset,size\n18446744073709551615,2\n", "line 2: offset plus size"),
     ] {
@@ -186,16 +183,32 @@ fn malformed_or_ambiguous_text_is_refused_with_line_and_cause() {
 #[test]
 fn endless_input_is_refused_at_the_limit() {
     let refusal = |start: &'static [u8], byte| parse(start.chain(io::repeat(byte))).unwrap_err();
-    assert!(refusal(b"1\n", b'7').starts_with("line 2: it is longer than the limit of 64 KiB"));
-    assert!(refusal(b"file,block\n\"", b'\n').starts_with("line 2: a quote is opened"));
+    assert!(
+        refusal(b"1\n", b'7').starts_with("line 2: a quote is not closed, or the row is longer")
+    );
+    assert!(refusal(b"file,block\n\"", b'\n').starts_with("line 2: a quote is not closed"));
 }
 
 #[test]
-fn oracle_general_is_recognised_and_must_be_whole() {
-    let bytes = oracle_general(&[3, u64::MAX, 3]);
-    assert_eq!(blocks(bytes.clone()), [3, u64::MAX, 3]);
-    assert_eq!(blocks(gzip(&bytes)), [3, u64::MAX, 3]);
-    assert!(parse(Cursor::new(bytes[..50].to_vec())).unwrap_err().starts_with("record 3 has 2 of"));
+fn what_has_no_signature_is_refused_until_its_flag_is_given_and_must_be_whole() {
+    let list = |bytes| {
+        [3_u64, 9, 3].iter().flat_map(|it| it.to_le_bytes().into_iter().take(bytes)).collect()
+    };
+    for (flags, bytes) in [
+        ("--format oracle-general", oracle_general(&[3, 9, 3])),
+        ("--format u32le", list(4)),
+        ("--format u64le", list(8)),
+        ("--encoding utf-16le", "3\n9\n3".encode_utf16().flat_map(u16::to_le_bytes).collect()),
+        ("--skip-lines 2", b"block\n(4K)\n3\n9\n3\n".into()),
+    ] {
+        assert!(parse(Cursor::new(bytes.clone())).unwrap_err().contains(&flags[..8]), "{flags}");
+        let (read, _) = parse_with(flags, Cursor::new(gzip(&bytes))).unwrap();
+        assert_eq!(Vec::from_iter(read.iter().map(|it| it.range.first)), [3, 9, 3]);
+    }
+    let cut = parse_with("--format u64le", &[1; 11][..]);
+    assert!(cut.unwrap_err().starts_with("record 2 has 3 of its 8"));
+    let named = Format::of("w1.oracleGeneral.zst".as_ref(), &oracle_general(&[3]));
+    assert_eq!(named, Format::OracleGeneral);
 }
 
 #[test]

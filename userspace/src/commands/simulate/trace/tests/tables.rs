@@ -19,7 +19,7 @@ fn warnings(flags: &str, text: &'static str) -> String {
 }
 
 #[test]
-fn published_traces_read_alike_with_a_header_by_name_and_by_their_look() {
+fn published_traces_read_alike_with_a_header_and_by_name() {
     let msr = "9001,usr,0,Write,40960,12288,7\n9002,usr,1,Read,40960,512,7\n\
                9003,prn,0,Read,40960,512,7\n9004,usr,0,Read,45056,4096,7\n";
     let spc = "2,15,1024,W,0.000100\n3,16,512,r,0.000200\n2,16,4096,R,0.000300\n";
@@ -35,12 +35,7 @@ fn published_traces_read_alike_with_a_header_by_name_and_by_their_look() {
             [counts(&flags, rows), counts(&flags, &headed), counts("", &headed)],
             [expected; 3]
         );
-        if format == "tencent" {
-            assert!(parse(rows.as_bytes()).unwrap_err().contains("--columns or --format"));
-        } else {
-            assert_eq!(counts("", rows), expected);
-            assert!(warnings("", rows).contains("it has no header, and is read as"));
-        }
+        assert!(parse(rows.as_bytes()).unwrap_err().contains("--columns or --format"));
     }
 }
 
@@ -65,7 +60,7 @@ fn headers_give_the_right_counts() {
         ("block,type,key,lba\n1,index,a,0\n1,heap,b,8\n", [2, 1, 0]),
         ("offset,size,bytes\n0,1,99999\n", [1, 1, 0]),
         ("file,block\n#draft#,1\n#draft#,1\n", [2, 1, 0]),
-        ("offset,size,op\nbytes,(B),\n0,8192,Write.\n", [2, 2, 2]),
+        ("offset,size,op\n0,8192,Write.\n", [2, 2, 2]),
         ("block\n\"1,200\"\n1200\n1.200E+03\n1\u{a0}200\n1200.0\n１２００\n", [6, 1, 0]),
         ("block,context\n1,\n2,scan\n", [2, 2, 0]),
     ] {
@@ -86,11 +81,7 @@ fn options_name_columns_and_units() {
             "at;n\n1;8\n2;1\n",
             [3, 2, 0],
         ),
-        (
-            "--offset-unit 512 --size-unit 512",
-            "offset,size\nsectors,sectors\n8,16\n16,8\n",
-            [3, 2, 0],
-        ),
+        ("--offset-unit 512 --size-unit 512", "offset,size\n8,16\n16,8\n", [3, 2, 0]),
     ] {
         assert_eq!(counts(flags, text), expected, "{flags}");
     }
@@ -140,7 +131,7 @@ fn what_cannot_be_known_is_refused_with_its_cause() {
         ("--columns block=absent", "block\n1\n", "lacks the columns"),
         ("--columns file=1", "a\n", "needs a block, key, offset or sector"),
         ("--columns colour=1", "1\n", "the roles are"),
-        ("--size-unit 512", "1\n", "it is not a table"),
+        ("--size-unit 512", "1\n", "need offset and size columns"),
         ("--size-unit 512", "block\n1\n", "need offset and size columns"),
     ] {
         let error = parse_with(flags, text.as_bytes()).unwrap_err();
