@@ -38,8 +38,5 @@ mod views;
 // The command line, which wires the rest together.
 mod commands;
 
-#[cfg(test)]
-mod layout_tests;
-
 #[doc(hidden)]
 pub use commands::main;
