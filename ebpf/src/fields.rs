@@ -101,6 +101,8 @@ pub const FIELD_COUNT: usize = FIELD_PATHS.len();
 pub enum Setting {
     /// The bit of `folio.flags` that marks a large folio, as a mask.
     LargeFolioMask,
+    /// The bit that says that a folio has been read, likewise.
+    UpToDateMask,
     /// The bit that is `task_struct.in_iowait` in its byte, as a mask.
     IowaitMask,
     /// The size of `struct upid`.

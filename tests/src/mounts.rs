@@ -77,8 +77,9 @@ impl Mount {
     pub fn fuse(scratch: &Scratch, source: &Path) -> Result<(Self, Process)> {
         let root = Self::private_directory(&scratch.join("fuse"))?;
         let mut bindfs = Command::new("bindfs");
-        let server =
-            Process::spawn(bindfs.args(["-f", "-o", "kernel_cache"]).args([source, root.path()]))?;
+        // So low a threshold makes it decline readahead, as a busy server would.
+        bindfs.args(["-f", "-o", "kernel_cache,congestion_threshold=1"]);
+        let server = Process::spawn(bindfs.args([source, root.path()]))?;
         let outside = fs::metadata(scratch.path())?.dev();
         wait_until("the FUSE mount", || Ok(fs::metadata(root.path())?.dev() != outside))?;
         Ok((Self { root, device: None }, server))

@@ -1,11 +1,11 @@
 //! Pages entering the page cache. These are never sampled.
 
-use ampd_ebpf::{Field, Pages, context, flag, kind};
+use ampd_ebpf::{Field, Pages, Setting, context, flag, kind};
 use bytemuck::Zeroable;
 
 use crate::files::{self, Inode};
 use crate::folios::Extent;
-use crate::kernel::{Object, Pointer};
+use crate::kernel::{Object, Pointer, setting};
 use crate::recent::{self, CHUNK_PAGES};
 use crate::{descriptors, evictions, ring, sampling, stacks, threads};
 
@@ -76,5 +76,15 @@ pub fn inserted(folio: Object) {
     }
     if u64::from(thread.run.pages) >= CHUNK_PAGES {
         thread.flush();
+    }
+}
+
+/// A congested filesystem declines readahead, and the thread then takes those folios out unread.
+#[inline(always)]
+pub fn removed(folio: Object) {
+    if folio.load::<u64>(Field::FolioFlags) & setting(Setting::UpToDateMask) == 0
+        && let Some(thread) = threads::known(Object::current_task().load(Field::TaskPid))
+    {
+        thread.uncharged = thread.uncharged.saturating_sub(Extent::of(folio).pages());
     }
 }

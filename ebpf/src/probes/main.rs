@@ -77,6 +77,7 @@ fn add_folio(ctx: BtfTracePointContext) -> i32 {
 
 #[btf_tracepoint(function = "mm_filemap_delete_from_page_cache")]
 fn delete_folio(ctx: BtfTracePointContext) -> i32 {
+    cache::removed(Object(ctx.arg(0)));
     evictions::evicted(Object(ctx.arg(0)));
     0
 }

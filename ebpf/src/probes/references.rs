@@ -118,7 +118,9 @@ pub fn traced(
         waits::explain(thread, task, registers, inode);
     }
     if thread.uncharged != 0 {
-        let site = if kind == kind::DIRTY { 0 } else { site_key(thread, registers, 0) };
+        // One call may both read and write, as `copy_file_range` does.
+        let is_read = kind != kind::DIRTY && inode.id() == thread.miss_file;
+        let site = if is_read { site_key(thread, registers, 0) } else { 0 };
         thread.charge_if_read(task, site);
     }
     thread.recognised.site = 0;

@@ -9,6 +9,7 @@ use crate::stacks::unwind::arch::{HOST, REGISTERS};
 pub struct Layout {
     pub offsets: [u32; FIELD_COUNT],
     pub large_folio_mask: u64,
+    pub up_to_date_mask: u64,
     pub iowait_mask: u64,
     pub upid_size: u64,
     /// The BTF IDs of `bpf_rdonly_cast` and `struct pt_regs`, or zeros before Linux 6.2.
@@ -44,7 +45,7 @@ impl Layout {
             let found = types.offset(&path).map(|offset| offset as usize / 8);
             *word = found.filter(|&word| word < REGISTER_WORDS).with_context(|| missing(&path))?;
         }
-        let head = types.enumerator("pageflags", "PG_head").with_context(|| missing("PG_head"))?;
+        let flag = |name| types.enumerator("pageflags", name).with_context(|| missing(name));
         let iowait = FIELD_PATHS[Field::TaskInIowait as usize][0];
         let iowait = types.bit_offset(iowait).with_context(|| missing(iowait))?;
         let system_call = offsets[Field::RegsSyscall as usize] as usize / 8;
@@ -56,7 +57,8 @@ impl Layout {
             subvolume_id,
             cast_function,
             registers_type,
-            large_folio_mask: 1 << head,
+            large_folio_mask: 1 << flag("PG_head")?,
+            up_to_date_mask: 1 << flag("PG_uptodate")?,
             iowait_mask: 1 << (iowait % 8),
             upid_size: types.size("upid").with_context(|| missing("upid"))?.into(),
             registers: RegisterLayout { by_dwarf_number, system_call },

@@ -172,6 +172,7 @@ fn settings(
     let mut settings = [0; SETTING_COUNT];
     for (setting, value) in [
         (Setting::LargeFolioMask, layout.large_folio_mask),
+        (Setting::UpToDateMask, layout.up_to_date_mask),
         (Setting::IowaitMask, layout.iowait_mask),
         (Setting::UpidSize, layout.upid_size),
         (Setting::PidNamespace, inner_pid_namespace()?.unwrap_or(0)),
