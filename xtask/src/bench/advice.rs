@@ -9,8 +9,8 @@ use super::data::Data;
 use super::figures::{Samples, Table, mebibytes};
 use super::rivals::Rival;
 use super::simulated::Simulated;
-use super::tuning;
 use super::work::{Advisor, CLOUD_DISK, Run, Work, mebibytes_read, seconds};
+use super::{baselines, tuning};
 use crate::readahead;
 use crate::tools::apt_install;
 
@@ -22,8 +22,8 @@ const START_AND_EXIT: f64 = 0.5;
 struct Runs {
     alone: Vec<Run>,
     advised: Vec<Run>,
-    /// Empty without `--baseline`.
-    baseline: Vec<Run>,
+    /// Under each `--baseline`.
+    baselines: Vec<Vec<Run>>,
     /// Empty without `--tune`.
     tuned: Vec<Run>,
     /// Under each of [`Rival::ALL`], in the first `--rival-runs` rounds.
@@ -31,8 +31,8 @@ struct Runs {
 }
 
 pub fn run(args: &Args, data: &Data) -> Result<()> {
-    let mut table = Table::new(&title(args, data), &columns(args));
-    let (mut latencies, mut tuning_rows) = (None, Vec::new());
+    let mut table = Table::new(&title(args, data), &COLUMNS);
+    let (mut latencies, mut tuning_rows, mut baseline_rows) = (None, Vec::new(), Vec::new());
     for case in ALL.iter().filter(|case| args.selects(case.name)) {
         let mut work = (case.prepare)(data)?;
         if args.prepare {
@@ -44,12 +44,21 @@ pub fn run(args: &Args, data: &Data) -> Result<()> {
         if args.tune {
             tuning_rows.push(tuning::row(case.name, &runs.alone, &runs.advised, &runs.tuned));
         }
+        if !args.baselines.is_empty() {
+            baseline_rows.push(baselines::row(
+                case.name,
+                &runs.alone,
+                &runs.advised,
+                &runs.baselines,
+            ));
+        }
         if case.name == LATENCY {
             latencies = Some([latency(&runs.alone)?, latency(&runs.advised)?]);
         }
     }
     drop(table);
     tuning::print(&tuning_rows);
+    baselines::print(&baseline_rows);
     if let Some([alone, advised]) = latencies {
         let ratio = format!("{:.2}", advised.median() / alone.median());
         Table::new("The lookups' 99th-percentile latency, µs", &["alone", "with ampd", "ratio"])
@@ -64,6 +73,7 @@ fn alternate(args: &Args, data: &Data, case: &Case, work: &Work) -> Result<Runs>
     };
     let ours = Advisor { binary: &locate::ampd(), flags: &args.flags() };
     let mut runs = Runs::default();
+    runs.baselines.resize_with(args.baselines.len(), Vec::new);
     work.warm_the_disk()?;
     for round in 0..args.runs.unwrap_or(3) {
         // Every other pair runs backwards, so that a drift in the machine's speed cancels.
@@ -84,10 +94,10 @@ fn alternate(args: &Args, data: &Data, case: &Case, work: &Work) -> Result<Runs>
             let run = work.measure(Some(Advisor { flags, ..ours }))?;
             runs.tuned.push(keep_report(&format!("{}-tuned", case.name), run)?);
         }
-        if let Some(binary) = &args.baseline {
+        for (binary, runs) in args.baselines.iter().zip(&mut runs.baselines) {
             // An older build may not know our flags.
             let run = work.measure(Some(Advisor { binary, flags: &[] })).context("the baseline")?;
-            runs.baseline.push(keep_report(&format!("{}-baseline", case.name), run)?);
+            runs.push(keep_report(&format!("{}-baseline", case.name), run)?);
         }
     }
     Ok(runs)
@@ -102,14 +112,13 @@ fn title(args: &Args, data: &Data) -> String {
     format!("Advice with {disk}: median (least–greatest); ratios are of medians")
 }
 
-fn columns(args: &Args) -> Vec<&'static str> {
-    let mut columns = vec!["workload", "limit, MiB", "MiB read alone", "with ampd", "ratio"];
-    columns.extend(args.baseline.is_some().then_some("baseline's ratio"));
-    columns.extend(["goal", "`opt` floor", "model", "`nocache`", "saving: claimed/measured MiB"]);
-    columns.extend(["seconds alone", "with ampd", "ratio", "ampd's CPU, s", "of a core"]);
-    columns.extend(["most events lost", "time under perf", "under bpftrace"]);
-    columns
-}
+#[rustfmt::skip]
+const COLUMNS: [&str; 18] = [
+    "workload", "limit, MiB", "MiB read alone", "with ampd", "ratio",
+    "goal", "`opt` floor", "model", "`nocache`", "saving: claimed/measured MiB",
+    "seconds alone", "with ampd", "ratio", "ampd's CPU, s", "of a core",
+    "most events lost", "time under perf", "under bpftrace",
+];
 
 fn row(args: &Args, data: &Data, case: &Case, work: &Work, runs: &Runs) -> Result<Vec<String>> {
     let [read, time] = [mebibytes_read, seconds].map(|of| [of(&runs.alone), of(&runs.advised)]);
@@ -131,10 +140,6 @@ fn row(args: &Args, data: &Data, case: &Case, work: &Work, runs: &Runs) -> Resul
         read[0].with_range(0),
         read[1].with_range(0),
         of_alone(read[1].median()),
-    ];
-    cells
-        .extend(args.baseline.is_some().then(|| of_alone(mebibytes_read(&runs.baseline).median())));
-    cells.extend([
         case.goal.to_string(),
         simulated.map(|it| of_alone(it.opt)).unwrap_or_default(),
         simulated.map(|it| of_alone(it.kernel)).unwrap_or_default(),
@@ -146,7 +151,7 @@ fn row(args: &Args, data: &Data, case: &Case, work: &Work, runs: &Runs) -> Resul
         format!("{cpu:.2}"),
         format!("{:.1}%", 100.0 * (cpu - START_AND_EXIT).max(0.0) / time[1].median()),
         events_lost.max().unwrap_or(0).to_string(),
-    ]);
+    ];
     cells.extend(runs.rivals.iter().map(|rival| match rival.len() {
         0 => String::new(),
         rounds => {

@@ -2,6 +2,7 @@
 
 mod advice;
 mod advice_cases;
+mod baselines;
 mod churn;
 mod data;
 mod empty_probe;
@@ -57,9 +58,9 @@ pub struct Args {
     /// Pass this argument to ampd; repeatable
     #[arg(long = "ampd-arg", value_name = "ARG", allow_hyphen_values = true)]
     ampd_arguments: Vec<String>,
-    /// Also run this other build of ampd, with its defaults, in each round of an advice workload
-    #[arg(long, value_name = "AMPD_BINARY", value_parser = existing_file)]
-    baseline: Option<PathBuf>,
+    /// Also run this other build of ampd, with its defaults, in each round of an advice workload; repeatable
+    #[arg(long = "baseline", value_name = "AMPD_BINARY", value_parser = existing_file)]
+    baselines: Vec<PathBuf>,
     /// Also run ampd with --tune-readahead in each round of an advice workload
     #[arg(long)]
     tune: bool,
