@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::process::Command;
 
 use ampd_tests::programs::build;
-use ampd_tests::{Ampd, MIB, Process, Result, Scratch, Trial, ampd, live, wrap};
+use ampd_tests::{Ampd, MIB, PAGE, Process, Result, Scratch, Trial, ampd, live, wrap};
 
 const LIMIT: u64 = 96 * MIB;
 /// How many pairs of runs to make. The kernel alone reads the same each time in a steady case. In a
@@ -61,20 +61,41 @@ fn a_set_that_fits() -> Result {
     is_not_harmed(STEADY, 80 * MIB, "loop data --passes 8")
 }
 
+/// Without advice there can be no harm, and one run shows that. The long cases measure the reads.
 #[test]
-fn uniform_random() -> Result {
+fn random_reads_get_no_advice() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", 288 * MIB)?;
+    for reads in [
+        "uniform data --length 144M --block 32K --passes 4",
+        "skewed data --block 32K --passes 4",
+        "window data --block 64K",
+    ] {
+        let report = Trial::new(scratch.workload(reads)).limit(LIMIT).traced(&[])?.report;
+        assert!(report.totals.pages_read * PAGE > 2 * LIMIT, "{reads}: {report}");
+        assert_eq!(report.pages_dropped(), 0, "{reads}: {report}");
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "long: cargo xtask test-long"]
+fn uniform_random_at_length() -> Result {
     let _live = live!();
     is_not_harmed(NOISY, 144 * MIB, "uniform data --block 32K --passes 4")
 }
 
 #[test]
-fn skewed_random() -> Result {
+#[ignore = "long: cargo xtask test-long"]
+fn skewed_random_at_length() -> Result {
     let _live = live!();
     is_not_harmed(STEADY, 288 * MIB, "skewed data --block 32K --passes 4")
 }
 
 #[test]
-fn a_sliding_window() -> Result {
+#[ignore = "long: cargo xtask test-long"]
+fn a_sliding_window_at_length() -> Result {
     let _live = live!();
     is_not_harmed(NOISY, 288 * MIB, "window data --block 64K")
 }
@@ -86,7 +107,8 @@ fn one_pass() -> Result {
 }
 
 #[test]
-fn heavy_writes() -> Result {
+#[ignore = "long: cargo xtask test-long"]
+fn heavy_writes_at_length() -> Result {
     let _live = live!();
     let reads = "uniform data --length 32M --block 64K --passes 4";
     is_not_harmed(

@@ -110,20 +110,34 @@ fn debians_stripped_python_has_two_contexts_with_the_same_ids_in_each_run() -> R
     Ok(())
 }
 
-#[test]
-fn every_python_agrees_with_its_own_traceback_however_the_work_is_run() -> Result {
-    let _live = live!();
+const WAYS: [&str; 6] = ["thread", "fork", "spawn", "generator", "coroutine", "mapped"];
+
+/// `ways` gives those to try for each version, from its place in the list.
+fn check_every_python(ways: impl Fn(usize) -> &'static [&'static str]) -> Result {
     let scratch = scratch()?;
-    for package in runtimes::PYTHONS {
+    for (place, package) in runtimes::PYTHONS.into_iter().enumerate() {
         let python = match runtimes::program(package, "python3") {
             Ok(python) => python,
             Err(why) => return skip(&why),
         };
-        for how in ["thread", "fork", "spawn", "generator", "coroutine", "mapped"] {
+        for how in ways(place) {
             check_python(&scratch, &python, how)?;
         }
     }
     Ok(())
+}
+
+#[test]
+fn every_python_agrees_with_its_own_traceback() -> Result {
+    let _live = live!();
+    check_every_python(|place| &WAYS[place..place + 2])
+}
+
+#[test]
+#[ignore = "long: cargo xtask test-long"]
+fn every_python_agrees_however_the_work_is_run_at_length() -> Result {
+    let _live = live!();
+    check_every_python(|_| &WAYS)
 }
 
 #[test]

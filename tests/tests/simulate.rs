@@ -144,30 +144,46 @@ fn read_and_simulated(
     Ok((read, misses))
 }
 
+#[track_caller]
+fn expect_the_model_to_predict(readahead: u64, workloads: &[&str], with_sqlite: bool) -> Result {
+    let outside = Scratch::new()?;
+    let disk = Mount::with_readahead(&outside, 2 * GIB, readahead)?;
+    let scratch = Scratch::under(disk.root.path())?;
+    scratch.file("data", 384 * MIB)?;
+    let mut commands = Vec::from_iter(workloads.iter().map(|it| scratch.workload(it)));
+    if with_sqlite {
+        Mix::FULL.create(&scratch)?;
+        commands.push(Mix::FULL.command(&scratch));
+    }
+    for command in commands {
+        let options = format!("--policy kernel --readahead {readahead}");
+        let (read, misses) = read_and_simulated(&scratch, command, &["--exact"], &options)?;
+        assert!(misses["kernel"].abs_diff(read) * 100 <= 15 * read, "at {readahead}");
+    }
+    Ok(())
+}
+
+const SHUFFLED: &str = "shuffled data --passes 3 --block 1M";
+
 #[test]
-fn the_model_predicts_the_kernels_reads_at_small_and_large_readahead() -> Result {
+fn the_model_predicts_the_kernels_reads() -> Result {
+    let _live = live!("mkfs.ext4", "losetup");
+    expect_the_model_to_predict(128 * KIB, &[SHUFFLED], false)
+}
+
+#[test]
+#[ignore = "long: cargo xtask test-long"]
+fn the_model_predicts_the_kernels_reads_at_length() -> Result {
     let _live = live!("sqlite3", "mkfs.ext4", "losetup");
     for readahead in [128 * KIB, 4 * MIB] {
-        let outside = Scratch::new()?;
-        let disk = Mount::with_readahead(&outside, 2 * GIB, readahead)?;
-        let scratch = Scratch::under(disk.root.path())?;
-        Mix::FULL.create(&scratch)?;
-        scratch.file("data", 384 * MIB)?;
-        for command in [
-            Mix::FULL.command(&scratch),
-            scratch.workload("loop data --passes 3"),
-            scratch.workload("shuffled data --passes 3 --block 1M"),
-        ] {
-            let options = format!("--policy kernel --readahead {readahead}");
-            let (read, misses) = read_and_simulated(&scratch, command, &["--exact"], &options)?;
-            assert!(misses["kernel"].abs_diff(read) * 100 <= 15 * read, "at {readahead}");
-        }
+        expect_the_model_to_predict(readahead, &["loop data --passes 3", SHUFFLED], true)?;
     }
     Ok(())
 }
 
 #[test]
-fn amp_leads_on_the_sqlite_mix_and_a_sample_gives_the_exact_misses() -> Result {
+#[ignore = "long: cargo xtask test-long"]
+fn amp_leads_on_the_sqlite_mix_and_a_sample_gives_the_exact_misses_at_length() -> Result {
     let _live = live!("sqlite3");
     let scratch = Scratch::new()?;
     Mix::FULL.create(&scratch)?;

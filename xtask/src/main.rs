@@ -20,8 +20,10 @@ use clap::Parser;
 enum Task {
     /// Run SQLite short of memory, without and then with ampd
     Demo,
-    /// Install what the tests need and run them all, as root
+    /// Install what the tests need and run them, as root
     Test(test::Args),
+    /// Run the tests that repeat a check many times, or at full size
+    TestLong,
     /// Run one test binary for `test --readahead`
     #[command(name = test::ON_DEVICE, hide = true)]
     TestOnDevice(test::OnDevice),
@@ -45,6 +47,7 @@ fn main() -> anyhow::Result<()> {
     match Task::parse() {
         Task::Demo => demo::run(),
         Task::Test(args) => test::run(args),
+        Task::TestLong => test::run_long(),
         Task::TestOnDevice(args) => test::run_on_device(args),
         Task::VmTest(args) => vm::run(args),
         Task::KubeTest => kubernetes::run(),

@@ -71,6 +71,12 @@ pub fn run(args: Args) -> Result<()> {
     tools::run(cargo.args(args.cargo_arguments)).map_err(|_| anyhow::anyhow!("the tests failed"))
 }
 
+/// The long tests are ignored, and so are those for a guest. Their names tell them apart.
+pub fn run_long() -> Result<()> {
+    let cargo_arguments = ["--tests", "--", "--ignored", "at_length"].map(String::from).into();
+    run(Args { readahead: None, cargo_arguments })
+}
+
 /// Without micromamba, the tests that need these are skipped.
 fn install_runtimes() -> Result<()> {
     for package in [&runtimes::PYTHONS[..], &runtimes::OTHER_PYTHONS, &runtimes::JAVAS].concat() {
