@@ -2,9 +2,10 @@
 
 use std::io::Write;
 use std::os::fd::AsFd;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use anyhow::Result;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::options::Options;
@@ -36,7 +37,7 @@ impl Reports {
     /// If a report has standard output, sends all else that would go there to standard error: the
     /// summary, and the output of a command that is started after this.
     pub fn reserve_standard_output(&self) -> Result<()> {
-        if self.lock().iter().any(Destination::is_standard_output) {
+        if self.0.lock().iter().any(Destination::is_standard_output) {
             rustix::stdio::dup2_stdout(std::io::stderr())?;
         }
         Ok(())
@@ -45,17 +46,13 @@ impl Reports {
     /// Writes each report that can be written, and returns the errors of the others. Standard output
     /// gets only the `last`, after which no call writes anything.
     pub fn write(&self, snapshot: &Snapshot, last: bool) -> Vec<anyhow::Error> {
-        let mut reports = self.lock();
+        let mut reports = self.0.lock();
         if last {
             reports.drain(..).filter_map(|report| report.write_or_rescue(snapshot).err()).collect()
         } else {
             let files = reports.iter().filter(|report| !report.is_standard_output());
             files.filter_map(|report| report.write(snapshot).err()).collect()
         }
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Vec<Destination>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -120,7 +120,7 @@ fn what_cannot_be_known_is_refused_with_its_cause() {
         ("", "block\n1.2E+09\n", "without exponents"),
         ("", "block\n1\n#N/A\n", "line 3: \"#N/A\""),
         ("", "offset,size\nKB,KB\n0,8\n", "line 2: \"KB\""),
-        ("", "block,op\nTotal,\n1,r\n", "line 2: \"Total\""),
+        ("", "block,op\nTotal,\n1,r\n", "line 2: column \"op\" is empty; --skip-lines 2"),
         ("", "block,count\n18446744073709551615,2\n", "over 2^64"),
         ("", "block,count\n0,16777217\n", "the limit is"),
         ("", "sector,sectors\n36028797018963968,1\n", "over 2^64"),
