@@ -3,6 +3,7 @@
 mod arch;
 mod bench;
 mod build_ebpf;
+mod cross;
 mod debian;
 mod demo;
 mod kubernetes;
