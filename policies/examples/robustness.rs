@@ -33,7 +33,7 @@ fn main() -> io::Result<()> {
         let (mut pcc, mut live) = (PccDetector::default(), LiveDearDetector::default());
         let cells = [
             cell(&stream, |request| {
-                amp.observe(&request.reference(), 0);
+                amp.observe(&request.reference());
                 amp.pattern()
             }),
             cell(&stream, |request| {

@@ -6,9 +6,12 @@
 
 pub mod advisor;
 pub mod detect;
+mod folio_lists;
 pub mod kernel;
+mod pages;
 pub mod policy;
 mod reference;
+mod request;
 mod sampling;
 pub mod simulate;
 pub mod streams;
@@ -16,7 +19,8 @@ pub mod tuner;
 pub mod usage;
 pub mod warm;
 
-pub use reference::{Access, ContextId, FileId, PageRange, Pattern, ProcessId, Reference};
+pub use pages::{FileId, PageRange};
+pub use reference::{Access, ContextId, Pattern, ProcessId, Reference};
 pub use sampling::{Sample, Sampler, Sampling};
 
 /// A fast map whose iteration order is the same in every run, so that simulations repeat.

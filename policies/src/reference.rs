@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::Sampling;
+use crate::{PageRange, Sampling};
 
 /// A call stack, as a hash of its frames. It is the same in every run of the same binaries.
 #[derive(
@@ -10,51 +10,11 @@ use crate::Sampling;
 )]
 pub struct ContextId(pub u64);
 
-/// A file, as a hash of its device, inode number and generation.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
-pub struct FileId(pub u64);
-
 /// A process, by the number that ampd's own PID namespace gives it.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 pub struct ProcessId(pub u32);
-
-/// Consecutive pages of one file.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PageRange {
-    /// The file.
-    pub file: FileId,
-    /// The index of the first page.
-    pub first: u64,
-    /// How many pages.
-    pub pages: u32,
-}
-
-impl PageRange {
-    /// The index after the last page.
-    pub fn end(&self) -> u64 {
-        self.first.saturating_add(self.pages.into())
-    }
-
-    /// Whether the two have a page in common.
-    pub fn overlaps(self, other: Self) -> bool {
-        self.file == other.file && self.first < other.end() && other.first < self.end()
-    }
-
-    /// Splits it into aligned groups of `2^order` pages, at most 64: the index of each group that
-    /// it touches, with a bit for each page of the group that it covers.
-    pub fn groups(self, order: u8) -> impl Iterator<Item = (u64, u64)> {
-        let end = if self.end() == self.first { 0 } else { ((self.end() - 1) >> order) + 1 };
-        (self.first >> order..end).map(move |index| {
-            let base = index << order;
-            let (from, to) = (self.first.max(base) - base, (self.end() - base).min(1 << order));
-            (index, u64::MAX >> (64 - (to - from)) << from)
-        })
-    }
-}
 
 /// How pages were referenced.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -103,8 +63,10 @@ pub struct Reference {
     Serialize,
     Deserialize,
     schemars::JsonSchema,
+    strum::IntoStaticStr,
 )]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
 pub enum Pattern {
     /// Returns to the pages that it has left alone the longest.
     Loop,
@@ -124,13 +86,6 @@ pub enum Pattern {
 impl Pattern {
     /// The name used in reports.
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Loop => "loop",
-            Self::Sequential => "sequential",
-            Self::Clustered => "clustered",
-            Self::Probabilistic => "probabilistic",
-            Self::Other => "other",
-            Self::Unknown => "unknown",
-        }
+        self.into()
     }
 }

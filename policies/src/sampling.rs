@@ -35,11 +35,6 @@ impl Sampling {
         1 << self.0
     }
 
-    /// The sample that keeps half of this one.
-    pub fn coarser(self) -> Self {
-        Self::from(self.0 + 1)
-    }
-
     /// The sample that keeps twice as much as this one.
     pub fn finer(self) -> Self {
         Self(self.0.saturating_sub(1))
@@ -123,7 +118,7 @@ impl Sampler {
     /// Halves the rate if the sample has `capacity` pages or more, and says whether it did. The
     /// sample can still be full, if its pages were picked for their hashes.
     pub fn halve_if_full(&mut self, capacity: usize, sample: &mut impl Sample) -> bool {
-        sample.pages() >= capacity && self.coarsen(self.sampling.coarser(), sample) > 0
+        sample.pages() >= capacity && self.coarsen(Sampling::from(self.sampling.0 + 1), sample) > 0
     }
 
     /// Doubles the rate up to `times` times, as far as recent input allows. Says whether it did.

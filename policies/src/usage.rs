@@ -5,6 +5,8 @@
 
 use std::num::NonZeroU32;
 
+use smart_default::SmartDefault;
+
 use crate::{Map, PageRange, Reference, Sample, Sampler, Sampling, table_size};
 
 /// The most pages that are followed.
@@ -25,13 +27,14 @@ struct Page<K> {
     uses: u8,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, SmartDefault)]
 struct Pages<K>(Map<u64, Page<K>>);
 
 /// Follows a sample of pages. `K` names whoever reads them in.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, SmartDefault)]
 pub struct Usage<K> {
     /// How many pages it may follow.
+    #[default(MAX_PAGES)]
     pub max_pages: usize,
     sampler: Sampler,
     pages: Pages<K>,
@@ -50,18 +53,6 @@ pub struct Arrival {
     pub again: u64,
     /// If one of them is sampled: the pages read since it last came in and was used, or `u64::MAX`.
     pub since_use: Option<u64>,
-}
-
-impl<K> Default for Usage<K> {
-    fn default() -> Self {
-        Self {
-            max_pages: MAX_PAGES,
-            sampler: Sampler::default(),
-            pages: Pages(Map::default()),
-            open: vec![],
-            read: 0,
-        }
-    }
 }
 
 impl<K: Copy> Usage<K> {

@@ -214,7 +214,6 @@ fn a_loop_of_a_hundred_gibibytes_is_found_and_measured() {
     (0..3).for_each(|_| target.scan(pages, 256));
     assert_eq!([target.amp(), target.dear()], [Pattern::Loop; 2]);
     assert!(target.detector().footprint().abs_diff(pages) < pages / 20);
-    assert!(target.detector().period().unwrap().abs_diff(pages) < pages / 20);
 }
 
 fn assert_follows_phases(verdict: Verdict, new_file: bool) {

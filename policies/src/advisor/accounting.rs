@@ -2,7 +2,7 @@
 
 use super::Advisor;
 use super::baselines::Gain;
-use super::partition::{Class, Kind, PartitionId};
+use super::ids::{Class, Kind, PartitionId};
 use super::samples::Page;
 use super::self_check::{Miss, Standing};
 use crate::{Access, PageRange, Sampling};
@@ -16,36 +16,31 @@ impl Advisor {
     pub(super) fn use_samples(&mut self, range: PageRange, sampling: Sampling, by: PartitionId) {
         for (page, hash) in self.samples.prepare_for(sampling).pages(range) {
             let chunk = self.chunks.find_page(range.file, page);
-            self.use_sample(
-                hash,
-                by,
-                chunk.is_some_and(|(chunk, bit)| chunk.resident() & bit != 0),
-            );
+            let is_resident = chunk.is_some_and(|(chunk, bit)| chunk.resident() & bit != 0);
+            self.use_sample(hash, by, is_resident);
         }
     }
 
     fn use_sample(&mut self, hash: u64, by: PartitionId, is_resident: bool) {
         let access = self.partitions[by].latest.access;
         let is_mapped = access == Access::Mapped;
-        let before = self.samples.visit(hash, Class { partition: by, kind: Kind::Used }, self.now);
-        let Some(sample) = self.samples.get(hash) else { return };
+        let before = self.samples.visit(hash, Class::used(by), self.now);
+        let Some(sample) = self.samples.pages.get_mut(&hash) else { return };
         sample.is_resident |= is_resident;
         (sample.is_mapped, sample.is_reread) = (sample.is_mapped || is_mapped, false);
         // Any other page is about to be read in, or takes none of this cache's room.
         if !sample.is_resident {
             return;
         }
-        let (held, scale) =
-            (self.samples.hold(hash, Some(access)), self.samples.sampling().scale());
+        let (held, scale) = (self.samples.hold(hash, Some(access)), self.samples.scale());
         let Some(before) = before.filter(|before| before.is_resident) else { return };
         // Another context may have read the page in, by a hint or by its readahead.
         if !held.lru || (before.is_reread && before.class.partition != by) {
             self.partitions[by].rereads += scale as f32;
         }
         if !held.lru {
-            let capacity = self.pressure.room.capacity;
             let miss = Miss::Spared(before.known_wait(self.now, is_mapped));
-            self.self_check.note_miss(miss, scale, self.now, capacity);
+            self.self_check.note_miss(miss, scale, self.now, self.capacity());
         }
         if self.is_steering() {
             self.account(by, held.map(|is_held| if is_held { 0 } else { scale as i64 }));
@@ -64,8 +59,8 @@ impl Advisor {
         let before = if is_used { None } else { self.samples.visit(hash, class, self.now) };
         let access = self.partitions[by].latest.access;
         let (held, scale) =
-            (self.samples.hold(hash, is_used.then_some(access)), self.samples.sampling().scale());
-        let Some(sample) = self.samples.get(hash) else { return };
+            (self.samples.hold(hash, is_used.then_some(access)), self.samples.scale());
+        let Some(sample) = self.samples.pages.get_mut(&hash) else { return };
         let is_reread = !held.lru && if is_used { sample.has_returned } else { sample.was_used };
         (sample.is_resident, sample.is_mapped) = (true, is_mapped);
         sample.is_reread = is_reread && !is_used;
@@ -75,7 +70,7 @@ impl Advisor {
         if access == Access::Write {
             return;
         }
-        let (now, capacity) = (self.now, self.pressure.room.capacity);
+        let (now, capacity) = (self.now, self.capacity());
         let wait = before.map_or(0, |it| it.known_wait(now, is_mapped));
         let has_turned = |it: Page| self.partitions[by].turns.follow(it.at, scale, now, capacity);
         let miss = match held.lru {
@@ -105,7 +100,7 @@ impl Advisor {
 
     /// Counts pages saved or lost. Too great a loss withdraws the advice of those that drive it.
     pub(super) fn account(&mut self, id: PartitionId, gain: Gain) {
-        let capacity = self.pressure.room.capacity;
+        let capacity = self.capacity();
         if gain == Gain::default() {
             return;
         }

@@ -5,7 +5,7 @@
 
 use derive_more::Add;
 
-use crate::kernel::Lists;
+use crate::folio_lists::Lists;
 use crate::{Access, FileId};
 
 /// Something for each of the two.
@@ -28,6 +28,7 @@ pub fn cautious(gain: Gain) -> i64 {
     gain.lru.min(gain.lists)
 }
 
+#[derive(Default)]
 pub struct Baselines {
     caches: Each<Lists>,
     /// How many pages each has room for, sampled or not.
@@ -42,15 +43,15 @@ impl Baselines {
 
     /// Has both hold a page, of a sample of one in `scale`. Returns which held it already.
     pub fn hold(&mut self, hash: u64, used: Option<Access>, scale: u64) -> Each<bool> {
-        let place = (FileId(hash), 0);
+        let key = (FileId(hash), 0);
         let hold = |cache: &mut Lists, room: u64, used| {
-            let is_held = cache.find(place.0, 0).is_some();
+            let is_held = cache.find(key.0, 0).is_some();
             if !is_held {
-                cache.insert(place, 0, false);
+                cache.insert(key, 0, false);
             }
-            match (used, cache.find(place.0, 0)) {
+            match (used, cache.find(key.0, 0)) {
                 (Some(Access::Mapped), Some((_, folio))) => folio.is_young = true,
-                (Some(_), _) => cache.reference(place),
+                (Some(_), _) => cache.reference(key),
                 (None, _) => {}
             }
             // Also after a hit, since the limit may have shrunk.

@@ -9,16 +9,13 @@ use std::hash::BuildHasher;
 use derive_more::{Deref, DerefMut};
 use foldhash::fast::FixedState;
 use hashbrown::HashTable;
-use index_vec::{IndexVec, define_index_type};
+use index_vec::IndexVec;
 
-use super::partition::{Class, Kind, PartitionId};
-use super::route::Landing;
+use super::ids::{ChunkId, Class, Kind, PartitionId};
 use crate::{FileId, PageRange, ProcessId};
 
 /// A stamp is a time, above this many bits that order the events within it.
 const ORDER_BITS: u32 = 16;
-
-define_index_type! { #[derive(Default)] pub struct ChunkId = u32; }
 
 /// When something happened, and its order among all that did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,11 +32,16 @@ impl Stamp {
     }
 }
 
-/// A chunk's place in the queue of one class. Its stamp is zero while it is in none.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Seat {
-    pub partition: PartitionId,
-    pub stamp: Stamp,
+/// A chunk as a queue gives it.
+pub type Queued = (Stamp, ChunkId);
+
+/// Where a loop last jumped into a chunk. It has no pages if none has.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Landing {
+    /// The page of the chunk, and how far the loop read on from there.
+    pub offset: u8,
+    pub pages: u16,
+    pub next: Option<ChunkId>,
 }
 
 /// Each mask has a bit for each page.
@@ -59,8 +61,8 @@ pub struct Chunk {
     pub dropping: u64,
     /// Asked for by us, and not yet referenced.
     pub prefetched: u64,
-    /// For its used pages, and for its unread ones.
-    seats: [Seat; 2],
+    /// For its used pages, and for its unread ones. The stamp is zero while they are in no queue.
+    entries: [(Class, Stamp); 2],
     /// How many pages its user had referenced when it was last here.
     pub progress: u32,
     pub landing: Landing,
@@ -91,18 +93,17 @@ impl Chunk {
         if kind == Kind::Used { self.resident & !self.unread } else { self.unread }
     }
 
-    pub fn seats(&self) -> impl Iterator<Item = (Class, Stamp)> + use<> {
-        let entry =
-            |kind| self.seat(kind).map(|it| (Class { partition: it.partition, kind }, it.stamp));
-        [entry(Kind::Used), entry(Kind::Unread)].into_iter().flatten()
+    /// The queues that it is in, and its stamp in each.
+    pub fn entries(&self) -> impl Iterator<Item = (Class, Stamp)> + use<> {
+        self.entries.into_iter().filter(|&(_, stamp)| stamp != Stamp::default())
     }
 
-    pub fn seat(&self, kind: Kind) -> Option<Seat> {
-        Some(self.seats[kind as usize]).filter(|seat| seat.stamp != Stamp::default())
+    pub fn stamp(&self, kind: Kind) -> Stamp {
+        self.entries[kind as usize].1
     }
 }
 
-#[derive(Deref, DerefMut)]
+#[derive(Default, Deref, DerefMut)]
 pub struct Chunks {
     order: u8,
     limit: usize,
@@ -110,7 +111,7 @@ pub struct Chunks {
     #[deref_mut]
     slots: IndexVec<ChunkId, Chunk>,
     lookup: HashTable<ChunkId>,
-    /// Every seat, in order. This is most of the cost of a miss, so it is kept only for advice.
+    /// Every entry, in order. This is most of the cost of a miss, so it is kept only for advice.
     queues: Option<BTreeSet<(Class, Stamp, ChunkId)>>,
     latest: Stamp,
     /// Where the search for a slot to use again has got to.
@@ -129,8 +130,7 @@ pub fn pages_in(mask: u64) -> u64 {
 
 impl Chunks {
     pub fn new(order: u8, limit: usize) -> Self {
-        let (slots, lookup, queues, latest) = Default::default();
-        Self { order, limit, slots, lookup, queues, latest, hand: 0, unused_prefetches: 0 }
+        Self { order, limit, ..Self::default() }
     }
 
     /// Sizes the table to a cache: a chunk for every two pages keeps it under 3% of that memory.
@@ -141,18 +141,12 @@ impl Chunks {
     }
 
     /// The runs of pages that `mask` selects in a chunk.
-    pub fn ranges(&self, id: ChunkId, mut mask: u64) -> impl Iterator<Item = PageRange> + use<> {
-        let (file, base) = (self[id].file, self[id].index << self.order);
-        std::iter::from_fn(move || {
-            let from = (mask != 0).then(|| mask.trailing_zeros())?;
-            let pages = (mask >> from).trailing_ones();
-            mask &= !(u64::MAX >> (64 - pages) << from);
-            Some(PageRange { file, first: base + u64::from(from), pages })
-        })
+    pub fn ranges(&self, id: ChunkId, mask: u64) -> impl Iterator<Item = PageRange> + use<> {
+        PageRange::runs(self[id].file, self[id].index << self.order, mask)
     }
 
     /// The chunks that share a folio with this one, itself included.
-    pub fn folio_mates(&self, id: ChunkId) -> impl Iterator<Item = ChunkId> {
+    pub fn sharing_folio(&self, id: ChunkId) -> impl Iterator<Item = ChunkId> {
         let count = 1 << self[id].order.saturating_sub(self.order);
         let first = self[id].index & !(count - 1);
         (first..first + count).filter_map(move |index| self.find(self[id].file, index))
@@ -221,10 +215,10 @@ impl Chunks {
         }
         if chunk.resident == 0 {
             (chunk.mapper, chunk.order, chunk.dirty_until) = (None, 0, 0);
-            self.seat(id, Kind::Used, None);
+            self.dequeue(id, Kind::Used);
         }
         if self[id].unread == 0 {
-            self.seat(id, Kind::Unread, None);
+            self.dequeue(id, Kind::Unread);
         }
         wasted
     }
@@ -235,53 +229,49 @@ impl Chunks {
         self.latest
     }
 
-    /// Moves one of a chunk's seats, or gives it up.
-    pub fn seat(&mut self, id: ChunkId, kind: Kind, seat: Option<Seat>) {
-        let entry = |Seat { partition, stamp }| (Class { partition, kind }, stamp, id);
-        let chunk = &mut self.slots[id];
-        let old = chunk.seat(kind);
-        chunk.seats[kind as usize] = seat.unwrap_or_default();
+    /// Puts a chunk in a class's queue, in place of any other of that kind. With a zero stamp, in none.
+    pub fn enqueue(&mut self, id: ChunkId, class: Class, stamp: Stamp) {
+        let old = std::mem::replace(&mut self[id].entries[class.kind as usize], (class, stamp));
         if let Some(queues) = &mut self.queues {
-            if let Some(old) = old {
-                queues.remove(&entry(old));
+            if old.1 != Stamp::default() {
+                queues.remove(&(old.0, old.1, id));
             }
-            queues.extend(chunk.seat(kind).map(entry));
+            queues.extend((stamp != Stamp::default()).then_some((class, stamp, id)));
         }
+    }
+
+    pub fn dequeue(&mut self, id: ChunkId, kind: Kind) {
+        self.enqueue(id, Class { kind, ..Class::default() }, Stamp::default());
     }
 
     pub fn has_queues(&self) -> bool {
         self.queues.is_some()
     }
 
-    /// Puts the seats in order, and keeps them so until [`Self::close_queues`].
+    /// Puts the entries in order, and keeps them so until [`Self::close_queues`].
     pub fn open_queues(&mut self) {
-        let entries = |(id, chunk): (ChunkId, &Chunk)| {
-            chunk.seats().map(move |(class, stamp)| (class, stamp, id))
+        let keys = |(id, chunk): (ChunkId, &Chunk)| {
+            chunk.entries().map(move |(class, stamp)| (class, stamp, id))
         };
-        self.queues = Some(self.slots.iter_enumerated().flat_map(entries).collect());
+        self.queues = Some(self.slots.iter_enumerated().flat_map(keys).collect());
     }
 
     pub fn close_queues(&mut self) {
         self.queues = None;
     }
 
-    /// The chunks of a class that are stamped no later than `newest`, oldest first. There are none
-    /// while the queues are closed.
-    pub fn queue(
-        &self,
-        class: Class,
-        newest: Stamp,
-    ) -> impl DoubleEndedIterator<Item = (Stamp, ChunkId)> {
-        self.between(class, Stamp::default(), newest)
+    /// The chunks of a class up to a time, oldest first. There are none while the queues are closed.
+    pub fn queue(&self, class: Class, time: u64) -> impl DoubleEndedIterator<Item = Queued> {
+        self.between(class, Stamp::default(), Stamp::end_of(time))
     }
 
-    /// The part of [`Self::queue`] that is stamped later than `after`.
+    /// The part of [`Self::queue`] that is stamped later than `after`, up to `newest`.
     pub fn between(
         &self,
         class: Class,
         after: Stamp,
         newest: Stamp,
-    ) -> impl DoubleEndedIterator<Item = (Stamp, ChunkId)> {
+    ) -> impl DoubleEndedIterator<Item = Queued> {
         let end_of = |stamp| (class, stamp, ChunkId::new(self.limit));
         let range = end_of(after)..=end_of(newest.max(after));
         let entries = self.queues.as_ref().map(|queues| queues.range(range)).unwrap_or_default();
@@ -294,11 +284,11 @@ impl Chunks {
     }
 
     /// Passes the chunks of forgotten partitions to the default one.
-    pub fn disown(&mut self, is_forgotten: impl Fn(PartitionId) -> bool) {
+    pub fn pass_to_default(&mut self, is_forgotten: impl Fn(PartitionId) -> bool) {
         let partition = PartitionId::DEFAULT;
         for id in self.slots.indices() {
-            for (class, stamp) in self[id].seats().filter(|(it, _)| is_forgotten(it.partition)) {
-                self.seat(id, class.kind, Some(Seat { partition, stamp }));
+            for (class, stamp) in self[id].entries().filter(|(it, _)| is_forgotten(it.partition)) {
+                self.enqueue(id, Class { partition, ..class }, stamp);
             }
             if is_forgotten(self[id].adviser) {
                 self[id].adviser = partition;

@@ -1,6 +1,6 @@
 //! Settling whose verdicts call for advice, and saying why.
 
-use super::partition::{Class, Kind, PartitionId};
+use super::ids::{Class, Kind, PartitionId};
 use super::types::{Policy, Reason};
 use super::victims::Choice;
 use super::{Advisor, NOTABLE_SHARE};
@@ -9,10 +9,8 @@ use crate::Pattern;
 impl Advisor {
     /// Settles who drives advice, and whether worth or age chooses the victims.
     pub(super) fn choose_drivers(&mut self) {
-        let (reused, is_rereading) = (
-            [false, true].map(|idle| self.reused_pages(idle)),
-            self.self_check.is_rereading(self.now),
-        );
+        let reused = [false, true].map(|idle| self.reused_pages(idle));
+        let is_rereading = self.self_check.is_rereading(self.now);
         let drives = |&id: &PartitionId| self.pressure.is_on && self.drives(id, reused);
         let mut drivers = Vec::from_iter(self.partitions.ids().filter(drives));
         drivers.sort();
@@ -22,7 +20,7 @@ impl Advisor {
         }
         // A bet can leave the kernel's lists in a state from which they are slow to recover.
         if self.self_check.misses_needlessly() && !self.bettors.is_empty() {
-            self.to_undo = self.pressure.room.capacity;
+            self.to_undo = self.capacity();
         }
         self.ranking.choice = match self.to_undo {
             _ if is_betting || !self.pressure.is_on => Choice::ByWorth,
@@ -39,12 +37,12 @@ impl Advisor {
     }
 
     pub(super) fn may_drive(&self, id: PartitionId) -> bool {
-        let (partition, capacity) = (&self.partitions[id], self.pressure.room.capacity);
+        let (partition, capacity) = (&self.partitions[id], self.capacity());
         partition.may_drive() && self.now - partition.last_use <= capacity.saturating_mul(2)
     }
 
     fn drives(&self, id: PartitionId, reused: [u64; 2]) -> bool {
-        let (partition, capacity) = (&self.partitions[id], self.pressure.room.capacity);
+        let (partition, capacity) = (&self.partitions[id], self.capacity());
         let is_allowed =
             self.may_drive(id) && (!self.is_cautious() || partition.pattern == Pattern::Loop);
         is_allowed
@@ -61,7 +59,7 @@ impl Advisor {
     }
 
     fn is_withdrawn(&self, id: PartitionId) -> bool {
-        let may_start = self.self_check.may_start(self.now, self.pressure.room.capacity);
+        let may_start = self.self_check.may_start(self.now, self.capacity());
         self.partitions[id].withdrawal.holds(self.now)
             || (self.ranking.drivers.is_empty() && !may_start)
     }
@@ -77,8 +75,8 @@ impl Advisor {
     /// By the time that such a loop shows, reclaim would have left its file in pieces. It must about
     /// fill the cache by itself, and seldom come back to a page.
     fn is_scattered_first_pass(&self, id: PartitionId) -> bool {
-        let (partition, capacity) = (&self.partitions[id], self.pressure.room.capacity);
-        let reuse = self.samples.reuse.get(&Class { partition: id, kind: Kind::Used });
+        let (partition, capacity) = (&self.partitions[id], self.capacity());
+        let reuse = self.samples.reuse.get(&Class::used(id));
         self.now < partition.presumed_until
             && partition.latest.range.pages >= 8
             && partition.is_scattered(capacity)
@@ -94,15 +92,15 @@ impl Advisor {
             class.kind == Kind::Used && (is_kept || reuse.latest.expects(0, self.now))
         });
         let samples: f32 = used.map(|(_, reuse)| reuse.returns().min(reuse.pages())).sum();
-        samples as u64 * self.samples.sampling().scale()
+        samples as u64 * self.samples.scale()
     }
 
     pub(super) fn explain(&self, id: PartitionId) -> (Option<Policy>, Reason) {
         let (partition, is_engaged) = (&self.partitions[id], self.is_engaged);
         let drives = is_engaged && self.ranking.drivers.contains(&id);
-        let reuse = self.samples.reuse.get(&Class { partition: id, kind: Kind::Used });
-        let rescans = partition.is_starving(self.pressure.room.capacity)
-            && reuse.is_some_and(|it| it.returns() >= 1.0);
+        let reuse = self.samples.reuse.get(&Class::used(id));
+        let rescans =
+            partition.is_starving(self.capacity()) && reuse.is_some_and(|it| it.returns() >= 1.0);
         let is_dropped_from =
             is_engaged && partition.outcome.dropped > 0 && partition.rule.is_none();
         let (policy, reason) = match (partition.policy.filter(|_| drives), partition.pattern) {

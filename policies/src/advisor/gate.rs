@@ -2,8 +2,8 @@
 //!
 //! Victims and prefetches are chosen elsewhere with no thought for either.
 
-use super::chunks::{Chunk, ChunkId, Chunks, Seat, pages_in};
-use super::partition::{Kind, PartitionId};
+use super::chunks::{Chunk, Chunks, pages_in};
+use super::ids::{ChunkId, Class, Kind, PartitionId};
 use super::types::Advice;
 
 /// The kernel writes a dirty page back within this many seconds, by default.
@@ -11,8 +11,8 @@ pub const WRITEBACK_SECONDS: u32 = 40;
 /// The kernel cuts a call short at the disk's largest request, which is seldom below this.
 const LONGEST_PREFETCH: u32 = 128;
 
-pub struct Gate<'a> {
-    pub advice: &'a mut Vec<Advice>,
+pub struct Gate {
+    pub advice: Vec<Advice>,
     pub now: u64,
     pub seconds: u32,
 }
@@ -26,7 +26,7 @@ pub struct Release {
     pub is_behind_sweep: bool,
 }
 
-impl Gate<'_> {
+impl Gate {
     pub fn prefetch(&mut self, chunks: &Chunks, id: ChunkId, pages: u64) {
         for range in chunks.ranges(id, pages).filter(|_| !chunks[id].is_excluded) {
             match self.advice.last_mut() {
@@ -51,26 +51,26 @@ impl Gate<'_> {
         }
         let chunk = &mut chunks[id];
         chunk.released |= pages & chunk.resident() & !chunk.prefetched;
-        let mates = Vec::from_iter(chunks.folio_mates(id));
+        let sharers = Vec::from_iter(chunks.sharing_folio(id));
         let kept = |chunk: &Chunk| {
             if self.allows(chunk) { chunk.resident() & !chunk.released } else { chunk.resident() }
         };
-        let kept = mates.iter().fold(0, |pages, &mate| pages | kept(&chunks[mate]));
+        let kept = sharers.iter().fold(0, |pages, &sharer| pages | kept(&chunks[sharer]));
         let spared = whole_folios(kept, chunks[id].order);
-        let mapped_by = mates.iter().find_map(|&mate| chunks[mate].mapper);
+        let mapped_by = sharers.iter().find_map(|&sharer| chunks[sharer].mapper);
         let mut dropped = 0;
-        for mate in mates {
-            let chunk = &mut chunks[mate];
+        for sharer in sharers {
+            let chunk = &mut chunks[sharer];
             let going = chunk.released & !spared & !chunk.dropping;
             if going != 0 {
                 (chunk.dropping, chunk.adviser) = (chunk.dropping | going, adviser);
                 dropped += pages_in(going);
                 self.advice.extend(
-                    chunks.ranges(mate, going).map(|range| Advice::Drop { range, mapped_by }),
+                    chunks.ranges(sharer, going).map(|range| Advice::Drop { range, mapped_by }),
                 );
                 // The kernel may refuse.
-                if chunks[mate].seats().next().is_none() {
-                    self.try_later(chunks, mate);
+                if chunks[sharer].entries().next().is_none() {
+                    self.try_later(chunks, sharer);
                 }
             }
         }
@@ -83,10 +83,10 @@ impl Gate<'_> {
 
     /// Hands a chunk to the default partition, which offers it again once it has grown old.
     fn try_later(&self, chunks: &mut Chunks, id: ChunkId) {
-        let seat = Seat { partition: PartitionId::DEFAULT, stamp: chunks.stamp(self.now) };
+        let stamp = chunks.stamp(self.now);
         chunks[id].fresh = chunks[id].resident();
-        chunks.seat(id, Kind::Used, Some(seat));
-        chunks.seat(id, Kind::Unread, None);
+        chunks.enqueue(id, Class::used(PartitionId::DEFAULT), stamp);
+        chunks.dequeue(id, Kind::Unread);
     }
 
     /// Sorts drops and joins those that touch, since a folio goes only if one call covers it.

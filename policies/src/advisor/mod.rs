@@ -5,6 +5,7 @@
 //!
 //! | file | answers |
 //! |---|---|
+//! | `chunks`, `tracking` | Which pages are cached, and who last used them? |
 //! | `samples`, `reuse` | How long does each context's data wait to be used again? |
 //! | `spot_checks`, `turns` | Are mapped pages in use, and in a loop? |
 //! | `partition`, `drivers` | Whose verdict calls for advice? |
@@ -22,6 +23,7 @@ mod chunks;
 mod drivers;
 mod gate;
 mod habits;
+mod ids;
 mod partition;
 mod prefetch;
 mod pressure;
@@ -41,13 +43,14 @@ use baselines::Each;
 use chunks::Chunks;
 use gate::Gate;
 pub use gate::WRITEBACK_SECONDS;
-use partition::{Kind, Partition, PartitionId, Partitions};
+use ids::{Kind, PartitionId};
+use partition::{Partition, Partitions};
 use prefetch::Requests;
 use pressure::Pressure;
 use samples::Samples;
 use self_check::SelfCheck;
 pub use types::{Advice, Config, Habit, Input, Outcome, Policy, Reason, Room, Status, User};
-use victims::{Choice, Ranking, Victims};
+use victims::{Choice, Ranking};
 
 use crate::{ContextId, Map, Pattern};
 
@@ -61,6 +64,7 @@ const IDLE_REVIEWS: u64 = 2;
 const NOTABLE_SHARE: u64 = 32;
 
 /// Advises one cache: that of a cgroup, or of the host. Its decisions depend on its inputs alone.
+#[derive(Default)]
 pub struct Advisor {
     config: Config,
     chunks: Chunks,
@@ -79,7 +83,7 @@ pub struct Advisor {
     is_engaged: bool,
     /// The latest review at which one was.
     last_driven: u64,
-    /// Since when sampling has hidden no reference.
+    /// Since when sampling has hidden no reference. Before that, a chunk only seemed to be idle.
     followed_since: u64,
     /// Until when the cache holds what we chose, and how much has been read in such times.
     steers_until: u64,
@@ -102,32 +106,14 @@ impl Advisor {
         Self {
             config,
             chunks: Chunks::new(config.chunk_order, config.max_chunks),
-            partitions: Partitions::new(),
             samples: Samples::new(config),
-            ranking: Ranking::default(),
             pressure: Pressure::new(config),
-            self_check: SelfCheck::default(),
-            requests: Requests::default(),
-            recalled: Map::default(),
-            now: 0,
-            last_review: 0,
-            next_review: 0,
-            is_engaged: false,
-            last_driven: 0,
-            followed_since: 0,
-            steers_until: 0,
-            read_under_advice: 0,
-            cautious_until: 0,
-            opaque: 0,
-            bettors: Vec::new(),
-            to_undo: 0,
-            misled_until: 0,
+            ..Self::default()
         }
     }
 
     /// Takes in one input. Only [`Input::Room`] is answered with advice.
     pub fn take(&mut self, input: &Input) -> Vec<Advice> {
-        let mut advice = Vec::new();
         match *input {
             Input::Referenced { ref reference, rule, verdict } => {
                 self.referenced(reference, rule, verdict)
@@ -139,9 +125,9 @@ impl Advisor {
                 self.partitions[id].read_from_disk += u64::from(pages);
             }
             Input::Evicted(range) => self.evicted(range),
+            // A cgroup with no limit reports a vast one.
             Input::Room(room) => {
-                // A cgroup with no limit reports a vast one.
-                self.advise(Room { capacity: room.capacity.min(1 << 40), ..room }, &mut advice)
+                return self.advise(Room { capacity: room.capacity.min(1 << 40), ..room });
             }
             Input::EventsLost => {
                 self.cautious_until = self.pressure.room.seconds.saturating_add(CAUTIOUS_SECONDS);
@@ -153,7 +139,7 @@ impl Advisor {
             }
             Input::Recalled(context, habit) => drop(self.recalled.insert(context, habit)),
         }
-        advice
+        Vec::new()
     }
 
     /// Whether to pass on the references that sampling skips. They show which pages are done with.
@@ -180,7 +166,7 @@ impl Advisor {
         self.chunks.len() * chunk
             + self.samples.pages.len() * sample
             + self.samples.reuse.len() * size_of::<reuse::Reuse>()
-            + self.partitions.count() * size_of::<Partition>()
+            + self.partitions.len() * size_of::<Partition>()
     }
 
     /// The advice for each known context.
@@ -194,7 +180,7 @@ impl Advisor {
         })
     }
 
-    fn advise(&mut self, room: Room, advice: &mut Vec<Advice>) {
+    fn advise(&mut self, room: Room) -> Vec<Advice> {
         let (earlier, was_on) = (self.pressure.room, self.pressure.is_on);
         self.chunks.fit(room.capacity, self.config.max_chunks);
         let wanted = self.pressure.update(room, self.opaque);
@@ -206,17 +192,16 @@ impl Advisor {
         if self.now >= self.next_review || self.pressure.is_on != was_on || has_calmed {
             self.review();
         }
-        let gate = &mut Gate { advice, now: self.now, seconds: room.seconds };
+        let gate = &mut Gate { advice: Vec::new(), now: self.now, seconds: room.seconds };
         self.is_engaged = self.ranking.has_work();
         if self.is_engaged {
             // Pages that a rule calls worthless cost nothing to keep free, so plenty go early.
             let spare = (room.capacity / 3).saturating_sub(room.free);
-            let mut early = self.victims().drop_pages(spare, Some(Policy::DropFirst), gate);
+            let mut early = self.drop_pages(spare, Some(Policy::DropFirst), gate);
             for id in self.ranking.sweeps.clone() {
                 early += self.place_spot_checks(id, gate);
             }
-            let dropped =
-                early + self.victims().drop_pages(wanted.saturating_sub(early), None, gate);
+            let dropped = early + self.drop_pages(wanted.saturating_sub(early), None, gate);
             self.pressure.note_dropped(dropped);
             if self.ranking.choice == Choice::ByWorth {
                 // A bet changes which pages are cached, and which of them are active.
@@ -228,6 +213,7 @@ impl Advisor {
             gate.merge_drops();
         }
         self.send_prefetches(gate);
+        std::mem::take(&mut gate.advice)
     }
 
     /// Brings the evidence up to date, and settles whose verdicts call for advice.
@@ -237,7 +223,7 @@ impl Advisor {
         let may_drive = self.partitions.ids().any(|id| self.may_drive(id));
         self.next_review = self.now + capacity / if may_drive { REVIEWS } else { IDLE_REVIEWS } + 1;
         let is_checked = |id| self.ranking.sweeps.contains(&id);
-        let [resident, silent] = self.samples.review(self.now, capacity, is_checked);
+        let [resident, silent] = self.samples.review(self.now, elapsed, capacity, is_checked);
         // LRU is given the whole cache, in case the pages that we cannot see are of no use.
         self.samples.baselines.room =
             Each { lru: capacity, lists: (resident + free).min(capacity) };
@@ -252,8 +238,7 @@ impl Advisor {
                 self.open_queues();
             }
             self.appraise();
-            let (interval, is_cautious) = (self.next_review - self.now, self.is_cautious());
-            self.victims().rank_others(interval, is_cautious);
+            self.rank_others();
         } else if self.now - self.last_driven > capacity {
             self.chunks.close_queues();
             self.ranking.by_place.clear();
@@ -271,7 +256,7 @@ impl Advisor {
             let is_stream = self.partitions[class.partition].pattern == Pattern::Sequential;
             match class.kind {
                 // AMP's verdict is the only evidence on pages that are older than any so far.
-                Kind::Used if is_stream && reuse.returns() < 1.0 => reuse.write_off(),
+                Kind::Used if is_stream && reuse.returns() < 1.0 => reuse.assume_no_returns(),
                 // A program's start has hundreds of contexts with a page each.
                 _ if reuse.returns() + reuse.pages() < 2.0 => {}
                 _ => reuse.appraise(),
@@ -281,7 +266,7 @@ impl Advisor {
 
     /// A new policy should not wait long, nor a wavering verdict cause a review at every turn.
     fn review_soon(&mut self) {
-        let soonest = self.last_review + self.pressure.room.capacity / (REVIEWS * REVIEWS);
+        let soonest = self.last_review + self.capacity() / (REVIEWS * REVIEWS);
         self.next_review = self.next_review.min(soonest);
     }
 
@@ -289,16 +274,7 @@ impl Advisor {
         self.pressure.room.seconds < self.cautious_until
     }
 
-    fn victims(&mut self) -> Victims<'_> {
-        Victims {
-            chunks: &mut self.chunks,
-            partitions: &self.partitions,
-            samples: &self.samples,
-            ranking: &mut self.ranking,
-            now: self.now,
-            capacity: self.pressure.room.capacity,
-            lag: self.config.lag,
-            followed_since: self.followed_since,
-        }
+    fn capacity(&self) -> u64 {
+        self.pressure.room.capacity
     }
 }

@@ -1,9 +1,11 @@
 //! What the advisor knows of each context, and the policy that its verdict calls for.
 
 use derive_more::{Deref, DerefMut};
-use index_vec::{IndexVec, define_index_type, index_vec};
+use index_vec::{IndexVec, index_vec};
+use smart_default::SmartDefault;
 
 use super::baselines::Gain;
+use super::ids::PartitionId;
 use super::route::Route;
 use super::scattered::Leaps;
 use super::self_check::Withdrawal;
@@ -18,29 +20,6 @@ use crate::{Access, ContextId, Map, Pattern, ProcessId, Reference};
 const MAX_PARTITIONS: usize = 2048;
 /// A mapping must use this fraction of what it reads in for its used pages to be worth dropping.
 const LEAST_USED_SHARE: f32 = 8.0;
-
-define_index_type! { #[derive(Default)] pub struct PartitionId = u16; }
-
-impl PartitionId {
-    /// Holds the pages that no context answers for.
-    pub const DEFAULT: Self = Self::from_raw_unchecked(0);
-}
-
-/// What a context last did with a page.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Kind {
-    #[default]
-    Used,
-    /// It set off the page's reading, and nothing has used the page since.
-    Unread,
-}
-
-/// Pages that are expected to behave alike.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Class {
-    pub partition: PartitionId,
-    pub kind: Kind,
-}
 
 #[derive(Debug, Default)]
 pub struct Partition {
@@ -164,6 +143,29 @@ impl Partition {
         };
     }
 
+    /// The verdict to act on. A habit ends when the detector speaks against it, or has had two passes.
+    fn overrule(&mut self, fresh: Verdict) -> Verdict {
+        let Some(habit) = self.habit else { return fresh };
+        let passes = self.references as f64 / habit.footprint.max(1) as f64;
+        let holds = match fresh.context {
+            _ if passes > 2.0 => false,
+            Pattern::Unknown => true,
+            // So does any first pass look, and a reshuffled loop's second looks random at first.
+            Pattern::Sequential => passes < 1.5,
+            Pattern::Other => habit.pattern == Pattern::Loop && passes > 0.75,
+            // Its verdict comes before the evidence that it is short of memory.
+            pattern => pattern == habit.pattern && !self.has_starved,
+        };
+        self.habit = Some(habit).filter(|_| holds);
+        let footprint = habit.footprint.max(fresh.footprint);
+        if holds { Verdict { context: habit.pattern, footprint, ..fresh } } else { fresh }
+    }
+
+    /// Whether an earlier run found it to be a loop that is short of memory, as it may be now.
+    pub fn is_known_to_starve(&self) -> bool {
+        self.habit.is_some_and(|habit| habit.was_starving && habit.pattern == Pattern::Loop)
+    }
+
     /// Why it starts no advice, supposing that the target is short of cache.
     pub fn reason_for_none(&self) -> Reason {
         match self.pattern {
@@ -185,10 +187,11 @@ impl Partition {
     }
 }
 
-#[derive(Deref, DerefMut)]
+#[derive(Deref, DerefMut, SmartDefault)]
 pub struct Partitions {
     #[deref]
     #[deref_mut]
+    #[default(index_vec![Partition::default()])]
     slots: IndexVec<PartitionId, Partition>,
     /// A rule may cover only some of a context's files, so each has a partition of its own.
     by_context: Map<(ContextId, Option<Policy>), PartitionId>,
@@ -196,15 +199,6 @@ pub struct Partitions {
 }
 
 impl Partitions {
-    pub fn count(&self) -> usize {
-        self.slots.len()
-    }
-
-    pub fn new() -> Self {
-        let slots = index_vec![Partition::default()];
-        Self { slots, by_context: Map::default(), free: Vec::new() }
-    }
-
     /// Every partition but the default.
     pub fn ids(&self) -> impl Iterator<Item = PartitionId> {
         self.by_context.values().copied()

@@ -4,8 +4,7 @@
 //! or far within one. So each place where a loop lands remembers where it landed next.
 
 use super::Advisor;
-use super::chunks::ChunkId;
-use super::partition::PartitionId;
+use super::ids::{ChunkId, PartitionId};
 use super::scattered::is_leap;
 use crate::PageRange;
 
@@ -13,15 +12,6 @@ use crate::PageRange;
 const LANDINGS_AHEAD: usize = 48;
 /// The share of recent landings that must have followed the same one as last time.
 const MIN_ACCURACY: f32 = 0.75;
-
-/// Where a loop last jumped into a chunk. It has no pages if none has.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Landing {
-    /// The page of the chunk, and how far the loop read on from there.
-    offset: u8,
-    pages: u16,
-    next: Option<ChunkId>,
-}
 
 #[derive(Debug, Default)]
 pub struct Route {
@@ -33,7 +23,7 @@ pub struct Route {
 impl Advisor {
     /// Takes in a loop's move from `previous` to `range`. A jump asks for the places that came next.
     pub(super) fn follow_route(&mut self, id: PartitionId, previous: PageRange, range: PageRange) {
-        let (order, capacity) = (self.config.chunk_order, self.pressure.room.capacity);
+        let (order, capacity) = (self.config.chunk_order, self.capacity());
         let has_jumped = match range.file == previous.file {
             true => is_leap(previous.end(), range.first, capacity),
             // Further in, it is another thread of the loop that goes on with its own file.

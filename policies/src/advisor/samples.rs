@@ -4,7 +4,7 @@
 //! The sample is halved as the cache grows, so it covers a cache of any size in the same memory.
 
 use super::baselines::{Baselines, Each};
-use super::partition::{Class, Kind, PartitionId};
+use super::ids::{Class, Kind, PartitionId};
 use super::reuse::Reuse;
 use super::types::Config;
 use crate::{Access, Map, Sampler, Sampling};
@@ -38,25 +38,28 @@ impl Page {
     }
 }
 
+#[derive(Default)]
 pub struct Samples {
     sampler: Sampler,
     limit: usize,
     pub pages: Map<u64, Page>,
     pub reuse: Map<Class, Box<Reuse>>,
     pub baselines: Baselines,
-    reviewed_at: u64,
     capacity: u64,
 }
 
 impl Samples {
     pub fn new(config: Config) -> Self {
-        let (sampler, pages, reuse) = Default::default();
         let (baselines, limit) = (Baselines::new(config.is_plain_lru), config.max_samples);
-        Self { sampler, limit, pages, reuse, baselines, reviewed_at: 0, capacity: 0 }
+        Self { limit, baselines, ..Self::default() }
     }
 
     pub fn sampling(&self) -> Sampling {
         self.sampler.sampling()
+    }
+
+    pub fn scale(&self) -> u64 {
+        self.sampling().scale()
     }
 
     /// Makes the sample as coarse as that of the next reference, and makes room in it.
@@ -66,10 +69,6 @@ impl Samples {
             self.baselines.retain(|hash| self.sampler.keeps(hash));
         }
         self.sampling()
-    }
-
-    pub fn get(&mut self, hash: u64) -> Option<&mut Page> {
-        self.pages.get_mut(&hash)
     }
 
     /// Takes in that a page was used or read in. Holding it would have spared a read either way,
@@ -97,7 +96,7 @@ impl Samples {
 
     /// Has the baselines hold a page, and returns which of them held it already.
     pub fn hold(&mut self, hash: u64, used: Option<Access>) -> Each<bool> {
-        self.baselines.hold(hash, used, self.sampling().scale())
+        self.baselines.hold(hash, used, self.scale())
     }
 
     /// Lets old evidence fade, and counts the pages that are still waiting. Returns about how many
@@ -105,13 +104,13 @@ impl Samples {
     pub fn review(
         &mut self,
         now: u64,
+        elapsed: u64,
         capacity: u64,
         is_checked: impl Fn(PartitionId) -> bool,
     ) -> [u64; 2] {
-        let (mut resident, mut silent, scale) = (0, 0, self.sampling().scale());
+        let (mut resident, mut silent, scale) = (0, 0, self.scale());
         self.capacity = capacity;
         let horizon = HORIZON.saturating_mul(capacity);
-        let elapsed = now - std::mem::replace(&mut self.reviewed_at, now);
         let factor = (-2.0 * elapsed as f32 / horizon.max(1) as f32).exp2();
         self.reuse.retain(|_, reuse| reuse.fade(factor));
         self.pages.retain(|&hash, sample| {
@@ -134,7 +133,7 @@ impl Samples {
     }
 
     /// Passes the pages of forgotten partitions to the default one.
-    pub fn disown(&mut self, is_forgotten: impl Fn(PartitionId) -> bool) {
+    pub fn pass_to_default(&mut self, is_forgotten: impl Fn(PartitionId) -> bool) {
         self.reuse.retain(|class, _| !is_forgotten(class.partition));
         for sample in self.pages.values_mut().filter(|it| is_forgotten(it.class.partition)) {
             sample.class.partition = PartitionId::DEFAULT;

@@ -5,9 +5,9 @@
 //! used again. Until then the batch grows old, like any pages that are not used.
 
 use super::Advisor;
-use super::chunks::{ChunkId, Chunks, Stamp, pages_in};
+use super::chunks::{Chunks, Queued, Stamp, pages_in};
 use super::gate::{Gate, Release};
-use super::partition::{Class, Kind, PartitionId};
+use super::ids::{ChunkId, Class, Kind, PartitionId};
 use crate::{FileId, Sampling};
 
 /// A batch is at most this fraction of the cache, unless it would then have fewer folios than this.
@@ -27,7 +27,7 @@ struct SpotCheck {
 }
 
 impl SpotCheck {
-    fn batch(self, chunks: &Chunks) -> impl Iterator<Item = (Stamp, ChunkId)> {
+    fn batch(self, chunks: &Chunks) -> impl Iterator<Item = Queued> {
         chunks.between(self.class, self.after, self.until)
     }
 }
@@ -44,7 +44,7 @@ pub struct SpotChecks {
 
 impl SpotChecks {
     /// The chunk that is known to have gone unused longest, and since when.
-    pub fn longest_unused(&self, class: Class, chunks: &Chunks) -> Option<((Stamp, ChunkId), u64)> {
+    pub fn longest_unused(&self, class: Class, chunks: &Chunks) -> Option<(Queued, u64)> {
         let mut own = self.waiting.iter().filter(|check| check.class == class);
         own.find_map(|check| Some((check.batch(chunks).next()?, check.at)))
     }
@@ -53,7 +53,7 @@ impl SpotChecks {
 impl Advisor {
     /// Drops a folio for each batch that a sweep has left behind it. Returns how many pages.
     pub(super) fn place_spot_checks(&mut self, id: PartitionId, gate: &mut Gate) -> u64 {
-        let most = self.pressure.room.capacity / BATCH_SHARE;
+        let most = self.capacity() / BATCH_SHARE;
         let partition = &mut self.partitions[id];
         let (progress, checks) = (partition.progress, &mut partition.spot_checks);
         if u64::from(progress.wrapping_sub(checks.progress)) < most / 4 {
@@ -64,7 +64,7 @@ impl Advisor {
         let mut dropped = 0;
         for class in [Kind::Used, Kind::Unread].map(|kind| Class { partition: id, kind }) {
             while let Some((until, last)) = self.end_of_batch(class, most) {
-                for chunk in Vec::from_iter(self.chunks.folio_mates(last)) {
+                for chunk in Vec::from_iter(self.chunks.sharing_folio(last)) {
                     let release =
                         Release { chunk, pages: u64::MAX, adviser: id, is_behind_sweep: true };
                     dropped += gate.release(&mut self.chunks, release);
@@ -80,7 +80,7 @@ impl Advisor {
     }
 
     /// The last chunk of the next batch, once there is enough for one.
-    fn end_of_batch(&self, class: Class, most: u64) -> Option<(Stamp, ChunkId)> {
+    fn end_of_batch(&self, class: Class, most: u64) -> Option<Queued> {
         let (partition, mut pages) = (&self.partitions[class.partition], 0);
         let covered = partition.spot_checks.covered[class.kind as usize];
         // With batches of one size, unused pages could share one with the same used page for good.

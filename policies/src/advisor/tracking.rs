@@ -2,9 +2,10 @@
 
 use super::Advisor;
 use super::baselines::Gain;
-use super::chunks::{ChunkId, Seat, pages_in};
+use super::chunks::pages_in;
 use super::gate::WRITEBACK_SECONDS;
-use super::partition::{Kind, Partition, PartitionId};
+use super::ids::{ChunkId, Class, Kind, PartitionId};
+use super::partition::Partition;
 use super::types::{Policy, User};
 use crate::detect::Verdict;
 use crate::{Access, PageRange, Reference, Sampling};
@@ -14,17 +15,17 @@ impl Advisor {
         if let Some(id) = self.partitions.find(context, rule) {
             return id;
         }
-        self.partitions.add(context, rule).inspect(|&id| self.apply_habit(id)).unwrap_or_else(
-            || {
-                let forgotten = self.partitions.forget_idle();
-                let is_forgotten = |id| forgotten.binary_search(&id).is_ok();
-                self.chunks.disown(is_forgotten);
-                self.samples.disown(is_forgotten);
-                (self.ranking, self.bettors) = Default::default();
-                self.next_review = self.now;
-                self.partition_of(User { context, rule })
-            },
-        )
+        if let Some(id) = self.partitions.add(context, rule) {
+            self.apply_habit(id);
+            return id;
+        }
+        let forgotten = self.partitions.forget_idle();
+        let is_forgotten = |id| forgotten.binary_search(&id).is_ok();
+        self.chunks.pass_to_default(is_forgotten);
+        self.samples.pass_to_default(is_forgotten);
+        (self.ranking, self.bettors) = Default::default();
+        self.next_review = self.now;
+        self.partition_of(User { context, rule })
     }
 
     pub(super) fn referenced(
@@ -33,7 +34,7 @@ impl Advisor {
         rule: Option<Policy>,
         verdict: Option<Verdict>,
     ) {
-        let (range, capacity) = (reference.range, self.pressure.room.capacity);
+        let (range, capacity) = (reference.range, self.capacity());
         let id = self.partition_of(User { context: reference.context, rule });
         self.pressure.calm += u64::from(reference.weight);
         if !self.is_engaged && reference.sampling != Sampling::EXACT {
@@ -79,7 +80,7 @@ impl Advisor {
         // Unaligned reads share their first and last pages with their neighbours.
         let repeated = chunk.fresh & mask;
         if repeated == mask || pages_in(repeated) > 2 {
-            chunk.earlier = chunk.seat(Kind::Used).unwrap_or_default().stamp;
+            chunk.earlier = chunk.stamp(Kind::Used);
             (chunk.fresh, chunk.returns) = (0, chunk.returns.saturating_add(1));
         }
         chunk.fresh |= mask & chunk.resident();
@@ -96,7 +97,7 @@ impl Advisor {
         }
         let adviser = chunk.adviser;
         if chunk.unread == 0 {
-            self.chunks.seat(id, Kind::Unread, None);
+            self.chunks.dequeue(id, Kind::Unread);
         }
         if self.chunks[id].resident() != 0 {
             self.chunks[id].progress = self.partitions[by].progress;
@@ -109,7 +110,7 @@ impl Advisor {
 
     fn enqueue(&mut self, id: ChunkId, kind: Kind, partition: PartitionId) {
         let stamp = self.chunks.stamp(self.now);
-        self.chunks.seat(id, kind, Some(Seat { partition, stamp }));
+        self.chunks.enqueue(id, Class { partition, kind }, stamp);
         if self.chunks.has_queues() {
             self.note_place(id, partition);
         }
@@ -118,13 +119,13 @@ impl Advisor {
     pub(super) fn open_queues(&mut self) {
         self.chunks.open_queues();
         for id in self.chunks.indices() {
-            self.chunks[id].seats().for_each(|(class, _)| self.note_place(id, class.partition));
+            self.chunks[id].entries().for_each(|(class, _)| self.note_place(id, class.partition));
         }
     }
 
     fn note_place(&mut self, id: ChunkId, partition: PartitionId) {
         // A cache of single blocks has no readahead.
-        let capacity = self.pressure.room.capacity;
+        let capacity = self.capacity();
         if self.config.chunk_order > 0 && self.partitions[partition].is_scattered(capacity) {
             if self.ranking.by_place.len() >= self.config.max_chunks {
                 self.ranking.by_place.clear();
@@ -135,7 +136,7 @@ impl Advisor {
 
     /// Takes in a use by a process outside the target. Such pages stay while it goes on.
     pub(super) fn referenced_by_other(&mut self, range: PageRange) {
-        let until = self.now.saturating_add(self.pressure.room.capacity.saturating_mul(2));
+        let until = self.now.saturating_add(self.capacity().saturating_mul(2));
         for (index, _) in range.groups(self.config.chunk_order) {
             if let Some(id) = self.chunks.find(range.file, index) {
                 self.chunks[id].foreign_until = until;
@@ -212,7 +213,7 @@ impl Advisor {
     pub(super) fn evicted(&mut self, range: PageRange) {
         let sampling = self.samples.sampling();
         for (page, hash) in sampling.pages(range) {
-            let Some(sample) = self.samples.get(hash) else { continue };
+            let Some(sample) = self.samples.pages.get_mut(&hash) else { continue };
             let chunk = self.chunks.find_page(range.file, page);
             sample.was_dropped = chunk.is_some_and(|(chunk, bit)| chunk.dropping & bit != 0);
             // Where the table has forgotten a chunk, the sample still shows reclaim at work.

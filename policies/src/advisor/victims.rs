@@ -8,13 +8,12 @@
 
 use std::collections::BTreeSet;
 
-use super::NOTABLE_SHARE;
-use super::chunks::{ChunkId, Chunks, Seat, Stamp};
+use super::chunks::{Queued, Stamp};
 use super::gate::{Gate, Release};
-use super::partition::{Class, Kind, PartitionId, Partitions};
+use super::ids::{ChunkId, Class, Kind, PartitionId};
 use super::reuse::Reuse;
-use super::samples::Samples;
 use super::types::Policy;
+use super::{Advisor, NOTABLE_SHARE};
 use crate::{FileId, Pattern};
 
 /// A search within one queue looks at this many chunks at most.
@@ -55,19 +54,6 @@ impl Ranking {
     }
 }
 
-/// All that the choice depends on.
-pub struct Victims<'a> {
-    pub chunks: &'a mut Chunks,
-    pub partitions: &'a Partitions,
-    pub samples: &'a Samples,
-    pub ranking: &'a mut Ranking,
-    pub now: u64,
-    pub capacity: u64,
-    pub lag: u64,
-    /// Since when every use has been seen. Before that, a chunk only seemed to be idle.
-    pub followed_since: u64,
-}
-
 #[derive(Clone, Copy)]
 struct Candidate {
     worth: f32,
@@ -75,21 +61,21 @@ struct Candidate {
     chunk: ChunkId,
 }
 
-impl Victims<'_> {
-    /// Orders the classes, for as long as it takes to read `interval` more pages. While
-    /// advice is cautious, only drivers give way.
-    pub fn rank_others(&mut self, interval: u64, is_cautious: bool) {
+impl Advisor {
+    /// Orders the classes, until the next review. While advice is cautious, only drivers give way.
+    pub(super) fn rank_others(&mut self) {
+        let interval = self.next_review - self.now;
         let partitions = self.partitions.ids().chain([PartitionId::DEFAULT]);
         let classes = partitions
             .flat_map(|partition| [Kind::Used, Kind::Unread].map(|kind| Class { partition, kind }));
         let mut others = Vec::from_iter(classes.filter_map(|class| {
-            let (oldest, _) = self.chunks.queue(class, Stamp::end_of(self.now)).next()?;
+            let (oldest, _) = self.chunks.queue(class, self.now).next()?;
             let reuse = self.reuse(class);
             Some((reuse.worth(reuse.cheapest_age(self.age(oldest) + interval)), class))
         }));
         others.retain(|(_, class)| {
             let is_mapped = self.partitions[class.partition].mapper().is_some();
-            !is_cautious && (!is_mapped || self.is_notable(*class))
+            !self.is_cautious() && (!is_mapped || self.is_notable(*class))
         });
         others.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
         self.ranking.others = others;
@@ -97,13 +83,13 @@ impl Victims<'_> {
 
     /// Drops at least `wanted` pages, if that many may go, and returns how many. With `only`, just the
     /// partitions under that rule give any up.
-    pub fn drop_pages(&mut self, wanted: u64, only: Option<Policy>, gate: &mut Gate) -> u64 {
+    pub(super) fn drop_pages(&mut self, wanted: u64, only: Option<Policy>, gate: &mut Gate) -> u64 {
         let mut dropped = 0;
         while dropped < wanted
             && let Some(victim) = self.choose(only)
         {
-            let release = self.take(victim);
-            dropped += gate.release(self.chunks, release);
+            let release = self.take_victim(victim);
+            dropped += gate.release(&mut self.chunks, release);
         }
         dropped
     }
@@ -114,7 +100,7 @@ impl Victims<'_> {
         }
         let drivers = self.ranking.drivers.iter().copied();
         let drivers = drivers.filter(|&id| only.is_none() || self.partitions[id].rule == only);
-        let own = drivers.filter_map(|partition| self.offer(Class { partition, kind: Kind::Used }));
+        let own = drivers.filter_map(|partition| self.offer(Class::used(partition)));
         let mut best = own.min_by(|a, b| a.worth.total_cmp(&b.worth))?;
         for &(least, class) in &self.ranking.others {
             if least >= best.worth || only.is_some() {
@@ -130,8 +116,8 @@ impl Victims<'_> {
     fn oldest_idle(&self) -> Option<Candidate> {
         let idle = self.ranking.others.iter().filter_map(|&(_, class)| {
             let checks = &self.partitions[class.partition].spot_checks;
-            let checked = checks.longest_unused(class, self.chunks).map(|(chunk, _)| chunk);
-            let oldest = self.chunks.queue(class, Stamp::end_of(self.now)).next();
+            let checked = checks.longest_unused(class, &self.chunks).map(|(chunk, _)| chunk);
+            let oldest = self.chunks.queue(class, self.now).next();
             let (stamp, chunk) = checked.or(oldest)?;
             let is_known = self.chunks[chunk].mapper.is_none() || checked.is_some();
             let is_idle = !self.is_expected(class, stamp) && self.is_settled(class, stamp, chunk);
@@ -155,11 +141,11 @@ impl Victims<'_> {
     /// The chunk of a class that is worth least.
     fn offer(&self, class: Class) -> Option<Candidate> {
         let (partition, reuse) = (&self.partitions[class.partition], self.reuse(class));
-        let is_settled = |&(stamp, id): &(Stamp, ChunkId)| self.is_settled(class, stamp, id);
-        let up_to = |time: u64| self.chunks.queue(class, Stamp::end_of(time));
+        let is_settled = |&(stamp, id): &Queued| self.is_settled(class, stamp, id);
+        let up_to = |time: u64| self.chunks.queue(class, time);
         let newest_by = |time| up_to(time).rev().take(MAX_STEPS).find(is_settled);
         let oldest = up_to(self.now).next().filter(is_settled)?;
-        let at = |worth, (_, chunk): (Stamp, ChunkId)| Candidate { worth, class, chunk };
+        let at = |worth, (_, chunk): Queued| Candidate { worth, class, chunk };
         let rule = partition.rule.filter(|_| class.kind == Kind::Used);
         match rule {
             // What stays mapped only seems to grow old, unless a spot check shows that it does.
@@ -168,7 +154,7 @@ impl Victims<'_> {
                     Some(Policy::DropFirst) => 0.0,
                     _ => reuse.worth(age.max(self.young())),
                 };
-                let cheapest = reuse.cheapest_age(self.age(oldest.0).min(self.capacity));
+                let cheapest = reuse.cheapest_age(self.age(oldest.0).min(self.capacity()));
                 let drives =
                     class.kind == Kind::Used && self.ranking.drivers.contains(&class.partition);
                 let ages = [0, cheapest].into_iter().filter(|_| drives);
@@ -176,7 +162,7 @@ impl Victims<'_> {
                 let swept = swept.map(|it| at(worth(self.age(it.0)), it));
                 let unused = partition
                     .spot_checks
-                    .longest_unused(class, self.chunks)
+                    .longest_unused(class, &self.chunks)
                     .map(|(it, since)| at(worth(self.now - since).max(worth(self.age(it.0))), it));
                 swept.chain(unused).min_by(|a, b| a.worth.total_cmp(&b.worth))
             }
@@ -223,19 +209,21 @@ impl Victims<'_> {
         let moved =
             self.partitions[class.partition].progress.wrapping_sub(self.chunks[id].progress);
         match class.kind {
-            _ if class.partition == PartitionId::DEFAULT => self.age(stamp) > self.lag,
-            Kind::Used => u64::from(moved) >= self.lag || self.age(stamp) > self.capacity / 4,
-            Kind::Unread => self.age(stamp) > self.lag,
+            _ if class.partition == PartitionId::DEFAULT => self.age(stamp) > self.config.lag,
+            Kind::Used => {
+                u64::from(moved) >= self.config.lag || self.age(stamp) > self.capacity() / 4
+            }
+            Kind::Unread => self.age(stamp) > self.config.lag,
         }
     }
 
     /// Takes a victim's pages out of their queue.
-    fn take(&mut self, Candidate { worth, class, chunk: id }: Candidate) -> Release {
-        let (adviser, partition) = (class.partition, &self.partitions[class.partition]);
-        let stamp = self.chunks[id].seat(class.kind).unwrap_or_default().stamp;
+    fn take_victim(&mut self, Candidate { worth, class, chunk: id }: Candidate) -> Release {
+        let adviser = class.partition;
+        let stamp = self.chunks[id].stamp(class.kind);
         // Not so where new pages are wanted again soon, as by a reader that trails another.
         let is_like_any_other = worth == 0.0
-            || (self.age(stamp) < self.capacity
+            || (self.age(stamp) < self.capacity()
                 && self.reuse(class).worth(self.young()) <= worth * ALIKE);
         if is_like_any_other
             && self.ranking.choice == Choice::ByWorth
@@ -245,28 +233,29 @@ impl Victims<'_> {
             return release;
         }
         let chunk = &mut self.chunks[id];
-        let (pages, next_seat) = match class.kind {
-            Kind::Unread => (chunk.unread, None),
+        let (pages, has_older) = match class.kind {
+            Kind::Unread => (chunk.unread, false),
             // The pages from before its latest visit stay, and are judged by their own age.
             Kind::Used => {
                 let older = chunk.pages(Kind::Used) & !chunk.released & !chunk.fresh;
-                let seat =
-                    (older != 0).then_some(Seat { partition: adviser, stamp: chunk.earlier });
-                (std::mem::replace(&mut chunk.fresh, older), seat)
+                (std::mem::replace(&mut chunk.fresh, older), older != 0)
             }
         };
+        let stamp = if has_older { chunk.earlier } else { Stamp::default() };
         if adviser == PartitionId::DEFAULT {
             chunk.dropping = 0;
         }
-        self.chunks.seat(id, class.kind, next_seat);
-        Release { chunk: id, pages, adviser, is_behind_sweep: partition.mapper().is_some() }
+        self.chunks.enqueue(id, class, stamp);
+        let is_behind_sweep = self.partitions[adviser].mapper().is_some();
+        Release { chunk: id, pages, adviser, is_behind_sweep }
     }
 
     /// See [`super::scattered`].
     fn take_furthest(&mut self, file: FileId, adviser: PartitionId) -> Option<Release> {
-        let is_scattered = |id: PartitionId| self.partitions[id].is_scattered(self.capacity);
+        let capacity = self.capacity();
+        let is_scattered = |id: PartitionId| self.partitions[id].is_scattered(capacity);
         let is_ready = |&&(_, _, id): &&(FileId, u64, ChunkId)| {
-            self.chunks[id].seats().all(|(class, stamp)| self.is_settled(class, stamp, id))
+            self.chunks[id].entries().all(|(class, stamp)| self.is_settled(class, stamp, id))
         };
         let own = (file, 0, ChunkId::default())..(file, u64::MAX, ChunkId::default());
         let mut furthest = self.ranking.by_place.range(own).rev().take(MAX_STEPS);
@@ -275,20 +264,20 @@ impl Victims<'_> {
         let (chunk, mut pages) = (self.chunks[id].clone(), 0);
         // In a first pass, all readahead is of pages that have yet to be used.
         let spares_unread = self.partitions[adviser].pattern == Pattern::Sequential;
-        for (Class { partition, kind }, _) in chunk.seats() {
+        for (Class { partition, kind }, _) in chunk.entries() {
             // The entry may have outlived its chunk, or its chunk's use by a scattered loop.
             let is_current = (chunk.file, chunk.index) == (file, index) && is_scattered(partition);
             if is_current && (kind == Kind::Used || !spares_unread) {
                 pages |= chunk.pages(kind);
-                self.chunks.seat(id, kind, None);
+                self.chunks.dequeue(id, kind);
             }
         }
         Some(Release { chunk: id, pages, adviser, is_behind_sweep: false })
     }
 
     fn is_notable(&self, class: Class) -> bool {
-        let pages = self.reuse(class).pages() as u64 * self.samples.sampling().scale();
-        pages > self.capacity / NOTABLE_SHARE
+        let pages = self.reuse(class).pages() as u64 * self.samples.scale();
+        pages > self.capacity() / NOTABLE_SHARE
     }
 
     fn reuse(&self, class: Class) -> &Reuse {
@@ -301,6 +290,6 @@ impl Victims<'_> {
 
     /// An age at which a page has just been left, and its prompt returns are over.
     fn young(&self) -> u64 {
-        self.lag.max(self.capacity / 64)
+        self.config.lag.max(self.capacity() / 64)
     }
 }

@@ -35,7 +35,7 @@ const ORDERED_REFAULTS: usize = 4;
 /// A fault at most this many pages past the last one continues a sweep.
 const SWEEP_PAGES: u64 = 1024;
 
-/// Classifies one context, in at most 12 KiB.
+/// Classifies one context, in at most 8 KiB.
 #[derive(Clone, Debug, Default)]
 pub struct AmpDetector {
     sampler: Sampler,
@@ -45,7 +45,9 @@ pub struct AmpDetector {
     /// Page references since the last sampled one.
     unsampled: u64,
     evidence: Evidence,
-    epoch: Epoch,
+    /// The repeats since the list was last pruned, and the longest wait for one of them.
+    new_repeats: usize,
+    longest_wait: u64,
     /// The recent share of references that were faults out of sequence.
     scattered_faults: f64,
     previous: PageRange,
@@ -58,14 +60,8 @@ pub struct AmpDetector {
 struct RecencyList {
     /// The hashes of sampled pages, least recently used first.
     pages: Vec<u64>,
-    /// When each of `pages` was last used.
-    visits: Vec<Visit>,
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Visit {
-    progress: u64,
-    clock: u64,
+    /// The `progress` at which each of `pages` was last used.
+    visits: Vec<u64>,
 }
 
 /// Sums over recent samples, each decaying with age.
@@ -75,23 +71,15 @@ struct Evidence {
     repeats: f64,
     recency: f64,
     recency_squared: f64,
-    period: f64,
     histogram: [f32; AmpDetector::BUCKETS],
-}
-
-/// What has happened since the list was last pruned.
-#[derive(Clone, Debug, Default)]
-struct Epoch {
-    repeats: usize,
-    longest_wait: u64,
 }
 
 impl AmpDetector {
     /// How many equal parts of `0..=1` the recency histogram has.
     pub const BUCKETS: usize = 10;
 
-    /// Takes in a reference made at `clock`, which counts all contexts' page references.
-    pub fn observe(&mut self, reference: &Reference, clock: u64) {
+    /// Takes in a reference by the context.
+    pub fn observe(&mut self, reference: &Reference) {
         self.note_order(reference);
         if self.sampler.follow(reference.sampling, &mut self.list) > 0 {
             // The many samples of a finer rate would long outweigh the few that follow.
@@ -104,7 +92,7 @@ impl AmpDetector {
         for (_, hash) in self.sampler.sampling().pages(reference.range) {
             // A long reference can coarsen the sample on its way.
             if self.sampler.keeps(hash) {
-                self.touch(hash, clock, reference.access);
+                self.touch(hash, reference.access);
             }
         }
     }
@@ -135,20 +123,9 @@ impl AmpDetector {
         }
     }
 
-    /// Whether it mostly goes over pages that it has used before, and has been seen to for a while.
-    pub fn is_settled(&self) -> bool {
-        self.pattern() != Pattern::Unknown
-            && self.evidence.first_touches < self.evidence.repeats / 4.0
-    }
-
     /// The mean recency of recent repeats, if there was one.
     pub fn recency(&self) -> Option<f64> {
-        self.mean_of(self.evidence.recency)
-    }
-
-    /// The mean time from a reference to its repeat, on the clock given to [`Self::observe`].
-    pub fn period(&self) -> Option<u64> {
-        self.mean_of(self.evidence.period).map(|period| period as u64)
+        (self.evidence.repeats > 0.0).then(|| self.evidence.recency / self.evidence.repeats)
     }
 
     /// The decayed number of sampled repeats in each tenth of recency.
@@ -159,10 +136,6 @@ impl AmpDetector {
     /// About how many pages the context is using now.
     pub fn footprint(&self) -> u64 {
         self.list.pages.len() as u64 * self.sampler.sampling().scale()
-    }
-
-    fn mean_of(&self, sum: f64) -> Option<f64> {
-        (self.evidence.repeats > 0.0).then(|| sum / self.evidence.repeats)
     }
 
     /// The samples over which evidence decays. A coarse sample of a small file would otherwise
@@ -183,7 +156,7 @@ impl AmpDetector {
         self.previous = range;
     }
 
-    fn touch(&mut self, hash: u64, clock: u64, access: Access) {
+    fn touch(&mut self, hash: u64, access: Access) {
         self.progress += self.sampler.sampling().scale();
         self.unsampled = 0;
         let length = self.list.pages.len();
@@ -192,7 +165,7 @@ impl AmpDetector {
             && self.sampler.sampling() > Sampling::EXACT
             && self.evidence.repeats >= MIN_REPEATS
         {
-            self.list.visits[0] = Visit { progress: self.progress, clock };
+            self.list.visits[0] = self.progress;
             return;
         }
         self.evidence.decay(1.0 - 1.0 / self.window() as f64);
@@ -204,19 +177,19 @@ impl AmpDetector {
             let (position, newest) = (position - silent, length - 1 - silent);
             // The only page is both oldest and newest. Call it newest: it needs no advice.
             let recency = if newest == 0 { 1.0 } else { position as f64 / newest as f64 };
-            self.evidence.add_repeat(recency, clock.saturating_sub(last.clock));
-            self.epoch.repeats += 1;
-            self.epoch.longest_wait = self.epoch.longest_wait.max(self.progress - last.progress);
+            self.evidence.add_repeat(recency);
+            self.new_repeats += 1;
+            self.longest_wait = self.longest_wait.max(self.progress - last);
         } else {
             self.evidence.first_touches += 1.0;
         }
         self.list.pages.push(hash);
-        self.list.visits.push(Visit { progress: self.progress, clock });
+        self.list.visits.push(self.progress);
         self.sampler.halve_if_full(CAPACITY, &mut self.list);
         if self.list.pages.len() == CAPACITY {
             self.list.forget_oldest(1);
         }
-        if self.epoch.repeats >= length.max(MIN_WINDOW) {
+        if self.new_repeats >= length.max(MIN_WINDOW) {
             self.prune();
         }
     }
@@ -241,9 +214,9 @@ impl AmpDetector {
     }
 
     fn prune(&mut self) {
-        let epoch = std::mem::take(&mut self.epoch);
-        let horizon = self.progress.saturating_sub(FORGET_AFTER_WAITS * epoch.longest_wait);
-        self.list.forget_oldest(self.list.visits.partition_point(|visit| visit.progress < horizon));
+        let horizon = self.progress.saturating_sub(FORGET_AFTER_WAITS * self.longest_wait);
+        (self.new_repeats, self.longest_wait) = (0, 0);
+        self.list.forget_oldest(self.list.visits.partition_point(|&visit| visit < horizon));
         if self.list.pages.len() < CAPACITY / 16 {
             self.sampler.refine(1);
         }
@@ -278,18 +251,16 @@ impl Evidence {
             self.repeats *= factor;
             self.recency *= factor;
             self.recency_squared *= factor;
-            self.period *= factor;
             for bucket in &mut self.histogram {
                 *bucket = if *bucket > 1e-6 { *bucket * factor as f32 } else { 0.0 };
             }
         }
     }
 
-    fn add_repeat(&mut self, recency: f64, wait: u64) {
+    fn add_repeat(&mut self, recency: f64) {
         self.repeats += 1.0;
         self.recency += recency;
         self.recency_squared += recency * recency;
-        self.period += wait as f64;
         let bucket = (recency * AmpDetector::BUCKETS as f64) as usize;
         self.histogram[bucket.min(AmpDetector::BUCKETS - 1)] += 1.0;
     }

@@ -17,7 +17,6 @@ pub struct Verdict {
 /// The current verdict on every context and process. Its owner bounds it by forgetting them.
 #[derive(Clone, Debug, Default)]
 pub struct Classifier {
-    clock: u64,
     contexts: Map<ContextId, AmpDetector>,
     processes: Map<ProcessId, LiveDearDetector>,
 }
@@ -25,14 +24,8 @@ pub struct Classifier {
 impl Classifier {
     /// Shows a reference to its context's detector and its process's.
     pub fn observe(&mut self, reference: &Reference) {
-        self.clock += u64::from(reference.weight);
-        self.contexts.entry(reference.context).or_default().observe(reference, self.clock);
+        self.contexts.entry(reference.context).or_default().observe(reference);
         self.processes.entry(reference.process).or_default().observe(reference);
-    }
-
-    /// How many page references there have been.
-    pub fn clock(&self) -> u64 {
-        self.clock
     }
 
     /// The detector of a context that has made a reference.

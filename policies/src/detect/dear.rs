@@ -4,6 +4,8 @@
 //! time since its last reference, or its number of references. Sort the blocks by each, cut the
 //! list into sublists, and see whether the mean forward distance rises or falls along them.
 
+use smart_default::SmartDefault;
+
 use crate::{Map, Pattern};
 
 /// A block, as seen from the start of a period.
@@ -35,9 +37,12 @@ pub(super) fn mean_forward(blocks: &[Attributes]) -> f64 {
 
 /// Classifies one process by its last period alone. It remembers every block, so it is for the
 /// simulator; [`super::LiveDearDetector`] is the bounded one.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, SmartDefault)]
 pub struct DearDetector {
+    /// It decides each time that there have been this many references.
+    #[default = 500]
     period: u64,
+    #[default = 5]
     sublists: usize,
     clock: u64,
     history: Map<u64, History>,
@@ -53,26 +58,7 @@ struct History {
     frequency: u32,
 }
 
-impl Default for DearDetector {
-    fn default() -> Self {
-        Self::new(500, 5)
-    }
-}
-
 impl DearDetector {
-    /// A detector that decides every `period` references, from at least two `sublists`.
-    pub fn new(period: u32, sublists: usize) -> Self {
-        Self {
-            period: period.max(1).into(),
-            sublists: sublists.max(2),
-            clock: 0,
-            history: Map::default(),
-            returned: Vec::new(),
-            repeated: false,
-            pattern: Pattern::Unknown,
-        }
-    }
-
     /// Takes in a reference to `block`.
     pub fn observe(&mut self, block: u64) {
         let start = self.clock - self.clock % self.period;
@@ -131,26 +117,15 @@ fn classify(blocks: &mut [Attributes], count: usize) -> Pattern {
 mod tests {
     use super::*;
 
-    /// Block, backward distance, frequency and forward distance.
-    const EXAMPLE: [(u64, u32, u32, u32); 6] =
-        [(4, 15, 6, 1), (2, 12, 4, 2), (6, 25, 5, 3), (12, 4, 2, 4), (8, 20, 1, 6), (11, 9, 1, 7)];
+    /// Block, backward distance and frequency.
+    const EXAMPLE: [(u64, u32, u32); 6] =
+        [(4, 15, 6), (2, 12, 4), (6, 25, 5), (12, 4, 2), (8, 20, 1), (11, 9, 1)];
 
     #[test]
-    fn the_worked_example_has_the_published_averages() {
-        let mut blocks = EXAMPLE.map(|(_, backward, frequency, forward)| Attributes {
-            backward,
-            frequency,
-            forward,
-        });
-        assert_eq!(averages(&mut blocks, 3, |block| block.backward), [5.5, 1.5, 4.5]);
-        assert_eq!(averages(&mut blocks, 3, |block| block.frequency), [6.5, 3.0, 2.0]);
-    }
-
-    #[test]
-    fn the_worked_example_is_probabilistic() {
-        let mut detector = DearDetector::new(10, 3);
-        detector.clock = 40;
-        for (block, backward, frequency, _) in EXAMPLE {
+    fn the_worked_example_has_the_published_averages_and_is_probabilistic() {
+        let mut detector =
+            DearDetector { period: 10, sublists: 3, clock: 40, ..Default::default() };
+        for (block, backward, frequency) in EXAMPLE {
             detector.history.insert(block, History { last: 40 - u64::from(backward), frequency });
         }
         for block in [4, 2, 6, 12, 4, 8, 11, 6, 4] {
@@ -158,6 +133,9 @@ mod tests {
         }
         let seen: Vec<_> = detector.returned.iter().map(|block| block.forward).collect();
         assert_eq!(seen, [1, 2, 3, 4, 6, 7]);
+        let mut blocks = detector.returned.clone();
+        assert_eq!(averages(&mut blocks, 3, |block| block.backward), [5.5, 1.5, 4.5]);
+        assert_eq!(averages(&mut blocks, 3, |block| block.frequency), [6.5, 3.0, 2.0]);
         assert_eq!(detector.pattern(), Pattern::Unknown);
         detector.observe(6);
         assert_eq!(detector.pattern(), Pattern::Probabilistic);

@@ -47,6 +47,7 @@ pub enum Happening {
 }
 
 /// A kernel under advice.
+#[derive(Default)]
 pub struct Advised {
     /// The kernel.
     pub kernel: Kernel,
@@ -71,21 +72,7 @@ pub struct Advised {
 impl Advised {
     /// An advisor that knows nothing, beside `kernel`.
     pub fn new(kernel: Kernel, config: Config, pace: Pace) -> Self {
-        let (verdicts, pending) = Default::default();
-        let advisor = Advisor::new(config);
-        Self {
-            kernel,
-            advisor,
-            idle_seconds: 0,
-            time: 0,
-            prefetched: 0,
-            pace,
-            verdicts,
-            pending,
-            last_advised: 0,
-            unsampled: 0,
-            walked: PageRange::default(),
-        }
+        Self { kernel, advisor: Advisor::new(config), pace, ..Self::default() }
     }
 
     /// Serves a reference, under the policy that a rule fixes for it.
@@ -125,11 +112,6 @@ impl Advised {
         }
     }
 
-    /// Tells the advisor of something that calls for no advice.
-    pub fn tell(&mut self, input: Input) {
-        self.advisor.take(&input);
-    }
-
     fn report(&mut self, reference: &Reference, rule: Option<Policy>) {
         let sampling = self.pace.sampling;
         self.unsampled += reference.range.pages;
@@ -140,7 +122,7 @@ impl Advised {
             self.verdicts.observe(&reference);
         }
         if is_sampled || self.advisor.needs_every_reference() {
-            self.tell(Input::of_reference(reference, rule, &self.verdicts));
+            self.advisor.take(&Input::of_reference(reference, rule, &self.verdicts));
         }
     }
 
@@ -148,34 +130,31 @@ impl Advised {
         let mut changes = std::mem::take(&mut self.kernel.changes);
         // As the probes do, join neighbouring insertions. Evictions keep their place before them.
         let mut run: Option<(PageRange, u8)> = None;
-        for change in changes.drain(..).map(Some).chain([None]) {
+        for change in changes.drain(..) {
             match (change, &mut run) {
-                (Some(Change::Inserted(next, order)), Some((range, known)))
+                (Change::Inserted(next, order), Some((range, known)))
                     if (next.file, next.first, order) == (range.file, range.end(), *known)
                         && range.pages < 64 =>
                 {
-                    range.pages += next.pages;
-                    continue;
+                    range.pages += next.pages
                 }
-                (Some(Change::Evicted(gone)), run)
-                    if run.is_none_or(|(range, _)| !range.overlaps(gone)) =>
-                {
-                    self.tell(Input::Evicted(gone));
-                    continue;
+                (Change::Inserted(next, order), _) => {
+                    self.report_run(run.replace((next, order)), by)
                 }
-                _ => {}
-            }
-            if let Some((range, order)) = run.take() {
-                self.tell(Input::Inserted { range, order, by });
-                by.inspect(|&by| self.tell(Input::ReadFromDisk { pages: range.pages, by }));
-            }
-            match change {
-                Some(Change::Inserted(range, order)) => run = Some((range, order)),
-                Some(Change::Evicted(range)) => self.tell(Input::Evicted(range)),
-                None => {}
+                (Change::Evicted(gone), _) => {
+                    self.report_run(run.take_if(|(range, _)| range.overlaps(gone)), by);
+                    self.advisor.take(&Input::Evicted(gone));
+                }
             }
         }
+        self.report_run(run, by);
         self.kernel.changes = changes;
+    }
+
+    fn report_run(&mut self, run: Option<(PageRange, u8)>, by: Option<User>) {
+        let Some((range, order)) = run else { return };
+        self.advisor.take(&Input::Inserted { range, order, by });
+        by.map(|by| self.advisor.take(&Input::ReadFromDisk { pages: range.pages, by }));
     }
 
     fn ask_for_advice(&mut self) {
@@ -183,12 +162,8 @@ impl Advised {
         let leaving: u64 = drops.map(|(_, advice)| u64::from(advice.range().pages)).sum();
         let capacity = self.kernel.capacity;
         let free = capacity.saturating_sub(self.kernel.resident()) + leaving;
-        let room = Room {
-            capacity,
-            free,
-            seconds: self.idle_seconds + (self.time / self.pace.second) as u32,
-        };
-        let advice = self.advisor.take(&Input::Room(room));
+        let seconds = self.idle_seconds + (self.time / self.pace.second) as u32;
+        let advice = self.advisor.take(&Input::Room(Room { capacity, free, seconds }));
         self.pending.extend(advice.into_iter().map(|advice| (self.time + self.pace.delay, advice)));
     }
 }

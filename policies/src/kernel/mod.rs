@@ -4,14 +4,12 @@
 //! knows its lists' lengths exactly, where the kernel acts on figures up to two seconds old.
 
 mod advised;
-mod lists;
 mod readahead;
 
 pub use advised::{Advised, Happening, Pace};
-pub(crate) use lists::Lists;
-use lists::pages_of;
 use readahead::{Stream, Window};
 
+use crate::folio_lists::{Lists, pages_of};
 use crate::{Access, FileId, Map, PageRange, ProcessId, Reference};
 
 /// A read longer than the readahead size is made in pieces of up to this many pages.
@@ -47,7 +45,7 @@ pub enum Change {
 }
 
 /// One cache.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Kernel {
     /// Its size in pages, which may be changed.
     pub capacity: u64,
@@ -58,7 +56,7 @@ pub struct Kernel {
     /// Whether reads are made by `sendfile` or `splice`. Each then counts as a use, even of the
     /// folio that the one before ended in, so a single reader makes a large folio active.
     pub is_splicing: bool,
-    settings: Settings,
+    pub(crate) settings: Settings,
     lists: Lists,
     streams: Map<(ProcessId, FileId), Stream>,
     /// A file is taken to end at the furthest page that has been named.
@@ -68,16 +66,7 @@ pub struct Kernel {
 impl Kernel {
     /// An empty cache.
     pub fn new(capacity: u64, settings: Settings) -> Self {
-        Self {
-            capacity,
-            changes: Vec::new(),
-            pages_read: 0,
-            is_splicing: false,
-            settings,
-            lists: Lists::new(!settings.has_two_lists),
-            streams: Map::default(),
-            sizes: Map::default(),
-        }
+        Self { capacity, settings, lists: Lists::new(!settings.has_two_lists), ..Self::default() }
     }
 
     /// How many pages are cached.
@@ -111,12 +100,12 @@ impl Kernel {
         while page < range.end() {
             let rest = PageRange { first: page, pages: (range.end() - page) as u32, ..range };
             self.make_present(&mut stream, rest, access);
-            let Some((place, folio)) = self.lists.find(range.file, page) else {
+            let Some((key, folio)) = self.lists.find(range.file, page) else {
                 // Its own readahead has pushed it out already.
                 self.add(pages_of((range.file, page), 0), false);
                 continue;
             };
-            let extent = pages_of(place, folio.order);
+            let extent = pages_of(key, folio.order);
             if access == Access::Mapped {
                 is_seen |= !std::mem::replace(&mut folio.is_mapped, true);
                 folio.is_young = true;
@@ -126,7 +115,7 @@ impl Kernel {
                 || !stream.previous.is_some_and(|last| (extent.first..extent.end()).contains(&last))
             {
                 // Reads that go on through one folio count as one use.
-                self.lists.reference(place);
+                self.lists.reference(key);
             }
             page = extent.end();
         }
@@ -142,10 +131,10 @@ impl Kernel {
     pub fn unmap(&mut self, file: FileId, has_ended: bool) {
         let pages = self.sizes.get(&file).map_or(0, |&pages| pages as u32);
         for folio in Vec::from_iter(self.lists.within(PageRange { file, first: 0, pages })) {
-            let Some((place, folio)) = self.lists.find(file, folio.first) else { continue };
+            let Some((key, folio)) = self.lists.find(file, folio.first) else { continue };
             folio.is_mapped = false;
             if has_ended && std::mem::take(&mut folio.is_young) {
-                self.lists.reference(place);
+                self.lists.reference(key);
             }
         }
     }
@@ -161,10 +150,7 @@ impl Kernel {
     /// Reads in whichever of these pages are absent.
     pub fn prefetch(&mut self, range: PageRange) {
         self.extend_file(range.file, range.end());
-        self.read(
-            range.file,
-            Window { first: range.first, pages: range.pages.into(), ..Window::default() },
-        );
+        self.read(range.file, Window::unmarked(range.first, range.pages.into()));
     }
 
     /// Reads what the kernel would on coming to the first of these pages.
@@ -176,9 +162,7 @@ impl Kernel {
         if !self.holds(file, page) {
             let window = match access {
                 Access::Write => return self.add(pages_of((file, page), 0), false),
-                _ if self.settings.readahead == 0 => {
-                    Window { first: page, pages: 1, ..Window::default() }
-                }
+                _ if self.settings.readahead == 0 => Window::unmarked(page, 1),
                 Access::Read => {
                     stream.miss(page, wanted, self.cached_before(file, page, most), most)
                 }

@@ -14,6 +14,10 @@ pub struct Window {
 }
 
 impl Window {
+    pub fn unmarked(first: u64, pages: u64) -> Self {
+        Self { first, pages, tail: 0, order: 0 }
+    }
+
     pub fn marked_page(self) -> u64 {
         self.first + self.pages - self.tail
     }
@@ -42,7 +46,7 @@ impl Stream {
             // Cached neighbours are taken for the trail of a stream.
             ((cached + wanted).min(most), 1)
         } else {
-            return Window { first: page, pages: wanted, tail: 0, order: 0 };
+            return Window::unmarked(page, wanted);
         };
         self.window = Window { first: page, pages, tail, order: 0 };
         self.window

@@ -9,11 +9,12 @@
 //! steps. Ours shortens when the blocks that loops take are wanted back, and lengthens when not.
 
 use fastrand::Rng;
+use smart_default::SmartDefault;
 
 use super::list::{Ghosts, Links, List};
 use super::{Cache, Partition};
 use crate::detect::AmpDetector;
-use crate::simulate::{Block, Request};
+use crate::request::{Block, Request};
 use crate::{ContextId, Map, Pattern};
 
 /// The ghost list's first, shortest and longest lengths are the cache's size divided by these.
@@ -40,11 +41,10 @@ struct Context {
 }
 
 /// An adaptive multi-policy cache, whose default partition is a `D`.
-#[derive(Clone, Debug)]
-pub struct Amp<D> {
+#[derive(Clone, Debug, SmartDefault)]
+pub(super) struct Amp<D: Partition> {
     capacity: usize,
     resident: usize,
-    clock: u64,
     links: Links<Place>,
     default: D,
     ghosts: Ghosts,
@@ -55,26 +55,14 @@ pub struct Amp<D> {
     contexts: Vec<Context>,
     /// Every context whose partition has blocks, and some whose partition has since emptied.
     donors: Vec<u32>,
+    #[default(Rng::with_seed(0))]
     rng: Rng,
 }
 
 impl<D: Partition> Amp<D> {
-    /// An empty cache.
-    pub fn new(capacity: usize, seed: u64) -> Self {
-        Self {
-            capacity,
-            resident: 0,
-            clock: 0,
-            links: Links::default(),
-            default: D::within(capacity),
-            ghosts: Ghosts::new((capacity / GHOST_DIVISORS[0]).max(MIN_GHOSTS)),
-            taken: 0.0,
-            ghost_hits: 0.0,
-            indices: Map::default(),
-            contexts: Vec::new(),
-            donors: Vec::new(),
-            rng: Rng::with_seed(seed),
-        }
+    pub fn new(default: D, capacity: usize, seed: u64) -> Self {
+        let ghosts = Ghosts::new((capacity / GHOST_DIVISORS[0]).max(MIN_GHOSTS));
+        Self { capacity, default, ghosts, rng: Rng::with_seed(seed), ..Self::default() }
     }
 
     /// Shows a request to its context's detector, and returns where its block belongs.
@@ -84,21 +72,20 @@ impl<D: Partition> Amp<D> {
             self.contexts.len() as u32 - 1
         });
         let context = &mut self.contexts[index as usize];
-        self.clock += 1;
-        context.detector.observe(&request.reference(), self.clock);
+        context.detector.observe(&request.reference());
         if context.detector.pattern() != Pattern::Loop {
             return Place::Default(index);
         }
         let share_of_pass = 1.0 / context.detector.footprint().max(1) as f64;
         // A loop that fits earns without spending, so it may save only one pass's worth.
-        let ghosts = self.ghosts.size();
+        let ghosts = self.ghosts.size as f64;
         context.credit = (context.credit + ghosts * share_of_pass).min(ghosts);
         Place::Loop(index)
     }
 
     /// Halves or doubles the ghost list, each time that loops have taken its length in blocks.
     fn size_ghosts(&mut self) {
-        let size = self.ghosts.size();
+        let size = self.ghosts.size as f64;
         self.taken += 1.0;
         if self.taken < size {
             return;
@@ -112,7 +99,7 @@ impl<D: Partition> Amp<D> {
         };
         let [_, shortest, longest] =
             GHOST_DIVISORS.map(|divisor| (self.capacity / divisor).max(MIN_GHOSTS));
-        self.ghosts.resize(((size * factor) as usize).clamp(shortest, longest));
+        self.ghosts.size = ((size * factor) as usize).clamp(shortest, longest) as u64;
     }
 
     fn make_room(&mut self, place: Place, ghost_hit: bool) {

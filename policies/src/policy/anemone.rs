@@ -9,7 +9,7 @@
 use super::list::{Links, List};
 use super::{Cache, Prefetches};
 use crate::Access;
-use crate::simulate::{Block, Blocks, Request};
+use crate::request::{Block, Blocks, Request};
 
 /// How many references a write-back lasts, unless a full buffer makes the writer wait for it.
 const WRITE_BACK_TIME: u64 = 64;

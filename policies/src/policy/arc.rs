@@ -5,11 +5,11 @@
 
 use super::list::{Links, List};
 use super::{Cache, Partition};
-use crate::simulate::{Block, Request};
+use crate::request::{Block, Request};
 
 /// The paper's T1, T2, B1 and B2.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Place {
+pub enum Place {
     Recent,
     Frequent,
     RecentGhost,
@@ -18,9 +18,9 @@ pub(super) enum Place {
 
 use Place::{Frequent, FrequentGhost, Recent, RecentGhost};
 
-/// The four lists and the target, which CAR shares.
+/// An adaptive replacement cache. CAR uses the same four lists and target.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Directory {
+pub struct Arc {
     pub capacity: usize,
     /// The wanted length of `Recent`.
     pub target: f64,
@@ -28,7 +28,7 @@ pub(super) struct Directory {
     lists: [List; 4],
 }
 
-impl Directory {
+impl Arc {
     pub fn new(capacity: usize) -> Self {
         Self { capacity, ..Self::default() }
     }
@@ -45,10 +45,6 @@ impl Directory {
         self.lists[place as usize].oldest()
     }
 
-    pub fn resident(&self) -> usize {
-        self.len(Recent) + self.len(Frequent)
-    }
-
     /// Makes a block the newest of a list, or forgets it.
     pub fn put(&mut self, block: Block, place: Option<Place>) {
         if let Some(old) = std::mem::replace(&mut self.links[block], place) {
@@ -59,12 +55,12 @@ impl Directory {
         }
     }
 
-    pub fn move_oldest(&mut self, from: Place, to: Option<Place>) -> Option<Block> {
+    fn move_oldest(&mut self, from: Place, to: Option<Place>) -> Option<Block> {
         self.oldest(from).inspect(|&block| self.put(block, to))
     }
 
     /// Moves the target after a hit on a block in `place`, if that is a ghost.
-    pub fn adapt(&mut self, place: Place) {
+    fn adapt(&mut self, place: Place) {
         let (recent, frequent) = (self.len(RecentGhost) as f64, self.len(FrequentGhost) as f64);
         let step = match place {
             RecentGhost => (frequent / recent).max(1.0),
@@ -75,88 +71,66 @@ impl Directory {
     }
 
     /// Forgets a ghost if a new block would make the lists too long.
-    pub fn trim_ghosts(&mut self) {
+    fn trim_ghosts(&mut self) {
         if self.len(Recent) + self.len(RecentGhost) >= self.capacity {
             self.move_oldest(RecentGhost, None);
         } else if self.lists.iter().map(List::len).sum::<usize>() / 2 >= self.capacity {
             self.move_oldest(FrequentGhost, None);
         }
     }
-}
-
-/// An adaptive replacement cache.
-#[derive(Clone, Debug)]
-pub struct Arc(Directory);
-
-impl Arc {
-    /// An empty cache.
-    pub fn new(capacity: usize) -> Self {
-        Self(Directory::new(capacity))
-    }
 
     /// The paper's REPLACE.
     fn replace(&mut self, for_frequent_ghost: bool) -> Option<Block> {
-        let (recent, target) = (self.0.len(Recent) as f64, self.0.target);
+        let (recent, target) = (self.len(Recent) as f64, self.target);
         let over_target = recent > target || (for_frequent_ghost && recent == target);
-        if (recent > 0.0 && over_target) || self.0.len(Frequent) == 0 {
-            self.0.move_oldest(Recent, Some(RecentGhost))
+        if (recent > 0.0 && over_target) || self.len(Frequent) == 0 {
+            self.move_oldest(Recent, Some(RecentGhost))
         } else {
-            self.0.move_oldest(Frequent, Some(FrequentGhost))
+            self.move_oldest(Frequent, Some(FrequentGhost))
         }
     }
 }
 
 impl Cache for Arc {
     fn access(&mut self, &Request { block, .. }: &Request) -> u64 {
-        let full = self.0.resident() >= self.0.capacity;
-        match self.0.place(block) {
-            Some(Recent | Frequent) => {
-                self.0.put(block, Some(Frequent));
-                return 0;
-            }
-            Some(ghost) => {
-                self.0.adapt(ghost);
+        let place = self.place(block);
+        match place {
+            Some(ghost @ (RecentGhost | FrequentGhost)) => {
+                self.adapt(ghost);
                 self.replace(ghost == FrequentGhost);
-                self.0.put(block, Some(Frequent));
             }
-            None => {
-                if self.0.len(Recent) >= self.0.capacity {
-                    self.0.move_oldest(Recent, None);
-                } else if full {
-                    self.0.trim_ghosts();
-                    self.replace(false);
-                }
-                self.0.put(block, Some(Recent));
+            None if self.len(Recent) >= self.capacity => _ = self.move_oldest(Recent, None),
+            None if self.resident() >= self.capacity => {
+                self.trim_ghosts();
+                self.replace(false);
             }
+            _ => {}
         }
-        1
+        self.put(block, Some(if place.is_some() { Frequent } else { Recent }));
+        (!matches!(place, Some(Recent | Frequent))).into()
     }
 
     fn resident(&self) -> usize {
-        self.0.resident()
+        self.len(Recent) + self.len(Frequent)
     }
 }
 
 impl Partition for Arc {
-    fn within(capacity: usize) -> Self {
-        Self::new(capacity)
-    }
-
     fn touch(&mut self, block: Block) {
-        let place = self.0.place(block);
+        let place = self.place(block);
         match place {
-            Some(place) => self.0.adapt(place),
-            None => self.0.trim_ghosts(),
+            Some(place) => self.adapt(place),
+            None => self.trim_ghosts(),
         }
-        self.0.put(block, Some(if place.is_some() { Frequent } else { Recent }));
+        self.put(block, Some(if place.is_some() { Frequent } else { Recent }));
     }
 
     fn remove(&mut self, block: Block) {
-        self.0.put(block, None);
+        self.put(block, None);
     }
 
     fn evict(&mut self) -> Option<Block> {
-        self.0.target = self.0.target.min(self.0.resident() as f64);
+        self.target = self.target.min(self.resident() as f64);
         self.replace(false)
     }
 }

@@ -3,7 +3,7 @@
 use super::{Cache, Prefetches};
 use crate::advisor::Config;
 use crate::kernel::{Advised, Kernel, Pace, Settings};
-use crate::simulate::Request;
+use crate::request::Request;
 
 /// Its misses count every block read, those read ahead too.
 impl Cache for Kernel {
@@ -33,52 +33,39 @@ const BLOCKS: Config = Config {
     is_plain_lru: true,
 };
 
-/// A cache under advice. Its misses count every block read, prefetched ones too.
-pub struct Auto {
-    cache: Advised,
-    /// Whether it is a plain LRU cache, which serves one block at a time.
-    is_plain: bool,
+/// An empty cache under advice. Without readahead, it takes advice at once.
+pub fn advised(capacity: usize, settings: Settings) -> Advised {
+    let (config, pace) = match settings.readahead {
+        0 => (Config { is_plain_lru: !settings.has_two_lists, ..BLOCKS }, Pace::instant()),
+        _ => (Config::for_kernel(), Pace::live()),
+    };
+    Advised::new(Kernel::new(capacity as u64, settings), config, pace)
 }
 
-impl Auto {
-    /// An empty LRU cache of single blocks, which takes advice at once.
-    pub fn new(capacity: usize) -> Self {
-        Self::on(capacity, Settings::default())
-    }
-
-    /// An empty cache of a kernel with these settings. Without readahead, it takes advice at once.
-    pub fn on(capacity: usize, settings: Settings) -> Self {
-        let is_plain = !settings.has_two_lists;
-        let (config, pace) = match settings.readahead {
-            0 => (Config { is_plain_lru: is_plain, ..BLOCKS }, Pace::instant()),
-            _ => (Config::for_kernel(), Pace::live()),
-        };
-        Self { cache: Advised::new(Kernel::new(capacity as u64, settings), config, pace), is_plain }
-    }
-}
-
-impl Cache for Auto {
+/// Its misses count every block read, prefetched ones too.
+impl Cache for Advised {
     fn access(&mut self, request: &Request) -> u64 {
-        let before = self.cache.kernel.pages_read;
+        let before = self.kernel.pages_read;
         let mut is_write_miss = false;
-        if self.is_plain {
+        // A plain LRU cache serves one block at a time.
+        if !self.kernel.settings.has_two_lists {
             let reference = request.reference();
             // Like the other policies, this one counts a miss for a write too.
             is_write_miss = request.access == crate::Access::Write
-                && !self.cache.kernel.holds(request.file, request.page);
-            self.cache.access(&reference, None, drop);
+                && !self.kernel.holds(request.file, request.page);
+            self.access(&reference, None, drop);
         } else if let Some(reference) = request.whole_reference() {
-            self.cache.access(&reference, None, drop);
+            self.access(&reference, None, drop);
         }
-        self.cache.kernel.pages_read - before + u64::from(is_write_miss)
+        self.kernel.pages_read - before + u64::from(is_write_miss)
     }
 
     fn resident(&self) -> usize {
-        self.cache.kernel.resident() as usize
+        self.kernel.resident() as usize
     }
 
     fn prefetches(&self) -> Option<Prefetches> {
-        let used = self.cache.advisor.statuses().map(|(_, status)| status.outcome.prefetches_used);
-        Some(Prefetches { issued: self.cache.prefetched, used: used.sum() })
+        let used = self.advisor.statuses().map(|(_, status)| status.outcome.prefetches_used);
+        Some(Prefetches { issued: self.prefetched, used: used.sum() })
     }
 }

@@ -2,23 +2,22 @@
 //!
 //! A hit only sets a bit. The hand gives a block whose bit is set another turn, among the frequent.
 
-use super::Cache;
-use super::arc::Directory;
+use super::arc::Arc;
 use super::arc::Place::{Frequent, FrequentGhost, Recent, RecentGhost};
 use super::list::Table;
-use crate::simulate::Request;
+use super::{Cache, Partition};
+use crate::request::Request;
 
 /// A clock with adaptive replacement.
 #[derive(Clone, Debug)]
 pub struct Car {
-    directory: Directory,
+    directory: Arc,
     referenced: Table<bool>,
 }
 
 impl Car {
-    /// An empty cache.
     pub fn new(capacity: usize) -> Self {
-        Self { directory: Directory::new(capacity), referenced: Table::default() }
+        Self { directory: Arc::new(capacity), referenced: Table::default() }
     }
 
     fn replace(&mut self) {
@@ -38,19 +37,14 @@ impl Car {
 
 impl Cache for Car {
     fn access(&mut self, &Request { block, .. }: &Request) -> u64 {
-        let place = self.directory.place(block);
-        if matches!(place, Some(Recent | Frequent)) {
+        if matches!(self.directory.place(block), Some(Recent | Frequent)) {
             *self.referenced.entry(block) = true;
             return 0;
         }
         if self.directory.resident() >= self.directory.capacity {
             self.replace();
         }
-        match place {
-            Some(ghost) => self.directory.adapt(ghost),
-            None => self.directory.trim_ghosts(),
-        }
-        self.directory.put(block, Some(if place.is_some() { Frequent } else { Recent }));
+        self.directory.touch(block);
         1
     }
 

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use super::Cache;
 use super::list::{Links, List};
 use crate::detect::DearDetector;
-use crate::simulate::{Block, Request};
+use crate::request::{Block, Request};
 use crate::{Map, Pattern, ProcessId};
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -53,7 +53,6 @@ pub struct Dear {
 }
 
 impl Dear {
-    /// An empty cache.
     pub fn new(capacity: usize) -> Self {
         Self { capacity, ..Self::default() }
     }

@@ -11,10 +11,11 @@
 use std::collections::BTreeSet;
 
 use fastrand::Rng;
+use smart_default::SmartDefault;
 
 use super::Cache;
 use super::list::Table;
-use crate::simulate::{Block, Request};
+use crate::request::{Block, Request};
 use crate::{Access, Map, ProcessId};
 
 /// What an application's policy knows of an entry.
@@ -35,11 +36,12 @@ struct Entry {
 }
 
 /// The unified cache, and the VM system with which it shares memory.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, SmartDefault)]
 pub struct IoLite {
     frames: usize,
     anonymous_frames: usize,
     anonymous_faults: u32,
+    #[default(_code = "|usage| usage.last_use")]
     rank: fn(Usage) -> u64,
     clock: u64,
     entries: Table<Entry>,
@@ -50,36 +52,20 @@ pub struct IoLite {
     file_lead: i64,
     chosen: u64,
     files_chosen: u64,
+    #[default(Rng::with_seed(0))]
     rng: Rng,
 }
 
 impl IoLite {
     /// An empty memory, in which `anonymous_faults` other pages are wanted at each reference.
     pub fn new(frames: usize, anonymous_faults: u32, seed: u64) -> Self {
-        Self::with_policy(frames, anonymous_faults, seed, |usage| usage.last_use)
+        let (frames, rng) = (frames.max(1), Rng::with_seed(seed));
+        Self { frames, anonymous_faults, rng, ..Self::default() }
     }
 
     /// The same under an application's own policy: the entry of lowest `rank` goes first.
-    pub fn with_policy(
-        frames: usize,
-        anonymous_faults: u32,
-        seed: u64,
-        rank: fn(Usage) -> u64,
-    ) -> Self {
-        Self {
-            frames: frames.max(1),
-            anonymous_frames: 0,
-            anonymous_faults,
-            rank,
-            clock: 0,
-            entries: Table::default(),
-            order: BTreeSet::new(),
-            in_hand: Map::default(),
-            file_lead: 0,
-            chosen: 0,
-            files_chosen: 0,
-            rng: Rng::with_seed(seed),
-        }
+    pub fn with_policy(self, rank: fn(Usage) -> u64) -> Self {
+        Self { rank, ..self }
     }
 
     /// The share of the VM system's choices that held file data.

@@ -3,7 +3,7 @@
 use super::Cache;
 use super::list::{Links, List};
 use crate::Map;
-use crate::simulate::{Block, Request};
+use crate::request::{Block, Request};
 
 /// A least-frequently-used cache.
 #[derive(Clone, Debug, Default)]
@@ -17,7 +17,6 @@ pub struct Lfu {
 }
 
 impl Lfu {
-    /// An empty cache.
     pub fn new(capacity: usize) -> Self {
         Self { capacity, ..Self::default() }
     }

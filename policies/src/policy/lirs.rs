@@ -9,7 +9,7 @@
 
 use super::Cache;
 use super::list::{Links, List};
-use crate::simulate::Request;
+use crate::request::Request;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Status {
@@ -49,13 +49,9 @@ pub struct Lirs {
 }
 
 impl Lirs {
-    /// An empty cache.
     pub fn new(capacity: usize) -> Self {
-        Self {
-            capacity,
-            lir_capacity: capacity.saturating_sub((capacity / 100).max(1)),
-            ..Self::default()
-        }
+        let lir_capacity = capacity.saturating_sub((capacity / 100).max(1));
+        Self { capacity, lir_capacity, ..Self::default() }
     }
 }
 
@@ -64,7 +60,8 @@ impl Cache for Lirs {
         self.clock += 1;
         let entry = std::mem::replace(self.links.entry(block), Entry::new(self.clock, Status::Lir));
         if entry.is(Status::Lir) {
-            self.links.renew(&mut self.lir, block);
+            self.links.remove(&mut self.lir, block);
+            self.links.push(&mut self.lir, block);
             return 0;
         }
         if entry.is(Status::ResidentHir) {

@@ -2,9 +2,7 @@
 
 use std::ops::{Index, IndexMut};
 
-use crate::simulate::Block;
-
-const NONE: Block = Block::MAX;
+use crate::request::Block;
 
 /// A value for every block, which starts as the default.
 #[derive(Clone, Debug, Default)]
@@ -24,18 +22,13 @@ impl<T: Default + Clone> Table<T> {
     }
 }
 
-/// The ends of a list, oldest first. Its links are in a [`Links`].
-#[derive(Clone, Copy, Debug)]
+/// The ends of a list, oldest first. Its links are in a [`Links`], and those that point
+/// past its ends mean nothing.
+#[derive(Clone, Copy, Debug, Default)]
 pub struct List {
     oldest: Block,
     newest: Block,
     length: usize,
-}
-
-impl Default for List {
-    fn default() -> Self {
-        Self { oldest: NONE, newest: NONE, length: 0 }
-    }
 }
 
 impl List {
@@ -75,11 +68,10 @@ impl<T: Default + Clone> Links<T> {
 
     /// Appends a block that is in no list.
     pub fn push(&mut self, list: &mut List, block: Block) {
-        let node = self.0.entry(block);
-        (node.older, node.newer) = (list.newest, NONE);
-        match list.newest {
-            NONE => list.oldest = block,
-            newest => self.node(newest).newer = block,
+        self.0.entry(block).older = list.newest;
+        match list.length {
+            0 => list.oldest = block,
+            _ => self.node(list.newest).newer = block,
         }
         list.newest = block;
         list.length += 1;
@@ -88,21 +80,15 @@ impl<T: Default + Clone> Links<T> {
     /// Unlinks a block that is in `list`.
     pub fn remove(&mut self, list: &mut List, block: Block) {
         let &mut Node { older, newer, .. } = self.node(block);
-        match older {
-            NONE => list.oldest = newer,
-            _ => self.node(older).newer = newer,
+        match block == list.oldest {
+            true => list.oldest = newer,
+            false => self.node(older).newer = newer,
         }
-        match newer {
-            NONE => list.newest = older,
-            _ => self.node(newer).older = older,
+        match block == list.newest {
+            true => list.newest = older,
+            false => self.node(newer).older = older,
         }
         list.length -= 1;
-    }
-
-    /// Makes a block of `list` its newest.
-    pub fn renew(&mut self, list: &mut List, block: Block) {
-        self.remove(list, block);
-        self.push(list, block);
     }
 
     pub fn pop_oldest(&mut self, list: &mut List) -> Option<Block> {
@@ -133,9 +119,9 @@ impl<T> IndexMut<Block> for Links<T> {
 }
 
 /// Remembers which blocks were among the last few evicted.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Ghosts {
-    size: u64,
+    pub size: u64,
     evictions: u64,
     /// The count of evictions at each block's own, or zero.
     evicted_at: Table<u64>,
@@ -143,15 +129,7 @@ pub struct Ghosts {
 
 impl Ghosts {
     pub fn new(size: usize) -> Self {
-        Self { size: size.max(1) as u64, evictions: 0, evicted_at: Table::default() }
-    }
-
-    pub fn size(&self) -> f64 {
-        self.size as f64
-    }
-
-    pub fn resize(&mut self, size: usize) {
-        self.size = size.max(1) as u64;
+        Self { size: size.max(1) as u64, ..Self::default() }
     }
 
     pub fn add(&mut self, block: Block) {

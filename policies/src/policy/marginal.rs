@@ -6,9 +6,10 @@
 
 use std::collections::BTreeSet;
 
+use super::Cache;
 use super::list::{Ghosts, Links, List};
 use crate::Map;
-use crate::simulate::Block;
+use crate::request::{Block, Request};
 
 /// What a detector makes of one reference.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,16 +23,21 @@ pub enum Class {
     Other,
 }
 
+pub trait Detector: Default + Send {
+    fn classify(&mut self, request: &Request) -> Class;
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 struct Loop {
     blocks: List,
     period: u64,
 }
 
-#[derive(Clone, Debug)]
-pub struct MarginalCache {
+#[derive(Clone, Debug, Default)]
+pub struct MarginalCache<D> {
+    detector: D,
     capacity: usize,
-    pub resident: usize,
+    resident: usize,
     links: Links<Option<Class>>,
     sequential: List,
     other: List,
@@ -43,42 +49,16 @@ pub struct MarginalCache {
     ghost_rate: f64,
 }
 
-impl MarginalCache {
+impl<D: Detector> MarginalCache<D> {
     pub fn new(capacity: usize) -> Self {
-        Self {
-            capacity,
-            resident: 0,
-            links: Links::default(),
-            sequential: List::default(),
-            other: List::default(),
-            loops: Map::default(),
-            by_period: BTreeSet::new(),
-            ghosts: Ghosts::new(capacity / 8),
-            ghost_rate: 0.0,
-        }
-    }
-
-    pub fn access(&mut self, block: Block, class: Class) -> u64 {
-        let ghost_hit = f64::from(u8::from(self.ghosts.take(block)));
-        // The floor keeps the rate clear of subnormal numbers, which are slow.
-        self.ghost_rate += (ghost_hit.max(1e-30) - self.ghost_rate) / (4.0 * self.capacity as f64);
-        let missed = !self.remove(block);
-        if self.resident >= self.capacity
-            && let Some(victim) = self.victim()
-        {
-            if self.links[victim] == Some(Class::Other) {
-                self.ghosts.add(victim);
-            }
-            self.remove(victim);
-        }
-        self.insert(block, class);
-        missed.into()
+        Self { capacity, ghosts: Ghosts::new(capacity / 8), ..Self::default() }
     }
 
     fn victim(&self) -> Option<Block> {
         self.sequential.newest().or_else(|| {
             let Some(&(period, id)) = self.by_period.last() else { return self.other.oldest() };
-            let other_earns_less = self.ghost_rate / self.ghosts.size() < 1.0 / period as f64;
+            let other_earns_less =
+                self.ghost_rate / (self.ghosts.size as f64) < 1.0 / period as f64;
             self.other.oldest().filter(|_| other_earns_less).or(self.loops[&id].blocks.newest())
         })
     }
@@ -118,5 +98,29 @@ impl MarginalCache {
         }
         self.resident -= 1;
         true
+    }
+}
+
+impl<D: Detector> Cache for MarginalCache<D> {
+    fn access(&mut self, request: &Request) -> u64 {
+        let (block, class) = (request.block, self.detector.classify(request));
+        let ghost_hit = f64::from(u8::from(self.ghosts.take(block)));
+        // The floor keeps the rate clear of subnormal numbers, which are slow.
+        self.ghost_rate += (ghost_hit.max(1e-30) - self.ghost_rate) / (4.0 * self.capacity as f64);
+        let missed = !self.remove(block);
+        if self.resident >= self.capacity
+            && let Some(victim) = self.victim()
+        {
+            if self.links[victim] == Some(Class::Other) {
+                self.ghosts.add(victim);
+            }
+            self.remove(victim);
+        }
+        self.insert(block, class);
+        missed.into()
+    }
+
+    fn resident(&self) -> usize {
+        self.resident
     }
 }

@@ -1,4 +1,4 @@
-//! Replacement policies, one to a file. Capacities are in blocks, and at least one.
+//! Replacement policies. Capacities are in blocks, and at least one.
 
 mod amp;
 mod anemone;
@@ -10,29 +10,19 @@ mod iolite;
 mod lfu;
 mod lirs;
 mod list;
-mod lru;
 mod marginal;
-mod mru;
+pub(crate) mod name;
 mod opt;
 mod pcc;
+mod recency;
 mod ubm;
 
-pub use amp::Amp;
 pub use anemone::Anemone;
-pub use arc::Arc;
-pub use auto::Auto;
-pub use car::Car;
-pub use dear::Dear;
 pub use iolite::{IoLite, Usage};
-pub use lfu::Lfu;
-pub use lirs::Lirs;
-pub use lru::Lru;
-pub use mru::Mru;
 pub use opt::Future;
-pub use pcc::{Pcc, PccDetector};
-pub use ubm::Ubm;
+pub use pcc::PccDetector;
 
-use crate::simulate::{Block, Request};
+use crate::request::{Block, Request};
 
 /// A cache that serves requests as they come.
 pub trait Cache: Send {
@@ -63,10 +53,7 @@ pub struct Prefetches {
 }
 
 /// An order of eviction that can serve as one partition of a cache.
-pub trait Partition: Send {
-    /// An empty partition of a cache of `capacity` blocks.
-    fn within(capacity: usize) -> Self;
-
+trait Partition: Default + Send {
     /// Notes a reference to a block, adding it if it is absent.
     fn touch(&mut self, block: Block);
 

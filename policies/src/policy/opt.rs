@@ -3,7 +3,7 @@
 //! A cached block is known by the time of its next use alone. So the cache is a set of times, a
 //! reference hits if the present time is in the set, and the victim is the set's greatest member.
 
-use crate::simulate::Block;
+use crate::request::Block;
 
 const NEVER: u32 = u32::MAX;
 

@@ -3,10 +3,9 @@
 //! Count the blocks that a context touched and nobody has touched since, and those that were
 //! touched again. More of the second is a loop; many of the first is sequential.
 
-use super::Cache;
 use super::list::Table;
-use super::marginal::{Class, MarginalCache};
-use crate::simulate::Request;
+use super::marginal::{Class, Detector, MarginalCache};
+use crate::request::Request;
 use crate::{ContextId, Map, Pattern};
 
 /// A context with more blocks than this touched once is sequential.
@@ -44,7 +43,9 @@ impl PccDetector {
             Class::Other => Pattern::Other,
         }
     }
+}
 
+impl Detector for PccDetector {
     fn classify(&mut self, &Request { block, context, .. }: &Request) -> Class {
         self.clock += 1;
         let slot = self.last_touch.entry(block);
@@ -69,25 +70,4 @@ impl PccDetector {
 }
 
 /// A cache with program-counter-based classification.
-#[derive(Clone, Debug)]
-pub struct Pcc {
-    detector: PccDetector,
-    cache: MarginalCache,
-}
-
-impl Pcc {
-    /// An empty cache.
-    pub fn new(capacity: usize) -> Self {
-        Self { detector: PccDetector::default(), cache: MarginalCache::new(capacity) }
-    }
-}
-
-impl Cache for Pcc {
-    fn access(&mut self, request: &Request) -> u64 {
-        self.cache.access(request.block, self.detector.classify(request))
-    }
-
-    fn resident(&self) -> usize {
-        self.cache.resident
-    }
-}
+pub type Pcc = MarginalCache<PccDetector>;

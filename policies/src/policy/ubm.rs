@@ -3,9 +3,8 @@
 //! A run of a few consecutive blocks is sequential. A run that starts where an earlier one did is
 //! a loop, and the time between their starts is its period. The rest is other.
 
-use super::Cache;
-use super::marginal::{Class, MarginalCache};
-use crate::simulate::{Block, Request};
+use super::marginal::{Class, Detector, MarginalCache};
+use crate::request::{Block, Request};
 use crate::{FileId, Map};
 
 /// This many consecutive blocks make a run.
@@ -21,22 +20,17 @@ struct Run {
 }
 
 /// A cache with unified buffer management.
-#[derive(Clone, Debug)]
-pub struct Ubm {
-    cache: MarginalCache,
+pub type Ubm = MarginalCache<UbmDetector>;
+
+#[derive(Clone, Debug, Default)]
+pub struct UbmDetector {
     clock: u64,
     current: Map<FileId, Run>,
     /// When a run last started at each block.
     starts: Map<Block, u64>,
 }
 
-impl Ubm {
-    /// An empty cache.
-    pub fn new(capacity: usize) -> Self {
-        let cache = MarginalCache::new(capacity);
-        Self { cache, clock: 0, current: Map::default(), starts: Map::default() }
-    }
-
+impl Detector for UbmDetector {
     fn classify(&mut self, &Request { block, file, page, .. }: &Request) -> Class {
         self.clock += 1;
         let fresh = Run {
@@ -62,16 +56,5 @@ impl Ubm {
             _ => *run = fresh,
         }
         run.class
-    }
-}
-
-impl Cache for Ubm {
-    fn access(&mut self, request: &Request) -> u64 {
-        let class = self.classify(request);
-        self.cache.access(request.block, class)
-    }
-
-    fn resident(&self) -> usize {
-        self.cache.resident
     }
 }

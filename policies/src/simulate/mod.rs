@@ -13,11 +13,10 @@
 //! ```
 
 mod miniature;
-mod name;
-mod request;
 mod trace;
 
 pub use miniature::Miniature;
-pub use name::{Options, PolicyName, UnknownPolicy};
-pub use request::{Block, Blocks, Request};
 pub use trace::Trace;
+
+pub use crate::policy::name::{Options, PolicyName, UnknownPolicy};
+pub use crate::request::{Block, Blocks, Request};

@@ -5,7 +5,7 @@ use crate::policy::Future;
 use crate::{Reference, Sampling};
 
 /// The sampled pages of some references. Sizes and counts are those of the whole.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Trace {
     miniature: Miniature,
     blocks: Blocks,
@@ -16,8 +16,7 @@ pub struct Trace {
 impl Trace {
     /// An empty trace. No reference pushed to it may be sampled more coarsely than `sampling`.
     pub fn new(sampling: Sampling) -> Self {
-        let miniature = Miniature(sampling);
-        Self { miniature, blocks: Blocks::default(), requests: Vec::new(), references: 0 }
+        Self { miniature: Miniature(sampling), ..Self::default() }
     }
 
     /// Appends a reference.

@@ -12,7 +12,7 @@ mod windows;
 use self::context::Context;
 use self::forecast::Forecast;
 use self::saving::Saving;
-use self::windows::{Sizes, Windows};
+use self::windows::{FaultWindows, Sizes};
 use crate::usage::Usage;
 use crate::{Access, ContextId, FileId, Map, PageRange, ProcessId, Reference, Sampling};
 
@@ -97,7 +97,7 @@ pub struct Tuner {
     contexts: Map<ContextId, Context>,
     /// A page's reader has a context if it counts towards that one's verdict.
     usage: Usage<(Stream, Option<ContextId>)>,
-    windows: Windows,
+    windows: FaultWindows,
     read: u64,
     /// Files whose readahead an earlier run kept off, with the pages that it read for each one used.
     recalled: Map<FileId, f64>,

@@ -29,7 +29,7 @@ struct Part {
 }
 
 #[derive(Default)]
-pub struct Windows {
+pub struct FaultWindows {
     /// The newer generation comes first.
     parts: [Map<(FileId, u64), Part>; 2],
     /// The time: how many pages would have been read in.
@@ -37,7 +37,7 @@ pub struct Windows {
     average: f64,
 }
 
-impl Windows {
+impl FaultWindows {
     pub fn pass(&mut self, pages: u64) {
         self.now += pages;
     }

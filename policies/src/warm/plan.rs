@@ -52,17 +52,7 @@ fn runs(mut wave: Vec<Wanted>) -> Vec<PageRange> {
         places.entry(chunk.file).or_insert(place);
     }
     wave.sort_by_key(|chunk| (places[&chunk.file], chunk.index));
-    let mut runs = Vec::new();
-    for Wanted { file, index, mut pages, .. } in wave {
-        while pages != 0 {
-            let skipped = pages.trailing_zeros();
-            let length = (pages >> skipped).trailing_ones();
-            let first = index << CHUNK_ORDER | u64::from(skipped);
-            runs.push(PageRange { file, first, pages: length });
-            pages &= u64::MAX.unbounded_shl(skipped + length);
-        }
-    }
-    runs
+    wave.iter().flat_map(|it| PageRange::runs(it.file, it.index << CHUNK_ORDER, it.pages)).collect()
 }
 
 /// Joins runs across gaps that cost less than a request, the smallest gaps first.

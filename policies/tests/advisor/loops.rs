@@ -210,7 +210,7 @@ fn with_habits_of_a_large_loop() -> Machine {
     let (mut earlier, mut machine) = (Machine::new(), Machine::new());
     earlier.sweep(LOOP, 0..LARGE, 4);
     for (context, habit) in earlier.cache.advisor.habits() {
-        machine.cache.tell(Input::Recalled(context, habit));
+        machine.cache.advisor.take(&Input::Recalled(context, habit));
     }
     machine
 }

@@ -146,7 +146,7 @@ impl Machine {
     }
 
     pub fn tell(&mut self, input: Input) {
-        self.cache.tell(input);
+        self.cache.advisor.take(&input);
     }
 
     /// Returns what has happened since the last call.

@@ -104,7 +104,7 @@ fn iolite_spares_a_page_that_another_process_holds() {
 #[test]
 fn iolite_follows_an_applications_policy() {
     let trace = trace(streams::looping(100, 10).into_iter().map(|page| read(0, page)));
-    let mut newest_first = IoLite::with_policy(60, 0, 1, |usage| u64::MAX - usage.last_use);
+    let mut newest_first = IoLite::new(60, 0, 1).with_policy(|usage| u64::MAX - usage.last_use);
     assert_eq!(newest_first.access_all(trace.requests()), trace.misses(PolicyName::Mru, 60));
 }
 

@@ -9,9 +9,12 @@
 
 use std::sync::LazyLock;
 
+use smart_default::SmartDefault;
+
 /// Ages are counted in buckets, `2^STEP_BITS` to each doubling.
 const STEP_BITS: u32 = 2;
 const BUCKETS: usize = 32 << STEP_BITS;
+const NONE: [f32; BUCKETS] = [0.0; BUCKETS];
 /// What is assumed without evidence counts as this many samples.
 const PRIOR_SAMPLES: f64 = 0.25;
 
@@ -38,6 +41,8 @@ const PRIOR: [(f64, f64); BUCKETS] = {
     prior
 };
 
+static ASSUMED_WORTH: LazyLock<[f32; BUCKETS]> = LazyLock::new(|| worth_by_age(&NONE, &NONE));
+
 /// Adds up several counts at a time, which a plain sum of floats may not.
 fn total(counts: &[f32; BUCKETS]) -> f32 {
     let add = |sums: [f32; 8], next: &[f32; 8]| std::array::from_fn(|it| sums[it] + next[it]);
@@ -45,12 +50,15 @@ fn total(counts: &[f32; BUCKETS]) -> f32 {
 }
 
 /// The evidence on one class of pages, and the worth that follows from it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, SmartDefault)]
 pub struct Reuse {
     /// Sampled pages that were used again, by their age then.
+    #[default(NONE)]
     returned: [f32; BUCKETS],
     /// Sampled pages that are still waiting, by their age at the latest review.
+    #[default(NONE)]
     waiting: [f32; BUCKETS],
+    #[default(*ASSUMED_WORTH)]
     worth: [f32; BUCKETS],
     pub latest: LatestReturns,
     /// Of its resident samples, those that the kernel alone would have active, less the others.
@@ -81,24 +89,6 @@ impl LatestReturns {
     }
 }
 
-impl Default for Reuse {
-    fn default() -> Self {
-        static ASSUMED: LazyLock<Reuse> = LazyLock::new(|| {
-            let (none, latest) = ([0.0; BUCKETS], LatestReturns::default());
-            let mut reuse = Reuse {
-                returned: none,
-                waiting: none,
-                worth: none,
-                latest,
-                active_less_inactive: 0,
-            };
-            reuse.appraise();
-            reuse
-        });
-        ASSUMED.clone()
-    }
-}
-
 impl Reuse {
     pub fn note_return(&mut self, age: u64) {
         self.returned[bucket(age)] += 1.0;
@@ -115,7 +105,7 @@ impl Reuse {
         let factor = factor.min((2.0 * pages).max(BUCKETS as f32) / returns);
         // Subnormal numbers are slow.
         self.returned = self.returned.map(|count| if count > 1e-6 { count * factor } else { 0.0 });
-        (self.waiting, self.active_less_inactive) = ([0.0; BUCKETS], 0);
+        (self.waiting, self.active_less_inactive) = (NONE, 0);
         returns + pages >= PRIOR_SAMPLES as f32
     }
 
@@ -143,38 +133,12 @@ impl Reuse {
 
     /// Ends a review by working out the worth at each age.
     pub fn appraise(&mut self) {
-        // Half of each bucket's returns are put off to the next. A loop whose pass runs a little
-        // long would otherwise see all its pages written off just before their turn.
-        let mut late = 0.0;
-        let returned = self.returned.map(|count| {
-            late = (late + f64::from(count)) / 2.0;
-            late
-        });
-        // From the oldest age down: spans of ages, each with its hits, the time held and the share
-        // of pages that outlast it. A span joins those after it while that makes it worth more.
-        let mut spans: Vec<(f64, f64, f64)> = Vec::with_capacity(BUCKETS);
-        let mut older = 0.0;
-        for index in (0..BUCKETS).rev() {
-            let (width, assumed) = PRIOR[index];
-            older += returned[index];
-            // On average, a page that is still waiting has had half of its chance at this age.
-            let waiting = f64::from(self.waiting[index]);
-            let tried = older + waiting / 2.0 + PRIOR_SAMPLES;
-            let chance = (returned[index] + PRIOR_SAMPLES * assumed) / tried;
-            older += waiting;
-            let (mut hits, mut held, mut left) =
-                (chance, width * (1.0 - chance / 2.0), 1.0 - chance);
-            while let Some(next) = spans.pop_if(|next| next.0 * held > hits * next.1) {
-                (hits, held, left) = (hits + left * next.0, held + left * next.1, left * next.2);
-            }
-            spans.push((hits, held, left));
-            self.worth[index] = (hits / held) as f32;
-        }
+        self.worth = worth_by_age(&self.returned, &self.waiting);
     }
 
     /// Ends a review of pages that are taken never to return.
-    pub fn write_off(&mut self) {
-        self.worth = [0.0; BUCKETS];
+    pub fn assume_no_returns(&mut self) {
+        self.worth = NONE;
     }
 
     pub fn worth(&self, age: u64) -> f32 {
@@ -191,6 +155,37 @@ impl Reuse {
         let buckets = (0..=bucket(oldest)).rev();
         first_age(buckets.min_by(|&a, &b| self.worth[a].total_cmp(&self.worth[b])).unwrap_or(0))
     }
+}
+
+fn worth_by_age(returned: &[f32; BUCKETS], waiting: &[f32; BUCKETS]) -> [f32; BUCKETS] {
+    // Half of each bucket's returns are put off to the next. A loop whose pass runs a little
+    // long would otherwise see all its pages written off just before their turn.
+    let mut late = 0.0;
+    let returned = returned.map(|count| {
+        late = (late + f64::from(count)) / 2.0;
+        late
+    });
+    // From the oldest age down: spans of ages, each with its hits, the time held and the share
+    // of pages that outlast it. A span joins those after it while that makes it worth more.
+    let mut spans: Vec<(f64, f64, f64)> = Vec::with_capacity(BUCKETS);
+    let mut worth = NONE;
+    let mut older = 0.0;
+    for index in (0..BUCKETS).rev() {
+        let (width, assumed) = PRIOR[index];
+        older += returned[index];
+        // On average, a page that is still waiting has had half of its chance at this age.
+        let waiting = f64::from(waiting[index]);
+        let tried = older + waiting / 2.0 + PRIOR_SAMPLES;
+        let chance = (returned[index] + PRIOR_SAMPLES * assumed) / tried;
+        older += waiting;
+        let (mut hits, mut held, mut left) = (chance, width * (1.0 - chance / 2.0), 1.0 - chance);
+        while let Some(next) = spans.pop_if(|next| next.0 * held > hits * next.1) {
+            (hits, held, left) = (hits + left * next.0, held + left * next.1, left * next.2);
+        }
+        spans.push((hits, held, left));
+        worth[index] = (hits / held) as f32;
+    }
+    worth
 }
 
 #[cfg(test)]

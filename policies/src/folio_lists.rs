@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use crate::{FileId, Map, PageRange};
 
 /// A folio, by its file and first page.
-pub type Place = (FileId, u64);
+pub type FolioKey = (FileId, u64);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Folio {
@@ -27,7 +27,7 @@ pub struct Folio {
 
 #[derive(Debug, Default)]
 struct List {
-    entries: VecDeque<(Place, u64)>,
+    entries: VecDeque<(FolioKey, u64)>,
     pages: u64,
 }
 
@@ -35,7 +35,7 @@ struct List {
 pub struct Lists {
     /// Makes it one plain LRU list.
     is_plain: bool,
-    folios: Map<Place, Folio>,
+    folios: Map<FolioKey, Folio>,
     /// The largest order that a folio has had.
     max_order: u8,
     /// Inactive, then active.
@@ -43,11 +43,11 @@ pub struct Lists {
     tickets: u64,
     /// Pages evicted or activated so far, and that count at the eviction of each recent folio.
     turnover: u64,
-    evicted: Map<Place, (u8, u64)>,
+    evicted: Map<FolioKey, (u8, u64)>,
 }
 
 /// The pages of a folio.
-pub fn pages_of((file, first): Place, order: u8) -> PageRange {
+pub fn pages_of((file, first): FolioKey, order: u8) -> PageRange {
     PageRange { file, first, pages: 1 << order }
 }
 
@@ -61,15 +61,15 @@ impl Lists {
     }
 
     /// The folio that holds a page.
-    pub fn find(&mut self, file: FileId, page: u64) -> Option<(Place, &mut Folio)> {
-        let (place, folio) =
+    pub fn find(&mut self, file: FileId, page: u64) -> Option<(FolioKey, &mut Folio)> {
+        let (key, folio) =
             self.starts(file, page).find_map(|it| Some((it, self.folios.get(&it)?)))?;
-        let is_held = page - place.1 < 1 << folio.order;
-        is_held.then(|| self.folios.get_mut(&place))?.map(|folio| (place, folio))
+        let is_held = page - key.1 < 1 << folio.order;
+        is_held.then(|| self.folios.get_mut(&key))?.map(|folio| (key, folio))
     }
 
     /// Where a folio that holds a page could begin, the nearest first.
-    fn starts(&self, file: FileId, page: u64) -> impl Iterator<Item = Place> + use<> {
+    fn starts(&self, file: FileId, page: u64) -> impl Iterator<Item = FolioKey> + use<> {
         let aligned = std::iter::successors(Some(page), |&it| (it != 0).then(|| it & (it - 1)));
         let lowest = page >> self.max_order << self.max_order;
         aligned.take_while(move |&first| first >= lowest).map(move |first| (file, first))
@@ -87,60 +87,60 @@ impl Lists {
     }
 
     /// Adds a folio, none of whose pages may be present.
-    pub fn insert(&mut self, place: Place, order: u8, is_marked: bool) {
+    pub fn insert(&mut self, key: FolioKey, order: u8, is_marked: bool) {
         self.max_order = self.max_order.max(order);
-        let earlier = self.starts(place.0, place.1).find_map(|it| self.evicted.get_key_value(&it));
+        let earlier = self.starts(key.0, key.1).find_map(|it| self.evicted.get_key_value(&it));
         let is_active = earlier.is_some_and(|(&(_, first), &(order, then))| {
-            place.1 - first < 1 << order && self.turnover - then <= self.lists[1].pages
+            key.1 - first < 1 << order && self.turnover - then <= self.lists[1].pages
         });
         self.turnover += u64::from(is_active) << order;
-        self.folios.insert(place, Folio { order, is_marked, is_active, ..Folio::default() });
+        self.folios.insert(key, Folio { order, is_marked, is_active, ..Folio::default() });
         self.lists[usize::from(is_active)].pages += 1 << order;
-        self.requeue(place, is_active);
+        self.requeue(key, is_active);
     }
 
     /// Notes a read or write of a folio that is present.
-    pub fn reference(&mut self, place: Place) {
-        let Some(folio) = self.folios.get_mut(&place) else { return };
+    pub fn reference(&mut self, key: FolioKey) {
+        let Some(folio) = self.folios.get_mut(&key) else { return };
         if self.is_plain {
-            self.requeue(place, false);
+            self.requeue(key, false);
         } else if folio.is_referenced && !folio.is_active {
             folio.is_referenced = false;
             self.turnover += 1 << folio.order;
-            self.requeue(place, true);
+            self.requeue(key, true);
         } else {
             folio.is_referenced = true;
         }
     }
 
     /// Takes a folio out, leaving no memory of it, as advice does.
-    pub fn remove(&mut self, place: Place) {
-        if let Some(folio) = self.folios.remove(&place) {
+    pub fn remove(&mut self, key: FolioKey) {
+        if let Some(folio) = self.folios.remove(&key) {
             self.lists[usize::from(folio.is_active)].pages -= 1 << folio.order;
         }
     }
 
-    pub fn retain(&mut self, keeps: impl Fn(Place) -> bool) {
-        let unwanted = Vec::from_iter(self.folios.keys().copied().filter(|&place| !keeps(place)));
-        unwanted.into_iter().for_each(|place| self.remove(place));
+    pub fn retain(&mut self, keeps: impl Fn(FolioKey) -> bool) {
+        let unwanted = Vec::from_iter(self.folios.keys().copied().filter(|&key| !keeps(key)));
+        unwanted.into_iter().for_each(|key| self.remove(key));
         self.evicted.clear();
     }
 
     /// Evicts one folio, unless there is none.
     pub fn reclaim(&mut self) -> Option<PageRange> {
         loop {
-            let Some(place) = self.oldest(false) else {
+            let Some(key) = self.oldest(false) else {
                 self.deactivate()?;
                 continue;
             };
-            let folio = self.folios.get_mut(&place)?;
-            let range = pages_of(place, folio.order);
+            let folio = self.folios.get_mut(&key)?;
+            let range = pages_of(key, folio.order);
             if std::mem::take(&mut folio.is_young) {
                 let activates = std::mem::replace(&mut folio.is_referenced, true);
-                self.requeue(place, activates && !self.is_plain);
+                self.requeue(key, activates && !self.is_plain);
             } else {
-                self.remove(place);
-                self.remember_eviction(place, range.pages);
+                self.remove(key);
+                self.remember_eviction(key, range.pages);
                 self.balance();
                 return Some(range);
             }
@@ -154,47 +154,47 @@ impl Lists {
     }
 
     fn deactivate(&mut self) -> Option<()> {
-        let place = self.oldest(true)?;
-        let folio = self.folios.get_mut(&place)?;
+        let key = self.oldest(true)?;
+        let folio = self.folios.get_mut(&key)?;
         folio.is_young = false;
-        self.requeue(place, false);
+        self.requeue(key, false);
         Some(())
     }
 
-    fn remember_eviction(&mut self, place: Place, pages: u32) {
+    fn remember_eviction(&mut self, key: FolioKey, pages: u32) {
         if self.is_plain {
             return;
         }
         self.turnover += u64::from(pages);
-        self.evicted.insert(place, (pages.ilog2() as u8, self.turnover));
+        self.evicted.insert(key, (pages.ilog2() as u8, self.turnover));
         let horizon = self.pages() + 64;
         if self.evicted.len() as u64 > 2 * horizon {
             self.evicted.retain(|_, &mut (_, then)| self.turnover - then <= horizon);
         }
     }
 
-    fn oldest(&mut self, is_active: bool) -> Option<Place> {
+    fn oldest(&mut self, is_active: bool) -> Option<FolioKey> {
         let entries = &mut self.lists[usize::from(is_active)].entries;
         while entries.pop_front_if(|entry| !is_current(&self.folios, entry)).is_some() {}
-        entries.front().map(|&(place, _)| place)
+        entries.front().map(|&(key, _)| key)
     }
 
     /// Makes a folio the newest of one list.
-    fn requeue(&mut self, place: Place, is_active: bool) {
-        let Some(folio) = self.folios.get_mut(&place) else { return };
+    fn requeue(&mut self, key: FolioKey, is_active: bool) {
+        let Some(folio) = self.folios.get_mut(&key) else { return };
         self.tickets += 1;
         folio.ticket = self.tickets;
         let was_active = std::mem::replace(&mut folio.is_active, is_active);
         self.lists[usize::from(was_active)].pages -= 1 << folio.order;
         let list = &mut self.lists[usize::from(is_active)];
         list.pages += 1 << folio.order;
-        list.entries.push_back((place, self.tickets));
+        list.entries.push_back((key, self.tickets));
         if list.entries.len() > 2 * self.folios.len() + 64 {
             list.entries.retain(|entry| is_current(&self.folios, entry));
         }
     }
 }
 
-fn is_current(folios: &Map<Place, Folio>, (place, ticket): &(Place, u64)) -> bool {
-    folios.get(place).is_some_and(|folio| folio.ticket == *ticket)
+fn is_current(folios: &Map<FolioKey, Folio>, (key, ticket): &(FolioKey, u64)) -> bool {
+    folios.get(key).is_some_and(|folio| folio.ticket == *ticket)
 }

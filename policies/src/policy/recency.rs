@@ -1,34 +1,27 @@
-//! LRU: evict the least recently used block.
+//! LRU evicts the least recently used block, and MRU the most, which a loop will need last.
 
 use super::list::{Links, List};
 use super::{Cache, Partition};
-use crate::simulate::{Block, Request};
+use crate::request::{Block, Request};
 
-/// A least-recently-used cache.
+pub type Lru = Recency<false>;
+pub type Mru = Recency<true>;
+
 #[derive(Clone, Debug, Default)]
-pub struct Lru {
+pub struct Recency<const EVICTS_NEWEST: bool> {
     capacity: usize,
     /// Whether each block is cached.
     links: Links<bool>,
     order: List,
 }
 
-impl Lru {
-    /// An empty cache.
+impl<const EVICTS_NEWEST: bool> Recency<EVICTS_NEWEST> {
     pub fn new(capacity: usize) -> Self {
         Self { capacity, ..Self::default() }
     }
-
-    pub(super) fn contains(&mut self, block: Block) -> bool {
-        *self.links.entry(block)
-    }
 }
 
-impl Partition for Lru {
-    fn within(capacity: usize) -> Self {
-        Self::new(capacity)
-    }
-
+impl<const EVICTS_NEWEST: bool> Partition for Recency<EVICTS_NEWEST> {
     fn touch(&mut self, block: Block) {
         if std::mem::replace(self.links.entry(block), true) {
             self.links.remove(&mut self.order, block);
@@ -42,13 +35,14 @@ impl Partition for Lru {
     }
 
     fn evict(&mut self) -> Option<Block> {
-        self.order.oldest().inspect(|&block| self.remove(block))
+        let victim = if EVICTS_NEWEST { self.order.newest() } else { self.order.oldest() };
+        victim.inspect(|&block| self.remove(block))
     }
 }
 
-impl Cache for Lru {
+impl<const EVICTS_NEWEST: bool> Cache for Recency<EVICTS_NEWEST> {
     fn access(&mut self, request: &Request) -> u64 {
-        let missed = !self.contains(request.block);
+        let missed = !*self.links.entry(request.block);
         if missed && self.order.len() >= self.capacity {
             self.evict();
         }
