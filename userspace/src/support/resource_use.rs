@@ -2,26 +2,24 @@
 
 use std::io;
 use std::mem::MaybeUninit;
-use std::ops::{Deref, DerefMut};
 use std::process::{Child, Command};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
+
+use derive_more::{Deref, DerefMut};
+use parking_lot::Mutex;
 
 use super::units::kernel_page_size;
 
 /// The helpers that have yet to be waited for. Only then does the kernel add their time to ours.
 static HELPERS: Mutex<Vec<u32>> = Mutex::new(Vec::new());
 
-fn helpers() -> MutexGuard<'static, Vec<u32>> {
-    HELPERS.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 /// A child process whose work counts as ampd's.
+#[derive(Deref, DerefMut)]
 pub struct Counted(Child);
 
 impl Counted {
     pub fn spawn(command: &mut Command) -> io::Result<Self> {
-        command.spawn().inspect(|child| helpers().push(child.id())).map(Self)
+        command.spawn().inspect(|child| HELPERS.lock().push(child.id())).map(Self)
     }
 
     /// Kills it, and waits for it.
@@ -33,21 +31,7 @@ impl Counted {
 
 impl Drop for Counted {
     fn drop(&mut self) {
-        helpers().retain(|&pid| pid != self.id());
-    }
-}
-
-impl Deref for Counted {
-    type Target = Child;
-
-    fn deref(&self) -> &Child {
-        &self.0
-    }
-}
-
-impl DerefMut for Counted {
-    fn deref_mut(&mut self) -> &mut Child {
-        &mut self.0
+        HELPERS.lock().retain(|&pid| pid != self.id());
     }
 }
 
@@ -65,7 +49,7 @@ pub fn of(who: libc::c_int) -> libc::rusage {
 pub fn processor_time() -> Duration {
     let time = |it: libc::timeval| Duration::new(it.tv_sec as u64, it.tv_usec as u32 * 1000);
     let ended = of(libc::RUSAGE_CHILDREN);
-    let running = helpers().iter().copied().chain([0]).filter_map(time_of).sum::<Duration>();
+    let running = HELPERS.lock().iter().copied().chain([0]).filter_map(time_of).sum::<Duration>();
     running + time(ended.ru_utime) + time(ended.ru_stime)
 }
 

@@ -16,37 +16,18 @@ const UNITS: [&str; 6] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
 pub fn parse_size(text: &str) -> Result<u64, String> {
     const HINT: &str = "write a number with an optional K, M, G or T, such as 256M";
     let text = text.trim();
-    let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
-    let (number, suffix) = text.split_at(digits);
-    let bytes = unit_bytes(suffix.trim_start())
-        .and_then(|unit| scale(number, unit))
-        .ok_or_else(|| format!("not a size; {HINT}"))?;
-    match u64::try_from(bytes) {
-        Ok(0) => Err(format!("a size must be more than zero; {HINT}")),
-        Ok(bytes) => Ok(bytes),
-        Err(_) => Err(format!("the size is too large; {HINT}")),
+    let unit = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.').trim_start();
+    // The library would also take `1e3`, and round `1.5`, whose unit was surely forgotten.
+    let is_clear = unit.starts_with(|prefix| "KMGTPkmgtp".contains(prefix))
+        || (matches!(unit, "" | "B" | "b") && !text.contains('.'));
+    // It wants a digit before the point.
+    let zero = if text.starts_with('.') { "0" } else { "" };
+    match parse_size::Config::new().with_binary().parse_size(format!("{zero}{text}")) {
+        Ok(0) if is_clear => Err(format!("a size must be more than zero; {HINT}")),
+        Ok(bytes) if is_clear => Ok(bytes),
+        Err(parse_size::Error::PosOverflow) => Err(format!("the size is too large; {HINT}")),
+        _ => Err(format!("not a size; {HINT}")),
     }
-}
-
-fn unit_bytes(suffix: &str) -> Option<u128> {
-    let power = match suffix.to_ascii_lowercase().as_bytes() {
-        [] | [b'b'] => 0,
-        [prefix] | [prefix, b'b'] | [prefix, b'i'] | [prefix, b'i', b'b'] => {
-            1 + b"kmgtp".iter().position(|known| known == prefix)?
-        }
-        _ => return None,
-    };
-    Some(1 << (10 * power))
-}
-
-/// Multiplies a decimal number by `unit` exactly, rounding down to whole bytes.
-fn scale(number: &str, unit: u128) -> Option<u128> {
-    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-    if unit == 1 && !fraction.is_empty() {
-        return None;
-    }
-    let digits: u128 = format!("{whole}{fraction}").parse().ok()?;
-    Some(digits.checked_mul(unit)? / 10u128.checked_pow(fraction.len().try_into().ok()?)?)
 }
 
 /// Parses `30s`, `500ms` or `1h 30m`. A bare number counts seconds.
@@ -85,7 +66,7 @@ mod tests {
 
     #[test]
     fn sizes_are_binary_in_every_spelling() {
-        for text in ["256M", "256m", "256MB", "256Mi", " 256 MiB ", "0.25G", "268435456"] {
+        for text in ["256M", "256m", "256MB", "256Mi", " 256 MiB ", "0.25G", ".25G", "268435456"] {
             assert_eq!(parse_size(text), Ok(256 << 20), "{text}");
         }
     }

@@ -1,10 +1,10 @@
 //! The error for a wrong command line.
 
-use std::fmt;
+use derive_more::{Display, Error};
 
 /// A command line that contradicts itself. Like one that cannot be parsed, it exits with 2.
-#[derive(Debug)]
-pub struct BadUsage(String);
+#[derive(Debug, Display, Error)]
+pub struct BadUsage(#[error(not(source))] String);
 
 impl BadUsage {
     pub const STATUS: u8 = 2;
@@ -13,11 +13,3 @@ impl BadUsage {
         Self(message.into())
     }
 }
-
-impl fmt::Display for BadUsage {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for BadUsage {}

@@ -6,7 +6,7 @@ mod identity;
 #[cfg(test)]
 mod tests;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{BufWriter, Write};
@@ -66,8 +66,7 @@ impl ReportFile {
     }
 
     fn locate(path: &Path) -> Result<Self> {
-        let ends_in_name =
-            |name: &&std::ffi::OsStr| path.as_os_str().as_bytes().ends_with(name.as_bytes());
+        let ends_in_name = |name: &&OsStr| path.as_os_str().as_bytes().ends_with(name.as_bytes());
         let name = path.file_name().filter(ends_in_name);
         let name = name.context("it names a directory; add a file name")?.to_owned();
         let directory = directory::open(path.parent().unwrap_or(Path::new("")))?;

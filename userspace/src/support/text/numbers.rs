@@ -58,6 +58,11 @@ pub fn or_unknown<T>(value: Option<T>, show: impl FnOnce(T) -> String) -> String
     value.map_or_else(|| UNKNOWN.into(), show)
 }
 
+/// A value as `show` writes it, or a dash where a table has none.
+pub fn or_dash<T>(value: Option<T>, show: impl FnOnce(T) -> String) -> String {
+    value.map_or_else(|| "-".into(), show)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
