@@ -4,7 +4,6 @@ mod profile;
 mod series;
 
 use std::collections::VecDeque;
-use std::convert::Infallible;
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::os::fd::AsFd;
@@ -14,7 +13,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use http_body_util::Full;
 use hyper::body::Bytes;
-use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
+use hyper::header::{ALLOW, CONTENT_TYPE};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
@@ -159,10 +158,8 @@ struct Client {
 impl Client {
     fn on(stream: &TcpStream, exposure: Exposure) -> std::io::Result<Self> {
         let detail = exposure.detail([stream.local_addr()?, stream.peer_addr()?]);
-        Ok(Self {
-            detail,
-            stream: TcpStream::from_std(stream.as_fd().try_clone_to_owned()?.into())?,
-        })
+        let stream = TcpStream::from_std(stream.as_fd().try_clone_to_owned()?.into())?;
+        Ok(Self { detail, stream })
     }
 
     /// Waits until it hangs up. hyper does not, so that one that only stops sending gets metrics.
@@ -181,7 +178,7 @@ async fn answer<B>(
     request: Request<B>,
     site: Arc<Site>,
     client: Arc<Client>,
-) -> Result<Response<Full<Bytes>>, Infallible> {
+) -> hyper::http::Result<Response<Full<Bytes>>> {
     let (request, _) = request.into_parts();
     let outcome = match (request.method, request.uri.path()) {
         (Method::GET | Method::HEAD, "/metrics") => {
@@ -222,16 +219,13 @@ async fn answer<B>(
         Ok((format, body)) => (StatusCode::OK, format, body),
         Err((status, text)) => (status, TEXT_FORMAT, text.into_bytes()),
     };
-    let mut response = Response::new(Full::from(body));
-    *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(format));
-    response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
-    Ok(response)
+    let response = Response::builder().status(status).header(CONTENT_TYPE, format);
+    response.header(ALLOW, "GET, HEAD").body(body.into())
 }
 
 #[cfg(test)]
 mod tests {
-    use std::io::{Read, Write};
+    use std::io::Write;
     use std::net::TcpStream;
 
     use super::*;
@@ -278,36 +272,26 @@ mod tests {
     }
 
     #[test]
-    fn a_client_that_hangs_up_frees_its_turn_and_one_that_stops_sending_gets_metrics() {
-        let server = Server::bind("0", Exposure::default()).unwrap();
-        let address = server.address();
-        let (_publisher, snapshots) = watch::channel(Arc::default());
-        server.serve(snapshots).unwrap();
-        let ask = |path: &str| {
-            let (mut client, mut reply) = (TcpStream::connect(address).unwrap(), String::new());
-            write!(client, "GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").unwrap();
-            client.shutdown(std::net::Shutdown::Write).unwrap();
-            client.read_to_string(&mut reply).unwrap();
-            reply
-        };
-        for _ in 0..=profile::MAX_AT_ONCE {
-            assert!(ask(profile::PATH).contains("Keep the connection open"));
-        }
-        assert!(ask("/metrics").contains("\nampd_references_total 0"));
-    }
-
-    #[test]
-    fn silent_clients_do_not_keep_a_scraper_out() {
+    fn clients_that_are_silent_or_hang_up_keep_nobody_out() {
         let server = Server::bind("0", Exposure::default()).unwrap();
         let address = server.address();
         let (_publisher, snapshots) = watch::channel(Arc::default());
         server.serve(snapshots).unwrap();
         let connect = || TcpStream::connect(address).unwrap();
+        let ask = |path: &str, stops_sending| {
+            let mut client = connect();
+            write!(client, "GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").unwrap();
+            if stops_sending {
+                client.shutdown(std::net::Shutdown::Write).unwrap();
+            }
+            std::io::read_to_string(client).unwrap()
+        };
+        for _ in 0..=profile::MAX_AT_ONCE {
+            assert!(ask(profile::PATH, true).contains("Keep the connection open"));
+        }
         let _silent: Vec<_> = (0..3 * MAX_CONNECTIONS).map(|_| connect()).collect();
-
-        let (mut scraper, mut reply) = (connect(), String::new());
-        scraper.write_all(b"GET /metrics HTTP/1.1\r\nHost: test\r\n\r\n").unwrap();
-        scraper.read_to_string(&mut reply).unwrap();
-        assert!(reply.contains("\nampd_references_total 0"), "{reply}");
+        for stops_sending in [false, true] {
+            assert!(ask("/metrics", stops_sending).contains("\nampd_references_total 0"));
+        }
     }
 }

@@ -29,7 +29,7 @@ pub async fn take(
     // If the capture ends first, its last snapshot stands.
     snapshots.wait_for(|later| later.elapsed >= earlier.elapsed + length).await.ok();
     let (later, mut bytes) = (Arc::clone(&snapshots.borrow()), Vec::new());
-    let written = pprof::write_since(Some(&earlier), &later, &mut bytes);
+    let written = pprof::write(Some(&earlier), &later, &mut bytes);
     written
         .map(|()| bytes)
         .map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")))

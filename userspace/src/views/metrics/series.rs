@@ -11,9 +11,8 @@ use prometheus_client::registry::Registry;
 
 use crate::events::{self, CgroupNames, ProbeState, Tally, Unit};
 use crate::model::profile::{CgroupView, ContextView, Labels, Snapshot};
-use crate::support::text;
+use crate::support::text::{self, name_of};
 use crate::support::units::PAGE_SIZE;
-use crate::views::report::name_of;
 
 /// Only the costliest contexts have series of their own.
 const MAX_CONTEXTS: usize = 20;
@@ -145,10 +144,10 @@ impl Series {
 
     fn contexts(&self, out: &mut Families) -> fmt::Result {
         let snapshot = &self.snapshot;
-        let contexts = || snapshot.major_contexts().iter().take(MAX_CONTEXTS);
-        let id = |context: &ContextView| vec![("context".into(), context.hex_id())];
+        let contexts = snapshot.major_contexts().iter().take(MAX_CONTEXTS);
+        let rows = Vec::from_iter(contexts.map(|it| (vec![("context".into(), it.hex_id())], it)));
         let mut each = |kind, name: &str, help, value: &dyn Fn(&ContextView) -> Option<f64>| {
-            out.family(kind, name, help, contexts().map(|context| (id(context), value(context))))
+            out.family(kind, name, help, rows.iter().map(|(id, it)| (id.clone(), value(it))))
         };
         for (counter, names) in events::Counter::shown() {
             each(Counter, &format!("context_{}", names.metric), counter.help, &|context| {
@@ -165,16 +164,12 @@ impl Series {
         })?;
 
         let labels = Labels::new(snapshot);
-        let infos = contexts().map(|context| {
-            let mut set = id(context);
-            set.push(("frames".into(), label_value(&labels.of(context))));
-            set.push(("pattern".into(), context.pattern.name().into()));
-            set.push((
-                "policy".into(),
-                label_value(&text::safe(context.policy().unwrap_or("none"))),
-            ));
+        let infos = rows.into_iter().map(|(mut set, context)| {
             let file = context.files.first().filter(|_| self.detail == Detail::Paths);
-            set.extend(file.map(|file| ("path".into(), label_value(&text::safe(file.name())))));
+            set.push(label("frames", labels.of(context)));
+            set.push(label("pattern", context.pattern.name()));
+            set.push(label("policy", context.policy().unwrap_or("none")));
+            set.extend(file.map(|file| label("path", file.name())));
             (set, Some(1.0))
         });
         out.family(Gauge, "context_info", "The frames, pattern and policy of a context.", infos)
@@ -223,8 +218,8 @@ fn cgroup_labels(names: &CgroupNames) -> LabelSet {
     names.attributes().map(label).collect()
 }
 
-fn label_value(safe: &str) -> String {
-    escaped(&text::fit(safe, MAX_LABEL_COLUMNS))
+fn label(key: &'static str, value: impl AsRef<[u8]>) -> (Cow<'static, str>, String) {
+    (key.into(), escaped(&text::fit(&text::safe(value), MAX_LABEL_COLUMNS)))
 }
 
 /// The library does not escape label values. Safe text has no newline.

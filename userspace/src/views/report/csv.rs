@@ -4,7 +4,7 @@ use std::io::Write;
 
 use anyhow::Result;
 
-use crate::events::{COUNTERS, Probe};
+use crate::events::{COUNTERS, Counter, Probe};
 use crate::model::profile::{Labels, Snapshot, frame_name};
 use crate::support::text;
 
@@ -25,24 +25,18 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
         let counts = snapshot.counts_of(context);
         let advice = context.advice.clone().unwrap_or_default();
         let stack: Vec<_> = context.stack.frames.iter().map(|frame| frame_name(frame)).collect();
+        let distinct_pages = snapshot.known(Probe::Reads, context.distinct_pages);
+        let count = |it: &Counter| Some(it.unit.reported(snapshot.count(it, context.tally)?));
         out.serialize((
             (context.hex_id(), cell(labels.of(context)), cell(&context.command)),
             (context.pattern, context.recency, counts.references),
-            (
-                snapshot.known(Probe::Reads, context.distinct_pages),
-                counts.pages_read,
-                counts.hit_ratio,
-            ),
+            (distinct_pages, counts.pages_read, counts.hit_ratio),
             (cell(context.policy().unwrap_or("none")), cell(&advice.reason)),
             (advice.pages_dropped, advice.pages_prefetched, advice.pages_saved),
             context.files.first().map(|file| cell(file.name())),
             (context.stack.is_complete(), cell(stack.join(" < "))),
             (counts.seconds_waited, snapshot.pages_unused(context)),
-            Vec::from_iter(
-                others().map(|it| {
-                    Some(it.unit.reported(snapshot.count(it, context.tally)?).to_string())
-                }),
-            ),
+            Vec::from_iter(others().map(|it| count(it).map(|count| count.to_string()))),
         ))?;
     }
     Ok(out.flush()?)

@@ -82,7 +82,7 @@ pub fn write(
         Format::Csv => csv::write(snapshot, &mut out)?,
         Format::Html => html::write(snapshot, &mut out)?,
         Format::Folded => folded::write(snapshot, weight, &mut out)?,
-        Format::Pprof => pprof::write(snapshot, &mut out)?,
+        Format::Pprof => pprof::write(None, snapshot, &mut out)?,
         Format::Text => out.write_all(plain::report(snapshot).as_bytes())?,
     }
     Ok(out.flush()?)

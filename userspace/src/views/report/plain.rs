@@ -17,37 +17,28 @@ const COLUMNS: usize = 100;
 pub fn status_line(snapshot: &Snapshot) -> String {
     let now = snapshot.history.recent().next_back().unwrap_or_default();
     let rate = snapshot.counts(now.rate);
-    let mut line = format!(
-        "ampd: {}  refs {}/s  disk {}/s",
-        text::clock(snapshot.elapsed),
-        text::or_unknown(rate.references, text::count),
-        text::or_unknown(rate.pages_read, text::pages),
-    );
-    if let Some(waited) = rate.seconds_waited.filter(|&it| it > 0.0) {
-        line += &format!("  waited {}/s", text::seconds(waited));
-    }
-    if let Some(ratio) = rate.hit_ratio {
-        line += &format!("  hits {}", text::percent(ratio));
-    }
-    if let Some(memory) = snapshot.memory {
-        line += &format!("  memory {} of {}", text::bytes(memory.used), text::bytes(memory.limit));
-    }
-    if snapshot.totals.pages_saved != 0 {
-        line += &format!("  saved ~{}", prose::signed_pages(snapshot.totals.pages_saved));
-    }
-    if let Some(warm) = snapshot.warm_start.filter(|it| it.state == WarmState::Fetching) {
-        let [fetched, all] = [warm.pages_fetched, warm.pages_remembered].map(text::pages);
-        line += &format!("  warming {fetched} of {all}");
-    }
-    if snapshot.health.events_lost > 0 {
-        line += &format!("  lost {}", text::count(snapshot.health.events_lost));
-    }
+    let (saved, lost) = (snapshot.totals.pages_saved, snapshot.health.events_lost);
+    let warm = snapshot.warm_start.filter(|it| it.state == WarmState::Fetching);
+    let warm = warm.map(|it| [it.pages_fetched, it.pages_remembered].map(text::pages));
+    let memory = snapshot.memory.map(|it| [it.used, it.limit].map(text::bytes));
+    let waited = rate.seconds_waited.filter(|&it| it > 0.0);
     let busiest = snapshot.tables.contexts.iter().max_by_key(|context| context.rate.rank());
-    if let Some(context) = busiest.filter(|context| !context.rate.is_zero()) {
-        let label = text::fit(&Labels::new(snapshot).of(context), 48);
-        line += &format!("  top: {} in {label}", context.pattern.name());
-    }
-    line
+    let parts = [
+        Some(format!("ampd: {}", text::clock(snapshot.elapsed))),
+        Some(format!("refs {}/s", text::or_unknown(rate.references, text::count))),
+        Some(format!("disk {}/s", text::or_unknown(rate.pages_read, text::pages))),
+        waited.map(|waited| format!("waited {}/s", text::seconds(waited))),
+        rate.hit_ratio.map(|ratio| format!("hits {}", text::percent(ratio))),
+        memory.map(|[used, limit]| format!("memory {used} of {limit}")),
+        (saved != 0).then(|| format!("saved ~{}", prose::signed_pages(saved))),
+        warm.map(|[fetched, all]| format!("warming {fetched} of {all}")),
+        (lost > 0).then(|| format!("lost {}", text::count(lost))),
+        busiest.filter(|context| !context.rate.is_zero()).map(|context| {
+            let label = text::fit(&Labels::new(snapshot).of(context), 48);
+            format!("top: {} in {label}", context.pattern.name())
+        }),
+    ];
+    prose::join(parts, "  ")
 }
 
 /// The findings and the costliest contexts, as lines of at most `columns` that each end in a newline.
@@ -109,15 +100,10 @@ fn totals(snapshot: &Snapshot) -> String {
     line
 }
 
-fn in_columns(cells: impl Iterator<Item = String>) -> String {
-    Vec::from_iter(cells.map(|cell| format!("{cell:>10}"))).join("  ")
-}
-
 struct Page<'a> {
     snapshot: &'a Snapshot,
     labels: Labels<'a>,
     columns: usize,
-    count_headings: String,
     /// What has been written, and the findings in it.
     text: String,
     findings: Vec<Finding>,
@@ -125,16 +111,8 @@ struct Page<'a> {
 
 impl<'a> Page<'a> {
     fn new(snapshot: &'a Snapshot, columns: usize) -> Self {
-        Self {
-            snapshot,
-            labels: Labels::new(snapshot),
-            columns,
-            count_headings: in_columns(
-                Counter::shown().map(|(_, names)| names.title.to_uppercase()),
-            ),
-            text: String::new(),
-            findings: vec![],
-        }
+        let labels = Labels::new(snapshot);
+        Self { snapshot, labels, columns, text: String::new(), findings: vec![] }
     }
 
     fn findings(&mut self, prefix: &str, what_if: Option<&WhatIf>) {
@@ -174,9 +152,7 @@ impl<'a> Page<'a> {
 
     fn brief(&mut self, context: &ContextView) {
         let snapshot = self.snapshot;
-        let counts = prose::counts(snapshot.counts_of(context), snapshot.pages_unused(context));
-        let footprint = text::or_unknown(snapshot.footprint(context), text::pages);
-        self.field("   ", &format!("{counts}, footprint {footprint}"));
+        self.field("   ", &prose::figures(snapshot, context));
         for (index, file) in context.files.iter().take(BRIEF_FILES).enumerate() {
             let heading = if index == 0 { "files" } else { "" };
             let has_more = index + 1 == BRIEF_FILES && context.files.len() > BRIEF_FILES;
@@ -219,42 +195,43 @@ impl<'a> Page<'a> {
     }
 
     fn cgroups(&mut self, most: usize) {
-        self.line(format!(
-            "\n{}     LIMIT     NEEDS  FINDING            CGROUP",
-            self.count_headings
-        ));
+        self.headings("   LIMIT     NEEDS  FINDING            CGROUP");
         for cgroup in self.snapshot.cgroups.iter().take(most) {
-            let ([name, limit, needs, finding], counts) =
-                (prose::cgroup_cells(cgroup), self.count_columns(cgroup.tally()));
-            self.line(format!("{counts}  {limit:>8}  {needs:>8}  {finding:17}  {name}"));
+            let [name, limit, needs, finding] = prose::cgroup_cells(cgroup);
+            self.row(cgroup.tally(), format!("{limit:>8}  {needs:>8}  {finding:17}  {name}"));
         }
         self.sentences(prose::cgroups_left_out(self.snapshot, most));
     }
 
     fn processes(&mut self) {
-        self.line(format!(
-            "\nPROCESSES\n\n{}      PID  PATTERN        POLICY  COMMAND",
-            self.count_headings
-        ));
+        self.line("\nPROCESSES");
+        self.headings("    PID  PATTERN        POLICY  COMMAND");
         for process in self.snapshot.tables.processes.iter().take(REPORT_ROWS) {
-            let (counts, command) =
-                (self.count_columns(process.tally), text::safe(&process.command));
             let (pid, pattern, policy) = (process.id.0, process.pattern.name(), process.policy());
-            self.line(format!("{counts}  {pid:7}  {pattern:13}  {policy:6}  {command}"));
+            let command = text::safe(&process.command);
+            self.row(process.tally, format!("{pid:7}  {pattern:13}  {policy:6}  {command}"));
         }
         self.sentences(prose::processes_left_out(self.snapshot, REPORT_ROWS));
     }
 
     fn files(&mut self) {
-        self.line(format!("\nFILES\n\n{}  PATH", self.count_headings));
+        self.line("\nFILES");
+        self.headings("PATH");
         for file in self.snapshot.tables.files.iter().take(REPORT_ROWS) {
-            self.line(format!("{}  {}", self.count_columns(file.tally), text::safe(file.name())));
+            self.row(file.tally, text::safe(file.name()));
         }
         self.sentences(prose::files_left_out(self.snapshot, REPORT_ROWS));
     }
 
-    fn count_columns(&self, tally: Tally) -> String {
-        in_columns(Counter::shown().map(|(it, _)| it.unit.text(self.snapshot.count(it, tally))))
+    /// Every table starts with a column for each counter.
+    fn headings(&mut self, rest: &str) {
+        let titles = Counter::shown().map(|(_, it)| format!("{:>10}  ", it.title.to_uppercase()));
+        self.line(format!("\n{}{rest}", String::from_iter(titles)));
+    }
+
+    fn row(&mut self, tally: Tally, rest: String) {
+        let counts = Counter::shown().map(|(it, _)| it.unit.text(self.snapshot.count(it, tally)));
+        self.line(String::from_iter(counts.map(|count| format!("{count:>10}  "))) + &rest);
     }
 
     fn sentences(&mut self, sentences: impl IntoIterator<Item = String>) {
@@ -264,9 +241,8 @@ impl<'a> Page<'a> {
     /// Writes a heading and its text, wrapped with a hanging indent.
     fn field(&mut self, heading: &str, value: &str) {
         let indent = heading.len();
-        for (index, line) in
-            text::wrap(value, self.columns.saturating_sub(indent)).iter().enumerate()
-        {
+        let lines = text::wrap(value, self.columns.saturating_sub(indent));
+        for (index, line) in lines.iter().enumerate() {
             self.line(format!("{:indent$}{line}", if index == 0 { heading } else { "" }));
         }
     }

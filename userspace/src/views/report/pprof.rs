@@ -16,13 +16,9 @@ use crate::support::units::PAGE_SIZE;
 /// Each binary gets a range of addresses this large, so that offsets in two cannot be confused.
 const MAPPING_BYTES: u64 = 1 << 40;
 
-pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
-    write_since(None, snapshot, out)
-}
-
 /// With an `earlier` snapshot, only what has happened since. Unused pages are then left out, since a
 /// later use lowers their count.
-pub fn write_since(
+pub fn write(
     earlier: Option<&Snapshot>,
     snapshot: &Snapshot,
     out: &mut dyn Write,
@@ -109,11 +105,8 @@ impl Builder {
         let attributes = names.into_iter().flat_map(CgroupNames::attributes);
         let labels =
             Vec::from_iter(attributes.map(|(key, name)| self.label(key, &text::safe(name))));
-        let before: Map<_, _> = earlier
-            .iter()
-            .flat_map(|it| it.tables.contexts.iter())
-            .map(|it| (it.id, it.tally))
-            .collect();
+        let before = earlier.iter().flat_map(|it| it.tables.contexts.iter());
+        let before = Map::from_iter(before.map(|it| (it.id, it.tally)));
         let all = part.totals.tally - earlier.map(|it| it.totals.tally).unwrap_or_default();
         let mut rest = all;
         for context in part.tables.contexts.iter() {
@@ -337,7 +330,8 @@ mod tests {
             let stack = Arc::new(Stack { frames: modules.map(frame).into(), failure: None });
             let events = [Event::Context { id: SCAN, stack }].into_iter();
             let (mut packed, mut bytes) = (Vec::new(), Vec::new());
-            write(&snapshot_of(events.chain(read(SCAN, 1, 0, 8, true))), &mut packed).unwrap();
+            write(None, &snapshot_of(events.chain(read(SCAN, 1, 0, 8, true))), &mut packed)
+                .unwrap();
             flate2::read::GzDecoder::new(&packed[..]).read_to_end(&mut bytes).unwrap();
             let profile = Profile::decode(&bytes[..]).unwrap();
             assert_eq!(profile.strings[profile.mappings[0].file as usize], "/opt/my.solver");

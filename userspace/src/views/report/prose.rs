@@ -27,19 +27,26 @@ pub const WHY_NOTHING_READ: [&str; 4] = [
 /// What a tally comes to, with `unused` of its pages read in vain.
 pub fn counts(counts: Counts, unused: Option<u64>) -> String {
     let unused = unused.filter(|&it| it > 0).map(|it| format!(" ({} unused)", text::pages(it)));
-    let waited = counts
-        .seconds_waited
-        .filter(|&it| it > 0.0)
-        .map(|it| format!(", {} waited", text::seconds(it)));
-    let hits = counts.hit_ratio.map(|ratio| format!(", {} hits", text::percent(ratio)));
-    format!(
-        "{} read from disk{}{}, {} references{}",
-        text::or_unknown(counts.pages_read, text::pages),
-        unused.unwrap_or_default(),
-        waited.unwrap_or_default(),
-        text::or_unknown(counts.references, text::count),
-        hits.unwrap_or_default(),
-    )
+    let read = text::or_unknown(counts.pages_read, text::pages);
+    let waited = counts.seconds_waited.filter(|&it| it > 0.0);
+    let parts = [
+        Some(format!("{read} read from disk{}", unused.unwrap_or_default())),
+        waited.map(|it| format!("{} waited", text::seconds(it))),
+        Some(format!("{} references", text::or_unknown(counts.references, text::count))),
+        counts.hit_ratio.map(|ratio| format!("{} hits", text::percent(ratio))),
+    ];
+    join(parts, ", ")
+}
+
+/// A context's counts and footprint.
+pub fn figures(snapshot: &Snapshot, context: &ContextView) -> String {
+    let counts = counts(snapshot.counts_of(context), snapshot.pages_unused(context));
+    format!("{counts}, footprint {}", text::or_unknown(snapshot.footprint(context), text::pages))
+}
+
+/// The parts that there are, with a separator between them.
+pub fn join(parts: impl IntoIterator<Item = Option<String>>, separator: &str) -> String {
+    Vec::from_iter(parts.into_iter().flatten()).join(separator)
 }
 
 fn warm_start(status: WarmStatus) -> String {
@@ -115,17 +122,13 @@ pub fn own_prefetch(snapshot: &Snapshot, labels: &Labels, context: &ContextView)
     if let Some(&(id, pages)) = context.prefetched_by.first() {
         let asker = snapshot.tables.contexts.iter().find(|other| other.id == id);
         let asker = asker.map_or("another context".into(), |asker| labels.of(asker));
-        return Some(format!(
-            "{} of its disk reads were asked for by {asker}.",
-            text::pages(pages)
-        ));
+        let size = text::pages(pages);
+        return Some(format!("{size} of its disk reads were asked for by {asker}."));
     }
-    (context.pages_hinted > 0).then(|| {
-        format!(
-            "It asked for {} ahead of use. Those disk reads are charged to whoever used them.",
-            text::pages(context.pages_hinted)
-        )
-    })
+    let size = (context.pages_hinted > 0).then(|| text::pages(context.pages_hinted))?;
+    Some(format!(
+        "It asked for {size} ahead of use. Those disk reads are charged to whoever used them."
+    ))
 }
 
 /// The advice that a context gets, why, and what came of it.
@@ -141,24 +144,18 @@ pub fn advice(snapshot: &Snapshot, context: &ContextView) -> String {
     } else if !advice.reason.is_empty() {
         sentence += &format!(": {}", text::safe(&advice.reason));
     }
-    let mut effects = Vec::new();
-    if advice.pages_dropped > 0 {
-        effects.push(format!("dropped {}", text::pages(advice.pages_dropped)));
-    }
-    if advice.pages_regretted > 0 {
-        effects.push(format!("{} of it too soon", text::pages(advice.pages_regretted)));
-    }
-    if advice.pages_prefetched > 0 {
-        let (all, used) =
-            (text::pages(advice.pages_prefetched), text::pages(advice.prefetches_used));
-        effects.push(format!("prefetched {all} ({used} used)"));
-    }
-    if advice.pages_saved != 0 || advice.pages_dropped > 0 {
-        effects.push(saving(advice.pages_saved));
-    }
+    let size = |pages| (pages > 0).then(|| text::pages(pages));
+    let used = text::pages(advice.prefetches_used);
+    let effects = [
+        size(advice.pages_dropped).map(|size| format!("dropped {size}")),
+        size(advice.pages_regretted).map(|size| format!("{size} of it too soon")),
+        size(advice.pages_prefetched).map(|size| format!("prefetched {size} ({used} used)")),
+        (advice.pages_saved != 0 || advice.pages_dropped > 0).then(|| saving(advice.pages_saved)),
+    ];
+    let effects = join(effects, ", ");
     if !effects.is_empty() {
         let when = if context.policy().is_some() { "" } else { "earlier advice " };
-        sentence += &format!("; {when}{}", effects.join(", "));
+        sentence += &format!("; {when}{effects}");
     }
     sentence
 }
@@ -215,20 +212,14 @@ fn stack_failure(failure: StackFailure) -> &'static str {
 
 /// What makes the numbers less than they seem, the notes of the capture, and what ampd has done.
 pub fn caveats(snapshot: &Snapshot) -> Vec<String> {
-    let probes =
-        snapshot.capture.probes.iter().filter(|status| status.state != ProbeState::Working);
-    let mut caveats: Vec<_> = probes
-        .map(|status| {
-            let (probe, state) = (text::name_of(status.probe), text::name_of(status.state));
-            format!("The probe for {probe} is {state}: {}", text::safe(&status.detail))
-        })
-        .collect();
-    let health = &snapshot.health;
+    let (mut caveats, health) = (Vec::new(), &snapshot.health);
+    for status in snapshot.capture.probes.iter().filter(|it| it.state != ProbeState::Working) {
+        let (probe, state) = (text::name_of(status.probe), text::name_of(status.state));
+        caveats.push(format!("The probe for {probe} is {state}: {}", text::safe(&status.detail)));
+    }
     if health.events_lost > 0 {
-        caveats.push(format!(
-            "{} events were lost, so counts are too low.",
-            text::count(health.events_lost)
-        ));
+        let lost = text::count(health.events_lost);
+        caveats.push(format!("{lost} events were lost, so counts are too low."));
     }
     if !health.rested.is_zero() {
         caveats.push(format!(
@@ -266,14 +257,12 @@ pub fn cgroups_left_out(snapshot: &Snapshot, shown: usize) -> Option<String> {
 
 /// Its name, its limit, the memory that it needs and its first finding, as cells of a table.
 pub fn cgroup_cells(cgroup: &CgroupView) -> [String; 4] {
-    let (diagnosis, none) = (cgroup.diagnosis(), || "-".to_owned());
-    let size = |bytes: Option<u64>| bytes.map_or_else(none, text::bytes);
-    let limit = cgroup.cache.map_or(text::UNKNOWN.into(), |_| size(cgroup.limit()));
+    let diagnosis = cgroup.diagnosis();
     [
         cgroup.names.title() + if cgroup.is_removed { " (removed)" } else { "" },
-        limit,
-        size(diagnosis.memory_needed),
-        diagnosis.findings.first().map_or_else(none, |it| text::name_of(it.kind)),
+        text::or_unknown(cgroup.cache, |_| text::or_dash(cgroup.limit(), text::bytes)),
+        text::or_dash(diagnosis.memory_needed, text::bytes),
+        text::or_dash(diagnosis.findings.first(), |it| text::name_of(it.kind)),
     ]
 }
 
@@ -284,37 +273,25 @@ pub fn files_left_out(snapshot: &Snapshot, shown: usize) -> Option<String> {
 
 fn left_out(snapshot: &Snapshot, noun: &str, left_out: LeftOut) -> Option<String> {
     let counts = snapshot.counts(left_out.tally);
-    (left_out.rows > 0).then(|| {
-        format!(
-            "Lesser {noun} left out: {} (references {}, disk reads {}).",
-            left_out.rows,
-            text::or_unknown(counts.references, text::count),
-            text::or_unknown(counts.pages_read, text::pages),
-        )
-    })
+    let references = text::or_unknown(counts.references, text::count);
+    let reads = text::or_unknown(counts.pages_read, text::pages);
+    let rows = Some(left_out.rows).filter(|&rows| rows > 0)?;
+    Some(format!("Lesser {noun} left out: {rows} (references {references}, disk reads {reads})."))
 }
 
 /// Headings and facts about the capture itself.
 pub fn facts(snapshot: &Snapshot) -> Vec<(&'static str, String)> {
     let memory = snapshot.busy_memory.map(|state| ("Memory", memory(&state)));
-    let lost = snapshot.health.events_lost;
+    let health = &snapshot.health;
+    let (cpu, lost) = (health.cpu.as_secs_f64(), health.events_lost);
+    let [resident, maps] = [health.resident_bytes, health.kernel_map_bytes].map(text::bytes);
     let facts = [
         ("Kernel", text::safe(&snapshot.capture.kernel)),
         ("Sampling", format!("{}, {lost} events lost", sampling(snapshot))),
         ("Stacks", stacks(snapshot)),
-        ("Own cost", own_cost(snapshot)),
+        ("Own cost", format!("{cpu:.2} s of CPU, {resident} resident, {maps} of kernel maps")),
     ];
     memory.into_iter().chain(facts).collect()
-}
-
-fn own_cost(snapshot: &Snapshot) -> String {
-    let health = &snapshot.health;
-    format!(
-        "{:.2} s of CPU, {} resident, {} of kernel maps",
-        health.cpu.as_secs_f64(),
-        text::bytes(health.resident_bytes),
-        text::bytes(health.kernel_map_bytes),
-    )
 }
 
 fn stacks(snapshot: &Snapshot) -> String {

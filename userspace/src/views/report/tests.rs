@@ -40,15 +40,20 @@ fn an_unknown_extension_lists_the_known_ones() {
 
 #[test]
 fn hostile_names_stay_text() {
-    let snapshot = snapshot_of(hostile_names());
-    let formats = [Format::Json, Format::Csv, Format::Text, Format::Html, Format::Folded];
-    let [_, csv, _, html, folded] = formats.map(|format| render(format, &snapshot));
-    let all = formats.map(|format| render(format, &snapshot)).concat();
-    let all = all + &summary(&snapshot, None) + &status_line(&snapshot);
-    assert!(!all.contains(|character| character != '\n' && text::is_unsafe(character)));
-
+    let [snapshot, host] = [hostile_names(), on_a_host(HOSTILE)].map(snapshot_of);
+    for snapshot in [&snapshot, &host] {
+        let formats = [Format::Html, Format::Json, Format::Csv, Format::Text, Format::Folded];
+        let texts = formats.map(|format| render(format, snapshot));
+        assert!(!texts[0].contains("<img") && texts[0].matches("</script>").count() == 1);
+        let all = texts.concat() + &summary(snapshot, None) + &status_line(snapshot);
+        assert!(!all.contains(|character| character != '\n' && text::is_unsafe(character)));
+    }
+    assert!(render(Format::Text, &host).contains("CGROUPS"));
+    assert!(render(Format::Html, &host).contains("cron.service"));
+    assert_eq!(json(&host)["cgroups"][0]["pod"], text::decode(HOSTILE));
     assert_eq!(json(&snapshot)["files"][0]["path"], text::decode(HOSTILE));
-    assert!(!html.contains("<img") && html.matches("</script>").count() == 1);
+
+    let [csv, folded] = [Format::Csv, Format::Folded].map(|format| render(format, &snapshot));
     let rows: Vec<_> =
         ::csv::Reader::from_reader(csv.as_bytes()).into_records().map(Result::unwrap).collect();
     assert_eq!(rows.len(), 3);
@@ -56,18 +61,6 @@ fn hostile_names_stay_text() {
     let line = folded.lines().next().unwrap();
     assert_eq!((folded.lines().count(), line.split(';').count()), (3, 4));
     assert!(line.ends_with(r"\x207 32768"), "{line}");
-}
-
-#[test]
-fn a_cgroups_names_stay_text() {
-    let snapshot = snapshot_of(on_a_host(HOSTILE));
-    let [json_text, plain, html] =
-        [Format::Json, Format::Text, Format::Html].map(|format| render(format, &snapshot));
-    assert!(plain.contains("CGROUPS") && html.contains("cron.service"));
-    assert!(!html.contains("<img") && html.matches("</script>").count() == 1);
-    let all = [json_text, plain, html, summary(&snapshot, None)].concat();
-    assert!(!all.contains(|character| character != '\n' && text::is_unsafe(character)));
-    assert_eq!(json(&snapshot)["cgroups"][0]["pod"], text::decode(HOSTILE));
 }
 
 #[test]
@@ -108,10 +101,11 @@ fn the_memory_to_end_rereading_is_the_data_and_what_is_not_cache() {
 }
 
 #[test]
-fn a_long_run_predicts_from_its_latest_references() {
+fn a_long_run_needs_what_its_latest_references_do_and_one_pass_needs_nothing() {
+    let needed = |snapshot| WhatIf::brief(&snapshot).unwrap().memory_to_end_rereading_bytes;
     let passes = |file, pages| (0..100).flat_map(move |_| read(SCAN, file, 0, pages, false));
-    let what_if = WhatIf::brief(&snapshot_of(passes(1, 1200).chain(passes(2, 600)))).unwrap();
-    assert_eq!(what_if.memory_to_end_rereading_bytes, Some(600 * PAGE_SIZE));
+    assert_eq!(needed(snapshot_of(passes(1, 1200).chain(passes(2, 600)))), Some(600 * PAGE_SIZE));
+    assert_eq!(needed(snapshot_of(read(SCAN, 1, 0, 10_000, true))), None);
 }
 
 #[test]
@@ -138,12 +132,6 @@ fn a_host_full_of_other_memory_is_taken_off_the_axis() {
     );
     let curves = what_if.curves();
     assert_eq!((curves.across, curves.points.last().unwrap().memory_bytes), ("cache", 5 << 20));
-}
-
-#[test]
-fn one_pass_needs_no_more_memory() {
-    let what_if = WhatIf::brief(&snapshot_of(read(SCAN, 1, 0, 10_000, true))).unwrap();
-    assert_eq!(what_if.memory_to_end_rereading_bytes, None);
 }
 
 #[test]

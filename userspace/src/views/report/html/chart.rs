@@ -9,9 +9,10 @@ use crate::model::what_if::{Curves, Point};
 use crate::support::text;
 use crate::support::units::PAGE_SIZE;
 
-#[derive(Debug, Default, Serialize)]
+#[derive(Debug, Serialize)]
 pub struct Chart {
-    series: Vec<Series>,
+    /// The CSS class and the path of each.
+    series: Vec<(&'static str, String)>,
     /// Evenly spaced, from the origin.
     x_ticks: Vec<String>,
     y_ticks: Vec<String>,
@@ -19,17 +20,11 @@ pub struct Chart {
     mark: Option<(f64, String)>,
 }
 
-#[derive(Debug, Serialize)]
-struct Series {
-    class: &'static str,
-    path: String,
-}
-
 /// Offset against time.
 pub fn accesses(plot: &PlotLayout) -> Chart {
     let (first, end) = plot.pages;
     Chart {
-        series: vec![Series { class: "dots", path: path(plot.points.iter().copied(), "M", "h0") }],
+        series: vec![("dots", path(plot.points.iter().copied(), "M", "h0"))],
         x_ticks: ticks(2, |share| text::seconds(plot.seconds * share)),
         y_ticks: ticks(2, |share| text::pages(first + ((end - first) as f64 * share) as u64)),
         mark: None,
@@ -39,20 +34,17 @@ pub fn accesses(plot: &PlotLayout) -> Chart {
 /// Miss ratio against memory.
 pub fn curves(curves: &Curves) -> Option<Chart> {
     let width = round_up(curves.points.last()?.memory_bytes);
-    let series = |class, ratio: fn(&Point) -> f64| {
-        line(
-            class,
-            curves.points.iter().map(|point| (point.memory_bytes as f64 / width, ratio(point))),
-        )
+    let series = |ratio: fn(&Point) -> f64| {
+        line(curves.points.iter().map(|point| (point.memory_bytes as f64 / width, ratio(point))))
     };
     let mark = |limit| {
         ((limit as f64 / width * 1e3).round() / 10.0, format!("limit, {}", text::bytes(limit)))
     };
     Some(Chart {
         series: vec![
-            series("opt", |at| at.opt),
-            series("lru", |at| at.kernel),
-            series("auto", |at| at.auto),
+            ("opt", series(|at| at.opt)),
+            ("lru", series(|at| at.kernel)),
+            ("auto", series(|at| at.auto)),
         ],
         x_ticks: ticks(4, |share| text::bytes((width * share) as u64)),
         y_ticks: ticks(4, text::percent),
@@ -69,24 +61,24 @@ pub fn timeline(snapshot: &Snapshot) -> Option<Chart> {
         [0, at.pages_saved.max(0) as u64].map(|saved| at.rate.pages_read.saturating_add(saved))
     });
     let height = round_up(rates.clone().flatten().max()?.saturating_mul(PAGE_SIZE));
-    let series = |class, index: usize| {
+    let series = |index: usize| {
         let steps = intervals.iter().zip(rates.clone()).flat_map(|(at, rates)| {
             let y = rates[index] as f64 * PAGE_SIZE as f64 / height;
             [at.start, at.end].map(|time| (time.as_secs_f64() / length, y))
         });
-        line(class, [(0.0, 0.0)].into_iter().chain(steps).chain([(1.0, 0.0)]))
+        line([(0.0, 0.0)].into_iter().chain(steps).chain([(1.0, 0.0)]))
     };
-    let saved = (snapshot.totals.pages_saved != 0).then(|| series("auto filled", 1));
+    let saved = (snapshot.totals.pages_saved != 0).then(|| ("auto filled", series(1)));
     Some(Chart {
-        series: saved.into_iter().chain([series("lru filled", 0)]).collect(),
+        series: saved.into_iter().chain([("lru filled", series(0))]).collect(),
         x_ticks: ticks(4, |share| text::seconds(length * share)),
         y_ticks: ticks(4, |share| format!("{}/s", text::bytes((height * share) as u64))),
         mark: None,
     })
 }
 
-fn line(class: &'static str, points: impl Iterator<Item = (f64, f64)>) -> Series {
-    Series { class, path: path(points, "L", "").replacen('L', "M", 1) }
+fn line(points: impl Iterator<Item = (f64, f64)>) -> String {
+    path(points, "L", "").replacen('L', "M", 1)
 }
 
 fn path(points: impl Iterator<Item = (f64, f64)>, before: &str, after: &str) -> String {

@@ -6,7 +6,7 @@ use ampd_policies::Map;
 use anyhow::{Context, Result};
 use inferno::flamegraph::color::{Color, PaletteMap};
 use inferno::flamegraph::{Direction, Options, from_lines};
-use serde::Serialize;
+use minijinja::{Value, context};
 
 use crate::model::profile::{ContextView, Snapshot};
 use crate::support::text;
@@ -32,27 +32,15 @@ const MARKS: [(char, [u8; 3]); 7] = [
 const MIXED: usize = MARKS.len() - 1;
 const DOMINANT: f64 = 0.95;
 
-#[derive(Debug, Serialize)]
-pub struct Flame {
-    /// An `svg` element, with every name escaped.
-    frames: String,
-    top: usize,
-    height: usize,
-    /// What its widths measure.
-    weight: &'static str,
-    /// Frames narrower than this percentage are left out.
-    min_width: f64,
-}
-
 /// By time waited where there is any, and by disk reads.
-pub fn flames(snapshot: &Snapshot) -> Result<Vec<Flame>> {
+pub fn flames(snapshot: &Snapshot) -> Result<Vec<Value>> {
     let mut weights = [Weight("time"), Weight::READS].map(|it| it.within(snapshot)).to_vec();
     weights.dedup();
     weights.retain(|weight| weight.count(snapshot.totals.tally) > 0);
     weights.into_iter().map(|weight| flame(snapshot, weight)).collect()
 }
 
-fn flame(snapshot: &Snapshot, weight: Weight) -> Result<Flame> {
+fn flame(snapshot: &Snapshot, weight: Weight) -> Result<Value> {
     let (title, unit) = match weight {
         Weight::READS => ("disk reads", "pages"),
         Weight::REFERENCES => ("references, as no disk reads were seen", "references"),
@@ -76,23 +64,22 @@ fn flame(snapshot: &Snapshot, weight: Weight) -> Result<Flame> {
     };
 
     // The rest of inferno's document assumes that it has the window to itself.
-    let frames = svg
-        .find(r#"<svg id="frames""#)
-        .zip(svg.rfind("</svg>"))
-        .map(|(start, end)| &svg[start..end]);
-    let frames = frames.context("the flame graph has no frames")?;
+    let bounds = svg.find(r#"<svg id="frames""#).zip(svg.rfind("</svg>"));
+    let (start, end) = bounds.context("the flame graph has no frames")?;
+    let frames = &svg[start..end];
     let tops = || {
         frames.split("<rect ").skip(1).filter_map(|rect| {
             rect.split(r#"y=""#).nth(1)?.split('"').next()?.parse::<usize>().ok()
         })
     };
     let top = tops().min().unwrap_or(0);
-    Ok(Flame {
-        frames: frames.replace(MARKS.map(|(mark, _)| mark), "").replacen("id=", "class=", 1),
+    Ok(context! {
+        // An `svg` element, with every name escaped.
+        frames => frames.replace(MARKS.map(|(mark, _)| mark), "").replacen("id=", "class=", 1),
         top,
-        height: tops().max().unwrap_or(0) - top + FRAME_HEIGHT,
-        weight: title,
-        min_width: options.min_width,
+        height => tops().max().unwrap_or(0) - top + FRAME_HEIGHT,
+        weight => title,
+        min_width => options.min_width,
     })
 }
 

@@ -10,7 +10,7 @@ use anyhow::Result;
 use minijinja::{Environment, UndefinedBehavior, Value, context};
 
 use super::prose;
-use crate::events::Counter;
+use crate::events::{Counter, Frame};
 use crate::model::findings::{self, fix};
 use crate::model::profile::{
     CgroupView, ContextView, Counts, FileView, Labels, Snapshot, Tally, frame_name, frame_source,
@@ -103,11 +103,7 @@ fn contexts(snapshot: &Snapshot, templates: &Environment) -> Result<(String, usi
 fn context_values(snapshot: &Snapshot, context: &ContextView) -> Value {
     let plot = context.plot.layout();
     let tallest = context.histogram.into_iter().fold(0.0, f32::max);
-    let frames = context
-        .stack
-        .frames
-        .iter()
-        .map(|frame| (name(frame_name(frame)), frame.inlined, name(frame_source(frame))));
+    let frame = |it: &Frame| (name(frame_name(it)), it.inlined, name(frame_source(it)));
     context! {
         id => context.hex_id(),
         command => name(&context.command),
@@ -123,7 +119,7 @@ fn context_values(snapshot: &Snapshot, context: &ContextView) -> Value {
         plot_title => plot.as_ref().map(prose::plot_title),
         plot => plot.as_ref().map(chart::accesses),
         histogram => (tallest > 0.0).then(|| context.histogram.map(|bucket| (bucket / tallest * 100.0) as u8)),
-        frames => frames.collect::<Vec<_>>(),
+        frames => context.stack.frames.iter().map(|it| frame(it)).collect::<Vec<_>>(),
         incomplete => prose::incomplete_stack(context),
         files => files(snapshot, &context.files, MAX_FILES_OF_CONTEXT),
         more_files => context.files.len() > MAX_FILES_OF_CONTEXT,

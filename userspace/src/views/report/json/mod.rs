@@ -156,13 +156,8 @@ fn health(health: &events::Health) -> Health {
 
 fn summary(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Summary {
     let (id, label, counts) = (context.hex_id(), labels.of(context), snapshot.counts_of(context));
-    Summary {
-        id,
-        label,
-        pattern: context.pattern,
-        counts,
-        footprint_pages: snapshot.footprint(context),
-    }
+    let footprint_pages = snapshot.footprint(context);
+    Summary { id, label, pattern: context.pattern, counts, footprint_pages }
 }
 
 fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Context {
