@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ampd_policies::{ContextId, FileId, ProcessId};
+use ampd_policies::ContextId;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::table::{Navigable, Table};
@@ -33,34 +33,26 @@ pub enum Control {
     Seek(i64),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    Live { paused: bool },
-    Replay { playback: Playback, position: Duration, length: Option<Duration> },
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Mode {
+    pub playback: Playback,
+    /// The position in a recording, and its length once that is known. None while live.
+    pub replay: Option<(Duration, Option<Duration>)>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Playback {
+    #[default]
     Playing,
     Paused,
     Seeking,
     Ended,
 }
 
-impl Mode {
-    pub fn is_seeking(self) -> bool {
-        matches!(self, Self::Replay { playback: Playback::Seeking, .. })
-    }
-
-    pub fn is_paused(self) -> bool {
-        use Playback::{Ended, Paused};
-        matches!(self, Self::Live { paused: true } | Self::Replay { playback: Paused | Ended, .. })
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Tab {
     Cgroups,
+    #[default]
     Contexts,
     Processes,
     Files,
@@ -78,23 +70,10 @@ pub enum Overlay {
 
 /// The process or file whose contexts alone are listed.
 pub struct Scope {
-    owner: Owner,
     pub name: String,
-}
-
-#[derive(Clone, Copy)]
-enum Owner {
-    Process(ProcessId),
-    File(FileId),
-}
-
-impl Scope {
-    fn holds(&self, context: &ContextView) -> bool {
-        match self.owner {
-            Owner::Process(id) => context.processes.contains(&id),
-            Owner::File(id) => context.files.iter().any(|file| file.id == id),
-        }
-    }
+    holds: Box<dyn Fn(&ContextView) -> bool + Send>,
+    /// Where it was opened.
+    tab: Tab,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -104,6 +83,7 @@ pub enum Prompt {
 }
 
 /// The state of the dashboard.
+#[derive(Default)]
 pub struct App {
     /// The latest, and the part of it on show: all, or that of the cgroup that has been opened.
     whole: Arc<Snapshot>,
@@ -132,37 +112,13 @@ pub struct App {
 }
 
 impl App {
-    pub fn new(has_command: bool) -> Self {
-        Self {
-            whole: Arc::default(),
-            snapshot: Arc::default(),
-            opened: None,
-            cgroups: Table::default(),
-            mode: Mode::Live { paused: false },
-            only_observes: false,
-            what_if: None,
-            output: has_command.then(Vec::new),
-            message: None,
-            tab: Tab::Contexts,
-            overlay: None,
-            prompt: None,
-            filter: String::new(),
-            scope: None,
-            shows_minor: false,
-            scroll: 0,
-            contexts: Table::default(),
-            processes: Table::default(),
-            files: Table::default(),
-        }
-    }
-
     pub fn show(&mut self, snapshot: Arc<Snapshot>) {
         let is_new = !Arc::ptr_eq(&self.whole.tables, &snapshot.tables);
         if snapshot.is_whole_host && !self.whole.is_whole_host {
             self.tab = Tab::Cgroups;
         }
         self.whole = snapshot;
-        self.focus(self.opened.as_ref().map(|it| it.id));
+        self.focus(self.opened_id());
         if is_new || self.tab == Tab::Cgroups || self.opened.is_some() {
             self.arrange();
         }
@@ -171,7 +127,7 @@ impl App {
     /// Shows one cgroup as though it were the target, or else the whole.
     fn focus(&mut self, id: Option<CgroupId>) {
         let found = self.whole.cgroups.iter().find(|it| Some(it.id) == id).cloned();
-        if found.as_ref().map(|it| it.id) != self.opened.as_ref().map(|it| it.id) {
+        if found.as_ref().map(|it| it.id) != self.opened_id() {
             self.what_if = None;
         }
         let part = |it: &Arc<CgroupView>| Arc::new(self.whole.around(&it.profile));
@@ -186,8 +142,8 @@ impl App {
         &all[usize::from(!has_cgroups)..all.len() - usize::from(self.output.is_none())]
     }
 
-    pub(super) fn wants_curve(&self) -> bool {
-        self.tab == Tab::WhatIf
+    pub(super) fn opened_id(&self) -> Option<CgroupId> {
+        self.opened.as_ref().map(|it| it.id)
     }
 
     pub fn press(&mut self, key: KeyEvent) -> Option<Action> {
@@ -215,14 +171,9 @@ impl App {
         match key.code {
             KeyCode::Char('q') | KeyCode::F(10) => return Some(Action::Quit),
             KeyCode::Char('e') => {
-                let name = format!(
-                    "ampd-{}.html",
-                    self.snapshot
-                        .capture
-                        .started_unix_seconds
-                        .saturating_add(self.snapshot.elapsed.as_secs())
-                );
-                self.prompt = Some(Prompt::Export(name));
+                let started = self.snapshot.capture.started_unix_seconds;
+                let now = started.saturating_add(self.snapshot.elapsed.as_secs());
+                self.prompt = Some(Prompt::Export(format!("ampd-{now}.html")));
             }
             KeyCode::Char('a') => self.say("A recording takes no advice."),
             KeyCode::Char(',' | '.' | '[' | ']') | KeyCode::Left | KeyCode::Right => {
@@ -234,12 +185,10 @@ impl App {
     }
 
     fn control_for(&self, code: KeyCode) -> Option<Control> {
-        Some(match (code, self.mode) {
+        Some(match (code, self.mode.replay) {
             (KeyCode::Char(' ' | 'p'), _) => Control::Pause,
-            (KeyCode::Char('a'), Mode::Live { .. }) => {
-                Control::SetAdvice(!self.snapshot.health.advice_enabled)
-            }
-            (_, Mode::Live { .. }) => return None,
+            (KeyCode::Char('a'), None) => Control::SetAdvice(!self.snapshot.health.advice_enabled),
+            (_, None) => return None,
             (KeyCode::Char(','), _) => Control::Step(-1),
             (KeyCode::Char('.'), _) => Control::Step(1),
             (KeyCode::Left, _) => Control::Seek(-10),
@@ -272,17 +221,12 @@ impl App {
             KeyCode::Esc | KeyCode::Enter | KeyCode::Backspace if self.overlay.is_some() => {
                 self.open(None)
             }
-            KeyCode::Char('?' | 'h') | KeyCode::F(1) => {
-                self.open((self.overlay != Some(Overlay::Help)).then_some(Overlay::Help));
-            }
-            KeyCode::Char('f') => {
-                self.open((self.overlay != Some(Overlay::Findings)).then_some(Overlay::Findings))
-            }
+            KeyCode::Char('?' | 'h') | KeyCode::F(1) => self.toggle(Overlay::Help),
+            KeyCode::Char('f') => self.toggle(Overlay::Findings),
             KeyCode::Enter => self.enter().unwrap_or_else(|| self.say("There is no row to open.")),
             KeyCode::Esc | KeyCode::Backspace if self.filter.is_empty() => {
                 match self.scope.take() {
-                    Some(Scope { owner: Owner::Process(_), .. }) => self.open_tab(Tab::Processes),
-                    Some(_) => self.open_tab(Tab::Files),
+                    Some(scope) => self.open_tab(scope.tab),
                     None if self.opened.is_some() => self.open_tab(Tab::Cgroups),
                     None => {}
                 }
@@ -292,31 +236,31 @@ impl App {
     }
 
     fn enter(&mut self) -> Option<()> {
-        let scope = match self.tab {
+        match self.tab {
             Tab::Cgroups => {
                 self.focus(Some(self.cgroups.selected()?.id));
                 self.open_tab(Tab::Contexts);
-                return Some(());
             }
-            Tab::Contexts => {
-                let id = self.contexts.selected()?.id;
-                self.open(Some(Overlay::Detail(id)));
-                return Some(());
+            Tab::Contexts => self.open(Some(Overlay::Detail(self.contexts.selected()?.id))),
+            Tab::Processes => {
+                let id = self.processes.selected()?.id;
+                self.open_scope(format!("process {}", id.0), move |it| it.processes.contains(&id));
             }
-            Tab::Processes => self.processes.selected().map(|it| Scope {
-                owner: Owner::Process(it.id),
-                name: format!("process {}", it.id.0),
-            }),
-            Tab::Files => self.files.selected().map(|it| Scope {
-                owner: Owner::File(it.id),
-                name: text::safe(text::base_name(it.name())),
-            }),
-            Tab::WhatIf | Tab::Output => None,
-        }?;
-        self.open_tab(Tab::Contexts);
-        self.scope = Some(scope);
-        self.arrange();
+            Tab::Files => {
+                let file = self.files.selected()?;
+                let (id, name) = (file.id, text::safe(text::base_name(file.name())));
+                self.open_scope(name, move |it| it.files.iter().any(|file| file.id == id));
+            }
+            Tab::WhatIf | Tab::Output => return None,
+        }
         Some(())
+    }
+
+    fn open_scope(&mut self, name: String, holds: impl Fn(&ContextView) -> bool + Send + 'static) {
+        self.scope = Some(Scope { name, holds: Box::new(holds), tab: self.tab });
+        self.tab = Tab::Contexts;
+        self.filter.clear();
+        self.arrange();
     }
 
     /// Tells why a key did nothing.
@@ -403,31 +347,29 @@ impl App {
         self.arrange();
     }
 
+    fn toggle(&mut self, overlay: Overlay) {
+        self.open((self.overlay != Some(overlay)).then_some(overlay));
+    }
+
     fn open(&mut self, overlay: Option<Overlay>) {
         (self.overlay, self.scroll) = (overlay, 0);
     }
 
     /// Filters and sorts the table of the present tab.
     fn arrange(&mut self) {
-        let tables = &self.snapshot.tables;
+        let (tables, filter) = (&self.snapshot.tables, &self.filter);
         match self.tab {
-            Tab::Cgroups => {
-                self.cgroups.arrange(&self.snapshot.cgroups, usize::MAX, |_| true, &self.filter)
-            }
+            Tab::Cgroups => self.cgroups.arrange(&self.snapshot.cgroups, filter, |_, _| true),
             Tab::Contexts => {
-                let shows_all = self.shows_minor
-                    || self.scope.is_some()
-                    || !self.filter.is_empty()
-                    || tables.major_contexts == 0;
-                let rows = if shows_all { tables.contexts.len() } else { tables.major_contexts };
-                let belongs =
-                    |it: &Arc<ContextView>| self.scope.as_ref().is_none_or(|scope| scope.holds(it));
-                self.contexts.arrange(&tables.contexts, rows, belongs, &self.filter);
+                let shows_all =
+                    self.shows_minor || !filter.is_empty() || tables.major_contexts == 0;
+                self.contexts.arrange(&tables.contexts, filter, |index, it| match &self.scope {
+                    Some(scope) => (scope.holds)(it),
+                    None => shows_all || index < tables.major_contexts,
+                });
             }
-            Tab::Processes => {
-                self.processes.arrange(&tables.processes, usize::MAX, |_| true, &self.filter)
-            }
-            Tab::Files => self.files.arrange(&tables.files, usize::MAX, |_| true, &self.filter),
+            Tab::Processes => self.processes.arrange(&tables.processes, filter, |_, _| true),
+            Tab::Files => self.files.arrange(&tables.files, filter, |_, _| true),
             Tab::WhatIf | Tab::Output => {}
         }
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use ampd_policies::Pattern;
+use ratatui::layout::Alignment;
 use ratatui::text::Span;
 
 use super::filter::Filter;
@@ -13,21 +14,17 @@ use crate::model::profile::{CgroupView, ContextView, Counts, FileView, ProcessVi
 use crate::support::text;
 use crate::views::report::prose::cgroup_cells;
 
-const NONE: &str = "-";
-
-type Context = Arc<ContextView>;
-
 #[rustfmt::skip]
-impl Row for Context {
+impl Row for Arc<ContextView> {
     fn columns() -> Vec<Column<Self>> {
         let mut columns = vec![
             words("CONTEXT", 0, |row: &Self, cells| text::fit(&cells.labels.of(row), cells.width).into()),
             sortable(words("PATTERN", 10, |row: &Self, _| pattern(row.pattern)), |row| first(row.pattern)),
-            from(100, number("REC", 4, |row: &Self, _| recency(row.recency), |row| row.recency.unwrap_or(-1.0))),
+            from(100, number("REC", 4, |row: &Self, _| text::or_dash(row.recency, |mean| format!("{mean:.2}")).into(), |row| row.recency.unwrap_or(-1.0))),
             number("HITS", 5, |row: &Self, cells| hits(cells.snapshot.counts_of(row)), |row| hit_key(row.tally)),
             number("SIZE", 8, |row: &Self, cells| text::or_unknown(cells.snapshot.footprint(row), text::pages).into(), |row| row.footprint as f64),
             number("UNUSED", 8, |row: &Self, cells| text::or_unknown(cells.snapshot.pages_unused(row), text::pages).into(), |row| row.disk.unused as f64),
-            words("ADVICE", 6, |row: &Self, cells| name(row.policy().unwrap_or(NONE).as_bytes(), cells)),
+            words("ADVICE", 6, |row: &Self, cells| name(row.policy().unwrap_or("-").as_bytes(), cells)),
             from(130, words("FILE", 12, |row: &Self, cells| row.files.first().map(|file| name(text::base_name(file.name()), cells)).unwrap_or_default())),
             from(150, words("COMMAND", 15, |row: &Self, cells| name(&row.command, cells))),
         ];
@@ -128,10 +125,8 @@ fn counts<R: 'static>(tallies: fn(&R) -> [Tally; 2], widths: [u16; 3]) -> Vec<Co
                 counter.unit.text(cells.snapshot.count(counter, tallies(row)[which])).into()
             };
             let key = move |row: &R| (counter.of)(tallies(row)[which]) as f64;
-            columns.push(from(
-                from_width,
-                number(&format!("{}{suffix}", names.heading), width, cell, key),
-            ));
+            let title = format!("{}{suffix}", names.heading);
+            columns.push(from(from_width, number(&title, width, cell, key)));
         }
     }
     columns
@@ -142,14 +137,8 @@ fn words<R>(
     width: u16,
     cell: impl Fn(&R, &Cells) -> Span<'static> + Send + 'static,
 ) -> Column<R> {
-    Column {
-        title: title.into(),
-        width,
-        from_width: 0,
-        is_number: false,
-        cell: Box::new(cell),
-        key: None,
-    }
+    let (title, cell) = (title.into(), Box::new(cell));
+    Column { title, width, from_width: 0, alignment: Alignment::Left, cell, key: None }
 }
 
 fn number<R>(
@@ -158,7 +147,7 @@ fn number<R>(
     cell: impl Fn(&R, &Cells) -> Span<'static> + Send + 'static,
     key: impl Fn(&R) -> f64 + Send + 'static,
 ) -> Column<R> {
-    Column { is_number: true, ..sortable(words(title, width, cell), key) }
+    Column { alignment: Alignment::Right, ..sortable(words(title, width, cell), key) }
 }
 
 fn sortable<R>(column: Column<R>, key: impl Fn(&R) -> f64 + Send + 'static) -> Column<R> {
@@ -177,12 +166,8 @@ fn command(process: &ProcessView, cells: &Cells) -> Span<'static> {
     name(&[&process.command[..], if process.exited { b" (exited)" } else { b"" }].concat(), cells)
 }
 
-fn recency(mean: Option<f64>) -> Span<'static> {
-    mean.map_or(NONE.into(), |mean| format!("{mean:.2}").into())
-}
-
 fn hits(counts: Counts) -> Span<'static> {
-    counts.hit_ratio.map_or(NONE.into(), |ratio| text::percent(ratio).into())
+    text::or_dash(counts.hit_ratio, text::percent).into()
 }
 
 fn hit_key(tally: Tally) -> f64 {

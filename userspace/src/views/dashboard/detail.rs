@@ -5,9 +5,9 @@ use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Style, Stylize};
 use ratatui::symbols::Marker;
 use ratatui::text::{Line, Text};
-use ratatui::widgets::{Axis, Block, Borders, Chart, Dataset, Sparkline};
+use ratatui::widgets::{Block, Borders, Chart, Dataset, Sparkline};
 
-use super::widgets::{as_lines, beside_heading, field, headed, pattern, pattern_colour};
+use super::widgets::{as_lines, axis, beside_heading, field, headed, pattern, pattern_colour};
 use crate::model::findings::fix;
 use crate::model::profile::{ContextView, FileView, Labels, Snapshot, frame_name, frame_source};
 use crate::support::text;
@@ -24,32 +24,22 @@ pub fn draw_preview(
     frame: &mut Frame,
     area: Rect,
 ) {
-    let block = Block::new().borders(Borders::TOP).border_style(Style::new().dim());
-    let title = Line::from(vec![
-        " ".into(),
-        pattern(context.pattern),
-        format!(" in {} ", labels.of(context)).into(),
-    ]);
-    let block = block.title(title.not_dim());
-    let stack_share = if area.width >= STACK_FROM_COLUMNS { 4 } else { 0 };
-    let shares = [Constraint::Fill(5), Constraint::Fill(4), Constraint::Fill(stack_share)];
-    let parts = Layout::horizontal(&shares[..2 + usize::from(stack_share > 0)])
-        .spacing(2)
-        .split(block.inner(area));
+    let label = format!(" in {} ", labels.of(context));
+    let title = Line::from(vec![" ".into(), pattern(context.pattern), label.into()]).not_dim();
+    let block = Block::new().borders(Borders::TOP).border_style(Style::new().dim()).title(title);
+    let shares: &[u16] = if area.width >= STACK_FROM_COLUMNS { &[5, 4, 4] } else { &[5, 4] };
+    let layout = Layout::horizontal(Constraint::from_fills(shares.iter().copied()));
+    let parts = layout.spacing(2).split(block.inner(area));
     let (words, picture) = (parts[0], parts[1]);
     frame.render_widget(block, area);
     if let Some(&place) = parts.get(2) {
-        frame.render_widget(
-            Text::from_iter(["Stack".bold().into()].into_iter().chain(stack(context))),
-            place,
-        );
+        let lines = ["Stack".bold().into()].into_iter().chain(stack(context));
+        frame.render_widget(Text::from_iter(lines), place);
     }
 
-    let file = context
-        .files
-        .first()
-        .map(|file| text::fit_end(&text::safe(file.name()), beside_heading(words.width)));
-    let mut lines = headed("File", file.map(Line::from));
+    let path =
+        |file: &FileView| text::fit_end(&text::safe(file.name()), beside_heading(words.width));
+    let mut lines = headed("File", context.files.first().map(path).map(Line::from));
     let fields = [
         ("Advice", Some(prose::advice(snapshot, context))),
         ("Verdict", Some(prose::verdict(context))),
@@ -67,17 +57,10 @@ pub fn draw_preview(
 }
 
 /// Everything about a context, for a screen of this size.
-pub fn page(
-    snapshot: &Snapshot,
-    labels: &Labels,
-    context: &ContextView,
-    area: Rect,
-) -> Vec<Line<'static>> {
-    let counts = prose::counts(snapshot.counts_of(context), snapshot.pages_unused(context));
-    let footprint = text::or_unknown(snapshot.footprint(context), text::pages);
-    let figures = text::wrap(&format!("{counts}, footprint {footprint}"), area.width.into());
-    let title = vec![pattern(context.pattern), format!(" in {}", labels.of(context)).bold()];
-    let mut lines = vec![Line::from(title)];
+pub fn page(snapshot: &Snapshot, context: &ContextView, area: Rect) -> Vec<Line<'static>> {
+    let labels = Labels::new(snapshot);
+    let figures = text::wrap(&prose::figures(snapshot, context), area.width.into());
+    let mut lines = vec![pattern(context.pattern) + format!(" in {}", labels.of(context)).bold()];
     lines.extend(figures.into_iter().map(Line::from).chain([Line::default()]));
 
     let rows = (area.height / 3).clamp(8, 16);
@@ -89,18 +72,15 @@ pub fn page(
     }));
     lines.push(Line::default());
     lines.extend(field("Verdict", &prose::verdict(context), area.width));
-    let prefetch = prose::own_prefetch(snapshot, labels, context);
+    let prefetch = prose::own_prefetch(snapshot, &labels, context);
     lines.extend(prefetch.iter().flat_map(|prefetch| field("Hints", prefetch, area.width)));
     lines.extend(field("Advice", &prose::advice(snapshot, context), area.width));
     lines.extend(fix(snapshot, context).iter().flat_map(|fix| field("Fix", fix, area.width)));
     lines.extend(headed("Stack", stack(context)));
     let room = beside_heading(area.width);
     lines.extend(headed("Files", context.files.iter().map(|row| file(snapshot, row, room))));
-    lines.extend(field(
-        "Context",
-        &format!("{} in {}", context.hex_id(), text::safe(&context.command)),
-        area.width,
-    ));
+    let name = format!("{} in {}", context.hex_id(), text::safe(&context.command));
+    lines.extend(field("Context", &name, area.width));
     lines
 }
 
@@ -128,13 +108,10 @@ fn plot(context: &ContextView, columns: u16, rows: u16) -> Vec<Line<'static>> {
         .marker(Marker::Braille)
         .fg(pattern_colour(context.pattern))
         .data(&plot.points);
-    let axis = |labels: [String; 2]| {
-        Axis::default().bounds([0.0, 1.0]).labels(labels).style(Style::new().dim())
-    };
     let chart = Chart::new(vec![dots])
         .block(Block::new().title(prose::plot_title(&plot).bold()))
-        .x_axis(axis([String::new(), text::seconds(plot.seconds)]))
-        .y_axis(axis([plot.pages.0, plot.pages.1].map(text::pages)));
+        .x_axis(axis(1.0, [String::new(), text::seconds(plot.seconds)]))
+        .y_axis(axis(1.0, [plot.pages.0, plot.pages.1].map(text::pages)));
     as_lines(chart, columns, rows)
 }
 

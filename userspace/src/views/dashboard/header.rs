@@ -5,7 +5,7 @@ use ratatui::layout::Rect;
 use ratatui::style::{Color, Stylize};
 use ratatui::text::{Line, Span};
 
-use super::app::{App, Mode, Playback};
+use super::app::{App, Playback};
 use super::widgets::{ACCENT, DISK, SAVED, headed, sparkline};
 use crate::model::profile::{Interval, Snapshot};
 use crate::support::text;
@@ -17,23 +17,19 @@ const FIGURE_COLUMNS: usize = 36;
 /// The target on the left, and the state of the capture on the right.
 pub fn draw_title(app: &App, frame: &mut Frame, area: Rect) {
     let snapshot = &app.snapshot;
-    let clock = text::clock(snapshot.elapsed);
-    let time = match app.mode {
-        Mode::Live { paused: false } => clock,
-        Mode::Live { paused: true } => format!("PAUSED {clock}"),
-        Mode::Replay { playback, position, length } => {
-            let state = match playback {
-                Playback::Playing => "replay",
-                Playback::Paused => "PAUSED",
-                Playback::Seeking => "SEEKING",
-                Playback::Ended => "END",
-            };
-            format!("{state} {}/{}", text::clock(position), length.map_or("?".into(), text::clock))
-        }
+    let playback = match app.mode.playback {
+        Playback::Playing if app.mode.replay.is_none() => "",
+        Playback::Playing => "replay ",
+        Playback::Paused => "PAUSED ",
+        Playback::Seeking => "SEEKING ",
+        Playback::Ended => "END ",
     };
+    let time = app.mode.replay.map_or(text::clock(snapshot.elapsed), |(position, length)| {
+        format!("{}/{}", text::clock(position), length.map_or("?".into(), text::clock))
+    });
     let health = &snapshot.health;
     let state = format!(
-        "  advice {}  sampling {}  lost {}  {time} ",
+        "  advice {}  sampling {}  lost {}  {playback}{time} ",
         if health.advice_enabled { "on" } else { "off" },
         prose::sampling(snapshot),
         text::count(health.events_lost),
@@ -69,42 +65,36 @@ pub fn meters(snapshot: &Snapshot, columns: u16) -> Vec<Line<'static>> {
         .map(|at| (at.rate.pages_read as f64).max(at.pages_saved as f64))
         .fold(1.0, f64::max);
     let graph = |value: &dyn Fn(Interval) -> f64, top, colour: Color| {
-        sparkline(recent().map(value), top, room).fg(colour)
+        vec![sparkline(recent().map(value), top, room).fg(colour)]
     };
-    let meter = |heading, figures: String, graph: Vec<Span<'static>>| {
-        let figures =
-            Span::from(format!("{:FIGURE_COLUMNS$}", text::fit(&figures, FIGURE_COLUMNS - 1)));
-        headed(heading, [[figures].into_iter().chain(graph).collect()])
+    let meter = |(heading, figures, graph): (&str, String, Vec<Span<'static>>)| {
+        let figures = format!("{:FIGURE_COLUMNS$}", text::fit(&figures, FIGURE_COLUMNS - 1));
+        headed(heading, [[figures.into()].into_iter().chain(graph).collect()])
     };
 
-    let ratio = |ratio: Option<f64>| ratio.map_or("-".into(), text::percent);
-    let hits = format!("{} now, {} overall", ratio(rate.hit_ratio), ratio(total.hit_ratio));
-    let disk = text::or_unknown(rate.pages_read.zip(total.pages_read), |(rate, total)| {
-        format!("{}/s, {} in all", text::pages(rate), text::pages(total))
-    });
+    let hits = [rate, total].map(|counts| text::or_dash(counts.hit_ratio, text::percent));
+    let hits = format!("{} now, {} overall", hits[0], hits[1]);
+    let disk = rate_and_total(rate.pages_read.zip(total.pages_read), text::pages);
     let longest = recent().map(|at| at.rate.seconds_waited()).fold(1.0, f64::max);
-    let waited =
-        text::or_unknown(rate.seconds_waited.zip(total.seconds_waited), |(rate, total)| {
-            format!("{}/s, {} in all", text::seconds(rate), text::seconds(total))
-        });
-    let [saving, saved] = [now.pages_saved, snapshot.totals.pages_saved].map(prose::signed_pages);
+    let waited = rate_and_total(rate.seconds_waited.zip(total.seconds_waited), text::seconds);
+    let saved = match [now.pages_saved, snapshot.totals.pages_saved].map(prose::signed_pages) {
+        _ if snapshot.totals.is_saving_unknown() => text::UNKNOWN.into(),
+        [rate, total] => format!("{rate}/s, {total} (estimate)"),
+    };
     let (memory, bar) = memory(snapshot, room);
     let hit_ratio = |at: Interval| snapshot.counts(at.rate).hit_ratio.unwrap_or(0.0);
-    [
-        meter("Memory", memory, bar),
-        meter("Hits", hits, vec![graph(&hit_ratio, 1.0, ACCENT)]),
-        meter("Waited", waited, vec![graph(&|at| at.rate.seconds_waited(), longest, DISK)]),
-        meter("Disk", disk, vec![graph(&|at| at.rate.pages_read as f64, tallest, DISK)]),
-        meter(
-            "Saved",
-            match snapshot.totals.is_saving_unknown() {
-                true => "unknown".into(),
-                false => format!("{saving}/s, {saved} (estimate)"),
-            },
-            vec![graph(&|at| at.pages_saved as f64, tallest, SAVED)],
-        ),
-    ]
-    .concat()
+    let meters = [
+        ("Memory", memory, bar),
+        ("Hits", hits, graph(&hit_ratio, 1.0, ACCENT)),
+        ("Waited", waited, graph(&|at| at.rate.seconds_waited(), longest, DISK)),
+        ("Disk", disk, graph(&|at| at.rate.pages_read as f64, tallest, DISK)),
+        ("Saved", saved, graph(&|at| at.pages_saved as f64, tallest, SAVED)),
+    ];
+    meters.map(meter).concat()
+}
+
+fn rate_and_total<T>(both: Option<(T, T)>, show: fn(T) -> String) -> String {
+    text::or_unknown(both, |(rate, total)| format!("{}/s, {} in all", show(rate), show(total)))
 }
 
 fn memory(snapshot: &Snapshot, columns: usize) -> (String, Vec<Span<'static>>) {

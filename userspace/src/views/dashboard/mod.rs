@@ -19,7 +19,6 @@ mod terminal;
 mod tests;
 mod widgets;
 
-use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
@@ -29,14 +28,13 @@ use std::thread::{self, JoinHandle};
 use anyhow::{Context, Result};
 use tokio::sync::{mpsc, watch};
 
-#[cfg(test)]
-pub(super) use self::app::App;
-use self::app::{Control, Mode};
+use self::app::{Control, Mode, Playback};
 use self::player::Player;
 use self::relay::Relay;
 use self::session::{Ending, Session, Source};
 use self::terminal::Tty;
 use crate::model::profile::Snapshot;
+use crate::support::say;
 
 /// What the user asks of the live loop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,10 +65,8 @@ impl Dashboard {
         command_output: Option<OwnedFd>,
         only_observes: bool,
     ) -> Result<Self> {
-        let relay = command_output
-            .map(Relay::start)
-            .transpose()
-            .context("cannot hold the command's output")?;
+        let relay = command_output.map(Relay::start).transpose();
+        let relay = relay.context("cannot hold the command's output")?;
         let session = Session::new(Tty::open("use --plain")?, relay.clone(), only_observes);
         let stop = Arc::new(AtomicBool::new(false));
         snapshots.mark_changed();
@@ -85,7 +81,7 @@ impl Dashboard {
                 Ok(Ending::OutputFull) => "it can hold no more of the command's output".into(),
                 Err(error) => format!("{error:#}"),
             };
-            let _ = writeln!(io::stderr(), "ampd: the dashboard has closed: {why}");
+            say(format_args!("the dashboard has closed: {why}"));
         });
         Ok(Self { thread: Some(thread.context("cannot start the dashboard")?), stop, relay })
     }
@@ -131,7 +127,8 @@ impl Source for Live {
     }
 
     fn mode(&self) -> Mode {
-        Mode::Live { paused: self.paused }
+        let playback = if self.paused { Playback::Paused } else { Playback::Playing };
+        Mode { playback, replay: None }
     }
 }
 
@@ -149,7 +146,7 @@ pub fn replay(recording: &Path) -> Result<()> {
     let stop = terminal::stop_on_signals()?;
     Session::new(Tty::open("use `ampd report`")?, None, false).run(&mut player, &stop)?;
     if let Some(warning) = player.finish()? {
-        let _ = writeln!(io::stderr(), "ampd: warning: {warning}");
+        say(format_args!("warning: {warning}"));
     }
     Ok(())
 }

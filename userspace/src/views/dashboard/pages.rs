@@ -1,17 +1,17 @@
 //! The pages of text: findings, what if, the command's output, help, and an empty capture.
 
 use ratatui::layout::Rect;
-use ratatui::style::{Color, Style, Stylize};
+use ratatui::style::{Color, Stylize};
 use ratatui::symbols::Marker;
 use ratatui::text::Line;
-use ratatui::widgets::{Axis, Chart, Dataset, GraphType};
+use ratatui::widgets::{Chart, Dataset, GraphType};
 
-use super::widgets::{DISK, SAVED, as_lines, field};
+use super::widgets::{DISK, SAVED, as_lines, axis, fields};
 use crate::model::findings::{self, Finding};
 use crate::model::profile::Snapshot;
 use crate::model::what_if::{Curves, Point, WhatIf};
 use crate::support::text;
-use crate::views::report::{name_of, prose};
+use crate::views::report::prose;
 
 const KEYS: [(&str, &str); 14] = [
     ("↑ ↓ PgUp PgDn", "move or scroll; also j k, Home End, g G"),
@@ -44,24 +44,21 @@ pub fn help(snapshot: &Snapshot, columns: u16) -> Vec<Line<'static>> {
     let key = |&(keys, effect): &(&str, &'static str)| {
         Line::from(vec![format!("{keys:15}").bold(), effect.into()])
     };
-    let mut lines: Vec<_> = KEYS.iter().map(key).collect();
-    lines.push(Line::default());
-    lines.extend(TERMS.iter().flat_map(|(term, meaning)| field(term, meaning, columns)));
-    lines.push(Line::default());
-    lines.extend(
-        prose::facts(snapshot).iter().flat_map(|(heading, fact)| field(heading, fact, columns)),
-    );
-    lines.extend(prose::caveats(snapshot).iter().flat_map(|caveat| field("Note", caveat, columns)));
-    lines
+    let mut facts = prose::facts(snapshot);
+    facts.extend(prose::caveats(snapshot).into_iter().map(|caveat| ("Note", caveat)));
+    let keys = KEYS.iter().map(key).collect();
+    [keys, fields(&TERMS, columns), fields(&facts, columns)].join(&Line::default())
 }
 
 pub fn nothing_read(columns: u16) -> Vec<Line<'static>> {
-    let reasons =
-        prose::WHY_NOTHING_READ.iter().flat_map(|reason| field("       -", reason, columns));
-    [Line::default(), format!("{} Likely reasons:", prose::NOTHING_READ).into()]
-        .into_iter()
-        .chain(reasons)
-        .collect()
+    let mut lines = notice(format!("{} Likely reasons:", prose::NOTHING_READ));
+    lines.extend(fields(&prose::WHY_NOTHING_READ.map(|reason| ("       -", reason)), columns));
+    lines
+}
+
+/// What a page says in place of its content.
+pub fn notice(text: impl Into<Line<'static>>) -> Vec<Line<'static>> {
+    vec![Line::default(), text.into()]
 }
 
 /// The command's output as a terminal would leave it, less the colours.
@@ -91,19 +88,11 @@ pub fn findings(
     let Some(first) = findings.first() else {
         return vec![findings::all_clear(snapshot).bold().into()];
     };
-    let title = |finding: &Finding| {
-        Line::from(vec![
-            name_of(finding.kind).fg(DISK).bold(),
-            format!(": {}", finding.cost()).bold(),
-        ])
-    };
     let in_full = |finding: &Finding| {
-        [
-            vec![title(finding)],
-            field("Cause", &finding.summary, columns),
-            field("Fix", &finding.fix, columns),
-        ]
-        .concat()
+        let kind = text::name_of(finding.kind).fg(DISK).bold();
+        let mut lines = vec![kind + format!(": {}", finding.cost()).bold()];
+        lines.extend(fields(&[("Cause", &finding.summary), ("Fix", &finding.fix)], columns));
+        lines
     };
     let Some(rows) = rows else {
         return findings.iter().map(in_full).collect::<Vec<_>>().join(&Line::default());
@@ -114,10 +103,9 @@ pub fn findings(
         lines = in_full(&Finding { fix: fix.into(), ..first.clone() });
         lines.truncate(rows);
     }
-    let more = if findings.len() > 1 {
-        format!("  (f: all {} findings)", findings.len())
-    } else {
-        "  (f: in full)".into()
+    let more = match findings.len() {
+        1 => "  (f: in full)".into(),
+        count => format!("  (f: all {count} findings)"),
     };
     lines.iter_mut().take(1).for_each(|line| line.push_span(more.clone().not_bold().dim()));
     lines
@@ -125,19 +113,13 @@ pub fn findings(
 
 pub fn what_if(snapshot: &Snapshot, what_if: Option<&WhatIf>, area: Rect) -> Vec<Line<'static>> {
     if snapshot.is_divided() {
-        return vec![
-            Line::default(),
-            "Each cgroup has a cache of its own. Press 0, and open one.".into(),
-        ];
+        return notice("Each cgroup has a cache of its own. Press 0, and open one.");
     }
     let Some(what_if) = what_if else {
-        return vec![Line::default(), "Too little has been sampled for a prediction.".into()];
+        return notice("Too little has been sampled for a prediction.");
     };
-    let sentences = what_if.sentences().into_iter();
-    let mut lines: Vec<Line> = sentences
-        .flat_map(|sentence| text::wrap(&sentence, area.width.into()))
-        .map(Line::from)
-        .collect();
+    let wrap = |sentence: String| text::wrap(&sentence, area.width.into());
+    let mut lines = Vec::from_iter(what_if.sentences().into_iter().flat_map(wrap).map(Line::from));
     let rows = area.height.saturating_sub(lines.len() as u16 + 1).clamp(8, 20);
     lines.extend(curves(&what_if.curves(), area.width, rows));
     lines
@@ -166,9 +148,6 @@ fn curves(curves: &Curves, columns: u16, rows: u16) -> Vec<Line<'static>> {
             .fg(*colour)
             .data(points)
     });
-    let axis = |end: f64, labels: [String; 3]| {
-        Axis::default().bounds([0.0, end]).labels(labels).style(Style::new().dim())
-    };
     let chart = Chart::new(datasets.collect())
         .x_axis(axis(end as f64, [0, end / 2, end].map(text::bytes)))
         .y_axis(axis(1.0, [0.0, 0.5, 1.0].map(text::percent)));

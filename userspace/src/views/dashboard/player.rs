@@ -151,6 +151,6 @@ impl Source for Player {
             None => Playback::Paused,
         };
         let position = if self.is_behind { self.profile.elapsed() } else { self.position };
-        Mode::Replay { playback, position, length: self.length.get().copied() }
+        Mode { playback, replay: Some((position, self.length.get().copied())) }
     }
 }

@@ -3,11 +3,12 @@
 
 use std::collections::VecDeque;
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, poll};
 
 /// With more than this held, or a full disk, the dashboard closes and the output flows.
@@ -47,7 +48,7 @@ impl Relay {
         std::thread::Builder::new().name("relay".into()).spawn(move || {
             loop {
                 let _ = poll(&mut [PollFd::new(&watched, PollFlags::IN)], None);
-                let mut state = lock(&shared);
+                let mut state = shared.lock();
                 if state.is_full() {
                     drop(state);
                     std::thread::sleep(std::time::Duration::from_millis(50));
@@ -61,18 +62,18 @@ impl Relay {
 
     /// The end of the output, if its length is no longer `known`, and that length.
     pub fn tail_since(&self, known: u64) -> Option<(Vec<u8>, u64)> {
-        let state = lock(&self.0);
+        let state = self.0.lock();
         let held = state.held.as_ref().filter(|held| held.length != known)?;
         Some((held.tail.iter().copied().collect(), held.length))
     }
 
     pub fn is_full(&self) -> bool {
-        lock(&self.0).is_full()
+        self.0.lock().is_full()
     }
 
     /// Prints all the output so far, and lets the rest through.
     pub fn release(&self) {
-        let mut state = lock(&self.0);
+        let mut state = self.0.lock();
         if let Some(held) = state.held.take() {
             let mut out = io::stdout().lock();
             let mut all = (&held.file).take(held.length).chain(&held.overflow[..]);
@@ -84,7 +85,7 @@ impl Relay {
 
 impl Drop for Relay {
     fn drop(&mut self) {
-        let mut state = lock(&self.0);
+        let mut state = self.0.lock();
         if state.held.is_none() {
             state.drain();
         }
@@ -113,10 +114,7 @@ impl State {
         let bytes = match self.pipe.as_ref()?.read(&mut buffer) {
             Ok(length @ 1..) => &buffer[..length],
             Err(error)
-                if matches!(
-                    error.kind(),
-                    io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted
-                ) =>
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
             {
                 return Some(0);
             }
@@ -127,7 +125,7 @@ impl State {
             None => {
                 let mut out = io::stdout().lock();
                 let written = out.write_all(bytes).and_then(|()| out.flush());
-                if written.is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+                if written.is_err_and(|error| error.kind() == ErrorKind::BrokenPipe) {
                     self.pipe = None;
                     return None;
                 }
@@ -147,8 +145,4 @@ impl Held {
         self.tail.extend(bytes);
         self.tail.drain(..self.tail.len().saturating_sub(TAIL_BYTES));
     }
-}
-
-fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
-    state.lock().unwrap_or_else(PoisonError::into_inner)
 }

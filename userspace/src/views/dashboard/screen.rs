@@ -5,10 +5,10 @@ use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span, Text};
 
-use super::app::{App, Mode, Overlay, Prompt, Tab};
+use super::app::{App, Overlay, Prompt, Tab};
 use super::widgets::ACCENT;
 use super::{detail, header, pages};
-use crate::model::profile::Labels;
+use crate::model::profile::{Labels, LeftOut};
 use crate::support::text;
 use crate::views::report::prose;
 
@@ -21,30 +21,24 @@ const OUTPUT_PANE_ROWS: u16 = 3;
 impl App {
     /// Draws the whole screen.
     pub fn draw(&mut self, frame: &mut Frame) {
-        let snapshot = std::sync::Arc::clone(&self.snapshot);
-        let labels = Labels::new(&snapshot);
+        let snapshot = &self.snapshot;
         let message =
             self.message.as_deref().map(|message| text::wrap(message, frame.area().width.into()));
         let footer =
             message.map_or_else(|| self.footer().into(), |lines| Text::from_iter(lines).bold());
-        let rows = [
-            Constraint::Length(1),
-            Constraint::Fill(1),
-            Constraint::Length(footer.height() as u16),
-        ];
-        let [title, body, bottom] = Layout::vertical(rows).areas(frame.area());
+        let [title, body, bottom] = three_rows(frame.area(), 1, footer.height() as u16);
         header::draw_title(self, frame, title);
         frame.render_widget(footer, bottom);
 
         let page = match self.overlay {
-            None => return self.draw_tabs(frame, body, &labels),
-            Some(Overlay::Help) => pages::help(&snapshot, body.width),
+            None => return self.draw_tabs(frame, body),
+            Some(Overlay::Help) => pages::help(snapshot, body.width),
             Some(Overlay::Findings) => {
-                pages::findings(&snapshot, self.what_if.as_ref(), body.width, None)
+                pages::findings(snapshot, self.what_if.as_ref(), body.width, None)
             }
             Some(Overlay::Detail(id)) => {
                 match snapshot.tables.contexts.iter().find(|context| context.id == id) {
-                    Some(context) => detail::page(&snapshot, &labels, context, body),
+                    Some(context) => detail::page(snapshot, context, body),
                     None => vec!["This context is not in the profile at this time.".into()],
                 }
             }
@@ -52,28 +46,21 @@ impl App {
         self.draw_page(frame, body, page);
     }
 
-    fn draw_tabs(&mut self, frame: &mut Frame, area: Rect, labels: &Labels) {
+    fn draw_tabs(&mut self, frame: &mut Frame, area: Rect) {
         let snapshot = std::sync::Arc::clone(&self.snapshot);
+        let labels = &Labels::new(&snapshot);
         let finding_rows = usize::from(area.height / 4).clamp(1, MAX_FINDING_ROWS);
         let mut top =
             pages::findings(&snapshot, self.what_if.as_ref(), area.width, Some(finding_rows));
         top.extend(header::meters(&snapshot, area.width));
-        top.extend(
-            prose::caveats(&snapshot)
-                .last()
-                .map(|caveat| text::fit(caveat, area.width.into()).magenta().into()),
-        );
+        let caveat = prose::caveats(&snapshot).pop();
+        top.extend(caveat.map(|caveat| text::fit(&caveat, area.width.into()).magenta().into()));
         top.push(self.tab_bar(area.width));
 
         let output = self.output.as_deref().filter(|output| !output.is_empty()).map(pages::output);
         let pane = output.as_ref().filter(|_| self.tab != Tab::Output);
         let pane_rows = pane.map_or(0, |lines| lines.len().min(OUTPUT_PANE_ROWS.into()) as u16 + 1);
-        let rows = [
-            Constraint::Length(top.len() as u16),
-            Constraint::Fill(1),
-            Constraint::Length(pane_rows),
-        ];
-        let [header, body, bottom] = Layout::vertical(rows).areas(area);
+        let [header, body, bottom] = three_rows(area, top.len() as u16, pane_rows);
         frame.render_widget(Text::from(top), header);
         if let Some(lines) = pane {
             let rule = format!("{:─<1$}", "─ Output ", area.width.into()).dim().into();
@@ -86,13 +73,11 @@ impl App {
                 let lines = output.unwrap_or_default();
                 let hidden = lines.len().saturating_sub(body.height.into());
                 self.scroll = self.scroll.min(hidden);
-                frame.render_widget(
-                    Text::from_iter(lines.into_iter().skip(hidden - self.scroll)),
-                    body,
-                );
+                let shown = lines.into_iter().skip(hidden - self.scroll);
+                frame.render_widget(Text::from_iter(shown), body);
             }
             _ if let Some(why) = self.why_no_rows() => {
-                frame.render_widget(Text::from_iter(["".into(), why]), body)
+                frame.render_widget(Text::from(pages::notice(why)), body)
             }
             Tab::Cgroups => self.cgroups.draw(frame, body, &snapshot, labels),
             Tab::Processes => self.processes.draw(frame, body, &snapshot, labels),
@@ -107,14 +92,24 @@ impl App {
         }
     }
 
-    fn why_no_rows(&self) -> Option<String> {
-        let (rows, noun) = match self.tab {
-            Tab::Cgroups => (self.cgroups.len(), "cgroup"),
-            Tab::Contexts => (self.contexts.len(), "context"),
-            Tab::Processes => (self.processes.len(), "process"),
-            Tab::Files => (self.files.len(), "file"),
+    /// What a row of the present table is, how many are shown and listed, and what the list lacks.
+    fn row_counts(&self) -> Option<(&'static str, usize, usize, LeftOut)> {
+        let (all, tables) = (&self.snapshot, &self.snapshot.tables);
+        Some(match self.tab {
+            Tab::Cgroups => ("cgroup", self.cgroups.len(), all.cgroups.len(), all.cgroups_left_out),
+            Tab::Contexts => {
+                ("context", self.contexts.len(), tables.contexts.len(), tables.contexts_left_out)
+            }
+            Tab::Processes => {
+                ("process", self.processes.len(), tables.processes.len(), tables.processes_left_out)
+            }
+            Tab::Files => ("file", self.files.len(), tables.files.len(), tables.files_left_out),
             Tab::WhatIf | Tab::Output => return None,
-        };
+        })
+    }
+
+    fn why_no_rows(&self) -> Option<String> {
+        let (noun, rows, ..) = self.row_counts()?;
         match (rows, self.filter.as_str(), &self.scope) {
             (1.., ..) | (_, "", None) => None,
             (_, "", Some(scope)) => {
@@ -156,18 +151,7 @@ impl App {
             Span::styled(format!(" {} {} ", tab as usize, NAMES[tab as usize]), style)
         };
         let mut line: Line = self.tabs().iter().map(tab).collect();
-        let tables = &self.snapshot.tables;
-        let (shown, listed, left_out) = match self.tab {
-            Tab::Cgroups => {
-                (self.cgroups.len(), self.snapshot.cgroups.len(), self.snapshot.cgroups_left_out)
-            }
-            Tab::Contexts => (self.contexts.len(), tables.contexts.len(), tables.contexts_left_out),
-            Tab::Processes => {
-                (self.processes.len(), tables.processes.len(), tables.processes_left_out)
-            }
-            Tab::Files => (self.files.len(), tables.files.len(), tables.files_left_out),
-            Tab::WhatIf | Tab::Output => return line,
-        };
+        let Some((_, shown, listed, left_out)) = self.row_counts() else { return line };
         let hint = match self.filter.as_str() {
             "" if let Some(scope) = &self.scope => format!(" for {}", scope.name),
             "" if shown < listed => " (m: all)".into(),
@@ -182,11 +166,7 @@ impl App {
 
     fn footer(&self) -> Line<'static> {
         let prompt = |title: &'static str, input: &str| {
-            Line::from(vec![
-                title.bold(),
-                text::fit_end(&text::safe(input), 60).into(),
-                " ".reversed(),
-            ])
+            title.bold() + Span::from(text::fit_end(&text::safe(input), 60)) + " ".reversed()
         };
         match &self.prompt {
             Some(Prompt::Filter) => return prompt("Filter: ", &self.filter),
@@ -201,13 +181,16 @@ impl App {
             }
             (None, Tab::WhatIf | Tab::Output) => &[],
         };
-        let source = match self.mode {
-            Mode::Live { .. } => ("a", "advice"),
-            Mode::Replay { .. } => ("←→", "seek"),
-        };
+        let source = if self.mode.replay.is_some() { ("←→", "seek") } else { ("a", "advice") };
         let always = [("Space", "pause"), source, ("e", "export"), ("?", "help"), ("q", "quit")];
         let keys = view.iter().chain(&always);
         keys.flat_map(|&(key, effect)| [key.fg(ACCENT).bold(), format!(" {effect}  ").into()])
             .collect()
     }
+}
+
+/// A top and a bottom of these heights, and the rest between them.
+fn three_rows(area: Rect, top: u16, bottom: u16) -> [Rect; 3] {
+    Layout::vertical([Constraint::Length(top), Constraint::Fill(1), Constraint::Length(bottom)])
+        .areas(area)
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use ratatui::crossterm::event::{Event, KeyEventKind};
 
-use super::app::{Action, App, Control, Mode};
+use super::app::{Action, App, Control, Mode, Playback, Tab};
 use super::relay::Relay;
 use super::terminal::Tty;
 use crate::events::CgroupId;
@@ -48,8 +48,8 @@ pub struct Session {
 
 impl Session {
     pub fn new(tty: Tty, relay: Option<Relay>, only_observes: bool) -> Self {
-        let mut app = App::new(relay.is_some());
-        app.only_observes = only_observes;
+        let mut app = App::default();
+        (app.output, app.only_observes) = (relay.is_some().then(Vec::new), only_observes);
         Self { tty, app, relay, output_length: 0, export: None, predictor: Predictor::default() }
     }
 
@@ -71,8 +71,8 @@ impl Session {
             if self.update(source) || is_stale {
                 self.tty.draw(|frame| self.app.draw(frame))?;
             }
-            let event =
-                self.tty.event(if self.app.mode.is_seeking() { Duration::ZERO } else { TICK })?;
+            let is_seeking = self.app.mode.playback == Playback::Seeking;
+            let event = self.tty.event(if is_seeking { Duration::ZERO } else { TICK })?;
             is_stale = event.is_some();
             if let Some(Event::Key(key)) = event
                 && key.kind != KeyEventKind::Release
@@ -142,21 +142,20 @@ impl Predictor {
             let (what_if, took) = finished.join().unwrap_or_default();
             self.rest_until =
                 Some(Instant::now() + PREDICTION_REST.max(took * PREDICTION_REST_FACTOR));
-            app.what_if = what_if.filter(|_| self.cgroup == app.opened.as_ref().map(|it| it.id));
+            app.what_if = what_if.filter(|_| self.cgroup == app.opened_id());
             return true;
         }
         let snapshot = Arc::clone(&app.snapshot);
         let limit = snapshot.busy_memory.map(|memory| memory.limit);
         let is_old = !Arc::ptr_eq(&self.tables, &snapshot.tables) || self.limit != limit;
-        let is_rested =
-            app.mode.is_paused() || self.rest_until.is_none_or(|until| until <= Instant::now());
-        let cgroup = app.opened.as_ref().map(|it| it.id);
-        let is_due = (is_old && is_rested)
-            || cgroup != self.cgroup
-            || (app.wants_curve() && !self.has_curve);
-        if self.running.is_none() && is_due && !app.mode.is_seeking() {
+        let is_rested = matches!(app.mode.playback, Playback::Paused | Playback::Ended)
+            || self.rest_until.is_none_or(|until| until <= Instant::now());
+        let (cgroup, wants_curve) = (app.opened_id(), app.tab == Tab::WhatIf);
+        let is_due =
+            (is_old && is_rested) || cgroup != self.cgroup || (wants_curve && !self.has_curve);
+        if self.running.is_none() && is_due && app.mode.playback != Playback::Seeking {
             (self.tables, self.limit, self.cgroup) = (Arc::clone(&snapshot.tables), limit, cgroup);
-            self.has_curve = app.wants_curve();
+            self.has_curve = wants_curve;
             let predict = if self.has_curve { WhatIf::with_curve } else { WhatIf::brief };
             let start = Instant::now();
             self.running = Some(thread::spawn(move || (predict(&snapshot), start.elapsed())));

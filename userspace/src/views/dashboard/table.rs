@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ratatui::Frame;
-use ratatui::layout::{Constraint, Rect};
+use ratatui::layout::{Alignment, Rect};
 use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets;
@@ -15,7 +15,7 @@ use crate::model::profile::{Labels, Snapshot};
 const WAIT: &str = "WAIT";
 
 pub trait Row: Sized + 'static {
-    /// The first has the width that the others leave.
+    /// The first has a width of 0, which stands for the width that the others leave.
     fn columns() -> Vec<Column<Self>>;
 
     /// Lets the selection follow a row as it moves.
@@ -31,7 +31,7 @@ pub struct Column<R> {
     pub width: u16,
     /// It is left out on a screen narrower than this.
     pub from_width: u16,
-    pub is_number: bool,
+    pub alignment: Alignment,
     pub cell: Cell<R>,
     /// Sorting puts the greatest first.
     pub key: Option<Key<R>>,
@@ -81,22 +81,17 @@ impl<R: Row> Default for Table<R> {
 }
 
 impl<R: Row> Table<R> {
-    /// Takes those of the first `most` rows that belong and match. A selection at the top stays there.
-    pub fn arrange(
-        &mut self,
-        rows: &Arc<[R]>,
-        most: usize,
-        belongs: impl Fn(&R) -> bool,
-        filter: &str,
-    ) {
+    /// Takes the rows that belong and match. A selection at the top stays there.
+    pub fn arrange(&mut self, rows: &Arc<[R]>, filter: &str, belongs: impl Fn(usize, &R) -> bool) {
         let followed = self.selected().filter(|_| self.selected > 0).map(R::id);
         self.rows = Arc::clone(rows);
-        self.order = (0..rows.len().min(most)).filter(|&index| belongs(&rows[index])).collect();
+        self.order = (0..rows.len()).filter(|&index| belongs(index, &rows[index])).collect();
         if let Some(mut filter) = Filter::new(filter) {
             self.order.retain(|&index| rows[index].matches(&mut filter));
         }
         if let Some(key) = self.sorted_by.and_then(|column| self.columns[column].key.as_ref()) {
-            let keys: Vec<f64> = rows.iter().take(most).map(key).collect();
+            let end = self.order.last().map_or(0, |last| last + 1);
+            let keys: Vec<f64> = rows[..end].iter().map(key).collect();
             self.order.sort_by(|&a, &b| keys[b].total_cmp(&keys[a]));
         }
         if self.reversed {
@@ -121,40 +116,26 @@ impl<R: Row> Table<R> {
         self.top = self.top.min(self.len().saturating_sub(height));
         self.top = self.top.clamp(self.selected.saturating_sub(height - 1), self.selected);
 
-        let columns: Vec<_> = self.columns().collect();
-        let fixed: u16 = columns.iter().skip(1).map(|(_, column)| column.width + 1).sum();
-        let width = |index, column: &Column<R>| {
-            if index == 0 { area.width.saturating_sub(fixed) } else { column.width }
-        };
-        let aligned = |column: &Column<R>, line: Line<'static>| {
-            if column.is_number { line.right_aligned() } else { line }
-        };
-
-        let headings = columns.iter().map(|&(index, column)| aligned(column, self.heading(index)));
-        let rows =
-            self.order.iter().enumerate().skip(self.top).take(height).map(|(place, &row)| {
-                let is_selected = place == self.selected;
-                let cells = columns.iter().map(|&(index, column)| {
-                    let cells = Cells { snapshot, labels, width: width(index, column).into() };
-                    let cell = (column.cell)(&self.rows[row], &cells);
-                    // Reversed colours would make a patchwork of the bar.
-                    aligned(
-                        column,
-                        if is_selected { cell.style(Style::new()) } else { cell }.into(),
-                    )
-                });
-                widgets::Row::new(cells).style(if is_selected {
-                    Style::new().reversed()
-                } else {
-                    Style::new()
-                })
+        let fixed: u16 = self.columns().skip(1).map(|(_, column)| column.width + 1).sum();
+        let rest = area.width.saturating_sub(fixed);
+        let width = |column: &Column<R>| if column.width == 0 { rest } else { column.width };
+        let row = |(place, &row): (usize, &usize)| {
+            let is_selected = place == self.selected;
+            let cells = self.columns().map(|(_, column)| {
+                let cells = Cells { snapshot, labels, width: width(column).into() };
+                let cell = (column.cell)(&self.rows[row], &cells);
+                // Reversed colours would make a patchwork of the bar.
+                let cell = if is_selected { cell.style(Style::new()) } else { cell };
+                Line::from(cell).alignment(column.alignment)
             });
-        let widths =
-            columns.iter().map(|&(index, column)| Constraint::Length(width(index, column)));
-        frame.render_widget(
-            widgets::Table::new(rows, widths).header(widgets::Row::new(headings).bold()),
-            area,
-        );
+            let row = widgets::Row::new(cells);
+            if is_selected { row.reversed() } else { row }
+        };
+        let rows = self.order.iter().enumerate().skip(self.top).take(height).map(row);
+        let headings =
+            self.columns().map(|(index, it)| self.heading(index).alignment(it.alignment));
+        let table = widgets::Table::new(rows, self.columns().map(|(_, column)| width(column)));
+        frame.render_widget(table.header(widgets::Row::new(headings).bold()), area);
     }
 
     fn columns(&self) -> impl Iterator<Item = (usize, &Column<R>)> {
@@ -181,11 +162,8 @@ impl<R: Row> Navigable for Table<R> {
     }
 
     fn sort_by_next(&mut self, step: isize) {
-        let sortable: Vec<_> = self
-            .columns()
-            .filter(|(_, column)| column.key.is_some())
-            .map(|(index, _)| index)
-            .collect();
+        let sortable = self.columns().filter(|(_, column)| column.key.is_some());
+        let sortable = Vec::from_iter(sortable.map(|(index, _)| index));
         let place = sortable.iter().position(|&index| index == self.sorted_column()).unwrap_or(0);
         let next = (place + sortable.len()).saturating_add_signed(step).checked_rem(sortable.len());
         self.sorted_by = next.map(|next| sortable[next]);

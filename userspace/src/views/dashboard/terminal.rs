@@ -3,19 +3,22 @@
 use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::os::fd::AsFd;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, Once, PoisonError};
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use parking_lot::Mutex;
 use ratatui::backend::CrosstermBackend;
 use ratatui::crossterm::event::{self, Event};
-use ratatui::crossterm::{cursor, execute, terminal};
+use ratatui::crossterm::terminal::{self, Clear, ClearType};
+use ratatui::crossterm::{cursor, execute};
 use ratatui::style::Color;
 use ratatui::{Frame, Terminal};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
-use tokio::signal::unix::{SignalKind, signal};
+
+use crate::support::signals;
 
 /// The terminal while it is in raw mode, for the panic hook.
 static TAKEN: Mutex<Option<File>> = Mutex::new(None);
@@ -47,19 +50,15 @@ impl Tty {
         let screen = Screen(BufWriter::with_capacity(1 << 16, device.try_clone()?));
         let terminal = Terminal::new(CrosstermBackend::new(screen))?;
         let has_colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-        *taken() = Some(device.try_clone()?);
+        *TAKEN.lock() = Some(device.try_clone()?);
         let mut this = Self { terminal, device, has_colour };
         terminal::enable_raw_mode().with_context(no_terminal)?;
-        execute!(
-            this.device,
-            terminal::EnterAlternateScreen,
-            terminal::Clear(terminal::ClearType::All)
-        )?;
+        execute!(this.device, terminal::EnterAlternateScreen, Clear(ClearType::All))?;
         Ok(this)
     }
 
     pub fn draw(&mut self, draw: impl FnOnce(&mut Frame)) -> Result<()> {
-        ensure!(taken().is_some(), "another thread panicked");
+        ensure!(TAKEN.lock().is_some(), "another thread panicked");
         self.terminal.draw(|frame| {
             draw(frame);
             if !self.has_colour {
@@ -102,20 +101,16 @@ struct Screen(BufWriter<File>);
 
 impl Write for Screen {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if taken().is_some() { self.0.write(bytes) } else { Ok(bytes.len()) }
+        if TAKEN.lock().is_some() { self.0.write(bytes) } else { Ok(bytes.len()) }
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        if taken().is_some() { self.0.flush() } else { Ok(()) }
+        if TAKEN.lock().is_some() { self.0.flush() } else { Ok(()) }
     }
 }
 
-fn taken() -> std::sync::MutexGuard<'static, Option<File>> {
-    TAKEN.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 fn restore() {
-    if let Some(mut device) = taken().take() {
+    if let Some(mut device) = TAKEN.lock().take() {
         let _ = execute!(device, terminal::LeaveAlternateScreen, cursor::Show);
         let _ = terminal::disable_raw_mode();
     }
@@ -124,19 +119,10 @@ fn restore() {
 /// A flag that is set by the signals that would otherwise end the program with the terminal raw.
 pub fn stop_on_signals() -> Result<Arc<AtomicBool>> {
     let stop = Arc::new(AtomicBool::new(false));
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
-    let fatal = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT].into_iter();
-    for kind in
-        fatal.filter(|&it| !crate::support::signals::is_ignored(it)).map(SignalKind::from_raw)
-    {
-        let _runtime = runtime.enter();
-        let (mut signal, stop) = (signal(kind)?, Arc::clone(&stop));
-        runtime.spawn(async move {
-            signal.recv().await;
-            stop.store(true, Ordering::Relaxed);
-        });
+    let fatal = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT];
+    for signal in fatal.into_iter().filter(|&signal| !signals::is_ignored(signal)) {
+        signal_hook::flag::register(signal, Arc::clone(&stop))?;
     }
-    std::thread::Builder::new().spawn(move || runtime.block_on(std::future::pending::<()>()))?;
     Ok(stop)
 }
 

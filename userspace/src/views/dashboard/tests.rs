@@ -3,9 +3,10 @@ use std::time::Duration;
 
 use ratatui::Terminal;
 use ratatui::backend::TestBackend;
+use ratatui::buffer::Cell;
 use ratatui::crossterm::event::KeyCode;
 
-use super::app::{Action, Playback, Tab};
+use super::app::{Action, App, Playback, Tab};
 use super::*;
 use crate::events::recording::Recorder;
 use crate::events::{Event, Frame, Probe, Stack};
@@ -14,7 +15,7 @@ use crate::model::what_if::{Point, WhatIf};
 use crate::support::text;
 
 fn app_of(events: Vec<Event>) -> App {
-    let mut app = App::new(false);
+    let mut app = App::default();
     app.show(Arc::new(snapshot_of(events)));
     // Fixed, so that the screens do not move with every change to the advisor.
     let point = |mebibytes: u64, lru, opt| Point {
@@ -47,9 +48,7 @@ fn screen(app: &mut App, columns: u16, rows: u16) -> String {
     let mut terminal = Terminal::new(TestBackend::new(columns, rows)).unwrap();
     terminal.draw(|frame| app.draw(frame)).unwrap();
     let lines = terminal.backend().buffer().content.chunks(columns.max(1).into());
-    let line = |cells: &[ratatui::buffer::Cell]| {
-        cells.iter().map(|cell| cell.symbol()).collect::<String>()
-    };
+    let line = |cells: &[Cell]| String::from_iter(cells.iter().map(Cell::symbol));
     lines.map(|cells| line(cells).trim_end().to_owned() + "\n").collect()
 }
 
@@ -83,7 +82,7 @@ fn each_view_at_80_by_24() {
     }
     press(&mut app, "1");
     insta::assert_snapshot!("wide", screen(&mut app, 132, 30));
-    insta::assert_snapshot!("empty", screen(&mut App::new(false), 80, 24));
+    insta::assert_snapshot!("empty", screen(&mut App::default(), 80, 24));
 }
 
 #[test]
@@ -133,15 +132,9 @@ fn enter_on_a_process_or_file_shows_its_contexts_and_escape_returns() {
 #[test]
 fn the_filter_matches_source_files_and_says_when_nothing_matches() {
     let mut events = scans_and_lookups();
-    let frame = Frame {
-        symbol: Some("f".into()),
-        file: Some(b"src/btree.c"[..].into()),
-        ..Frame::default()
-    };
-    events.push(Event::Context {
-        id: LOOKUP,
-        stack: Stack { frames: vec![frame], failure: None }.into(),
-    });
+    let file = Some(b"src/btree.c"[..].into());
+    let frames = vec![Frame { symbol: Some("f".into()), file, ..Frame::default() }];
+    events.push(Event::Context { id: LOOKUP, stack: Stack { frames, failure: None }.into() });
     let mut app = app_of(events);
     press(&mut app, "/btree.c");
     assert_eq!(app.contexts.selected().map(|context| context.id), Some(LOOKUP));
@@ -183,10 +176,7 @@ fn unknown_disk_reads_are_not_shown_as_none() {
 #[test]
 fn the_output_pane_shows_text_as_a_terminal_would_leave_it() {
     let lines = pages::output(b"10%\r99%\r\n\x1b[1;31mred\x1b[0m\ttext\x07\n");
-    assert_eq!(
-        lines.iter().map(ToString::to_string).collect::<Vec<_>>(),
-        ["99%", r"red    text\x07"]
-    );
+    assert_eq!(lines, ["99%", r"red    text\x07"].map(ratatui::text::Line::from));
 }
 
 #[test]
@@ -209,7 +199,7 @@ fn seeking_either_way_gives_the_profile_of_that_time() {
     assert_eq!(after(Control::Step(-1)).0, until(4));
     let (totals, mode) = after(Control::Seek(i64::MAX));
     assert_eq!(totals, until(u64::MAX));
-    assert!(matches!(mode, Mode::Replay { playback: Playback::Ended, .. }));
+    assert_eq!(mode.playback, Playback::Ended);
     assert_eq!(after(Control::Seek(i64::MIN)).0, until(0));
 }
 

@@ -6,7 +6,7 @@ use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
 use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
-use ratatui::widgets::Widget;
+use ratatui::widgets::{Axis, Widget};
 
 use crate::support::text;
 
@@ -46,6 +46,11 @@ pub fn field(heading: &str, value: &str, columns: u16) -> Vec<Line<'static>> {
     headed(heading, lines.into_iter().map(Line::from))
 }
 
+/// A [`field`] for each heading and text.
+pub fn fields<T: AsRef<str>>(fields: &[(&str, T)], columns: u16) -> Vec<Line<'static>> {
+    fields.iter().flat_map(|(heading, value)| field(heading, value.as_ref(), columns)).collect()
+}
+
 /// Lines, with a heading beside the first.
 pub fn headed(heading: &str, lines: impl IntoIterator<Item = Line<'static>>) -> Vec<Line<'static>> {
     let headings = std::iter::once(heading).chain(std::iter::repeat(""));
@@ -59,6 +64,11 @@ pub fn headed(heading: &str, lines: impl IntoIterator<Item = Line<'static>>) -> 
 /// The room beside a heading.
 pub fn beside_heading(columns: u16) -> usize {
     usize::from(columns).saturating_sub(HEADING_COLUMNS).max(1)
+}
+
+/// An axis from zero, with evenly spaced labels.
+pub fn axis<const LABELS: usize>(end: f64, labels: [String; LABELS]) -> Axis<'static> {
+    Axis::default().bounds([0.0, end]).labels(labels).dim()
 }
 
 /// A widget of single-width characters as lines, so that it can scroll with text.
