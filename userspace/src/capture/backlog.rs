@@ -2,6 +2,7 @@
 //! those of other processes go ahead.
 
 use ampd_policies::{FileId, Map};
+use foldhash::HashSet;
 
 use super::inquiry::Fact;
 use super::workers::Answer;
@@ -19,9 +20,9 @@ pub struct Backlog {
     /// The highest number among those.
     last_awaited: u64,
     answers: Map<u64, Vec<Fact>>,
-    processes: Map<u32, ()>,
+    processes: HashSet<u32>,
     /// The files of the held events. Their evictions must not come before their insertions.
-    files: Map<FileId, ()>,
+    files: HashSet<FileId>,
 }
 
 impl Backlog {
@@ -51,15 +52,15 @@ impl Backlog {
                 release(Fact::Event(event))
             }
             Item::Event(event) => {
-                self.files.extend(event.subject().map(|(.., file)| (file, ())));
+                self.files.extend(event.subject().map(|(.., file)| file));
                 self.held.push(Item::Event(event));
             }
             Item::Awaited(number, pid) => {
-                let is_next = !self.processes.contains_key(&pid);
+                let is_next = !self.processes.contains(&pid);
                 if let Some(facts) = is_next.then(|| self.answers.remove(&number)).flatten() {
                     return facts.into_iter().for_each(release);
                 }
-                self.processes.insert(pid, ());
+                self.processes.insert(pid);
                 self.last_awaited = self.last_awaited.max(number);
                 self.held.push(item);
             }
@@ -67,15 +68,12 @@ impl Backlog {
     }
 
     fn must_wait(&self, event: &Event) -> bool {
-        match *event {
-            Event::Evicted(range) => self.files.contains_key(&range.file),
-            Event::FaultAround(process, _) | Event::Descriptor { process, .. } => {
-                self.processes.contains_key(&process.0)
-            }
-            _ => {
-                event.subject().is_some_and(|(process, ..)| self.processes.contains_key(&process.0))
-            }
-        }
+        let process = match *event {
+            Event::Evicted(range) => return self.files.contains(&range.file),
+            Event::FaultAround(process, _) | Event::Descriptor { process, .. } => Some(process),
+            _ => event.subject().map(|(process, ..)| process),
+        };
+        process.is_some_and(|it| self.processes.contains(&it.0))
     }
 }
 
@@ -90,11 +88,8 @@ mod tests {
     fn only_the_process_that_awaits_an_answer_is_held_with_the_evictions_of_its_files() {
         let range = |pid: u32| PageRange { file: FileId(pid.into()), ..PageRange::default() };
         let miss = |pid| {
-            Event::Inserted(Insertion {
-                process: ProcessId(pid),
-                range: range(pid),
-                ..Default::default()
-            })
+            let (process, range) = (ProcessId(pid), range(pid));
+            Event::Inserted(Insertion { process, range, ..Default::default() })
         };
         let (mut backlog, mut events) = (Backlog::default(), Vec::new());
         let mut release =

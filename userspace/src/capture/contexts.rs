@@ -5,25 +5,23 @@ use std::sync::Arc;
 
 use ampd_ebpf::context;
 use ampd_policies::ContextId;
+use smart_default::SmartDefault;
 
 use super::inquiry::Unwound;
 use crate::events::{Event, Frame, Stack, StackFailure};
 
+#[derive(SmartDefault)]
 pub struct Contexts {
     pub unwound: u64,
     pub failures: BTreeMap<StackFailure, u64>,
     /// The context in the latest copy under each ticket.
+    #[default(vec![ContextId(context::OVERLOAD); context::TICKETS.end as usize].into())]
     copied: Box<[ContextId]>,
     /// Those of the probes' special values that have been described.
     described: Vec<ContextId>,
 }
 
 impl Contexts {
-    pub fn new() -> Self {
-        let copied = vec![ContextId(context::OVERLOAD); context::TICKETS.end as usize].into();
-        Self { unwound: 0, failures: BTreeMap::new(), copied, described: Vec::new() }
-    }
-
     pub fn take_in(&mut self, stack: &Unwound) {
         if let Some(copied) = self.copied.get_mut(stack.ticket as usize) {
             *copied = stack.context;

@@ -66,13 +66,8 @@ impl Decoder {
             kind::DISK_READ => {
                 let (DiskRead { pid, file, context, pages, nanoseconds, .. }, _) = split(record)?;
                 let (context, waited) = (ContextId(context), Duration::from_nanos(nanoseconds));
-                Decoded::Event(Event::disk_read(
-                    ProcessId(pid),
-                    context,
-                    FileId(file),
-                    pages as u32,
-                    waited,
-                ))
+                let (process, file) = (ProcessId(pid), FileId(file));
+                Decoded::Event(Event::disk_read(process, context, file, pages as u32, waited))
             }
             kind::DESCRIPTOR => {
                 let (Descriptor { pid, file, number, .. }, _) = split(record)?;

@@ -4,7 +4,7 @@ use ampd_ebpf::{FileName, TMPFS_MAGIC};
 use ampd_policies::FileId;
 
 use crate::events::{Bypass, Event, FileAccess, Locator, Name};
-use crate::os::mounts::{InnerFile, MountTable, Mounts, Namespace};
+use crate::os::mounts::{MountTable, Mounts, Namespace};
 use crate::support::proc_paths::proc_path;
 
 const FUSE_MAGIC: u64 = 0x6573_5546;
@@ -28,11 +28,7 @@ pub fn locate(
     let own =
         mounts.table(own_namespace, std::process::id()).locate(device, &inner).map(Name::from);
     let namespace = namespace.updated(reader);
-    let theirs = match mounts.through_overlay(
-        namespace,
-        reader,
-        InnerFile { device, path: &inner, inode },
-    ) {
+    let theirs = match mounts.through_overlay(namespace, record, &inner) {
         None if namespace == own_namespace => None,
         None => mounts.table(namespace, reader).locate(device, &inner).map(Name::from),
         Some(path) => Some(path.into()),

@@ -90,7 +90,11 @@ impl Inspector {
     fn look_into(&self, pid: u32, about: About, process: &mut Process, facts: &mut Vec<Fact>) {
         match about {
             About::Stack(copy, stack, heap_frames) => {
-                facts.push(Fact::Stack(self.unwind(&copy, &stack, &heap_frames, process).into()));
+                let registers = self.registers.registers(&copy.registers);
+                let faulted = self.registers.faulted(&copy.registers);
+                let sample =
+                    Sample { registers, stack: &stack, heap_frames: &heap_frames, faulted };
+                facts.push(Fact::Stack(self.unwind(&copy, &sample, process).into()));
             }
             About::File(record) => {
                 facts.push(Fact::Event(files::describe(&record.0, self.locate(&record, process))));
@@ -123,25 +127,16 @@ impl Inspector {
         found
     }
 
-    fn unwind(
-        &self,
-        copy: &StackCopy,
-        stack: &[u8],
-        heap_frames: &[u8],
-        process: &mut Process,
-    ) -> Unwound {
-        let (registers, faulted) =
-            (self.registers.registers(&copy.registers), self.registers.faulted(&copy.registers));
-        let sample = Sample { registers, stack, heap_frames, faulted };
-        let mut walk = Walk::of(&process.space, &mut process.runtimes.all, &sample);
+    fn unwind(&self, copy: &StackCopy, sample: &Sample, process: &mut Process) -> Unwound {
+        let mut walk = Walk::of(&process.space, &mut process.runtimes.all, sample);
         let mut is_final = !walk.met_unknown_address;
         if !is_final && process.read_maps(&self.binaries) {
-            walk = Walk::of(&process.space, &mut process.runtimes.all, &sample);
+            walk = Walk::of(&process.space, &mut process.runtimes.all, sample);
             is_final = true;
         }
         let (context, failure) = (walk.context(), walk.runtime_failure.or(walk.failure));
         // What could not be read now may be read next time.
-        let known = KnownStack::of(copy.site, context, &walk.witness, &sample)
+        let known = KnownStack::of(copy.site, context, &walk.witness, sample)
             .filter(|_| is_final && failure != Some(StackFailure::UnreadableRuntime));
         let is_new = self.described.lock().put(context, ()).is_none();
         let naming = is_new.then(|| Request::new(context, &walk, copy.pid));

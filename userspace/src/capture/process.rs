@@ -28,15 +28,8 @@ impl Process {
     /// A process that has just started a program. If it has ended too, it is taken to be in `namespace`.
     pub fn new(pid: u32, command: Name, namespace: Namespace) -> Self {
         let (namespace, runtimes) = (Namespace::of(pid).unwrap_or(namespace), Runtimes::new(pid));
-        Self {
-            pid,
-            command,
-            namespace,
-            space: Space::default(),
-            runtimes,
-            reported: 0,
-            maps_read_at: None,
-        }
+        let space = Space::default();
+        Self { pid, command, namespace, space, runtimes, reported: 0, maps_read_at: None }
     }
 
     /// A process met in mid-life, or one whose birth was among lost events.

@@ -14,8 +14,8 @@ use super::inspector::{Extras, Inspector};
 use super::workers::Workers;
 use crate::events::{CgroupEvent, CgroupId, Event, Health};
 use crate::os::cgroups::KnownCgroups;
+use crate::os::cgroups::hierarchy::Hierarchy;
 use crate::os::is_alive;
-use crate::os::memory::Hierarchy;
 use crate::probes::{Batch, KnownStacks, Order, Steering};
 use crate::stacks::unwind::{Demand, Namer};
 
@@ -25,19 +25,25 @@ const MAX_HELD: usize = 1 << 18;
 
 pub struct Source {
     decoder: Decoder,
-    /// What has yet to go to the backlog and to the workers, and how many inquiries there have been.
-    items: Vec<Item>,
-    inquiries: Vec<(u64, Inquiry)>,
-    asked: u64,
+    unsent: Unsent,
     has_links: bool,
     workers: Workers,
     backlog: Backlog,
     /// Kept for its capacity.
     ready: Vec<Event>,
     pub target: Target,
-    events_lost: u64,
+    /// How many lost events have been reported.
+    lost: u64,
     /// Processes that were found dead at the last check.
     suspects: Vec<u32>,
+}
+
+/// What has yet to go to the backlog and to the workers, and how many inquiries there have been.
+#[derive(Default)]
+struct Unsent {
+    items: Vec<Item>,
+    inquiries: Vec<(u64, Inquiry)>,
+    asked: u64,
 }
 
 /// What is known of the target, by the facts so far.
@@ -66,23 +72,11 @@ impl Source {
             namer: Namer::start(demand)?,
             processes: BTreeMap::new(),
             cgroups: KnownCgroups::new(hierarchy),
-            contexts: Contexts::new(),
-            known_stacks: KnownStacks::new(),
+            contexts: Contexts::default(),
+            known_stacks: KnownStacks::default(),
         };
-        let (decoder, items, inquiries, backlog, ready, suspects) = Default::default();
-        Ok(Self {
-            decoder,
-            items,
-            inquiries,
-            asked: 0,
-            has_links,
-            workers,
-            backlog,
-            ready,
-            target,
-            events_lost: 0,
-            suspects,
-        })
+        let (decoder, unsent, backlog, ready, lost, suspects) = Default::default();
+        Ok(Self { decoder, unsent, has_links, workers, backlog, ready, target, lost, suspects })
     }
 
     /// Starts tracing a running process. Returns false if it has ended.
@@ -94,15 +88,15 @@ impl Source {
             return Ok(false);
         }
         self.target.processes.entry(pid).or_default();
-        self.ask(pid, About::Arrival(None));
+        self.unsent.ask(pid, About::Arrival(None));
         Ok(true)
     }
 
     pub fn take_in(&mut self, batch: Batch) {
         for record in batch.records() {
             match self.decoder.decode(record) {
-                Some(Decoded::Event(event)) => self.items.push(Item::Event(event)),
-                Some(Decoded::Inquiry(Inquiry { pid, about })) => self.ask(pid, about),
+                Some(Decoded::Event(event)) => self.unsent.items.push(Item::Event(event)),
+                Some(Decoded::Inquiry(Inquiry { pid, about })) => self.unsent.ask(pid, about),
                 None => {}
             }
         }
@@ -111,10 +105,10 @@ impl Source {
     /// The events that are ready.
     pub fn release(&mut self) -> impl Iterator<Item = Event> {
         let limit = if self.backlog.len() < MAX_HELD { LONGEST_INQUIRY } else { Duration::ZERO };
-        let answers = self.workers.exchange(std::mem::take(&mut self.inquiries), limit);
+        let answers = self.workers.exchange(std::mem::take(&mut self.unsent.inquiries), limit);
         let mut release = |fact| self.target.learn(fact, &mut self.ready);
         self.backlog.answer(answers, &mut release);
-        self.items.drain(..).for_each(|item| self.backlog.push(item, &mut release));
+        self.unsent.items.drain(..).for_each(|item| self.backlog.push(item, &mut release));
         self.target.steering.obey(Order::SkipRepeatedCopies(self.is_waiting()));
         self.ready.drain(..)
     }
@@ -129,28 +123,21 @@ impl Source {
         self.target.processes.is_empty() && !self.is_waiting()
     }
 
-    fn pids(&self) -> impl ExactSizeIterator<Item = u32> {
-        self.target.processes.keys().copied()
-    }
-
     /// Looks for files that bypass the page cache, in the first few processes.
     pub fn survey_open_files(&mut self) {
-        Vec::from_iter(self.pids().take(8))
-            .into_iter()
-            .for_each(|it| self.ask(it, About::OpenFiles));
+        self.target.processes.keys().take(8).for_each(|&it| self.unsent.ask(it, About::OpenFiles));
     }
 
     /// Follows the links in rules again, for the process whose turn this is.
     pub fn follow_links(&mut self, turn: usize) {
-        self.in_turn(turn)
-            .filter(|_| self.has_links)
-            .into_iter()
-            .for_each(|it| self.ask(it, About::Links));
+        if self.has_links {
+            self.ask_in_turn(turn, About::Links);
+        }
     }
 
     /// Lets the process whose turn this is forget the code that it no longer maps.
     pub fn prune_mappings(&mut self, turn: usize) {
-        self.in_turn(turn).into_iter().for_each(|pid| self.ask(pid, About::Unmapping));
+        self.ask_in_turn(turn, About::Unmapping);
     }
 
     /// Ends the processes whose end the probes missed: they died during attach, or the event was lost.
@@ -159,13 +146,13 @@ impl Source {
     /// Unless `thorough`, this stops at the first live process, which is enough to know that the
     /// target lives.
     pub fn reap(&mut self, thorough: bool) {
-        let checked = self.pids().map(|pid| (pid, is_alive(pid)));
+        let checked = self.target.processes.keys().map(|&pid| (pid, is_alive(pid)));
         let checked = checked.take_while(|&(_, is_alive)| thorough || !is_alive);
         let dead = checked.filter(|&(_, is_alive)| !is_alive).map(|(pid, _)| pid).collect();
         for pid in std::mem::replace(&mut self.suspects, dead) {
             if self.suspects.contains(&pid) {
                 self.target.steering.forget_process(pid);
-                self.ask(pid, About::End);
+                self.unsent.ask(pid, About::End);
             }
         }
     }
@@ -186,8 +173,8 @@ impl Source {
 
     /// The events that the probes have lost since the last call, if any.
     pub fn losses(&mut self) -> Option<Event> {
-        let lost = self.target.steering.events_lost().saturating_sub(self.events_lost);
-        self.events_lost += lost;
+        let lost = self.target.steering.events_lost().saturating_sub(self.lost);
+        self.lost += lost;
         (lost > 0).then_some(Event::Lost(lost))
     }
 
@@ -195,7 +182,7 @@ impl Source {
     pub fn health(&self) -> Health {
         let Target { steering, contexts, .. } = &self.target;
         Health {
-            events_lost: self.events_lost,
+            events_lost: self.lost,
             kernel_map_bytes: steering.map_bytes,
             stacks_recognised: steering.counters().recognised,
             stacks_unwound: contexts.unwound,
@@ -204,10 +191,15 @@ impl Source {
         }
     }
 
-    fn in_turn(&self, turn: usize) -> Option<u32> {
-        self.pids().nth(turn.checked_rem(self.pids().len())?)
+    fn ask_in_turn(&mut self, turn: usize, about: About) {
+        let mut pids = self.target.processes.keys();
+        if let Some(&pid) = pids.nth(turn % pids.len().max(1)) {
+            self.unsent.ask(pid, about);
+        }
     }
+}
 
+impl Unsent {
     fn ask(&mut self, pid: u32, about: About) {
         self.asked += 1;
         self.items.push(Item::Awaited(self.asked, pid));
@@ -248,12 +240,9 @@ impl Target {
         if self.processes.insert(pid, cgroup).unwrap_or_default() == cgroup {
             return;
         }
-        if let Some(names) = self.cgroups.meet(cgroup, pid) {
-            let directory = self.cgroups.memory_directory(cgroup);
-            events.extend([
-                Event::Cgroup(names),
-                Event::CgroupFound(cgroup, ProcessId(pid), directory),
-            ]);
+        if let Some((names, directory)) = self.cgroups.meet(cgroup, pid) {
+            events.push(Event::Cgroup(names));
+            events.push(Event::CgroupFound(cgroup, ProcessId(pid), directory));
         }
         events.push(Event::Cgroup(CgroupEvent::Placed(ProcessId(pid), cgroup)));
     }

@@ -110,12 +110,8 @@ impl Shared {
 impl Queue {
     /// The first inquiry that waits for no earlier one. A child does not wait for a stuck parent.
     fn next(&self) -> Option<usize> {
-        let running = self.running.iter();
-        let mut busy = Vec::from_iter(
-            running
-                .flat_map(|it| [Some(it.pid), it.parent.filter(|_| it.awaited.is_some())])
-                .flatten(),
-        );
+        let held = |it: &Running| [Some(it.pid), it.parent.filter(|_| it.awaited.is_some())];
+        let mut busy = Vec::from_iter(self.running.iter().flat_map(held).flatten());
         self.waiting.iter().position(|(_, inquiry)| {
             let parent = inquiry.parent().filter(|&parent| !self.is_stuck(parent));
             let mut processes = [inquiry.pid].into_iter().chain(parent);

@@ -8,8 +8,9 @@ use std::fs::File;
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use ampd_ebpf::BTRFS_MAGIC;
-use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
+use rustix::fs::{FileType, ResolveFlags, StatxFlags};
 
+use super::handle;
 use super::maps::MapsLine;
 use super::mounts::{MountTable, kernel_device};
 use crate::events::Locator;
@@ -27,11 +28,8 @@ impl Locator {
 
     pub fn open_by_path(&self) -> Option<File> {
         let root = if self.under_reader { proc_path(self.reader, "root") } else { "/".into() };
-        let root = handle(&root)?;
-        let resolve = ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS;
-        let flags = OFlags::PATH | OFlags::CLOEXEC;
-        let found = rustix::fs::openat2(root, &*self.path, flags, Mode::empty(), resolve).ok()?;
-        self.reopen(&found)
+        let confined = ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS;
+        self.reopen(&handle::open_at(handle::open(root).ok()?, &*self.path, confined).ok()?)
     }
 
     /// Opens the file through one of its reader's descriptors or mappings, deleted or not.
@@ -44,26 +42,21 @@ impl Locator {
 
     /// Opens the file through a link in procfs.
     pub fn open_link(&self, link: impl rustix::path::Arg) -> Option<File> {
-        self.reopen(&handle(link)?)
+        self.reopen(&handle::open(link).ok()?)
     }
 
     /// Whether a link in procfs leads to the file.
     pub fn is_at(&self, link: impl rustix::path::Arg) -> bool {
-        handle(link).is_some_and(|found| self.is_open_as(&found))
+        handle::open(link).is_ok_and(|found| self.is_open_as(&found))
     }
 
     pub fn is_open_as(&self, found: &OwnedFd) -> bool {
-        use rustix::fs::{AtFlags, StatxFlags};
-        // Without DONT_SYNC, a network or FUSE filesystem would ask its server.
-        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-        rustix::fs::statx(found, c"", flags, StatxFlags::TYPE | StatxFlags::INO).is_ok_and(
-            |status| {
-                let device = kernel_device(status.stx_dev_major, status.stx_dev_minor);
-                FileType::from_raw_mode(status.stx_mode.into()) == FileType::RegularFile
-                    && status.stx_ino == self.inode
-                    && (device == self.device || self.is_behind(found))
-            },
-        )
+        handle::status(found, StatxFlags::TYPE | StatxFlags::INO).is_ok_and(|status| {
+            let device = kernel_device(status.stx_dev_major, status.stx_dev_minor);
+            FileType::from_raw_mode(status.stx_mode.into()).is_file()
+                && status.stx_ino == self.inode
+                && (device == self.device || self.is_behind(found))
+        })
     }
 
     /// An overlay shows its own device in a process's mappings, so there the name must do.
@@ -73,12 +66,7 @@ impl Locator {
     }
 
     fn reopen(&self, found: &OwnedFd) -> Option<File> {
-        if !self.is_open_as(found) {
-            return None;
-        }
-        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        let link = format!("/proc/self/fd/{}", found.as_raw_fd());
-        let file = File::from(rustix::fs::open(link, flags, Mode::empty()).ok()?);
+        let file = self.is_open_as(found).then(|| handle::reopen(found))?.ok()?;
         let reused = self.generation.zip(generation(&file)).is_some_and(|(ours, its)| ours != its);
         (!reused).then_some(file)
     }
@@ -88,8 +76,7 @@ impl Locator {
         match rustix::fs::fstatfs(found).map(|filesystem| filesystem.f_type as u64) {
             Ok(BTRFS_MAGIC) => self.mount_device(found) == Some(self.device),
             Ok(OVERLAY_MAGIC) => {
-                let link = format!("/proc/self/fd/{}", found.as_raw_fd());
-                let name = std::fs::read_link(link).unwrap_or_default();
+                let name = std::fs::read_link(handle::link(found)).unwrap_or_default();
                 let name = name.as_os_str().as_encoded_bytes();
                 let name = name.strip_suffix(b" (deleted)").unwrap_or(name);
                 base_name(name) == base_name(&self.path)
@@ -99,15 +86,10 @@ impl Locator {
     }
 
     fn mount_device(&self, found: &OwnedFd) -> Option<u32> {
-        use rustix::fs::{AtFlags, StatxFlags};
-        let status = rustix::fs::statx(found, c"", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID).ok()?;
-        let mut steering = [std::process::id(), self.reader].into_iter().filter_map(MountTable::of);
-        steering.find_map(|table| table.device_of(status.stx_mnt_id))
+        let status = handle::status(found, StatxFlags::MNT_ID).ok()?;
+        let mut tables = [std::process::id(), self.reader].into_iter().filter_map(MountTable::of);
+        tables.find_map(|table| table.device_of(status.stx_mnt_id))
     }
-}
-
-fn handle(path: impl rustix::path::Arg) -> Option<OwnedFd> {
-    rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()
 }
 
 fn generation(file: &File) -> Option<u32> {
@@ -122,7 +104,7 @@ mod tests {
     use std::os::unix::fs::{MetadataExt, symlink};
     use std::path::Path;
 
-    use rustix::fs::{major, minor};
+    use rustix::fs::{Mode, major, minor};
 
     use super::*;
 

@@ -3,7 +3,6 @@
 use super::mounts::kernel_device;
 use crate::support::proc_paths::proc_path;
 
-#[derive(Debug, PartialEq)]
 pub struct MapsLine<'a> {
     pub start: u64,
     pub end: u64,
@@ -53,24 +52,10 @@ mod tests {
     fn reads_deleted_and_oddly_named_files() {
         let maps = b"1000-3000 r-xp 00002000 fe:01 77     /a b/\xff (deleted)\n5000-6000 rw-p 0 00:00 0 \n";
         let lines: Vec<_> = parse(maps).collect();
-        let (start, end, offset, device) = (0x1000, 0x3000, 0x2000, kernel_device(254, 1));
-        let path = b"/a b/\xff";
-        assert_eq!(
-            lines[0],
-            MapsLine {
-                start,
-                end,
-                executable: true,
-                privately_writable: false,
-                offset,
-                device,
-                inode: 77,
-                path
-            }
-        );
-        assert_eq!(
-            (lines[1].executable, lines[1].privately_writable, lines[1].inode),
-            (false, true, 0)
-        );
+        let MapsLine { start, end, offset, device, path, .. } = lines[0];
+        assert_eq!((start, end, offset), (0x1000, 0x3000, 0x2000));
+        assert_eq!((device, path), (kernel_device(254, 1), &b"/a b/\xff"[..]));
+        let kinds = lines.iter().map(|it| (it.executable, it.privately_writable, it.inode));
+        assert_eq!(Vec::from_iter(kinds), [(true, false, 77), (false, true, 0)]);
     }
 }

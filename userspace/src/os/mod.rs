@@ -1,6 +1,7 @@
 //! What Linux says of processes, mounts, cgroups and memory, and opening a target's files safely.
 
 pub mod cgroups;
+mod handle;
 mod layers;
 mod locator;
 pub mod maps;

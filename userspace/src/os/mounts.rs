@@ -3,11 +3,14 @@
 use std::os::unix::fs::MetadataExt;
 use std::time::Instant;
 
+use ampd_ebpf::FileName;
 use ampd_policies::Map;
 use lru::LruCache;
+use smart_default::SmartDefault;
 
 use super::layers;
 use crate::support::proc_paths::proc_path;
+use crate::support::recent;
 use crate::support::resource_use::thread_time;
 
 /// A mount table is read again after this many times the processor time that it took.
@@ -40,14 +43,16 @@ impl Namespace {
 }
 
 #[derive(Clone, Debug)]
-struct Mount {
+pub(super) struct Mount {
     id: u64,
     /// In the kernel's encoding.
     device: u32,
     /// The directory of the filesystem that is mounted, and where; neither ends in a slash.
-    root: Vec<u8>,
-    point: Vec<u8>,
-    kind: Vec<u8>,
+    pub root: Vec<u8>,
+    pub point: Vec<u8>,
+    pub kind: Vec<u8>,
+    /// The options of a version 1 cgroup hierarchy.
+    pub controllers: Box<[u8]>,
     /// The layers of an overlay, as the process that mounted it named them.
     layer_names: Vec<Vec<u8>>,
     /// Those that have been found, once they have been looked for.
@@ -85,9 +90,8 @@ impl MountTable {
     /// Where `path` of the filesystem on `device` appears, by the mount that shows the least.
     pub fn locate(&self, device: u32, path: &[u8]) -> Option<Vec<u8>> {
         let shown = self.0.iter().filter(|mount| mount.device == device);
-        let found = shown.filter_map(|mount| Some((mount, below(&mount.root, path)?)));
-        let (mount, rest) = found.min_by_key(|(mount, _)| mount.root.len())?;
-        Some([&mount.point, rest].concat())
+        let found = shown.filter(|mount| below(&mount.root, path).is_some());
+        found.min_by_key(|mount| mount.root.len())?.show(path)
     }
 
     /// Every path that leads to the file at `path`, by any mount of its filesystem.
@@ -119,7 +123,7 @@ impl MountTable {
     }
 
     /// The same for a layer that its name did not lead to, which is known from then on.
-    fn search_overlays(&mut self, pid: u32, file: InnerFile) -> Option<Vec<u8>> {
+    fn search_overlays(&mut self, file: &FileName, path: &[u8]) -> Option<Vec<u8>> {
         let lacks_layers = |mount: &&mut Mount| {
             mount.root.is_empty()
                 && mount.layers.as_ref().is_some_and(|it| it.len() < mount.layer_names.len())
@@ -127,9 +131,9 @@ impl MountTable {
         let mut overlays = Vec::from_iter(self.0.iter_mut().filter(lacks_layers));
         overlays.sort_by_key(|mount| mount.point.len());
         overlays.into_iter().take(MAX_SEARCHED_OVERLAYS).find_map(|mount| {
-            let layer = layers::find_by_file(pid, &mount.point, file.path, file.inode)?;
+            let layer = layers::find_by_file(file.pid, &mount.point, path, file.inode)?;
             mount.layers.as_mut()?.push((file.device, layer.to_vec()));
-            mount.show(&file.path[layer.len()..])
+            mount.show(&path[layer.len()..])
         })
     }
 
@@ -156,15 +160,6 @@ impl MountTable {
     }
 }
 
-/// A file as the probes see it.
-#[derive(Clone, Copy)]
-pub struct InnerFile<'a> {
-    pub device: u32,
-    /// Within its filesystem.
-    pub path: &'a [u8],
-    pub inode: u64,
-}
-
 /// A mount table that is read as often as is cheap, since a file may be used as soon as it is
 /// mounted. It holds no descriptors, so unmounting works.
 #[derive(Clone, Debug, Default)]
@@ -189,13 +184,8 @@ impl RecentMounts {
 }
 
 /// The mount tables of the namespaces in use.
-pub struct Mounts(LruCache<Namespace, RecentMounts>);
-
-impl Default for Mounts {
-    fn default() -> Self {
-        Self(crate::support::recent(MAX_TABLES))
-    }
-}
+#[derive(SmartDefault)]
+pub struct Mounts(#[default(recent(MAX_TABLES))] LruCache<Namespace, RecentMounts>);
 
 impl Mounts {
     /// The table of `namespace`, which `pid` is in.
@@ -203,15 +193,15 @@ impl Mounts {
         self.0.get_or_insert_mut(namespace, RecentMounts::default).refresh(pid)
     }
 
-    /// Where a file appears in an overlay of `namespace`, which `pid` is in.
+    /// Where a file with `path` in its filesystem appears in an overlay of its reader's `namespace`.
     pub fn through_overlay(
         &mut self,
         namespace: Namespace,
-        pid: u32,
-        file: InnerFile,
+        file: &FileName,
+        path: &[u8],
     ) -> Option<Vec<u8>> {
         let is_new = |mount: &&mut Mount| mount.layers.is_none() && !mount.layer_names.is_empty();
-        let table = self.table(namespace, pid);
+        let table = self.table(namespace, file.pid);
         // A runtime names the layers by the host's paths, and ampd may be in a container itself.
         let views = std::cell::LazyCell::new(|| {
             [std::process::id(), 1].map(|pid| (pid, MountTable::of(pid).unwrap_or_default()))
@@ -226,7 +216,7 @@ impl Mounts {
         for mount in table.0.iter_mut().filter(is_new) {
             mount.layers = Some(mount.layer_names.iter().filter_map(resolve).collect());
         }
-        table.through_overlay(file.device, file.path).or_else(|| table.search_overlays(pid, file))
+        table.through_overlay(file.device, path).or_else(|| table.search_overlays(file, path))
     }
 }
 
@@ -239,7 +229,7 @@ fn below<'a>(directory: &[u8], path: &'a [u8]) -> Option<&'a [u8]> {
 }
 
 /// Paths here are any bytes, which the procfs crate would refuse.
-fn parse_mount(line: &[u8]) -> Option<Mount> {
+pub(super) fn parse_mount(line: &[u8]) -> Option<Mount> {
     let mut fields = line.split(|&byte| byte == b' ');
     let id = str::from_utf8(fields.next()?).ok()?.parse().ok()?;
     let (major, minor) = str::from_utf8(fields.nth(1)?).ok()?.split_once(':')?;
@@ -257,6 +247,7 @@ fn parse_mount(line: &[u8]) -> Option<Mount> {
         root,
         point,
         kind: kind.to_vec(),
+        controllers: if kind == b"cgroup" { options.into() } else { Box::default() },
         layer_names: layers.filter(|it| !it.is_empty()).take(MAX_LAYERS).map(directory).collect(),
         layers: None,
     })
@@ -264,20 +255,13 @@ fn parse_mount(line: &[u8]) -> Option<Mount> {
 
 /// Undoes the kernel's octal escapes, and drops a final slash.
 fn directory(field: &[u8]) -> Vec<u8> {
-    let mut rest = field.strip_suffix(b"/").unwrap_or(field);
-    let mut path = Vec::with_capacity(rest.len());
-    while let Some((&byte, after)) = rest.split_first() {
-        let digits = after.get(..3).filter(|_| byte == b'\\');
-        match digits.and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok()) {
-            Some(escaped) => {
-                path.push(escaped);
-                rest = &after[3..];
-            }
-            None => {
-                path.push(byte);
-                rest = after;
-            }
-        }
+    let mut parts = field.strip_suffix(b"/").unwrap_or(field).split(|&byte| byte == b'\\');
+    let mut path = parts.next().unwrap_or_default().to_vec();
+    for part in parts {
+        let digits = part.get(..3).and_then(|digits| str::from_utf8(digits).ok());
+        let escaped = digits.and_then(|digits| u8::from_str_radix(digits, 8).ok());
+        path.push(escaped.unwrap_or(b'\\'));
+        path.extend(if escaped.is_some() { &part[3..] } else { part });
     }
     path
 }

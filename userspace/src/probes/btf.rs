@@ -5,10 +5,10 @@ use ampd_policies::Map;
 use anyhow::{Context, Result, ensure};
 
 const MAGIC: u32 = 0xeb9f;
-const STRUCT: u32 = 4;
+pub const STRUCT: u32 = 4;
 const UNION: u32 = 5;
 const ENUM: u32 = 6;
-const FUNCTION: u32 = 12;
+pub const FUNCTION: u32 = 12;
 /// `typedef`, `volatile`, `const`, `restrict` and type tags, which only refer to another type.
 const ALIASES: [u32; 5] = [8, 9, 10, 11, 18];
 const MAX_NESTING: usize = 16;
@@ -105,14 +105,6 @@ impl<'a> KernelTypes<'a> {
         Some(self.named.get(name.as_bytes())?.first()?.size_or_type)
     }
 
-    pub fn struct_id(&self, name: &str) -> Option<u32> {
-        self.id(STRUCT, name)
-    }
-
-    pub fn function_id(&self, name: &str) -> Option<u32> {
-        self.id(FUNCTION, name)
-    }
-
     pub fn enumerator(&self, enumeration: &str, name: &str) -> Option<u32> {
         let mut items = self.named.get(enumeration.as_bytes())?.first()?.body.chunks_exact(8);
         let is_wanted = |item: &&[u8]| {
@@ -121,7 +113,7 @@ impl<'a> KernelTypes<'a> {
         word(items.find(is_wanted)?, 1)
     }
 
-    fn id(&self, kind: u32, name: &str) -> Option<u32> {
+    pub fn id(&self, kind: u32, name: &str) -> Option<u32> {
         let is_it = |it: &Type| it.kind == kind && self.string(it.name) == Some(name.as_bytes());
         Some(self.types.iter().position(is_it)? as u32 + 1)
     }
@@ -171,16 +163,18 @@ impl<'a> KernelTypes<'a> {
 mod tests {
     use super::*;
 
+    fn btf_of(types: &[u32], strings: &[u8]) -> Vec<u8> {
+        let length = size_of_val(types) as u32;
+        let header = [MAGIC | 1 << 16, 24, 0, length, length, strings.len() as u32];
+        [bytemuck::cast_slice(&header), bytemuck::cast_slice(types), strings].concat()
+    }
+
     /// `struct outer { int first; union { int shared; }; }`
     fn sample() -> Vec<u8> {
-        let strings = b"\0outer\0first\0shared\0";
         let int = [0, 1 << 24, 4, 32];
         let union = [0, UNION << 24 | 1, 4, 13, 1, 0];
         let outer = [1, STRUCT << 24 | 2, 8, 7, 1, 0, 0, 2, 32];
-        let types = [&int[..], &union, &outer].concat();
-        let length = 4 * types.len() as u32;
-        let header = [MAGIC | 1 << 16, 24, 0, length, length, strings.len() as u32];
-        [bytemuck::cast_slice(&header), bytemuck::cast_slice(&types), &strings[..]].concat()
+        btf_of(&[&int[..], &union, &outer].concat(), b"\0outer\0first\0shared\0")
     }
 
     #[test]
@@ -191,16 +185,14 @@ mod tests {
         assert_eq!(types.offset("outer.shared"), Some(4));
         assert_eq!(types.offset("outer.absent"), None);
         assert_eq!(types.size("outer"), Some(8));
-        assert_eq!((types.struct_id("outer"), types.function_id("outer")), (Some(3), None));
+        assert_eq!((types.id(STRUCT, "outer"), types.id(FUNCTION, "outer")), (Some(3), None));
     }
 
     #[test]
     fn a_modules_types_and_names_go_on_from_the_kernels() {
-        let (kernel, strings) = (sample(), b"module\0inner\0");
-        let types = [20, STRUCT << 24 | 1, 16, 27, 3, 64];
-        let header = [MAGIC | 1 << 16, 24, 0, 24, 24, strings.len() as u32];
-        let module = [bytemuck::cast_slice(&header), bytemuck::cast_slice(&types), &strings[..]];
-        let (module, mut types) = (module.concat(), KernelTypes::parse(&kernel).unwrap());
+        let kernel = sample();
+        let module = btf_of(&[20, STRUCT << 24 | 1, 16, 27, 3, 64], b"module\0inner\0");
+        let mut types = KernelTypes::parse(&kernel).unwrap();
         types.add(&module).unwrap();
         assert_eq!(types.offset("module.inner.shared"), Some(12));
     }

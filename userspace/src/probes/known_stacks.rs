@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use ampd_ebpf::{MAX_SLOTS, SHAPE_WAYS, Shape, mix_stack_word};
 use ampd_policies::ContextId;
 use lru::LruCache;
+use smart_default::SmartDefault;
 
 use super::steering::Steering;
 use crate::stacks::unwind::arch::{FRAME_POINTER, HOST, STACK_POINTER};
@@ -23,7 +24,8 @@ struct Site {
     last_taught: Option<(u64, Instant)>,
 }
 
-pub struct KnownStacks(LruCache<u64, Site>);
+#[derive(SmartDefault)]
+pub struct KnownStacks(#[default(crate::support::recent(MAX_SITES))] LruCache<u64, Site>);
 
 /// A stack that has been unwound: where its return addresses lay, and what they hash to.
 pub struct KnownStack {
@@ -40,10 +42,6 @@ impl KnownStack {
 }
 
 impl KnownStacks {
-    pub fn new() -> Self {
-        Self(crate::support::recent(MAX_SITES))
-    }
-
     /// Teaches from a site's second copy on: most sites fault once, while a program starts.
     pub fn teach(&mut self, steering: &mut Steering, stack: &KnownStack) {
         let KnownStack { context, shape, key, .. } = *stack;
@@ -64,8 +62,7 @@ impl KnownStacks {
             site.shapes[site.replaced] = hash;
             site.replaced
         });
-        steering.teach_stack(key, context);
-        steering.teach_shape(stack.site.wrapping_add(way as u64), shape);
+        steering.teach_stack(key, context, stack.site.wrapping_add(way as u64), shape);
     }
 }
 

@@ -1,23 +1,18 @@
 //! Where this kernel keeps what the probes read. No offset is compiled in.
 
-use ampd_ebpf::{FIELD_COUNT, FIELD_PATHS, Field, REGISTER_WORDS};
+use ampd_ebpf::{FIELD_COUNT, FIELD_PATHS, Field, REGISTER_WORDS, Setting};
 use anyhow::{Context, Result};
 
-use super::btf::KernelTypes;
+use super::btf::{FUNCTION, KernelTypes, STRUCT};
 use crate::stacks::unwind::arch::{HOST, REGISTERS};
 
 pub struct Layout {
     pub offsets: [u32; FIELD_COUNT],
-    pub large_folio_mask: u64,
-    pub iowait_mask: u64,
-    pub upid_size: u64,
-    /// The BTF IDs of `bpf_rdonly_cast` and `struct pt_regs`, or zeros before Linux 6.2.
+    /// Those of the settings that come from the kernel's types.
+    pub settings: Vec<(Setting, u64)>,
+    /// The BTF ID of `bpf_rdonly_cast`, or zero before Linux 6.2.
     pub cast_function: u32,
-    pub registers_type: u32,
     pub registers: RegisterLayout,
-    /// As in [`ampd_ebpf::Setting`]: zeros while btrfs is not loaded.
-    pub subvolume_pointer: u32,
-    pub subvolume_id: u32,
 }
 
 /// Which word of `pt_regs` holds each register.
@@ -48,19 +43,19 @@ impl Layout {
         let iowait = FIELD_PATHS[Field::TaskInIowait as usize][0];
         let iowait = types.bit_offset(iowait).with_context(|| missing(iowait))?;
         let system_call = offsets[Field::RegsSyscall as usize] as usize / 8;
-        let cast = types.function_id("bpf_rdonly_cast").zip(types.struct_id("pt_regs"));
+        let cast = types.id(FUNCTION, "bpf_rdonly_cast").zip(types.id(STRUCT, "pt_regs"));
         let (cast_function, registers_type) = cast.unwrap_or_default();
-        Ok(Self {
-            offsets,
-            subvolume_pointer,
-            subvolume_id,
-            cast_function,
-            registers_type,
-            large_folio_mask: 1 << head,
-            iowait_mask: 1 << (iowait % 8),
-            upid_size: types.size("upid").with_context(|| missing("upid"))?.into(),
-            registers: RegisterLayout { by_dwarf_number, system_call },
-        })
+        let registers = RegisterLayout { by_dwarf_number, system_call };
+        let settings = vec![
+            (Setting::LargeFolioMask, 1 << head),
+            (Setting::IowaitMask, 1 << (iowait % 8)),
+            (Setting::UpidSize, types.size("upid").with_context(|| missing("upid"))?.into()),
+            (Setting::RegistersType, registers_type.into()),
+            (Setting::RegisterBytes, registers.bytes()),
+            (Setting::SubvolumePointer, subvolume_pointer.into()),
+            (Setting::SubvolumeId, subvolume_id.into()),
+        ];
+        Ok(Self { offsets, settings, cast_function, registers })
     }
 }
 
@@ -86,7 +81,7 @@ fn missing(name: &str) -> String {
 
 impl RegisterLayout {
     /// How much of `pt_regs` holds all that is needed. It ends at the top of the kernel's stack.
-    pub fn bytes(&self) -> u64 {
+    fn bytes(&self) -> u64 {
         8 * (self.by_dwarf_number.into_iter().fold(self.system_call, usize::max) as u64 + 1)
     }
 

@@ -5,19 +5,19 @@ use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 
 use ampd_ebpf::{SETTING_COUNT, Setting};
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, RingBuf};
-use aya::programs::kprobe::KProbeLink;
 use aya::programs::{Program, ProgramError};
 use aya::{Btf, Ebpf, EbpfLoader, Endianness};
 use aya_log::EbpfLogger;
+use itertools::Itertools;
 use rustix::thread::CapabilitySet;
 
 use super::layout::Layout;
 use super::linking::link;
 use super::steering::{Steering, hold};
 use crate::events::{Probe, ProbeState, ProbeStatus};
-use crate::os::memory::Hierarchy;
+use crate::os::cgroups::hierarchy::Hierarchy;
 use crate::os::tracee::Cgroup;
 use crate::stacks::unwind::arch::{ADDRESS_LIMIT, IS_ARM64};
 use crate::support::units::{PAGE_SIZE, kernel_page_size};
@@ -73,11 +73,7 @@ const PLAN: [(Probe, &[Attachment]); 7] = [
 ];
 
 /// Every attachment. Dropping it detaches them.
-#[derive(Default)]
-struct Links {
-    traced: Vec<OwnedFd>,
-    kprobes: Vec<KProbeLink>,
-}
+type Links = Vec<Box<dyn Send>>;
 
 /// The attached probes.
 pub struct Probes {
@@ -114,7 +110,7 @@ impl Probes {
         let btf =
             Btf::parse(&raw_btf, Endianness::default()).context("cannot use the kernel's BTF")?;
         load_together(&mut programs, &btf);
-        let mut links = Links::default();
+        let mut links = Links::new();
         let statuses =
             PLAN.map(|(probe, ways)| attach_first(&mut programs, &btf, probe, ways, &mut links));
         let (_maps, map_bytes) = hold(programs.maps().map(|(_, map)| map));
@@ -150,9 +146,7 @@ fn check_privileges() -> Result<()> {
     let held = rustix::thread::capabilities(None)?.effective;
     let enough = held.contains(CapabilitySet::SYS_ADMIN)
         || held.contains(CapabilitySet::BPF | CapabilitySet::PERFMON);
-    if !enough {
-        bail!("live tracing needs root, or CAP_BPF and CAP_PERFMON; run ampd with sudo");
-    }
+    ensure!(enough, "live tracing needs root, or CAP_BPF and CAP_PERFMON; run ampd with sudo");
     Ok(())
 }
 
@@ -170,25 +164,19 @@ fn settings(
     ring_bytes: u32,
 ) -> Result<[u64; SETTING_COUNT]> {
     let mut settings = [0; SETTING_COUNT];
-    for (setting, value) in [
-        (Setting::LargeFolioMask, layout.large_folio_mask),
-        (Setting::IowaitMask, layout.iowait_mask),
-        (Setting::UpidSize, layout.upid_size),
+    let of_run = [
         (Setting::PidNamespace, inner_pid_namespace()?.unwrap_or(0)),
         (Setting::OwnPid, std::process::id().into()),
         (Setting::Cgroup, cgroup.map_or(0, Cgroup::id)),
         (Setting::Hierarchy, hierarchy.map_or(0, |it| it.id).into()),
-        (Setting::RegistersType, layout.registers_type.into()),
-        (Setting::SubvolumePointer, layout.subvolume_pointer.into()),
-        (Setting::SubvolumeId, layout.subvolume_id.into()),
         (Setting::Arm64, IS_ARM64.into()),
         (Setting::AddressLimit, *ADDRESS_LIMIT),
-        (Setting::RegisterBytes, layout.registers.bytes()),
         (Setting::PageScale, (kernel_page_size() / PAGE_SIZE).ilog2().into()),
         (Setting::WakeBytes, u64::from(ring_bytes) / 32),
         (Setting::Verbose, is_verbose().into()),
         (Setting::CopyBacklog, u64::from(ring_bytes) / 8 * 5),
-    ] {
+    ];
+    for &(setting, value) in layout.settings.iter().chain(&of_run) {
         settings[setting as usize] = value;
     }
     Ok(settings)
@@ -221,8 +209,9 @@ fn attach_first(
     let mut status = ProbeStatus { probe, state: ProbeState::Unsupported, detail: String::new() };
     let is_for_here = |way: &&Attachment| IS_ARM64 || !way[0].0.ends_with(KPROBE_SUFFIX);
     for way in usable(ways).iter().filter(is_for_here) {
-        let points = way.iter().map(|(_, point)| *point).collect::<Vec<_>>().join(", ");
-        match way.iter().try_for_each(|(name, point)| attach(programs, btf, name, point, links)) {
+        let points = way.iter().map(|(_, point)| *point).join(", ");
+        let attached = way.iter().map(|(name, point)| attach(programs, btf, name, point));
+        match attached.process_results(|it| links.extend(it)) {
             Ok(()) => return ProbeStatus { probe, state: ProbeState::Working, detail: points },
             Err(error) if is_absent(&error) => {
                 status.detail = format!("this kernel has no {points}");
@@ -255,24 +244,17 @@ fn load(program: &mut Program, point: &str, btf: &Btf) -> Result<(), ProgramErro
     }
 }
 
-fn attach(
-    programs: &mut Ebpf,
-    btf: &Btf,
-    name: &str,
-    point: &str,
-    links: &mut Links,
-) -> Result<()> {
+/// Dropping the result detaches the program.
+fn attach(programs: &mut Ebpf, btf: &Btf, name: &str, point: &str) -> Result<Box<dyn Send>> {
     let program = programs
         .program_mut(name)
         .with_context(|| format!("the probes' object has no program `{name}`"))?;
     load(program, point, btf)?;
     if let Program::KProbe(kprobe) = program {
         let link = kprobe.attach(point, 0)?;
-        links.kprobes.push(kprobe.take_link(link)?);
-        return Ok(());
+        return Ok(Box::new(kprobe.take_link(link)?));
     }
-    links.traced.push(attach_loaded(program.fd()?).context("it could not be attached")?);
-    Ok(())
+    Ok(Box::new(attach_loaded(program.fd()?).context("it could not be attached")?))
 }
 
 /// The program stays attached until the result is closed. aya would keep megabytes for that.

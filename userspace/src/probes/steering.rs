@@ -123,12 +123,9 @@ impl Steering {
     }
 
     /// A failure to teach costs only another copy of the stack.
-    pub fn teach_shape(&mut self, key: u64, shape: Shape) {
-        self.shapes.insert(key, Plain(shape), 0).ok();
-    }
-
-    pub fn teach_stack(&mut self, key: u64, context: ContextId) {
+    pub fn teach_stack(&mut self, key: u64, context: ContextId, way: u64, shape: Shape) {
         self.stacks.insert(key, context.0, 0).ok();
+        self.shapes.insert(way, Plain(shape), 0).ok();
     }
 
     fn unwatch(&mut self, file: FileId) {

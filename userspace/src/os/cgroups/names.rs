@@ -4,6 +4,8 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
+use smart_default::SmartDefault;
+
 use crate::events::{CgroupNames, Name};
 
 const LOG_LINKS: &str = "/var/log/containers";
@@ -23,17 +25,13 @@ pub struct Container {
     pub namespace: Name,
 }
 
+#[derive(SmartDefault)]
 pub struct Kubelet {
+    #[default(LOG_LINKS.into())]
     directory: PathBuf,
     /// The directory's time when it was last read.
     read_as_of: Option<SystemTime>,
     containers: Vec<Container>,
-}
-
-impl Default for Kubelet {
-    fn default() -> Self {
-        Self { directory: LOG_LINKS.into(), read_as_of: None, containers: Vec::new() }
-    }
 }
 
 impl Kubelet {
@@ -109,10 +107,8 @@ mod tests {
         ];
         for path in &paths {
             let names = kubelet.name(path.as_bytes());
-            assert_eq!(
-                (names.title(), names.container_id.as_deref()),
-                (path.clone(), Some(id.as_bytes()))
-            );
+            assert_eq!(names.title(), *path);
+            assert_eq!(names.container_id.as_deref(), Some(id.as_bytes()));
         }
         fs::create_dir(&kubelet.directory).unwrap();
         for link in [

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-pub fn children(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+fn children(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     // A directory with no others in it has two links, which spares listing its dozens of files.
     let is_leaf = fs::metadata(directory).is_ok_and(|it| it.nlink() == 2);
     let entries =
@@ -19,6 +19,20 @@ pub fn walk(top: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     std::iter::from_fn(move || {
         pending.pop().inspect(|directory| pending.extend(children(directory)))
     })
+}
+
+/// A cgroup's children, then theirs, and so on. A level is read only when it is asked for.
+pub fn levels_below(top: &Path) -> impl Iterator<Item = Vec<PathBuf>> + use<> {
+    let mut level = vec![top.to_owned()];
+    std::iter::from_fn(move || {
+        level = level.iter().flat_map(|it| children(it)).collect();
+        (!level.is_empty()).then(|| level.clone())
+    })
+}
+
+/// A cgroup's ID is the inode number of its directory.
+pub fn has_id(directory: &Path, id: u64) -> bool {
+    fs::metadata(directory).is_ok_and(|it| it.ino() == id)
 }
 
 /// The processes in a cgroup itself. One in an outer PID namespace shows as zero.

@@ -12,6 +12,7 @@ use crate::support::units::kernel_page_size;
 /// A reading is taken again if usage moved by more than this fraction of the limit during it.
 const STEADY_SHARE: u64 = 64;
 const MAX_TRIES: u32 = 4;
+const GONE: &str = "the target's memory cgroup is gone";
 
 /// A cgroup with a limit.
 #[derive(Debug)]
@@ -23,11 +24,9 @@ pub struct CgroupGauge {
     usage: File,
     /// As of the last full reading.
     pub limit: u64,
-    settings: Vec<Setting>,
+    /// Each file that sets a limit, with the number that it held then.
+    settings: Vec<(File, Option<u64>)>,
 }
-
-/// A file that sets a limit, with the number that it held at the last full reading.
-type Setting = (File, Option<u64>);
 
 impl CgroupGauge {
     /// Returns `None` for a cgroup whose limit, if it has one, is not below `ceiling`.
@@ -37,16 +36,16 @@ impl CgroupGauge {
         is_top: bool,
         ceiling: u64,
     ) -> Option<Self> {
-        let open = |name| File::open(directory.join(name)).ok().map(|file| (file, None));
-        let mut settings: Vec<_> = limit_files(source).iter().filter_map(open).collect();
-        let limit = read_limit(source, directory, is_top, &mut settings);
-        let limit = limit.filter(|&limit| limit < ceiling)?;
-        let usage = match source {
-            MemorySource::CgroupV1 => "memory.usage_in_bytes",
-            _ => "memory.current",
+        let (usage, limits): (_, &[_]) = match source {
+            MemorySource::CgroupV1 => ("memory.usage_in_bytes", &["memory.limit_in_bytes"]),
+            _ => ("memory.current", &["memory.max", "memory.high"]),
         };
-        let usage = File::open(directory.join(usage)).ok()?;
-        Some(Self { source, directory: directory.to_owned(), is_top, usage, limit, settings })
+        let open = |name| File::open(directory.join(name)).ok();
+        let settings = limits.iter().filter_map(|&name| Some((open(name)?, None))).collect();
+        let (usage, directory) = (open(usage)?, directory.to_owned());
+        let mut gauge = Self { source, directory, is_top, usage, limit: 0, settings };
+        gauge.limit = gauge.read_limit().filter(|&limit| limit < ceiling)?;
+        Some(gauge)
     }
 
     pub fn inode(&self) -> Result<u64> {
@@ -64,8 +63,7 @@ impl CgroupGauge {
 
     pub fn read(&mut self) -> Result<Memory> {
         // First, so that a change during this reading calls for another.
-        let limit = read_limit(self.source, &self.directory, self.is_top, &mut self.settings);
-        self.limit = limit.unwrap_or(u64::MAX);
+        self.limit = self.read_limit().unwrap_or(u64::MAX);
         let (statistics, used) = self.statistics_and_usage()?;
         // The reclaim lists leave out tmpfs and locked pages, which no advice can free.
         let lists = match self.source {
@@ -80,9 +78,7 @@ impl CgroupGauge {
     fn statistics_and_usage(&self) -> Result<(String, u64)> {
         let (mut before, mut tries) = (self.used()?, 1);
         loop {
-            let statistics =
-                fs::read_to_string(self.directory.join("memory.stat")).context(GONE)?;
-            let used = self.used()?;
+            let (statistics, used) = (self.statistics()?, self.used()?);
             if used.abs_diff(before) <= self.limit / STEADY_SHARE || tries == MAX_TRIES {
                 return Ok((statistics, used));
             }
@@ -93,34 +89,25 @@ impl CgroupGauge {
     fn used(&self) -> Result<u64> {
         number_in(&self.usage).context(GONE)
     }
-}
 
-const GONE: &str = "the target's memory cgroup is gone";
-
-/// The usage at which the kernel starts to reclaim from a cgroup. Updates `settings`.
-fn read_limit(
-    source: MemorySource,
-    directory: &Path,
-    is_top: bool,
-    settings: &mut [Setting],
-) -> Option<u64> {
-    for (file, known) in settings.iter_mut() {
-        *known = number_in(file);
+    fn statistics(&self) -> Result<String> {
+        fs::read_to_string(self.directory.join("memory.stat")).context(GONE)
     }
-    match source {
-        // Only the true root has a release agent.
-        MemorySource::CgroupV1 if is_top && !directory.join("release_agent").exists() => {
-            let statistics = fs::read_to_string(directory.join("memory.stat")).ok()?;
-            field(&statistics, "hierarchical_memory_limit").ok()
+
+    /// The usage at which the kernel starts to reclaim from it. Updates `settings`.
+    fn read_limit(&mut self) -> Option<u64> {
+        for (file, known) in &mut self.settings {
+            *known = number_in(file);
         }
-        _ => settings.iter().filter_map(|&(_, limit)| limit).min(),
-    }
-}
-
-fn limit_files(source: MemorySource) -> &'static [&'static str] {
-    match source {
-        MemorySource::CgroupV1 => &["memory.limit_in_bytes"],
-        _ => &["memory.max", "memory.high"],
+        match self.source {
+            // Only the true root has a release agent.
+            MemorySource::CgroupV1
+                if self.is_top && !self.directory.join("release_agent").exists() =>
+            {
+                field(&self.statistics().ok()?, "hierarchical_memory_limit").ok()
+            }
+            _ => self.settings.iter().filter_map(|&(_, limit)| limit).min(),
+        }
     }
 }
 
@@ -130,7 +117,7 @@ fn number_in(file: &File) -> Option<u64> {
 
 /// Reads a control file that holds one number. `max` and a missing file give `None`.
 pub fn read_number(path: &Path) -> Option<u64> {
-    fs::read_to_string(path).ok()?.trim().parse().ok()
+    number_in(&File::open(path).ok()?)
 }
 
 /// The machine's memory.

@@ -1,7 +1,6 @@
 //! The memory that a process really has: under its own cgroup's limit, an ancestor's, or the host's.
 
 mod gauge;
-mod hierarchy;
 #[cfg(test)]
 mod tests;
 
@@ -13,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 
 pub use self::gauge::read_number;
 use self::gauge::{CgroupGauge, HostGauge};
-pub use self::hierarchy::Hierarchy;
+pub use super::cgroups::hierarchy::Hierarchy;
 use crate::events::Memory;
 use crate::support::proc_paths::proc_path;
 use crate::support::units::kernel_page_size;

@@ -7,10 +7,10 @@
 use std::fs::{DirBuilder, File};
 use std::hash::Hash;
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
+use nix::fcntl::{F_OFD_GETLK, F_OFD_SETLK, fcntl};
 use rustix::fs::{Mode, OFlags};
 
 const DIRECTORY: &str = "/run/ampd";
@@ -39,10 +39,11 @@ impl AdviceLock {
             let file = open(directory)?;
             // This lock on the whole file makes the test and the claim one step.
             file.lock()?;
-            let is_free =
-                range_lock(&file, libc::F_OFD_GETLK, libc::F_WRLCK, byte, 1)? == libc::F_UNLCK;
+            let mut obstacle = range(libc::F_WRLCK, byte, 1);
+            fcntl(&file, F_OFD_GETLK(&mut obstacle))?;
+            let is_free = i32::from(obstacle.l_type) == libc::F_UNLCK;
             if is_free {
-                range_lock(&file, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1)?;
+                fcntl(&file, F_OFD_SETLK(&range(libc::F_RDLCK, byte, 1)))?;
             }
             file.unlock()?;
             io::Result::Ok(is_free.then(|| Self(Some(file))))
@@ -55,7 +56,7 @@ impl Drop for AdviceLock {
     fn drop(&mut self) {
         // Closing is not enough while a forked child shares the descriptor.
         if let Some(file) = &self.0 {
-            let _ = range_lock(file, libc::F_OFD_SETLK, libc::F_UNLCK, 0, 0);
+            let _ = fcntl(file, F_OFD_SETLK(&range(libc::F_UNLCK, 0, 0)));
         }
     }
 }
@@ -66,18 +67,7 @@ fn open(directory: &Path) -> io::Result<File> {
     Ok(rustix::fs::open(directory.join("advice.lock"), flags, Mode::RUSR | Mode::WUSR)?.into())
 }
 
-/// Makes a locking call on a range, where a length of 0 is the whole, and returns the kind of lock.
-fn range_lock(file: &File, command: i32, kind: i32, start: i64, length: i64) -> io::Result<i32> {
-    let mut lock = libc::flock {
-        l_type: kind as i16,
-        l_whence: libc::SEEK_SET as i16,
-        l_start: start,
-        l_len: length,
-        l_pid: 0,
-    };
-    // SAFETY: the descriptor is open, and the locking commands take a pointer to a `flock`.
-    match unsafe { libc::fcntl(file.as_raw_fd(), command, &mut lock) } {
-        -1 => Err(io::Error::last_os_error()),
-        _ => Ok(lock.l_type.into()),
-    }
+/// A length of 0 is the whole file.
+fn range(kind: i32, l_start: i64, l_len: i64) -> libc::flock {
+    libc::flock { l_type: kind as i16, l_whence: libc::SEEK_SET as i16, l_start, l_len, l_pid: 0 }
 }

@@ -1,17 +1,17 @@
 //! A container or service, named by its control group.
 
 use std::collections::BTreeSet;
-use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use itertools::Itertools;
 
 use super::container;
-use crate::os::cgroups::tree::{self, children};
-use crate::os::memory::Hierarchy;
+use crate::os::cgroups::hierarchy::{Hierarchy, parse_membership};
+use crate::os::cgroups::tree;
 
 /// An existing cgroup, in any hierarchy.
 #[derive(Debug)]
@@ -32,12 +32,8 @@ impl Cgroup {
             let hierarchy = hierarchies.iter().find(|hierarchy| {
                 fs::metadata(&hierarchy.mount_point).is_ok_and(|top| top.dev() == found.dev())
             })?;
-            Some(Self {
-                name: directory.clone(),
-                directory,
-                hierarchy: hierarchy.clone(),
-                id: found.ino(),
-            })
+            let (name, hierarchy) = (directory.clone(), hierarchy.clone());
+            Some(Self { name, directory, hierarchy, id: found.ino() })
         };
         // An empty name, as from an unset shell variable, must not mean the whole machine.
         let named = hierarchies.iter().filter(|_| path.file_name().is_some() || path.has_root());
@@ -61,13 +57,9 @@ impl Cgroup {
 
     /// The top of the memory controller's hierarchy, or of another if there is none.
     pub fn root() -> Result<Self> {
-        let hierarchies = Hierarchy::all(Path::new("/proc"));
-        Self::open(
-            &hierarchies
-                .first()
-                .context("no cgroups are mounted; mount cgroup2 on /sys/fs/cgroup")?
-                .mount_point,
-        )
+        let hierarchy = Self::hierarchy_for(None)
+            .context("no cgroups are mounted; mount cgroup2 on /sys/fs/cgroup")?;
+        Self::open(&hierarchy.mount_point)
     }
 
     /// The path that it was opened by, or the directory that a unit or a line turned out to mean.
@@ -77,17 +69,13 @@ impl Cgroup {
 
     /// False once it has been removed, even if another has taken its name.
     pub fn exists(&self) -> bool {
-        fs::metadata(&self.directory).is_ok_and(|now| now.ino() == self.id)
+        tree::has_id(&self.directory, self.id)
     }
 
     /// The processes in it and below it, but for ampd and those in an outer PID namespace.
     pub fn processes(&self) -> Vec<u32> {
-        let mut processes =
-            Vec::from_iter(tree::walk(&self.directory).flat_map(|it| tree::members(&it)));
-        processes.retain(|&pid| pid != 0 && pid != std::process::id());
-        processes.sort_unstable();
-        processes.dedup();
-        processes
+        let members = tree::walk(&self.directory).flat_map(|it| tree::members(&it));
+        members.filter(|&pid| pid != 0 && pid != std::process::id()).sorted().dedup().collect()
     }
 
     /// The hierarchy in which a run's processes are placed: its target's, or else that of memory.
@@ -106,17 +94,11 @@ impl Cgroup {
 /// counts, since a process is at the root of each hierarchy that nobody manages.
 fn from_lines(hierarchies: &[Hierarchy], text: &Path) -> Option<PathBuf> {
     let lines = text.as_os_str().as_bytes().split(|&byte| byte == b'\n');
-    let memberships = lines.filter_map(|line| {
-        let mut fields = line.trim_ascii().splitn(3, |&byte| byte == b':');
-        let id: u32 = str::from_utf8(fields.next()?).ok()?.parse().ok()?;
-        Some((id, Path::new(OsStr::from_bytes(fields.nth(1)?)))).filter(|(_, name)| name.has_root())
-    });
-    let memberships: Vec<_> = memberships.collect();
-    let depth = memberships.iter().map(|(_, name)| name.components().count()).max()?;
-    let deepest = memberships.iter().filter(|(_, name)| name.components().count() == depth);
-    hierarchies.iter().find_map(|hierarchy| {
-        hierarchy.directory(deepest.clone().find(|&&(id, _)| id == hierarchy.id)?.1)
-    })
+    let deepest = lines
+        .filter_map(|line| parse_membership(line.trim_ascii()))
+        .filter(|(.., name)| name.has_root())
+        .max_set_by_key(|(.., name)| name.components().count());
+    hierarchies.iter().find_map(|it| it.directory(deepest.iter().find(|line| line.0 == it.id)?.2))
 }
 
 /// The directory of a systemd unit. The one nearest the root is the system's own: a user's or a
@@ -133,18 +115,14 @@ fn from_unit(hierarchies: &[Hierarchy], unit: &Path) -> Result<Option<PathBuf>> 
     let is_unit = |name: &str| name == full || name.strip_prefix('_') == Some(&full);
     let name_of = |path: &Path| path.file_name().unwrap_or_default().to_string_lossy().into_owned();
     let mut instances = BTreeSet::new();
-    for hierarchy in hierarchies {
-        let mut level = vec![hierarchy.mount_point.clone()];
-        while !level.is_empty() {
-            level = level.iter().flat_map(|directory| children(directory)).collect();
-            match &level.iter().filter(|path| is_unit(&name_of(path))).collect::<Vec<_>>()[..] {
-                [] => {}
-                [only] => return Ok(Some(only.to_path_buf())),
-                several => bail!("several cgroups are called {full:?}; give one of {several:?}"),
-            }
-            let names = level.iter().map(|path| name_of(path));
-            instances.extend(names.filter(|name| name.starts_with(&template)));
+    for level in hierarchies.iter().flat_map(|it| tree::levels_below(&it.mount_point)) {
+        match &level.iter().filter(|path| is_unit(&name_of(path))).collect::<Vec<_>>()[..] {
+            [] => {}
+            [only] => return Ok(Some(only.to_path_buf())),
+            several => bail!("several cgroups are called {full:?}; give one of {several:?}"),
         }
+        let names = level.iter().map(|path| name_of(path));
+        instances.extend(names.filter(|name| name.starts_with(&template)));
     }
     if !instances.is_empty() {
         let instances = Vec::from_iter(instances);

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
+use crate::os::cgroups::hierarchy::Hierarchy;
 use crate::os::cgroups::names::{Container, Kubelet, container_id, is_hexadecimal};
 use crate::os::cgroups::tree;
-use crate::os::memory::Hierarchy;
 use crate::support::text;
 
 /// Fewer digits would more likely be a mistyped name.

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use nix::unistd::{setfsgid, setfsuid};
 use rustix::process::{Gid, getegid, geteuid, getgroups};
 use rustix::thread::{self, CapabilitySet, CapabilitySets};
 
@@ -11,7 +12,8 @@ const NOBODY: u32 = 65534;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Credentials {
-    user: u32,
+    /// The one that it opens and creates files as.
+    pub user: u32,
     group: u32,
     groups: Vec<Gid>,
     capabilities: CapabilitySet,
@@ -41,46 +43,31 @@ impl Credentials {
         Self { user: geteuid().as_raw(), group: getegid().as_raw(), groups, capabilities }
     }
 
-    pub fn user(&self) -> u32 {
-        self.user
-    }
-
     /// Runs `action` with this thread's access to files cut down to these credentials.
     pub fn assume<T>(&self, action: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-        let own = Restore { groups: getgroups()?, capabilities: thread::capabilities(None)? };
-        if self.groups != own.groups {
+        let (own_groups, own) = (getgroups()?, thread::capabilities(None)?);
+        // The permitted set never changes, so putting its own credentials back cannot fail.
+        scopeguard::defer! {
+            set_filesystem_ids(geteuid().as_raw(), getegid().as_raw());
+            let _ = thread::set_capabilities(None, own);
+            let _ = thread::set_thread_groups(&own_groups);
+        }
+        if self.groups != own_groups {
             thread::set_thread_groups(&self.groups)?;
         }
         // Only the filesystem IDs change: with the others, the target could signal this thread.
         if !set_filesystem_ids(self.user, self.group) {
             return Err(io::ErrorKind::PermissionDenied.into());
         }
-        let effective = own.capabilities.effective & self.capabilities;
-        thread::set_capabilities(None, CapabilitySets { effective, ..own.capabilities })?;
+        let effective = own.effective & self.capabilities;
+        thread::set_capabilities(None, CapabilitySets { effective, ..own })?;
         action()
     }
 }
 
-/// Puts the thread's own credentials back. The permitted set never changed, so this cannot fail.
-struct Restore {
-    groups: Vec<Gid>,
-    capabilities: CapabilitySets,
-}
-
-impl Drop for Restore {
-    fn drop(&mut self) {
-        set_filesystem_ids(geteuid().as_raw(), getegid().as_raw());
-        let _ = thread::set_capabilities(None, self.capabilities);
-        let _ = thread::set_thread_groups(&self.groups);
-    }
-}
-
 fn set_filesystem_ids(user: u32, group: u32) -> bool {
-    // SAFETY: neither call touches memory. They report no errors, so each is asked again, with an
-    // invalid ID, for the current value.
-    unsafe {
-        libc::setfsgid(group);
-        libc::setfsuid(user);
-        libc::setfsgid(u32::MAX) as u32 == group && libc::setfsuid(u32::MAX) as u32 == user
-    }
+    setfsgid(group.into());
+    setfsuid(user.into());
+    // They report no errors, so each is asked again, with an invalid ID, for the current value.
+    setfsgid(u32::MAX.into()).as_raw() == group && setfsuid(u32::MAX.into()).as_raw() == user
 }

@@ -56,10 +56,10 @@ impl Plan {
             .chain(overrides.iter().map(|(name, value)| (name.into(), value.clone())))
             .map(|(name, value)| [name, value].join("=".as_ref()));
         Ok(Self {
-            candidates: c_strings(candidates.into_iter().map(OsString::from))?,
+            candidates: StringArray::new(candidates.into_iter().map(OsString::from))?.strings,
             has_directory,
-            arguments: StringArray::new(c_strings(command.iter().cloned())?),
-            environment: StringArray::new(c_strings(environment)?),
+            arguments: StringArray::new(command.iter().cloned())?,
+            environment: StringArray::new(environment)?,
             account,
             output,
             // Rust's runtime ignores SIGPIPE, whatever the parent did.
@@ -143,10 +143,8 @@ fn reset_signals(ignored: &[c_int]) {
     // SAFETY: these calls are async-signal-safe, and all zeroes is an empty signal set.
     unsafe {
         for signal in 1..=libc::SIGRTMAX() {
-            libc::signal(
-                signal,
-                if ignored.contains(&signal) { libc::SIG_IGN } else { libc::SIG_DFL },
-            );
+            let action = if ignored.contains(&signal) { libc::SIG_IGN } else { libc::SIG_DFL };
+            libc::signal(signal, action);
         }
         libc::sigprocmask(libc::SIG_SETMASK, &mem::zeroed(), ptr::null_mut());
     }
@@ -155,16 +153,14 @@ fn reset_signals(ignored: &[c_int]) {
 /// C strings, and the null-terminated array of pointers to them that exec takes.
 struct StringArray {
     pointers: Vec<*const c_char>,
-    _strings: Vec<CString>,
+    strings: Vec<CString>,
 }
 
 impl StringArray {
-    fn new(strings: Vec<CString>) -> Self {
+    fn new(strings: impl Iterator<Item = OsString>) -> Result<Self> {
+        let strings: Vec<_> =
+            strings.map(|it| CString::new(it.into_vec())).collect::<Result<_, _>>()?;
         let pointers = strings.iter().map(|string| string.as_ptr()).chain([ptr::null()]).collect();
-        Self { pointers, _strings: strings }
+        Ok(Self { pointers, strings })
     }
-}
-
-fn c_strings(strings: impl Iterator<Item = OsString>) -> Result<Vec<CString>> {
-    strings.map(|string| Ok(CString::new(string.into_vec())?)).collect()
 }

@@ -11,7 +11,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::events::MemorySource;
-use crate::os::memory::{self, Hierarchy, read_number};
+use crate::os::cgroups::hierarchy::Hierarchy;
+use crate::os::memory::{self, read_number};
 
 const PREFIX: &str = "ampd-limit-";
 

@@ -1,9 +1,10 @@
 //! Running processes, as procfs shows them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::io::{self, Read};
 
 use anyhow::{Result, anyhow, ensure};
+use itertools::Itertools;
 use procfs::process::{Process, StatFlags};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
@@ -66,11 +67,9 @@ pub fn is_alive(pid: u32) -> bool {
 /// The given processes, then all that descend from them, each once. ampd and its own children are
 /// left out: it may well descend from the shell that it traces.
 pub fn descendants(roots: &[u32]) -> Vec<u32> {
-    let mut children: HashMap<u32, Vec<u32>> = HashMap::new();
     let processes = procfs::process::all_processes().into_iter().flatten();
-    for stat in processes.filter_map(|process| process.ok()?.stat().ok()) {
-        children.entry(stat.ppid as u32).or_default().push(stat.pid as u32);
-    }
+    let stats = processes.filter_map(|process| process.ok()?.stat().ok());
+    let mut children = stats.map(|stat| (stat.ppid as u32, stat.pid as u32)).into_group_map();
     let mut seen = HashSet::from([std::process::id()]);
     let mut found: Vec<u32> = roots.iter().copied().filter(|&pid| seen.insert(pid)).collect();
     let mut next = 0;

@@ -1,6 +1,6 @@
 use std::ffi::OsString;
 use std::fs::{self, Permissions};
-use std::io::{BufRead, BufReader, ErrorKind, PipeReader, Read};
+use std::io::{BufRead, BufReader, ErrorKind, PipeReader, read_to_string};
 use std::os::unix::fs::{PermissionsExt, chown, symlink};
 use std::path::Path;
 use std::process::ExitCode;
@@ -30,22 +30,16 @@ fn shell(account: Option<Account>, limit: Option<u64>, script: &str) -> (Launch,
     (Launch::prepare_as(account, &command, limit, Some(writer.into())).unwrap(), reader)
 }
 
-fn read_all(mut output: PipeReader) -> String {
-    let mut text = String::new();
-    output.read_to_string(&mut text).unwrap();
-    text
-}
-
 #[test]
 fn a_command_runs_only_once_released_and_gives_its_status() {
     let (unreleased, output) = shell(None, None, "echo ran");
     drop(unreleased);
-    assert_eq!(read_all(output), "");
+    assert_eq!(read_to_string(output).unwrap(), "");
     for (script, status) in [("echo ran; exit 7", 7), ("echo ran >&2; kill -PIPE $$", 141)] {
         let (mut launch, output) = shell(None, None, script);
         launch.release().unwrap();
         assert_eq!(launch.wait().unwrap(), ExitCode::from(status));
-        assert_eq!(read_all(output), "ran\n");
+        assert_eq!(read_to_string(output).unwrap(), "ran\n");
     }
 }
 
@@ -166,7 +160,7 @@ fn a_view_opens_only_regular_files_that_its_process_could() {
 
     let (launch, _output) = shell(stranger(), None, "true");
     let view = View::of(launch.pid()).unwrap();
-    assert_eq!(view.inner_pid(), Some(launch.pid()));
+    assert_eq!(view.inner_pid, Some(launch.pid()));
     drop(launch);
     let open = |view: &View, name| view.open(path(name)).map(drop).map_err(|error| error.kind());
     assert_eq!(open(&view, "public"), Ok(()));

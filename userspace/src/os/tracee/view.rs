@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -11,6 +11,7 @@ use rustix::io::Errno;
 
 use super::credentials::Credentials;
 use super::process::Status;
+use crate::os::handle;
 use crate::support::proc_paths::proc_path;
 
 const DIRECTORY: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
@@ -30,8 +31,9 @@ const UNSAFE_TO_READ: [libc::c_long; 5] = [
 pub struct View {
     /// `None` for ampd's own root.
     root: Option<OwnedFd>,
-    credentials: Credentials,
-    inner_pid: Option<u32>,
+    pub credentials: Credentials,
+    /// The ID that the process knows itself by.
+    pub inner_pid: Option<u32>,
 }
 
 impl View {
@@ -59,47 +61,26 @@ impl View {
         Self { root: None, credentials: Credentials::least(), inner_pid: None }
     }
 
-    /// The ID that the process knows itself by.
-    pub fn inner_pid(&self) -> Option<u32> {
-        self.inner_pid
-    }
-
-    /// The user that the process opens and creates files as.
-    pub fn user(&self) -> u32 {
-        self.credentials.user()
-    }
-
     /// Opens for reading a regular file that the process could open itself. Links resolve under
     /// its root. A pipe or device is never opened, and a lease is not waited for.
     pub fn open(&self, path: impl AsRef<Path>) -> io::Result<File> {
-        let own_root;
-        let root = match &self.root {
-            Some(root) => root,
-            None => {
-                own_root = rustix::fs::open("/", DIRECTORY, Mode::empty())?;
-                &own_root
-            }
-        };
+        let root = self.root.as_ref().map_or_else(|| Ok(handle::open("/")?), OwnedFd::try_clone)?;
         self.credentials.assume(|| {
-            let found = resolve(root, path.as_ref())?;
+            let found = resolve(&root, path.as_ref())?;
             let filesystem = rustix::fs::fstatfs(&found)?.f_type as libc::c_long;
             if UNSAFE_TO_READ.contains(&filesystem)
                 || !FileType::from_raw_mode(rustix::fs::fstat(&found)?.st_mode).is_file()
             {
                 return Err(io::Error::new(io::ErrorKind::InvalidInput, "not a regular file"));
             }
-            let same_file = format!("/proc/self/fd/{}", found.as_raw_fd());
-            let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
-            Ok(rustix::fs::open(same_file, flags, Mode::empty())?.into())
+            Ok(handle::reopen(&found)?)
         })
     }
 }
 
 fn resolve(root: &OwnedFd, path: &Path) -> rustix::io::Result<OwnedFd> {
     let confined = ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS;
-    let flags = OFlags::PATH | OFlags::CLOEXEC;
-    let attempt = || rustix::fs::openat2(root, path, flags, Mode::empty(), confined);
     // A rename anywhere on the machine makes the kernel give up on a path with `..` in it.
-    let mut attempts = std::iter::repeat_with(attempt).take(8);
+    let mut attempts = std::iter::repeat_with(|| handle::open_at(root, path, confined)).take(8);
     attempts.find(|outcome| !matches!(outcome, Err(Errno::AGAIN))).unwrap_or(Err(Errno::AGAIN))
 }

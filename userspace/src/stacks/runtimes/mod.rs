@@ -37,7 +37,7 @@ impl Loaded<'_> {
     fn symbols<const N: usize>(&self, names: [&str; N]) -> Option<[Option<u64>; N]> {
         // The ends of a mapping can lie in other segments.
         let middle = (self.mapping.end - self.mapping.start) / 2;
-        let linked = self.binary.table.address(self.mapping.offset + middle)?;
+        let linked = self.binary.table.segments.address_of(self.mapping.offset + middle)?;
         let bias = (self.mapping.start + middle).wrapping_sub(linked);
         let addresses = Elf::parse(self.binary.module.file.clone())?.symbols(names);
         Some(addresses.map(|address| Some(address?.wrapping_add(bias))))

@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use blazesym::symbolize::source::{self, Source};
 use blazesym::symbolize::{CodeInfo, Input, Sym};
 
-use super::elf::Elf;
+use super::elf::{Elf, Segments};
 use super::image::Image;
 use super::{Module, debug_file, shortened};
 use crate::events::Frame;
@@ -15,8 +15,8 @@ use crate::events::Frame;
 const MAX_INLINED: usize = 32;
 
 pub struct Binary {
-    elf: Elf,
-    image: Image,
+    segments: Segments,
+    pub image: Image,
     /// One each, since it knows files by path and descriptor numbers are reused.
     resolver: blazesym::symbolize::Symbolizer,
 }
@@ -25,30 +25,24 @@ impl Binary {
     pub fn load(module: &Module) -> Option<Self> {
         let elf = Elf::parse(module.file.clone())?;
         // One that was copied over it may have been given the same size and time.
-        if module.build_id.as_deref().zip(elf.build_id()).is_some_and(|(then, now)| then != now) {
+        if module.build_id.as_ref().zip(elf.build_id()).is_some_and(|(then, now)| *then != now) {
             return None;
         }
         let image_of = |elf| Image::of(elf, debug_file::find_shared(module, elf).as_ref());
-        let separate = match elf.section(".debug_info") {
-            Some(_) => None,
-            None => debug_file::find(module, &elf),
-        };
+        let separate = elf.section(".debug_info").is_none().then(|| debug_file::find(module, &elf));
+        let separate = separate.flatten();
         let image = separate.as_ref().and_then(image_of).or_else(|| image_of(&elf))?;
         let resolver = blazesym::symbolize::Symbolizer::builder()
             .enable_auto_reload(false)
             .enable_demangling(false)
             .set_debug_dirs(Some::<[&str; 0]>([]))
             .build();
-        Some(Self { elf, image, resolver })
-    }
-
-    pub fn weight(&self) -> u64 {
-        self.image.weight
+        Some(Self { segments: elf.loaded_segments(), image, resolver })
     }
 
     /// The functions at a file offset, innermost first, without their module and offset.
     pub fn frames(&mut self, offset: u64) -> Option<Vec<Frame>> {
-        let address = self.elf.address_of(offset)?;
+        let address = self.segments.address_of(offset)?;
         if self.image.has_dwarf {
             match self.look_up(address, true) {
                 Ok(Some(symbol)) => return Some(frames_of(&symbol)),

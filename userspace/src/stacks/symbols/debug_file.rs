@@ -16,7 +16,7 @@ const MAX_CHECKSUMMED: u64 = 256 << 20;
 
 /// The debug file that belongs to `binary`.
 pub fn find(module: &Module, binary: &Elf) -> Option<Elf> {
-    let build_id = module.build_id.as_deref().map(<[u8]>::to_vec).or_else(|| binary.build_id());
+    let build_id = module.build_id.clone().or_else(|| binary.build_id());
     let link = binary.debug_link().filter(|(name, _)| !name.contains(&b'/'));
     let mut candidates = Vec::from_iter(build_id.as_deref().and_then(path_by_build_id));
     if let Some((name, _)) = &link {

@@ -10,9 +10,11 @@ use object::elf::{
     self, CompressionHeader64, FileHeader64, ProgramHeader64, SectionHeader64, Sym64,
 };
 use object::pod::{self, Pod};
+use object::read::elf::{NoteIterator, ProgramHeader, SectionHeader};
 
 /// The most bytes read for a table of headers or symbols, their names, or a link.
 const MAX_METADATA: u64 = 4 << 20;
+const MAX_NOTES: usize = 16;
 
 pub const BUILD_ID: &str = ".note.gnu.build-id";
 pub const DEBUG_LINK: &str = ".gnu_debuglink";
@@ -20,12 +22,27 @@ pub const ALT_LINK: &str = ".gnu_debugaltlink";
 
 pub type Section = SectionHeader64<LE>;
 
+/// The offset in the file, the size and the address of each segment that is loaded.
+#[derive(Default, Hash)]
+pub struct Segments(pub Vec<[u64; 3]>);
+
+impl Segments {
+    /// The address that the linker gave to the byte at `offset`.
+    pub fn address_of(&self, offset: u64) -> Option<u64> {
+        self.0.iter().find_map(|&[start, size, address]| {
+            address.checked_add(offset.checked_sub(start).filter(|&within| within < size)?)
+        })
+    }
+}
+
 /// A 64-bit, little-endian ELF file. It is never mapped, so truncating it raises no signal.
 pub struct Elf {
     pub file: Arc<File>,
+    pub header: FileHeader64<LE>,
     segments: Vec<ProgramHeader64<LE>>,
-    sections: Vec<Section>,
-    names: Vec<u8>,
+    /// Empty if their table is damaged.
+    pub sections: Vec<Section>,
+    pub names: Vec<u8>,
 }
 
 impl Elf {
@@ -42,17 +59,12 @@ impl Elf {
         let sections: Vec<Section> = sections.unwrap_or_default();
         let names = sections.get(usize::from(header.e_shstrndx.get(LE)));
         let names = names.and_then(|names| read_small(&file, names)).unwrap_or_default();
-        Some(Self { file, segments, sections, names })
+        Some(Self { file, header, segments, sections, names })
     }
 
-    /// The address that the linker gave to the byte at `offset`.
-    pub fn address_of(&self, offset: u64) -> Option<u64> {
-        let mut loaded = self.segments.iter().filter(|s| s.p_type.get(LE) == elf::PT_LOAD);
-        loaded.find_map(|segment| {
-            let within = offset.checked_sub(segment.p_offset.get(LE))?;
-            (within < segment.p_filesz.get(LE)).then_some(())?;
-            segment.p_vaddr.get(LE).checked_add(within)
-        })
+    pub fn loaded_segments(&self) -> Segments {
+        let loaded = self.segments.iter().filter(|it| it.p_type(LE) == elf::PT_LOAD);
+        Segments(loaded.map(|it| [it.p_offset(LE), it.p_filesz(LE), it.p_vaddr(LE)]).collect())
     }
 
     /// Finds a section that has contents in this file.
@@ -123,12 +135,20 @@ impl Elf {
         Cursor { file: &self.file, offset }
     }
 
-    pub fn build_id(&self) -> Option<Vec<u8>> {
-        // Three words, then the owner, "GNU".
-        const NOTE_HEADER: usize = 16;
-        let note = read_small(&self.file, self.section(BUILD_ID)?)?;
-        let length = u32::from_le_bytes(*note.get(4..)?.first_chunk()?);
-        Some(note.get(NOTE_HEADER..)?.get(..length as usize)?.to_vec())
+    /// From the segments if it has been stripped of its table of sections.
+    pub fn build_id(&self) -> Option<Box<[u8]>> {
+        let sections = self.sections.iter().filter(|it| it.sh_type(LE) == elf::SHT_NOTE);
+        let sections = sections.map(|it| (it.sh_offset(LE), it.sh_size(LE), it.sh_addralign(LE)));
+        let segments = self.segments.iter().filter(|_| self.sections.is_empty());
+        let segments = segments.filter(|it| it.p_type(LE) == elf::PT_NOTE);
+        let segments = segments.map(|it| (it.p_offset(LE), it.p_filesz(LE), it.p_align(LE)));
+        sections.chain(segments).take(MAX_NOTES).find_map(|(offset, size, alignment)| {
+            let bytes = read_table(&self.file, offset, size)?;
+            let notes = NoteIterator::<FileHeader64<LE>>::new(LE, alignment, &bytes).ok()?;
+            let id = (elf::ELF_NOTE_GNU, elf::NT_GNU_BUILD_ID);
+            let note = notes.map_while(Result::ok).find(|it| (it.name(), it.n_type(LE)) == id)?;
+            Some(note.desc().into())
+        })
     }
 
     /// The name and checksum of the separate debug file.
@@ -138,10 +158,10 @@ impl Elf {
     }
 
     /// The path and build ID of the file that holds what `dwz` shared between debug files.
-    pub fn alt_link(&self) -> Option<(Vec<u8>, Vec<u8>)> {
+    pub fn alt_link(&self) -> Option<(Vec<u8>, Box<[u8]>)> {
         let link = read_small(&self.file, self.section(ALT_LINK)?)?;
         let (path, build_id) = until_nul(&link);
-        Some((path.to_vec(), build_id.to_vec()))
+        Some((path.to_vec(), build_id.into()))
     }
 
     fn compression(&self, section: &Section) -> Option<CompressionHeader64<LE>> {

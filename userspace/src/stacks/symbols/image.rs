@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use object::elf::{self, FileHeader64};
-use object::{LittleEndian as LE, U16, U32, U64, pod};
+use object::{LittleEndian as LE, pod};
 use rustix::fs::MemfdFlags;
 
 use super::elf::{ALT_LINK, BUILD_ID, Elf, Section};
@@ -76,7 +76,7 @@ impl Image {
         format!("/proc/self/fd/{}", self.file.as_raw_fd()).into()
     }
 
-    fn copy(elf: &Elf, names: &[&str], shared: Option<(Self, Vec<u8>)>) -> Option<Self> {
+    fn copy(elf: &Elf, names: &[&str], shared: Option<(Self, Box<[u8]>)>) -> Option<Self> {
         let weight = size_of_sections(elf, names)?
             .checked_add(shared.as_ref().map_or(0, |(image, _)| image.weight))
             .filter(|&weight| weight <= MAX_COPIED)?;
@@ -124,20 +124,24 @@ impl Writer {
     fn new() -> io::Result<Self> {
         let mut file = File::from(rustix::fs::memfd_create("ampd-symbols", MemfdFlags::CLOEXEC)?);
         file.seek(SeekFrom::Start(size_of::<FileHeader64<LE>>() as u64))?;
-        let null = section_header(0, elf::SHT_NULL, 0, 0);
-        Ok(Self { file, sections: vec![null], names: b"\0.shstrtab\0".to_vec() })
+        Ok(Self { file, sections: vec![blank_header()], names: vec![0] })
     }
 
     fn add(&mut self, name: &str, contents: impl Read) -> io::Result<()> {
         let kind = match name {
             ".symtab" => elf::SHT_SYMTAB,
             ".dynsym" => elf::SHT_DYNSYM,
-            ".strtab" | ".dynstr" => elf::SHT_STRTAB,
+            ".strtab" | ".dynstr" | ".shstrtab" => elf::SHT_STRTAB,
             BUILD_ID => elf::SHT_NOTE,
             _ => elf::SHT_PROGBITS,
         };
-        let (offset, size) = self.append(contents)?;
-        let mut header = section_header(self.names.len(), kind, offset, size);
+        let (offset, size) = append(&self.file, contents)?;
+        let mut header: Section = blank_header();
+        header.sh_name.set(LE, self.names.len() as u32);
+        header.sh_type.set(LE, kind);
+        header.sh_offset.set(LE, offset);
+        header.sh_size.set(LE, size);
+        header.sh_addralign.set(LE, 4);
         if matches!(kind, elf::SHT_SYMTAB | elf::SHT_DYNSYM) {
             header.sh_link.set(LE, self.sections.len() as u32 + 1);
             header.sh_entsize.set(LE, size_of::<elf::Sym64<LE>>() as u64);
@@ -147,62 +151,36 @@ impl Writer {
         Ok(())
     }
 
-    fn append(&mut self, mut contents: impl Read) -> io::Result<(u64, u64)> {
-        let offset = self.file.stream_position()?.next_multiple_of(8);
-        self.file.seek(SeekFrom::Start(offset))?;
-        let mut buffered = io::BufWriter::with_capacity(64 << 10, &self.file);
-        let size = io::copy(&mut contents, &mut buffered)?;
-        buffered.flush()?;
-        Ok((offset, size))
-    }
-
     fn finish(mut self) -> io::Result<File> {
-        let names = std::mem::take(&mut self.names);
-        let (offset, size) = self.append(names.as_slice())?;
-        let mut sections = std::mem::take(&mut self.sections);
-        sections.push(section_header(1, elf::SHT_STRTAB, offset, size));
-        let (table, _) = self.append(pod::bytes_of_slice(&sections))?;
-        let half = |value: usize| U16::new(LE, value as u16);
-        let header = FileHeader64 {
-            e_ident: elf::Ident {
-                magic: elf::ELFMAG,
-                class: elf::ELFCLASS64,
-                data: elf::ELFDATA2LSB,
-                version: elf::EV_CURRENT,
-                os_abi: elf::ELFOSABI_NONE,
-                abi_version: 0,
-                padding: [0; 7],
-            },
-            e_type: U16::new(LE, elf::ET_DYN),
-            e_machine: U16::new(LE, elf::EM_NONE),
-            e_version: U32::new(LE, elf::EV_CURRENT.into()),
-            e_entry: U64::default(),
-            e_phoff: U64::default(),
-            e_shoff: U64::new(LE, table),
-            e_flags: U32::default(),
-            e_ehsize: half(size_of::<FileHeader64<LE>>()),
-            e_phentsize: half(size_of::<elf::ProgramHeader64<LE>>()),
-            e_phnum: half(0),
-            e_shentsize: half(size_of::<Section>()),
-            e_shnum: half(sections.len()),
-            e_shstrndx: half(sections.len() - 1),
-        };
+        self.add(".shstrtab", &[&self.names[..], b".shstrtab\0"].concat()[..])?;
+        let (table, _) = append(&self.file, pod::bytes_of_slice(&self.sections))?;
+        let mut header: FileHeader64<LE> = blank_header();
+        let identity = &mut header.e_ident;
+        (identity.magic, identity.version) = (elf::ELFMAG, elf::EV_CURRENT);
+        (identity.class, identity.data) = (elf::ELFCLASS64, elf::ELFDATA2LSB);
+        header.e_type.set(LE, elf::ET_DYN);
+        header.e_version.set(LE, elf::EV_CURRENT.into());
+        header.e_shoff.set(LE, table);
+        header.e_ehsize.set(LE, size_of::<FileHeader64<LE>>() as u16);
+        header.e_phentsize.set(LE, size_of::<elf::ProgramHeader64<LE>>() as u16);
+        header.e_shentsize.set(LE, size_of::<Section>() as u16);
+        header.e_shnum.set(LE, self.sections.len() as u16);
+        header.e_shstrndx.set(LE, self.sections.len() as u16 - 1);
         self.file.write_all_at(pod::bytes_of(&header), 0)?;
         Ok(self.file)
     }
 }
 
-fn section_header(name: usize, kind: u32, offset: u64, size: u64) -> Section {
-    Section {
-        sh_name: U32::new(LE, name as u32),
-        sh_type: U32::new(LE, kind),
-        sh_flags: U64::default(),
-        sh_addr: U64::default(),
-        sh_offset: U64::new(LE, offset),
-        sh_size: U64::new(LE, size),
-        sh_link: U32::default(),
-        sh_info: U32::default(),
-        sh_addralign: U64::new(LE, 4),
-        sh_entsize: U64::default(),
-    }
+/// Returns the offset and size of what was written.
+fn append(mut file: &File, mut contents: impl Read) -> io::Result<(u64, u64)> {
+    let offset = file.stream_position()?.next_multiple_of(8);
+    file.seek(SeekFrom::Start(offset))?;
+    let mut buffered = io::BufWriter::with_capacity(64 << 10, file);
+    let size = io::copy(&mut contents, &mut buffered)?;
+    buffered.flush()?;
+    Ok((offset, size))
+}
+
+fn blank_header<T: pod::Pod>() -> T {
+    *pod::from_bytes(pod::bytes_of_slice(&[0u64; 8])).expect("no header is larger").0
 }

@@ -9,17 +9,20 @@ mod perf_map;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
+use lru::LruCache;
+use smart_default::SmartDefault;
+
 use self::binary::Binary;
-pub use self::elf::Elf;
+pub use self::elf::{Elf, Segments};
 pub use self::perf_map::PerfMap;
 use crate::events::{Frame, Name};
 use crate::os::tracee::View;
-use crate::support::resource_use;
+use crate::support::{recent, resource_use};
 
 /// Parsed binaries are dropped, least recently used first, past this count or this many bytes of
 /// names and debug information. The one in use always stays.
@@ -46,19 +49,16 @@ pub struct Module {
 }
 
 /// Names addresses. Whatever cannot be read or parsed gives a frame without a symbol.
-#[derive(Default)]
+#[derive(SmartDefault)]
 pub struct Symbolizer {
-    /// The most recently used is last. `None` remembers a failure.
-    binaries: VecDeque<(Version, Option<Binary>)>,
+    /// `None` remembers a failure.
+    #[default(recent(MAX_BINARIES))]
+    binaries: LruCache<Version, Option<Binary>>,
     answers: HashMap<(Version, u64), Option<Vec<Frame>>>,
     perf_map: PerfMap,
 }
 
 impl Symbolizer {
-    pub fn new() -> Self {
-        Self::default()
-    }
-
     /// Works out the answers for many calls of [`Self::frames`], one binary at a time. Large ones
     /// would otherwise keep pushing each other out.
     pub fn look_ahead<'a>(&mut self, frames: impl Iterator<Item = (&'a Module, u64, bool)>) {
@@ -70,24 +70,18 @@ impl Symbolizer {
         if self.answers.len() + instructions.len() > MAX_ANSWERS {
             self.answers.clear();
         }
-        instructions
-            .into_iter()
-            .take(MAX_ANSWERS)
-            .for_each(|(module, offset)| drop(self.named(module, offset)));
+        for (module, offset) in instructions.into_iter().take(MAX_ANSWERS) {
+            self.named(module, offset);
+        }
     }
 
     /// The functions at an offset, inlined ones first. There is always at least one.
-    pub fn frames(
-        &mut self,
-        module: &Module,
-        file_offset: u64,
-        is_return_address: bool,
-    ) -> Vec<Frame> {
+    pub fn frames(&mut self, module: &Module, offset: u64, is_return_address: bool) -> Vec<Frame> {
         // A return address may already belong to the next line, or the next function.
-        let instruction = file_offset.saturating_sub(is_return_address.into());
+        let instruction = offset.saturating_sub(is_return_address.into());
         let mut frames = self.named(module, instruction).unwrap_or_else(|| vec![Frame::default()]);
         for frame in &mut frames {
-            (frame.module, frame.offset) = (module.path.clone(), file_offset);
+            (frame.module, frame.offset) = (module.path.clone(), offset);
         }
         frames
     }
@@ -97,12 +91,7 @@ impl Symbolizer {
     pub fn jit_frame(&mut self, view: &View, address: u64) -> Frame {
         let (name, offset) =
             PerfMap::open(view).and_then(|file| self.perf_map.look_up(&file, address)).unzip();
-        Frame {
-            module: b"[jit]"[..].into(),
-            offset: offset.unwrap_or(0),
-            symbol: name.as_deref().map(shortened),
-            ..Frame::default()
-        }
+        generated_frame(name.as_deref(), offset.unwrap_or(0))
     }
 
     /// Gives back the memory and descriptors of parsed files. Answers already found are kept.
@@ -117,7 +106,7 @@ impl Symbolizer {
         if let Some(answer) = self.answers.get(&(key, offset)) {
             return answer.clone();
         }
-        let answer = self.binary(module, key).and_then(|binary| binary.frames(offset));
+        let answer = self.binary(module).and_then(|binary| binary.frames(offset));
         // Checked afterwards, since it could be written over while it is read.
         let answer = answer.filter(|_| key.is_still_in(&module.file));
         if self.answers.len() == MAX_ANSWERS {
@@ -127,20 +116,20 @@ impl Symbolizer {
         answer
     }
 
-    fn binary(&mut self, module: &Module, key: Version) -> Option<&mut Binary> {
-        let known = self.binaries.iter().position(|(known, _)| *known == key);
-        let entry = known.and_then(|index| self.binaries.remove(index));
-        self.binaries.push_back(entry.unwrap_or_else(|| (key, Binary::load(module))));
-        while self.binaries.len() > MAX_BINARIES
-            || (self.binaries.len() > 1 && self.weight() > MAX_WEIGHT)
-        {
-            self.binaries.pop_front();
+    fn binary(&mut self, module: &Module) -> Option<&mut Binary> {
+        self.binaries.get_or_insert(module.version, || Binary::load(module));
+        while self.binaries.len() > 1 && self.weight() > MAX_WEIGHT {
+            self.binaries.pop_lru();
         }
-        self.binaries.back_mut()?.1.as_mut()
+        self.binaries.peek_mut(&module.version)?.as_mut()
     }
 
     fn weight(&self) -> u64 {
-        self.binaries.iter().filter_map(|(_, binary)| binary.as_ref()).map(Binary::weight).sum()
+        self.binaries
+            .iter()
+            .filter_map(|(_, binary)| binary.as_ref())
+            .map(|it| it.image.weight)
+            .sum()
     }
 }
 
@@ -172,4 +161,8 @@ impl Version {
 
 pub fn shortened(name: &str) -> Arc<str> {
     name[..name.floor_char_boundary(MAX_NAME_BYTES)].into()
+}
+
+pub fn generated_frame(name: Option<&str>, offset: u64) -> Frame {
+    Frame { module: b"[jit]"[..].into(), offset, symbol: name.map(shortened), ..Frame::default() }
 }

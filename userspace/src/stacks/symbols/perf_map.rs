@@ -35,10 +35,10 @@ struct Function {
 impl PerfMap {
     /// The map of the process with this view.
     pub fn open(view: &View) -> Option<File> {
-        let file = view.open(format!("/tmp/perf-{}.map", view.inner_pid()?)).ok()?;
+        let file = view.open(format!("/tmp/perf-{}.map", view.inner_pid?)).ok()?;
         // Anyone can create a file of that name in /tmp.
         let owner = file.metadata().ok()?.uid();
-        (owner == view.user() || owner == 0).then_some(file)
+        (owner == view.credentials.user || owner == 0).then_some(file)
     }
 
     /// The name of the latest function at `address`, and how far into it that is.

@@ -65,7 +65,7 @@ impl Library {
     }
 
     fn describe(&self) -> Vec<String> {
-        let frames = Symbolizer::new().frames(&self.module(), self.offset, true);
+        let frames = Symbolizer::default().frames(&self.module(), self.offset, true);
         assert!(frames.iter().all(|frame| frame.offset == self.offset));
         assert!(frames.iter().rev().enumerate().all(|(depth, frame)| frame.inlined == (depth > 0)));
         let describe = |frame: &Frame| {
@@ -78,7 +78,7 @@ impl Library {
     fn name_at(&self, symbol: &str) -> Option<Arc<str>> {
         let line = self.shell(&format!("nm whole | grep {symbol}"));
         let offset = u64::from_str_radix(&line[..16], 16).unwrap();
-        Symbolizer::new().frames(&self.module(), offset, false).pop().unwrap().symbol
+        Symbolizer::default().frames(&self.module(), offset, false).pop().unwrap().symbol
     }
 }
 
@@ -121,9 +121,9 @@ fn a_binary_that_was_written_over_lends_no_names_and_a_deleted_one_keeps_its_own
     ] {
         let library = Library::build("-Wl,--build-id", &format!("{other}; touch -d @1 lib.so"));
         let mut module = library.module();
-        module.build_id = Elf::parse(module.file.clone()).unwrap().build_id().map(Box::from);
+        module.build_id = Elf::parse(module.file.clone()).unwrap().build_id();
         library.shell(change);
-        let frame = Symbolizer::new().frames(&module, library.offset, true).pop().unwrap();
+        let frame = Symbolizer::default().frames(&module, library.offset, true).pop().unwrap();
         assert_eq!(frame.symbol.as_deref(), name, "{change}");
     }
 }
@@ -137,6 +137,18 @@ fn a_separate_debug_file_is_used_only_if_it_belongs() {
         assert_eq!(library.describe(), WITH_LINES);
         library.shell(&format!("cc -g -O0 -fPIC -shared {flags} lib.c -o .debug/lib.debug"));
         assert_eq!(library.describe(), ["?:0"]);
+    }
+}
+
+#[test]
+fn a_build_id_is_found_without_the_table_of_sections() {
+    let library = Library::build("-Wl,--build-id=0x0a0b0c0d", "");
+    for script in ["", "printf '\\0\\0' | dd of=lib.so bs=1 seek=60 conv=notrunc"] {
+        library.shell(script);
+        assert_eq!(
+            *Elf::parse(library.module().file).unwrap().build_id().unwrap(),
+            [10, 11, 12, 13]
+        );
     }
 }
 
@@ -204,7 +216,7 @@ fn damage_costs_only_the_names() {
         let mut bytes = whole.clone();
         damage.into_iter().for_each(|(index, byte)| bytes[index] = byte);
         fs::write(library.directory.path().join("lib.so"), bytes).unwrap();
-        let frames = Symbolizer::new().frames(&library.module(), library.offset, true);
+        let frames = Symbolizer::default().frames(&library.module(), library.offset, true);
         prop_assert_eq!(frames.last().unwrap().offset, library.offset);
     });
 }
@@ -214,7 +226,7 @@ fn generated_code_is_named_from_a_growing_perf_map() {
     let name = format!("perf-{}.map", std::process::id());
     let mut map = tempfile::Builder::new().prefix(&name).rand_bytes(0).tempfile_in("/tmp").unwrap();
     let view = View::of(std::process::id()).unwrap();
-    let mut symbolizer = Symbolizer::new();
+    let mut symbolizer = Symbolizer::default();
     let mut name_at = |address| {
         let frame = symbolizer.jit_frame(&view, address);
         format!("{}+{}", frame.symbol.as_deref().unwrap_or("?"), frame.offset)

@@ -7,6 +7,7 @@ use ampd_ebpf::mix;
 use ampd_policies::Map;
 use lru::LruCache;
 use parking_lot::Mutex;
+use smart_default::SmartDefault;
 
 use super::space::{Binary, Code, present_view};
 use super::table::Table;
@@ -24,22 +25,19 @@ const MAX_IDENTITIES: usize = 1 << 15;
 
 /// A descriptor is held only while a process maps the binary. Its table stays longer, for the next
 /// short process. No file is read under the lock.
+#[derive(Default)]
 pub struct Binaries(Mutex<Shared>);
 
+#[derive(SmartDefault)]
 struct Shared {
     known: Map<Version, (Arc<Table>, Weak<Binary>)>,
     /// By digest. Each container's mount of an image shows its files as different ones.
     tables: Map<u64, Weak<Table>>,
     /// The digest of the first binary to have each identity.
+    #[default(recent(MAX_IDENTITIES))]
     first_digests: LruCache<u64, u64>,
+    #[default(MAX_BYTES)]
     max_bytes: usize,
-}
-
-impl Default for Binaries {
-    fn default() -> Self {
-        let ((known, tables), first_digests) = (Default::default(), recent(MAX_IDENTITIES));
-        Self(Shared { known, tables, first_digests, max_bytes: MAX_BYTES }.into())
-    }
 }
 
 impl Binaries {
@@ -51,20 +49,16 @@ impl Binaries {
     }
 
     fn binary(&self, path: &Name, file: File, pid: u32) -> Option<Arc<Binary>> {
-        let version = Version::of(&file)?;
+        let (version, file) = (Version::of(&file)?, Arc::new(file));
         let known = self.0.lock().known.get(&version).cloned();
         if let Some(binary) = known.as_ref().and_then(|(_, binary)| binary.upgrade()) {
             return Some(binary);
         }
         let table = known.map(|(table, _)| table).filter(|table| !table.lacks_rules);
-        let table = table.or_else(|| Table::read(&file).ok().map(|it| self.0.lock().share(it)))?;
-        let module = Module {
-            path: path.clone(),
-            file: Arc::new(file),
-            version,
-            build_id: table.build_id.clone(),
-            view: present_view(pid),
-        };
+        let table =
+            table.or_else(|| Table::read(file.clone()).map(|it| self.0.lock().share(it)))?;
+        let (path, build_id, view) = (path.clone(), table.build_id.clone(), present_view(pid));
+        let module = Module { path, file, version, build_id, view };
         let binary = Arc::new(Binary { module: Arc::new(module), table: table.clone() });
         self.0.lock().known.insert(version, (table, Arc::downgrade(&binary)));
         Some(binary)

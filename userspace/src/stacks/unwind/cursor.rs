@@ -39,14 +39,9 @@ pub struct Cursor<'a> {
 
 impl<'a> Cursor<'a> {
     pub fn new(registers: &[u64; REGISTERS], stack: &'a [u8]) -> Self {
-        let base = registers[STACK_POINTER];
-        Self {
-            registers: registers.map(Register::Live),
-            is_stack_pointer_a_floor: false,
-            base,
-            stack,
-            witness: Witness::default(),
-        }
+        let (base, registers) = (registers[STACK_POINTER], registers.map(Register::Live));
+        let witness = Witness::default();
+        Self { registers, is_stack_pointer_a_floor: false, base, stack, witness }
     }
 
     /// A word of the stack, without depending on it.
@@ -94,21 +89,14 @@ impl<'a> Cursor<'a> {
         let mut caller = self.registers;
         caller[STACK_POINTER] = Register::Computed(frame);
         caller[PROGRAM_COUNTER] = Register::Undefined;
+        let at = |offset: &i64| frame.wrapping_add_signed(*offset);
         for (number, rule) in &row.registers {
             caller[*number] = match rule {
                 RegisterRule::SameValue => self.registers[*number],
-                RegisterRule::Offset(offset) => {
-                    let address = frame.wrapping_add_signed(*offset);
-                    // An epilogue has popped it already, though its table may not say so.
-                    if address < stack_pointer {
-                        self.registers[*number]
-                    } else {
-                        Register::Saved(address)
-                    }
-                }
-                RegisterRule::ValOffset(offset) => {
-                    Register::Computed(frame.wrapping_add_signed(*offset))
-                }
+                // An epilogue has popped it already, though its table may not say so.
+                RegisterRule::Offset(by) if at(by) < stack_pointer => self.registers[*number],
+                RegisterRule::Offset(by) => Register::Saved(at(by)),
+                RegisterRule::ValOffset(by) => Register::Computed(at(by)),
                 RegisterRule::Register(other) => {
                     self.registers.get(usize::from(other.0)).copied().unwrap_or(Register::Undefined)
                 }

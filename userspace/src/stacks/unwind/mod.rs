@@ -16,6 +16,6 @@ pub use binaries::Binaries;
 pub use cursor::{Cursor, Witness};
 pub use namer::{Demand, Namer};
 pub use naming::Request;
-pub use runtime::{Runtime, Sample};
+pub use runtime::{Runtime, Sample, Step};
 pub use space::{Binary, Code, Mapping, Space, present_view};
 pub use walk::Walk;

@@ -70,17 +70,9 @@ impl Namer {
             }
             serve(&waiting, &done);
         })?;
-        Ok(Self {
-            demand,
-            held: Vec::new(),
-            binaries: Map::default(),
-            due: None,
-            unanswered: 0,
-            batches: Some(batches),
-            replies,
-            worker: Some(worker),
-            worker_id: introduction.recv().ok(),
-        })
+        let (batches, worker, worker_id) = (Some(batches), Some(worker), introduction.recv().ok());
+        let (held, binaries, due, unanswered) = Default::default();
+        Ok(Self { demand, held, binaries, due, unanswered, batches, replies, worker, worker_id })
     }
 
     /// Describes a context by what is known at once, and asks for its names.
@@ -122,13 +114,8 @@ impl Namer {
             self.release_within(SOON);
         }
         self.release_if_due();
-        let mut named = Vec::new();
-        for reply in self.replies.try_iter() {
-            match reply {
-                Reply::Named(event) => named.push(event),
-                Reply::Done(requests) => self.unanswered -= requests,
-            }
-        }
+        let (named, are_first): (_, Vec<_>) = self.replies.try_iter().unzip();
+        self.unanswered -= are_first.into_iter().filter(|&it| it).count();
         named
     }
 
@@ -162,20 +149,15 @@ mod tests {
 
     use super::*;
     use crate::stacks::unwind::place::{Origin, Place};
-    use crate::stacks::unwind::{Binaries, Code, Walk, Witness};
+    use crate::stacks::unwind::{Binaries, Code, Walk};
 
     /// A namer that has been given one stack, and the only code on that.
     fn namer_of_one(demand: Demand) -> (Namer, Code) {
         let (mut namer, pid) = (Namer::start(demand).unwrap(), std::process::id());
         let code = Binaries::default().code(b"sh"[..].into(), File::open("/bin/sh").ok(), pid);
         let origin = Origin::Machine { code: code.clone(), offset: 0, is_return_address: false };
-        let walk = Walk {
-            places: vec![Place { origin, identity: None, stack_pointer: 0 }],
-            failure: None,
-            witness: Witness::default(),
-            runtime_failure: None,
-            met_unknown_address: false,
-        };
+        let places = vec![Place { origin, identity: None, stack_pointer: 0 }];
+        let walk = Walk { places, ..Walk::default() };
         namer.describe(Request::new(ContextId(1), &walk, pid));
         (namer, code)
     }

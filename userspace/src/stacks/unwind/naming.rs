@@ -9,9 +9,9 @@ use ampd_policies::ContextId;
 use super::place::{Completion, Origin};
 use super::space::{Binary, Code, present_view};
 use super::walk::Walk;
-use crate::events::{Event, Frame, Name, Stack, StackFailure};
+use crate::events::{Event, Frame, Stack, StackFailure};
 use crate::os::tracee::View;
-use crate::stacks::symbols::{Module, Symbolizer};
+use crate::stacks::symbols::{Module, Symbolizer, generated_frame};
 
 /// About this many are named together.
 pub const BATCH: usize = 2048;
@@ -21,60 +21,82 @@ const MAX_NAMELESS: usize = 1024;
 const IDLE: Duration = Duration::from_secs(2);
 
 enum Source {
-    Binary(Arc<Module>),
-    Unreadable(Name),
-    Generated(Arc<View>),
-    Named(Frame, Option<(Completion, Arc<View>)>),
+    /// With an offset in it, and whether that is a return address.
+    Binary(Arc<Module>, u64, bool),
+    Generated(Arc<View>, u64),
+    Known(Frame, Option<(Completion, Arc<View>)>),
 }
 
 pub struct Request {
     id: ContextId,
-    frames: Vec<(Source, u64, bool)>,
+    frames: Vec<Source>,
     failure: Option<StackFailure>,
     /// The binaries that it keeps open.
     pub(super) binaries: Vec<Weak<Binary>>,
 }
 
-pub enum Reply {
-    Named(Event),
-    /// A batch of this many requests has been answered.
-    Done(usize),
-}
+/// A named context, and whether this is the first reply to its request.
+pub type Reply = (Event, bool);
 
 impl Request {
     pub fn new(id: ContextId, walk: &Walk, pid: u32) -> Self {
         let view = std::cell::LazyCell::new(|| present_view(pid));
         let mut binaries = Vec::new();
-        let frames = walk.places.iter().map(|place| {
-            let (code, offset, is_return_address) = match &place.origin {
-                Origin::Machine { code, offset, is_return_address } => {
-                    (code, *offset, *is_return_address)
-                }
-                Origin::Named(frame, completion) => {
-                    let completion = completion.clone().map(|it| (it, Arc::clone(&view)));
-                    return (Source::Named(frame.clone(), completion), 0, false);
-                }
-            };
-            let source = match code {
-                Code::Binary(binary) => {
-                    binaries.push(Arc::downgrade(binary));
-                    Source::Binary(binary.module.clone())
-                }
-                Code::Unreadable(path) => Source::Unreadable(path.clone()),
-                Code::Generated => Source::Generated(Arc::clone(&view)),
-            };
-            (source, offset, is_return_address)
+        let frames = walk.places.iter().map(|place| match place.origin.clone() {
+            Origin::Machine { code: Code::Binary(binary), offset, is_return_address } => {
+                binaries.push(Arc::downgrade(&binary));
+                Source::Binary(binary.module.clone(), offset, is_return_address)
+            }
+            Origin::Machine { code: Code::Unreadable(module), offset, .. } => {
+                Source::Known(Frame { module, offset, ..Frame::default() }, None)
+            }
+            Origin::Machine { offset, .. } => Source::Generated(view.clone(), offset),
+            Origin::Named(frame, finish) => {
+                Source::Known(frame, finish.map(|it| (it, view.clone())))
+            }
         });
         Self { id, frames: frames.collect(), failure: walk.failure, binaries }
     }
 
     pub(super) fn has_generated_code(&self) -> bool {
-        self.frames.iter().any(|(source, ..)| matches!(source, Source::Generated(_)))
+        self.frames.iter().any(|source| matches!(source, Source::Generated(..)))
     }
 
     /// Its context, by what is known at once.
     pub fn unnamed(&self) -> Event {
-        self.event(self.frames.iter().map(|(source, offset, _)| unnamed(source, *offset)).collect())
+        let frames = self.frames.iter().map(|source| match *source {
+            Source::Binary(ref module, offset, _) => {
+                Frame { module: module.path.clone(), offset, ..Frame::default() }
+            }
+            Source::Generated(_, address) => generated_frame(None, address),
+            Source::Known(ref frame, _) => frame.clone(),
+        });
+        self.event(frames.collect())
+    }
+
+    fn named(&self, symbolizer: &mut Symbolizer) -> Event {
+        let frames = self.frames.iter().flat_map(|source| match source {
+            Source::Binary(module, offset, is_return) => {
+                symbolizer.frames(module, *offset, *is_return)
+            }
+            Source::Generated(view, address) => vec![symbolizer.jit_frame(view, *address)],
+            Source::Known(frame, completion) => {
+                let mut frame = frame.clone();
+                completion.iter().for_each(|(complete, view)| complete(view, &mut frame));
+                vec![frame]
+            }
+        });
+        self.event(frames.collect())
+    }
+
+    fn count_nameless(&self, symbolizer: &mut Symbolizer) -> usize {
+        let is_nameless = |source: &&Source| match source {
+            Source::Generated(view, address) => {
+                symbolizer.jit_frame(view, *address).symbol.is_none()
+            }
+            _ => false,
+        };
+        self.frames.iter().filter(is_nameless).count()
     }
 
     fn event(&self, frames: Vec<Frame>) -> Event {
@@ -82,19 +104,9 @@ impl Request {
     }
 }
 
-fn unnamed(source: &Source, offset: u64) -> Frame {
-    let module = match source {
-        Source::Binary(module) => module.path.clone(),
-        Source::Unreadable(path) => path.clone(),
-        Source::Generated(_) => Name::from(&b"[jit]"[..]),
-        Source::Named(frame, _) => return frame.clone(),
-    };
-    Frame { module, offset, ..Frame::default() }
-}
-
 /// Answers batches until there are no more. Each binary is read once for a whole batch.
 pub fn serve(waiting: &Receiver<Vec<Request>>, done: &Sender<Reply>) {
-    let (mut symbolizer, mut nameless) = (Symbolizer::new(), Vec::new());
+    let (mut symbolizer, mut nameless) = (Symbolizer::default(), Vec::new());
     let mut next = waiting.recv().ok();
     while let Some(mut batch) = next {
         while batch.len() < BATCH
@@ -102,23 +114,18 @@ pub fn serve(waiting: &Receiver<Vec<Request>>, done: &Sender<Reply>) {
         {
             batch.extend(more);
         }
-        let size = batch.len();
-        symbolizer.look_ahead(batch.iter().flat_map(|request| &request.frames).filter_map(
-            |frame| match frame {
-                (Source::Binary(module), offset, is_return_address) => {
-                    Some((&**module, *offset, *is_return_address))
-                }
-                _ => None,
-            },
-        ));
+        let sources = batch.iter().flat_map(|request| &request.frames);
+        symbolizer.look_ahead(sources.filter_map(|source| match source {
+            Source::Binary(module, offset, is_return) => Some((&**module, *offset, *is_return)),
+            _ => None,
+        }));
         for request in batch {
-            done.send(name(&mut symbolizer, &request)).ok();
-            let lacking = count_nameless(&mut symbolizer, &request);
+            done.send((request.named(&mut symbolizer), true)).ok();
+            let lacking = request.count_nameless(&mut symbolizer);
             nameless.extend(
                 (lacking > 0 && nameless.len() < MAX_NAMELESS).then_some((lacking, request)),
             );
         }
-        done.send(Reply::Done(size)).ok();
         next = loop {
             let received = waiting.recv_timeout(IDLE);
             if received.is_ok() {
@@ -126,9 +133,9 @@ pub fn serve(waiting: &Receiver<Vec<Request>>, done: &Sender<Reply>) {
             }
             // A perf map grows, or is written only on demand or at exit.
             nameless.retain_mut(|(lacking, request)| {
-                let before = std::mem::replace(lacking, count_nameless(&mut symbolizer, request));
+                let before = std::mem::replace(lacking, request.count_nameless(&mut symbolizer));
                 if *lacking < before {
-                    done.send(name(&mut symbolizer, request)).ok();
+                    done.send((request.named(&mut symbolizer), false)).ok();
                 }
                 *lacking > 0
             });
@@ -138,28 +145,4 @@ pub fn serve(waiting: &Receiver<Vec<Request>>, done: &Sender<Reply>) {
             }
         };
     }
-}
-
-fn count_nameless(symbolizer: &mut Symbolizer, request: &Request) -> usize {
-    let is_nameless = |(source, address, _): &&(Source, u64, bool)| matches!(source, Source::Generated(view) if symbolizer.jit_frame(view, *address).symbol.is_none());
-    request.frames.iter().filter(is_nameless).count()
-}
-
-fn name(symbolizer: &mut Symbolizer, request: &Request) -> Reply {
-    let mut frames = Vec::new();
-    for (source, offset, is_return_address) in &request.frames {
-        match source {
-            Source::Binary(module) => {
-                frames.extend(symbolizer.frames(module, *offset, *is_return_address));
-            }
-            Source::Generated(view) => frames.push(symbolizer.jit_frame(view, *offset)),
-            Source::Named(frame, Some((complete, view))) => {
-                let mut frame = frame.clone();
-                complete(view, &mut frame);
-                frames.push(frame);
-            }
-            Source::Named(..) | Source::Unreadable(_) => frames.push(unnamed(source, *offset)),
-        }
-    }
-    Reply::Named(request.event(frames))
 }

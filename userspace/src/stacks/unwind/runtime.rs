@@ -16,14 +16,13 @@ pub struct Sample<'a> {
     pub faulted: bool,
 }
 
+/// The frames that one step up the stack passed.
+pub type Step = Result<Vec<Place>, StackFailure>;
+
 /// One runtime in one process.
 pub trait Runtime: Send {
     /// If `address` is in code that it generated, moves to the caller, and returns the frames passed.
-    fn step(
-        &mut self,
-        _cursor: &mut Cursor,
-        _address: u64,
-    ) -> Option<Result<Vec<Place>, StackFailure>> {
+    fn step(&mut self, _cursor: &mut Cursor, _address: u64) -> Option<Step> {
         None
     }
 

@@ -1,26 +1,24 @@
 //! A binary's unwind table: for each address, how to find the caller's registers.
 
-use std::cell::Cell;
 use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use ampd_ebpf::mix;
 use ampd_policies::Map;
-use anyhow::{Context, Result, ensure};
 use gimli::{
     BaseAddresses, CfaRule, CieOrFde, EhFrame, EhFrameOffset, Encoding, EndianSlice, Expression,
     LittleEndian, RegisterRule, UnwindContext, UnwindExpression, UnwindSection,
 };
-use object::read::elf::ElfFile64;
-use object::{Object, ObjectSection, ObjectSegment, ReadCache};
+use object::LittleEndian as LE;
 use parking_lot::Mutex;
 
 use super::arch::{HOST, REGISTERS};
+use crate::stacks::symbols::{Elf, Segments};
 
-/// No more than this is read from one binary.
+/// A binary with a table this large counts as unreadable.
 const MAX_BYTES: u64 = 64 << 20;
-const MAX_SECTIONS: usize = 128;
 /// This much of the names of its symbols goes into a binary's digest.
 const DIGESTED_NAME_BYTES: u64 = 64 << 10;
 /// The cache of rows is emptied when it reaches this size.
@@ -42,13 +40,6 @@ pub struct Row {
     pub encoding: Encoding,
 }
 
-#[derive(Hash)]
-struct Segment {
-    offset: u64,
-    size: u64,
-    address: u64,
-}
-
 #[derive(Default)]
 pub struct Table {
     pub build_id: Option<Box<[u8]>>,
@@ -60,8 +51,8 @@ pub struct Table {
     pub lacks_rules: bool,
     /// For each call that it makes into a library: the first part of that routine to have faulted.
     pub first_parts: Mutex<Map<(u64, u64), Option<u64>>>,
-    section_names: Vec<Box<[u8]>>,
-    segments: Vec<Segment>,
+    pub has_python_section: bool,
+    pub segments: Segments,
     entry: u64,
     eh_frame: Box<[u8]>,
     bases: BaseAddresses,
@@ -73,44 +64,40 @@ pub struct Table {
 impl Table {
     /// Reads rather than maps the file, which the target could truncate. It has no rows until
     /// [`Self::index`] is called.
-    pub fn read(file: &File) -> Result<Self> {
-        let (cache, allowance) = (ReadCache::new(file), Cell::new(MAX_BYTES));
-        let elf = ElfFile64::<object::Endianness, _>::parse(Bounded(&cache, &allowance))?;
-        let segments = elf.segments().map(|segment| {
-            let (offset, size) = segment.file_range();
-            Segment { offset, size, address: segment.address() }
-        });
+    pub fn read(file: Arc<File>) -> Option<Self> {
+        let (length, elf) = (file.metadata().ok()?.len(), Elf::parse(file)?);
         let mut table = Self {
-            build_id: elf.build_id().ok().flatten().map(Box::from),
-            segments: segments.collect(),
-            section_names: elf
-                .sections()
-                .take(MAX_SECTIONS)
-                .filter_map(|it| Some(it.name_bytes().ok()?.into()))
-                .collect(),
-            entry: elf.entry(),
+            build_id: elf.build_id(),
+            segments: elf.loaded_segments(),
+            has_python_section: elf.section(".PyRuntime").is_some(),
+            entry: elf.header.e_entry.get(LE),
             ..Self::default()
         };
-        ensure!(!table.segments.is_empty(), "no segments");
-        let (mut hasher, length) = (DefaultHasher::new(), file.metadata()?.len());
-        if let Some(section) = elf.section_by_name(".eh_frame") {
-            table.eh_frame = section.data().context("unreadable .eh_frame")?.into();
-            table.bases = BaseAddresses::default().set_eh_frame(section.address());
-            section.address().hash(&mut hasher);
+        let has_sections = elf.sections.len() == usize::from(elf.header.e_shnum.get(LE));
+        (has_sections && !table.segments.0.is_empty()).then_some(())?;
+        let read = |offset, size| {
+            let mut bytes = vec![0; size as usize];
+            elf.file.read_exact_at(&mut bytes, offset).ok().map(|()| bytes)
+        };
+        let mut hasher = DefaultHasher::new();
+        if let Some(section) = elf.section(".eh_frame") {
+            let size = Some(section.sh_size.get(LE)).filter(|&size| size < MAX_BYTES)?;
+            table.eh_frame = read(section.sh_offset.get(LE), size)?.into();
+            table.bases = BaseAddresses::default().set_eh_frame(section.sh_addr.get(LE));
+            section.sh_addr.get(LE).hash(&mut hasher);
         }
         let (seed, bytes) = match &table.build_id {
             Some(build_id) => (0, build_id),
             None => (length, &table.eh_frame),
         };
         table.identity = bytes.iter().fold(seed, |hash, &byte| mix(hash, byte.into()));
-        let names = elf.section_by_name(".strtab").or_else(|| elf.section_by_name(".dynstr"));
-        let names = names.and_then(|it| it.file_range()).and_then(|(offset, size)| {
-            object::ReadRef::read_bytes_at(&cache, offset, size.min(DIGESTED_NAME_BYTES)).ok()
-        });
-        let Self { build_id, section_names, segments, entry, eh_frame, .. } = &table;
-        (build_id, section_names, segments, entry, eh_frame, length, names).hash(&mut hasher);
+        let names = elf.section(".strtab").or_else(|| elf.section(".dynstr"));
+        let names =
+            names.map(|it| read(it.sh_offset.get(LE), it.sh_size.get(LE).min(DIGESTED_NAME_BYTES)));
+        let Self { build_id, segments, entry, eh_frame, .. } = &table;
+        (build_id, &elf.names, segments, entry, eh_frame, length, names).hash(&mut hasher);
         table.digest = hasher.finish();
-        Ok(table)
+        Some(table)
     }
 
     /// Makes it ready for use, without its rules if they would take more than `room` bytes.
@@ -142,12 +129,8 @@ impl Table {
         rows.entry(offset).or_insert_with(|| self.compute_row(offset).map(Arc::new)).clone()
     }
 
-    pub fn has_section(&self, name: &str) -> bool {
-        self.section_names.iter().any(|known| **known == *name.as_bytes())
-    }
-
     pub fn is_entry_code(&self, offset: u64) -> bool {
-        let distance = self.address(offset).and_then(|address| address.checked_sub(self.entry));
+        let distance = self.segments.address_of(offset).and_then(|it| it.checked_sub(self.entry));
         self.entry != 0 && distance.is_some_and(|distance| distance < ENTRY_CODE_BYTES)
     }
 
@@ -159,14 +142,6 @@ impl Table {
         let mut section = EhFrame::new(&self.eh_frame, LittleEndian);
         section.set_vendor(HOST.vendor);
         section
-    }
-
-    /// The address that the linker gave to the byte at this offset.
-    pub fn address(&self, offset: u64) -> Option<u64> {
-        self.segments.iter().find_map(|segment| {
-            let within = offset.checked_sub(segment.offset).filter(|&at| at < segment.size)?;
-            segment.address.checked_add(within)
-        })
     }
 
     /// Static binaries have no `.eh_frame_hdr`, so the index is always our own.
@@ -187,7 +162,7 @@ impl Table {
     }
 
     fn compute_row(&self, offset: u64) -> Option<Row> {
-        let address = self.address(offset)?;
+        let address = self.segments.address_of(offset)?;
         let after = self.functions.partition_point(|&(start, _)| start <= address);
         let entry = EhFrameOffset(self.functions[after.checked_sub(1)?].1 as usize);
         let section = self.section();
@@ -207,33 +182,15 @@ impl Table {
     }
 }
 
-/// Refuses reads past an allowance, whatever the headers claim.
-#[derive(Clone, Copy)]
-struct Bounded<'a>(&'a ReadCache<&'a File>, &'a Cell<u64>);
-
-impl<'a> object::ReadRef<'a> for Bounded<'a> {
-    fn len(self) -> Result<u64, ()> {
-        self.0.len()
-    }
-
-    fn read_bytes_at(self, offset: u64, size: u64) -> Result<&'a [u8], ()> {
-        self.1.set(self.1.get().checked_sub(size).ok_or(())?);
-        self.0.read_bytes_at(offset, size)
-    }
-
-    fn read_bytes_at_until(self, range: std::ops::Range<u64>, end: u8) -> Result<&'a [u8], ()> {
-        self.0.read_bytes_at_until(range, end)
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use std::os::unix::fs::FileExt;
+    use object::Object;
+    use object::read::elf::ElfFile64;
 
     use super::*;
 
     /// A sparse copy of the shell, whose `.eh_frame` claims this size and is there to be read.
-    fn shell_with_table_of(bytes: u64) -> File {
+    fn shell_with_table_of(bytes: u64) -> Arc<File> {
         let shell = std::fs::read("/bin/sh").unwrap();
         let elf = ElfFile64::<object::Endianness>::parse(&shell[..]).unwrap();
         let size = &elf.section_by_name(".eh_frame").unwrap().elf_section_header().sh_size;
@@ -242,12 +199,12 @@ mod tests {
         copy.write_all_at(&shell, 0).unwrap();
         copy.write_all_at(&bytes.to_le_bytes(), size_at as u64).unwrap();
         copy.set_len(shell.len() as u64 + bytes).unwrap();
-        copy
+        copy.into()
     }
 
     #[test]
     fn a_table_past_the_allowance_is_refused() {
-        assert!(Table::read(&shell_with_table_of(MAX_BYTES / 2)).is_ok());
-        assert!(Table::read(&shell_with_table_of(MAX_BYTES)).is_err());
+        assert!(Table::read(shell_with_table_of(MAX_BYTES / 2)).is_some());
+        assert!(Table::read(shell_with_table_of(MAX_BYTES)).is_none());
     }
 }

@@ -17,6 +17,7 @@ const SEARCH_WORDS: u64 = 128;
 /// A call that led further than this before the program counter was to some other function.
 const FUNCTION_BYTES: u64 = 1024;
 
+#[derive(Default)]
 pub struct Walk {
     pub places: Vec<Place>,
     pub failure: Option<StackFailure>,
@@ -29,23 +30,19 @@ pub struct Walk {
 
 impl Walk {
     pub fn of(space: &Space, runtimes: &mut [Box<dyn Runtime>], sample: &Sample) -> Self {
-        let mut walker = Walker {
-            space,
-            cursor: Cursor::new(&sample.registers, sample.stack),
-            places: Vec::new(),
-            guessed: None,
-            met_unknown_address: false,
-        };
-        let failure = walker.run(runtimes, sample.faulted).err().or(walker.guessed);
-        let Walker { mut places, cursor, met_unknown_address, .. } = walker;
+        let cursor = Cursor::new(&sample.registers, sample.stack);
+        let mut walker = Walker { space, cursor, walk: Self::default() };
+        let outcome = walker.run(runtimes, sample.faulted);
+        let Self { mut places, failure: guessed, met_unknown_address, .. } = walker.walk;
         if sample.faulted {
             join_parts_of_library_call(&mut places);
         }
         let refine = |runtime: &mut Box<dyn Runtime>| runtime.refine(&mut places, sample).err();
         let runtime_failure = runtimes.iter_mut().filter_map(refine).min();
         let (places, is_cut) = fold(places);
-        let failure = is_cut.then_some(StackFailure::TooDeep).or(failure);
-        Self { places, failure, witness: cursor.witness, runtime_failure, met_unknown_address }
+        let failure = is_cut.then_some(StackFailure::TooDeep).or(outcome.err()).or(guessed);
+        let witness = walker.cursor.witness;
+        Self { places, failure, witness, runtime_failure, met_unknown_address }
     }
 
     pub fn context(&self) -> ContextId {
@@ -57,9 +54,8 @@ impl Walk {
 struct Walker<'a> {
     space: &'a Space,
     cursor: Cursor<'a>,
-    places: Vec<Place>,
-    guessed: Option<StackFailure>,
-    met_unknown_address: bool,
+    /// So far. It has a failure once a step was a guess.
+    walk: Walk,
 }
 
 impl Walker<'_> {
@@ -82,12 +78,12 @@ impl Walker<'_> {
                 && let Some(places) =
                     runtimes.iter_mut().find_map(|it| it.step(&mut self.cursor, address))
             {
-                self.places.extend(places?);
+                self.walk.places.extend(places?);
                 (is_return_address, came_by_frame_pointer) = (true, false);
                 continue;
             }
             let Some(mapping) = mapping else {
-                self.met_unknown_address = true;
+                self.walk.met_unknown_address = true;
                 return Err(StackFailure::UnknownMapping);
             };
             let offset = (address - mapping.start).wrapping_add(mapping.offset);
@@ -101,7 +97,7 @@ impl Walker<'_> {
                 binary.map_or(0, |binary| binary.table.identity),
                 offset.wrapping_sub(function_only.map_or(0, |row| row.into_function)),
             );
-            self.places.push(Place {
+            self.walk.places.push(Place {
                 origin: Origin::Machine { code: mapping.code.clone(), offset, is_return_address },
                 identity: Some(identity),
                 stack_pointer: self.cursor.peek_register(STACK_POINTER).unwrap_or(0),
@@ -140,14 +136,14 @@ impl Walker<'_> {
                 self.cursor.step_by_frame_pointer()?;
                 return Ok(true);
             }
-            self.met_unknown_address = true;
+            self.walk.met_unknown_address = true;
         }
         let failure = match code {
             Code::Unreadable(_) => StackFailure::UnreadableBinary,
             _ => StackFailure::NoUnwindInfo,
         };
         let slot = self.guess_return_slot(top).ok_or(failure)?;
-        self.guessed.get_or_insert(failure);
+        self.walk.failure.get_or_insert(failure);
         self.cursor.return_through(slot);
         Ok(false)
     }
@@ -217,10 +213,8 @@ mod tests {
         };
         let offsets: Vec<u64> = walk.places.iter().map(offset).collect();
         assert_eq!((offsets, walk.failure), (vec![0x1100, 0x1200, 0x1300], None));
-        assert_eq!(
-            walk.witness,
-            Witness { slots: vec![2, 1, 5], uses_frame_pointer: true, uses_link: false }
-        );
+        let witness = Witness { slots: vec![2, 1, 5], uses_frame_pointer: true, uses_link: false };
+        assert_eq!(walk.witness, witness);
     }
 
     #[test]

@@ -60,7 +60,7 @@ pub struct Compiled {
     pub method: u64,
     start: u64,
     /// For each place where it can stop: its offset in the code, and that of its scope.
-    stops: Vec<(u32, u32)>,
+    pub stops: Vec<(u32, u32)>,
     scopes: u64,
     metadata: u64,
 }
@@ -68,29 +68,22 @@ pub struct Compiled {
 impl Compiled {
     pub fn read(vm: Vm, blob: u64) -> Option<Self> {
         let at = |base: u64, offset: &str| Some(base.wrapping_add(vm.int(blob, offset)?));
-        let (method, start, stops, end, scopes, metadata);
-        if let Some(data) = vm.pointer(blob, "nmethod._immutable_data") {
-            (method, start) =
-                (vm.pointer(blob, "nmethod._method")?, at(blob, "CodeBlob._code_offset")?);
-            (stops, end) =
-                (at(data, "nmethod._scopes_pcs_offset")?, at(data, "nmethod._scopes_data_offset")?);
-            (scopes, metadata) = (
-                end,
-                at(vm.pointer(blob, "CodeBlob._mutable_data")?, "CodeBlob._relocation_size")?,
-            );
+        let pointer = |name| vm.pointer(blob, name);
+        let data = pointer("nmethod._immutable_data");
+        let stops = at(data.unwrap_or(blob), "nmethod._scopes_pcs_offset")?;
+        let (method, start, end, scopes, metadata);
+        if let Some(data) = data {
+            method = pointer("nmethod._method")?;
+            start = at(blob, "CodeBlob._code_offset")?;
+            end = at(data, "nmethod._scopes_data_offset")?;
+            scopes = end;
+            metadata = at(pointer("CodeBlob._mutable_data")?, "CodeBlob._relocation_size")?;
         } else {
-            (method, start) = (
-                vm.pointer(blob, "CompiledMethod._method")?,
-                vm.pointer(blob, "CodeBlob._code_begin")?,
-            );
-            (stops, end) = (
-                at(blob, "nmethod._scopes_pcs_offset")?,
-                at(blob, "nmethod._dependencies_offset")?,
-            );
-            (scopes, metadata) = (
-                vm.pointer(blob, "CompiledMethod._scopes_data_begin")?,
-                at(blob, "nmethod._metadata_offset")?,
-            );
+            method = pointer("CompiledMethod._method")?;
+            start = pointer("CodeBlob._code_begin")?;
+            end = at(blob, "nmethod._dependencies_offset")?;
+            scopes = pointer("CompiledMethod._scopes_data_begin")?;
+            metadata = at(blob, "nmethod._metadata_offset")?;
         }
         let table = vm.memory.bytes(stops, end.checked_sub(stops)?)?;
         let size = vm.structs.get("PcDesc").filter(|&size| size > 0)? as usize;
@@ -101,23 +94,14 @@ impl Compiled {
         };
         let stops =
             table.chunks_exact(size).filter_map(|entry| int(entry, code).zip(int(entry, scope)));
-        Some(Self {
-            method,
-            start,
-            stops: stops.filter(|stop| stop.1 != 0).collect(),
-            scopes,
-            metadata,
-        })
+        let stops = stops.filter(|stop| stop.1 != 0).collect();
+        Some(Self { method, start, stops, scopes, metadata })
     }
 
     /// The scope that was recorded for just this address, if one was.
     pub fn stop_at(&self, address: u64) -> Option<u32> {
         let offset = address.checked_sub(self.start)?;
         self.stops.iter().find(|stop| u64::from(stop.0) == offset).map(|stop| stop.1)
-    }
-
-    pub fn all_stops(&self) -> impl Iterator<Item = u32> {
-        self.stops.iter().map(|stop| stop.1)
     }
 
     /// A scope and those that it is inlined in, innermost first.

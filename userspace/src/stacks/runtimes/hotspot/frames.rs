@@ -5,16 +5,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ampd_policies::Map;
+use smart_default::SmartDefault;
 
 use super::buffers;
 use super::code_cache::{self, Compiled, Heap, Scope};
 use super::method::{self, Method};
-use super::structs::{SYMBOLS, Structs, Vm};
+use super::structs::{Structs, Vm};
 use crate::events::StackFailure;
 use crate::stacks::runtimes::memory::Memory;
-use crate::stacks::unwind::Cursor;
 use crate::stacks::unwind::arch::{FRAME_POINTER, IS_ARM64};
 use crate::stacks::unwind::place::Place;
+use crate::stacks::unwind::{Cursor, Step};
 
 /// How far below its frame pointer an interpreted frame keeps each of these.
 const CALLERS_STACK_POINTER: u64 = 8;
@@ -35,7 +36,9 @@ pub struct Frames {
 }
 
 /// What has been read lately.
+#[derive(SmartDefault)]
 struct Known {
+    #[default(Instant::now())]
     since: Instant,
     methods: Map<u64, Arc<Method>>,
     /// By code blob and the number of its compilation.
@@ -44,10 +47,7 @@ struct Known {
 
 impl Frames {
     /// None if the JVM is not ready. The error says what it is, if not a known version.
-    pub fn read(
-        memory: &dyn Memory,
-        symbols: &[u64; SYMBOLS.len()],
-    ) -> Option<Result<Self, String>> {
+    pub fn read(memory: &dyn Memory, symbols: &[u64]) -> Option<Result<Self, String>> {
         let structs = Structs::read(memory, symbols)?;
         let major =
             structs.field(memory, 0, "Abstract_VM_Version._vm_major_version", 4).unwrap_or(0);
@@ -59,19 +59,14 @@ impl Frames {
         let start = vm.pointer(queue, "StubQueue._stub_buffer")?;
         let interpreter = start..start.checked_add(vm.int(queue, "StubQueue._buffer_limit")?)?;
         let heaps = code_cache::heaps(vm)?;
-        Some(Ok(Self { structs, major, heaps, interpreter, known: Known::new() }))
+        Some(Ok(Self { structs, major, heaps, interpreter, known: Known::default() }))
     }
 
-    pub fn step(
-        &mut self,
-        memory: &dyn Memory,
-        cursor: &mut Cursor,
-        address: u64,
-    ) -> Option<Result<Vec<Place>, StackFailure>> {
+    pub fn step(&mut self, memory: &dyn Memory, cursor: &mut Cursor, address: u64) -> Option<Step> {
         let heap = self.heaps.iter().find(|heap| heap.code.contains(&address))?;
         let vm = Vm { memory, structs: &self.structs, major: self.major };
         if self.known.since.elapsed() > MEMORY_SPAN || self.known.methods.len() > MAX_REMEMBERED {
-            self.known = Known::new();
+            self.known = Known::default();
         }
         if self.interpreter.contains(&address) {
             return Some(self.known.step_interpreted(vm, cursor));
@@ -90,10 +85,6 @@ impl Frames {
 }
 
 impl Known {
-    fn new() -> Self {
-        Self { since: Instant::now(), methods: Map::default(), buffer_users: Map::default() }
-    }
-
     fn method(&mut self, vm: Vm, address: u64) -> Option<Arc<Method>> {
         if let Some(known) = self.methods.get(&address) {
             return Some(known.clone());
@@ -103,11 +94,7 @@ impl Known {
         Some(method)
     }
 
-    fn step_interpreted(
-        &mut self,
-        vm: Vm,
-        cursor: &mut Cursor,
-    ) -> Result<Vec<Place>, StackFailure> {
+    fn step_interpreted(&mut self, vm: Vm, cursor: &mut Cursor) -> Step {
         let frame = cursor.register(FRAME_POINTER)?;
         let method = cursor.peek(frame.wrapping_sub(METHOD)).ok_or(StackFailure::TooDeep)?;
         let method = self.method(vm, method).ok_or(StackFailure::UnreadableRuntime)?;
@@ -147,17 +134,15 @@ impl Known {
     }
 
     fn places(&mut self, vm: Vm, scopes: &[Scope]) -> Option<Vec<Place>> {
-        let places = scopes
-            .iter()
-            .map(|&(method, bytecode)| Some(self.method(vm, method)?.place(Some(bytecode))));
-        Some(places.collect::<Option<Vec<_>>>()?.into_iter().flatten().collect())
+        let place = |&(method, at): &Scope| self.method(vm, method).map(|it| it.place(Some(at)));
+        Some(scopes.iter().map(place).collect::<Option<Vec<_>>>()?.into_iter().flatten().collect())
     }
 
     /// Where no scope was recorded, the code is using a buffer, or is a native method. Each use of a
     /// buffer has checks, which do have scopes. What all of those share is true of this one too.
     fn between_stops(&mut self, vm: Vm, compiled: &Compiled) -> Option<Vec<Place>> {
         let mut shared: Option<(Vec<Scope>, bool)> = None;
-        for stop in compiled.all_stops().take(MAX_STOPS) {
+        for &(_, stop) in compiled.stops.iter().take(MAX_STOPS) {
             let scopes = compiled.scopes(vm, stop)?;
             let methods: Vec<_> =
                 scopes.iter().map(|it| self.method(vm, it.0)).collect::<Option<_>>()?;
@@ -182,9 +167,9 @@ impl Known {
         };
         let innermost = self.method(vm, scopes[0].0)?;
         let mut first = innermost.place(has_line.then_some(scopes[0].1));
-        first
-            .iter_mut()
-            .for_each(|it| it.identity = it.identity.map(|_| method::identity(&innermost.name)));
+        if let Some(identity) = first.as_mut().and_then(|it| it.identity.as_mut()) {
+            *identity = method::identity(&innermost.name);
+        }
         Some(first.into_iter().chain(self.places(vm, &scopes[1..])?).collect())
     }
 }

@@ -18,36 +18,31 @@ use super::Loaded;
 use super::memory::Target;
 use crate::events::StackFailure;
 use crate::stacks::unwind::place::{Place, discount};
-use crate::stacks::unwind::{Cursor, Runtime, Sample};
+use crate::stacks::unwind::{Cursor, Runtime, Sample, Step};
 
 struct HotSpot {
     binary: u64,
-    symbols: [u64; SYMBOLS.len()],
+    symbols: Vec<u64>,
     memory: Target,
     /// Read at the first generated frame, since the JVM has set itself up by then.
-    frames: Option<Result<Frames, String>>,
-    has_explained: bool,
+    /// An error says what JVM it is, until the user has been told.
+    frames: Option<Result<Frames, Option<String>>>,
 }
 
 pub(super) fn recognise(loaded: &Loaded) -> Option<Box<dyn Runtime>> {
     let (binary, symbols) = (loaded.binary.table.identity, symbols_of(loaded)?);
     let memory = Target::of(loaded.pid);
-    Some(Box::new(HotSpot { binary, symbols, memory, frames: None, has_explained: false }))
+    Some(Box::new(HotSpot { binary, symbols, memory, frames: None }))
 }
 
-fn symbols_of(loaded: &Loaded) -> Option<[u64; SYMBOLS.len()]> {
-    let symbols = loaded.is_named("libjvm.so").then(|| loaded.symbols(SYMBOLS))??;
-    symbols.into_iter().collect::<Option<Vec<_>>>()?.try_into().ok()
+fn symbols_of(loaded: &Loaded) -> Option<Vec<u64>> {
+    loaded.is_named("libjvm.so").then(|| loaded.symbols(SYMBOLS))??.into_iter().collect()
 }
 
 impl Runtime for HotSpot {
-    fn step(
-        &mut self,
-        cursor: &mut Cursor,
-        address: u64,
-    ) -> Option<Result<Vec<Place>, StackFailure>> {
+    fn step(&mut self, cursor: &mut Cursor, address: u64) -> Option<Step> {
         if self.frames.is_none() {
-            self.frames = Frames::read(&self.memory, &self.symbols);
+            self.frames = Frames::read(&self.memory, &self.symbols).map(|it| it.map_err(Some));
         }
         self.frames.as_mut()?.as_mut().ok()?.step(&self.memory, cursor, address)
     }
@@ -71,12 +66,10 @@ impl Runtime for HotSpot {
     }
 
     fn take_note(&mut self) -> Option<String> {
-        let what = self.frames.as_ref()?.as_ref().err()?;
-        (!std::mem::replace(&mut self.has_explained, true)).then(|| {
-            format!(
-                "ampd cannot read the frames of {what}. To see its compiled methods, start it with \
-                 -XX:+PreserveFramePointer, and run `jcmd PID Compiler.perfmap`."
-            )
-        })
+        let what = self.frames.as_mut()?.as_mut().err()?.take()?;
+        Some(format!(
+            "ampd cannot read the frames of {what}. To see its compiled methods, start it with \
+             -XX:+PreserveFramePointer, and run `jcmd PID Compiler.perfmap`."
+        ))
     }
 }

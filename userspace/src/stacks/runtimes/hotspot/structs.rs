@@ -1,6 +1,7 @@
 //! The layout of HotSpot's own structures, from the tables in which it describes them.
 
 use ampd_policies::Map;
+use itertools::Itertools;
 
 use crate::stacks::runtimes::memory::Memory;
 
@@ -25,35 +26,19 @@ pub const SYMBOLS: [&str; 11] = [
 pub struct Structs(Map<String, u64>);
 
 impl Structs {
-    pub fn read(memory: &dyn Memory, symbols: &[u64; SYMBOLS.len()]) -> Option<Self> {
-        let values: Vec<u64> =
-            symbols.iter().map(|&it| memory.word(it, 0)).collect::<Option<_>>()?;
-        let [
-            fields,
-            stride,
-            owner,
-            name,
-            is_static,
-            offset,
-            address,
-            types,
-            type_stride,
-            type_name,
-            size,
-        ] = values[..]
-        else {
-            return None;
-        };
+    /// `symbols` has the address of each of [`SYMBOLS`].
+    pub fn read(memory: &dyn Memory, symbols: &[u64]) -> Option<Self> {
+        let mut values = symbols.iter().map_while(|&it| memory.word(it, 0));
+        let (fields, stride, owner, name, is_static, offset, address) = values.next_tuple()?;
+        let (types, type_stride, type_name, size) = values.next_tuple()?;
         let text = |entry, at| String::from_utf8(memory.c_string(memory.word(entry, at)?)?).ok();
         let entries = |first: u64, stride: u64| {
             (0..MAX_ENTRIES).map(move |index| first.wrapping_add(index.wrapping_mul(stride)))
         };
         let fields = entries(fields, stride).map_while(|entry| {
             let place = if memory.field(entry, is_static, 4)? == 0 { offset } else { address };
-            Some((
-                format!("{}.{}", text(entry, owner)?, text(entry, name)?),
-                memory.word(entry, place)?,
-            ))
+            let name = format!("{}.{}", text(entry, owner)?, text(entry, name)?);
+            Some((name, memory.word(entry, place)?))
         });
         let sizes = entries(types, type_stride)
             .map_while(|it| Some((text(it, type_name)?, memory.word(it, size)?)));

@@ -8,8 +8,8 @@ use std::fs::File;
 use std::time::{Duration, Instant};
 
 use super::Loaded;
-use crate::events::{Frame, StackFailure};
-use crate::stacks::symbols::{PerfMap, shortened};
+use crate::events::StackFailure;
+use crate::stacks::symbols::{PerfMap, generated_frame};
 use crate::stacks::unwind::place::{Origin, Place, discount, identity_of};
 use crate::stacks::unwind::{Code, Runtime, Sample, present_view};
 
@@ -64,9 +64,7 @@ impl PerfMapped {
         }
         let (name, offset) = self.map.look_up(self.file.as_ref()?, address)?;
         Some(v8::place(&name).unwrap_or_else(|| {
-            let (module, symbol) = (b"[jit]"[..].into(), Some(shortened(&name)));
-            let frame = Frame { module, offset, symbol, ..Frame::default() };
-            Place::named(frame, Some(identity_of(name.as_bytes())))
+            Place::named(generated_frame(Some(&name), offset), Some(identity_of(name.as_bytes())))
         }))
     }
 }

@@ -1,7 +1,7 @@
 //! V8's names, such as `JS:*scan /srv/table.js:12:3`: a kind, a tier, a function and its place.
 
 use crate::events::{Frame, Language};
-use crate::stacks::symbols::shortened;
+use crate::stacks::symbols::{generated_frame, shortened};
 use crate::stacks::unwind::place::{Place, identity_of};
 use crate::support::text::base_name;
 
@@ -12,12 +12,7 @@ const MACHINERY: [&str; 5] = ["Builtin", "BytecodeHandler", "Stub", "Handler", "
 pub fn place(name: &str) -> Option<Place> {
     let (kind, rest) = name.split_once(':')?;
     if MACHINERY.contains(&kind) {
-        let frame = Frame {
-            module: b"[jit]"[..].into(),
-            symbol: Some(shortened(name)),
-            ..Frame::default()
-        };
-        return Some(Place::named(frame, None));
+        return Some(Place::named(generated_frame(Some(name), 0), None));
     }
     let rest =
         FUNCTIONS.contains(&kind).then_some(rest)?.trim_start_matches(['~', '^', '+', '*', '\'']);
@@ -54,10 +49,8 @@ mod tests {
         let places = names.map(|name| place(name).unwrap());
         for found in &places {
             let frame = found.frame().unwrap();
-            assert_eq!(
-                (frame.symbol.as_deref(), frame.file.as_deref(), frame.line),
-                (Some("get size"), Some(&b"/a b/t.js"[..]), Some(12))
-            );
+            assert_eq!(frame.symbol.as_deref(), Some("get size"));
+            assert_eq!((frame.file.as_deref(), frame.line), (Some(&b"/a b/t.js"[..]), Some(12)));
             assert_eq!(found.identity, places[0].identity);
         }
         assert_eq!(place("JS:~readSync node:fs:708:18").unwrap().identity, None);

@@ -61,20 +61,11 @@ impl Code {
     }
 
     pub fn place(&self, layout: &Layout, seen: &PythonFrame) -> Place {
+        let start = seen.code.wrapping_add(layout.instructions);
+        let (table, first) = (&self.line_table, self.first_line);
         let line = match layout.minor {
-            10 => lines::in_3_10(
-                &self.line_table,
-                self.first_line,
-                u64::from(seen.instruction as u32),
-            ),
-            _ => {
-                let start = seen.code.wrapping_add(layout.instructions);
-                lines::from_3_11(
-                    &self.line_table,
-                    self.first_line,
-                    seen.instruction.wrapping_sub(start) / 2,
-                )
-            }
+            10 => lines::in_3_10(table, first, u64::from(seen.instruction as u32)),
+            _ => lines::from_3_11(table, first, seen.instruction.wrapping_sub(start) / 2),
         };
         // Without its directory, it is the same wherever the program is installed.
         let function = mix(identity_of(self.name.as_bytes()), identity_of(base_name(&self.file)));

@@ -59,7 +59,7 @@ pub(super) fn recognise(loaded: &Loaded) -> Option<Box<dyn Runtime>> {
 }
 
 fn layout_of(loaded: &Loaded) -> Option<Result<Layout, String>> {
-    let is_likely = loaded.binary.table.has_section(".PyRuntime")
+    let is_likely = loaded.binary.table.has_python_section
         || loaded.is_named("python")
         || loaded.is_named("libpython");
     let names = ["_PyRuntime", "Py_Version", "Py_NewRef", "Py_GetVersion"];

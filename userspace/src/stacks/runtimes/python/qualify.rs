@@ -42,10 +42,8 @@ fn qualified(source: &str, first_line: u32, name: &str) -> Option<String> {
         let scope = defined_by(line);
         if indent(line) < depth && (scope.is_some() || line.trim_end().ends_with(':')) {
             depth = indent(line);
-            qualified.insert_str(
-                0,
-                &scope.map_or(String::new(), |(name, joint)| format!("{name}{joint}")),
-            );
+            let (name, joint) = scope.unwrap_or_default();
+            qualified = format!("{name}{joint}{qualified}");
         }
     }
     Some(qualified)

@@ -1,15 +1,15 @@
 //! Where control groups are mounted, and which one a process is in.
 
 use std::ffi::OsStr;
-use std::fs;
-use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
+use std::{fs, io};
 
-use procfs::process::MountInfo;
+use itertools::Itertools;
 
+use super::tree;
 use crate::events::MemorySource;
-use crate::os::cgroups::tree;
+use crate::os::mounts::{Mount, parse_mount};
 use crate::support::proc_paths::proc_directory;
 
 /// One mounted tree of control groups.
@@ -29,21 +29,14 @@ pub struct Hierarchy {
 impl Hierarchy {
     /// Lists the mounted hierarchies: the memory controller's first, then v2, then the rest.
     pub fn all(proc_root: &Path) -> Vec<Self> {
-        let read = |name| {
-            let bytes = fs::read(proc_root.join("self").join(name)).unwrap_or_default();
-            String::from_utf8_lossy(&bytes).into_owned()
-        };
-        let memberships = read("cgroup");
-        let mounts = read("mountinfo");
-        let mounts = mounts.lines().filter(|line| line.contains(" - cgroup"));
-        let mounts = Vec::from_iter(mounts.filter_map(|line| MountInfo::from_line(line).ok()));
-        let is_covered = |index: usize| {
-            mounts[index + 1..].iter().any(|later| later.mount_point == mounts[index].mount_point)
-        };
-        let visible = (0..mounts.len()).filter(|&index| !is_covered(index));
-        let mut all = Vec::from_iter(
-            visible.filter_map(|index| Self::from_mount(&mounts[index], &memberships)),
-        );
+        let read = |name| fs::read(proc_root.join("self").join(name)).unwrap_or_default();
+        let (memberships, mountinfo) = (read("cgroup"), read("mountinfo"));
+        let is_cgroup = |line: &&[u8]| memchr::memmem::find(line, b" - cgroup").is_some();
+        let mounts = lines(&mountinfo).filter(is_cgroup).filter_map(parse_mount);
+        // A later mount covers an earlier one at the same point.
+        let visible = mounts.rev().unique_by(|it| it.point.clone());
+        let mut all = Vec::from_iter(visible.filter_map(|it| Self::from_mount(&it, &memberships)));
+        all.reverse();
         all.sort_by_key(|found| (!found.has_memory, found.id, found.root.components().count()));
         all
     }
@@ -53,32 +46,24 @@ impl Hierarchy {
         Self::all(proc_root).into_iter().find(|hierarchy| hierarchy.has_memory)
     }
 
-    fn from_mount(mount: &MountInfo, memberships: &str) -> Option<Self> {
-        let mount_point = unescape(mount.mount_point.to_str()?);
-        let (id, has_memory) = if mount.fs_type == "cgroup2" {
+    fn from_mount(mount: &Mount, memberships: &[u8]) -> Option<Self> {
+        let mount_point = PathBuf::from(OsStr::from_bytes(&mount.point));
+        let (id, has_memory) = if mount.kind == b"cgroup2" {
             let controllers = fs::read_to_string(mount_point.join("cgroup.controllers")).ok()?;
             (0, controllers.split_whitespace().any(|name| name == "memory"))
         } else {
-            let options = &mount.super_options;
-            let is_mounted_here = |controller: &str| match controller.split_once('=') {
-                Some((key, name)) => options.get(key).is_some_and(|v| v.as_deref() == Some(name)),
-                None => options.contains_key(controller),
-            };
-            let id = memberships.lines().find_map(|line| {
-                let mut fields = line.split(':');
-                let id = fields.next()?.parse().ok()?;
-                fields.next()?.split(',').all(is_mounted_here).then_some(id)
-            })?;
+            let has = |name: &[u8]| mount.controllers.split(|&byte| byte == b',').contains(&name);
+            let (id, ..) = lines(memberships)
+                .filter_map(parse_membership)
+                .find(|(_, controllers, _)| controllers.split(|&byte| byte == b',').all(has))?;
             // Another mount may cover this one.
-            mount_point
-                .join("cgroup.procs")
-                .exists()
-                .then_some((id, options.contains_key("memory")))?
+            mount_point.join("cgroup.procs").exists().then_some((id, has(b"memory")))?
         };
-        let (origin, root) = (mount_point.clone(), unescape(&mount.root));
+        let root = Path::new("/").join(OsStr::from_bytes(&mount.root));
+        let origin = mount_point.clone();
         let mut hierarchy = Self { id, mount_point, root, origin, has_memory };
         if hierarchy.root.starts_with("/..") {
-            hierarchy.origin = hierarchy.find_namespace_root(memberships.as_bytes())?;
+            hierarchy.origin = hierarchy.find_namespace_root(memberships)?;
             hierarchy.root = "/".into();
         }
         Some(hierarchy)
@@ -87,10 +72,8 @@ impl Hierarchy {
     /// The kernel tells only how deep the root of our cgroup namespace lies. We are in it, or below.
     fn find_namespace_root(&self, memberships: &[u8]) -> Option<PathBuf> {
         let own = self.line_of(memberships)?.strip_prefix("/").ok()?;
-        let mut level = vec![self.mount_point.clone()];
-        for _ in self.root.components().filter(|&part| part == Component::ParentDir) {
-            level = level.iter().flat_map(|directory| tree::children(directory)).collect();
-        }
+        let depth = self.root.components().filter(|&part| part == Component::ParentDir).count();
+        let level = tree::levels_below(&self.mount_point).nth(depth - 1)?;
         level.into_iter().find(|it| tree::members(&it.join(own)).contains(&std::process::id()))
     }
 
@@ -110,12 +93,7 @@ impl Hierarchy {
     }
 
     fn line_of<'a>(&self, memberships: &'a [u8]) -> Option<&'a Path> {
-        let id = self.id.to_string();
-        memberships.split(|&byte| byte == b'\n').find_map(|line| {
-            let mut fields = line.splitn(3, |&byte| byte == b':');
-            (fields.next()? == id.as_bytes()).then_some(())?;
-            Some(Path::new(OsStr::from_bytes(fields.nth(1)?)))
-        })
+        Some(lines(memberships).filter_map(parse_membership).find(|it| it.0 == self.id)?.2)
     }
 
     /// The directory of a cgroup that is named as in `/proc/PID/cgroup`.
@@ -143,7 +121,12 @@ impl Hierarchy {
     }
 }
 
-/// Undoes the escapes of `mountinfo`. systemd's cgroup names often hold backslashes.
-fn unescape(field: &str) -> PathBuf {
-    field.replace("\\040", " ").replace("\\134", "\\").into()
+/// A line of `/proc/PID/cgroup`: a hierarchy's number, its controllers, and a cgroup in it.
+pub fn parse_membership(line: &[u8]) -> Option<(u32, &[u8], &Path)> {
+    let (id, controllers, cgroup) = line.splitn(3, |&byte| byte == b':').collect_tuple()?;
+    Some((str::from_utf8(id).ok()?.parse().ok()?, controllers, OsStr::from_bytes(cgroup).as_ref()))
+}
+
+fn lines(text: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
+    text.split(|&byte| byte == b'\n')
 }
