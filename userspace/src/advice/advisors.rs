@@ -2,7 +2,7 @@
 
 use std::time::{Instant, SystemTime};
 
-use ampd_policies::advisor::{Advisor, Habit, Input, Policy, Status, User};
+use ampd_policies::advisor::{Advisor, Habit, Input, Policy, User};
 use ampd_policies::{ContextId, FileId, Reference};
 
 use super::cache::Cache;
@@ -11,7 +11,7 @@ use super::journal::AdvisorSetup;
 use super::pins::Pins;
 use super::rationing::{MemoryUse, over_the_bound};
 use super::rules::Rules;
-use super::statuses::{Statuses, Veto};
+use super::statuses::{Veto, entries};
 use crate::effects::executor::Executor;
 use crate::effects::{Effects, Part};
 use crate::events::{CgroupEvent, CgroupId, Event, Insertion, Memory};
@@ -29,7 +29,6 @@ pub struct Advisors {
     caches: Caches,
     now: Instant,
     pins: Pins<Policy>,
-    statuses: Statuses,
 }
 
 impl Advisors {
@@ -49,7 +48,6 @@ impl Advisors {
             caches: Caches::new(AdvisorSetup { is_recorded: may_advise && is_recorded, habits }),
             now: Instant::now(),
             pins: Pins::new(rules, Rules::pin),
-            statuses: Statuses::default(),
         }
     }
 
@@ -91,13 +89,12 @@ impl Advisors {
             .then_some(Veto::Off)
             .or(self.is_resting.then_some(Veto::Resting));
         let current = self.caches.all.iter().flat_map(|it| entries(&it.advisor, off.or(it.veto())));
-        events.extend(self.statuses.changes(current, off).into_iter().map(Event::Advice));
+        events.extend(self.caches.statuses.changes(current, off).into_iter().map(Event::Advice));
         for it in self.caches.all.iter_mut().filter(|it| by_cache && !it.is_idle) {
-            let (cache, current) =
-                (it.domain.key().number(), entries(&it.advisor, off.or(it.veto())));
-            let changes = it.statuses.changes(current, off).into_iter();
-            events
-                .extend(changes.map(|status| Event::Cgroup(CgroupEvent::Advice { cache, status })));
+            let cache = it.domain.key().number();
+            for status in it.statuses.changes(entries(&it.advisor, off.or(it.veto())), off) {
+                events.push(Event::Cgroup(CgroupEvent::Advice { cache, status }));
+            }
         }
     }
 
@@ -125,18 +122,13 @@ impl Advisors {
         }
     }
 
-    fn insert(
-        &mut self,
-        Insertion { process, context, range, order, .. }: Insertion,
-        profile: &Profile,
-    ) {
+    fn insert(&mut self, insertion: Insertion, profile: &Profile) {
+        let Insertion { process, context, range, order, .. } = insertion;
         let Some(index) = self.caches.look_up(process, profile, self.now) else { return };
         self.caches.all[index].note_insertion(range.pages);
         if self.tracks_pages() && profile.can_be_advised(range.file) {
-            let by = Some(User {
-                context,
-                rule: self.pins.get(profile, (process, context, range.file)),
-            });
+            let rule = self.pins.get(profile, (process, context, range.file));
+            let by = Some(User { context, rule });
             self.caches.users.add(range.file, index);
             self.caches.all[index].advisor.take(Input::Inserted { range, order, by });
             self.caches.all[index].has_changed = true;
@@ -151,11 +143,8 @@ impl Advisors {
             self.caches.users.add(range.file, index);
             let cache = &mut self.caches.all[index];
             cache.note_use(self.now);
-            cache.advisor.take(Input::of_reference(
-                *reference,
-                rule,
-                profile.classifier_for(process),
-            ));
+            let classifier = profile.classifier_for(process);
+            cache.advisor.take(Input::of_reference(*reference, rule, classifier));
         }
         self.tell_users(range.file, own, Input::ReferencedByOther(range));
     }
@@ -168,12 +157,6 @@ impl Advisors {
         }
     }
 
-    fn take_over_counts(&mut self) {
-        for cache in self.caches.replaced.drain(..) {
-            self.statuses.retire(cache.advisor.statuses());
-        }
-    }
-
     fn keep_within_memory(&mut self) {
         let use_of = |it: &Cache| MemoryUse {
             bytes: it.advisor.heap_bytes(),
@@ -181,16 +164,8 @@ impl Advisors {
             last_miss: it.last_miss.1,
         };
         for index in over_the_bound(&Vec::from_iter(self.caches.all.iter().map(use_of))) {
-            self.start_afresh(index);
+            self.caches.start_afresh(index);
         }
-    }
-
-    fn start_afresh(&mut self, index: usize) {
-        let cache = &mut self.caches.all[index];
-        self.statuses.retire(cache.advisor.statuses());
-        cache.statuses.retire(cache.advisor.statuses());
-        cache.advisor.start_afresh(&self.caches.setup);
-        self.caches.users.forget(index);
     }
 }
 
@@ -214,9 +189,9 @@ impl Part for Advisors {
             Event::Resting(is_resting) => {
                 self.is_resting = is_resting;
                 // During a rest, pages come and go unseen.
-                (0..self.caches.all.len())
-                    .filter(|_| is_resting)
-                    .for_each(|it| self.start_afresh(it));
+                if is_resting {
+                    (0..self.caches.all.len()).for_each(|it| self.caches.start_afresh(it));
+                }
             }
             Event::Lost(_) => {
                 self.caches.all.iter_mut().for_each(|it| drop(it.advisor.take(Input::EventsLost)));
@@ -248,12 +223,11 @@ impl Part for Advisors {
     fn act(&mut self, profile: &Profile, effects: &mut Effects) {
         (self.now, self.has_news) = (Instant::now(), true);
         if self.tracks_pages() && self.is_switched_on {
-            let is_due = |it: &&mut Cache| it.has_changed || it.advisor.needs_every_reference();
-            self.caches
-                .all
-                .iter_mut()
-                .filter(is_due)
-                .for_each(|it| it.advise(profile, self.advising_since));
+            for cache in &mut self.caches.all {
+                if cache.has_changed || cache.advisor.needs_every_reference() {
+                    cache.advise(profile, self.advising_since);
+                }
+            }
             if self.needs_every_reference() != self.is_following {
                 self.is_following ^= true;
                 effects.orders.push(Order::FollowReaders(self.is_following));
@@ -277,7 +251,6 @@ impl Part for Advisors {
                 .extend(cache.executor.iter().flat_map(Executor::missing).map(Order::Unwatch));
             cache.tick(is_advising, index == self.caches.foremost);
         }
-        self.take_over_counts();
         self.keep_within_memory();
         self.pins.refresh();
         self.is_following = self.needs_every_reference();
@@ -286,33 +259,28 @@ impl Part for Advisors {
 
     fn report(&mut self, profile: &Profile, effects: &mut Effects) {
         effects.events.extend(self.memory().map(Event::Memory));
-        self.take_over_counts();
         if std::mem::take(&mut self.has_news) && self.advising_since.is_some() {
-            self.report_statuses(profile.has_several_cgroups(), &mut effects.events);
+            self.report_statuses(profile.cgroups().are_several(), &mut effects.events);
         }
         self.report_journal(&mut effects.events);
     }
 }
 
-fn entries(
-    advisor: &Advisor,
-    veto: Option<Veto>,
-) -> impl Iterator<Item = (ContextId, (Status, Option<Veto>))> {
-    advisor.statuses().map(move |(context, status)| (context, (status, veto)))
-}
-
 #[cfg(test)]
 mod tests {
-    use ampd_policies::ProcessId;
+    use ampd_policies::{PageRange, ProcessId};
 
     use super::*;
     use crate::events::JournalEntry;
-    use crate::model::profile::fixtures::{SCAN, advisable_file, file, miss_by};
+    use crate::model::profile::fixtures::{SCAN, advisable_file, file};
 
     #[test]
     fn an_advisor_hears_of_misses_only_in_files_that_can_be_advised() {
         let process = ProcessId(std::process::id());
-        let misses = [1, 2].map(|file| miss_by(process, SCAN, file, 0, 8)).concat();
+        let misses = [1, 2].map(|file| {
+            let range = PageRange { file: FileId(file << 32), first: 0, pages: 8 };
+            Event::Inserted(Insertion { process, context: SCAN, range, ..Insertion::default() })
+        });
         let events = [advisable_file(1), file(2, b"/fuse/data")].into_iter().chain(misses);
         let effects = Effects::of(&mut Advisors::new(true, true, None, Rules::default()), events);
         let inserted = effects.events.iter().filter_map(|event| match event {

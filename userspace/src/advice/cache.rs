@@ -117,7 +117,9 @@ impl Cache {
         self.waits_for_lock = false;
         if !is_advising || self.is_idle {
             (self.lock, self.executor) = (None, None);
-            self.stand_down();
+            if self.advisor.needs_every_reference() {
+                self.advisor.take(Input::Idle);
+            }
         }
     }
 
@@ -146,14 +148,9 @@ impl Cache {
             self.waits_for_lock = true;
             return;
         };
-        let locate = |advice: &Advice| Some((*advice, profile.locate(advice.range().file)?));
+        let locate =
+            |advice: &Advice| Some((*advice, profile.files().locator(advice.range().file)?));
         executor.submit(Order { advice: advice.iter().filter_map(locate).collect(), payer });
-    }
-
-    fn stand_down(&mut self) {
-        if self.advisor.needs_every_reference() {
-            self.advisor.take(Input::Idle);
-        }
     }
 
     /// Reading a cgroup's statistics flushes them, and reclaim acts on fresher ones: uniform random

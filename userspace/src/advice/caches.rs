@@ -8,6 +8,7 @@ use ampd_policies::{Map, ProcessId};
 use super::cache::Cache;
 use super::file_users::{FileUsers, MAX_CACHES};
 use super::journal::AdvisorSetup;
+use super::statuses::Statuses;
 use crate::events::CgroupId;
 use crate::model::profile::Profile;
 use crate::os::memory::Domain;
@@ -21,10 +22,11 @@ const RECHECK: Duration = Duration::from_millis(500);
 type Answer = (Option<usize>, Instant);
 
 /// A cache is known by its index.
+#[derive(Default)]
 pub struct Caches {
     pub all: Vec<Cache>,
-    /// Those that have lost their place, and whose counts have yet to be taken over.
-    pub replaced: Vec<Cache>,
+    /// What has been told of their advice as a whole.
+    pub statuses: Statuses,
     pub users: FileUsers,
     pub setup: AdvisorSetup,
     /// The cache whose memory stands for the target's: that of the latest miss, unless it is fixed.
@@ -41,19 +43,7 @@ pub struct Caches {
 
 impl Caches {
     pub fn new(setup: AdvisorSetup) -> Self {
-        let (all, replaced, processes, cgroups, directories) = Default::default();
-        Self {
-            all,
-            replaced,
-            users: FileUsers::new(),
-            setup,
-            foremost: 0,
-            is_fixed: false,
-            processes,
-            cgroups,
-            directories,
-            sees_moves: false,
-        }
+        Self { setup, ..Self::default() }
     }
 
     /// For a whole host, whose memory then stands for the target's.
@@ -86,7 +76,7 @@ impl Caches {
 
     /// Among several cgroups nothing is guessed, or one could get advice on another's pages.
     pub fn of(&self, process: ProcessId, profile: &Profile) -> Option<usize> {
-        let is_sole = || !profile.has_several_cgroups() && !self.all.is_empty();
+        let is_sole = || !profile.cgroups().are_several() && !self.all.is_empty();
         let own = self.processes.get(&process).and_then(|&(cache, _)| cache);
         own.or_else(|| self.of_cgroup(profile.cgroup_of(process)?))
             .or_else(|| is_sole().then_some(self.foremost))
@@ -120,6 +110,14 @@ impl Caches {
         Some(cache)
     }
 
+    pub fn start_afresh(&mut self, index: usize) {
+        let cache = &mut self.all[index];
+        self.statuses.retire(cache.advisor.statuses());
+        cache.statuses.retire(cache.advisor.statuses());
+        cache.advisor.start_afresh(&self.setup);
+        self.users.forget(index);
+    }
+
     fn look_up_cgroup(&mut self, id: CgroupId, process: ProcessId, now: Instant) {
         let domain = self
             .directories
@@ -141,7 +139,7 @@ impl Caches {
         self.processes.retain(|_, (known, _)| *known != Some(index));
         self.cgroups.retain(|_, (known, _)| *known != Some(index));
         self.users.forget(index);
-        self.replaced.push(std::mem::replace(&mut self.all[index], cache));
+        self.statuses.retire(std::mem::replace(&mut self.all[index], cache).advisor.statuses());
         index
     }
 

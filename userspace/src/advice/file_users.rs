@@ -8,13 +8,10 @@ const BUCKETS: usize = 4096;
 
 type Caches = [u64; MAX_CACHES / 64];
 
-pub struct FileUsers(Vec<Caches>);
+#[derive(smart_default::SmartDefault)]
+pub struct FileUsers(#[default(vec![Caches::default(); BUCKETS])] Vec<Caches>);
 
 impl FileUsers {
-    pub fn new() -> Self {
-        Self(vec![Caches::default(); BUCKETS])
-    }
-
     pub fn add(&mut self, file: FileId, cache: usize) {
         self.0[bucket(file)][cache / 64] |= 1 << (cache % 64);
     }
@@ -44,7 +41,7 @@ mod tests {
 
     #[test]
     fn a_file_leads_to_the_caches_that_used_it_until_they_are_replaced() {
-        let (mut users, [shared, own]) = (FileUsers::new(), [FileId(1 << 32), FileId(2 << 32)]);
+        let (mut users, [shared, own]) = (FileUsers::default(), [FileId(1 << 32), FileId(2 << 32)]);
         [0, 63, 64, 511].into_iter().for_each(|cache| users.add(shared, cache));
         users.add(own, 63);
         users.forget(64);

@@ -6,13 +6,16 @@ use ampd_policies::{ContextId, Map};
 use crate::events::JournalEntry;
 
 /// The only way to an advisor's inputs, so that none can go unrecorded.
+#[derive(derive_more::Deref)]
 pub struct Journalled {
+    #[deref]
     advisor: Advisor,
     /// What has yet to be recorded, if there is a recording.
     entries: Option<Vec<JournalEntry>>,
 }
 
 /// What each new advisor starts with.
+#[derive(Default)]
 pub struct AdvisorSetup {
     pub is_recorded: bool,
     /// With `--remember`, what earlier runs learnt.
@@ -21,25 +24,19 @@ pub struct AdvisorSetup {
 
 impl Journalled {
     pub fn new(setup: &AdvisorSetup) -> Self {
-        Self::opened(setup.is_recorded.then(Vec::new), setup, [])
+        let entries = setup.is_recorded.then(Vec::new);
+        let mut this = Self { advisor: Advisor::new(Config::for_kernel()), entries };
+        this.start_afresh(setup);
+        this
     }
 
     /// Forgets every page, and keeps the habits.
     pub fn start_afresh(&mut self, setup: &AdvisorSetup) {
-        *self = Self::opened(self.entries.take(), setup, self.advisor.habits());
-    }
-
-    fn opened(
-        mut entries: Option<Vec<JournalEntry>>,
-        setup: &AdvisorSetup,
-        learnt: impl IntoIterator<Item = (ContextId, Habit)>,
-    ) -> Self {
-        entries.iter_mut().for_each(|entries| entries.push(JournalEntry::Opened));
-        let mut this = Self { advisor: Advisor::new(Config::for_kernel()), entries };
-        for (context, habit) in setup.habits.iter().flatten().copied().chain(learnt) {
-            this.take(Input::Recalled(context, habit));
+        let old = std::mem::replace(&mut self.advisor, Advisor::new(Config::for_kernel()));
+        self.entries.iter_mut().for_each(|entries| entries.push(JournalEntry::Opened));
+        for (context, habit) in setup.habits.iter().flatten().copied().chain(old.habits()) {
+            self.take(Input::Recalled(context, habit));
         }
-        this
     }
 
     pub fn take(&mut self, input: Input) -> Vec<Advice> {
@@ -53,14 +50,6 @@ impl Journalled {
 
     pub fn drain(&mut self) -> impl Iterator<Item = JournalEntry> {
         self.entries.iter_mut().flat_map(|entries| entries.drain(..))
-    }
-}
-
-impl std::ops::Deref for Journalled {
-    type Target = Advisor;
-
-    fn deref(&self) -> &Advisor {
-        &self.advisor
     }
 }
 

@@ -2,8 +2,7 @@
 
 use ampd_policies::{ContextId, FileId, Map, ProcessId};
 
-use crate::advice::rules::{Reader, Rules};
-use crate::events::Stack;
+use crate::advice::rules::{Rules, Subject};
 use crate::model::profile::Profile;
 
 /// The cache of answers is emptied at this size.
@@ -11,18 +10,15 @@ const MAX_ANSWERS: usize = 14_000;
 /// Contexts named after this many are taken to have no names yet, and so get no advice.
 const MAX_NAMED: usize = 200_000;
 
-/// What the rules say of a process, a path and a stack.
-type Question<T> = fn(&Rules, Reader, Option<&[u8]>, Option<&Stack>) -> Option<T>;
-
 pub struct Pins<T> {
     rules: Rules,
-    question: Question<T>,
+    question: fn(&Rules, Subject) -> Option<T>,
     answers: Map<(ProcessId, ContextId, FileId), Option<T>>,
     named: Map<ContextId, ()>,
 }
 
 impl<T: Copy> Pins<T> {
-    pub fn new(rules: Rules, question: Question<T>) -> Self {
+    pub fn new(rules: Rules, question: fn(&Rules, Subject) -> Option<T>) -> Self {
         Self { rules, question, answers: Map::default(), named: Map::default() }
     }
 
@@ -35,14 +31,15 @@ impl<T: Copy> Pins<T> {
         }
         let (process, context, file) = key;
         *self.answers.entry(key).or_insert_with(|| {
-            let command = profile.command(process).map_or(&[][..], |command| command);
-            let stack = self.named.get(&context).and_then(|()| profile.stack(context));
-            (self.question)(
-                &self.rules,
-                Reader { pid: process.0, command, cgroup: profile.cgroup_names(process) },
-                profile.file_path(file).as_deref(),
-                stack.as_ref(),
-            )
+            let path = profile.file_path(file);
+            let subject = Subject {
+                pid: process.0,
+                command: profile.command(process).map_or(&[], |command| command),
+                cgroup: profile.cgroups().names_of(process),
+                path: path.as_deref(),
+                stack: self.named.get(&context).and_then(|()| profile.stack(context)),
+            };
+            (self.question)(&self.rules, subject)
         })
     }
 

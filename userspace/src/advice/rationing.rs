@@ -4,6 +4,8 @@
 
 use std::time::Instant;
 
+use itertools::Itertools;
+
 /// For those under pressure, and for the others. The largest of each kind comes on top.
 const PRESSED_BYTES: usize = 48 << 20;
 const CALM_BYTES: usize = 12 << 20;
@@ -16,21 +18,19 @@ pub struct MemoryUse {
 
 /// The indexes of those that must give up their memory: the ones longest without a miss.
 pub fn over_the_bound(uses: &[MemoryUse]) -> Vec<usize> {
-    let of_kind = |(is_pressed, mut room): (bool, usize)| {
-        let mut kind =
-            Vec::from_iter((0..uses.len()).filter(|&it| uses[it].is_under_pressure == is_pressed));
-        let largest = kind.iter().copied().max_by_key(|&it| uses[it].bytes);
-        kind.sort_by_key(|&it| std::cmp::Reverse(uses[it].last_miss));
-        let mut over = Vec::new();
-        for index in kind.into_iter().filter(|&it| Some(it) != largest) {
+    let mut over = Vec::new();
+    for (is_pressed, mut room) in [(true, PRESSED_BYTES), (false, CALM_BYTES)] {
+        let kind = uses.iter().positions(|it| it.is_under_pressure == is_pressed);
+        let largest = kind.clone().max_by_key(|&it| uses[it].bytes);
+        let others = kind.filter(|&it| Some(it) != largest);
+        for index in others.sorted_by_key(|&it| std::cmp::Reverse(uses[it].last_miss)) {
             match room.checked_sub(uses[index].bytes) {
                 Some(left) => room = left,
                 None => over.push(index),
             }
         }
-        over
-    };
-    [(true, PRESSED_BYTES), (false, CALM_BYTES)].into_iter().flat_map(of_kind).collect()
+    }
+    over
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ampd_policies::advisor::{Outcome, Policy, Reason, Status};
+use ampd_policies::advisor::{Advisor, Outcome, Policy, Reason, Status};
 use ampd_policies::{ContextId, Map};
 
 use crate::events::AdviceStatus;
@@ -10,14 +10,21 @@ use crate::events::AdviceStatus;
 const MAX_RETIRED: usize = 14_000;
 
 /// Why an advisor's decisions are not being carried out.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, derive_more::Display)]
 pub enum Veto {
+    #[display("advice is switched off")]
     Off,
+    #[display("ampd is resting, to stay within --cpu-budget")]
     Resting,
+    #[display("another ampd is advising this memory")]
     AnotherInstance,
 }
 
 type Entry = (Status, Option<Veto>);
+
+pub fn entries(advisor: &Advisor, veto: Option<Veto>) -> impl Iterator<Item = (ContextId, Entry)> {
+    advisor.statuses().map(move |(context, status)| (context, (status, veto)))
+}
 
 /// What was last sent for each context that an advisor knows.
 #[derive(Default)]
@@ -71,17 +78,11 @@ fn merge(known: &mut Entry, other: Entry) {
 
 fn describe(context: ContextId, (status, veto): Entry) -> Arc<AdviceStatus> {
     let policy: &str = status.policy.filter(|_| veto.is_none()).unwrap_or(Policy::None).into();
-    let reason = match veto {
-        Some(Veto::Off) => "advice is switched off".into(),
-        Some(Veto::Resting) => "ampd is resting, to stay within --cpu-budget".into(),
-        Some(Veto::AnotherInstance) => "another ampd is advising this memory".into(),
-        None => status.reason.to_string(),
-    };
     let outcome = status.outcome;
     Arc::new(AdviceStatus {
         context,
         policy: policy.into(),
-        reason,
+        reason: veto.map_or_else(|| status.reason.to_string(), |veto| veto.to_string()),
         pages_dropped: outcome.dropped,
         pages_regretted: outcome.regretted,
         pages_prefetched: outcome.prefetched,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ampd_policies::tuner::{Space, Stream, Switch, Tuner};
-use ampd_policies::{Access, FileId, Map, ProcessId, Reference};
+use ampd_policies::{Access, ContextId, FileId, Map, ProcessId, Reference};
 
 use super::pins::Pins;
 use super::rules::{ReadaheadRule, Rules};
@@ -95,13 +95,9 @@ impl Tuning {
         }
     }
 
-    fn missed(
-        &mut self,
-        stream: Stream,
-        rule: Option<ReadaheadRule>,
-        switch: Option<Switch>,
-        profile: &Profile,
-    ) {
+    fn missed(&mut self, stream: Stream, context: ContextId, pages: u64, profile: &Profile) {
+        let rule = self.pins.get(profile, (stream.0, context, stream.1));
+        let switch = self.tuner.missed(stream, context, pages, space(profile));
         let Some(entry) = self.streams.get_mut(&stream) else { return };
         entry.is_mapped |= self.tuner.is_mapped(stream);
         entry.missed_at = Some(Instant::now());
@@ -153,7 +149,7 @@ impl Tuning {
         }
         let (is_mapped, descriptors) = (entry.is_mapped, std::mem::take(&mut entry.descriptors));
         let is_forced = entry.is_forced;
-        match profile.locate(stream.1).filter(|_| is_mapped || !descriptors.is_empty()) {
+        match profile.files().locator(stream.1).filter(|_| is_mapped || !descriptors.is_empty()) {
             Some(file) => {
                 self.link.send(Order::Off(stream, Handles { file, is_mapped, descriptors }))
             }
@@ -232,11 +228,14 @@ impl Tuning {
     }
 }
 
+fn space(profile: &Profile) -> Space {
+    let memory = profile.memory().unwrap_or(Memory { limit: u64::MAX, ..Memory::default() });
+    let free = memory.limit.saturating_sub(memory.used) / PAGE_SIZE;
+    Space { capacity: memory.cache_pages(), free }
+}
+
 impl Part for Tuning {
     fn observe(&mut self, event: &Event, profile: &Profile, effects: &mut Effects) {
-        let memory = profile.memory().unwrap_or(Memory { limit: u64::MAX, ..Memory::default() });
-        let free = memory.limit.saturating_sub(memory.used) / PAGE_SIZE;
-        let space = Space { capacity: memory.cache_pages(), free };
         match *event {
             Event::Start(_) => effects.orders.push(probes::Order::ReportDescriptors),
             // The keeper's news must come before the misses of a batch.
@@ -263,15 +262,13 @@ impl Part for Tuning {
                 }
             }
             Event::Inserted(Insertion { process, context, range, is_hinted: false, .. }) => {
-                let Some(window) = profile.readahead_of(range.file) else { return };
-                self.tuner.read_in(process, context, range, window, space);
+                let Some(window) = profile.files().readahead(range.file) else { return };
+                self.tuner.read_in(process, context, range, window, space(profile));
                 let entry = self.entry((process, range.file));
                 entry.has_read_ahead |= entry.is_mapped && range.pages > 1;
             }
             Event::Counted { process, context, file, tally } if tally.pages_read > 0 => {
-                let rule = self.pins.get(profile, (process, context, file));
-                let switch = self.tuner.missed((process, file), context, tally.pages_read, space);
-                self.missed((process, file), rule, switch, profile);
+                self.missed((process, file), context, tally.pages_read, profile);
             }
             _ => {}
         }

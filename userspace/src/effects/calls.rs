@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::num::NonZeroU64;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsRawFd;
 use std::time::{Duration, SystemTime};
 
 use ampd_policies::PageRange;
@@ -19,17 +19,9 @@ pub fn bytes(range: PageRange) -> (u64, u64) {
     (range.first.saturating_mul(PAGE_SIZE), u64::from(range.pages) * PAGE_SIZE)
 }
 
-/// Evicts the clean, unmapped pages in a range.
-pub fn drop_pages(file: &File, range: PageRange) {
-    advise(file, range, Advice::DontNeed);
-}
-
-/// Starts reading pages in, charged to the calling process.
-pub fn prefetch(file: impl AsFd, range: PageRange) {
-    advise(file, range, Advice::WillNeed);
-}
-
-fn advise(file: impl AsFd, range: PageRange, advice: Advice) {
+/// `DontNeed` evicts the clean, unmapped pages in a range. `WillNeed` starts reading pages in,
+/// charged to the calling process.
+pub fn advise(file: &File, range: PageRange, advice: Advice) {
     let (offset, length) = bytes(range);
     // No length would mean the whole file. The result says nothing of what was done.
     if let Some(length) = NonZeroU64::new(length) {

@@ -8,11 +8,14 @@ use std::time::{Duration, Instant, SystemTime};
 
 use ampd_policies::advisor::Advice;
 use ampd_policies::{FileId, PageRange, ProcessId};
+use lru::LruCache;
+use rustix::fs::Advice::DontNeed;
 
 use super::calls;
 use super::fetcher::{Fetcher, Reply, Request};
 use super::mapper::Mapper;
 use crate::events::Locator;
+use crate::support::{recent, text};
 
 /// More orders or prefetches than this are not queued: late advice is poor advice.
 const MAX_QUEUED: usize = 64;
@@ -45,11 +48,12 @@ impl Executor {
         let ((orders, waiting), (report, missing)) = (sync_channel(MAX_QUEUED), channel());
         let pending = Arc::<AtomicU64>::default();
         let worker = Worker {
-            open: Vec::new(),
+            open: recent(MAX_DESCRIPTORS),
             mapper: None,
             opened_at: Instant::now(),
             traced_since,
-            prefetch: None,
+            fetcher: None,
+            unanswered: 0,
             may_start_fetcher: true,
             pending: pending.clone(),
             missing: report,
@@ -87,23 +91,18 @@ impl Executor {
 }
 
 struct Worker {
-    /// Oldest first. None marks a file that could not be opened.
-    open: Vec<(FileId, Option<File>)>,
+    /// None marks a file that could not be opened.
+    open: LruCache<FileId, Option<Arc<File>>>,
     mapper: Option<Mapper>,
     opened_at: Instant,
     traced_since: SystemTime,
-    prefetch: Option<Prefetch>,
+    fetcher: Option<Fetcher>,
+    unanswered: usize,
     /// The payer may have ended, so there is one try in each life of the descriptors.
     may_start_fetcher: bool,
     pending: Arc<AtomicU64>,
     /// Dropped last, which ends [`Executor::finish`].
     missing: Sender<FileId>,
-}
-
-struct Prefetch {
-    fetcher: Fetcher,
-    unanswered: usize,
-    last_request: Instant,
 }
 
 impl Worker {
@@ -115,8 +114,8 @@ impl Worker {
                 self.open.clear();
                 (self.mapper, self.opened_at, self.may_start_fetcher) =
                     (None, Instant::now(), true);
-                self.prefetch
-                    .take_if(|it| !it.take_replies() || it.last_request.elapsed() > FETCHER_IDLE);
+                self.take_replies();
+                self.fetcher.take_if(|it| it.last_request.elapsed() > FETCHER_IDLE);
             }
             match received {
                 Ok(order) => self.carry_out(&order),
@@ -131,103 +130,77 @@ impl Worker {
         let go_together = |a: &(Advice, _), b: &(Advice, _)| matches!((a.0, b.0), (Advice::Prefetch(a), Advice::Prefetch(b)) if a.file == b.file);
         for group in order.advice.chunk_by(go_together) {
             let (advice, locator) = &group[0];
-            let index = self.open(advice.range().file, locator);
+            let file = self.open(advice.range().file, locator);
             if let Advice::Drop { range, mapped_by } = *advice {
-                self.drop_pages(index, range, mapped_by.map(|it| (it, locator)), &mut is_fresh);
+                if let Some(file) =
+                    file.filter(|it| !calls::may_be_dirty(it, range, self.traced_since))
+                {
+                    if let Some(process) = mapped_by {
+                        self.page_out(process, locator, range, &mut is_fresh);
+                    }
+                    calls::advise(&file, range, DontNeed);
+                }
                 self.pending.fetch_sub(range.pages.into(), Ordering::Relaxed);
-            } else {
-                self.prefetch(index, group.iter().map(|it| it.0.range()).collect(), order.payer);
+            } else if let Some(file) = file {
+                self.prefetch(&file, group.iter().map(|it| it.0.range()).collect(), order.payer);
             }
         }
     }
 
     /// `is_fresh` says that the mappings have been read for this order.
-    fn drop_pages(
-        &mut self,
-        index: usize,
-        range: PageRange,
-        mapped_by: Option<(ProcessId, &Locator)>,
-        is_fresh: &mut bool,
-    ) {
-        let file = self.open[index].1.as_ref();
-        let Some(file) = file.filter(|it| !calls::may_be_dirty(it, range, self.traced_since))
-        else {
-            return;
-        };
-        if let Some((process, locator)) = mapped_by {
-            let stream = (process, range.file);
-            let holds =
-                |it: &Mapper| it.stream == stream && (*is_fresh || it.still_maps(locator, range));
-            if !self.mapper.as_ref().is_some_and(holds) {
-                (self.mapper, *is_fresh) = (Mapper::of(stream, locator), true);
-            }
-            self.mapper.iter().for_each(|mapper| mapper.page_out(range));
+    fn page_out(&mut self, by: ProcessId, file: &Locator, range: PageRange, is_fresh: &mut bool) {
+        let stream = (by, range.file);
+        let holds = |it: &Mapper| it.stream == stream && (*is_fresh || it.still_maps(file, range));
+        if !self.mapper.as_ref().is_some_and(holds) {
+            (self.mapper, *is_fresh) = (Mapper::of(stream, file), true);
         }
-        calls::drop_pages(file, range);
+        self.mapper.iter().for_each(|mapper| mapper.page_out(range));
     }
 
-    fn prefetch(&mut self, index: usize, ranges: Vec<PageRange>, payer: u32) {
-        self.prefetch.take_if(|it| it.unanswered >= MAX_QUEUED && !it.take_replies());
-        if self.prefetch.is_none() && std::mem::take(&mut self.may_start_fetcher) {
-            let started = Fetcher::start(payer).inspect_err(|error| log::warn!("{error:#}")).ok();
-            self.prefetch = started.map(|fetcher| Prefetch {
-                fetcher,
-                unanswered: 0,
-                last_request: Instant::now(),
-            });
+    fn prefetch(&mut self, file: &File, ranges: Vec<PageRange>, payer: u32) {
+        if self.unanswered >= MAX_QUEUED {
+            self.take_replies();
+        }
+        if self.fetcher.is_none() && std::mem::take(&mut self.may_start_fetcher) {
+            self.fetcher = Fetcher::start(payer).inspect_err(|error| log::warn!("{error:#}")).ok();
+            self.unanswered = 0;
         }
         // A request that finds the fetcher behind is dropped: the reader would get there first.
-        if let Some(prefetch) = self.prefetch.as_mut().filter(|it| it.unanswered < MAX_QUEUED)
-            && let Some(file) = &self.open[index].1
-            && prefetch
-                .fetcher
-                .request(&[Request { number: 0, ranges, paths: None }], Some(file))
-                .is_ok()
+        if let Some(fetcher) = self.fetcher.as_mut().filter(|_| self.unanswered < MAX_QUEUED)
+            && fetcher.request(&[Request { number: 0, ranges, paths: None }], Some(file)).is_ok()
         {
-            (prefetch.unanswered, prefetch.last_request) =
-                (prefetch.unanswered + 1, Instant::now());
+            self.unanswered += 1;
         }
     }
 
-    /// Returns the file's place among the open ones.
-    fn open(&mut self, id: FileId, locator: &Locator) -> usize {
-        self.open.iter().rposition(|(open, _)| *open == id).unwrap_or_else(|| {
-            if self.open.len() >= MAX_DESCRIPTORS {
-                self.open.remove(0);
-            }
+    fn open(&mut self, id: FileId, locator: &Locator) -> Option<Arc<File>> {
+        let open = || {
             let file = locator.open();
             if file.is_none() {
-                log::info!(
-                    "{} cannot be opened for advice",
-                    crate::support::text::safe(&locator.path)
-                );
+                log::info!("{} cannot be opened for advice", text::safe(&locator.path));
                 self.missing.send(id).ok();
             }
-            self.open.push((id, file));
-            self.open.len() - 1
-        })
+            file.map(Arc::new)
+        };
+        self.open.get_or_insert(id, open).clone()
     }
-}
 
-impl Prefetch {
-    /// Returns whether the fetcher is still of use.
-    fn take_replies(&mut self) -> bool {
+    /// Ends a fetcher that is of no more use.
+    fn take_replies(&mut self) {
         let mut times = Vec::new();
-        loop {
-            match self.fetcher.reply() {
-                Some(Reply::Fetched(batch)) => times.extend(batch.iter().map(|it| it.took)),
-                Some(Reply::Failed(why)) => break log::warn!("nothing is prefetched: {why}"),
-                Some(Reply::Ended) => break,
-                None => {
-                    self.unanswered -= times.len();
-                    times
-                        .iter()
-                        .max()
-                        .inspect(|it| log::info!("{} prefetches took up to {it:.1?}", times.len()));
-                    return true;
+        while let Some(reply) = self.fetcher.as_mut().and_then(Fetcher::reply) {
+            match reply {
+                Reply::Fetched(batch) => times.extend(batch.iter().map(|it| it.took)),
+                Reply::Failed(why) => {
+                    log::warn!("nothing is prefetched: {why}");
+                    self.fetcher = None;
                 }
+                Reply::Ended => self.fetcher = None,
             }
         }
-        false
+        self.unanswered -= times.len();
+        if let Some(longest) = times.iter().max() {
+            log::info!("{} prefetches took up to {longest:.1?}", times.len());
+        }
     }
 }

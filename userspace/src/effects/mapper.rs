@@ -58,13 +58,11 @@ impl Mapper {
     /// Each mapping that holds part of a range, with the file offsets at which that begins and ends.
     fn overlaps(&self, range: PageRange) -> impl Iterator<Item = (&Mapping, u64, u64)> {
         let (offset, length) = bytes(range);
-        let parts = self.mappings.iter().map(move |it| {
-            (
-                it,
-                offset.max(it.offset),
-                offset.saturating_add(length).min(it.offset + (it.end - it.start)),
-            )
-        });
+        let end = offset.saturating_add(length);
+        let parts = self
+            .mappings
+            .iter()
+            .map(move |it| (it, offset.max(it.offset), end.min(it.offset + (it.end - it.start))));
         parts.filter(|(_, from, to)| from < to)
     }
 }

@@ -1,6 +1,7 @@
 //! What ampd does to the kernel and to the target.
 
 mod calls;
+mod child;
 pub mod executor;
 pub mod fetcher;
 mod mapper;

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use ampd_policies::ContextId;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use crate::events::CgroupNames;
 use crate::support::text;
@@ -11,16 +13,7 @@ use crate::support::text;
 pub const NOTABLE_PAGES: u64 = 2048;
 
 #[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    serde::Serialize,
-    serde::Deserialize,
-    schemars::JsonSchema,
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
 )]
 #[serde(rename_all = "kebab-case")]
 pub enum Kind {

@@ -7,6 +7,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::events::Name;
 use crate::events::recording::Coded;
+use crate::support::text;
 use crate::support::units::PAGE_SIZE;
 
 const MAGIC: [u8; 8] = *b"\x89AMPDMEM";
@@ -46,11 +47,17 @@ pub fn file_key(path: &[u8]) -> FileId {
     FileId(stable_hash(path))
 }
 
-#[derive(Debug, PartialEq, Eq)]
+pub const LEFT_ALONE: &str = "it is left as it is, and nothing will be remembered";
+
+#[derive(Debug, PartialEq, Eq, derive_more::Display)]
 pub enum Refusal {
+    #[display("was not written by --remember; {LEFT_ALONE}")]
     Foreign,
+    #[display("has format version {_0}, from a newer ampd; {LEFT_ALONE}")]
     Newer(u32),
+    #[display("is larger than the limit of {}; {LEFT_ALONE}", text::bytes(MAX_BYTES))]
     TooLarge,
+    #[display("is damaged; ampd starts afresh, and will replace it")]
     Damaged,
 }
 

@@ -16,24 +16,26 @@ mod tests;
 mod warm_start;
 
 use std::cmp::Reverse;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use ampd_policies::advisor::{Habit, Policy};
 use ampd_policies::warm::{Touch, Wanted, WorkingSet};
-use ampd_policies::{Access, ContextId, FileId, Map, PageRange, ProcessId};
+use ampd_policies::{Access, ContextId, FileId, PageRange, ProcessId};
 use anyhow::Result;
+use itertools::Itertools;
+use smart_default::SmartDefault;
 
 use self::commands::Commands;
 use self::format::{Knowledge, MAX_HABITS};
 use self::names::Names;
+pub use self::store::Opened;
 use self::store::Store;
 use self::warm_start::WarmStart;
-use super::rules::{Reader, Rules};
+use super::rules::{Rules, Subject};
 use super::{Advisors, Tuning};
 use crate::effects::{Effects, Part};
-use crate::events::{Event, Insertion, Stack, WarmStatus};
-use crate::model::profile::Profile;
+use crate::events::{Event, Insertion, WarmStatus};
+use crate::model::profile::{Profile, SharedStack};
 use crate::os::cgroups::names_of_process;
 use crate::probes::Order;
 
@@ -43,15 +45,7 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(300);
 /// So many runs in a row may end early, as in a crash loop, before their pages are all that is kept.
 const MAX_SHORT_RUNS: u32 = 3;
 
-/// The file and what it held. Opening it comes before anything is traced.
-pub struct Opened(Store, Knowledge);
-
-impl Opened {
-    pub fn at(path: &Path) -> Result<Self> {
-        Store::open(path).map(|(store, knowledge)| Self(store, knowledge))
-    }
-}
-
+#[derive(SmartDefault)]
 pub struct Remembering {
     store: Store,
     /// What the file held.
@@ -66,10 +60,10 @@ pub struct Remembering {
     reported: Option<WarmStatus>,
     has_started: bool,
     may_fetch: bool,
-    is_switched_on: bool,
+    is_switched_off: bool,
     is_resting: bool,
-    began: Instant,
-    next_save: Duration,
+    #[default(Instant::now() + FIRST_SAVE)]
+    next_save: Instant,
 }
 
 impl Remembering {
@@ -77,23 +71,7 @@ impl Remembering {
         let (mut names, mut commands) = (Names::default(), Commands::default());
         names.recall(earlier.paths.clone());
         commands.remembered.clone_from(&earlier.commands);
-        Self {
-            store,
-            earlier,
-            rules,
-            names,
-            commands,
-            working_set: WorkingSet::default(),
-            other_memory: 0,
-            start: None,
-            reported: None,
-            has_started: false,
-            may_fetch,
-            is_switched_on: true,
-            is_resting: false,
-            began: Instant::now(),
-            next_save: FIRST_SAVE,
-        }
+        Self { store, earlier, rules, names, commands, may_fetch, ..Self::default() }
     }
 
     pub fn habits(&self) -> Vec<(ContextId, Habit)> {
@@ -105,20 +83,18 @@ impl Remembering {
     }
 
     pub fn is_save_due(&self) -> bool {
-        self.began.elapsed() >= self.next_save
+        Instant::now() >= self.next_save
     }
 
     pub fn save_soon(&mut self, advisors: &Advisors, tuning: Option<&Tuning>) {
-        self.next_save = self.began.elapsed() + SAVE_INTERVAL;
-        let knowledge = self.knowledge(advisors, tuning);
-        self.store.save_soon(&knowledge);
+        self.next_save = Instant::now() + SAVE_INTERVAL;
+        self.store.save_soon(&self.knowledge(advisors, tuning));
     }
 
     /// Stops fetching, and saves.
     pub fn finish(&mut self, advisors: &Advisors, tuning: Option<&Tuning>) -> Result<()> {
         self.start.iter_mut().for_each(WarmStart::stop);
-        let knowledge = self.knowledge(advisors, tuning);
-        self.store.save(&knowledge)
+        self.store.save(&self.knowledge(advisors, tuning))
     }
 
     fn touch(&mut self, process: ProcessId, range: PageRange, touch: Touch) {
@@ -157,10 +133,11 @@ impl Remembering {
         }
         if self.may_fetch {
             let cgroup = (!self.rules.is_empty()).then(|| names_of_process(process.0)).flatten();
-            let reader = Reader { pid: process.0, command, cgroup: cgroup.as_ref() };
+            let (cgroup, stack) = (cgroup.as_ref(), Some(&SharedStack::default()));
             pages.wanted.retain(|chunk| {
                 let path = pages.paths.get(&chunk.file).map(|path| &**path);
-                self.rules.pin(reader, path, Some(&Stack::default())) != Some(Policy::None)
+                self.rules.pin(Subject { pid: process.0, command, cgroup, path, stack })
+                    != Some(Policy::None)
             });
             let start = WarmStart::new(pages.wanted, pages.other_memory);
             self.start = Some(start).filter(|it| it.status().pages_remembered > 0);
@@ -192,13 +169,9 @@ impl Remembering {
     fn knowledge(&self, advisors: &Advisors, tuning: Option<&Tuning>) -> Knowledge {
         let mut knowledge = self.pages();
         // This run's come first, and so are the ones that stay.
-        let mut habits = Vec::from_iter(advisors.habits());
-        habits.sort_by_key(|(_, habit)| Reverse(habit.footprint));
-        let mut seen = Map::<ContextId, ()>::default();
-        habits.extend(&self.earlier.habits);
-        habits.retain(|&(context, _)| seen.insert(context, ()).is_none());
-        habits.truncate(MAX_HABITS);
-        knowledge.habits = habits;
+        let learnt = advisors.habits().sorted_by_key(|(_, habit)| Reverse(habit.footprint));
+        let habits = learnt.chain(self.habits()).unique_by(|&(context, _)| context);
+        knowledge.habits = habits.take(MAX_HABITS).collect();
 
         // A run that does not tune, or does not use a file, has learnt nothing against a decision.
         let is_unjudged = |key: &FileId| tuning.is_none() || !self.names.paths.contains_key(key);
@@ -221,7 +194,7 @@ impl Part for Remembering {
                 self.arrive(id, line, profile.command(id).map_or(&[], |it| it))
             }
             Event::Exit(process) => self.commands.leave(process),
-            Event::AdviceSwitched(on) => self.is_switched_on = on,
+            Event::AdviceSwitched(on) => self.is_switched_off = !on,
             Event::Resting(is_resting) => self.is_resting = is_resting,
             Event::Memory(memory) => self.other_memory = self.other_memory.max(memory.non_cache()),
             Event::File { id, ref path, .. } if path.starts_with(b"/") => {
@@ -260,11 +233,12 @@ impl Part for Remembering {
         let is_learning = self.working_set.needs_every_reference() || self.is_fetching();
         effects.orders.push(Order::ReportEveryUse(is_learning && !self.is_resting));
         if self.names.is_full() {
-            let kept = self.working_set.files().map(|file| (file, ())).collect();
-            self.names.keep(&kept, |file| effects.orders.push(Order::Unwatch(file)));
+            let forgotten = self.names.keep(&self.working_set.files().collect());
+            effects.orders.extend(forgotten.map(Order::Unwatch));
         }
         if let Some(start) = &mut self.start
-            && let Err(error) = start.advance(self.is_switched_on && !self.is_resting, &self.names)
+            && let Err(error) =
+                start.advance(!self.is_switched_off && !self.is_resting, &self.names)
         {
             let note = format!("Remembered pages cannot be fetched: {error:#}.");
             effects.events.push(Event::Note(note.into()));

@@ -3,6 +3,8 @@
 //! A file goes by its path, since a deploy or a new mount changes its inode. If a file turns up
 //! under another directory, as with a new release or mount point, its neighbours are sought there.
 
+use std::collections::HashSet;
+
 use ampd_policies::{FileId, Map};
 
 use super::format::file_key;
@@ -70,11 +72,11 @@ impl Names {
         self.keys.len() >= MAX_FILES
     }
 
-    /// Keeps only the files with these keys, and tells `forgotten` of the others.
-    pub fn keep(&mut self, kept: &Map<FileId, ()>, mut forgotten: impl FnMut(FileId)) {
-        self.paths.retain(|key, _| kept.contains_key(key));
+    /// Keeps only the files with these keys, and returns those to be described again.
+    pub fn keep(&mut self, kept: &HashSet<FileId>) -> impl Iterator<Item = FileId> + use<'_> {
+        self.paths.retain(|key, _| kept.contains(key));
         // One path may have had any number of inodes, so all are asked for again.
-        self.keys.drain().for_each(|(file, _)| forgotten(file));
+        self.keys.drain().map(|(file, _)| file)
     }
 
     /// Where a remembered file may be now, the likeliest first.

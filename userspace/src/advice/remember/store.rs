@@ -7,10 +7,11 @@ use std::thread::{Builder, JoinHandle};
 
 use anyhow::{Context, Result, anyhow};
 
-use super::format::{self, Knowledge, MAX_BYTES, Refusal, START_BYTES};
+use super::format::{self, Knowledge, LEFT_ALONE, MAX_BYTES, Refusal, START_BYTES};
 use crate::support::output::ReportFile;
-use crate::support::{complain, say, text};
+use crate::support::{complain, say};
 
+#[derive(Default)]
 pub struct Store {
     /// None if what lies there must be left alone.
     file: Option<Arc<ReportFile>>,
@@ -18,25 +19,26 @@ pub struct Store {
     saving: Option<JoinHandle<()>>,
 }
 
-impl Store {
-    /// Fails only if nothing could ever be saved there. A file that cannot be used gets a message.
-    pub fn open(path: &Path) -> Result<(Self, Knowledge)> {
-        let file = ReportFile::prepare(path)?;
-        let (knowledge, may_replace) = match load(&file) {
-            Ok(Ok(knowledge)) => (knowledge, true),
-            Ok(Err(refusal)) => {
-                say(format_args!("{path:?} {}", explain(&refusal)));
-                (Knowledge::default(), refusal == Refusal::Damaged)
-            }
-            Err(error) => {
-                say(format_args!("cannot read {path:?}: {error}; {LEFT_ALONE}"));
-                (Knowledge::default(), false)
-            }
-        };
-        let file = may_replace.then(|| Arc::new(file));
-        Ok((Self { file, path: path.to_owned(), saving: None }, knowledge))
-    }
+/// The file and what it held. Opening it comes before anything is traced.
+pub struct Opened(pub(super) Store, pub(super) Knowledge);
 
+impl Opened {
+    /// Fails only if nothing could ever be saved there. A file that cannot be used gets a message.
+    pub fn at(path: &Path) -> Result<Self> {
+        let file = ReportFile::prepare(path)?;
+        let loaded = load(&file);
+        match &loaded {
+            Ok(Ok(_)) => {}
+            Ok(Err(refusal)) => say(format_args!("{path:?} {refusal}")),
+            Err(error) => say(format_args!("cannot read {path:?}: {error}; {LEFT_ALONE}")),
+        }
+        let file = matches!(loaded, Ok(Ok(_) | Err(Refusal::Damaged))).then(|| Arc::new(file));
+        let knowledge = loaded.ok().and_then(Result::ok).unwrap_or_default();
+        Ok(Self(Store { file, path: path.to_owned(), saving: None }, knowledge))
+    }
+}
+
+impl Store {
     /// Saves without waiting for the disk, unless the previous save is still under way.
     pub fn save_soon(&mut self, knowledge: &Knowledge) {
         self.saving.take().map(JoinHandle::join);
@@ -49,21 +51,6 @@ impl Store {
     pub fn save(&mut self, knowledge: &Knowledge) -> Result<()> {
         self.saving.take().map(JoinHandle::join);
         self.file.iter().try_for_each(|file| save(file, &self.path, &format::encode(knowledge)))
-    }
-}
-
-const LEFT_ALONE: &str = "it is left as it is, and nothing will be remembered";
-
-fn explain(refusal: &Refusal) -> String {
-    match refusal {
-        Refusal::Damaged => "is damaged; ampd starts afresh, and will replace it".into(),
-        Refusal::Foreign => format!("was not written by --remember; {LEFT_ALONE}"),
-        Refusal::Newer(version) => {
-            format!("has format version {version}, from a newer ampd; {LEFT_ALONE}")
-        }
-        Refusal::TooLarge => {
-            format!("is larger than the limit of {}; {LEFT_ALONE}", text::bytes(MAX_BYTES))
-        }
     }
 }
 
@@ -85,6 +72,6 @@ fn save(file: &ReportFile, path: &Path, bytes: &[u8]) -> Result<()> {
     file.open_existing()
         .and_then(|existing| existing.map(read).transpose())
         .with_context(|| format!("cannot read {path:?}"))?;
-    format::check_start(&start).map_err(|refusal| anyhow!("{path:?} {}", explain(&refusal)))?;
+    format::check_start(&start).map_err(|refusal| anyhow!("{path:?} {refusal}"))?;
     file.write(|out| Ok(out.write_all(bytes)?))
 }

@@ -1,4 +1,4 @@
-use ampd_policies::Pattern;
+use ampd_policies::{Map, Pattern};
 use proptest::prelude::*;
 
 use super::format::{Refusal, decode, encode, file_key};

@@ -1,11 +1,12 @@
 //! One start of the target: handing remembered pages to the fetcher, as trust and memory allow.
 
-use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
 
+use ampd_policies::FileId;
 use ampd_policies::warm::{CHUNK_ORDER, PIECE_PAGES, PIECE_REQUESTS, Piece, Trust, Wanted, plan};
-use ampd_policies::{FileId, Map};
 use anyhow::{Result, bail};
+use itertools::Itertools;
 use rustix::io::Errno;
 
 use super::names::Names;
@@ -29,7 +30,6 @@ struct Fetching {
     domain: Domain,
     /// The pages to leave free.
     spare: u64,
-    last_order: Instant,
 }
 
 #[derive(Default)]
@@ -40,7 +40,7 @@ pub struct WarmStart {
     /// Empty once planned, which waits for an owner and so for its limit.
     wanted: Vec<Wanted>,
     other_memory: u64,
-    last_pages: Map<FileId, u64>,
+    last_pages: HashMap<FileId, u64>,
     pieces: Vec<Piece>,
     /// Whether those are all that is wanted.
     fits: bool,
@@ -77,21 +77,14 @@ fn batches(orders: Vec<Request>) -> Vec<Vec<Request>> {
 
 impl WarmStart {
     pub fn new(wanted: Vec<Wanted>, other_memory: u64) -> Self {
-        let mut last_pages = Map::<FileId, u64>::default();
-        for chunk in wanted.iter().filter(|chunk| chunk.pages != 0) {
-            let last = last_pages.entry(chunk.file).or_default();
-            *last = (chunk.index << CHUNK_ORDER | u64::from(chunk.pages.ilog2())).max(*last);
-        }
+        let ends = wanted.iter().filter_map(|chunk| {
+            Some((chunk.file, chunk.index << CHUNK_ORDER | u64::from(chunk.pages.checked_ilog2()?)))
+        });
+        let last_pages = ends.into_grouping_map().max();
         let pages_remembered = wanted.iter().map(Wanted::count).sum();
         let status = WarmStatus { pages_remembered, ..WarmStatus::default() };
-        Self {
-            trust: Trust::new(&wanted),
-            wanted,
-            other_memory,
-            last_pages,
-            status,
-            ..Self::default()
-        }
+        let trust = Trust::new(&wanted);
+        Self { trust, wanted, other_memory, last_pages, status, ..Self::default() }
     }
 
     pub fn status(&self) -> WarmStatus {
@@ -122,8 +115,9 @@ impl WarmStart {
         };
         self.status.state = *state.as_ref().unwrap_or(&WarmState::Failed);
         let must_stop = !may_fetch || self.trust.is_refuted() || is_over;
-        let is_idle =
-            |it: &Fetching| self.ordered.is_empty() && it.last_order.elapsed() > FETCHER_IDLE;
+        let is_idle = |it: &Fetching| {
+            self.ordered.is_empty() && it.fetcher.last_request.elapsed() > FETCHER_IDLE
+        };
         if self.fetcher.as_ref().is_some_and(|it| must_stop || is_idle(it)) {
             self.stop();
         }
@@ -207,7 +201,6 @@ impl WarmStart {
             self.next += 1;
         }
         for batch in batches(orders) {
-            fetcher.last_order = Instant::now();
             match fetcher.fetcher.request(&batch, None) {
                 Err(Errno::AGAIN) => {
                     self.next = batch[0].number;
@@ -237,9 +230,9 @@ impl WarmStart {
             self.pieces = plan(&std::mem::take(&mut self.wanted), room);
             self.fits = self.status.pages_remembered <= room;
         }
-        let (fetcher, last_order) = (Fetcher::start(owner)?, Instant::now());
+        let fetcher = Fetcher::start(owner)?;
         self.owner = Some(owner);
-        Ok(Some(Fetching { fetcher, owner, domain, spare, last_order }))
+        Ok(Some(Fetching { fetcher, owner, domain, spare }))
     }
 }
 

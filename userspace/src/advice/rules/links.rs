@@ -33,9 +33,11 @@ const REST_FACTOR: u32 = 200;
 const MAX_REST: Duration = Duration::from_secs(60);
 
 /// The links of each rule, in each mount namespace that the target has used.
-#[derive(Debug)]
+#[derive(Debug, smart_default::SmartDefault)]
 pub struct Views {
+    #[default(recent(MAX_VIEWS).into())]
     views: Mutex<LruCache<Namespace, Arc<View>>>,
+    #[default(recent(MAX_PROCESSES).into())]
     namespaces: Mutex<LruCache<u32, Namespace>>,
 }
 
@@ -44,12 +46,6 @@ pub struct View {
     mounts: Mutex<RecentMounts>,
     links: Vec<Links>,
     expiry: Instant,
-}
-
-impl Default for Views {
-    fn default() -> Self {
-        Self { views: recent(MAX_VIEWS).into(), namespaces: recent(MAX_PROCESSES).into() }
-    }
 }
 
 impl Views {

@@ -21,7 +21,8 @@ use self::cgroups::CgroupPatterns;
 use self::links::{View, Views};
 use self::paths::PathPatterns;
 use self::unmatched::BestMatch;
-use crate::events::{CgroupNames, Stack};
+use crate::events::CgroupNames;
+use crate::model::profile::SharedStack;
 
 /// The kernel keeps this many bytes of a command's name.
 const COMMAND_BYTES: usize = 15;
@@ -47,12 +48,14 @@ struct Rule {
     best_match: BestMatch,
 }
 
-/// The process that makes a reference.
-#[derive(Clone, Copy)]
-pub struct Reader<'a> {
+/// What rules are tried on: a process's reference to a file. None stands for what is not yet known.
+#[derive(Clone, Copy, Default)]
+pub struct Subject<'a> {
     pub pid: u32,
     pub command: &'a [u8],
     pub cgroup: Option<&'a CgroupNames>,
+    pub path: Option<&'a [u8]>,
+    pub stack: Option<&'a SharedStack>,
 }
 
 /// What rules say of `--tune-readahead`.
@@ -96,27 +99,17 @@ impl Rules {
 
     /// The policy of the first rule that matches. While a rule waits for a `path`, a pod or a `stack`
     /// with symbols, the answer is [`Policy::None`], so ask again once they are known.
-    pub fn pin(
-        &self,
-        reader: Reader,
-        path: Option<&[u8]>,
-        stack: Option<&Stack>,
-    ) -> Option<Policy> {
-        let (pin, result) = self.first_match(|rule| rule.pin, reader, path, stack)?;
+    pub fn pin(&self, subject: Subject) -> Option<Policy> {
+        let (pin, result) = self.first_match(|rule| rule.pin, subject)?;
         Some(if result == Match::Yes { pin } else { Policy::None })
     }
 
     /// The same for readahead. A rule of no advice keeps it as it is, unless it says otherwise.
-    pub fn readahead(
-        &self,
-        reader: Reader,
-        path: Option<&[u8]>,
-        stack: Option<&Stack>,
-    ) -> Option<ReadaheadRule> {
+    pub fn readahead(&self, subject: Subject) -> Option<ReadaheadRule> {
         let says = |rule: &Rule| {
             rule.readahead.or((rule.pin == Some(Policy::None)).then_some(ReadaheadRule::Keep))
         };
-        let (setting, result) = self.first_match(says, reader, path, stack)?;
+        let (setting, result) = self.first_match(says, subject)?;
         Some(if result == Match::Yes { setting } else { ReadaheadRule::Undecided })
     }
 
@@ -127,24 +120,18 @@ impl Rules {
     }
 
     /// The first rule that says something, and matches or may.
-    fn first_match<T>(
-        &self,
-        says: impl Fn(&Rule) -> Option<T>,
-        reader: Reader,
-        path: Option<&[u8]>,
-        stack: Option<&Stack>,
-    ) -> Option<(T, Match)> {
+    fn first_match<T>(&self, says: fn(&Rule) -> Option<T>, subject: Subject) -> Option<(T, Match)> {
+        let Subject { pid, command, cgroup, path, stack } = subject;
         let mut first = None;
-        let view = self.views.of(reader.pid);
+        let view = self.views.of(pid);
         for (index, rule) in self.rules.iter().enumerate() {
             // A rule that an earlier one overrides is still tried, until it is known to match.
             if first.is_some() && rule.best_match.get() == Some(Match::Yes) {
                 continue;
             }
             let by_place =
-                rule.match_path(index, path, view.as_deref()).min(rule.cgroup.test(reader.cgroup));
-            let result =
-                rule.match_command(reader.command).min(by_place).min(rule.match_stack(stack));
+                rule.match_path(index, path, view.as_deref()).min(rule.cgroup.test(cgroup));
+            let result = rule.match_command(command).min(by_place).min(rule.match_stack(stack));
             if by_place != Match::Undecided {
                 rule.best_match.raise(result);
             }
@@ -169,7 +156,7 @@ impl Rule {
         view.map_or_else(as_it_is, |view| view.matches(index, patterns, path)).into()
     }
 
-    fn match_stack(&self, stack: Option<&Stack>) -> Match {
+    fn match_stack(&self, stack: Option<&SharedStack>) -> Match {
         let Some(patterns) = &self.symbol else { return Match::Yes };
         let Some(stack) = stack else { return Match::Undecided };
         let symbols = stack.frames.iter().filter_map(|frame| frame.symbol.as_deref());

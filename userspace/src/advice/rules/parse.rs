@@ -39,15 +39,17 @@ struct Entry {
     namespace: Key,
     path: Key,
     symbol: Key,
-    policy: Option<Spanned<String>>,
-    readahead: Option<Spanned<String>>,
+    policy: Option<Text>,
+    readahead: Option<Text>,
 }
 
+type Text = Spanned<String>;
 type Key = Option<Spanned<Patterns>>;
+type Parsed<T> = Result<T, Mistake>;
 
 enum Patterns {
     One(String),
-    List(Vec<Spanned<String>>),
+    List(Vec<Text>),
 }
 
 // serde's untagged enums would lose the spans.
@@ -114,7 +116,7 @@ pub fn file(path: &Path) -> Result<Vec<Rule>> {
     })
 }
 
-fn rules(text: &str, origin: impl Fn(usize) -> String) -> Result<Vec<Rule>, Mistake> {
+fn rules(text: &str, origin: impl Fn(usize) -> String) -> Parsed<Vec<Rule>> {
     let document: Document = toml::from_str(text).map_err(|error| Mistake {
         offset: error.span().map_or(0, |span| span.start),
         cause: match error.message() {
@@ -139,47 +141,44 @@ fn rules(text: &str, origin: impl Fn(usize) -> String) -> Result<Vec<Rule>, Mist
     document.rule.iter().map(|entry| rule(entry, origin(entry.span().start))).collect()
 }
 
-fn rule(whole: &Spanned<Entry>, origin: String) -> Result<Rule, Mistake> {
+fn rule(whole: &Spanned<Entry>, origin: String) -> Parsed<Rule> {
     let entry = whole.get_ref();
     if entry.policy.is_none() && entry.readahead.is_none() {
         return Err(Mistake::at(whole, "missing key `policy` or `readahead`"));
     }
-    let names = |key: &Key| key.as_ref().map(|key| each(key, name_pattern)).transpose();
     Ok(Rule {
         origin,
-        command: entry.command.as_ref().map(|key| each(key, command_pattern)).transpose()?,
-        path: entry.path.as_ref().map(path_patterns).transpose()?,
+        command: each(&entry.command, command_pattern)?,
+        path: path_patterns(&entry.path)?,
         cgroup: CgroupPatterns {
-            cgroup: entry.cgroup.as_ref().map(|key| each(key, cgroup_pattern)).transpose()?,
-            container: names(&entry.container)?,
-            pod: names(&entry.pod)?,
-            namespace: names(&entry.namespace)?,
+            cgroup: each(&entry.cgroup, cgroup_pattern)?,
+            container: each(&entry.container, name_pattern)?,
+            pod: each(&entry.pod, name_pattern)?,
+            namespace: each(&entry.namespace, name_pattern)?,
         },
-        symbol: names(&entry.symbol)?,
+        symbol: each(&entry.symbol, name_pattern)?,
         pin: entry.policy.as_ref().map(policy).transpose()?,
         readahead: entry.readahead.as_ref().map(readahead).transpose()?,
         best_match: Default::default(),
     })
 }
 
-fn patterns(key: &Spanned<Patterns>) -> Vec<Spanned<String>> {
+fn patterns(key: &Spanned<Patterns>) -> Vec<Text> {
     match key.get_ref() {
         Patterns::One(pattern) => vec![Spanned::new(key.span(), pattern.clone())],
         Patterns::List(patterns) => patterns.clone(),
     }
 }
 
-fn each<T>(
-    key: &Spanned<Patterns>,
-    read: fn(&Spanned<String>) -> Result<T, Mistake>,
-) -> Result<Vec<T>, Mistake> {
+fn each<T>(key: &Key, read: fn(&Text) -> Parsed<T>) -> Parsed<Option<Vec<T>>> {
+    let Some(key) = key else { return Ok(None) };
     match &patterns(key)[..] {
         [] => Err(Mistake::at(key, "the list is empty; leave the key out to match all")),
-        patterns => patterns.iter().map(read).collect(),
+        patterns => patterns.iter().map(read).collect::<Parsed<_>>().map(Some),
     }
 }
 
-fn policy(name: &Spanned<String>) -> Result<Policy, Mistake> {
+fn policy(name: &Text) -> Parsed<Policy> {
     match name.get_ref().trim().to_ascii_lowercase().as_str() {
         "mru" => Ok(Policy::Mru),
         "lfu" => Ok(Policy::Lfu),
@@ -192,7 +191,7 @@ fn policy(name: &Spanned<String>) -> Result<Policy, Mistake> {
     }
 }
 
-fn readahead(name: &Spanned<String>) -> Result<ReadaheadRule, Mistake> {
+fn readahead(name: &Text) -> Parsed<ReadaheadRule> {
     match name.get_ref().trim().to_ascii_lowercase().as_str() {
         "off" => Ok(ReadaheadRule::Off),
         "keep" => Ok(ReadaheadRule::Keep),
@@ -200,14 +199,14 @@ fn readahead(name: &Spanned<String>) -> Result<ReadaheadRule, Mistake> {
     }
 }
 
-fn command_pattern(pattern: &Spanned<String>) -> Result<GlobMatcher, Mistake> {
+fn command_pattern(pattern: &Text) -> Parsed<GlobMatcher> {
     if pattern.get_ref().trim().starts_with('/') {
         return Err(Mistake::at(pattern, "a command is matched by name; leave out its directory"));
     }
     name_pattern(pattern)
 }
 
-fn cgroup_pattern(pattern: &Spanned<String>) -> Result<GlobMatcher, Mistake> {
+fn cgroup_pattern(pattern: &Text) -> Parsed<GlobMatcher> {
     let text = pattern.get_ref().trim();
     if text.starts_with("/sys/fs/cgroup")
         || (text.contains('/') && !text.starts_with(['/', '*', '{']))
@@ -221,16 +220,17 @@ fn cgroup_pattern(pattern: &Spanned<String>) -> Result<GlobMatcher, Mistake> {
     name_pattern(&Spanned::new(pattern.span(), without_slash.into()))
 }
 
-fn name_pattern(pattern: &Spanned<String>) -> Result<GlobMatcher, Mistake> {
+fn name_pattern(pattern: &Text) -> Parsed<GlobMatcher> {
     Ok(glob(pattern)?.compile_matcher())
 }
 
-fn path_patterns(key: &Spanned<Patterns>) -> Result<PathPatterns, Mistake> {
-    PathPatterns::new(each(key, path_pattern)?.iter().map(Glob::glob))
-        .map_err(|error| Mistake::at(key, format!("bad pattern: {}", error.kind())))
+fn path_patterns(key: &Key) -> Parsed<Option<PathPatterns>> {
+    let Some((key, globs)) = key.as_ref().zip(each(key, path_pattern)?) else { return Ok(None) };
+    let patterns = PathPatterns::new(globs.iter().map(Glob::glob));
+    patterns.map(Some).map_err(|error| Mistake::at(key, format!("bad pattern: {}", error.kind())))
 }
 
-fn path_pattern(pattern: &Spanned<String>) -> Result<Glob, Mistake> {
+fn path_pattern(pattern: &Text) -> Parsed<Glob> {
     let text = pattern.get_ref().trim();
     if paths::is_name(text) || text.starts_with(['/', '{']) || text.starts_with("**") {
         glob(pattern)
@@ -239,7 +239,7 @@ fn path_pattern(pattern: &Spanned<String>) -> Result<Glob, Mistake> {
     }
 }
 
-fn glob(pattern: &Spanned<String>) -> Result<Glob, Mistake> {
+fn glob(pattern: &Text) -> Parsed<Glob> {
     let text = pattern.get_ref().trim();
     if text.is_empty() {
         return Err(Mistake::at(pattern, "the pattern is empty; leave the key out to match all"));

@@ -25,13 +25,14 @@ fn load(bytes: impl AsRef<[u8]>) -> Result<Rules> {
     Rules::load(file.path())
 }
 
-fn by(command: &[u8]) -> Reader<'_> {
-    Reader { pid: std::process::id(), command, cgroup: None }
+fn subject<'a>(command: &'a str, path: &'a [u8], stack: Option<&'a SharedStack>) -> Subject<'a> {
+    let path = Some(path).filter(|it| !it.is_empty());
+    Subject { pid: std::process::id(), command: command.as_bytes(), cgroup: None, path, stack }
 }
 
-fn stack(symbols: &[&str]) -> Stack {
-    let frame = |&symbol: &&str| Frame { symbol: Some(symbol.into()), ..Frame::default() };
-    Stack { frames: symbols.iter().map(frame).collect(), failure: None }
+fn stack(symbols: &[&str]) -> SharedStack {
+    let frame = |&symbol: &&str| Frame { symbol: Some(symbol.into()), ..Frame::default() }.into();
+    SharedStack { frames: symbols.iter().map(frame).collect(), failure: None }
 }
 
 #[test]
@@ -39,13 +40,11 @@ fn rules_on_readahead_and_on_policy_do_not_hide_each_other() {
     let forced = "[[rule]]\npath = '/db/index'\nreadahead = 'Off'\n";
     let rules = load(format!("{forced}{SAMPLE}")).unwrap();
     let scan = stack(&["heap::scan"]);
-    let readahead = |path: &[u8]| rules.readahead(by(b"postgres"), Some(path), Some(&scan));
+    let readahead = |path: &[u8]| rules.readahead(subject("postgres", path, Some(&scan)));
     assert_eq!(readahead(b"/db/index"), Some(ReadaheadRule::Off));
     assert_eq!(readahead(b"/db/wal/1"), Some(ReadaheadRule::Keep));
     assert_eq!(readahead(b"/db/table"), None);
-    assert_eq!(rules.pin(by(b"postgres"), Some(b"/db/index"), Some(&scan)), Some(Policy::Mru));
-    let refusal = load("[[rule]]\nreadahead = 'on'").unwrap_err().to_string();
-    assert!(refusal.contains("line 2: unknown readahead"));
+    assert_eq!(rules.pin(subject("postgres", b"/db/index", Some(&scan))), Some(Policy::Mru));
 }
 
 #[test]
@@ -55,9 +54,7 @@ fn the_first_rule_to_match_wins_in_any_encoding() {
     let (scan, other) = (stack(&["read", "heap::scan(int)", "main"]), stack(&["read", "main"]));
     for bytes in [SAMPLE.as_bytes(), windows.as_bytes(), &utf16] {
         let rules = load(bytes).unwrap();
-        let pin = |command: &str, path: &[u8], stack| {
-            rules.pin(by(command.as_bytes()), Some(path), stack)
-        };
+        let pin = |command, path: &[u8], stack| rules.pin(subject(command, path, stack));
         assert_eq!(pin("postgres", b"/db/wal/a/\xff", Some(&scan)), Some(Policy::None));
         assert_eq!(pin("postgres", b"/db/table", Some(&scan)), Some(Policy::Mru));
         assert_eq!(pin("postgres", b"/db/table", Some(&other)), None);
@@ -74,7 +71,7 @@ fn any_pattern_of_a_list_meets_its_condition() {
                 symbol = ['scan', 'walk']\npolicy = 'mru'";
     let rules = load(text).unwrap();
     let pin = |command: &str, path: &str, symbol| {
-        rules.pin(by(command.as_bytes()), Some(path.as_bytes()), Some(&stack(&[symbol])))
+        rules.pin(subject(command, path.as_bytes(), Some(&stack(&[symbol]))))
     };
     assert_eq!(pin("tar", "/a.db", "scan"), Some(Policy::Mru));
     assert_eq!(pin("nightly-backup-", "/wal/1", "walk"), Some(Policy::Mru));
@@ -85,7 +82,7 @@ fn any_pattern_of_a_list_meets_its_condition() {
 
 fn covers(pattern: &str, path: &str) -> bool {
     let rules = load(format!("[[rule]]\npath = '{pattern}'\npolicy = 'mru'")).unwrap();
-    rules.pin(by(b"db"), Some(path.as_bytes()), None).is_some()
+    rules.pin(subject("db", path.as_bytes(), None)).is_some()
 }
 
 #[test]
@@ -103,21 +100,28 @@ fn a_directory_covers_all_below_it_and_a_last_wildcard_does_not() {
     assert!(covers("src", &format!("{}/src/lib.rs", here.display())));
 }
 
-#[test]
-fn a_link_is_followed_wherever_it_is_in_a_pattern() {
+/// A directory with these links, and its real path. `TOP` in a destination stands for that.
+fn with_links(links: &[(&str, &str)]) -> (tempfile::TempDir, String) {
     let directory = tempfile::tempdir().unwrap();
     let top = directory.path().canonicalize().unwrap().display().to_string();
-    std::fs::create_dir_all(format!("{top}/db/15/main")).unwrap();
-    for (link, destination) in [
+    for (link, destination) in links {
+        let link = Path::new(&top).join(link);
+        std::fs::create_dir_all(link.parent().unwrap()).unwrap();
+        std::os::unix::fs::symlink(destination.replace("TOP", &top), link).unwrap();
+    }
+    (directory, top)
+}
+
+#[test]
+fn a_link_is_followed_wherever_it_is_in_a_pattern() {
+    let (_directory, top) = with_links(&[
         ("db/15/main/wal", "../../../fast[1]"),
-        ("link", &format!("{top}/fast[1]")),
+        ("link", "TOP/fast[1]"),
         ("chain", "link"),
         ("l[n]k", "link"),
         ("latest.log", "chain/1.seg"),
         ("circle", "circle"),
-    ] {
-        std::os::unix::fs::symlink(destination, format!("{top}/{link}")).unwrap();
-    }
+    ]);
     let covers = |pattern| covers(&format!("{top}/{pattern}"), &format!("{top}/fast[1]/1.seg"));
     for pattern in [
         "link",
@@ -144,19 +148,12 @@ fn a_link_is_followed_wherever_it_is_in_a_pattern() {
 
 #[test]
 fn a_directory_covers_links_below_its_links_but_not_one_back_up() {
-    let directory = tempfile::tempdir().unwrap();
-    let top = directory.path().canonicalize().unwrap().display().to_string();
-    for name in ["db/a", "second"] {
-        std::fs::create_dir_all(format!("{top}/{name}")).unwrap();
-    }
-    for (link, destination) in [
+    let (_directory, top) = with_links(&[
         ("db/a/b", "../../second"),
         ("second/c", "../file"),
         ("second/d", "../db"),
         ("db/up", ".."),
-    ] {
-        std::os::unix::fs::symlink(destination, format!("{top}/{link}")).unwrap();
-    }
+    ]);
     let covers = |file| covers(&format!("{top}/db"), &format!("{top}/{file}"));
     assert_eq!(["second/x", "file", "other"].map(covers), [true, true, false]);
 }
@@ -164,7 +161,7 @@ fn a_directory_covers_links_below_its_links_but_not_one_back_up() {
 #[test]
 fn a_symbol_covers_the_compilers_copies_of_its_function() {
     let rules = load("[[rule]]\nsymbol = 'rd'\npolicy = 'none'").unwrap();
-    let holds = |symbol| rules.pin(by(b"db"), None, Some(&stack(&[symbol]))).is_some();
+    let holds = |symbol| rules.pin(subject("db", b"", Some(&stack(&[symbol])))).is_some();
     for symbol in ["rd", "rd.cold", "rd.isra.0.cold", "rd.constprop.1", "rd(int) [clone .part.0]"] {
         assert!(holds(symbol), "{symbol}");
     }
@@ -174,15 +171,15 @@ fn a_symbol_covers_the_compilers_copies_of_its_function() {
 #[test]
 fn what_is_not_yet_known_withholds_advice() {
     let rules = load(SAMPLE).unwrap();
-    assert_eq!(rules.pin(by(b"cat"), None, None), Some(Policy::None));
-    assert_eq!(rules.pin(by(b"postgres"), Some(b"/db/table"), None), Some(Policy::None));
-    assert_eq!(rules.pin(by(b"cat"), Some(b"/db/table"), None), None);
+    assert_eq!(rules.pin(subject("cat", b"", None)), Some(Policy::None));
+    assert_eq!(rules.pin(subject("postgres", b"/db/table", None)), Some(Policy::None));
+    assert_eq!(rules.pin(subject("cat", b"/db/table", None)), None);
 
-    let cut_short = Stack { failure: Some(StackFailure::TooDeep), ..stack(&["read"]) };
-    assert_eq!(rules.pin(by(b"postgres"), Some(b"/db/table"), Some(&cut_short)), None);
+    let cut_short = SharedStack { failure: Some(StackFailure::TooDeep), ..stack(&["read"]) };
+    assert_eq!(rules.pin(subject("postgres", b"/db/table", Some(&cut_short))), None);
     let exclusion = load("[[rule]]\nsymbol = 'commit'\npolicy = 'none'").unwrap();
-    assert_eq!(exclusion.pin(by(b"db"), None, Some(&cut_short)), Some(Policy::None));
-    assert_eq!(exclusion.pin(by(b"db"), None, Some(&stack(&["read"]))), None);
+    assert_eq!(exclusion.pin(subject("db", b"", Some(&cut_short))), Some(Policy::None));
+    assert_eq!(exclusion.pin(subject("db", b"", Some(&stack(&["read"])))), None);
 }
 
 #[test]
@@ -195,6 +192,8 @@ fn mistakes_are_refused_with_line_and_cause() {
         (b"path = []", "list is empty"),
         (b"path = ['/db', 7]", "expected a string"),
         (b"command = '/usr/bin/dd'", "leave out its directory"),
+        (b"cgroup = '/sys/fs/cgroup/batch'", "give a cgroup's name"),
+        (b"cgroup = 'system.slice/cron.service'", "give a cgroup's name"),
         (b"symbol = ''", "empty"),
         (b"symbol = 7", "expected a string"),
         (b"path = '/caf\xe9'", "UTF-8"),
@@ -204,17 +203,19 @@ fn mistakes_are_refused_with_line_and_cause() {
         let error = error.to_string();
         assert!(error.contains("line 3: ") && error.contains(cause), "{error}");
     }
-    let refusal = |text: &str| load(text).unwrap_err().to_string();
-    assert!(
-        refusal("[[rule]]\npolicy = 'lru'").contains("line 2: unknown policy \"lru\"; use mru")
-    );
-    assert!(refusal("\n[[rule]]\npath = '*'").contains("line 2: missing key `policy`"));
-    assert!(refusal("[rule]\npolicy = 'mru'").contains("line 1: start each rule with [[rule]]"));
-    assert!(refusal(&"[[rule]]\npolicy = 'mru'\n".repeat(257)).contains("more than 256"));
-    let list = |patterns: &str| refusal(&format!("[[rule]]\npolicy = 'mru'\npath = [{patterns}]"));
-    assert!(list("\n'/db',\n'db/*',\n").contains("line 5: a relative path"));
-    assert!(list(&"'a',".repeat(1025)).contains("more than 1024 patterns"));
-    assert!(refusal(&"#".repeat(300 << 10)).contains("at most 256 KiB"));
+    let list = |patterns: &str| format!("[[rule]]\npolicy = 'mru'\npath = [{patterns}]");
+    for (text, cause) in [
+        ("[[rule]]\npolicy = 'lru'", "line 2: unknown policy \"lru\"; use mru"),
+        ("[[rule]]\nreadahead = 'on'", "line 2: unknown readahead"),
+        ("\n[[rule]]\npath = '*'", "line 2: missing key `policy`"),
+        ("[rule]\npolicy = 'mru'", "line 1: start each rule with [[rule]]"),
+        (&"[[rule]]\npolicy = 'mru'\n".repeat(257), "more than 256"),
+        (&list("\n'/db',\n'db/*',\n"), "line 5: a relative path"),
+        (&list(&"'a',".repeat(1025)), "more than 1024 patterns"),
+        (&"#".repeat(300 << 10), "at most 256 KiB"),
+    ] {
+        assert!(load(text).unwrap_err().to_string().contains(cause), "{cause}");
+    }
 }
 
 proptest! {
@@ -238,11 +239,7 @@ fn a_rule_on_a_cgroup_or_a_pod_applies_there_alone_and_waits_for_the_name() {
         let [namespace, pod] = [0, 1].map(|index| pod.map(|it| it[index].as_bytes().into()));
         let names =
             CgroupNames { path: path.as_bytes().into(), namespace, pod, ..Default::default() };
-        rules.pin(
-            Reader { pid: std::process::id(), command: b"db", cgroup: Some(&names) },
-            None,
-            None,
-        )
+        rules.pin(Subject { cgroup: Some(&names), ..subject("db", b"", None) })
     };
     assert_eq!(pin("/kubepods/a", Some(["shop", "db-0"])), Some(Policy::Mru));
     assert_eq!(pin("/kubepods/a", Some(["test", "db-0"])), None);
@@ -250,8 +247,4 @@ fn a_rule_on_a_cgroup_or_a_pod_applies_there_alone_and_waits_for_the_name() {
     assert_eq!(pin("/batch/nightly/1", None), Some(Policy::DropFirst));
     assert_eq!(pin("/system.slice/backup@home.service/tar", None), Some(Policy::DropFirst));
     assert_eq!(pin("/batches", None), None);
-    for path in ["/sys/fs/cgroup/batch", "system.slice/cron.service"] {
-        let refusal = load(format!("[[rule]]\npolicy = 'none'\ncgroup = '{path}'")).unwrap_err();
-        assert!(refusal.to_string().contains("line 3: give a cgroup's name"), "{refusal}");
-    }
 }

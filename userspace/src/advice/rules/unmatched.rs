@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use super::links::View;
 use super::{Match, Rule, Rules};
-use crate::events::{Frame, Stack};
 use crate::model::profile::{Snapshot, Tables};
 
 /// The nearest that any reference has come to matching a rule, if any has been tried on it.
@@ -77,11 +76,8 @@ impl Rule {
     }
 
     fn may_match_a_stack(&self, tables: &Tables) -> bool {
-        let mut stacks = tables.contexts.iter().map(|context| Stack {
-            frames: context.stack.frames.iter().map(|frame| Frame::clone(frame)).collect(),
-            failure: context.stack.failure,
-        });
+        let mut stacks = tables.contexts.iter().map(|context| &context.stack);
         tables.contexts_left_out.rows > 0
-            || stacks.any(|stack| self.match_stack(Some(&stack)) != Match::No)
+            || stacks.any(|stack| self.match_stack(Some(stack)) != Match::No)
     }
 }

@@ -8,10 +8,10 @@ mod serve;
 
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
+use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use rustix::io::Errno;
 use rustix::net::{
     AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, socketpair, sockopt,
@@ -19,6 +19,7 @@ use rustix::net::{
 
 pub use self::protocol::{Fetched, Paths, Reply, Request};
 pub use self::serve::serve;
+use super::child;
 use crate::support::resource_use::Counted;
 
 /// The child ends when this is dropped, or when ampd dies and its socket closes.
@@ -26,6 +27,7 @@ pub struct Fetcher {
     child: Counted,
     socket: OwnedFd,
     buffer: Vec<u8>,
+    pub last_request: Instant,
 }
 
 impl Fetcher {
@@ -34,21 +36,14 @@ impl Fetcher {
         let (socket, its) =
             socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
         sockopt::set_socket_send_buffer_size(&socket, protocol::MAX_BYTES)?;
-        let mut command = Command::new("/proc/self/exe");
-        // A group of its own spares it what the terminal sends to ours.
-        command
-            .arg0("ampd")
-            .args(["fetcher", &target.to_string()])
-            .current_dir("/")
-            .process_group(0);
-        let child = Counted::spawn(command.stdin(its).stdout(Stdio::null()).stderr(Stdio::null()));
-        let child = child.context("ampd cannot start its helper process")?;
-        Ok(Self { child, socket, buffer: Vec::new() })
+        let child = child::spawn(&["fetcher", &target.to_string()], its.into(), Stdio::null())?;
+        Ok(Self { child, socket, buffer: Vec::new(), last_request: Instant::now() })
     }
 
     /// Asks for a batch that is answered as one. Requests without paths are for `file`. `AGAIN` means
     /// that the child is behind.
-    pub fn request(&self, batch: &[Request], file: Option<&File>) -> Result<(), Errno> {
+    pub fn request(&mut self, batch: &[Request], file: Option<&File>) -> Result<(), Errno> {
+        self.last_request = Instant::now();
         protocol::send(&self.socket, &batch, file.map(File::as_fd), SendFlags::DONTWAIT)
     }
 

@@ -55,8 +55,8 @@ pub fn fetch(target: u32, batch: &[Request], mut sent: Option<File>) -> Reply {
         let file =
             request.paths.as_ref().map_or_else(|| sent.take(), |it| open(view.as_ref()?, it))?;
         fadvise(&file, 0, None, Advice::Random).ok();
-        let pages = request.ranges.iter().map(|&it| pages_read_by(|| calls::prefetch(&file, it)));
-        Some((Vec::from_iter(pages), file))
+        let start = |&range| pages_read_by(|| calls::advise(&file, range, Advice::WillNeed));
+        Some((request.ranges.iter().map(start).collect(), file))
     }));
     let finish = |(request, started): (&Request, Option<(Vec<u64>, File)>)| {
         let pages = started.map(|(pages, file)| wait_for(&file, request, pages));

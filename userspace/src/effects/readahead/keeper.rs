@@ -8,10 +8,10 @@ use std::time::Duration;
 use ampd_policies::tuner::Stream;
 use anyhow::{Result, ensure};
 
-use super::helper;
-use super::protocol::{CLOSED, Changes, Order, Reply};
+use super::not_now::NotNow;
+use super::protocol::{CLOSED, Changes, Order, Reply, receive, send};
 use super::remote;
-use super::setting::{self, Handles, NotNow};
+use super::setting::{self, Handles};
 
 /// At the end, a process that cannot be changed just now is tried again this often.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -24,7 +24,7 @@ pub fn serve() -> Result<ExitCode> {
     }
     remote::hold_back_notices();
     let mut changes = Changes::default();
-    for order in helper::receive(io::stdin().lock()) {
+    for order in receive(io::stdin().lock()) {
         match order {
             Order::Off(stream, handles) => {
                 report(stream, true, &turn_off(&mut changes, stream, handles))
@@ -40,7 +40,7 @@ pub fn serve() -> Result<ExitCode> {
         }
     }
     restore_all(&mut changes);
-    helper::send(io::stdout(), &Reply::Finished).ok();
+    send(io::stdout(), &Reply::Finished).ok();
     while !changes.0.is_empty() {
         std::thread::sleep(RETRY_INTERVAL);
         restore_all(&mut changes);
@@ -60,7 +60,7 @@ fn restore_all(changes: &mut Changes) {
 
 fn turn_off(changes: &mut Changes, stream: Stream, handles: Handles) -> Result<Duration> {
     let pid = stream.0.0;
-    let mappings = setting::mappings(pid, [&handles].into_iter())?;
+    let mappings = setting::mappings(pid, &[&handles])?;
     ensure!(!mappings.is_empty() || !handles.descriptors.is_empty(), CLOSED);
     setting::check_tunable(&mappings, changes.0.get(&stream).is_some_and(|it| it.is_mapped))?;
     claim(changes, stream, handles.clone());
@@ -70,9 +70,11 @@ fn turn_off(changes: &mut Changes, stream: Stream, handles: Handles) -> Result<D
 
 /// The streams are all one process's. Those that cannot be restored now stay listed.
 fn turn_on(changes: &mut Changes, streams: &[Stream]) -> Result<Duration> {
-    let (pid, mut handles) = (streams[0].0.0, streams.iter().filter_map(|it| changes.0.get(it)));
-    let mappings = setting::mappings(pid, handles.clone());
-    let descriptors = handles.try_for_each(|it| setting::set_descriptors(pid, it, false).map(drop));
+    let pid = streams[0].0.0;
+    let handles = Vec::from_iter(streams.iter().filter_map(|it| changes.0.get(it)));
+    let mappings = setting::mappings(pid, &handles);
+    let descriptors =
+        handles.iter().try_for_each(|it| setting::set_descriptors(pid, it, false).map(drop));
     let held = mappings.and_then(|mappings| setting::set_mappings(pid, &mappings, false));
     let outcome = held.and_then(|held| descriptors.map(|()| held));
     for &stream in streams {
@@ -86,11 +88,11 @@ fn turn_on(changes: &mut Changes, streams: &[Stream]) -> Result<Duration> {
 
 /// ampd hears first, so that it can undo the change if this process is killed.
 fn claim(changes: &mut Changes, stream: Stream, handles: Handles) {
-    helper::send(io::stdout(), &Reply::Claimed(stream, handles.clone())).ok();
+    send(io::stdout(), &Reply::Claimed(stream, handles.clone())).ok();
     changes.add(stream, handles);
 }
 
 fn report(stream: Stream, is_off: bool, outcome: &Result<Duration>) {
     let outcome = outcome.as_ref().copied().map_err(|error| format!("{error:#}"));
-    helper::send(io::stdout(), &Reply::Done { stream, is_off, outcome }).ok();
+    send(io::stdout(), &Reply::Done { stream, is_off, outcome }).ok();
 }

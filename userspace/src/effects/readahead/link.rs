@@ -1,15 +1,18 @@
 //! ampd's side of the keeper. If the keeper is killed, another takes over its changes.
 
-use std::process::Child;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, TryRecvError};
+use std::io::BufReader;
+use std::process::{Child, Stdio};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, TryRecvError, channel};
+use std::thread::Builder;
 use std::time::{Duration, Instant};
 
 use ampd_policies::tuner::Stream;
-use anyhow::Result;
+use anyhow::{Context, Result};
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::helper::Helper;
-use super::protocol::{Changes, Order, Reply};
+use super::protocol::{Changes, Order, Reply, receive, send};
+use crate::effects::child;
+use crate::support::resource_use::Counted;
 
 /// How many keepers in a row may be killed while they restore readahead at the end.
 const LAST_KEEPERS: usize = 3;
@@ -20,7 +23,12 @@ const RESUME_INTERVAL: Duration = Duration::from_millis(100);
 /// A stream, whether readahead was to go off, and the longest hold or why it did not.
 pub type Outcome = (Stream, bool, Result<Duration, String>);
 
-type Keeper = Helper<Order, Reply>;
+/// The child sees the end of its input when `orders` is dropped, or when ampd dies.
+struct Keeper {
+    child: Counted,
+    orders: Sender<Order>,
+    replies: Receiver<Reply>,
+}
 
 /// A keeper that has been stopped does nothing, and may be holding a thread of the target.
 fn resume(keeper: &Child) {
@@ -152,10 +160,17 @@ impl Link {
     }
 
     fn start(&self) -> Result<Keeper> {
-        let keeper = Keeper::start(&["keeper"])?;
+        let mut child = child::spawn(&["keeper"], Stdio::piped(), Stdio::piped())?;
+        let (input, output) = child.stdin.take().zip(child.stdout.take()).context("no pipes")?;
+        let ((orders, waiting), (answers, replies)) = (channel(), channel());
+        // Neither pipe may ever block the engine.
+        let write = move || waiting.iter().try_for_each(|order: Order| send(&input, &order));
+        let read = move || receive(BufReader::new(output)).all(|it| answers.send(it).is_ok());
+        Builder::new().name("ampd-orders".into()).spawn(write)?;
+        Builder::new().name("ampd-replies".into()).spawn(read)?;
         for (&stream, handles) in &self.changes.0 {
-            keeper.orders.send(Order::Adopt(stream, handles.clone())).ok();
+            orders.send(Order::Adopt(stream, handles.clone())).ok();
         }
-        Ok(keeper)
+        Ok(Keeper { child, orders, replies })
     }
 }

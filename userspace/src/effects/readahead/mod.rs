@@ -2,13 +2,13 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | `link`, `helper`, `protocol`, `keeper` | Hands changes to a child process, which outlives ampd to undo them. |
+//! | `link`, `protocol`, `keeper` | Hands changes to a child process, which outlives ampd to undo them. |
 //! | `setting` | Changes descriptors and mappings. |
 //! | `remote` | Borrows a thread of the target for one call. Off x86-64, `no_remote` refuses to. |
 
-mod helper;
 pub mod keeper;
 mod link;
+mod not_now;
 mod protocol;
 #[cfg_attr(not(target_arch = "x86_64"), path = "no_remote.rs")]
 mod remote;

@@ -1,10 +1,12 @@
-//! What ampd and its keeper say to each other, and the changes that both hold.
+//! What ampd and its keeper say to each other, as lines of JSON, and the changes that both hold.
 
 use std::collections::BTreeMap;
+use std::io::{self, BufRead, Write};
 use std::time::Duration;
 
 use ampd_policies::ProcessId;
 use ampd_policies::tuner::Stream;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::setting::Handles;
@@ -35,6 +37,16 @@ pub enum Reply {
     Finished,
 }
 
+pub fn send(mut out: impl Write, message: &impl Serialize) -> io::Result<()> {
+    let line = serde_json::to_string(message)? + "\n";
+    out.write_all(line.as_bytes()).and_then(|()| out.flush())
+}
+
+/// The messages, until the other side is gone.
+pub fn receive<T: DeserializeOwned>(input: impl BufRead) -> impl Iterator<Item = T> {
+    input.lines().map_while(|line| serde_json::from_str(&line.ok()?).ok())
+}
+
 /// Everything that may have been changed, and so must be changed back.
 #[derive(Default)]
 pub struct Changes(pub BTreeMap<Stream, Handles>);
@@ -52,11 +64,8 @@ impl Changes {
 
     /// What a new process has of its parent's changes.
     pub fn inherited(&self, parent: ProcessId, child: ProcessId) -> Vec<(Stream, Handles)> {
-        self.of(parent).map(|(&(_, file), it)| ((child, file), it.clone())).collect()
-    }
-
-    fn of(&self, process: ProcessId) -> impl Iterator<Item = (&Stream, &Handles)> {
-        self.0.iter().filter(move |(stream, _)| stream.0 == process)
+        let parents = self.0.iter().filter(|(stream, _)| stream.0 == parent);
+        parents.map(|(&(_, file), it)| ((child, file), it.clone())).collect()
     }
 
     pub fn forget(&mut self, process: ProcessId) {

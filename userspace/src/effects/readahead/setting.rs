@@ -24,16 +24,6 @@ pub struct Handles {
     pub descriptors: Vec<u32>,
 }
 
-/// A reason for doing nothing that may pass.
-#[derive(Debug)]
-pub struct NotNow(pub &'static str);
-
-impl std::fmt::Display for NotNow {
-    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        out.write_str(self.0)
-    }
-}
-
 /// A mapping, with the advice that it has had.
 pub struct Mapping {
     addresses: Range<u64>,
@@ -43,10 +33,7 @@ pub struct Mapping {
 }
 
 /// The process's mappings of these files.
-pub fn mappings<'a>(
-    pid: u32,
-    of: impl Iterator<Item = &'a Handles> + Clone,
-) -> Result<Vec<Mapping>> {
+pub fn mappings(pid: u32, of: &[&Handles]) -> Result<Vec<Mapping>> {
     let smaps = match File::open(proc_path(pid, "smaps")) {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
             bail!("ampd may not see its mappings")
@@ -55,8 +42,8 @@ pub fn mappings<'a>(
         smaps => smaps.ok(),
     };
     let is_wanted =
-        |line: &maps::MapsLine| of.clone().any(|it| it.is_mapped && it.file.is_mapped_by(line));
-    let is_any_mapped = of.clone().any(|it| it.is_mapped);
+        |line: &maps::MapsLine| of.iter().any(|it| it.is_mapped && it.file.is_mapped_by(line));
+    let is_any_mapped = of.iter().any(|it| it.is_mapped);
     let maps = if is_any_mapped { maps::read(pid) } else { Vec::new() };
     let count = maps::parse(&maps).filter(is_wanted).count();
     let lines = smaps.into_iter().flat_map(|file| BufReader::new(file).split(b'\n'));

@@ -1,6 +1,7 @@
 //! What to do about each kind of finding: first what ampd can, then memory, then the source.
 
 use ampd_policies::Pattern;
+use itertools::Itertools;
 
 use super::causes::{self, Causes};
 use super::{Kind, libraries};
@@ -20,23 +21,17 @@ pub fn fix(causes: &Causes, kind: Kind, context: &ContextView, what_if: Option<&
     };
     let context = culprit.unwrap_or(context);
     let memory = what_if.and_then(memory_to_add);
-    let sentences = match kind {
-        Kind::Loop => [Some(advice(snapshot)), memory, Some(restructure_loop(context))],
-        Kind::WastedReadahead => {
-            [Some(tuning(snapshot, context)), None, Some(advise_random(context))]
+    let (remedy, source) = match kind {
+        Kind::Loop => {
+            ([advice(snapshot)].into_iter().chain(memory).join(" "), restructure_loop(context))
         }
-        Kind::Pollution => [Some(advice(snapshot)), None, Some(drop_behind(context))],
-        Kind::TooLittleMemory if causes.all_fits && memory.is_none() => {
-            [Some(UNEXPLAINED.into()), None, None]
-        }
-        Kind::TooLittleMemory => {
-            [memory.or(Some("Add memory.".into())), None, Some(shrink(context))]
-        }
-        Kind::ColdStart => [Some(remember(snapshot).into()), None, Some(PRELOAD.into())],
+        Kind::WastedReadahead => (tuning(snapshot, context), advise_random(context)),
+        Kind::Pollution => (advice(snapshot), drop_behind(context)),
+        Kind::TooLittleMemory if causes.all_fits && memory.is_none() => return UNEXPLAINED.into(),
+        Kind::TooLittleMemory => (memory.unwrap_or("Add memory.".into()), shrink(context)),
+        Kind::ColdStart => (remember(snapshot).into(), PRELOAD.into()),
     };
-    let setting = libraries::setting(kind, context).map(String::from);
-    let [by_ampd, memory, source] = sentences;
-    Vec::from_iter([by_ampd, memory, setting, source].into_iter().flatten()).join(" ")
+    [&*remedy].into_iter().chain(libraries::setting(kind, context)).chain([&*source]).join(" ")
 }
 
 const UNEXPLAINED: &str = "All that ampd sees would fit, so look for another process that uses this \

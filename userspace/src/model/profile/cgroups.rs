@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::sync::{Arc, OnceLock};
 
-use ampd_policies::{ContextId, FileId, Map, ProcessId};
+use ampd_policies::{Map, ProcessId};
 
 use super::ledger::Ledger;
 use super::share::Share;
@@ -49,7 +49,15 @@ impl Cgroups {
             Event::Exit(process) => self.unplace(process),
             _ if !self.are_several() => {}
             Event::Progress(_) => {}
-            _ if let Some(subject) = event.subject() => self.count(event, subject, whole),
+            _ if let Some((process, context, file)) = event.subject() => {
+                let Some(group) = self.group_of(process) else { return };
+                group.is_in_use = true;
+                group.change(|ledger| {
+                    ledger.head.elapsed = whole.head.elapsed;
+                    ledger.borrow_names(whole, context, file);
+                    ledger.apply(event);
+                });
+            }
             Event::Process { id, .. } => self.tell(id, event),
             Event::Readahead(ref status) => self.tell(status.process, event),
             Event::Context { id, .. } => self.change_each(|ledger| {
@@ -105,9 +113,8 @@ impl Cgroups {
             Snapshot { is_whole_host: self.is_whole_host, traced_cgroup: self.traced, ..whole };
         let mut views = Vec::from_iter(self.groups.iter().map(|(&id, it)| it.view(id, &whole)));
         views.sort_unstable_by_key(|view| (Reverse(view.tally().rank()), view.id));
-        let listed = views.iter().map(|view| view.tally()).sum();
-        let cgroups_left_out =
-            LeftOut { rows: self.met - views.len() as u64, tally: whole.totals.tally - listed };
+        let (rows, listed) = (self.met - views.len() as u64, views.iter().map(|it| it.tally()));
+        let cgroups_left_out = LeftOut::of(rows, whole.totals.tally, listed);
         Snapshot { cgroups: views.into(), cgroups_left_out, ..whole }
     }
 
@@ -197,29 +204,17 @@ impl Cgroups {
         }
     }
 
-    fn count(
-        &mut self,
-        event: &Event,
-        (process, context, file): (ProcessId, ContextId, FileId),
-        whole: &Ledger,
-    ) {
-        if let Some(group) = self.places.get(&process).and_then(|id| self.groups.get_mut(id)) {
-            group.is_in_use = true;
-            group.change(|ledger| {
-                ledger.head.elapsed = whole.head.elapsed;
-                ledger.borrow_names(whole, context, file);
-                ledger.apply(event);
-            });
-        }
-    }
-
     fn unplace(&mut self, process: ProcessId) {
         self.tell(process, &Event::Exit(process));
         self.places.remove(&process);
     }
 
+    fn group_of(&mut self, process: ProcessId) -> Option<&mut Group> {
+        self.groups.get_mut(self.places.get(&process)?)
+    }
+
     fn tell(&mut self, process: ProcessId, event: &Event) {
-        if let Some(group) = self.places.get(&process).and_then(|id| self.groups.get_mut(id)) {
+        if let Some(group) = self.group_of(process) {
             group.change(|ledger| ledger.apply(event));
         }
     }
@@ -249,14 +244,8 @@ impl Group {
     fn view(&self, id: CgroupId, whole: &Snapshot) -> Arc<CgroupView> {
         let of = |profile| {
             let (names, cache) = (Arc::clone(&self.names), self.state.map(|it| it.cache));
-            Arc::new(CgroupView {
-                id,
-                names,
-                cache,
-                is_removed: self.is_removed,
-                profile,
-                diagnosis: OnceLock::new(),
-            })
+            let (is_removed, diagnosis) = (self.is_removed, OnceLock::new());
+            Arc::new(CgroupView { id, names, cache, is_removed, profile, diagnosis })
         };
         match &self.ledger {
             Some(ledger) => {

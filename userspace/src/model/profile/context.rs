@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use ampd_policies::detect::AmpDetector;
+use ampd_policies::detect::{AmpDetector, Classifier};
 use ampd_policies::{ContextId, FileId, Pattern, ProcessId, Reference};
 
 use super::distinct::DistinctPages;
@@ -42,21 +42,21 @@ struct FileUse {
 #[derive(Clone, Debug, Default)]
 pub struct Context {
     pub meter: Meter,
-    disk: DiskUse,
-    stack: SharedStack,
+    pub disk: DiskUse,
+    pub stack: SharedStack,
     /// The latest first.
     processes: Vec<ProcessId>,
     command: Option<Name>,
-    pages_hinted: u64,
+    pub pages_hinted: u64,
     prefetched_by: Vec<(ContextId, u64)>,
     files: Vec<FileUse>,
-    distinct: DistinctPages,
+    pub distinct: DistinctPages,
     plot: Plot,
     /// Pages sampled since its detector was made.
     touches: u32,
     /// The pattern and recency from a detector that was freed.
     old_verdict: (Pattern, Option<f32>),
-    advice: Option<Arc<AdviceStatus>>,
+    pub advice: Option<Arc<AdviceStatus>>,
     view: OnceLock<Arc<ContextView>>,
 }
 
@@ -65,19 +65,10 @@ impl Context {
         Self { meter: Meter::starting(second), ..Self::default() }
     }
 
-    pub fn stack(&self) -> &SharedStack {
-        &self.stack
-    }
-
-    pub fn set_stack(&mut self, stack: SharedStack) {
-        self.stack = stack;
+    /// Drops the cached view. The table does so before it allows a change.
+    pub fn changing(&mut self) -> &mut Self {
         self.view.take();
-    }
-
-    /// Replaces the advice, and returns the previous one.
-    pub fn set_advice(&mut self, advice: &Arc<AdviceStatus>) -> Option<Arc<AdviceStatus>> {
-        self.view.take();
-        self.advice.replace(Arc::clone(advice))
+        self
     }
 
     pub fn was_advised(&self) -> bool {
@@ -111,7 +102,6 @@ impl Context {
     }
 
     pub fn count(&mut self, file: FileId, tally: Tally, second: u32) {
-        self.view.take();
         self.meter.add(tally, second);
         if let Some(known) = self.files.iter_mut().find(|known| known.file == file) {
             known.tally += tally;
@@ -127,28 +117,9 @@ impl Context {
         }
     }
 
-    /// Notes where a reference fell.
-    pub fn note_reference(&mut self, reference: &Reference) {
-        self.distinct.cover(reference.range);
-    }
-
     /// Its disk reads, or the pages that it asked for on others' behalf if those are more.
     pub fn pages_caused(&self) -> u64 {
         self.meter.total.pages_read.max(self.pages_hinted)
-    }
-
-    pub fn disk(&mut self) -> &mut DiskUse {
-        self.view.take();
-        &mut self.disk
-    }
-
-    pub fn has_faulted(&self) -> bool {
-        self.meter.total.faults > 0
-    }
-
-    pub fn note_hint(&mut self, pages: u32) {
-        self.pages_hinted += u64::from(pages);
-        self.view.take();
     }
 
     /// Gives up at most `pages` of its disk reads, and returns how many.
@@ -159,7 +130,6 @@ impl Context {
         if let Some(known) = self.files.iter_mut().find(|known| known.file == file) {
             known.tally = known.tally - given;
         }
-        self.view.take();
         given.pages_read
     }
 
@@ -228,28 +198,15 @@ impl Context {
         self.view.take();
     }
 
-    pub fn view<'a>(
-        &self,
-        id: ContextId,
-        detector: impl FnOnce() -> Option<&'a AmpDetector>,
-        files: &Files,
-    ) -> Arc<ContextView> {
-        Arc::clone(self.view.get_or_init(|| Arc::new(self.build_view(id, detector(), files))))
+    pub fn view(&self, id: ContextId, classifier: &Classifier, files: &Files) -> Arc<ContextView> {
+        Arc::clone(self.view.get_or_init(|| Arc::new(self.build_view(id, classifier, files))))
     }
 
-    fn build_view(
-        &self,
-        id: ContextId,
-        detector: Option<&AmpDetector>,
-        files: &Files,
-    ) -> ContextView {
+    fn build_view(&self, id: ContextId, classifier: &Classifier, files: &Files) -> ContextView {
+        let detector = classifier.context(id);
         let (pattern, recency) = self.verdict(detector);
-        let file_view = |used: &FileUse| FileView {
-            id: used.file,
-            path: files.path(used.file),
-            tally: used.tally,
-        };
-        let mut files: Box<[_]> = self.files.iter().map(file_view).collect();
+        let mut files: Box<[_]> =
+            self.files.iter().map(|it| files.view(it.file, it.tally)).collect();
         files.sort_by_key(|file| Reverse(file.tally.rank()));
         let references = self.meter.total.references;
         let distinct_pages =

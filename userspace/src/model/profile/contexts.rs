@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use ampd_policies::detect::Classifier;
 use ampd_policies::{ContextId, FileId, Map};
+use itertools::Itertools;
 
 use super::context::Context;
 use super::files::Files;
 use super::share::Share;
-use super::snapshot::ContextView;
+use super::snapshot::{LeftOut, Tables};
 use super::tally::{Tally, least_quarter};
 
 /// What is left after an eviction is still over 10,000.
@@ -32,20 +33,13 @@ pub struct Contexts {
     share: Share,
 }
 
-/// The contexts of a snapshot.
-pub struct ContextViews {
-    pub views: Arc<[Arc<ContextView>]>,
-    pub major: usize,
-    pub evicted: u64,
-}
-
 impl Contexts {
     pub fn get(&self, id: ContextId) -> Option<&Context> {
         self.contexts.get(&id).map(Box::as_ref)
     }
 
     pub fn get_mut(&mut self, id: ContextId) -> Option<&mut Context> {
-        self.contexts.get_mut(&id).map(Box::as_mut)
+        self.contexts.get_mut(&id).map(|context| context.changing())
     }
 
     pub fn entry(
@@ -57,7 +51,7 @@ impl Contexts {
         if self.is_full() && !self.contexts.contains_key(&id) {
             self.make_room(second, classifier);
         }
-        self.contexts.entry(id).or_insert_with(|| Box::new(Context::new(second)))
+        self.contexts.entry(id).or_insert_with(|| Box::new(Context::new(second))).changing()
     }
 
     pub fn keep_to(&mut self, share: Share, second: u32, classifier: &mut Classifier) {
@@ -102,28 +96,28 @@ impl Contexts {
         if bytes <= most {
             return;
         }
-        let mut rows: Vec<_> = (self.contexts.iter_mut())
-            .map(|(&id, context)| (context.detail_bytes(), id, context))
-            .filter(|&(detail, ..)| detail > 0)
-            .map(|(detail, id, context)| (significance(context, second), id, detail, context))
-            .collect();
-        rows.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
-        for (_, id, detail, context) in rows {
+        let detailed = self.contexts.iter_mut().filter(|(_, context)| context.detail_bytes() > 0);
+        let rows = detailed.map(|(&id, context)| (significance(context, second), id, context));
+        for (_, id, context) in
+            rows.sorted_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)))
+        {
             if bytes <= most / 4 * 3 {
                 break;
             }
-            bytes -= detail;
+            bytes -= context.detail_bytes();
             context.shrink(classifier.context(id));
             classifier.forget_context(id);
         }
     }
 
+    /// The part of the tables that is about contexts.
     pub fn views(
         &self,
         classifier: &Classifier,
         files: &Files,
+        total: Tally,
         keeps_minor: fn(Tally) -> bool,
-    ) -> ContextViews {
+    ) -> Tables {
         let used = || self.contexts.iter().filter(|(_, context)| context.is_used());
         let most =
             |of: fn(Tally) -> u64| used().map(|(_, it)| of(it.meter.total)).max().unwrap_or(0);
@@ -141,12 +135,14 @@ impl Contexts {
             })
             .collect();
         rows.sort_unstable_by_key(|&(order, _)| order);
-        let major = rows.partition_point(|((is_minor, ..), _)| !is_minor);
+        let major_contexts = rows.partition_point(|((is_minor, ..), _)| !is_minor);
         let listed =
             rows.iter().filter(|((is_minor, ..), it)| !is_minor || keeps_minor(it.meter.total));
-        let views: Arc<[_]> =
-            listed.map(|&((.., id), it)| it.view(id, || classifier.context(id), files)).collect();
-        ContextViews { major, evicted: self.evicted + (rows.len() - views.len()) as u64, views }
+        let contexts: Arc<[_]> =
+            listed.map(|&((.., id), it)| it.view(id, classifier, files)).collect();
+        let rows = self.evicted + (rows.len() - contexts.len()) as u64;
+        let contexts_left_out = LeftOut::of(rows, total, contexts.iter().map(|it| it.tally));
+        Tables { contexts, major_contexts, contexts_left_out, ..Tables::default() }
     }
 }
 

@@ -1,10 +1,9 @@
 //! The table of files: each one's path and counts, and how to open it, in about 90 bytes.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 use std::sync::Arc;
 
 use ampd_policies::{FileId, Map, table_size};
+use itertools::Itertools;
 
 use super::share::Share;
 use super::snapshot::FileView;
@@ -110,6 +109,7 @@ impl Files {
         self.files.get(&id).filter(|it| it.open_path != NO_PATH).map(|it| it.readahead.into())
     }
 
+    /// How to open a file, if it can be advised.
     pub fn locator(&self, id: FileId) -> Option<Locator> {
         let &File { open_path, under_reader, reader, device, inode, generation, .. } =
             self.files.get(&id)?;
@@ -157,28 +157,16 @@ impl Files {
 
     /// The costliest files, and how many others there have been.
     pub fn views(&self) -> (Arc<[FileView]>, u64) {
-        let listed = self.share.of(LISTED, 32);
-        let mut top = BinaryHeap::with_capacity(listed);
-        let mut used = 0;
         let tallies = self.files.iter().map(|(&id, file)| (id, self.tally(id, file)));
-        for (id, tally) in tallies.filter(|(_, tally)| !tally.is_zero()) {
-            used += 1;
-            let row = Reverse((tally.rank(), id));
-            if top.len() < listed {
-                top.push(row);
-            } else if let Some(mut least) = top.peek_mut()
-                && row < *least
-            {
-                *least = row;
-            }
-        }
+        let mut used = 0;
+        let rows = tallies.filter(|(_, tally)| !tally.is_zero()).inspect(|_| used += 1);
+        let top = rows.k_largest_by_key(self.share.of(LISTED, 32), |&(id, it)| (it.rank(), id));
         let others = self.evicted + used - top.len() as u64;
-        let view = |Reverse((_, id))| FileView {
-            id,
-            path: self.path(id),
-            tally: self.tally(id, &self.files[&id]),
-        };
-        (top.into_sorted_vec().into_iter().map(view).collect(), others)
+        (top.map(|(id, tally)| self.view(id, tally)).collect(), others)
+    }
+
+    pub fn view(&self, id: FileId, tally: Tally) -> FileView {
+        FileView { id, path: self.path(id), tally }
     }
 
     fn entry(&mut self, id: FileId, second: u32) -> &mut File {

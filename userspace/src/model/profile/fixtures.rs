@@ -16,25 +16,22 @@ pub const LOOKUP: ContextId = ContextId(0x100c);
 pub const SCANNED_PAGES: u64 = 8192;
 pub const PASSES: u64 = 6;
 pub const PROCESS: ProcessId = ProcessId(4242);
+const MEMORY: Memory =
+    Memory { source: MemorySource::CgroupV2, limit: 24 << 20, used: 23 << 20, cached: 21 << 20 };
 
 pub fn snapshot_of(events: impl IntoIterator<Item = Event>) -> Snapshot {
+    profile_of(events).snapshot()
+}
+
+pub fn profile_of(events: impl IntoIterator<Item = Event>) -> Profile {
     let mut profile = Profile::new();
     events.into_iter().for_each(|event| profile.apply(&event));
-    profile.snapshot()
+    profile
 }
 
 /// What a miss brings in, at 100 µs for the request and 10 for each page.
 pub fn miss(context: ContextId, file: u64, first: u64, pages: u32) -> Vec<Event> {
-    miss_by(PROCESS, context, file, first, pages)
-}
-
-pub fn miss_by(
-    process: ProcessId,
-    context: ContextId,
-    file: u64,
-    first: u64,
-    pages: u32,
-) -> Vec<Event> {
+    let process = PROCESS;
     let file = FileId(file << 32);
     let range = PageRange { file, first, pages };
     let waited = Duration::from_micros(100 + 10 * u64::from(pages));
@@ -95,16 +92,10 @@ pub fn start() -> Vec<Event> {
         stacks_failed: vec![(StackFailure::TooDeep, 1)],
         ..Health::default()
     };
-    let memory = Memory {
-        source: MemorySource::CgroupV2,
-        limit: 24 << 20,
-        used: 23 << 20,
-        cached: 21 << 20,
-    };
     vec![
         Event::Start(capture.into()),
         Event::Health(health.into()),
-        Event::Memory(memory),
+        Event::Memory(MEMORY),
         Event::Process { id: PROCESS, command: b"store"[..].into() },
         file(1, b"/srv/store/rows.db"),
         file(2, b"/etc/store.conf"),
@@ -158,17 +149,11 @@ pub fn on_a_host(pod: &[u8]) -> Vec<Event> {
         unit: name(b"cron.service"),
         ..Default::default()
     };
-    let memory = Memory {
-        source: MemorySource::CgroupV2,
-        limit: 24 << 20,
-        used: 23 << 20,
-        cached: 21 << 20,
-    };
     let mut events = start();
     events.push(Event::Process { id: neighbour, command: b"store"[..].into() });
     events.push(Event::Cgroup(CgroupEvent::WholeHost));
     for (id, names, process) in [(store, in_pod, PROCESS), (cron, in_unit, neighbour)] {
-        let state = CgroupState { cache: id.0, memory, sampling: Sampling::EXACT };
+        let state = CgroupState { cache: id.0, memory: MEMORY, sampling: Sampling::EXACT };
         let news = [
             CgroupEvent::Named(id, names.into()),
             CgroupEvent::Placed(process, id),

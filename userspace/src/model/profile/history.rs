@@ -25,19 +25,14 @@ pub struct Interval {
 }
 
 /// The last four minutes by the second, and the whole run ever more coarsely.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, smart_default::SmartDefault)]
 pub struct History {
+    #[default([Moment::default()].into())]
     recent: VecDeque<Moment>,
+    #[default(vec![Moment::default()])]
     whole: Vec<Moment>,
     /// The least time between two moments of `whole`.
     step: Duration,
-}
-
-impl Default for History {
-    fn default() -> Self {
-        let start = Moment::default();
-        Self { recent: [start].into(), whole: vec![start], step: Duration::ZERO }
-    }
 }
 
 impl History {

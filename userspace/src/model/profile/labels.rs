@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use ampd_policies::{ContextId, Map};
+use itertools::Itertools;
 
 use super::authorship::{Author, author, is_library};
 use super::{ContextView, Snapshot};
@@ -75,16 +76,13 @@ impl<'a> Labels<'a> {
         picked.sort_unstable();
         picked.dedup();
         if let [only] = picked[..] {
-            let is_caller = |&index: &usize| {
-                frames[index]
-                    .symbol
-                    .as_ref()
-                    .is_some_and(|symbol| Some(symbol) != frames[only].symbol.as_ref())
-            };
+            let symbol = |index: usize| frames[index].symbol.as_ref();
+            let is_caller =
+                |&index: &usize| symbol(index).is_some() && symbol(index) != symbol(only);
             picked.extend((only + 1..frames.len()).find(is_caller));
         }
         let name = |&index: &usize| short_name(frames[index], site == Some(index));
-        picked.iter().map(name).collect::<Vec<_>>().join(" < ")
+        picked.iter().map(name).join(" < ")
     }
 
     /// Its label, and the line of the program's own source that it comes from, where that is known.
@@ -116,9 +114,7 @@ impl<'a> Labels<'a> {
 /// The frames of whichever author is nearest to the user.
 fn most_telling(context: &ContextView) -> Vec<&Frame> {
     let frames = context.stack.frames.iter().map(|frame| (author(frame), &**frame));
-    let frames = Vec::from_iter(frames);
-    let best = frames.iter().map(|it| it.0).min();
-    frames.into_iter().filter(|it| Some(it.0) == best).map(|it| it.1).collect()
+    frames.min_set_by_key(|it| it.0).into_iter().map(|it| it.1).collect()
 }
 
 /// The frame that the fewest of `alike` share, and those that do share it. Among equals, one with a

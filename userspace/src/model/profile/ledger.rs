@@ -16,7 +16,7 @@ use super::hints::Hints;
 use super::history::Moment;
 use super::processes::Processes;
 use super::share::Share;
-use super::snapshot::{LeftOut, ReadaheadView, Snapshot, Tables};
+use super::snapshot::{LeftOut, ReadaheadView, Snapshot, Tables, Totals};
 use super::stacks::Frames;
 use super::tally::{self, Tally};
 use super::trace::SampledTrace;
@@ -78,15 +78,12 @@ impl Ledger {
                 }
                 self.files.set_kind(*id, *is_special, access.as_deref());
             }
-            Event::Context { id, stack } => {
-                let stack = self.frames.share(stack);
-                self.context(*id).set_stack(stack);
-            }
+            Event::Context { id, stack } => self.context(*id).stack = self.frames.share(stack),
             Event::Reference(reference) | Event::Begun(reference) => self.observe(reference),
             Event::CountedReference(reference) => self.count_reference(reference),
             &Event::Counted { process, context, file, tally } => {
                 self.count(process, context, file, tally);
-                self.context(context).disk().misses += u64::from(tally.pages_read > 0);
+                self.context(context).disk.misses += u64::from(tally.pages_read > 0);
                 self.settle_claim_on(context);
             }
             Event::Inserted(insertion) => self.note_insertion(insertion),
@@ -129,7 +126,7 @@ impl Ledger {
 
     /// Takes the stack of a context and the path of a file from the whole, if it lacks them.
     pub fn borrow_names(&mut self, whole: &Self, context: ContextId, file: FileId) {
-        if self.contexts.get(context).is_none_or(|it| it.stack().frames.is_empty()) {
+        if self.contexts.get(context).is_none_or(|it| it.stack.frames.is_empty()) {
             self.borrow_stack(whole, context);
         }
         if !self.files.is_named(file)
@@ -142,7 +139,7 @@ impl Ledger {
 
     pub fn borrow_stack(&mut self, whole: &Self, id: ContextId) {
         if let Some(context) = whole.contexts.get(id) {
-            self.context(id).set_stack(context.stack().clone());
+            self.context(id).stack = context.stack.clone();
             self.tables.take();
         }
     }
@@ -166,11 +163,9 @@ impl Ledger {
     }
 
     fn build_tables(&self, keeps_minor: fn(Tally) -> bool) -> Tables {
-        let contexts = self.contexts.views(&self.classifier, &self.files, keeps_minor);
+        let total = self.head.totals.tally;
         let (processes, other_processes) = self.processes.views(&self.classifier);
         let (files, other_files) = self.files.views();
-        let left_out =
-            |rows, listed: Tally| LeftOut { rows, tally: self.head.totals.tally - listed };
         let tuned = |status: &Arc<ReadaheadStatus>| ReadaheadView {
             status: Arc::clone(status),
             path: self.files.path(status.file),
@@ -181,20 +176,16 @@ impl Ledger {
         Tables {
             readahead,
             reused_pages: self.usage.reused_pages(),
-            contexts_left_out: left_out(
-                contexts.evicted,
-                contexts.views.iter().map(|row| row.tally).sum(),
-            ),
-            processes_left_out: left_out(
+            processes_left_out: LeftOut::of(
                 other_processes,
-                processes.iter().map(|row| row.tally).sum(),
+                total,
+                processes.iter().map(|it| it.tally),
             ),
-            files_left_out: left_out(other_files, files.iter().map(|row| row.tally).sum()),
-            contexts: contexts.views,
-            major_contexts: contexts.major,
+            files_left_out: LeftOut::of(other_files, total, files.iter().map(|it| it.tally)),
             processes,
             files,
             trace: self.trace.clone(),
+            ..self.contexts.views(&self.classifier, &self.files, total, keeps_minor)
         }
     }
 
@@ -229,15 +220,14 @@ impl Ledger {
         }
         self.classifier.observe(reference);
         self.usage.referenced(reference, |reader, pages| {
-            self.contexts
-                .get_mut(reader)
-                .into_iter()
-                .for_each(|it| it.disk().unused -= pages as i64);
+            if let Some(reader) = self.contexts.get_mut(reader) {
+                reader.disk.unused -= pages as i64;
+            }
         });
 
         let millis = self.head.elapsed.as_millis() as u32;
         let context = self.contexts.entry(id, self.second(), &mut self.classifier);
-        context.note_reference(reference);
+        context.distinct.cover(range);
         self.trace.begin(reference);
         for (page, hash) in reference.sampling.pages(range) {
             self.work_since_trim = self.work_since_trim.saturating_add(1);
@@ -254,20 +244,19 @@ impl Ledger {
             return;
         }
         let arrival = self.usage.read_in(range, id);
-        let disk = self.context(id).disk();
-        (disk.unused, disk.again) =
-            (disk.unused + arrival.unused as i64, disk.again + arrival.again);
+        let second = self.second();
+        let context = self.contexts.entry(id, second, &mut self.classifier);
+        context.disk.unused += arrival.unused as i64;
+        context.disk.again += arrival.again;
         if insertion.is_hinted {
             self.hints.ask(id, range);
-            let second = self.second();
-            let context = self.context(id);
-            context.note_hint(range.pages);
+            context.pages_hinted += u64::from(range.pages);
             context.meter.last_used = second;
         } else {
             self.hints.take(range);
         }
         // Most use of a mapping is unseen, and what it brings in shows the memory that it takes.
-        if self.contexts.get(id).is_some_and(Context::has_faulted) {
+        if context.meter.total.faults > 0 {
             self.trace.read_in(insertion);
         }
     }
@@ -287,7 +276,8 @@ impl Ledger {
     }
 
     fn advise(&mut self, advice: &Arc<AdviceStatus>) {
-        let previous = self.context(advice.context).set_advice(advice).unwrap_or_default();
+        let previous =
+            self.context(advice.context).advice.replace(Arc::clone(advice)).unwrap_or_default();
         let totals = &mut self.head.totals;
         let grow = |total: &mut u64, count: fn(&AdviceStatus) -> u64| {
             *total = total.saturating_sub(count(&previous)).saturating_add(count(advice));
@@ -335,12 +325,8 @@ impl Ledger {
         if self.head.elapsed.as_secs() == self.last_tick.time.as_secs() || interval < MIN_INTERVAL {
             return;
         }
-        let totals = self.head.totals;
-        let now = Moment {
-            time: self.head.elapsed,
-            tally: totals.tally,
-            pages_saved: totals.pages_saved,
-        };
+        let Totals { tally, pages_saved, .. } = self.head.totals;
+        let now = Moment { time: self.head.elapsed, tally, pages_saved };
         let is_busy = std::mem::replace(&mut self.last_tick, now).tally != now.tally;
         Arc::make_mut(&mut self.head.history).push(now);
         if std::mem::replace(&mut self.was_busy, is_busy) || is_busy {

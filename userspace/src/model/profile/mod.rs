@@ -34,6 +34,7 @@ use ampd_policies::{ContextId, FileId, ProcessId};
 
 pub use self::authorship::is_library;
 use self::cgroups::Cgroups;
+use self::files::Files;
 pub use self::history::Interval;
 pub use self::labels::{Labels, frame_name, frame_source};
 use self::ledger::Ledger;
@@ -42,10 +43,11 @@ pub use self::snapshot::{
     CgroupView, ContextView, FileView, LeftOut, ProcessView, ReadaheadView, Snapshot, Tables,
     Totals,
 };
+pub use self::stacks::SharedStack;
 pub use self::tally::Tally;
 pub use self::trace::SampledTrace;
 pub use crate::events::Counts;
-use crate::events::{CgroupId, CgroupNames, CgroupState, Event, Locator, Memory, Name, Stack};
+use crate::events::{CgroupId, CgroupState, Event, Memory, Name};
 
 /// Everything that has been learnt about the target.
 #[derive(Debug, Default)]
@@ -91,12 +93,12 @@ impl Profile {
         self.cgroups.of(process)
     }
 
-    pub fn cgroup_names(&self, process: ProcessId) -> Option<&CgroupNames> {
-        self.cgroups.names_of(process)
+    pub fn cgroups(&self) -> &Cgroups {
+        &self.cgroups
     }
 
-    pub fn has_several_cgroups(&self) -> bool {
-        self.cgroups.are_several()
+    pub fn files(&self) -> &Files {
+        &self.whole.files
     }
 
     /// The cgroups that have been used since their state was last given, with that state.
@@ -111,17 +113,7 @@ impl Profile {
 
     /// Files on tmpfs or FUSE, those with a lease, and metadata cannot.
     pub fn can_be_advised(&self, file: FileId) -> bool {
-        self.readahead_of(file).is_some()
-    }
-
-    /// The readahead size of a file's disk, in pages, if the file can be advised.
-    pub fn readahead_of(&self, file: FileId) -> Option<u64> {
-        self.whole.files.readahead(file)
-    }
-
-    /// How to open a file, if it can be advised.
-    pub fn locate(&self, file: FileId) -> Option<Locator> {
-        self.whole.files.locator(file)
+        self.files().readahead(file).is_some()
     }
 
     /// The files that have lost their rows since the last call.
@@ -129,9 +121,8 @@ impl Profile {
         std::mem::take(&mut self.whole.files.forgotten)
     }
 
-    /// Allocates, since stacks share their frames.
-    pub fn stack(&self, context: ContextId) -> Option<Stack> {
-        self.whole.contexts.get(context).map(|context| context.stack().to_stack())
+    pub fn stack(&self, context: ContextId) -> Option<&SharedStack> {
+        self.whole.contexts.get(context).map(|context| &context.stack)
     }
 
     pub fn command(&self, process: ProcessId) -> Option<&Name> {

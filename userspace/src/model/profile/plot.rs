@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 
 use ampd_policies::{FileId, Map, Sampling};
+use itertools::Itertools;
 
 const CAPACITY: usize = 384;
 /// The sample is the finest that keeps at most this many pages of the footprint.
@@ -70,14 +71,11 @@ impl Plot {
         let times = self.times();
         let duration = times[times.len() - 1].max(f64::MIN_POSITIVE);
 
-        let mut order = Vec::new();
+        let order = self.points.iter().map(|at| at.file).unique().collect_vec();
         let mut extents: Map<u32, (u64, u64)> = Map::default();
         for point in &self.points {
             let page = u64::from(point.page);
-            let extent = extents.entry(point.file).or_insert_with(|| {
-                order.push(point.file);
-                (page, page)
-            });
+            let extent = extents.entry(point.file).or_insert((page, page));
             *extent = (extent.0.min(page), extent.1.max(page + 1));
         }
         // The sample seldom holds the very first page.
@@ -108,10 +106,8 @@ impl Plot {
         let start = self.points[0].millis;
         let readings: Vec<u32> =
             self.points.iter().map(|at| at.millis.wrapping_sub(start)).collect();
-        let mut steps: Vec<u32> =
-            readings.windows(2).map(|pair| pair[1].wrapping_sub(pair[0])).collect();
-        steps.retain(|&step| step > 0);
-        steps.sort_unstable();
+        let steps = readings.windows(2).map(|pair| pair[1].wrapping_sub(pair[0]));
+        let steps = steps.filter(|&step| step > 0).sorted_unstable().collect_vec();
         let usual = steps.get(steps.len() / 4).copied().unwrap_or(1);
         let mut times = Vec::with_capacity(readings.len());
         for run in readings.chunk_by(|a, b| a == b) {

@@ -285,6 +285,10 @@ impl FileView {
 }
 
 impl LeftOut {
+    pub(super) fn of(rows: u64, total: Tally, listed: impl Iterator<Item = Tally>) -> Self {
+        Self { rows, tally: total - listed.sum() }
+    }
+
     /// What is lacking once these rows are left out too.
     pub fn and(self, rows: impl ExactSizeIterator<Item = Tally>) -> Self {
         let count = rows.len() as u64;

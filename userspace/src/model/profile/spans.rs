@@ -5,14 +5,8 @@ use ampd_policies::PageRange;
 const MAX_FILES: usize = 8;
 const MAX_PAGES: u32 = 1 << 16;
 
-#[derive(Clone, Debug)]
-pub struct Spans(Option<Vec<PageRange>>);
-
-impl Default for Spans {
-    fn default() -> Self {
-        Self(Some(Vec::new()))
-    }
-}
+#[derive(Clone, Debug, smart_default::SmartDefault)]
+pub struct Spans(#[default(Some(Vec::new()))] Option<Vec<PageRange>>);
 
 impl Spans {
     pub fn cover(&mut self, range: PageRange) {

@@ -17,11 +17,6 @@ impl SharedStack {
     pub fn is_complete(&self) -> bool {
         self.failure.is_none() && !self.frames.is_empty()
     }
-
-    pub(super) fn to_stack(&self) -> Stack {
-        let frames = self.frames.iter().map(|frame| Frame::clone(frame)).collect();
-        Stack { frames, failure: self.failure }
-    }
 }
 
 /// Every frame that some stack holds. Unused ones go whenever the set has doubled.

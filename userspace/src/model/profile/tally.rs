@@ -58,7 +58,7 @@ impl Tally {
 
 /// A tally, with its rate over the last whole interval.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Meter {
+pub struct Meter {
     pub total: Tally,
     pub rate: Tally,
     /// The second in which it was created or last counted.

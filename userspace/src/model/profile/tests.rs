@@ -69,8 +69,7 @@ fn a_loop_plots_as_a_sawtooth_over_one_file_or_thousands() {
 
 #[test]
 fn an_idle_target_costs_no_new_tables() {
-    let mut profile = Profile::new();
-    scans_and_lookups().iter().for_each(|event| profile.apply(event));
+    let mut profile = profile_of(scans_and_lookups());
     let mut at = |second| {
         profile.apply(&Event::Clock(Duration::from_secs(second)));
         profile.snapshot()
@@ -82,8 +81,7 @@ fn an_idle_target_costs_no_new_tables() {
 
 #[test]
 fn full_tables_keep_what_matters_and_account_for_the_rest() {
-    let mut profile = Profile::new();
-    scans_and_lookups().iter().for_each(|event| profile.apply(event));
+    let mut profile = profile_of(scans_and_lookups());
     for number in 10..240_000 {
         let (process, context) =
             (ProcessId(10_000 + number as u32 / 24), ContextId(1 << 32 | (number / 12)));
@@ -113,8 +111,7 @@ fn full_tables_keep_what_matters_and_account_for_the_rest() {
 fn a_context_that_loses_its_detail_keeps_its_verdict() {
     let small_loop = (0..4).flat_map(|_| read(SCAN, 1, 0, 100, false));
     let busier = (0..600).flat_map(|number| read(ContextId(1 << 32 | number), 2, 0, 500, true));
-    let mut profile = Profile::new();
-    small_loop.chain(busier).for_each(|event| profile.apply(&event));
+    let profile = profile_of(small_loop.chain(busier));
     assert!(profile.whole.classifier.context(SCAN).is_none());
     assert_eq!(find(&profile.snapshot(), SCAN).pattern, Pattern::Loop);
 }
@@ -131,11 +128,11 @@ fn a_reused_pid_starts_from_nothing() {
 #[test]
 fn a_cgroup_with_endless_contexts_and_files_crowds_out_no_other() {
     let flood = (100..40_000).flat_map(|number| {
-        fixtures::read(ContextId(number), number, 0, 4096, true).into_iter().skip(1).take(1)
+        read(ContextId(number), number, 0, 4096, true).into_iter().skip(1).take(1)
     });
-    let snapshot = fixtures::snapshot_of(fixtures::on_a_host(b"store-0").into_iter().chain(flood));
+    let snapshot = snapshot_of(on_a_host(b"store-0").into_iter().chain(flood));
     let quiet = &snapshot.cgroups[1].profile.tables.contexts[0];
-    assert_eq!((quiet.pattern, quiet.tally.references), (ampd_policies::Pattern::Loop, 4 * 512));
+    assert_eq!((quiet.pattern, quiet.tally.references), (Pattern::Loop, 4 * 512));
     assert!(quiet.stack.is_complete() && quiet.files[0].name() == b"/etc/store.conf");
     assert!(
         snapshot.tables.contexts_left_out.rows > 0

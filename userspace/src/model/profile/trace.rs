@@ -11,6 +11,7 @@ use ampd_policies::{
     Access, ContextId, FileId, Map, PageRange, ProcessId, Reference, Sample, Sampler, Sampling,
     simulate,
 };
+use itertools::Itertools;
 
 use super::share::Share;
 use crate::events::Insertion;
@@ -81,16 +82,9 @@ impl SampledTrace {
     }
 
     pub(super) fn touch(&mut self, reference: &Reference, page: u64, hash: u64) {
-        let Reference { process, context, access, range, .. } = *reference;
+        let Reference { process, context, access, range: PageRange { file, .. }, .. } = *reference;
         if let Some(page) = page.try_into().ok().filter(|_| self.sampler.keeps(hash)) {
-            self.push(Touch {
-                file: range.file,
-                context,
-                page,
-                process,
-                access,
-                is_read_in: false,
-            });
+            self.push(Touch { file, context, page, process, access, is_read_in: false });
         }
     }
 
@@ -220,8 +214,7 @@ impl SampledTrace {
 
 /// Gives the touches of all but the busiest contexts to one, and returns the share of the others.
 fn join_lesser_contexts(touches: &mut [Touch]) -> f64 {
-    let mut counts = Map::<ContextId, u32>::default();
-    touches.iter().for_each(|touch| *counts.entry(touch.context).or_default() += 1);
+    let counts = touches.iter().counts_by(|touch| touch.context);
     let mut ranked = Vec::from_iter(counts.keys().copied());
     ranked.sort_unstable_by_key(|context| (Reverse(counts[context]), *context));
     let Some((busiest, &[joined, ..])) = ranked.split_at_checked(SIMULATED_CONTEXTS) else {
@@ -229,7 +222,7 @@ fn join_lesser_contexts(touches: &mut [Touch]) -> f64 {
     };
     let lesser = touches.iter_mut().filter(|touch| !busiest.contains(&touch.context));
     lesser.for_each(|touch| touch.context = joined);
-    f64::from(busiest.iter().map(|context| counts[context]).sum::<u32>()) / touches.len() as f64
+    busiest.iter().map(|context| counts[context]).sum::<usize>() as f64 / touches.len() as f64
 }
 
 impl Log {
@@ -253,10 +246,7 @@ impl Log {
 
 impl Sample for Log {
     fn pages(&self) -> usize {
-        let mut pages: Vec<u64> = self.uses().map(Touch::hash).collect();
-        pages.sort_unstable();
-        pages.dedup();
-        pages.len()
+        self.uses().map(Touch::hash).sorted_unstable().dedup().count()
     }
 
     fn thin(&mut self, sampling: Sampling) {
@@ -265,11 +255,7 @@ impl Sample for Log {
         // Neighbours merge, so that the segments stay few.
         let merge = |pair: &[Segment]| Segment {
             references_before: pair[0].references_before,
-            touches: pair
-                .iter()
-                .flat_map(|segment| segment.touches.iter().copied())
-                .filter(is_kept)
-                .collect(),
+            touches: pair.iter().flat_map(|it| &*it.touches).copied().filter(is_kept).collect(),
         };
         self.segments = self.segments.chunks(2).map(merge).collect();
     }

@@ -1,6 +1,7 @@
 //! LRU's misses at every size from one pass, by stack distance (Mattson and others, 1970).
 
 use ampd_policies::Map;
+use ftree::FenwickTree;
 
 /// How far down the LRU stack each repeat was found.
 #[derive(Debug)]
@@ -13,15 +14,15 @@ pub struct Distances {
 impl Distances {
     pub fn of(pages: &[u64]) -> Self {
         // A Fenwick tree over time, which marks the latest reference to each page.
-        let mut latest = Fenwick(vec![0; pages.len() + 1]);
+        let mut latest = FenwickTree::from_iter(vec![0_u32; pages.len()]);
         let mut last_seen = Map::default();
         let mut repeats = Vec::new();
         for (now, &page) in pages.iter().enumerate() {
             if let Some(then) = last_seen.insert(page, now) {
-                repeats.push(last_seen.len() as u32 - latest.count_before(then));
-                latest.add(then, -1);
+                repeats.push(last_seen.len() as u32 - latest.prefix_sum(then, 0));
+                latest.sub_at(then, 1);
             }
-            latest.add(now, 1);
+            latest.add_at(now, 1);
         }
         repeats.sort_unstable();
         Self { repeats, distinct: last_seen.len() as u64 }
@@ -35,25 +36,6 @@ impl Distances {
     /// The least size at which at most `tolerated` repeats miss.
     pub fn size_for(&self, tolerated: usize) -> u64 {
         self.repeats.iter().nth_back(tolerated).map_or(0, |&distance| distance.into())
-    }
-}
-
-struct Fenwick(Vec<u32>);
-
-impl Fenwick {
-    fn add(&mut self, position: usize, change: i32) {
-        let mut node = position + 1;
-        while let Some(sum) = self.0.get_mut(node) {
-            *sum = sum.wrapping_add_signed(change);
-            node += 1 << node.trailing_zeros();
-        }
-    }
-
-    fn count_before(&self, position: usize) -> u32 {
-        let nodes = std::iter::successors(Some(position), |&node| {
-            node.checked_sub(1).map(|less| node & less)
-        });
-        nodes.map(|node| self.0[node]).sum()
     }
 }
 

@@ -7,6 +7,9 @@ mod lru;
 use std::cell::OnceCell;
 
 use ampd_policies::simulate::{self, PolicyName};
+use itertools::Itertools;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use self::lru::Distances;
 use crate::events::{Memory, Probe};
@@ -23,9 +26,7 @@ const NOTABLE_PAGES: u64 = 8192;
 const CURVE_STEPS: u64 = 20;
 
 /// The miss ratios of four policies in one amount of memory.
-#[derive(
-    Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize, schemars::JsonSchema,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Point {
     /// The cache, and all else that counts against the limit.
     pub memory_bytes: u64,
@@ -38,7 +39,7 @@ pub struct Point {
 }
 
 /// Simulated from a sample.
-#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct WhatIf {
     /// The memory at which LRU stops reading pages again; none if hardly any are referenced twice.
     pub memory_to_end_rereading_bytes: Option<u64>,
@@ -153,11 +154,10 @@ struct Model<'a> {
     simulation: OnceCell<(simulate::Trace, f64)>,
     /// Pages that take up the cache by staying mapped, and so have no repeats to show for it.
     unseen: u64,
-    /// Whether the target has read from disk far more than the pages that it uses.
-    rereads: bool,
-    has_saved: bool,
+    /// The size at which re-reading ends.
+    needed: u64,
+    snapshot: &'a Snapshot,
     scale: u64,
-    references: u64,
     memory: Option<Memory>,
 }
 
@@ -168,18 +168,11 @@ impl<'a> Model<'a> {
             .filter(|_| !snapshot.is_divided())?;
         let pages: Vec<u64> = trace.hashes().collect();
         let distances = Distances::of(&pages);
-        let cached_reads = snapshot.tables.contexts.iter().filter(|it| it.tally.references > 0);
-        let (read, used) = cached_reads.fold((0, 0), |(read, used), context| {
-            (read + context.tally.pages_read, used + context.distinct_pages)
-        });
-        let used = used.max(distances.distinct * trace.scale());
+        let needed = distances.size_for((distances.distinct / TOLERANCE) as usize);
         (distances.distinct >= MIN_PAGES).then(|| Self {
-            unseen: trace.refaulting_pages().saturating_sub(Self::need_of(&distances)),
-            rereads: read > 2 * used.max(NOTABLE_PAGES),
-            has_saved: snapshot.totals.pages_saved > 0,
-            // A hot page in or out of the sample distorts its length, but hardly its misses. So
-            // ratios are of the true count, as in SHARDS's adjusted curves.
-            references: trace.references().max(1),
+            unseen: trace.refaulting_pages().saturating_sub(needed),
+            needed,
+            snapshot,
             trace,
             simulation: OnceCell::new(),
             scale: trace.scale(),
@@ -197,14 +190,14 @@ impl<'a> Model<'a> {
     }
 
     fn need(&self) -> WhatIf {
-        let needed = Some(self.needed_size()).filter(|&needed| needed + self.unseen > 0);
+        let needed = Some(self.needed).filter(|&needed| needed + self.unseen > 0);
         let needed = needed.map(|needed| self.memory_for(needed));
         let shortfall = needed.zip(self.memory).map(|(it, now)| it.saturating_sub(now.limit));
-        let is_unexplained = self.rereads && shortfall == Some(0);
+        let is_unexplained = self.rereads() && shortfall == Some(0);
         WhatIf {
             memory_to_end_rereading_bytes: needed.filter(|_| !is_unexplained),
             is_unexplained,
-            has_saved: self.has_saved,
+            has_saved: self.snapshot.totals.pages_saved > 0,
             non_cache_bytes: self.overhead(),
             shortfall: shortfall.filter(|&more| more > 0),
             at_limit: None,
@@ -212,35 +205,31 @@ impl<'a> Model<'a> {
         }
     }
 
-    fn needed_size(&self) -> u64 {
-        Self::need_of(&self.distances)
-    }
-
-    fn need_of(distances: &Distances) -> u64 {
-        distances.size_for((distances.distinct / TOLERANCE) as usize)
+    /// Whether the target has read from disk far more than the pages that it uses.
+    fn rereads(&self) -> bool {
+        let cached = || self.snapshot.tables.contexts.iter().filter(|it| it.tally.references > 0);
+        let used = cached().map(|it| it.distinct_pages).sum::<u64>();
+        let used = used.max(self.distances.distinct * self.scale).max(NOTABLE_PAGES);
+        cached().map(|it| it.tally.pages_read).sum::<u64>() > 2 * used
     }
 
     /// Even steps to beyond the need, and both sides of it, where a loop has its cliff.
     fn curve_sizes(&self) -> Vec<u64> {
-        let needed = self.needed_size();
+        let needed = self.needed;
         let limit = self.memory.map(|memory| self.size_in(memory.limit));
         let limit = limit.filter(|&limit| limit <= 4 * self.distances.distinct);
         let largest =
             if needed > 0 { needed } else { self.distances.distinct }.max(limit.unwrap_or(0));
         let steps = (1..=CURVE_STEPS).map(|step| (largest * step * 5).div_ceil(CURVE_STEPS * 4));
-        let mut sizes: Vec<_> = steps
-            .chain([needed * 98 / 100, needed])
-            .chain(limit)
-            .filter(|&size| size > 0)
-            .collect();
-        sizes.sort_unstable();
-        sizes.dedup();
-        sizes
+        let sizes = steps.chain([needed * 98 / 100, needed]).chain(limit);
+        sizes.filter(|&size| size > 0).sorted_unstable().dedup().collect()
     }
 
     fn point(&self, size: u64) -> Point {
-        let ratio = |misses: u64| (misses as f64 / self.references as f64).min(1.0);
-        let lru = ratio(self.distances.misses(size) * self.scale);
+        // A hot page in or out of the sample distorts its length, but hardly its misses. So
+        // ratios are of the true count, as in SHARDS's adjusted curves.
+        let references = self.trace.references().max(1) as f64;
+        let lru = ((self.distances.misses(size) * self.scale) as f64 / references).min(1.0);
         let policies = [PolicyName::Kernel, PolicyName::KernelAuto, PolicyName::Opt];
         // Where nothing is evicted, no policy matters.
         let [kernel, auto, opt] = if size >= self.distances.distinct {

@@ -9,7 +9,7 @@ use rustix::fs::{FlockOperation, flock};
 use rustix::process::{Resource, getrlimit};
 
 use super::x86_64::{FRAME_BYTES, SIGNAL_RETURNS};
-use crate::effects::readahead::setting::NotNow;
+use crate::effects::readahead::not_now::NotNow;
 use crate::os::maps::{self, MapsLine};
 use crate::support::proc_paths::proc_path;
 use crate::support::text::base_name;

@@ -24,7 +24,7 @@ use self::ptrace::{Seized, Stop};
 use self::seccomp::Call;
 use self::threads::Activity;
 use self::x86_64::Registers;
-use super::setting::NotNow;
+use super::not_now::NotNow;
 
 /// The worst kind of thread that will do, once ampd has looked for a better one this long.
 const LAST_RESORTS: [(Duration, Activity); 2] = [

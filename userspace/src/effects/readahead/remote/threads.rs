@@ -5,10 +5,10 @@
 use std::fs;
 use std::path::Path;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 
 use super::x86_64::RESUMABLE_CALLS;
-use crate::effects::readahead::setting::NotNow;
+use crate::effects::readahead::not_now::NotNow;
 use crate::os::memory::Hierarchy;
 
 /// Only this many threads are looked at.
@@ -109,9 +109,7 @@ pub fn check(tid: u32) -> Result<()> {
     ensure!(!status(tid, "State").starts_with('T'), NotNow("it is stopped"));
     ensure!(!is_frozen(tid), NotNow("it is frozen"));
     ensure!(status(tid, "Seccomp") != "1", "it is in strict seccomp mode");
-    if status(tid, "x86_Thread_features").contains("shstk") {
-        bail!("it has a shadow stack");
-    }
+    ensure!(!status(tid, "x86_Thread_features").contains("shstk"), "it has a shadow stack");
     Ok(())
 }
 
