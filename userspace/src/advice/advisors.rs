@@ -109,19 +109,6 @@ impl Advisors {
         self.caches.all.iter().map(|cache| &*cache.advisor)
     }
 
-    fn follow_cgroups(&mut self, event: &CgroupEvent) {
-        if matches!(event, CgroupEvent::Named(..) | CgroupEvent::Placed(..)) {
-            self.pins.refresh();
-        }
-        match *event {
-            CgroupEvent::WholeHost => self.caches.cover_host(),
-            CgroupEvent::Traced(_) => self.caches.sees_moves = true,
-            CgroupEvent::Placed(process, _) => self.caches.forget_process(process),
-            CgroupEvent::Removed(id) => self.caches.forget_cgroup(id),
-            _ => {}
-        }
-    }
-
     fn insert(&mut self, insertion: Insertion, profile: &Profile) {
         let Insertion { process, context, range, order, .. } = insertion;
         let Some(index) = self.caches.look_up(process, profile, self.now) else { return };
@@ -180,7 +167,14 @@ impl Part for Advisors {
                 }
             }
             Event::Exit(process) => self.caches.forget_process(process),
-            Event::Cgroup(ref event) => self.follow_cgroups(event),
+            Event::Cgroup(CgroupEvent::WholeHost) => self.caches.cover_host(),
+            Event::Cgroup(CgroupEvent::Traced(_)) => self.caches.sees_moves = true,
+            Event::Cgroup(CgroupEvent::Named(..)) => self.pins.refresh(),
+            Event::Cgroup(CgroupEvent::Placed(process, _)) => {
+                self.pins.refresh();
+                self.caches.forget_process(process);
+            }
+            Event::Cgroup(CgroupEvent::Removed(id)) => self.caches.forget_cgroup(id),
             Event::CgroupFound(id, process, ref directory) => {
                 self.caches.add_cgroup(id, process, directory.clone())
             }
@@ -236,9 +230,8 @@ impl Part for Advisors {
             effects.orders.push(Order::ReportPromptly(is_prefetching));
         }
         self.report_journal(&mut effects.events);
-        effects
-            .events
-            .extend(self.memory().filter(|&it| Some(it) != profile.memory()).map(Event::Memory));
+        let changed = self.memory().filter(|&it| Some(it) != profile.memory());
+        effects.events.extend(changed.map(Event::Memory));
     }
 
     fn tick(&mut self, _: &Profile, effects: &mut Effects) {
@@ -246,9 +239,8 @@ impl Part for Advisors {
         let is_advising = self.is_advising();
         for (index, cache) in self.caches.all.iter_mut().enumerate() {
             // It may have been renamed, and its next use will tell.
-            effects
-                .orders
-                .extend(cache.executor.iter().flat_map(Executor::missing).map(Order::Unwatch));
+            let missing = cache.executor.iter().flat_map(Executor::missing);
+            effects.orders.extend(missing.map(Order::Unwatch));
             cache.tick(is_advising, index == self.caches.foremost);
         }
         self.keep_within_memory();

@@ -7,20 +7,15 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::calls::bytes;
 use crate::events::Locator;
-use crate::os::maps;
+use crate::os::maps::{self, MapsLine};
 use crate::support::proc_paths::proc_path;
 
 /// Where one process maps one file.
 pub struct Mapper {
     pub stream: (ProcessId, FileId),
     pidfd: OwnedFd,
-    mappings: Vec<Mapping>,
-}
-
-struct Mapping {
-    start: u64,
-    end: u64,
-    offset: u64,
+    /// Without their paths.
+    mappings: Vec<MapsLine<'static>>,
 }
 
 impl Mapper {
@@ -29,15 +24,14 @@ impl Mapper {
         let text = maps::read(process.0);
         let lines =
             maps::parse(&text).filter(|line| file.is_mapped_by(line) && !line.privately_writable);
-        let mappings =
-            lines.map(|it| Mapping { start: it.start, end: it.end, offset: it.offset }).collect();
+        let mappings = lines.map(|it| MapsLine { path: b"", ..it }).collect();
         Some(Self { stream, pidfd, mappings })
     }
 
     /// Whether these pages of the file are still mapped where they were. Reading all of a process's
     /// mappings again costs far more than the advice does.
     pub fn still_maps(&self, file: &Locator, range: PageRange) -> bool {
-        let link = |it: &Mapping| {
+        let link = |it: &MapsLine| {
             proc_path(self.stream.0.0, &format!("map_files/{:x}-{:x}", it.start, it.end))
         };
         let mut found = self.overlaps(range).peekable();
@@ -56,7 +50,7 @@ impl Mapper {
     }
 
     /// Each mapping that holds part of a range, with the file offsets at which that begins and ends.
-    fn overlaps(&self, range: PageRange) -> impl Iterator<Item = (&Mapping, u64, u64)> {
+    fn overlaps(&self, range: PageRange) -> impl Iterator<Item = (&MapsLine<'_>, u64, u64)> {
         let (offset, length) = bytes(range);
         let end = offset.saturating_add(length);
         let parts = self

@@ -33,7 +33,7 @@ pub struct Names {
     /// The remembered file with each last name, or None where several have it.
     by_base_name: Map<FileId, Option<FileId>>,
     /// Directories as they were remembered and as they are now, the latest last.
-    moves: Vec<(Name, Name)>,
+    pub moves: Vec<(Name, Name)>,
 }
 
 impl Names {
@@ -52,11 +52,6 @@ impl Names {
 
     pub fn keys(&self, file: FileId) -> Option<Keys> {
         self.keys.get(&file).copied()
-    }
-
-    /// How many directories have been found to have moved.
-    pub fn moves(&self) -> usize {
-        self.moves.len()
     }
 
     /// Takes in the path of a file that the target has used.

@@ -98,8 +98,9 @@ impl WarmStart {
     /// Takes in the fetcher's news, and gives it more to do if `may_fetch`. An error ends the start.
     pub fn advance(&mut self, may_fetch: bool, names: &Names) -> Result<()> {
         self.take_replies().inspect_err(|_| self.status.state = WarmState::Failed)?;
+        let moves = names.moves.len();
         // A piece is never ordered twice at once, or the answers could not be told apart.
-        if !self.is_fetching() && std::mem::replace(&mut self.moves, names.moves()) != self.moves {
+        if !self.is_fetching() && std::mem::replace(&mut self.moves, moves) != self.moves {
             self.next = 0;
         }
         let is_over =
@@ -110,7 +111,7 @@ impl WarmStart {
             _ if is_over => Ok(WarmState::Done),
             _ if self.trust.is_refuted() => Ok(WarmState::Unused),
             _ if !may_fetch || self.trust.allowance() < PIECE_PAGES => Ok(WarmState::Waiting),
-            _ if self.moves != names.moves() => Ok(WarmState::Fetching),
+            _ if self.moves != moves => Ok(WarmState::Fetching),
             _ => self.order(names),
         };
         self.status.state = *state.as_ref().unwrap_or(&WarmState::Failed);
@@ -136,15 +137,15 @@ impl WarmStart {
     }
 
     fn take_replies(&mut self) -> Result<()> {
-        while let Some(Fetching { fetcher, owner, .. }) = &mut self.fetcher {
-            match (fetcher.reply(), *owner) {
-                (None, _) => break,
-                (Some(Reply::Fetched(batch)), _) => self.take_in(batch),
-                (Some(Reply::Failed(why)), _) => {
+        let next = |it: &mut Fetching| Some((it.fetcher.reply()?, it.owner));
+        while let Some((reply, owner)) = self.fetcher.as_mut().and_then(next) {
+            match reply {
+                Reply::Fetched(batch) => self.take_in(batch),
+                Reply::Failed(why) => {
                     self.stop();
                     bail!(why);
                 }
-                (Some(Reply::Ended), owner) => {
+                Reply::Ended => {
                     self.owner.take_if(|it| *it == owner);
                     if self.replaced < MAX_REPLACED && crate::os::is_alive(owner) {
                         self.replaced += 1;

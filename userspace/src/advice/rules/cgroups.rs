@@ -30,10 +30,9 @@ impl CgroupPatterns {
             return if self.is_empty() { Match::Yes } else { Match::Undecided };
         };
         let lineage = Path::new(OsStr::from_bytes(&names.path)).ancestors();
-        let aliases = lineage.flat_map(|it| [Some(it.as_os_str()), it.file_name()]).flatten();
-        let by_path = |patterns: &Vec<_>| {
-            aliases.map(|it| test(patterns, it.as_bytes())).max().unwrap_or(Match::No)
-        };
+        let mut aliases = lineage.flat_map(|it| [Some(it.as_os_str()), it.file_name()]).flatten();
+        let by_path =
+            |it: &Vec<_>| aliases.any(|name| test(it, name.as_bytes()) == Match::Yes).into();
         let by_name = |patterns: &Patterns, name: Option<&Name>| match (patterns, name) {
             (None, _) => Match::Yes,
             _ if names.awaits_kubelet() => Match::Undecided,

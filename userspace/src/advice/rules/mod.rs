@@ -16,11 +16,11 @@ use std::sync::Arc;
 use ampd_policies::advisor::Policy;
 use anyhow::Result;
 use globset::GlobMatcher;
+use parking_lot::Mutex;
 
 use self::cgroups::CgroupPatterns;
 use self::links::{View, Views};
 use self::paths::PathPatterns;
-use self::unmatched::BestMatch;
 use crate::events::CgroupNames;
 use crate::model::profile::SharedStack;
 
@@ -45,7 +45,8 @@ struct Rule {
     symbol: Option<Vec<GlobMatcher>>,
     pin: Option<Policy>,
     readahead: Option<ReadaheadRule>,
-    best_match: BestMatch,
+    /// The nearest that any reference has come to matching it, if any has been tried on it.
+    best_match: Mutex<Option<Match>>,
 }
 
 /// What rules are tried on: a process's reference to a file. None stands for what is not yet known.
@@ -68,7 +69,7 @@ pub enum ReadaheadRule {
 }
 
 /// Ordered so that the least of a rule's conditions is the rule's own result.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Match {
     No,
     Undecided,
@@ -125,15 +126,16 @@ impl Rules {
         let mut first = None;
         let view = self.views.of(pid);
         for (index, rule) in self.rules.iter().enumerate() {
+            let mut best = rule.best_match.lock();
             // A rule that an earlier one overrides is still tried, until it is known to match.
-            if first.is_some() && rule.best_match.get() == Some(Match::Yes) {
+            if first.is_some() && *best == Some(Match::Yes) {
                 continue;
             }
             let by_place =
                 rule.match_path(index, path, view.as_deref()).min(rule.cgroup.test(cgroup));
             let result = rule.match_command(command).min(by_place).min(rule.match_stack(stack));
             if by_place != Match::Undecided {
-                rule.best_match.raise(result);
+                *best = Some(result).max(*best);
             }
             first = first.or(says(rule).zip(Some(result).filter(|&it| it != Match::No)));
         }

@@ -128,13 +128,10 @@ fn rules(text: &str, origin: impl Fn(usize) -> String) -> Parsed<Vec<Rule>> {
         let cause = format!("more than {MAX_RULES} rules; merge some with lists of patterns");
         return Err(Mistake::at(entry, cause));
     }
-    let entries = document.rule.iter().map(Spanned::get_ref);
-    let keys = entries
-        .flat_map(|it| {
-            [&it.command, &it.cgroup, &it.container, &it.pod, &it.namespace, &it.path, &it.symbol]
-        })
-        .flatten();
-    if let Some(pattern) = keys.flat_map(patterns).nth(MAX_PATTERNS) {
+    let keys = document.rule.iter().map(Spanned::get_ref).flat_map(|it| {
+        [&it.command, &it.cgroup, &it.container, &it.pod, &it.namespace, &it.path, &it.symbol]
+    });
+    if let Some(pattern) = keys.flatten().flat_map(patterns).nth(MAX_PATTERNS) {
         let cause = format!("more than {MAX_PATTERNS} patterns; merge some with wildcards");
         return Err(Mistake::at(&pattern, cause));
     }

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use globset::{Glob, GlobBuilder, GlobMatcher, GlobSet, GlobSetBuilder};
+use itertools::Itertools;
 
 /// Braces that stand for more patterns than this are left as they are.
 const MAX_ALTERNATIVES: usize = 64;
@@ -85,11 +86,9 @@ fn route(pattern: &str) -> Vec<Step> {
 }
 
 fn unescape(name: &str) -> String {
-    let mut characters = name.chars();
-    std::iter::from_fn(|| {
-        characters.next().and_then(|c| if c == '\\' { characters.next() } else { Some(c) })
-    })
-    .collect()
+    name.chars()
+        .batching(|rest| rest.next().filter(|&c| c != '\\').or_else(|| rest.next()))
+        .collect()
 }
 
 /// The characters that are neither escaped nor inside a class such as `[a-z]`, with their offsets.
@@ -131,9 +130,8 @@ fn open_braces(pattern: &str) -> Option<Vec<String>> {
     let (close, _) = syntax(pattern).find(|&(_, c)| c == '}')?;
     let (open, _) = syntax(&pattern[..close]).filter(|&(_, c)| c == '{').last()?;
     let commas = syntax(&pattern[..close]).filter(|&(at, c)| at > open && c == ',');
-    let bounds: Vec<_> =
-        [open].into_iter().chain(commas.map(|(at, _)| at)).chain([close]).collect();
-    let members = bounds.windows(2).map(|pair| &pattern[pair[0] + 1..pair[1]]);
+    let bounds = [open].into_iter().chain(commas.map(|(at, _)| at)).chain([close]);
+    let members = bounds.tuple_windows().map(|(from, to)| &pattern[from + 1..to]);
     // globset ignores an empty member.
     let members = members.filter(|member| !member.is_empty());
     Some(members.map(|member| [&pattern[..open], member, &pattern[close + 1..]].concat()).collect())

@@ -3,33 +3,17 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::atomic::{AtomicU8, Ordering};
 
 use super::links::View;
 use super::{Match, Rule, Rules};
 use crate::model::profile::{Snapshot, Tables};
-
-/// The nearest that any reference has come to matching a rule, if any has been tried on it.
-#[derive(Debug, Default)]
-pub struct BestMatch(AtomicU8);
-
-impl BestMatch {
-    pub fn raise(&self, result: Match) {
-        self.0.fetch_max(result as u8 + 1, Ordering::Relaxed);
-    }
-
-    pub fn get(&self) -> Option<Match> {
-        let best = self.0.load(Ordering::Relaxed);
-        [Match::No, Match::Undecided, Match::Yes].into_iter().find(|&it| it as u8 + 1 == best)
-    }
-}
 
 impl Rules {
     /// The file and line of each rule that matched nothing in the run that ended with `snapshot`.
     pub fn unmatched(&self, snapshot: &Snapshot) -> Vec<&str> {
         self.follow_links_of(std::process::id());
         let (tables, view) = (&snapshot.tables, self.views.of(std::process::id()));
-        let may_have_matched = |index: usize, rule: &Rule| match rule.best_match.get() {
+        let may_have_matched = |index: usize, rule: &Rule| match *rule.best_match.lock() {
             Some(Match::Yes) => true,
             Some(Match::No) => false,
             // The symbols may have come after the last reference.

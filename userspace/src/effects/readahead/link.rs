@@ -80,7 +80,10 @@ impl Link {
                     }
                     break;
                 }
-                Err(TryRecvError::Disconnected) => self.bury(),
+                Err(TryRecvError::Disconnected) => {
+                    self.keeper.take().map(|mut keeper| keeper.child.wait());
+                    self.fail("ampd's helper process was killed");
+                }
             }
         }
         if !self.changes.0.is_empty() {
@@ -138,13 +141,6 @@ impl Link {
                 self.outcomes.push((stream, is_off, outcome));
             }
         }
-    }
-
-    fn bury(&mut self) {
-        if let Some(mut keeper) = self.keeper.take() {
-            keeper.child.wait().ok();
-        }
-        self.fail("ampd's helper process was killed");
     }
 
     fn fail(&mut self, why: &str) {

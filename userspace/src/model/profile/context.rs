@@ -164,11 +164,8 @@ impl Context {
         !self.meter.rate.is_zero()
     }
 
-    /// Drops the cached view if it shows this file's path.
-    pub fn rename(&mut self, file: FileId) {
-        if self.files.iter().any(|known| known.file == file) {
-            self.view.take();
-        }
+    pub fn lists(&self, file: FileId) -> bool {
+        self.files.iter().any(|known| known.file == file)
     }
 
     /// About how much [`Self::shrink`] and freeing the detector would save.

@@ -77,8 +77,9 @@ impl Contexts {
         }
     }
 
+    /// Drops the cached views that show this file's path.
     pub fn rename(&mut self, file: FileId) {
-        self.contexts.values_mut().for_each(|context| context.rename(file));
+        self.contexts.values_mut().filter(|it| it.lists(file)).for_each(|it| _ = it.changing());
     }
 
     pub fn tick(&mut self, interval: Duration, classifier: &Classifier) {

@@ -7,7 +7,7 @@
 //! A coarse sample of a small file holds only a handful of pages, so there the count is checked
 //! against the stretch of the file that the references span.
 
-use ampd_policies::{PageRange, Sample, Sampler, Sampling};
+use ampd_policies::{Sample, Sampler, Sampling};
 
 use super::spans::Spans;
 
@@ -21,7 +21,8 @@ pub struct DistinctPages {
     /// The finest sample that there is room for.
     sampler: Sampler,
     seen: Seen,
-    spans: Spans,
+    /// Of all references, sampled or not.
+    pub spans: Spans,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -34,11 +35,6 @@ struct Seen {
 }
 
 impl DistinctPages {
-    /// Takes in the pages of a reference, sampled or not.
-    pub fn cover(&mut self, range: PageRange) {
-        self.spans.cover(range);
-    }
-
     /// Takes in a page that `sampling` kept.
     pub fn insert(&mut self, hash: u64, sampling: Sampling) {
         if !self.sampler.keeps(hash) {
@@ -117,7 +113,7 @@ fn top_half(hash: u64) -> u32 {
 
 #[cfg(test)]
 mod tests {
-    use ampd_policies::FileId;
+    use ampd_policies::{FileId, PageRange};
 
     use super::*;
 
@@ -127,7 +123,7 @@ mod tests {
         for (file, first, shift) in references {
             let (range, sampling) =
                 (PageRange { file: FileId(file), first, pages: 1 }, Sampling::from(shift));
-            distinct.cover(range);
+            distinct.spans.cover(range);
             sampling.pages(range).for_each(|(_, hash)| distinct.insert(hash, sampling));
         }
         distinct.estimate()
@@ -138,8 +134,10 @@ mod tests {
     }
 
     #[test]
-    fn small_sets_are_exact() {
+    fn small_sets_are_exact_and_large_ones_close() {
         assert_eq!(count((0..2048).chain(0..2048)), 2048);
+        assert!(count(0..100_000).abs_diff(100_000) < 500);
+        assert!(count((0..100_000).map(|step| step * step)).abs_diff(100_000) < 6000);
     }
 
     #[test]
@@ -178,11 +176,5 @@ mod tests {
         let (page, _) =
             Sampling::from(10).pages(PageRange { file, first: 0, pages: 4096 }).next().unwrap();
         assert_eq!(count_sampled([(file.0, page, 10)].into_iter()), 1);
-    }
-
-    #[test]
-    fn large_sets_are_close() {
-        assert!(count(0..100_000).abs_diff(100_000) < 500);
-        assert!(count((0..100_000).map(|step| step * step)).abs_diff(100_000) < 6000);
     }
 }

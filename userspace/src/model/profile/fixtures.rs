@@ -31,8 +31,7 @@ pub fn profile_of(events: impl IntoIterator<Item = Event>) -> Profile {
 
 /// What a miss brings in, at 100 µs for the request and 10 for each page.
 pub fn miss(context: ContextId, file: u64, first: u64, pages: u32) -> Vec<Event> {
-    let process = PROCESS;
-    let file = FileId(file << 32);
+    let (process, file) = (PROCESS, FileId(file << 32));
     let range = PageRange { file, first, pages };
     let waited = Duration::from_micros(100 + 10 * u64::from(pages));
     vec![

@@ -20,7 +20,7 @@ use super::snapshot::{LeftOut, ReadaheadView, Snapshot, Tables, Totals};
 use super::stacks::Frames;
 use super::tally::{self, Tally};
 use super::trace::SampledTrace;
-use crate::events::{AdviceStatus, Event, Insertion, Memory, ReadaheadStatus};
+use crate::events::{AdviceStatus, Event, Insertion, ReadaheadStatus};
 
 const MAX_NOTES: usize = 32;
 /// With this many files under readahead tuning, the quarter that saved least is no longer listed.
@@ -67,7 +67,11 @@ impl Ledger {
             }
             Event::WarmStart(status) => return self.head.warm_start = Some(*status),
             Event::Note(note) => return self.note(note),
-            Event::Memory(memory) => return self.set_memory(*memory),
+            &Event::Memory(memory) => {
+                self.head.busy_memory =
+                    self.busy_memory.follow(memory, self.head.totals.tally.references);
+                return self.head.memory = Some(memory);
+            }
             Event::Process { id, command } => {
                 self.processes.describe(*id, command, second, &mut self.classifier);
             }
@@ -227,7 +231,7 @@ impl Ledger {
 
         let millis = self.head.elapsed.as_millis() as u32;
         let context = self.contexts.entry(id, self.second(), &mut self.classifier);
-        context.distinct.cover(range);
+        context.distinct.spans.cover(range);
         self.trace.begin(reference);
         for (page, hash) in reference.sampling.pages(range) {
             self.work_since_trim = self.work_since_trim.saturating_add(1);
@@ -301,11 +305,6 @@ impl Ledger {
         *total = total
             .saturating_add_unsigned(status.pages_saved.unwrap_or(0))
             .saturating_sub_unsigned(before);
-    }
-
-    fn set_memory(&mut self, memory: Memory) {
-        self.head.busy_memory = self.busy_memory.follow(memory, self.head.totals.tally.references);
-        self.head.memory = Some(memory);
     }
 
     fn note(&mut self, note: &Arc<str>) {

@@ -102,11 +102,9 @@ impl Processes {
         while self.is_full() {
             // The dead go before the living.
             let rows = self.processes.iter().map(|(&id, process)| {
-                let significance = process.meter.significance(second);
-                (
-                    if process.last_verdict.is_some() { -1.0 / significance } else { significance },
-                    id,
-                )
+                let Meter { total, last_used, .. } = process.meter;
+                let worth = total.significance(second.saturating_sub(last_used));
+                (if process.last_verdict.is_some() { -1.0 / worth } else { worth }, id)
             });
             for id in least_quarter(rows) {
                 self.remove(id, classifier);

@@ -88,10 +88,6 @@ impl Meter {
         self.at_last_tick = self.total;
         std::mem::replace(&mut self.rate, rate) != rate
     }
-
-    pub fn significance(&self, second: u32) -> f64 {
-        self.total.significance(second.saturating_sub(self.last_used))
-    }
 }
 
 /// The keys of the least significant quarter of a full table.

@@ -94,17 +94,16 @@ fn full_tables_keep_what_matters_and_account_for_the_rest() {
     assert_eq!(tables.contexts.len() as u64 + tables.contexts_left_out.rows, 3 + 20_000);
     assert!(tables.contexts_left_out.rows > 0 && tables.processes_left_out.rows > 0);
     assert_eq!(
-        tables.contexts_left_out.tally.pages_read,
-        total.pages_read - tables.contexts.iter().map(|row| row.tally.pages_read).sum::<u64>()
+        tables.contexts_left_out.and(tables.contexts.iter().map(|it| it.tally)).tally,
+        total
     );
     assert_eq!(tables.files_left_out.and(tables.files.iter().map(|file| file.tally)).tally, total);
     assert_eq!((tables.contexts[0].id, tables.contexts[0].pattern), (SCAN, Pattern::Loop));
-    assert_eq!(profile.file_path(FileId(1 << 32)).as_deref(), Some(&b"/srv/store/rows.db"[..]));
-    assert_eq!(
-        profile.file_path(FileId(239_999 << 32)).as_deref(),
-        Some(&b"/data/2399/239999"[..])
-    );
-    assert!(profile.file_path(FileId(10 << 32)).is_none());
+    for (file, path) in
+        [(1, Some("/srv/store/rows.db")), (239_999, Some("/data/2399/239999")), (10, None)]
+    {
+        assert_eq!(profile.file_path(FileId(file << 32)).as_deref(), path.map(str::as_bytes));
+    }
 }
 
 #[test]
