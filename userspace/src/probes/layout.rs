@@ -48,7 +48,7 @@ impl Layout {
         let registers = RegisterLayout { by_dwarf_number, system_call };
         let settings = vec![
             (Setting::LargeFolioMask, 1 << flag("PG_head")?),
-(Setting::UpToDateMask, 1 << flag("PG_uptodate")?),
+            (Setting::UpToDateMask, 1 << flag("PG_uptodate")?),
             (Setting::IowaitMask, 1 << (iowait % 8)),
             (Setting::UpidSize, types.size("upid").with_context(|| missing("upid"))?.into()),
             (Setting::RegistersType, registers_type.into()),

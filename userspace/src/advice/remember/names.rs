@@ -3,6 +3,8 @@
 //! A file goes by its path, since a deploy or a new mount changes its inode. If a file turns up
 //! under another directory, as with a new release or mount point, its neighbours are sought there.
 
+use std::collections::HashSet;
+
 use ampd_policies::{FileId, Map};
 
 use super::format::file_key;
@@ -31,7 +33,7 @@ pub struct Names {
     /// The remembered file with each last name, or None where several have it.
     by_base_name: Map<FileId, Option<FileId>>,
     /// Directories as they were remembered and as they are now, the latest last.
-    moves: Vec<(Name, Name)>,
+    pub moves: Vec<(Name, Name)>,
 }
 
 impl Names {
@@ -52,11 +54,6 @@ impl Names {
         self.keys.get(&file).copied()
     }
 
-    /// How many directories have been found to have moved.
-    pub fn moves(&self) -> usize {
-        self.moves.len()
-    }
-
     /// Takes in the path of a file that the target has used.
     pub fn meet(&mut self, file: FileId, path: &Name) -> Keys {
         let present = file_key(path);
@@ -70,11 +67,11 @@ impl Names {
         self.keys.len() >= MAX_FILES
     }
 
-    /// Keeps only the files with these keys, and tells `forgotten` of the others.
-    pub fn keep(&mut self, kept: &Map<FileId, ()>, mut forgotten: impl FnMut(FileId)) {
-        self.paths.retain(|key, _| kept.contains_key(key));
+    /// Keeps only the files with these keys, and returns those to be described again.
+    pub fn keep(&mut self, kept: &HashSet<FileId>) -> impl Iterator<Item = FileId> + use<'_> {
+        self.paths.retain(|key, _| kept.contains(key));
         // One path may have had any number of inodes, so all are asked for again.
-        self.keys.drain().for_each(|(file, _)| forgotten(file));
+        self.keys.drain().map(|(file, _)| file)
     }
 
     /// Where a remembered file may be now, the likeliest first.

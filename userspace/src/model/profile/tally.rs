@@ -58,7 +58,7 @@ impl Tally {
 
 /// A tally, with its rate over the last whole interval.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Meter {
+pub struct Meter {
     pub total: Tally,
     pub rate: Tally,
     /// The second in which it was created or last counted.
@@ -87,10 +87,6 @@ impl Meter {
         let rate = (self.total - self.at_last_tick).per_second(interval);
         self.at_last_tick = self.total;
         std::mem::replace(&mut self.rate, rate) != rate
-    }
-
-    pub fn significance(&self, second: u32) -> f64 {
-        self.total.significance(second.saturating_sub(self.last_used))
     }
 }
 

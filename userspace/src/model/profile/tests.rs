@@ -69,8 +69,7 @@ fn a_loop_plots_as_a_sawtooth_over_one_file_or_thousands() {
 
 #[test]
 fn an_idle_target_costs_no_new_tables() {
-    let mut profile = Profile::new();
-    scans_and_lookups().iter().for_each(|event| profile.apply(event));
+    let mut profile = profile_of(scans_and_lookups());
     let mut at = |second| {
         profile.apply(&Event::Clock(Duration::from_secs(second)));
         profile.snapshot()
@@ -82,8 +81,7 @@ fn an_idle_target_costs_no_new_tables() {
 
 #[test]
 fn full_tables_keep_what_matters_and_account_for_the_rest() {
-    let mut profile = Profile::new();
-    scans_and_lookups().iter().for_each(|event| profile.apply(event));
+    let mut profile = profile_of(scans_and_lookups());
     for number in 10..240_000 {
         let (process, context) =
             (ProcessId(10_000 + number as u32 / 24), ContextId(1 << 32 | (number / 12)));
@@ -96,25 +94,23 @@ fn full_tables_keep_what_matters_and_account_for_the_rest() {
     assert_eq!(tables.contexts.len() as u64 + tables.contexts_left_out.rows, 3 + 20_000);
     assert!(tables.contexts_left_out.rows > 0 && tables.processes_left_out.rows > 0);
     assert_eq!(
-        tables.contexts_left_out.tally.pages_read,
-        total.pages_read - tables.contexts.iter().map(|row| row.tally.pages_read).sum::<u64>()
+        tables.contexts_left_out.and(tables.contexts.iter().map(|it| it.tally)).tally,
+        total
     );
     assert_eq!(tables.files_left_out.and(tables.files.iter().map(|file| file.tally)).tally, total);
     assert_eq!((tables.contexts[0].id, tables.contexts[0].pattern), (SCAN, Pattern::Loop));
-    assert_eq!(profile.file_path(FileId(1 << 32)).as_deref(), Some(&b"/srv/store/rows.db"[..]));
-    assert_eq!(
-        profile.file_path(FileId(239_999 << 32)).as_deref(),
-        Some(&b"/data/2399/239999"[..])
-    );
-    assert!(profile.file_path(FileId(10 << 32)).is_none());
+    for (file, path) in
+        [(1, Some("/srv/store/rows.db")), (239_999, Some("/data/2399/239999")), (10, None)]
+    {
+        assert_eq!(profile.file_path(FileId(file << 32)).as_deref(), path.map(str::as_bytes));
+    }
 }
 
 #[test]
 fn a_context_that_loses_its_detail_keeps_its_verdict() {
     let small_loop = (0..4).flat_map(|_| read(SCAN, 1, 0, 100, false));
     let busier = (0..600).flat_map(|number| read(ContextId(1 << 32 | number), 2, 0, 500, true));
-    let mut profile = Profile::new();
-    small_loop.chain(busier).for_each(|event| profile.apply(&event));
+    let profile = profile_of(small_loop.chain(busier));
     assert!(profile.whole.classifier.context(SCAN).is_none());
     assert_eq!(find(&profile.snapshot(), SCAN).pattern, Pattern::Loop);
 }
@@ -131,11 +127,11 @@ fn a_reused_pid_starts_from_nothing() {
 #[test]
 fn a_cgroup_with_endless_contexts_and_files_crowds_out_no_other() {
     let flood = (100..40_000).flat_map(|number| {
-        fixtures::read(ContextId(number), number, 0, 4096, true).into_iter().skip(1).take(1)
+        read(ContextId(number), number, 0, 4096, true).into_iter().skip(1).take(1)
     });
-    let snapshot = fixtures::snapshot_of(fixtures::on_a_host(b"store-0").into_iter().chain(flood));
+    let snapshot = snapshot_of(on_a_host(b"store-0").into_iter().chain(flood));
     let quiet = &snapshot.cgroups[1].profile.tables.contexts[0];
-    assert_eq!((quiet.pattern, quiet.tally.references), (ampd_policies::Pattern::Loop, 4 * 512));
+    assert_eq!((quiet.pattern, quiet.tally.references), (Pattern::Loop, 4 * 512));
     assert!(quiet.stack.is_complete() && quiet.files[0].name() == b"/etc/store.conf");
     assert!(
         snapshot.tables.contexts_left_out.rows > 0
