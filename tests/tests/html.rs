@@ -104,7 +104,7 @@ fn the_page_sorts_searches_and_zooms_offline_and_without_errors() -> Result {
         report.contexts.iter().map(|context| context.references).collect();
     references.sort_unstable_by(|a, b| b.cmp(a));
     for _ in ["descending", "ascending"] {
-        browser.click("document.querySelectorAll('#contexts th')[4]")?;
+        browser.click("document.querySelectorAll('#contexts th')[2]")?;
         let column =
             "[...document.querySelectorAll('tr.row')].map(row => +row.cells[2].dataset.value)";
         assert_eq!(browser.evaluate(column)?, json!(references));

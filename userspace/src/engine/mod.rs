@@ -28,7 +28,7 @@ use crate::capture::{Extras, Source};
 use crate::events::recording::{Outcome, Recorder};
 use crate::events::{Capture, Event, Health};
 use crate::model::profile::Snapshot;
-use crate::os::memory::Hierarchy;
+use crate::os::cgroups::hierarchy::Hierarchy;
 use crate::probes::{Batch, Steering};
 use crate::stacks::unwind::Demand;
 use crate::support::resource_use;

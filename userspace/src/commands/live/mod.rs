@@ -32,7 +32,7 @@ use crate::stacks::unwind::Demand;
 use crate::support::output::{Draft, ReportFile};
 use crate::support::{complain, resource_use, say, text};
 use crate::views::dashboard::Dashboard;
-use crate::views::{metrics, report};
+use crate::views::metrics;
 
 /// The percentage of one core for cached references.
 const DEFAULT_BUDGET: f64 = 1.0;
@@ -108,7 +108,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
     })?;
 
     for status in probes.statuses.iter().filter(|status| status.state != ProbeState::Working) {
-        say(format_args!("{} are unknown: {}", report::name_of(status.probe), status.detail));
+        say(format_args!("{} are unknown: {}", text::name_of(status.probe), status.detail));
     }
     for origin in rules.needing_tuning().filter(|_| !options.tune_readahead) {
         say(format_args!("{origin}: readahead stays on without --tune-readahead"));

@@ -21,7 +21,6 @@ pub use self::folded::Weight;
 pub use self::plain::{status_line, summary};
 use crate::model::profile::Snapshot;
 use crate::support::text;
-pub use crate::support::text::name_of;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
