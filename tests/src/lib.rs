@@ -34,6 +34,7 @@ pub mod report;
 pub mod requirements;
 pub mod runtimes;
 mod scratch;
+mod slow_file;
 pub mod sqlite;
 mod throttle;
 mod trial;

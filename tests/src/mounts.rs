@@ -4,18 +4,21 @@ use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use rustix::mount::{MountPropagationFlags, UnmountFlags, mount_change, unmount};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 
 use crate::loop_device::LoopDevice;
-use crate::{GIB, Process, Result, Scratch, run, wait_until};
+use crate::{GIB, Process, Result, Scratch, run, slow_file, wait_until};
 
 /// A mounted filesystem, unmounted on drop. Drop it before the directory that it is in.
 pub struct Mount {
     /// Its root.
     pub root: Scratch,
     device: Option<LoopDevice>,
+    /// What delays the device's requests. It must go last.
+    server: Option<fuser::BackgroundSession>,
 }
 
 impl Mount {
@@ -38,7 +41,17 @@ impl Mount {
     /// Any user may make files in it. Its image takes only the room that is used, and is used again
     /// with its files if `scratch` has one already.
     pub fn with_readahead(scratch: &Scratch, bytes: u64, readahead: u64) -> Result<Self> {
-        let [image, directory] = Self::READAHEAD_NAMES.map(|name| scratch.join(name));
+        Self::with_latency(scratch, bytes, readahead, Duration::ZERO)
+    }
+
+    /// The same, on a device that takes this much longer over each request, however many it has.
+    pub fn with_latency(
+        scratch: &Scratch,
+        bytes: u64,
+        readahead: u64,
+        latency: Duration,
+    ) -> Result<Self> {
+        let [image, directory, slow_image] = Self::READAHEAD_NAMES.map(|name| scratch.join(name));
         if !image.exists() {
             let blank = tempfile::NamedTempFile::new_in(scratch.path())?;
             blank.as_file().set_len(bytes)?;
@@ -46,17 +59,23 @@ impl Mount {
                 .succeeded()?;
             blank.persist_noclobber(&image)?;
         }
-        let device = LoopDevice::over(&image)?;
+        // The server's mount must be in the same private namespace.
+        let root = Self::private_directory(&directory)?;
+        let server = (!latency.is_zero())
+            .then(|| slow_file::serve(&image, &slow_image, latency))
+            .transpose()?;
+        let device = LoopDevice::over(if server.is_some() { &slow_image } else { &image })?;
         device.set_readahead(readahead)?;
-        let mut mount = Self::new(directory, &["-t", "ext4", &device.path().to_string_lossy()])?;
+        let mut mount = Self::on(root, &["-t", "ext4", &device.path().to_string_lossy()])?;
+        mount.server = server;
         // Now, so that the image is freed even if we are killed.
         mount.device.insert(device).detach()?;
         fs::set_permissions(mount.root.path(), Permissions::from_mode(0o1777))?;
         Ok(mount)
     }
 
-    /// What [`Self::with_readahead`] leaves in its directory: the image and the mount point.
-    pub const READAHEAD_NAMES: [&str; 2] = ["device.image", "device"];
+    /// What [`Self::with_readahead`] leaves in its directory: the image and two mount points.
+    pub const READAHEAD_NAMES: [&str; 3] = ["device.image", "device", "device.slow"];
 
     /// A tmpfs of this many bytes at `path`.
     pub fn tmpfs(path: impl Into<PathBuf>, bytes: u64) -> Result<Self> {
@@ -82,7 +101,7 @@ impl Mount {
         let server = Process::spawn(bindfs.args([source, root.path()]))?;
         let outside = fs::metadata(scratch.path())?.dev();
         wait_until("the FUSE mount", || Ok(fs::metadata(root.path())?.dev() != outside))?;
-        Ok((Self { root, device: None }, server))
+        Ok((Self { root, device: None, server: None }, server))
     }
 
     fn private_directory(path: &Path) -> Result<Scratch> {
@@ -93,9 +112,12 @@ impl Mount {
     }
 
     fn new(path: PathBuf, arguments: &[&str]) -> Result<Self> {
-        let root = Self::private_directory(&path)?;
+        Self::on(Self::private_directory(&path)?, arguments)
+    }
+
+    fn on(root: Scratch, arguments: &[&str]) -> Result<Self> {
         run(Command::new("mount").args(arguments).arg(root.path()))?.succeeded()?;
-        Ok(Self { root, device: None })
+        Ok(Self { root, device: None, server: None })
     }
 
     /// Unmounts it, unless something still holds it.

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{MetadataExt, chown};
 use std::path::Path;
+use std::time::Duration;
 
 use ampd_tests::mounts::Mount;
 use ampd_tests::sqlite::Mix;
@@ -41,11 +42,11 @@ pub struct Data {
 }
 
 impl Data {
-    pub fn at(root: &Path, readahead: Option<Readahead>) -> Result<Self> {
+    pub fn at(root: &Path, readahead: Option<Readahead>, latency: Duration) -> Result<Self> {
         let root = Scratch::kept(root)?;
         let mount = |readahead: Readahead| {
             apt_install(&["e2fsprogs", "mount"])?;
-            Mount::with_readahead(&root, DEVICE_BYTES, readahead.bytes)
+            Mount::with_latency(&root, DEVICE_BYTES, readahead.bytes, latency)
                 .context("cannot mount the data's image, which serves one benchmark at a time")
         };
         Ok(Self { device: readahead.map(mount).transpose()?, root })
@@ -55,9 +56,9 @@ impl Data {
         for directory in DIRECTORIES.map(|name| root.join(name)).iter().filter(|it| it.exists()) {
             fs::remove_dir_all(directory)?;
         }
-        let [image, mount_point] = Mount::READAHEAD_NAMES.map(|name| root.join(name));
-        if image.exists() {
-            fs::remove_file(image)?;
+        let [image, mount_point, slow_image] = Mount::READAHEAD_NAMES.map(|name| root.join(name));
+        for file in [image, slow_image].iter().filter(|it| it.exists()) {
+            fs::remove_file(file)?;
         }
         let _ = fs::remove_dir(mount_point);
         let _ = fs::remove_dir(root);

@@ -67,6 +67,9 @@ pub struct Args {
     /// Keep the data on a loop device with this readahead, such as 128K
     #[arg(long, value_name = "SIZE")]
     readahead: Option<Readahead>,
+    /// Delay each request to that device by this long, such as 1ms
+    #[arg(long, value_name = "TIME", requires = "readahead", value_parser = humantime::parse_duration)]
+    latency: Option<Duration>,
     /// Give each advice workload and its ampd 3,000 reads and 125 MB a second between them
     #[arg(long)]
     cloud_disk: bool,
@@ -138,7 +141,7 @@ pub fn run(args: Args) -> Result<()> {
     if args.clean {
         return Data::remove(&root);
     }
-    let data = Data::at(&root, args.readahead)?;
+    let data = Data::at(&root, args.readahead, args.latency.unwrap_or_default())?;
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;
     let cores = std::thread::available_parallelism()?;
     let arguments: Vec<String> = env::args().skip(1).collect();
