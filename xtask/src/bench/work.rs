@@ -42,7 +42,6 @@ pub struct Run {
     /// The command's processor time.
     pub cpu: Duration,
     pub ampd_cpu: Duration,
-    pub ampd_peak_resident: u64,
     pub stdout: String,
     pub report: Option<Report>,
 }
@@ -78,8 +77,7 @@ impl Work {
         let finish = |ampd: Option<Ampd>, run: Run| {
             let Some((ampd, report)) = ampd.map(Ampd::finish).transpose()? else { return Ok(run) };
             let bytes_read = run.bytes_read + ampd.bytes_read;
-            let (ampd_cpu, ampd_peak_resident) = (ampd.cpu, ampd.peak_resident);
-            Ok(Run { bytes_read, ampd_cpu, ampd_peak_resident, report: Some(report), ..run })
+            Ok(Run { bytes_read, ampd_cpu: ampd.cpu, report: Some(report), ..run })
         };
         self.measure_traced(command, |pid| advisor.map(|it| it.attach(pid)).transpose(), finish)
     }
@@ -108,11 +106,8 @@ impl Work {
         process.release()?;
         let Finished { mut bytes_read, elapsed, cpu, stdout, .. } = process.wait()?.succeeded()?;
         bytes_read += neighbour.map_or(Ok(0), |neighbour| neighbour.bytes_read())?;
-        let (ampd_cpu, ampd_peak_resident, report) = (Duration::ZERO, 0, None);
-        finish(
-            tracer,
-            Run { bytes_read, elapsed, cpu, ampd_cpu, ampd_peak_resident, stdout, report },
-        )
+        let (ampd_cpu, report) = (Duration::ZERO, None);
+        finish(tracer, Run { bytes_read, elapsed, cpu, ampd_cpu, stdout, report })
     }
 
     fn throttle(&self) -> Result<Throttle> {
