@@ -96,12 +96,34 @@ pub struct Pages {
     pub context: u64,
 }
 
-/// The kernel charged a thread for reading from disk, or the thread waited for that.
+/// What a thread stalled for. Recordings keep these numbers.
+pub mod cause {
+    /// A file's data.
+    pub const READ: u16 = 0;
+    /// Directories, inodes and the like.
+    pub const METADATA: u16 = 1;
+    /// A read or write that bypasses the cache.
+    pub const DIRECT: u16 = 2;
+    /// `fsync` and its relatives, or a synchronous write.
+    pub const SYNC: u16 = 3;
+    /// A buffered write.
+    pub const WRITE: u16 = 4;
+    /// Its own memory.
+    pub const SWAP: u16 = 5;
+    /// Memory to be freed.
+    pub const RECLAIM: u16 = 6;
+    /// I/O of another kind.
+    pub const OTHER: u16 = 7;
+}
+
+/// The kernel charged a thread for reading from disk, or the thread stalled, or both.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct DiskRead {
     /// [`kind::DISK_READ`].
-    pub kind: u32,
+    pub kind: u16,
+    /// From [`cause`].
+    pub cause: u16,
     /// As in [`Pages`].
     pub pid: u32,
     /// The file's ID.
@@ -110,7 +132,7 @@ pub struct DiskRead {
     pub context: u64,
     /// How many pages came from disk.
     pub pages: u64,
-    /// How long the thread waited.
+    /// How long the thread stalled.
     pub nanoseconds: u64,
 }
 
@@ -209,8 +231,10 @@ pub struct Lifecycle {
     pub pid: u32,
     /// The process that forked it.
     pub parent: u32,
-    /// Zero.
-    pub padding: u32,
+    /// At its end, nonzero if the kernel killed it for lack of memory.
+    pub was_killed: u32,
+    /// At its end, the processor time of all its threads.
+    pub nanoseconds: u64,
     /// The ID of its cgroup, or zero if that is not yet known.
     pub cgroup: u64,
     /// Its name, padded with NUL.

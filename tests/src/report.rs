@@ -218,3 +218,12 @@ impl fmt::Display for Context {
         })
     }
 }
+
+/// The costliest finding about the use of the cache, in a report or one of its cgroups, or null.
+/// Whether the other kinds are listed depends on the speed of the disk.
+pub fn cache_finding(json: &Value) -> &Value {
+    const KINDS: [&str; 5] =
+        ["loop", "wasted-readahead", "pollution", "too-little-memory", "cold-start"];
+    let mut findings = json["findings"].as_array().into_iter().flatten();
+    findings.find(|it| KINDS.iter().any(|kind| it["kind"] == *kind)).unwrap_or(&Value::Null)
+}

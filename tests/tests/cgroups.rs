@@ -1,5 +1,6 @@
 //! Many cgroups under one target: each has its own name, verdicts, findings and advice.
 
+use ampd_tests::report::cache_finding;
 use ampd_tests::{
     Ampd, Cgroup, MIB, Node, PAGE, Process, Report, Result, Scratch, ampd, expect, live, run,
 };
@@ -50,10 +51,10 @@ fn the_same_code_is_a_finding_only_in_the_container_where_it_does_not_fit() -> R
     }
     assert_eq!(first["contexts"][0]["id"], second["contexts"][0]["id"]);
     assert!(
-        first["findings"][0]["kind"] == "loop" && second["findings"][0].is_null(),
+        cache_finding(first)["kind"] == "loop" && cache_finding(second).is_null(),
         "{first:#}{second:#}"
     );
-    assert_eq!(report.json["findings"][0]["cgroup"], first["path"]);
+    assert_eq!(cache_finding(&report.json)["cgroup"], first["path"]);
     assert!(finished.stdout.contains("In shop/db-0/main, "), "{}", finished.stdout);
 
     run(&mut node.ampd(&["report", "run.ampd", "--report", "again.json"]))?.succeeded()?;

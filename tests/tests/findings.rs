@@ -3,6 +3,7 @@
 use std::fs;
 
 use ampd_tests::mounts::Mount;
+use ampd_tests::report::cache_finding;
 use ampd_tests::{
     Disk, GIB, KIB, MIB, ReadRate, Report, Result, Scratch, Throttle, Trial, evict, live, run,
     wait_until,
@@ -18,8 +19,11 @@ fn observe(arguments: &str, limit: u64) -> Result<(Report, String)> {
 
 fn opens_with(kind: &str, arguments: &str, limit: u64) -> Result<Report> {
     let (report, summary) = observe(arguments, limit)?;
-    assert_eq!(report.json["findings"][0]["kind"], kind, "{summary}");
-    assert!(summary.starts_with(&format!("ampd: {kind}: ")), "{summary}");
+    assert_eq!(cache_finding(&report.json)["kind"], kind, "{summary}");
+    assert!(
+        summary.starts_with("ampd: Storage is ") && summary.contains(&format!("ampd: {kind}: ")),
+        "{summary}"
+    );
     Ok(report)
 }
 
@@ -33,7 +37,7 @@ fn passes_over_more_than_fits_are_a_loop_that_wastes_little() -> Result {
     let _live = live!();
     for via in ["pread", "mmap"] {
         let report = opens_with("loop", &format!("loop data --passes 4 --via {via}"), 128)?;
-        assert_eq!(report.json["findings"][0]["contexts"][0], *report.busiest_on("data").id);
+        assert_eq!(cache_finding(&report.json)["contexts"][0], *report.busiest_on("data").id);
         assert!(unused_share(&report) < 0.15, "{report}");
     }
     Ok(())
@@ -70,14 +74,13 @@ fn scattered_first_reads_are_a_cold_start() -> Result {
 }
 
 #[test]
-fn one_pass_or_data_that_fits_is_nothing_wrong() -> Result {
+fn one_pass_or_data_that_fits_is_no_misuse_of_the_cache() -> Result {
     let _live = live!();
     for (arguments, limit) in
         [("loop data", 96), ("loop hot --passes 50", 96), ("uniform hot --via mmap --passes 8", 96)]
     {
         let (report, summary) = observe(arguments, limit)?;
-        assert_eq!(report.json["findings"].as_array().map(Vec::len), Some(0), "{summary}");
-        assert!(summary.starts_with("ampd: Nothing is wrong: "), "{summary}");
+        assert!(cache_finding(&report.json).is_null(), "{summary}");
     }
     Ok(())
 }

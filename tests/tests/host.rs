@@ -1,6 +1,7 @@
 //! `--all`, which only a guest of `cargo xtask vm-test` may run.
 
-use ampd_tests::{Ampd, Cgroup, MIB, Process, Result, Scratch, live, requirements};
+use ampd_tests::report::cache_finding;
+use ampd_tests::{Ampd, Cgroup, MIB, Process, Result, Scratch, Trial, live, requirements, run};
 
 #[test]
 #[ignore = "traces the whole machine"]
@@ -22,7 +23,7 @@ fn every_process_but_ampd_is_profiled_and_none_is_advised_unasked() -> Result {
         "{first:#}"
     );
     assert!(
-        first["limit_bytes"] == 32 * MIB && first["findings"][0]["kind"] == "loop",
+        first["limit_bytes"] == 32 * MIB && cache_finding(first)["kind"] == "loop",
         "{first:#}"
     );
     assert!(
@@ -32,5 +33,34 @@ fn every_process_but_ampd_is_profiled_and_none_is_advised_unasked() -> Result {
     );
     assert_eq!(report.json["memory"]["source"], "host");
     assert!(report.processes.iter().all(|it| it.command != "ampd"), "{:?}", report.processes);
+    Ok(())
+}
+
+#[test]
+#[ignore = "turns swap on"]
+fn swapping_and_throttled_writes_are_told_apart() -> Result {
+    let _live = live!("mkswap", "swapon");
+    let scratch = Scratch::new()?;
+    let turn_on =
+        "dd if=/dev/zero of=swap bs=1M count=64; chmod 600 swap; mkswap swap; swapon swap";
+    run(&mut scratch.shell(turn_on))?.succeeded()?;
+    let trace = |script, swap| {
+        let (cgroup, workload) = Trial::new(scratch.shell(script)).warm().limit(16 * MIB).hold()?;
+        std::fs::write(
+            cgroup.as_ref().expect("it has a limit").path().join("memory.swap.max"),
+            swap,
+        )?;
+        let (ampd, mut workload) = (Ampd::attach(workload.id(), &["--observe"])?, workload);
+        workload.release()?;
+        workload.wait()?.succeeded()?;
+        anyhow::Ok(ampd.finish()?.1.json["totals"]["stalls"].clone())
+    };
+    let swapping = trace("dd if=/dev/zero of=/dev/null bs=24M count=2 conv=swab", "max");
+    let writing = trace("dd if=/dev/zero of=log bs=1M count=64", "0");
+    run(&mut scratch.shell("swapoff swap"))?.succeeded()?;
+    let (swapping, writing) = (swapping?, writing?);
+    println!("{swapping}\n{writing}");
+    assert!(swapping["swap"].as_f64() > Some(0.0) && swapping["sync"] == 0.0, "{swapping}");
+    assert!(writing["write"].as_f64() > Some(0.0) && writing["swap"] == 0.0, "{writing}");
     Ok(())
 }

@@ -6,6 +6,7 @@ use std::process::Command;
 use ampd_tests::keeper::start_ready;
 use ampd_tests::programs::build;
 use ampd_tests::report::Context;
+use ampd_tests::report::cache_finding;
 use ampd_tests::requirements::skip;
 use ampd_tests::{Ampd, MIB, Report, Result, Scratch, Trial, expect, live, locate, runtimes, wrap};
 
@@ -291,7 +292,7 @@ fn a_search_of_an_index_that_does_not_fit_names_the_lucene_methods_that_fault() 
         if it.calls("org.apache.lucene.search.IndexSearcher.doc") { it.pages_read } else { 0 }
     });
     assert!(named > report.totals.pages_read / 2, "{report}");
-    let finding = report.json["findings"][0].to_string();
+    let finding = cache_finding(&report.json).to_string();
     assert!(finding.contains(".java:") && finding.contains("Lucene"), "{finding}");
     Ok(())
 }

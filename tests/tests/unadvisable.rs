@@ -3,6 +3,7 @@
 use std::fs;
 
 use ampd_tests::mounts::Mount;
+use ampd_tests::report::cache_finding;
 use ampd_tests::{Ampd, MIB, PAGE, Process, Report, Result, Scratch, Signal, Trial, expect, live};
 
 const DATA: u64 = 72 * MIB;
@@ -10,7 +11,7 @@ const LIMIT: u64 = 48 * MIB;
 
 #[track_caller]
 fn expect_a_loop_without_advice(report: &Report) {
-    assert_eq!(report.json["findings"][0]["kind"], "loop", "{report}");
+    assert_eq!(cache_finding(&report.json)["kind"], "loop", "{report}");
     assert_eq!(report.pages_dropped(), 0, "{report}");
 }
 

@@ -32,6 +32,23 @@ system_calls! {
     PROCESS_MADVISE = 440, 440;
 }
 
+/// What a thread is in the kernel for, as far as its stalls go.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Call {
+    /// No system call, so a page fault.
+    Fault,
+    /// These three take a descriptor first.
+    Read,
+    Write,
+    SyncFile,
+    SyncMany,
+    /// On paths, directories or inodes.
+    Metadata,
+    /// `io_submit`.
+    Submit,
+    Other,
+}
+
 macro_rules! is_in_call {
     ($registers:expr, $($name:ident)|+) => {{
         let number: u32 = $registers.0.load(Field::RegsSyscall);
@@ -42,6 +59,12 @@ macro_rules! is_in_call {
 #[inline(always)]
 fn is_arm64() -> bool {
     setting(Setting::Arm64) != 0
+}
+
+/// The flag `O_DIRECT`.
+#[inline(always)]
+pub fn direct_flag() -> u32 {
+    if is_arm64() { 0o200_000 } else { 0o40_000 }
 }
 
 /// A return address without the signature that arm64 may put in its top bits.
@@ -131,6 +154,32 @@ impl Registers {
     #[inline(always)]
     pub fn in_read(self) -> bool {
         is_in_call!(self, READ | PREAD | READV | PREADV | PREADV2)
+    }
+
+    #[inline(always)]
+    pub fn call(self) -> Call {
+        match (is_arm64(), self.0.load::<u32>(Field::RegsSyscall)) {
+            (_, u32::MAX) => Call::Fault,
+            _ if self.in_read() => Call::Read,
+            // write, pwrite64, writev, pwritev, pwritev2
+            (false, 1 | 18 | 20 | 296 | 328) | (true, 64 | 68 | 66 | 70 | 287) => Call::Write,
+            // fsync, fdatasync, sync_file_range
+            (false, 74 | 75 | 277) | (true, 82..=84) => Call::SyncFile,
+            // msync, sync, syncfs
+            (false, 26 | 162 | 306) | (true, 227 | 81 | 267) => Call::SyncMany,
+            (false, 209) | (true, 2) => Call::Submit,
+            // open, the stats, access, truncate to lchown, extended attributes, getdents64
+            (false, 2 | 4..=6 | 21 | 76..=94 | 188..=199 | 217)
+            // openat to faccessat, utimensat, fallocate, renameat2, statx
+            | (false, 257..=269 | 280 | 285 | 316 | 332)
+            // Extended attributes, mknodat to renameat, truncate to chdir, fchmod to openat
+            | (true, 5..=16 | 33..=38 | 45..=49 | 52..=56)
+            // getdents64, readlinkat and the stats, utimensat, renameat2, statx
+            | (true, 61 | 78..=80 | 88 | 276 | 291)
+            // openat2, faccessat2
+            | (_, 437 | 439) => Call::Metadata,
+            _ => Call::Other,
+        }
     }
 
     /// The `struct file` of the first argument, if that is a descriptor.

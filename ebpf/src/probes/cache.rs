@@ -47,6 +47,7 @@ pub fn inserted(folio: Object) {
             descriptors::report(thread, inode, registers);
         }
     }
+    thread.missed_metadata = (!inode.is_regular()).into();
     thread.uncharged += thread.has_no_device * extent.pages();
     if ring::control().resting != 0 {
         return;

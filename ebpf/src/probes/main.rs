@@ -35,9 +35,9 @@ mod sampling;
 mod scratch;
 mod span;
 mod stacks;
+mod stalls;
 mod threads;
 mod user_stack;
-mod waits;
 
 use ampd_ebpf::Field;
 use aya_ebpf::macros::{btf_tracepoint, fentry, fexit, kprobe};
@@ -85,7 +85,13 @@ fn delete_folio(ctx: BtfTracePointContext) -> i32 {
 #[btf_tracepoint(function = "sched_switch")]
 fn switch(ctx: BtfTracePointContext) -> i32 {
     evictions::flush();
-    waits::switched(Object(ctx.arg(1)), Object(ctx.arg(2)));
+    stalls::switched(ctx.arg::<u64>(0) as u8 != 0, Object(ctx.arg(1)));
+    0
+}
+
+#[btf_tracepoint(function = "sched_wakeup")]
+fn wakeup(ctx: BtfTracePointContext) -> i32 {
+    stalls::woken(Object(ctx.arg(0)));
     0
 }
 

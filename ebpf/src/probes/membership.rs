@@ -10,7 +10,7 @@ use crate::log::Reason;
 use crate::ring;
 
 const NO_PREALLOC: u32 = 1;
-const EXITING: u32 = 0x4;
+pub const EXITING: u32 = 0x4;
 const KERNEL_THREAD: u32 = 0x20_0000;
 const MAX_NAMESPACE_DEPTH: u64 = 8;
 const MAX_HIERARCHIES: usize = 20;
@@ -86,12 +86,14 @@ pub fn traced_pid() -> u32 {
 /// Tells the daemon of a change to a traced process.
 #[inline(never)]
 pub fn announce(kind: u8, pid: u32, parent: u32) {
-    let command = bpf_get_current_comm().unwrap_or_default();
     // The daemon must look at a new program's namespace while it lives.
-    let urgent = kind == kind::EXEC || kind == kind::JOIN;
-    let record =
-        Lifecycle { kind: kind.into(), pid, parent, padding: 0, cgroup: cgroup_of(pid), command };
-    ring::send(&record, urgent);
+    ring::send(&lifecycle(kind, pid, parent), kind == kind::EXEC || kind == kind::JOIN);
+}
+
+#[inline(always)]
+pub fn lifecycle(kind: u8, pid: u32, parent: u32) -> Lifecycle {
+    let (command, cgroup) = (bpf_get_current_comm().unwrap_or_default(), cgroup_of(pid));
+    Lifecycle { kind: kind.into(), pid, parent, was_killed: 0, nanoseconds: 0, cgroup, command }
 }
 
 /// A task's process ID in the daemon's namespace, or zero if it has none there.

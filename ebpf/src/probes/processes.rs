@@ -1,10 +1,10 @@
 //! Following the target through fork, exec and exit.
 
-use ampd_ebpf::{Field, kind};
+use ampd_ebpf::{Field, Lifecycle, kind};
 
 use crate::kernel::{Object, Pointer};
 use crate::membership::{self, TRACED, announce};
-use crate::{progress, python, threads};
+use crate::{progress, python, ring, stalls, threads};
 
 #[inline(always)]
 pub fn forked(child: Object) {
@@ -32,6 +32,7 @@ pub fn executed() {
     thread.end_miss(task);
     thread.flush();
     thread.send_disk_reads();
+    stalls::report(thread);
     let pid = thread.pid;
     threads::forget(thread.tid);
     if membership::enrol(pid, membership::cgroup_of(pid)) {
@@ -46,6 +47,7 @@ pub fn exiting() {
         thread.end_miss(task);
         thread.flush();
         thread.send_disk_reads();
+        stalls::report(thread);
         progress::advance_long_read(thread, u64::MAX);
     }
     threads::forget(task.load(Field::TaskPid));
@@ -55,6 +57,19 @@ pub fn exiting() {
     // Two threads can both see that none is left; only one removes the entry.
     let pid = membership::visible_pid(task);
     if TRACED.remove(pid).is_ok() {
-        announce(kind::EXIT, pid, 0);
+        let was_killed =
+            (task.address().follow(Field::TaskSignal).load::<u64>(Field::SignalVictim) != 0).into();
+        let record = membership::lifecycle(kind::EXIT, pid, 0);
+        ring::send(&Lifecycle { was_killed, nanoseconds: run_time(task), ..record }, false);
     }
+}
+
+/// The processor time of a process whose last thread this is. The kernel has added up that of the
+/// others, but for the first, which stays until the end.
+#[inline(always)]
+fn run_time(task: Object) -> u64 {
+    let is_first = task.load::<u32>(Field::TaskPid) == task.load::<u32>(Field::TaskTgid);
+    let first = if is_first { 0 } else { task.follow(Field::TaskLeader).load(Field::TaskRunTime) };
+    let others: u64 = task.follow(Field::TaskSignal).load(Field::SignalRunTime);
+    first + others + task.load::<u64>(Field::TaskRunTime)
 }

@@ -8,8 +8,9 @@ use crate::folios::Extent;
 use crate::kernel::{Object, PAGE_SHIFT, Pointer, our_pages, page_scale};
 use crate::sampling::{reference, site_key};
 use crate::span::Span;
+use crate::stalls::{self, Touch};
 use crate::threads::{self, Thread};
-use crate::{membership, progress, ring, waits};
+use crate::{membership, progress, ring};
 
 /// The kernel reads no more than this in one call.
 const MAX_READ_BYTES: u64 = 0x7fff_f000;
@@ -114,8 +115,11 @@ pub fn traced(
         return None;
     };
     let registers = thread.registers(task);
-    if thread.waited != 0 {
-        waits::explain(thread, task, registers, inode);
+    if thread.stall.nanoseconds != 0 {
+        stalls::explain(thread, registers, inode);
+    }
+    if kind != kind::READ {
+        thread.touch = Touch { site: site_key(thread, registers, 0), file: inode.id(), kind };
     }
     if thread.uncharged != 0 {
         // One call may both read and write, as `copy_file_range` does.

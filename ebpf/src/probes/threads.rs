@@ -3,7 +3,7 @@
 //! Every read on the machine pays for this lookup, so it makes no call and touches one page.
 //! A thread that loses its entry to another starts afresh.
 
-use ampd_ebpf::{DiskRead, Field, Pages, Setting, context, kind, lane_of};
+use ampd_ebpf::{DiskRead, Field, Pages, Setting, cause, context, kind, lane_of};
 use bytemuck::Zeroable;
 
 use crate::arch::Registers;
@@ -11,6 +11,7 @@ use crate::cursor::Cursor;
 use crate::kernel::{Address, Object, PAGE_SHIFT, Pointer, Table, fresh_name, setting};
 use crate::log::Reason;
 use crate::span::Span;
+use crate::stalls::{self, Stall, Touch};
 use crate::{evictions, membership, recent, ring};
 
 const RESTING_PAGES: u64 = 1024;
@@ -32,8 +33,7 @@ pub struct Thread {
     read_bytes: u64,
     /// The call site of the latest miss, or zero once the call has gone on to use the pages.
     pub miss_site: u64,
-    /// Nanoseconds of sleep for I/O that are not yet reported.
-    pub waited: u64,
+    pub stall: Stall,
     /// Without a device, the kernel may charge nobody for a read. Then these are the pages that the
     /// latest miss has brought in and that have not been charged, and the second is one.
     pub uncharged: u32,
@@ -53,9 +53,9 @@ pub struct Thread {
     /// Who is charged for further disk reads: the context and file of the latest miss.
     pub miss_context: u64,
     pub miss_file: u64,
-    /// The call site of those sleeps, and when the present one began.
-    pub wait_site: u64,
-    pub asleep_since: u64,
+    /// Nonzero if it has brought in metadata, and nothing else, since it last slept.
+    pub missed_metadata: u64,
+    pub touch: Touch,
     /// The page of code that faulted last.
     pub code_page: u64,
     /// A run of pages that may yet grow. It is empty when `pages` is zero.
@@ -155,6 +155,7 @@ impl Thread {
     fn take_over(&mut self, pid: u32, tid: u32) {
         self.flush();
         self.send_disk_reads();
+        stalls::report(self);
         if self.tid != tid {
             // The thread that had this entry was in a miss, whose disk reads now go uncounted.
             if self.tid != 0 && self.miss_site != 0 {
@@ -164,7 +165,7 @@ impl Thread {
             self.miss_context = context::UNCACHED;
             self.miss_file = 0;
             (self.miss_site, self.uncharged) = (0, 0);
-            (self.waited, self.asleep_since, self.code_page) = (0, 0, 0);
+            (self.stall.nanoseconds, self.stall.since, self.code_page) = (0, 0, 0);
             self.batch.file = 0;
             self.long_read.pages = 0;
             for (span, cursor) in self.latest.iter_mut().zip(&mut self.cursors) {
@@ -222,15 +223,16 @@ impl Thread {
     #[inline(always)]
     pub fn settle_disk_reads(&mut self, task: Object) {
         let pages = self.unsettled_pages(task);
-        let waited = if self.wait_site == self.miss_site { self.waited } else { 0 };
+        let waited =
+            if self.stall.belongs_to_miss(self.miss_site) { self.stall.nanoseconds } else { 0 };
         if pages | waited != 0 {
             self.read_bytes = self.read_bytes.wrapping_add(pages << PAGE_SHIFT);
-            self.waited -= waited;
+            self.stall.nanoseconds -= waited;
             self.uncharged = self.uncharged.saturating_sub(pages as u32);
             let (file, context) = (self.miss_file, self.miss_context);
             let (nanoseconds, pages) = (self.disk.nanoseconds + waited, self.disk.pages + pages);
-            let (kind, pid) = (kind::DISK_READ.into(), self.pid);
-            self.disk = DiskRead { kind, pid, file, context, pages, nanoseconds };
+            let (kind, cause, pid) = (kind::DISK_READ.into(), cause::READ, self.pid);
+            self.disk = DiskRead { kind, cause, pid, file, context, pages, nanoseconds };
             if ring::control().resting == 0 || pages >= RESTING_PAGES {
                 self.send_disk_reads();
             }
@@ -264,7 +266,7 @@ impl Thread {
     }
 
     #[inline(always)]
-    fn unsettled_pages(&self, task: Object) -> u64 {
+    pub fn unsettled_pages(&self, task: Object) -> u64 {
         task.load::<u64>(Field::TaskReadBytes).wrapping_sub(self.read_bytes) >> PAGE_SHIFT
     }
 

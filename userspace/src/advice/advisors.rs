@@ -202,7 +202,7 @@ impl Part for Advisors {
                 self.tell_users(range.file, None, Input::ReferencedByOther(range))
             }
             Event::Evicted(range) => self.tell_users(range.file, None, Input::Evicted(range)),
-            Event::Counted { process, context, file, tally } if tally.pages_read > 0 => {
+            Event::Counted { process, context, file, tally, .. } if tally.pages_read > 0 => {
                 let pages = tally.pages_read as u32;
                 let by = User { context, rule: self.pins.get(profile, (process, context, file)) };
                 if let Some(index) = self.caches.of(process, profile) {

@@ -267,7 +267,7 @@ impl Part for Tuning {
                 let entry = self.entry((process, range.file));
                 entry.has_read_ahead |= entry.is_mapped && range.pages > 1;
             }
-            Event::Counted { process, context, file, tally } if tally.pages_read > 0 => {
+            Event::Counted { process, context, file, tally, .. } if tally.pages_read > 0 => {
                 self.missed((process, file), context, tally.pages_read, profile);
             }
             _ => {}

@@ -9,8 +9,8 @@ use ampd_ebpf::{
 };
 use ampd_policies::{Access, ContextId, FileId, PageRange, ProcessId, Reference};
 
-use super::inquiry::{About, FileRecord, Inquiry};
-use crate::events::{CgroupId, Event, Insertion};
+use super::inquiry::{About, Exit, FileRecord, Inquiry};
+use crate::events::{Cause, CgroupId, Event, Insertion};
 use crate::support::split;
 
 const TOO_MANY_PROCESSES: &str = "Some new processes were not traced, since too many already are.";
@@ -64,10 +64,11 @@ impl Decoder {
             kind::FORK..=kind::JOIN => Decoded::Inquiry(lifecycle(split(record)?.0)),
             kind::REFUSED => Decoded::Event(Event::Note(TOO_MANY_PROCESSES.into())),
             kind::DISK_READ => {
-                let (DiskRead { pid, file, context, pages, nanoseconds, .. }, _) = split(record)?;
-                let (context, waited) = (ContextId(context), Duration::from_nanos(nanoseconds));
-                let (process, file) = (ProcessId(pid), FileId(file));
-                Decoded::Event(Event::disk_read(process, context, file, pages as u32, waited))
+                let (DiskRead { cause, pid, file, context, pages, nanoseconds, .. }, _) =
+                    split(record)?;
+                let subject = (ProcessId(pid), ContextId(context), FileId(file));
+                let stall = (Cause::numbered(cause.into()), Duration::from_nanos(nanoseconds));
+                Decoded::Event(Event::disk_use(subject, pages as u32, stall))
             }
             kind::DESCRIPTOR => {
                 let (Descriptor { pid, file, number, .. }, _) = split(record)?;
@@ -79,13 +80,16 @@ impl Decoder {
     }
 }
 
-fn lifecycle(Lifecycle { kind, pid, parent, cgroup, command, .. }: Lifecycle) -> Inquiry {
+fn lifecycle(record: Lifecycle) -> Inquiry {
+    let Lifecycle { kind, pid, parent, was_killed, nanoseconds, cgroup, command } = record;
     let (cgroup, command) = (CgroupId(cgroup), command.split(|&byte| byte == 0).next());
     let about = match kind as u8 {
         kind::FORK => About::Fork { parent, cgroup },
         kind::EXEC => About::Exec(command.unwrap_or_default().into(), cgroup),
         kind::JOIN => About::Arrival(Some(cgroup)),
-        _ => About::End,
+        _ => {
+            About::End(Exit { ran: Duration::from_nanos(nanoseconds), was_killed: was_killed != 0 })
+        }
     };
     Inquiry { pid, about }
 }

@@ -35,7 +35,15 @@ pub enum About {
     Unmapping,
     /// Which of its files bypass the page cache.
     OpenFiles,
-    End,
+    End(Exit),
+}
+
+/// How a process ended. The default stands for an end that the probes did not see.
+#[derive(Clone, Copy, Default)]
+pub struct Exit {
+    /// The processor time of its whole life.
+    pub ran: std::time::Duration,
+    pub was_killed: bool,
 }
 
 /// Part of an answer.
@@ -47,7 +55,7 @@ pub enum Fact {
     InCgroup(u32, CgroupId),
     /// A file's path could not be worked out.
     Unnamed(FileId),
-    Ended(u32),
+    Ended(u32, Exit),
 }
 
 pub struct Unwound {
@@ -77,7 +85,7 @@ impl Inquiry {
             }
             About::File(record) => Fact::Unnamed(FileId(record.0.file)),
             About::Arrival(cgroup) => Fact::InCgroup(self.pid, (*cgroup)?),
-            About::End => Fact::Ended(self.pid),
+            &About::End(exit) => Fact::Ended(self.pid, exit),
             _ => return None,
         })
     }

@@ -54,7 +54,7 @@ impl Inspector {
         let (known, mut facts) = (self.take_out(pid), Vec::new());
         let is_new = known.is_none() || matches!(about, About::Fork { .. } | About::Exec(..));
         let mut process = match (&about, known) {
-            (About::End, _) => return vec![Fact::Ended(pid)],
+            (&About::End(exit), _) => return vec![Fact::Ended(pid, exit)],
             (About::Links | About::Unmapping | About::OpenFiles, None) => return facts,
             (About::Exec(command, _), old) => {
                 facts.push(Fact::Python(pid, None));
@@ -116,7 +116,7 @@ impl Inspector {
             About::OpenFiles => {
                 facts.extend(files::uncached(pid).into_iter().flatten().map(Fact::Event))
             }
-            About::Arrival(None) | About::Links | About::End => {}
+            About::Arrival(None) | About::Links | About::End(_) => {}
         }
     }
 

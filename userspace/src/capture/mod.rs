@@ -16,6 +16,7 @@ mod files;
 mod inquiry;
 mod inspector;
 mod process;
+mod run_times;
 mod source;
 mod workers;
 

@@ -9,8 +9,9 @@ use anyhow::Result;
 use super::backlog::{Backlog, Item};
 use super::contexts::Contexts;
 use super::decoder::{Decoded, Decoder};
-use super::inquiry::{About, Fact, Inquiry};
+use super::inquiry::{About, Exit, Fact, Inquiry};
 use super::inspector::{Extras, Inspector};
+use super::run_times::RunTimes;
 use super::workers::Workers;
 use crate::events::{CgroupEvent, CgroupId, Event, Health};
 use crate::os::cgroups::KnownCgroups;
@@ -55,6 +56,7 @@ pub struct Target {
     cgroups: KnownCgroups,
     contexts: Contexts,
     known_stacks: KnownStacks,
+    pub run_times: RunTimes,
 }
 
 impl Source {
@@ -74,6 +76,7 @@ impl Source {
             cgroups: KnownCgroups::new(hierarchy),
             contexts: Contexts::default(),
             known_stacks: KnownStacks::default(),
+            run_times: RunTimes::default(),
         };
         let (decoder, unsent, backlog, ready, lost, suspects) = Default::default();
         Ok(Self { decoder, unsent, has_links, workers, backlog, ready, target, lost, suspects })
@@ -152,7 +155,7 @@ impl Source {
         for pid in std::mem::replace(&mut self.suspects, dead) {
             if self.suspects.contains(&pid) {
                 self.target.steering.forget_process(pid);
-                self.unsent.ask(pid, About::End);
+                self.unsent.ask(pid, About::End(Exit::default()));
             }
         }
     }
@@ -214,6 +217,7 @@ impl Target {
                 if let Event::Process { id, .. } = event {
                     self.processes.entry(id.0).or_default();
                 }
+                self.run_times.observe(&event);
                 events.extend(self.contexts.resolve(&mut event));
                 events.push(event);
             }
@@ -227,9 +231,11 @@ impl Target {
             Fact::Python(pid, None) => self.steering.forget_runtimes(pid),
             Fact::InCgroup(pid, cgroup) => self.place(pid, cgroup, events),
             Fact::Unnamed(file) => self.steering.obey(Order::Unwatch(file)),
-            Fact::Ended(pid) => {
+            Fact::Ended(pid, exit) => {
+                events.extend(self.run_times.end(ProcessId(pid), exit.ran));
                 if self.processes.remove(&pid).is_some() {
                     self.steering.forget_runtimes(pid);
+                    events.extend(exit.was_killed.then_some(Event::Killed(ProcessId(pid))));
                     events.push(Event::Exit(ProcessId(pid)));
                 }
             }

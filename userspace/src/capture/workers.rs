@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::inquiry::{About, Fact, Inquiry};
+use super::inquiry::{About, Exit, Fact, Inquiry};
 
 /// The longest that events are held up for an answer that concerns another process.
 const PATIENCE: Duration = Duration::from_millis(10);
@@ -100,7 +100,9 @@ impl Shared {
         let is_late = queue.is_stuck(pid);
         if is_late {
             // It may have changed unseen, so it is met afresh.
-            MutexGuard::unlocked(queue, || (self.answer)(Inquiry { pid, about: About::End }));
+            MutexGuard::unlocked(queue, || {
+                (self.answer)(Inquiry { pid, about: About::End(Exit::default()) })
+            });
         }
         queue.running.retain(|it| it.pid != pid);
         queue.answers.push(((!is_late).then_some(number), facts));
@@ -182,7 +184,12 @@ mod tests {
             Vec::new()
         });
         let fork = About::Fork { parent: 1, cgroup: CgroupId(0) };
-        let inquiries = [(1, About::Unmapping), (1, About::End), (3, fork), (2, About::End)];
+        let inquiries = [
+            (1, About::Unmapping),
+            (1, About::End(Exit::default())),
+            (3, fork),
+            (2, About::End(Exit::default())),
+        ];
         let numbered = (0..).zip(inquiries.map(|(pid, about)| Inquiry { pid, about }));
         workers.0.queue.lock().waiting.extend(numbered);
 

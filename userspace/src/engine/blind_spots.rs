@@ -3,7 +3,7 @@
 use ampd_ebpf::context;
 
 use crate::effects::{Effects, Part};
-use crate::events::{Bypass, Event};
+use crate::events::{Bypass, Cause, Event};
 use crate::model::profile::Profile;
 use crate::support::text::safe;
 
@@ -15,9 +15,14 @@ const NOTABLE_PAGES: u64 = 256;
 pub struct BlindSpots(Vec<Bypass>);
 
 impl Part for BlindSpots {
-    fn observe(&mut self, event: &Event, _: &Profile, effects: &mut Effects) {
+    fn observe(&mut self, event: &Event, profile: &Profile, effects: &mut Effects) {
         let (bypass, path) = match event {
-            Event::Uncached(bypass, path) => (*bypass, Some(path)),
+            Event::Uncached(bypass, path) => (*bypass, Some(path.clone())),
+            Event::Counted { cause: Cause::Direct, file, .. }
+                if !self.0.contains(&Bypass::Direct) =>
+            {
+                (Bypass::Direct, profile.file_path(*file))
+            }
             Event::Counted { context, tally, .. }
                 if context.0 == context::UNCACHED && tally.pages_read >= NOTABLE_PAGES =>
             {
@@ -35,7 +40,7 @@ impl Part for BlindSpots {
                 .into(),
             (Bypass::Direct, Some(path)) => format!(
                 "{path} is open with O_DIRECT: its reads bypass the page cache, \
-                 so they are not profiled and advice does not apply"
+                 so they have no pattern and advice does not apply"
             ),
             (Bypass::Tmpfs, Some(path)) => format!(
                 "{path} is on tmpfs: it lives in memory and is never read from disk, \

@@ -258,6 +258,7 @@ impl Engine {
             resident_bytes: resource_use::resident_bytes(),
             ..self.source.health()
         });
+        self.stream.publish(self.source.target.run_times.news());
         self.stream.publish_cgroups(true);
         self.stream.publish([Event::Health(health.into())]);
         self.stream.call(|part, profile, effects| part.report(profile, effects));

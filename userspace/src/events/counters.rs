@@ -101,12 +101,16 @@ counters! {
     pages_read as pages_read: u64, Pages, Insertions,
         Some(Names { heading: "DISK", title: "Disk reads", metric: "disk_read_bytes",
                      pprof: "disk_reads", weight: "reads" });
-    /// The time that threads waited for disk reads, summed over threads.
+    /// The part of the time stalled that went to reading files and metadata.
     micros_waited as seconds_waited: f64, Microseconds, Waits,
         Some(Names { heading: "WAIT", title: "Waited", metric: "disk_wait_seconds",
                      pprof: "disk_wait", weight: "time" });
     /// The references that were faults on mapped files.
     faults as faults: u64, Events, Faults, None;
+    /// The time that threads slept for storage, summed over threads.
+    micros_stalled as seconds_stalled: f64, Microseconds, Stalls,
+        Some(Names { heading: "STALL", title: "Stalled", metric: "stall_seconds",
+                     pprof: "stalls", weight: "stalls" });
 }
 
 impl Counter {

@@ -1,5 +1,6 @@
 //! The one stream of events, which the model, the advisors, the tuner and the recording all read.
 
+mod cause;
 mod cgroups;
 mod counters;
 mod files;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use ampd_policies::advisor::{Advice, Input};
 use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference};
 
+pub use self::cause::Cause;
 pub use self::cgroups::{CgroupEvent, CgroupId, CgroupNames, CgroupState};
 pub use self::counters::{COUNTERS, Counter, Counts, Tally, Unit};
 pub use self::files::{Bypass, FileAccess, Locator, Name};
@@ -54,14 +56,19 @@ pub enum Event {
     Reference(Reference),
     /// References that are only counted, since others to the same pages went unseen.
     CountedReference(Reference),
-    /// Counts that are never sampled, such as the pages that came from disk, readahead included,
-    /// and the time that a thread waited for them or for earlier ones.
+    /// Counts that are never sampled: the pages that came from disk, readahead included, and at most
+    /// one stall.
     Counted {
         process: ProcessId,
         context: ContextId,
         file: FileId,
         tally: Tally,
+        cause: Cause,
     },
+    /// A process has had this much more processor time.
+    Ran(ProcessId, Duration),
+    /// The kernel killed a process for lack of memory. Its exit follows.
+    Killed(ProcessId),
     /// Never sampled.
     Inserted(Insertion),
     Memory(Memory),
@@ -144,17 +151,18 @@ impl Event {
         }
     }
 
-    pub fn disk_read(
-        process: ProcessId,
-        context: ContextId,
-        file: FileId,
+    /// A thread read pages from disk, or stalled, or both.
+    pub fn disk_use(
+        (process, context, file): (ProcessId, ContextId, FileId),
         pages: u32,
-        waited: Duration,
+        (cause, stalled): (Cause, Duration),
     ) -> Self {
         // A damaged recording must not overflow the sums.
-        let micros_waited = waited.as_micros().min(u32::MAX.into()) as u64;
-        let tally = Tally { pages_read: pages.into(), micros_waited, ..Tally::default() };
-        Self::Counted { process, context, file, tally }
+        let micros_stalled = stalled.as_micros().min(u32::MAX.into()) as u64;
+        let micros_waited = if cause <= Cause::Metadata { micros_stalled } else { 0 };
+        let tally =
+            Tally { pages_read: pages.into(), micros_waited, micros_stalled, ..Tally::default() };
+        Self::Counted { process, context, file, tally, cause }
     }
 }
 

@@ -34,6 +34,7 @@ pub enum Probe {
     Evictions,
     Processes,
     Waits,
+    Stalls,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -9,11 +9,11 @@ use serde::{Deserialize, Serialize};
 use crate::events::CgroupNames;
 use crate::support::text;
 
-/// A finding covers this many pages at least.
+/// With this many pages, a way of using the cache is a finding even if it has cost little time.
 pub const NOTABLE_PAGES: u64 = 2048;
 
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
 )]
 #[serde(rename_all = "kebab-case")]
 pub enum Kind {
@@ -27,9 +27,36 @@ pub enum Kind {
     TooLittleMemory,
     /// First reads, in small scattered pieces.
     ColdStart,
+    /// Reading in order, where the program has turned readahead off.
+    ReadaheadOff,
+    /// Reading pages in so that part of each can be overwritten.
+    ReadBeforeWrite,
+    /// First reads that are needed.
+    SlowReads,
+    /// Reading or changing directories and inodes.
+    Metadata,
+    /// Reads and writes that bypass the cache.
+    DirectIo,
+    /// fsync and its relatives, and synchronous writes.
+    Sync,
+    /// Buffered writes that wait for writeback.
+    SlowWrites,
+    /// Bringing the program's own memory back.
+    Swap,
+    /// The kernel killed a process for lack of memory. It comes first.
+    OutOfMemory,
+    /// Stalls that no other kind has the evidence for.
+    Unexplained,
 }
 
-/// The disk reads that have one cause. Its sentences are safe text.
+impl Kind {
+    /// Whether it is about reads that could have been avoided, or made in larger pieces.
+    pub fn is_misuse(self) -> bool {
+        self <= Self::ReadBeforeWrite
+    }
+}
+
+/// The stalls and disk reads that have one cause. Its sentences are safe text.
 #[derive(Clone, Debug)]
 pub struct Finding {
     pub kind: Kind,
@@ -39,19 +66,31 @@ pub struct Finding {
     pub contexts: Vec<ContextId>,
     pub pages_read: u64,
     pub seconds_waited: Option<f64>,
+    pub seconds_stalled: Option<f64>,
+    /// Whether it is known to have cost little of the target's time.
+    pub is_small: bool,
     pub summary: String,
     pub fix: String,
 }
 
 impl Finding {
-    /// Such as `1.2 s waited, 340 MiB read`.
+    /// Such as `1.2 s stalled, 340 MiB read`.
     pub fn cost(&self) -> String {
-        let waited = self.seconds_waited.map(|it| format!("{} waited, ", text::seconds(it)));
-        format!("{}{} read", waited.unwrap_or_default(), text::pages(self.pages_read))
+        if self.kind == Kind::OutOfMemory {
+            return "a process was killed".into();
+        }
+        let time = self.seconds().map(|it| format!("{} stalled", text::seconds(it)));
+        let read = (self.pages_read > 0).then(|| format!("{} read", text::pages(self.pages_read)));
+        Vec::from_iter(time.into_iter().chain(read)).join(", ")
+    }
+
+    /// An older recording has only the waits for reads.
+    pub fn seconds(&self) -> Option<f64> {
+        self.seconds_stalled.or(self.seconds_waited)
     }
 }
 
-/// Both are empty for a cgroup that has hardly read from disk.
+/// Both are empty for a cgroup that has hardly used the disk.
 #[derive(Debug, Default)]
 pub struct Diagnosis {
     /// The limit that would end its re-reading. For one that has none, the cache that would.

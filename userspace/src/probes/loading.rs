@@ -20,6 +20,7 @@ use crate::events::{Probe, ProbeState, ProbeStatus};
 use crate::os::cgroups::hierarchy::Hierarchy;
 use crate::os::tracee::Cgroup;
 use crate::stacks::unwind::arch::{ADDRESS_LIMIT, IS_ARM64};
+use crate::support::resource_use;
 use crate::support::units::{PAGE_SIZE, kernel_page_size};
 
 const LOG_BYTES: u32 = 64 << 10;
@@ -69,7 +70,7 @@ const PLAN: [(Probe, &[Attachment]); 7] = [
             &[("read_probed", "filemap_read")],
         ],
     ),
-    (Probe::Waits, &[&[("switch", "sched_switch")]]),
+    (Probe::Waits, &[&[("wakeup", "sched_wakeup"), ("switch", "sched_switch")]]),
 ];
 
 /// Every attachment. Dropping it detaches them.
@@ -107,8 +108,12 @@ impl Probes {
             .context(
                 "the kernel refused the probes' maps; `ampd doctor` checks the likely causes",
             )?;
+        // ampd's memory peaks here.
+        drop(object);
+        resource_use::return_free_memory();
         let btf =
             Btf::parse(&raw_btf, Endianness::default()).context("cannot use the kernel's BTF")?;
+        drop(raw_btf);
         load_together(&mut programs, &btf);
         let mut links = Links::new();
         let statuses =
@@ -116,7 +121,11 @@ impl Probes {
         let (_maps, map_bytes) = hold(programs.maps().map(|(_, map)| map));
         let ring = programs.take_map("RECORDS").context("no ring buffer")?.try_into()?;
         let steering = Steering::take(&mut programs, layout.registers, map_bytes)?;
-        let (statuses, log) = (statuses.into(), EbpfLogger::init(&mut programs)?);
+        // One probe sees both, but older recordings have only the first.
+        let [.., waits] = &statuses;
+        let stalls = ProbeStatus { probe: Probe::Stalls, ..waits.clone() };
+        let (statuses, log) =
+            ([&statuses[..], &[stalls]].concat(), EbpfLogger::init(&mut programs)?);
         Ok((Self { _links: links, _maps, statuses, log }, ring, steering))
     }
 

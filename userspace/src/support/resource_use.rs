@@ -75,8 +75,8 @@ pub fn return_free_memory() {
     }
 }
 
-/// Zero means this process.
-fn time_of(pid: u32) -> Option<Duration> {
+/// The processor time of a process. Zero means this one.
+pub fn time_of(pid: u32) -> Option<Duration> {
     let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
     // SAFETY: each call writes one value, through a pointer to one of its type.
     let is_known = unsafe {

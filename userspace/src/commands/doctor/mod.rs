@@ -140,6 +140,7 @@ fn probe(ProbeStatus { probe, state, detail }: ProbeStatus) -> Finding {
         Probe::Evictions => "probe: evictions",
         Probe::Processes => "probe: processes",
         Probe::Waits => "probe: waits",
+        Probe::Stalls => "probe: stalls",
     };
     let (state, fix) = match state {
         ProbeState::Working => return Finding::good(subject, format!("working: {detail}")),

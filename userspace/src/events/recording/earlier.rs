@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::fields::Input;
 use super::records::Record;
-use crate::events::{Event, Health};
+use crate::events::{Cause, Event, Health};
 
 pub const LAST_VERSION: u32 = 5;
 
@@ -20,7 +20,7 @@ pub fn read(input: &mut Input) -> Option<Record> {
             let (process, context, file, pages) =
                 (input.get()?, input.get()?, input.get()?, input.get()?);
             let waited = if tag == DISK_READ { Duration::ZERO } else { input.get()? };
-            Event::disk_read(process, context, file, pages, waited)
+            Event::disk_use((process, context, file), pages, (Cause::Read, waited))
         }
         JOURNAL_OF_FIRST_CACHES => {
             Event::Journal { cache: input.get::<u8>()?.into(), entry: input.get()? }

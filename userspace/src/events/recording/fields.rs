@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ampd_policies::{ContextId, FileId, ProcessId, Reference, Sampling};
 
-use crate::events::{CgroupId, Name, Tally};
+use crate::events::{Cause, CgroupId, Name, Tally};
 
 /// The most items in a list.
 const MAX_ITEMS: usize = 1 << 16;
@@ -86,6 +86,7 @@ stored_as! {
     Arc<str>: Name, |it| it.clone().into(), |it| str::from_utf8(&it).ok().map(Self::from);
     String: Arc<str>, |it| it.as_str().into(), |it| Some(it.to_string());
     [u32; 8]: Vec<u32>, |it| it.into(), |it| it.try_into().ok();
+    Cause: u8, |&it| it as u8, |it| Some(Self::numbered(it.into()));
     Tally: Vec<u64>, |it| it.values().into(), |it| Some(Self::from_values(it));
 }
 

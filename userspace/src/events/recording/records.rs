@@ -63,7 +63,7 @@ coded! {
     Access: Read = 0, Write = 1, Mapped = 2;
     Policy: Mru = 0, Lfu = 1, DropFirst = 2, Lru = 3, None = 4;
     Pattern: Loop = 0, Sequential = 1, Clustered = 2, Probabilistic = 3, Other = 4, Unknown = 5;
-    Probe: Reads = 0, Faults = 1, Writes = 2, Insertions = 3, Evictions = 4, Processes = 5, Waits = 6;
+    Probe: Reads = 0, Faults = 1, Writes = 2, Insertions = 3, Evictions = 4, Processes = 5, Waits = 6, Stalls = 7;
     ProbeState: Working = 0, Unsupported = 1, Broken = 2;
     WarmState: Waiting = 0, Fetching = 1, Done = 2, NoRoom = 3, Unused = 4, Failed = 5;
     MemorySource: Host = 0, CgroupV1 = 1, CgroupV2 = 2;
@@ -175,7 +175,9 @@ tagged! {
     26 [Event::Cgroup(CgroupEvent::Removed(id))] id;
     27 [Event::Cgroup(CgroupEvent::Advice { cache, status })] cache status;
     28 [Event::Cgroup(CgroupEvent::Traced(id))] id;
-    29 [Event::Counted { process, context, file, tally }] process context file tally;
+    29 [Event::Counted { process, context, file, tally, cause }] process context file tally + cause;
+    30 [Event::Ran(process, time)] process time;
+    31 [Event::Killed(process)] process;
 }
 
 tagged! {

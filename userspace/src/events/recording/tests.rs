@@ -66,7 +66,7 @@ fn every_kind() -> Vec<Event> {
         reference(1000),
         reference(1032),
         Event::Reference(Reference { access: Access::Write, ..Reference::default() }),
-        Event::disk_read(process, context, file, 2048, Duration::ZERO),
+        Event::disk_use((process, context, file), 2048, (Cause::Read, Duration::ZERO)),
         Event::Memory(Memory {
             source: MemorySource::CgroupV2,
             limit: 1 << 28,
@@ -219,7 +219,7 @@ fn every_kind_since_version_2() -> Vec<Event> {
             is_hinted: true,
             ..Insertion::default()
         }),
-        Event::disk_read(process, context, file, 0, Duration::from_nanos(70_001)),
+        Event::disk_use((process, context, file), 0, (Cause::Read, Duration::from_nanos(70_001))),
         Event::Readahead(Arc::new(ReadaheadStatus {
             process,
             file,

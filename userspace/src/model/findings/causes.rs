@@ -1,20 +1,21 @@
-//! Dividing each context's disk reads among their causes.
+//! Dividing each context's stalls and disk reads among their causes.
 
 use ampd_policies::Pattern;
 
 use super::Kind;
+use crate::events::Cause;
 use crate::model::profile::{ContextView, Snapshot};
 
 /// Below this many pages, a request's fixed cost outweighs its size. Readahead starts above it.
 const SMALL_READ_PAGES: u64 = 16;
 
-/// Part of one context's disk reads.
+/// Part of one context's stalls and disk reads.
 #[derive(Clone, Copy)]
 pub struct Blame<'a> {
     pub kind: Kind,
     pub context: &'a ContextView,
     pub pages: u64,
-    /// The same share of its wait.
+    pub cause: Cause,
     pub seconds: f64,
 }
 
@@ -75,27 +76,62 @@ impl<'a> Causes<'a> {
         self.snapshot.pages_unused(context).unwrap_or(0)
     }
 
-    /// Reads that are nobody's fault, as of one pass in large pieces, are left out.
+    /// Its reads, by why they were made, and its other stalls, by what they waited for.
     pub fn blame(&self, context: &'a ContextView) -> impl Iterator<Item = Blame<'a>> + use<'a> {
+        let (read, stalls) = (context.tally.pages_read, context.stalls_by_cause());
+        // Pages that nothing references are metadata, or bypass the cache.
+        let reads_files = stalls.seconds(Cause::Read) >= stalls.seconds(Cause::Metadata)
+            && context.id.0 != ampd_ebpf::context::UNCACHED;
+        let mut parts = if reads_files { self.divide_reads(context) } else { Vec::new() };
+        parts.retain(|&(_, pages)| pages > 0);
+        let has_parts = !parts.is_empty();
+        let of_reads = parts.into_iter().map(move |(kind, pages)| {
+            let seconds = stalls.seconds(Cause::Read) * pages as f64 / read as f64;
+            Blame { kind, cause: Cause::Read, context, pages, seconds }
+        });
+        let others = stalls.each().filter(|&(_, seconds)| seconds > 0.0);
+        of_reads.chain(others.filter_map(move |(cause, seconds)| {
+            let kind = match cause {
+                Cause::Read if has_parts => return None,
+                // It waits for pages that others read in.
+                Cause::Read => Kind::SlowReads,
+                Cause::Metadata => Kind::Metadata,
+                Cause::Direct => Kind::DirectIo,
+                Cause::Sync => Kind::Sync,
+                Cause::Write => Kind::SlowWrites,
+                Cause::Swap => Kind::Swap,
+                Cause::Reclaim | Cause::Other => Kind::Unexplained,
+            };
+            let pages = if cause == Cause::Metadata && !reads_files { read } else { 0 };
+            Some(Blame { kind, cause, context, pages, seconds })
+        }))
+    }
+
+    fn divide_reads(&self, context: &ContextView) -> Vec<(Kind, u64)> {
         let (read, unused) = (context.tally.pages_read, self.unused(context));
+        let was_tuned = self.snapshot.was_tuned(context);
+        if context.tally.writes > context.tally.references / 2 && context.tally.faults == 0 {
+            return vec![(Kind::ReadBeforeWrite, read)];
+        }
+        if context.disk.single_in_order > read / 2 && !was_tuned {
+            return vec![(Kind::ReadaheadOff, read)];
+        }
         // All readahead overshoots a little, which is part of the cost of whatever set it off.
-        let was_tuned = unused > 0 && self.snapshot.was_tuned(context);
+        let was_tuned = unused > 0 && was_tuned;
         let wasted = if unused > read / 2 || was_tuned { unused } else { 0 };
         let share_again = self.snapshot.pages_read_again(context) as f64 / read.max(1) as f64;
         let again = ((read - wasted) as f64 * share_again) as u64;
         let is_piecemeal = read < context.disk.misses * SMALL_READ_PAGES && !was_tuned;
-        let parts = [
-            (Kind::WastedReadahead, wasted),
-            (self.cause_of_rereading(context), again),
-            (
-                Kind::ColdStart,
-                if is_piecemeal && self.is_starting() { read - wasted - again } else { 0 },
-            ),
-        ];
-        parts.into_iter().filter(|&(_, pages)| pages > 0).map(move |(kind, pages)| {
-            let seconds = context.tally.seconds_waited() * pages as f64 / read as f64;
-            Blame { kind, context, pages, seconds }
-        })
+        let mut parts =
+            vec![(Kind::WastedReadahead, wasted), (self.cause_of_rereading(context), again)];
+        let first = read - wasted - again;
+        if is_piecemeal && self.is_starting() {
+            parts.push((Kind::ColdStart, first));
+        } else if first > read / 4 * 3 {
+            // Otherwise its first pass would be named beside the fault that repeats it.
+            parts.push((Kind::SlowReads, first));
+        }
+        parts
     }
 
     /// Once more has been read than fits, no warm start could have spared the first reads.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::findings;
+use super::{Kind, findings, is_notable};
 use crate::model::finding::{Diagnosis, Finding, NOTABLE_PAGES};
 use crate::model::profile::{CgroupView, ContextView, Snapshot};
 use crate::model::what_if::WhatIf;
@@ -13,10 +13,12 @@ const MAX_LISTED: usize = 10;
 impl CgroupView {
     pub fn diagnosis(&self) -> &Diagnosis {
         self.diagnosis.get_or_init(|| {
-            if self.tally().pages_read < NOTABLE_PAGES {
+            let has_read = self.tally().pages_read >= NOTABLE_PAGES;
+            let has_stalled = is_notable(&self.profile, self.tally().seconds_stalled());
+            if !has_read && !has_stalled && self.profile.killed.is_none() {
                 return Diagnosis::default();
             }
-            let what_if = WhatIf::of_memory(&self.profile);
+            let what_if = has_read.then(|| WhatIf::of_memory(&self.profile)).flatten();
             let memory_needed = what_if.as_ref().and_then(|it| {
                 let others = if self.limit().is_some() { 0 } else { it.non_cache_bytes };
                 it.memory_to_end_rereading_bytes?.checked_sub(others)
@@ -32,7 +34,10 @@ pub fn costliest(snapshot: &Snapshot) -> Vec<Finding> {
         .iter()
         .flat_map(|view| view.diagnosis().findings.iter().map(move |it| (view, it)));
     let mut all = Vec::from_iter(each);
-    let seconds = |finding: &Finding| finding.seconds_waited.unwrap_or(0.0);
+    let seconds = |finding: &Finding| match finding.kind {
+        Kind::OutOfMemory => f64::INFINITY,
+        _ => finding.seconds().unwrap_or(0.0),
+    };
     all.sort_by(|(_, a), (_, b)| {
         seconds(b).total_cmp(&seconds(a)).then(b.pages_read.cmp(&a.pages_read))
     });

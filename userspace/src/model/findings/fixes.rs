@@ -30,12 +30,39 @@ pub fn fix(causes: &Causes, kind: Kind, context: &ContextView, what_if: Option<&
         Kind::TooLittleMemory if causes.all_fits && memory.is_none() => return UNEXPLAINED.into(),
         Kind::TooLittleMemory => (memory.unwrap_or("Add memory.".into()), shrink(context)),
         Kind::ColdStart => (remember(snapshot).into(), PRELOAD.into()),
+        Kind::ReadaheadOff => return TURN_READAHEAD_ON.into(),
+        Kind::ReadBeforeWrite => return WRITE_WHOLE_PAGES.into(),
+        Kind::SlowReads => return READ_FURTHER_AHEAD.into(),
+        Kind::Metadata => return TOUCH_FEWER_FILES.into(),
+        Kind::DirectIo => return ASK_FOR_MORE_AT_ONCE.into(),
+        Kind::Sync => return SYNC_LESS_OFTEN.into(),
+        Kind::SlowWrites => return WRITE_LESS.into(),
+        Kind::Swap | Kind::OutOfMemory => return NEEDS_OWN_MEMORY.into(),
+        Kind::Unexplained => return LOOK_AT_THE_STACK.into(),
     };
     [&*remedy].into_iter().chain(libraries::setting(kind, context)).chain([&*source]).join(" ")
 }
 
 const UNEXPLAINED: &str = "All that ampd sees would fit, so look for another process that uses this \
                            memory, or for a call that drops the pages.";
+const TURN_READAHEAD_ON: &str = "Check that the disk's read_ahead_kb is not 0. In the source, leave out \
+                                 MADV_RANDOM or POSIX_FADV_RANDOM for this pass.";
+const WRITE_WHOLE_PAGES: &str = "In the source, write whole pages, through a buffer of a multiple of \
+                                 4 KiB; or truncate the file first, if all of it is replaced.";
+const READ_FURTHER_AHEAD: &str = "These reads are needed. If the disk is not at its limit, ask for more \
+                                  at once: raise its read_ahead_kb, or read in several threads.";
+const TOUCH_FEWER_FILES: &str = "Each directory and inode takes a request of its own. Work on several \
+                                 directories at once, or keep the data in fewer files.";
+const ASK_FOR_MORE_AT_ONCE: &str = "Give the program's own cache more memory, if it has one. In the \
+                                    source, make larger requests, or several at once.";
+const SYNC_LESS_OFTEN: &str = "Each sync waits for the disk, however little it writes. Sync once for \
+                               many writes, as by putting them in one transaction.";
+const WRITE_LESS: &str = "The disk's rate of writing is the limit. Use a faster one, or write less, as \
+                          by compressing.";
+pub const NEEDS_OWN_MEMORY: &str = "Add memory, or have the program use less. The page cache is not \
+                                    the cause, so advice cannot help.";
+const LOOK_AT_THE_STACK: &str =
+    "Its stack shows the call, and the JSON report divides its stalls by cause.";
 const PRELOAD: &str = "In the source, ask for the pages ahead of use, in file order, with \
                        posix_fadvise(POSIX_FADV_WILLNEED).";
 

@@ -4,53 +4,118 @@ mod causes;
 mod cgroups;
 mod fixes;
 mod libraries;
+mod summaries;
 #[cfg(test)]
 mod tests;
+
+use itertools::Itertools;
 
 use self::causes::{Blame, Causes};
 use super::finding::NOTABLE_PAGES;
 pub use super::finding::{Finding, Kind};
-use crate::events::Probe;
+use crate::events::{Cause, Probe};
 use crate::model::profile::{ContextView, Labels, Snapshot};
 use crate::model::what_if::WhatIf;
 use crate::support::text;
 
-/// A finding has this fraction of the cost of the first at least.
+/// A finding has this fraction of the cost of the first at least. Stalls matter from this fraction of
+/// the busy time, and from this many seconds.
 const NOTABLE_SHARE: f64 = 0.05;
+const NOTABLE_SECONDS: f64 = 0.1;
 
-/// The costliest first: by time waited where that is known. `what_if` gives the memory to add.
+/// The costliest first: by time where that is known. `what_if` gives the memory to add.
 pub fn findings(snapshot: &Snapshot, what_if: Option<&WhatIf>) -> Vec<Finding> {
     if snapshot.is_divided() {
         return cgroups::costliest(snapshot);
     }
     let (causes, labels) = (Causes::of(snapshot), Labels::new(snapshot));
-    let mut blames =
-        Vec::from_iter(snapshot.tables.contexts.iter().flat_map(|it| causes.blame(it)));
-    blames.sort_by(|a, b| a.kind.cmp(&b.kind).then(b.cost().total_cmp(&a.cost())));
-    let sum = |blames: &[Blame]| blames.iter().map(Blame::cost).sum::<f64>();
-    let mut groups = Vec::from_iter(blames.chunk_by(|a, b| a.kind == b.kind));
-    groups.retain(|blames| blames.iter().map(|it| it.pages).sum::<u64>() >= NOTABLE_PAGES);
-    groups.sort_by(|a, b| sum(b).total_cmp(&sum(a)));
-    let least = groups.first().map_or(0.0, |first| sum(first) * NOTABLE_SHARE);
-    let finding = |blames: &[Blame]| {
-        let Blame { kind, context, .. } = blames[0];
-        let notable = blames.iter().take_while(|it| it.cost() >= blames[0].cost() * NOTABLE_SHARE);
-        let mut contexts = Vec::from_iter(notable.map(|it| it.context.id));
-        let summary = summary(&causes, &labels, kind, context, contexts.len() - 1);
+    let blames = snapshot.tables.contexts.iter().flat_map(|it| causes.blame(it));
+    let blames = blames.sorted_by(|a, b| b.cost().total_cmp(&a.cost()));
+    let by_kind = blames.into_group_map_by(|it| it.kind).into_iter().sorted_by_key(|it| it.0);
+    let (mut groups, lesser): (Vec<_>, Vec<_>) = by_kind.partition(|(kind, blames)| {
+        is_notable(snapshot, seconds(blames))
+            || (kind.is_misuse() && pages(blames) >= NOTABLE_PAGES)
+    });
+    if groups.is_empty() && is_notable(snapshot, snapshot.totals.tally.seconds_stalled()) {
+        let all =
+            lesser.into_iter().flat_map(|it| it.1).sorted_by(|a, b| b.cost().total_cmp(&a.cost()));
+        groups.extend(Some((Kind::Unexplained, Vec::from_iter(all))).filter(|it| !it.1.is_empty()));
+    }
+    let cost = |blames: &[Blame]| blames.iter().map(Blame::cost).sum::<f64>();
+    groups.sort_by(|a, b| cost(&b.1).total_cmp(&cost(&a.1)));
+    let least = groups.first().map_or(0.0, |first| cost(&first.1) * NOTABLE_SHARE);
+    groups.retain(|(_, blames)| cost(blames) >= least);
+    let finding = |(kind, blames): (Kind, Vec<Blame>)| {
+        let worst = Blame { kind, ..blames[0] };
+        let notable = blames.iter().take_while(|it| it.cost() >= worst.cost() * NOTABLE_SHARE);
+        let mut contexts = Vec::from_iter(notable.map(|it| it.context.id).unique());
+        let summary = summaries::summary(&causes, &labels, worst, contexts.len() - 1);
         let polluter =
             causes.one_pass.filter(|it| kind == Kind::Pollution && !contexts.contains(&it.id));
         contexts.extend(polluter.map(|it| it.id));
+        let reading = blames.iter().filter(|it| it.cause <= Cause::Metadata);
         Finding {
             kind,
             cgroup: None,
             contexts,
-            pages_read: blames.iter().map(|it| it.pages).sum(),
-            seconds_waited: snapshot.known(Probe::Waits, blames.iter().map(|it| it.seconds).sum()),
+            pages_read: pages(&blames),
+            seconds_waited: snapshot
+                .known(Probe::Waits, reading.fold(0.0, |sum, it| sum + it.seconds)),
+            seconds_stalled: snapshot.known(Probe::Stalls, seconds(&blames)),
+            is_small: snapshot.stall_share().is_some() && !is_notable(snapshot, seconds(&blames)),
             summary,
-            fix: fixes::fix(&causes, kind, context, what_if),
+            fix: fixes::fix(&causes, kind, worst.context, what_if),
         }
     };
-    groups.into_iter().filter(|blames| sum(blames) >= least).map(finding).collect()
+    out_of_memory(snapshot).into_iter().chain(groups.into_iter().map(finding)).collect()
+}
+
+fn seconds(blames: &[Blame]) -> f64 {
+    blames.iter().map(|it| it.seconds).sum()
+}
+
+fn pages(blames: &[Blame]) -> u64 {
+    blames.iter().map(|it| it.pages).sum()
+}
+
+/// Never, if the busy time is unknown.
+fn is_notable(snapshot: &Snapshot, seconds: f64) -> bool {
+    let least = NOTABLE_SECONDS.max(snapshot.busy_seconds() * NOTABLE_SHARE);
+    snapshot.stall_share().is_some() && seconds >= least
+}
+
+fn out_of_memory(snapshot: &Snapshot) -> Option<Finding> {
+    let (count, command) = snapshot.killed.as_ref()?;
+    let limit = snapshot.memory.map(|it| format!(", in {}", text::bytes(it.limit)));
+    let others = (*count > 1).then(|| format!(" It has killed {count} processes in all."));
+    Some(Finding {
+        kind: Kind::OutOfMemory,
+        cgroup: None,
+        contexts: Vec::new(),
+        pages_read: 0,
+        seconds_waited: snapshot.known(Probe::Waits, 0.0),
+        seconds_stalled: snapshot.known(Probe::Stalls, 0.0),
+        is_small: false,
+        summary: format!(
+            "The kernel killed {} for lack of memory{}.{}",
+            text::safe(command),
+            limit.unwrap_or_default(),
+            others.unwrap_or_default()
+        ),
+        fix: fixes::NEEDS_OWN_MEMORY.into(),
+    })
+}
+
+/// Whether storage is the problem: the sentence that every view opens with.
+pub fn storage_verdict(snapshot: &Snapshot) -> Option<String> {
+    let (share, stalled) = (snapshot.stall_share()?, snapshot.totals.tally.seconds_stalled());
+    let verdict = match share {
+        _ if !is_notable(snapshot, stalled) => "is not the problem",
+        ..0.5 => "is part of the problem",
+        _ => "is the problem",
+    };
+    let (stalled, share) = (text::seconds(stalled), text::percent(share));
+    Some(format!("Storage {verdict}: stalls took {stalled}, {share} of the busy time."))
 }
 
 /// What stands in place of the findings when there are none.
@@ -77,67 +142,12 @@ pub fn fix(snapshot: &Snapshot, context: &ContextView) -> Option<String> {
         return cgroups::at_its_worst(snapshot, context).and_then(|(part, its)| fix(part, its));
     }
     let causes = Causes::of(snapshot);
-    let worst =
-        causes.blame(context).filter(|it| it.pages >= NOTABLE_PAGES / 2).max_by_key(|it| it.pages);
+    let misuses = causes.blame(context).filter(|it| it.kind.is_misuse());
+    let worst = misuses.filter(|it| it.pages >= NOTABLE_PAGES / 2).max_by_key(|it| it.pages);
     match worst {
         Some(blame) => Some(fixes::fix(&causes, blame.kind, context, None)),
         None => {
             causes.one_pass.filter(|it| it.id == context.id).map(|_| fixes::drop_behind(context))
         }
     }
-}
-
-fn summary(
-    causes: &Causes,
-    labels: &Labels,
-    kind: Kind,
-    context: &ContextView,
-    others: usize,
-) -> String {
-    let (who, file) = (labels.with_source(context), file_name(context));
-    let footprint = text::pages(context.footprint);
-    let room = causes.snapshot.capacity().map(|it| format!(", in {} of cache", text::pages(it)));
-    let room = room.unwrap_or_default();
-    let sentence = match (kind, causes.one_pass, causes.large_loop) {
-        (Kind::Loop, _, Some(looping)) if !causes::makes_passes(context) => format!(
-            "{who} re-reads {file}, which a loop over {} in {} pushes out.",
-            text::pages(looping.footprint),
-            labels.with_source(looping),
-        ),
-        (Kind::Loop, ..) if causes.snapshot.capacity().is_some_and(|it| context.footprint < it) => {
-            format!("{who} re-reads {file}, in passes that with others cover more than fits{room}.")
-        }
-        (Kind::Loop, ..) => format!("{who} loops over {footprint} of {file}{room}."),
-        (Kind::WastedReadahead, ..) => {
-            let share = causes.unused(context) as f64 / context.tally.pages_read as f64;
-            format!(
-                "{who} never uses {} of what the kernel reads for it from {file}.",
-                text::percent(share)
-            )
-        }
-        (Kind::Pollution, Some(scan), _) => format!(
-            "{who} re-reads {file}, which one pass over {} in {} pushes out.",
-            text::pages(scan.tally.pages_read),
-            labels.with_source(scan),
-        ),
-        (Kind::Pollution | Kind::TooLittleMemory, ..) => {
-            format!("{who} keeps re-reading parts of {footprint} of {file}{room}.")
-        }
-        (Kind::ColdStart, ..) => format!(
-            "{who} reads {file} for the first time, {} at a time.",
-            text::pages(context.tally.pages_read / context.disk.misses.max(1)),
-        ),
-    };
-    match others {
-        0 => sentence,
-        1 => format!("{sentence} One other context shares the cost."),
-        _ => format!("{sentence} {others} other contexts share the cost."),
-    }
-}
-
-fn file_name(context: &ContextView) -> String {
-    let Some(file) = context.files.first() else { return "its files".into() };
-    let name = text::fit(&text::safe(text::base_name(file.name())), 60);
-    let is_one_of_many = file.tally.pages_read < context.tally.pages_read / 4 * 3;
-    if is_one_of_many { format!("{name} and other files") } else { name }
 }

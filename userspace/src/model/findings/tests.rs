@@ -1,7 +1,7 @@
 use fastrand::Rng;
 
 use super::*;
-use crate::events::{Event, Probe};
+use crate::events::{Cause, Event, Probe};
 use crate::model::profile::fixtures::*;
 
 /// The fixture's cache holds 5,632 pages.
@@ -58,7 +58,7 @@ fn rereads_are_pollution_only_beside_one_long_pass() {
         |within| random_pages(within, 12_000).flat_map(|page| read(LOOKUP, 1, page, 1, true));
     let backup = || (0..20_000).step_by(32).flat_map(|first| read(SCAN, 2, first, 32, true));
     let findings = found(backup().chain(lookups(2000)));
-    assert_eq!(kinds(&findings), [Kind::Pollution]);
+    assert_eq!(kinds(&findings), [Kind::Pollution, Kind::SlowReads]);
     assert_eq!(findings[0].contexts, [LOOKUP, SCAN]);
     assert_eq!(kinds(&found(lookups(8000))), [Kind::TooLittleMemory]);
 }
@@ -78,11 +78,45 @@ fn reads_are_said_to_fit_only_if_those_made_once_do_too() {
 }
 
 #[test]
-fn first_reads_are_a_finding_only_in_small_pieces() {
+fn first_reads_are_a_cold_start_in_small_pieces_and_else_matter_only_by_their_time() {
     let scattered = (0..3000).flat_map(|step| read(LOOKUP, 1, step * 7919 % 100_003, 1, true));
     assert_eq!(kinds(&found(scattered)), [Kind::ColdStart]);
-    let one_pass = (0..50_000).step_by(32).flat_map(|first| read(SCAN, 1, first, 32, true));
-    assert_eq!(kinds(&found(one_pass)), []);
+    let one_pass = || (0..50_000).step_by(32).flat_map(|first| read(SCAN, 1, first, 32, true));
+    assert_eq!(kinds(&found(one_pass())), [Kind::SlowReads]);
+    assert_eq!(kinds(&found(one_pass().chain([ran(60_000)]))), []);
+}
+
+fn ran(millis: u64) -> Event {
+    Event::Ran(PROCESS, std::time::Duration::from_millis(millis))
+}
+
+#[test]
+fn findings_rank_by_seconds_and_need_no_pages() {
+    let stalls =
+        [(Cause::Sync, 900), (Cause::Swap, 2000), (Cause::Other, 500), (Cause::Direct, 20)];
+    let events = stalls.map(|(cause, millis)| stall(SCAN, cause, millis));
+    let findings = found(events.into_iter().chain([Event::Killed(PROCESS)]));
+    assert_eq!(kinds(&findings), [Kind::OutOfMemory, Kind::Swap, Kind::Sync, Kind::Unexplained]);
+    assert_eq!((findings[2].seconds_stalled, findings[2].seconds_waited), (Some(0.9), Some(0.0)));
+}
+
+#[test]
+fn many_small_causes_that_add_up_are_never_nothing_wrong() {
+    let events = Cause::ALL.map(|cause| stall(SCAN, cause, 40));
+    let findings = found(events.into_iter().chain([ran(1000)]));
+    assert_eq!((kinds(&findings), findings[0].is_small), (vec![Kind::Unexplained], false));
+}
+
+#[test]
+fn the_verdict_sets_stalls_against_processor_time() {
+    for (millis, words) in [(100, "is the problem"), (9000, "is part of"), (99_000, "is not the")] {
+        let snapshot =
+            snapshot_of(start().into_iter().chain([stall(SCAN, Cause::Sync, 1000), ran(millis)]));
+        assert!(storage_verdict(&snapshot).unwrap().contains(words), "{millis}");
+    }
+    assert_eq!(storage_verdict(&snapshot_of(without(Probe::Waits))), None);
+    let busy = found(scans_and_lookups().into_iter().chain([ran(99_000)]));
+    assert_eq!((kinds(&busy), busy[0].is_small), (vec![Kind::Loop], true));
 }
 
 #[test]

@@ -58,7 +58,9 @@ impl Cgroups {
                     ledger.apply(event);
                 });
             }
-            Event::Process { id, .. } => self.tell(id, event),
+            Event::Process { id, .. } | Event::Ran(id, _) | Event::Killed(id) => {
+                self.tell(id, event)
+            }
             Event::Readahead(ref status) => self.tell(status.process, event),
             Event::Context { id, .. } => self.change_each(|ledger| {
                 if ledger.contexts.get(id).is_some() {

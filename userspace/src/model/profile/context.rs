@@ -5,13 +5,14 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use ampd_policies::detect::{AmpDetector, Classifier};
-use ampd_policies::{ContextId, FileId, Pattern, ProcessId, Reference};
+use ampd_policies::{ContextId, FileId, PageRange, Pattern, ProcessId, Reference};
 
 use super::distinct::DistinctPages;
 use super::files::Files;
 use super::plot::Plot;
 use super::snapshot::{ContextView, DiskUse, FileView};
 use super::stacks::SharedStack;
+use super::stalls::Stalls;
 use super::tally::{Meter, Tally};
 use crate::events::{AdviceStatus, Name};
 
@@ -22,6 +23,8 @@ const MAX_FILES_SHRUNK: usize = 2;
 const MAX_PROCESSES: usize = 64;
 /// How many contexts it lists as having prefetched for it.
 const MAX_PREFETCHERS: usize = 4;
+/// Readahead never brings in so few pages of a stream, whatever the size of the kernel's.
+const SINGLE_PAGES: u32 = 4;
 const LITTLE_PAGES: u64 = 1024;
 /// A context gets no plot until this many of its pages have been sampled: most never get there.
 const PLOT_AFTER: u32 = 64;
@@ -43,6 +46,9 @@ struct FileUse {
 pub struct Context {
     pub meter: Meter,
     pub disk: DiskUse,
+    pub stalls: Option<Arc<Stalls>>,
+    /// The page after those that it last brought in.
+    next_in_order: (FileId, u64),
     pub stack: SharedStack,
     /// The latest first.
     processes: Vec<ProcessId>,
@@ -114,6 +120,14 @@ impl Context {
                 self.files.iter_mut().min_by(|a, b| a.standing.total_cmp(&b.standing))
         {
             *least = FileUse { file, tally, standing: least.standing + tally.cost() };
+        }
+    }
+
+    pub fn bring_in(&mut self, PageRange { file, first, pages }: PageRange) {
+        let expected =
+            std::mem::replace(&mut self.next_in_order, (file, first.wrapping_add(pages.into())));
+        if expected == (file, first) && pages <= SINGLE_PAGES {
+            self.disk.single_in_order += u64::from(pages);
         }
     }
 
@@ -216,6 +230,7 @@ impl Context {
             tally: self.meter.total,
             rate: self.meter.rate,
             disk: self.disk,
+            stalls: self.stalls.clone(),
             pages_hinted: self.pages_hinted,
             prefetched_by: self.prefetched_by.as_slice().into(),
             distinct_pages,

@@ -23,7 +23,7 @@ const LEAST_DETAIL_BYTES: usize = 128 << 10;
 const MINOR_BELOW: u64 = 100;
 /// Fewer pages than this from disk are minor, even if nothing else read any.
 const MINOR_PAGES_READ: u64 = 512;
-/// A shorter wait than this is minor in the same way.
+/// A shorter stall than this is minor in the same way.
 const MINOR_MICROS: u64 = 500_000;
 
 #[derive(Clone, Debug, Default)]
@@ -123,14 +123,14 @@ impl Contexts {
         let most =
             |of: fn(Tally) -> u64| used().map(|(_, it)| of(it.meter.total)).max().unwrap_or(0);
         let (most_read, most_references) = (most(|it| it.pages_read), most(|it| it.references));
-        let longest_wait = most(|it| it.micros_waited);
+        let longest_stall = most(|it| it.micros_stalled);
         let mut rows: Vec<_> = used()
             .map(|(&id, context)| {
                 let total = context.meter.total;
                 let is_major = context.was_advised()
                     || (total.references >= (most_references / MINOR_BELOW).max(1)
                         && !context.only_maps_a_little())
-                    || total.micros_waited >= (longest_wait / MINOR_BELOW).max(MINOR_MICROS)
+                    || total.micros_stalled >= (longest_stall / MINOR_BELOW).max(MINOR_MICROS)
                     || context.pages_caused() >= (most_read / MINOR_BELOW).max(MINOR_PAGES_READ);
                 ((!is_major, Reverse(total.rank()), id), context)
             })

@@ -36,8 +36,13 @@ pub fn miss(context: ContextId, file: u64, first: u64, pages: u32) -> Vec<Event>
     let waited = Duration::from_micros(100 + 10 * u64::from(pages));
     vec![
         Event::Inserted(Insertion { process, context, range, ..Insertion::default() }),
-        Event::disk_read(process, context, file, pages, waited),
+        Event::disk_use((process, context, file), pages, (Cause::Read, waited)),
     ]
+}
+
+/// A stall that reads nothing.
+pub fn stall(context: ContextId, cause: Cause, millis: u64) -> Event {
+    Event::disk_use((PROCESS, context, FileId(1 << 32)), 0, (cause, Duration::from_millis(millis)))
 }
 
 /// A reference that was not sampled, and with `misses` its disk read.
@@ -75,16 +80,15 @@ pub fn context(id: ContextId, functions: &[&str]) -> Event {
 
 /// The start of a capture of a store in 24 MiB of memory.
 pub fn start() -> Vec<Event> {
-    let capture = Capture {
-        target: b"pid 4242"[..].into(),
-        kernel: "6.12.0".into(),
-        started_unix_seconds: 1_800_000_000,
-        probes: Vec::from([Probe::Reads, Probe::Waits].map(|probe| ProbeStatus {
-            probe,
-            state: ProbeState::Working,
-            detail: "tracepoint".into(),
-        })),
-    };
+    let capture =
+        Capture {
+            target: b"pid 4242"[..].into(),
+            kernel: "6.12.0".into(),
+            started_unix_seconds: 1_800_000_000,
+            probes: Vec::from([Probe::Reads, Probe::Waits, Probe::Stalls].map(|probe| {
+                ProbeStatus { probe, state: ProbeState::Working, detail: "tracepoint".into() }
+            })),
+        };
     let health = Health {
         advice_enabled: true,
         stacks_unwound: 3,
@@ -113,6 +117,7 @@ pub fn scans_and_lookups() -> Vec<Event> {
         for first in (0..SCANNED_PAGES).step_by(32) {
             millis += 8;
             events.push(Event::Clock(Duration::from_millis(millis)));
+            events.push(Event::Ran(PROCESS, Duration::from_micros(500)));
             events.extend(read(SCAN, 1, first, 32, pass < 2 || first >= SCANNED_PAGES / 2));
             for _ in 0..4 {
                 random = random * 48271 % 0x7fff_ffff;

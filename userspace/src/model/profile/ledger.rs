@@ -75,6 +75,12 @@ impl Ledger {
             Event::Process { id, command } => {
                 self.processes.describe(*id, command, second, &mut self.classifier);
             }
+            Event::Ran(_, time) => return self.head.ran = self.head.ran.saturating_add(*time),
+            Event::Killed(id) => {
+                let count = self.head.killed.as_ref().map_or(0, |(count, _)| *count) + 1;
+                self.head.killed =
+                    Some((count, self.processes.command(*id).cloned().unwrap_or_default()));
+            }
             Event::Exit(id) => self.processes.exit(*id, &mut self.classifier),
             Event::File { id, path, is_special, access } => {
                 if self.files.describe(*id, path, second) {
@@ -85,8 +91,14 @@ impl Ledger {
             Event::Context { id, stack } => self.context(*id).stack = self.frames.share(stack),
             Event::Reference(reference) | Event::Begun(reference) => self.observe(reference),
             Event::CountedReference(reference) => self.count_reference(reference),
-            &Event::Counted { process, context, file, tally } => {
+            &Event::Counted { process, context, file, tally, cause } => {
                 self.count(process, context, file, tally);
+                if let micros @ 1.. = tally.micros_stalled {
+                    self.head.totals.stalls.add(cause, micros);
+                    self.processes.note_cause(process, cause, micros);
+                    Arc::make_mut(self.context(context).stalls.get_or_insert_default())
+                        .add(cause, micros);
+                }
                 self.context(context).disk.misses += u64::from(tally.pages_read > 0);
                 self.settle_claim_on(context);
             }
@@ -156,8 +168,11 @@ impl Ledger {
     /// Takes time in proportion to the tables, and next to none if they have not changed.
     pub fn snapshot(&self) -> Snapshot {
         // Every cgroup would list the same faults on libraries, at more cost than all the rest.
-        let keeps_minor =
-            if self.share == Share::default() { |_| true } else { |it: Tally| it.pages_read > 0 };
+        let keeps_minor = if self.share == Share::default() {
+            |_| true
+        } else {
+            |it: Tally| it.pages_read + it.micros_stalled > 0
+        };
         let tables = self.tables.get_or_init(|| Arc::new(self.build_tables(keeps_minor)));
         Snapshot { tables: Arc::clone(tables), ..self.head.clone() }
     }
@@ -252,6 +267,7 @@ impl Ledger {
         let context = self.contexts.entry(id, second, &mut self.classifier);
         context.disk.unused += arrival.unused as i64;
         context.disk.again += arrival.again;
+        context.bring_in(range);
         if insertion.is_hinted {
             self.hints.ask(id, range);
             context.pages_hinted += u64::from(range.pages);

@@ -22,6 +22,7 @@ mod share;
 mod snapshot;
 mod spans;
 mod stacks;
+mod stalls;
 mod tally;
 #[cfg(test)]
 mod tests;
@@ -44,6 +45,7 @@ pub use self::snapshot::{
     Totals,
 };
 pub use self::stacks::SharedStack;
+pub use self::stalls::ByCause;
 pub use self::tally::Tally;
 pub use self::trace::SampledTrace;
 pub use crate::events::Counts;

@@ -9,8 +9,9 @@ use ampd_policies::{Map, Pattern, ProcessId};
 
 use super::share::Share;
 use super::snapshot::ProcessView;
+use super::stalls::ByCause;
 use super::tally::{Meter, Tally, least_quarter};
-use crate::events::Name;
+use crate::events::{Cause, Name};
 
 const MAX_PROCESSES: usize = 4096;
 
@@ -18,6 +19,7 @@ const MAX_PROCESSES: usize = 4096;
 struct Process {
     command: Option<Name>,
     meter: Meter,
+    stalls: ByCause,
     /// The verdict at its exit, when its detector was freed.
     last_verdict: Option<Pattern>,
 }
@@ -48,6 +50,11 @@ impl Processes {
         self.entry(id, second, classifier).meter.add(tally, second);
     }
 
+    /// For a stall that has just been counted.
+    pub fn note_cause(&mut self, id: ProcessId, cause: Cause, micros: u64) {
+        self.processes.get_mut(&id).into_iter().for_each(|it| it.stalls.add(cause, micros));
+    }
+
     pub fn exit(&mut self, id: ProcessId, classifier: &mut Classifier) {
         if let Some(process) = self.processes.get_mut(&id) {
             process.last_verdict.get_or_insert(classifier.process(id));
@@ -73,6 +80,7 @@ impl Processes {
             pattern: process.last_verdict.unwrap_or_else(|| classifier.process(id)),
             tally: process.meter.total,
             rate: process.meter.rate,
+            stalls: process.stalls,
             exited: process.last_verdict.is_some(),
         };
         let mut views: Vec<_> = self.processes.iter().map(view).collect();
@@ -90,7 +98,12 @@ impl Processes {
         if self.is_full() && !self.processes.contains_key(&id) {
             self.make_room(second, classifier);
         }
-        let new = || Process { command: None, meter: Meter::starting(second), last_verdict: None };
+        let new = || Process {
+            command: None,
+            meter: Meter::starting(second),
+            stalls: ByCause::default(),
+            last_verdict: None,
+        };
         self.processes.entry(id).or_insert_with(new)
     }
 

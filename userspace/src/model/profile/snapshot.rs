@@ -9,6 +9,7 @@ use ampd_policies::{ContextId, FileId, Pattern, ProcessId};
 use super::history::History;
 use super::plot::Plot;
 use super::stacks::SharedStack;
+use super::stalls::{ByCause, Stalls};
 use super::tally::Tally;
 use super::trace::SampledTrace;
 use crate::events::{
@@ -23,6 +24,10 @@ pub struct Snapshot {
     pub capture: Arc<Capture>,
     pub elapsed: Duration,
     pub totals: Totals,
+    /// The target's processor time.
+    pub ran: Duration,
+    /// How many processes the kernel has killed for lack of memory, and the command of the last.
+    pub killed: Option<(u64, Name)>,
     pub memory: Option<Memory>,
     /// The last state of memory while it was in use: after the target exits, little is.
     pub busy_memory: Option<Memory>,
@@ -73,6 +78,7 @@ impl CgroupView {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Totals {
     pub tally: Tally,
+    pub stalls: ByCause,
     pub pages_dropped: u64,
     pub pages_regretted: u64,
     pub pages_prefetched: u64,
@@ -129,6 +135,7 @@ pub struct ContextView {
     /// In the last second.
     pub rate: Tally,
     pub disk: DiskUse,
+    pub stalls: Option<Arc<Stalls>>,
     /// Pages that it asked for ahead of use.
     pub pages_hinted: u64,
     /// The contexts that asked for the pages that it is charged with, and how many each did.
@@ -155,6 +162,8 @@ pub struct DiskUse {
     /// The pages that it read in: those that nothing has used, and those that were cached before.
     pub unused: i64,
     pub again: u64,
+    /// The pages that came in a few at a time, each just after the one before.
+    pub single_in_order: u64,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -165,6 +174,7 @@ pub struct ProcessView {
     pub tally: Tally,
     /// In the last second.
     pub rate: Tally,
+    pub stalls: ByCause,
     pub exited: bool,
 }
 
@@ -203,8 +213,12 @@ impl Snapshot {
     /// `value`, unless the probe that it comes from is not working.
     pub fn known<T>(&self, probe: Probe, value: T) -> Option<T> {
         let mut statuses = self.capture.probes.iter().filter(|status| status.probe == probe);
-        let is_working = statuses.all(|status| status.state == ProbeState::Working);
-        (is_working && (probe != Probe::Waits || self.lists_waits())).then_some(value)
+        let is_working = match statuses.next() {
+            Some(status) => status.state == ProbeState::Working,
+            // Older recordings lack these.
+            None => !matches!(probe, Probe::Waits | Probe::Stalls),
+        };
+        is_working.then_some(value)
     }
 
     /// Older recordings have no such probe, and lack what else came with it.
@@ -257,6 +271,10 @@ impl ContextView {
     /// Whether it mostly faults on mapped files. Its references and footprint are then lower bounds.
     pub fn is_mapped(&self) -> bool {
         self.tally.faults > self.tally.references / 2
+    }
+
+    pub fn stalls_by_cause(&self) -> ByCause {
+        self.stalls.as_ref().map(|it| it.by_cause).unwrap_or_default()
     }
 
     /// The policy that ampd is applying to it, if any.

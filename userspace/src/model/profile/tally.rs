@@ -19,8 +19,9 @@ impl Tally {
         Self { references, writes, faults, ..Self::default() }
     }
 
-    pub fn seconds_waited(self) -> f64 {
-        self.micros_waited as f64 / 1e6
+    /// From an older recording, this has only the waits for reads.
+    pub fn seconds_stalled(self) -> f64 {
+        self.micros_stalled as f64 / 1e6
     }
 
     /// The share of pages used that needed no disk read. Readahead counts against it. A write
@@ -34,14 +35,16 @@ impl Tally {
         self == Self::default()
     }
 
-    /// Orders rows by time waited, then by disk reads, then by references.
+    /// Orders rows by time stalled, then by disk reads, then by references.
     pub fn rank(self) -> (u64, u64, u64) {
-        (self.micros_waited, self.pages_read, self.references)
+        (self.micros_stalled, self.pages_read, self.references)
     }
 
-    /// Both counts as one number.
+    /// The counts as one number. A microsecond of a stall that has no pages counts as a reference.
     pub(super) fn cost(self) -> f64 {
-        self.references as f64 + DISK_READ_WEIGHT * self.pages_read as f64
+        self.references as f64
+            + self.micros_stalled.saturating_sub(self.micros_waited) as f64
+            + DISK_READ_WEIGHT * self.pages_read as f64
     }
 
     /// The least significant rows are evicted first. Idleness counts, or nothing new could stay.

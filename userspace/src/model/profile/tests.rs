@@ -32,7 +32,8 @@ fn contexts_get_their_counts_patterns_and_telling_frames() {
     assert_eq!((scan.pattern, lookup.pattern), (Pattern::Loop, Pattern::Other));
     let (references, pages_read) = (PASSES * SCANNED_PAGES, 4 * SCANNED_PAGES);
     let micros_waited = pages_read / 32 * 420;
-    assert_eq!(scan.tally, Tally { references, pages_read, micros_waited, ..Tally::default() });
+    let stalled = Tally { micros_waited, micros_stalled: micros_waited, ..Tally::default() };
+    assert_eq!(scan.tally, Tally { references, pages_read, ..stalled });
     assert!(scan.distinct_pages.abs_diff(SCANNED_PAGES) < SCANNED_PAGES / 100);
     assert_eq!(snapshot.totals.pages_saved, 2 * SCANNED_PAGES as i64);
     assert_eq!((snapshot.tables.major_contexts, snapshot.tables.contexts.len()), (2, 3));
@@ -86,8 +87,11 @@ fn full_tables_keep_what_matters_and_account_for_the_rest() {
         let (process, context) =
             (ProcessId(10_000 + number as u32 / 24), ContextId(1 << 32 | (number / 12)));
         profile.apply(&file(number, format!("/data/{}/{number}", number / 100).as_bytes()));
-        let (file, waited) = (FileId(number << 32), Duration::ZERO);
-        profile.apply(&Event::disk_read(process, context, file, 1, waited));
+        profile.apply(&Event::disk_use(
+            (process, context, FileId(number << 32)),
+            1,
+            Default::default(),
+        ));
     }
     let snapshot = profile.snapshot();
     let (tables, total) = (&snapshot.tables, snapshot.totals.tally);

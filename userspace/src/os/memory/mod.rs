@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 
 pub use self::gauge::read_number;
 use self::gauge::{CgroupGauge, HostGauge};
-pub use super::cgroups::hierarchy::Hierarchy;
+use super::cgroups::hierarchy::Hierarchy;
 use crate::events::Memory;
 use crate::support::proc_paths::proc_path;
 use crate::support::units::kernel_page_size;

@@ -47,6 +47,8 @@ pub fn clock(time: Duration) -> String {
 pub fn seconds(seconds: f64) -> String {
     match seconds {
         0.0 => "0".into(),
+        ..0.000_999_5 => format!("{:.0} µs", seconds * 1e6),
+        ..0.009_95 => format!("{:.1} ms", seconds * 1e3),
         ..0.9995 => format!("{:.0} ms", seconds * 1e3),
         ..100.0 => format!("{seconds:.1} s"),
         _ => clock(Duration::from_secs(seconds as u64)),

@@ -9,7 +9,7 @@ use ratatui::text::Span;
 use super::filter::Filter;
 use super::table::{Cells, Column, Row};
 use super::widgets::pattern;
-use crate::events::{Counter, Unit};
+use crate::events::{Counter, Probe, Unit};
 use crate::model::profile::{CgroupView, ContextView, Counts, FileView, ProcessView, Tally};
 use crate::support::text;
 use crate::views::report::prose::cgroup_cells;
@@ -114,7 +114,9 @@ impl Row for FileView {
 /// room for a total of events, their rate, and a rate of pages.
 fn counts<R: 'static>(tallies: fn(&R) -> [Tally; 2], widths: [u16; 3]) -> Vec<Column<R>> {
     let mut columns = Vec::new();
-    for (counter, names) in Counter::shown() {
+    // There is room for one time. An older recording's stalls are its waits for reads.
+    for (counter, names) in Counter::shown().filter(|(it, _)| it.probe != Probe::Waits) {
+        let probe = if counter.probe == Probe::Stalls { Probe::Waits } else { counter.probe };
         let (width, total_from, rate_from) = match counter.unit {
             Unit::Events => (7, widths[0], widths[1]),
             Unit::Pages => (8, 0, widths[2]),
@@ -122,7 +124,10 @@ fn counts<R: 'static>(tallies: fn(&R) -> [Tally; 2], widths: [u16; 3]) -> Vec<Co
         };
         for (which, suffix, from_width) in [(1, "/s", rate_from), (0, "", total_from)] {
             let cell = move |row: &R, cells: &Cells| {
-                counter.unit.text(cells.snapshot.count(counter, tallies(row)[which])).into()
+                counter
+                    .unit
+                    .text(cells.snapshot.known(probe, (counter.of)(tallies(row)[which])))
+                    .into()
             };
             let key = move |row: &R| (counter.of)(tallies(row)[which]) as f64;
             let title = format!("{}{suffix}", names.heading);

@@ -71,6 +71,9 @@ pub fn page(snapshot: &Snapshot, context: &ContextView, area: Rect) -> Vec<Line<
         line
     }));
     lines.push(Line::default());
+    lines.extend(
+        prose::stalls(snapshot, context).iter().flat_map(|it| field("Stalls", it, area.width)),
+    );
     lines.extend(field("Verdict", &prose::verdict(context), area.width));
     let prefetch = prose::own_prefetch(snapshot, &labels, context);
     lines.extend(prefetch.iter().flat_map(|prefetch| field("Hints", prefetch, area.width)));

@@ -54,7 +54,7 @@ fn target(snapshot: &Snapshot) -> String {
     }
 }
 
-/// Memory, then hits, time waited, disk reads and reads saved by the second.
+/// Memory, then hits, stalls, disk reads and reads saved by the second.
 pub fn meters(snapshot: &Snapshot, columns: u16) -> Vec<Line<'static>> {
     let room = super::widgets::beside_heading(columns).saturating_sub(FIGURE_COLUMNS);
     let recent = || snapshot.history.recent().rev().take(room.max(1));
@@ -75,8 +75,12 @@ pub fn meters(snapshot: &Snapshot, columns: u16) -> Vec<Line<'static>> {
     let hits = [rate, total].map(|counts| text::or_dash(counts.hit_ratio, text::percent));
     let hits = format!("{} now, {} overall", hits[0], hits[1]);
     let disk = rate_and_total(rate.pages_read.zip(total.pages_read), text::pages);
-    let longest = recent().map(|at| at.rate.seconds_waited()).fold(1.0, f64::max);
-    let waited = rate_and_total(rate.seconds_waited.zip(total.seconds_waited), text::seconds);
+    let longest = recent().map(|at| at.rate.seconds_stalled()).fold(1.0, f64::max);
+    let stalled = text::or_unknown(total.seconds_stalled.or(total.seconds_waited), |seconds| {
+        let share =
+            snapshot.stall_share().map(|it| format!("{} of busy time, ", text::percent(it)));
+        format!("{}{} in all", share.unwrap_or_default(), text::seconds(seconds))
+    });
     let saved = match [now.pages_saved, snapshot.totals.pages_saved].map(prose::signed_pages) {
         _ if snapshot.totals.is_saving_unknown() => text::UNKNOWN.into(),
         [rate, total] => format!("{rate}/s, {total} (estimate)"),
@@ -86,7 +90,7 @@ pub fn meters(snapshot: &Snapshot, columns: u16) -> Vec<Line<'static>> {
     let meters = [
         ("Memory", memory, bar),
         ("Hits", hits, graph(&hit_ratio, 1.0, ACCENT)),
-        ("Waited", waited, graph(&|at| at.rate.seconds_waited(), longest, DISK)),
+        ("Stalls", stalled, graph(&|at| at.rate.seconds_stalled(), longest, DISK)),
         ("Disk", disk, graph(&|at| at.rate.pages_read as f64, tallest, DISK)),
         ("Saved", saved, graph(&|at| at.pages_saved as f64, tallest, SAVED)),
     ];

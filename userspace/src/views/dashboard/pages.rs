@@ -36,7 +36,7 @@ const TERMS: [(&str, &str); 7] = [
     ("REFS", "References: one is a touch of one page."),
     ("SIZE", "The footprint: the pages that a context is using now."),
     ("DISK", "What came from disk, readahead included."),
-    ("WAIT", "The time that threads waited for that, summed over threads."),
+    ("STALL", "The time that threads slept for storage, summed over threads."),
     ("UNUSED", "What came from disk and has not been referenced."),
 ];
 
@@ -89,13 +89,17 @@ pub fn findings(
         return vec![findings::all_clear(snapshot).bold().into()];
     };
     let in_full = |finding: &Finding| {
-        let kind = text::name_of(finding.kind).fg(DISK).bold();
+        let kind = text::name_of(finding.kind)
+            .fg(if finding.is_small { Color::Reset } else { DISK })
+            .bold();
         let mut lines = vec![kind + format!(": {}", finding.cost()).bold()];
         lines.extend(fields(&[("Cause", &finding.summary), ("Fix", &finding.fix)], columns));
         lines
     };
     let Some(rows) = rows else {
-        return findings.iter().map(in_full).collect::<Vec<_>>().join(&Line::default());
+        let verdict = findings::storage_verdict(snapshot).map(|it| vec![it.bold().into()]);
+        return Vec::from_iter(verdict.into_iter().chain(findings.iter().map(in_full)))
+            .join(&Line::default());
     };
     let mut lines = in_full(first);
     if lines.len() > rows {

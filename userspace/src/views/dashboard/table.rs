@@ -12,7 +12,7 @@ use super::filter::Filter;
 use crate::model::profile::{Labels, Snapshot};
 
 /// The title of the column by which a snapshot's rows come sorted.
-const WAIT: &str = "WAIT";
+const STALL: &str = "STALL";
 
 pub trait Row: Sized + 'static {
     /// The first has a width of 0, which stands for the width that the others leave.
@@ -57,7 +57,7 @@ pub struct Table<R> {
     rows: Arc<[R]>,
     /// Indexes of the rows that pass the filter, as sorted.
     order: Vec<usize>,
-    /// None keeps the snapshot's order, which is by time waited.
+    /// None keeps the snapshot's order, which is by time stalled.
     sorted_by: Option<usize>,
     reversed: bool,
     selected: usize,
@@ -143,8 +143,8 @@ impl<R: Row> Table<R> {
     }
 
     fn sorted_column(&self) -> usize {
-        let by_wait = || self.columns.iter().position(|column| column.title == WAIT);
-        self.sorted_by.or_else(by_wait).unwrap_or(0)
+        let by_stall = || self.columns.iter().position(|column| column.title == STALL);
+        self.sorted_by.or_else(by_stall).unwrap_or(0)
     }
 
     fn heading(&self, index: usize) -> Line<'static> {

@@ -80,8 +80,12 @@ impl Series {
         for (counter, names) in events::Counter::shown() {
             out.singles(&[(Counter, names.metric, counter.help, self.count(counter, totals.tally))])?;
         }
+        let known = |seconds| self.snapshot.known(events::Probe::Stalls, seconds);
+        let causes = totals.stalls.each().map(|(cause, seconds)| (vec![("cause".into(), name_of(cause))], known(seconds)));
+        out.family(Counter, "stall_cause_seconds", "The time stalled, by its cause.", causes)?;
         let saved = totals.pages_saved as f64 * PAGE_SIZE as f64;
         out.singles(&[
+            (Counter, "target_cpu_seconds", "The processor time of the target.", known(self.snapshot.ran.as_secs_f64())),
             (Gauge, "unused_bytes", "Read from disk and not referenced so far; an estimate.", self.snapshot.all_pages_unused().map(bytes)),
             (Counter, "dropped_bytes", "Dropped from the cache on advice.", Some(bytes(totals.pages_dropped))),
             (Counter, "regretted_bytes", "Dropped on advice, and read again while the kernel alone would have held it.", Some(bytes(totals.pages_regretted))),

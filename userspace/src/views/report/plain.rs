@@ -21,13 +21,13 @@ pub fn status_line(snapshot: &Snapshot) -> String {
     let warm = snapshot.warm_start.filter(|it| it.state == WarmState::Fetching);
     let warm = warm.map(|it| [it.pages_fetched, it.pages_remembered].map(text::pages));
     let memory = snapshot.memory.map(|it| [it.used, it.limit].map(text::bytes));
-    let waited = rate.seconds_waited.filter(|&it| it > 0.0);
+    let stalled = rate.seconds_stalled.filter(|&it| it > 0.0);
     let busiest = snapshot.tables.contexts.iter().max_by_key(|context| context.rate.rank());
     let parts = [
         Some(format!("ampd: {}", text::clock(snapshot.elapsed))),
         Some(format!("refs {}/s", text::or_unknown(rate.references, text::count))),
         Some(format!("disk {}/s", text::or_unknown(rate.pages_read, text::pages))),
-        waited.map(|waited| format!("waited {}/s", text::seconds(waited))),
+        stalled.map(|it| format!("stalled {}/s", text::seconds(it))),
         rate.hit_ratio.map(|ratio| format!("hits {}", text::percent(ratio))),
         memory.map(|[used, limit]| format!("memory {used} of {limit}")),
         (saved != 0).then(|| format!("saved ~{}", prose::signed_pages(saved))),
@@ -117,6 +117,7 @@ impl<'a> Page<'a> {
 
     fn findings(&mut self, prefix: &str, what_if: Option<&WhatIf>) {
         let findings = findings::findings(self.snapshot, what_if);
+        findings::storage_verdict(self.snapshot).iter().for_each(|it| self.field(prefix, it));
         if findings.is_empty() {
             self.field(prefix, &findings::all_clear(self.snapshot));
         }
@@ -159,6 +160,7 @@ impl<'a> Page<'a> {
             let more = if has_more { ", and others" } else { "" };
             self.field(&format!("   {heading:9}"), &format!("{}{more}", text::safe(file.name())));
         }
+        prose::stalls(snapshot, context).iter().for_each(|it| self.field("   stalls   ", it));
         if let Some(prefetch) = prose::own_prefetch(snapshot, &self.labels, context) {
             self.field("   hints    ", &prefetch);
         }

@@ -2,8 +2,9 @@
 
 use ampd_policies::Pattern;
 use ampd_policies::advisor::Reason;
+use itertools::Itertools;
 
-use crate::events::{Memory, MemorySource, ProbeState, StackFailure, WarmState, WarmStatus};
+use crate::events::{Memory, MemorySource, Probe, ProbeState, StackFailure, WarmState, WarmStatus};
 use crate::model::profile::{
     CgroupView, ContextView, Counts, Labels, LeftOut, PlotLayout, ReadaheadView, Snapshot,
 };
@@ -28,10 +29,10 @@ pub const WHY_NOTHING_READ: [&str; 4] = [
 pub fn counts(counts: Counts, unused: Option<u64>) -> String {
     let unused = unused.filter(|&it| it > 0).map(|it| format!(" ({} unused)", text::pages(it)));
     let read = text::or_unknown(counts.pages_read, text::pages);
-    let waited = counts.seconds_waited.filter(|&it| it > 0.0);
+    let stalled = counts.seconds_stalled.or(counts.seconds_waited).filter(|&it| it > 0.0);
     let parts = [
         Some(format!("{read} read from disk{}", unused.unwrap_or_default())),
-        waited.map(|it| format!("{} waited", text::seconds(it))),
+        stalled.map(|it| format!("{} stalled", text::seconds(it))),
         Some(format!("{} references", text::or_unknown(counts.references, text::count))),
         counts.hit_ratio.map(|ratio| format!("{} hits", text::percent(ratio))),
     ];
@@ -42,6 +43,20 @@ pub fn counts(counts: Counts, unused: Option<u64>) -> String {
 pub fn figures(snapshot: &Snapshot, context: &ContextView) -> String {
     let counts = counts(snapshot.counts_of(context), snapshot.pages_unused(context));
     format!("{counts}, footprint {}", text::or_unknown(snapshot.footprint(context), text::pages))
+}
+
+/// What a context stalled for, and for how long at a time.
+pub fn stalls(snapshot: &Snapshot, context: &ContextView) -> Option<String> {
+    let stalls = snapshot.known(Probe::Stalls, context.stalls.as_ref()?)?;
+    let causes =
+        stalls.by_cause.each().filter(|it| it.1 > 0.0).sorted_by(|a, b| b.1.total_cmp(&a.1));
+    let mut causes =
+        causes.map(|(cause, time)| format!("{} {}", text::name_of(cause), text::seconds(time)));
+    let [median, tail, longest] = stalls.spread().map(text::seconds);
+    Some(format!(
+        "{}; median {median}, 99th percentile {tail}, longest {longest}",
+        causes.join(", ")
+    ))
 }
 
 /// The parts that there are, with a separator between them.

@@ -152,10 +152,7 @@ fn a_page_of_many_long_stacks_stays_small_and_says_what_it_lacks() {
 #[test]
 fn the_summary_wraps_at_any_width() {
     let text = summary(&snapshot_of(scans_and_lookups()), Some(60));
-    assert!(
-        text.starts_with("ampd: loop: ") && text.lines().all(|line| line.len() <= 60),
-        "{text}"
-    );
+    assert!(text.contains("\nampd: loop: ") && text.lines().all(|line| line.len() <= 60), "{text}");
 }
 
 #[test]

@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 
 use super::x86_64::RESUMABLE_CALLS;
 use crate::effects::readahead::not_now::NotNow;
-use crate::os::memory::Hierarchy;
+use crate::os::cgroups::hierarchy::Hierarchy;
 
 /// Only this many threads are looked at.
 const MAX_THREADS: usize = 512;

@@ -8,6 +8,7 @@ use inferno::flamegraph::color::{Color, PaletteMap};
 use inferno::flamegraph::{Direction, Options, from_lines};
 use minijinja::{Value, context};
 
+use crate::events::Probe;
 use crate::model::profile::{ContextView, Snapshot};
 use crate::support::text;
 use crate::views::report::folded::{self, Weight};
@@ -32,9 +33,10 @@ const MARKS: [(char, [u8; 3]); 7] = [
 const MIXED: usize = MARKS.len() - 1;
 const DOMINANT: f64 = 0.95;
 
-/// By time waited where there is any, and by disk reads.
+/// By time stalled where there is any, and by disk reads.
 pub fn flames(snapshot: &Snapshot) -> Result<Vec<Value>> {
-    let mut weights = [Weight("time"), Weight::READS].map(|it| it.within(snapshot)).to_vec();
+    let time = Weight(snapshot.known(Probe::Stalls, "stalls").unwrap_or("time"));
+    let mut weights = [time, Weight::READS].map(|it| it.within(snapshot)).to_vec();
     weights.dedup();
     weights.retain(|weight| weight.count(snapshot.totals.tally) > 0);
     weights.into_iter().map(|weight| flame(snapshot, weight)).collect()
@@ -44,7 +46,7 @@ fn flame(snapshot: &Snapshot, weight: Weight) -> Result<Value> {
     let (title, unit) = match weight {
         Weight::READS => ("disk reads", "pages"),
         Weight::REFERENCES => ("references, as no disk reads were seen", "references"),
-        _ => ("time waited", "µs"),
+        _ => ("time stalled", "µs"),
     };
     let (lines, mut palette) = fold(snapshot, weight);
     let mut options = Options::default();

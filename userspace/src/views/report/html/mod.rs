@@ -51,8 +51,10 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
             cost => finding.cost(),
             summary => finding.summary,
             fix => finding.fix,
-            context => text::hex_id(finding.contexts[0]),
+            context => finding.contexts.first().copied().map(text::hex_id),
+            is_small => finding.is_small,
         }).collect::<Value>(),
+        storage_verdict => findings::storage_verdict(snapshot),
         all_clear => findings::all_clear(snapshot),
         sentences => what_if.as_ref().map(WhatIf::sentences).unwrap_or_default(),
         across => curves.as_ref().map(|curves| curves.across),
@@ -113,6 +115,7 @@ fn context_values(snapshot: &Snapshot, context: &ContextView) -> Value {
         unused => cell(snapshot.pages_unused(context), text::pages),
         footprint => cell(snapshot.footprint(context), text::pages),
         policy => name(context.policy().unwrap_or("none")),
+        stalls => prose::stalls(snapshot, context),
         verdict => prose::verdict(context),
         advice => name(prose::advice(snapshot, context)),
         fix => fix(snapshot, context),
@@ -166,7 +169,10 @@ fn cell(count: Option<u64>, show: fn(u64) -> String) -> Value {
 fn tiles(snapshot: &Snapshot) -> Vec<(&'static str, String)> {
     let counts = snapshot.counts(snapshot.totals.tally);
     let mut tiles = vec![
-        ("waited for disk", text::or_unknown(counts.seconds_waited, text::seconds)),
+        (
+            "stalled",
+            text::or_unknown(counts.seconds_stalled.or(counts.seconds_waited), text::seconds),
+        ),
         ("read from disk", text::or_unknown(counts.pages_read, text::pages)),
         ("of it unused", text::or_unknown(snapshot.all_pages_unused(), text::pages)),
         ("page references", text::or_unknown(counts.references, text::count)),

@@ -11,7 +11,7 @@ use super::prose;
 use crate::events::{self, Probe};
 use crate::model::findings::{self, findings, fix};
 use crate::model::profile::{
-    CgroupView, ContextView, FileView, Labels, ProcessView, ReadaheadView, Snapshot,
+    ByCause, CgroupView, ContextView, FileView, Labels, ProcessView, ReadaheadView, Snapshot,
 };
 use crate::model::what_if::WhatIf;
 use crate::support::text::{self, decode, name_of};
@@ -62,6 +62,8 @@ fn report(snapshot: &Snapshot) -> Report<Contexts<'_>> {
         findings: findings(snapshot, what_if.as_ref()).iter().map(finding).collect(),
         totals: Totals {
             counts: snapshot.counts(totals.tally),
+            stalls: stalls(snapshot, totals.stalls),
+            stall_share: snapshot.stall_share(),
             pages_unused: snapshot.all_pages_unused(),
             events_lost: snapshot.health.events_lost,
             outcome: Outcome {
@@ -87,11 +89,24 @@ fn report(snapshot: &Snapshot) -> Report<Contexts<'_>> {
 }
 
 fn finding(finding: &findings::Finding) -> Finding {
-    let findings::Finding { kind, cgroup, contexts, pages_read, seconds_waited, summary, fix } =
-        finding.clone();
+    let findings::Finding {
+        kind,
+        cgroup,
+        contexts,
+        pages_read,
+        seconds_waited,
+        seconds_stalled,
+        summary,
+        fix,
+        ..
+    } = finding.clone();
     let cgroup = cgroup.map(|names| decode(&names.path));
     let contexts = contexts.into_iter().map(text::hex_id).collect();
-    Finding { kind, cgroup, contexts, pages_read, seconds_waited, summary, fix }
+    Finding { kind, cgroup, contexts, pages_read, seconds_waited, seconds_stalled, summary, fix }
+}
+
+fn stalls(snapshot: &Snapshot, by_cause: ByCause) -> Stalls {
+    snapshot.known(Probe::Stalls, by_cause.each().collect())
 }
 
 fn memory(events::Memory { source, limit, used, cached }: events::Memory) -> Memory {
@@ -116,6 +131,8 @@ fn cgroup(whole: &Snapshot, cgroup: &CgroupView) -> Cgroup {
         namespace: names.namespace.as_deref().map(decode),
         removed: cgroup.is_removed,
         counts: whole.counts(cgroup.tally()),
+        stalls: stalls(whole, own.totals.stalls),
+        stall_share: own.stall_share(),
         estimated_pages_saved: own.totals.pages_saved,
         limit_bytes: cgroup.limit(),
         memory_to_end_rereading_bytes: diagnosis.memory_needed,
@@ -157,13 +174,21 @@ fn health(health: &events::Health) -> Health {
 fn summary(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Summary {
     let (id, label, counts) = (context.hex_id(), labels.of(context), snapshot.counts_of(context));
     let footprint_pages = snapshot.footprint(context);
-    Summary { id, label, pattern: context.pattern, counts, footprint_pages }
+    let stalls = stalls(snapshot, context.stalls_by_cause());
+    Summary { id, label, pattern: context.pattern, counts, stalls, footprint_pages }
 }
 
 fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Context {
     let advice = context.advice.clone().unwrap_or_default();
     let prefetcher = |&(id, pages)| Prefetcher { id: text::hex_id(id), pages };
+    let spread =
+        snapshot.known(Probe::Stalls, context.stalls.as_ref()).flatten().map(|it| it.spread());
+    let [stall_p50_seconds, stall_p99_seconds, stall_max_seconds] =
+        spread.map_or([None; 3], |it| it.map(Some));
     Context {
+        stall_p50_seconds,
+        stall_p99_seconds,
+        stall_max_seconds,
         summary: summary(snapshot, labels, context),
         command: decode(&context.command),
         recency: context.recency,
@@ -210,7 +235,8 @@ fn frame(frame: &events::Frame) -> Frame {
 fn process(snapshot: &Snapshot, process: &ProcessView) -> Process {
     let ProcessView { id, ref command, pattern, tally, exited, .. } = *process;
     let (policy, counts) = (process.policy().into(), snapshot.counts(tally));
-    Process { pid: id.0, command: decode(command), pattern, policy, counts, exited }
+    let stalls = stalls(snapshot, process.stalls);
+    Process { pid: id.0, command: decode(command), pattern, policy, counts, stalls, exited }
 }
 
 fn file(snapshot: &Snapshot, file: &FileView) -> File {

@@ -8,7 +8,7 @@ use ampd_policies::Pattern;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::events::{Counts, Language, MemorySource, ProbeStatus, StackFailure, WarmStatus};
+use crate::events::{Cause, Counts, Language, MemorySource, ProbeStatus, StackFailure, WarmStatus};
 use crate::model::findings::Kind;
 use crate::model::what_if::WhatIf;
 
@@ -39,7 +39,7 @@ pub struct Report<Contexts = Vec<Context>> {
     pub notes: Vec<String>,
     /// What contexts, cgroups, processes and files lack. A table's rows and this add up to the totals.
     pub left_out: BTreeMap<String, LeftOut>,
-    /// The costliest first, like every table: by time waited, where that is known.
+    /// The costliest first, like every table: by time stalled, where that is known.
     pub contexts: Contexts,
     /// Empty from an older recording.
     #[serde(default)]
@@ -48,6 +48,9 @@ pub struct Report<Contexts = Vec<Context>> {
     /// The 1,000 costliest.
     pub files: Vec<File>,
 }
+
+/// `seconds_stalled` by cause.
+pub type Stalls = Option<BTreeMap<Cause, f64>>;
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Capture {
@@ -63,11 +66,12 @@ pub struct Finding {
     pub kind: Kind,
     /// Its path, where the target has several caches.
     pub cgroup: Option<String>,
-    /// Their IDs, the costliest first. For pollution, the one-pass reader comes last.
+    /// Their IDs, the costliest first. For pollution, the one-pass reader comes last. Empty for out-of-memory.
     pub contexts: Vec<String>,
-    /// The part of their disk reads that has this cause, and of their wait.
+    /// The part of their disk reads that has this cause, and of their time.
     pub pages_read: u64,
     pub seconds_waited: Option<f64>,
+    pub seconds_stalled: Option<f64>,
     pub summary: String,
     pub fix: String,
 }
@@ -76,6 +80,9 @@ pub struct Finding {
 pub struct Totals {
     #[serde(flatten)]
     pub counts: Counts,
+    pub stalls: Stalls,
+    /// seconds_stalled, over itself plus the target's processor time.
+    pub stall_share: Option<f64>,
     /// The sum over the listed contexts for which it is known.
     pub pages_unused: Option<u64>,
     pub events_lost: u64,
@@ -159,6 +166,7 @@ pub struct Summary {
     pub pattern: Pattern,
     #[serde(flatten)]
     pub counts: Counts,
+    pub stalls: Stalls,
     /// The pages that it was using at the end.
     pub footprint_pages: Option<u64>,
 }
@@ -169,6 +177,10 @@ pub struct Context {
     pub summary: Summary,
     /// Of the process that ran it last.
     pub command: String,
+    /// The median stall, the 99th percentile and the longest. Null without a stall.
+    pub stall_p50_seconds: Option<f64>,
+    pub stall_p99_seconds: Option<f64>,
+    pub stall_max_seconds: Option<f64>,
     /// From 0 to 1. Null without a repeat.
     pub recency: Option<f64>,
     /// Since the start.
@@ -249,6 +261,8 @@ pub struct Cgroup {
     pub removed: bool,
     #[serde(flatten)]
     pub counts: Counts,
+    pub stalls: Stalls,
+    pub stall_share: Option<f64>,
     pub estimated_pages_saved: i64,
     /// Its own or an ancestor's. Null if only the host's memory binds it.
     pub limit_bytes: Option<u64>,
@@ -278,6 +292,7 @@ pub struct Process {
     pub policy: String,
     #[serde(flatten)]
     pub counts: Counts,
+    pub stalls: Stalls,
     pub exited: bool,
 }
 
