@@ -17,14 +17,14 @@ const LIBRARIES: &[Library] = &[
         (WastedReadahead, true, "LMDB: open with MDB_NORDAHEAD (readahead=False in Python)."),
     ] },
     Library { marks: &["_multiarray_umath"], settings: &[
-        (WastedReadahead, true, "NumPy: call array.base.madvise(mmap.MADV_RANDOM) on the memmap."),
+        (WastedReadahead, true, "NumPy: call array._mmap.madvise(mmap.MADV_RANDOM) on the memmap."),
     ] },
     Library { marks: &["rocksdb::", "librocksdb"], settings: &[
         (WastedReadahead, false, "RocksDB: set advise_random_on_open=true, and allow_mmap_reads=false."),
-        (Pollution, false, "RocksDB: for compactions, set use_direct_io_for_flush_and_compaction=true."),
+        (Pollution, false, "RocksDB: set use_direct_reads=true. It makes all reads bypass the cache, so size the block cache for them."),
     ] },
     Library { marks: &["org.apache.lucene."], settings: &[
-        (WastedReadahead, true, "Lucene: use ReadAdvice.RANDOM (from version 10), or NIOFSDirectory."),
+        (WastedReadahead, true, "Lucene: from version 10, pass -Dorg.apache.lucene.store.defaultReadAdvice=RANDOM. Before it, use NIOFSDirectory."),
         (ColdStart, false, "Lucene: call MMapDirectory.setPreload."),
     ] },
     Library { marks: &["sqlite3", "libsqlite3"], settings: &[
