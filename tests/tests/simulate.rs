@@ -84,9 +84,9 @@ fn bad_input_gets_its_cause_and_no_results() -> Result {
         ("simulate absent", 1, "ampd: absent: No such file"),
         ("true | simulate -", 1, "it holds no references"),
         ("simulate .", 1, "Is a directory"),
-        ("echo x >> loop; simulate loop", 1, "ampd: loop: line 501: \"x\" is not a block number"),
+        ("echo x >> loop; simulate loop", 1, "ampd: loop: line 501: \"x\" in column \"1\" is not"),
         ("yes 1 | tr -d '\\n' | simulate -", 1, "standard input: line 1: it is longer than"),
-        ("simulate \"$AMPD\"", 1, "name it with --format"),
+        ("simulate \"$AMPD\"", 1, "name its --format"),
         ("simulate loop > /dev/full", 1, "cannot print the results"),
     ] {
         let finished = shell(&scratch, script)?;

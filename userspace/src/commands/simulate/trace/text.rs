@@ -18,6 +18,8 @@ pub fn read(input: impl Read, options: &TraceOptions, mut sink: impl Sink) -> Re
     let decoded =
         decoder.encoding(options.encoding).utf8_passthru(true).strip_bom(true).build(input);
     let (head, input) = peek(decoded, MAX_ROW_BYTES)?;
+    let is_one_line = head.len() == MAX_ROW_BYTES && !head.iter().any(|it| b"\r\n\0".contains(it));
+    ensure!(!is_one_line, "line 1: it is longer than the limit of 64 KiB");
     let ending = if head.contains(&b'\r') && !head.contains(&b'\n') { b"\r" } else { b"\n" };
     let Some(Layout { delimiter, lines_above, mut columns, mut warnings }) =
         layout::find(&head, ending, options)?
