@@ -118,7 +118,15 @@ fn the_page_sorts_searches_and_zooms_offline_and_without_errors() -> Result {
             "[...document.querySelectorAll('tr.row')].filter(row => row.offsetHeight).length";
         browser.evaluate(&format!("({typing}, {shown})"))
     };
-    assert_eq!((search("no such name")?, search("CALLER_B")?), (json!(0), json!(1)));
+    // Besides its reads, it may fault in some of the program's code.
+    let stacks =
+        report.json["contexts"].as_array().unwrap().iter().map(|it| it["stack"].to_string());
+    let matching = stacks
+        .filter(|stack| stack.contains("caller_b"))
+        .inspect(|it| println!("STACK {it}"))
+        .count();
+    assert!((1..report.contexts.len()).contains(&matching));
+    assert_eq!((search("no such name")?, search("CALLER_B")?), (json!(0), json!(matching)));
     search("")?;
     browser.click("[...document.querySelectorAll('[name=weight]')].pop()")?;
 

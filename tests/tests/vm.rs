@@ -64,7 +64,7 @@ fn the_doctor_finds_every_probe_working_and_passes_its_self_test() -> Result {
     let doctor = run(ampd().args(["doctor", "--directory"]).arg(scratch.path()))?;
     let chart = &doctor.stdout;
     assert!(doctor.status.success() && chart.lines().all(|line| line.starts_with("ok")), "{chart}");
-    assert_eq!(chart.matches("working: ").count(), 7, "{chart}");
+    assert_eq!(chart.matches("working: ").count(), 8, "{chart}");
     assert_eq!(chart.matches("self-test").count(), 3, "{chart}");
     assert_eq!(fs::read_dir(scratch.path())?.count(), 0);
     Ok(())

@@ -257,6 +257,18 @@ impl Snapshot {
         self.busy_memory.map(Memory::cache_pages)
     }
 
+    /// The time stalled and the processor time, in seconds.
+    pub fn busy_seconds(&self) -> f64 {
+        (Duration::from_micros(self.totals.tally.micros_stalled).saturating_add(self.ran))
+            .as_secs_f64()
+    }
+
+    /// The part of the busy time that was stalls.
+    pub fn stall_share(&self) -> Option<f64> {
+        let stalled = self.known(Probe::Stalls, self.totals.tally.seconds_stalled())?;
+        Some(if stalled > 0.0 { stalled / self.busy_seconds() } else { 0.0 })
+    }
+
     /// The contexts that matter.
     pub fn major_contexts(&self) -> &[Arc<ContextView>] {
         &self.tables.contexts[..self.tables.major_contexts]

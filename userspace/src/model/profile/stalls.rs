@@ -1,10 +1,8 @@
 //! Time stalled: by cause, and by the length of each stall.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use super::snapshot::Snapshot;
-use crate::events::{Cause, Probe};
+use crate::events::Cause;
 
 /// Lengths are kept to this many bits, so a percentile is at most a sixteenth too low.
 const PRECISION: u32 = 5;
@@ -60,20 +58,6 @@ impl Stalls {
             found.map_or(0, |(&length, _)| length.into())
         });
         [median, tail, self.longest].map(|micros| micros as f64 / 1e6)
-    }
-}
-
-impl Snapshot {
-    /// The time stalled and the processor time, in seconds.
-    pub fn busy_seconds(&self) -> f64 {
-        (Duration::from_micros(self.totals.tally.micros_stalled).saturating_add(self.ran))
-            .as_secs_f64()
-    }
-
-    /// The part of the busy time that was stalls.
-    pub fn stall_share(&self) -> Option<f64> {
-        let stalled = self.known(Probe::Stalls, self.totals.tally.seconds_stalled())?;
-        Some(if stalled > 0.0 { stalled / self.busy_seconds() } else { 0.0 })
     }
 }
 
