@@ -121,10 +121,7 @@ fn the_page_sorts_searches_and_zooms_offline_and_without_errors() -> Result {
     // Besides its reads, it may fault in some of the program's code.
     let stacks =
         report.json["contexts"].as_array().unwrap().iter().map(|it| it["stack"].to_string());
-    let matching = stacks
-        .filter(|stack| stack.contains("caller_b"))
-        .inspect(|it| println!("STACK {it}"))
-        .count();
+    let matching = stacks.filter(|stack| stack.contains("caller_b")).count();
     assert!((1..report.contexts.len()).contains(&matching));
     assert_eq!((search("no such name")?, search("CALLER_B")?), (json!(0), json!(matching)));
     search("")?;
