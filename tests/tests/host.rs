@@ -44,18 +44,20 @@ fn swapping_and_throttled_writes_are_told_apart() -> Result {
     let turn_on =
         "dd if=/dev/zero of=swap bs=1M count=64; chmod 600 swap; mkswap swap; swapon swap";
     run(&mut scratch.shell(turn_on))?.succeeded()?;
+    // Zeros would not be written to swap.
+    scratch.file("data", 16 * MIB)?;
     let trace = |script, swap| {
-        let (cgroup, workload) = Trial::new(scratch.shell(script)).warm().limit(16 * MIB).hold()?;
-        std::fs::write(
-            cgroup.as_ref().expect("it has a limit").path().join("memory.swap.max"),
-            swap,
-        )?;
-        let (ampd, mut workload) = (Ampd::attach(workload.id(), &["--observe"])?, workload);
+        // Unlike the hard limit, `memory.high` kills nothing while the disk catches up.
+        let (cgroup, mut workload) = Trial::new(scratch.shell(script)).limit(256 * MIB).hold()?;
+        let limits = cgroup.as_ref().expect("it has a limit").path();
+        std::fs::write(limits.join("memory.swap.max"), swap)?;
+        std::fs::write(limits.join("memory.high"), "12M")?;
+        let ampd = Ampd::attach(workload.id(), &["--observe"])?;
         workload.release()?;
         workload.wait()?.succeeded()?;
         anyhow::Ok(ampd.finish()?.1.json["totals"]["stalls"].clone())
     };
-    let swapping = trace("dd if=/dev/zero of=/dev/null bs=24M count=2 conv=swab", "max");
+    let swapping = trace("dd if=data of=/dev/null bs=16M conv=swab", "max");
     let writing = trace("dd if=/dev/zero of=log bs=1M count=64", "0");
     run(&mut scratch.shell("swapoff swap"))?.succeeded()?;
     let (swapping, writing) = (swapping?, writing?);

@@ -1,7 +1,7 @@
 //! Which processes are traced. Threads ask here once, and remember the answer.
 
 use ampd_ebpf::{Field, Lifecycle, Process, Setting, kind};
-use aya_ebpf::helpers::bpf_get_current_comm;
+use aya_ebpf::helpers::generated::bpf_get_current_comm;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
 
@@ -84,16 +84,23 @@ pub fn traced_pid() -> u32 {
 }
 
 /// Tells the daemon of a change to a traced process.
-#[inline(never)]
+#[inline(always)]
 pub fn announce(kind: u8, pid: u32, parent: u32) {
-    // The daemon must look at a new program's namespace while it lives.
-    ring::send(&lifecycle(kind, pid, parent), kind == kind::EXEC || kind == kind::JOIN);
+    send_lifecycle(kind, pid, parent, 0, 0);
 }
 
-#[inline(always)]
-pub fn lifecycle(kind: u8, pid: u32, parent: u32) -> Lifecycle {
-    let (command, cgroup) = (bpf_get_current_comm().unwrap_or_default(), cgroup_of(pid));
-    Lifecycle { kind: kind.into(), pid, parent, was_killed: 0, nanoseconds: 0, cgroup, command }
+/// The record is filled in place, since Linux 6.1 has little stack left by here.
+#[inline(never)]
+pub fn send_lifecycle(kind: u8, pid: u32, parent: u32, was_killed: u32, nanoseconds: u64) {
+    let (cgroup, command) = (cgroup_of(pid), [0; 16]);
+    let mut record =
+        Lifecycle { kind: kind.into(), pid, parent, was_killed, nanoseconds, cgroup, command };
+    // SAFETY: the size is that of the destination.
+    unsafe {
+        bpf_get_current_comm(record.command.as_mut_ptr().cast(), size_of_val(&command) as u32)
+    };
+    // The daemon must look at a new program's namespace while it lives.
+    ring::send(&record, kind == kind::EXEC || kind == kind::JOIN);
 }
 
 /// A task's process ID in the daemon's namespace, or zero if it has none there.

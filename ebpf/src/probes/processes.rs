@@ -1,10 +1,10 @@
 //! Following the target through fork, exec and exit.
 
-use ampd_ebpf::{Field, Lifecycle, kind};
+use ampd_ebpf::{Field, kind};
 
 use crate::kernel::{Object, Pointer};
 use crate::membership::{self, TRACED, announce};
-use crate::{progress, python, ring, stalls, threads};
+use crate::{progress, python, stalls, threads};
 
 #[inline(always)]
 pub fn forked(child: Object) {
@@ -59,8 +59,7 @@ pub fn exiting() {
     if TRACED.remove(pid).is_ok() {
         let was_killed =
             (task.address().follow(Field::TaskSignal).load::<u64>(Field::SignalVictim) != 0).into();
-        let record = membership::lifecycle(kind::EXIT, pid, 0);
-        ring::send(&Lifecycle { was_killed, nanoseconds: run_time(task), ..record }, false);
+        membership::send_lifecycle(kind::EXIT, pid, 0, was_killed, run_time(task));
     }
 }
 
