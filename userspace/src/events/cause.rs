@@ -26,6 +26,11 @@ impl Cause {
         [Read, Metadata, Direct, Sync, Write, Swap, Reclaim, Other]
     };
 
+    /// Whether its stalls count as time waited too.
+    pub fn is_reading(self) -> bool {
+        matches!(self, Self::Read | Self::Metadata)
+    }
+
     /// A later ampd may know more.
     pub fn numbered(number: usize) -> Self {
         Self::ALL.get(number).copied().unwrap_or(Self::Other)

@@ -113,6 +113,13 @@ counters! {
                      pprof: "stalls", weight: "stalls" });
 }
 
+impl Counts {
+    /// The time stalled. An older recording has only the waits for reads.
+    pub fn seconds(self) -> Option<f64> {
+        self.seconds_stalled.or(self.seconds_waited)
+    }
+}
+
 impl Counter {
     /// Those that have a column in every table.
     pub fn shown() -> impl Iterator<Item = (&'static Self, Names)> + Clone {

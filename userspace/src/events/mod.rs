@@ -159,7 +159,7 @@ impl Event {
     ) -> Self {
         // A damaged recording must not overflow the sums.
         let micros_stalled = stalled.as_micros().min(u32::MAX.into()) as u64;
-        let micros_waited = if cause <= Cause::Metadata { micros_stalled } else { 0 };
+        let micros_waited = if cause.is_reading() { micros_stalled } else { 0 };
         let tally =
             Tally { pages_read: pages.into(), micros_waited, micros_stalled, ..Tally::default() };
         Self::Counted { process, context, file, tally, cause }

@@ -13,7 +13,7 @@ use itertools::Itertools;
 use self::causes::{Blame, Causes};
 use super::finding::NOTABLE_PAGES;
 pub use super::finding::{Finding, Kind};
-use crate::events::{Cause, Probe};
+use crate::events::Probe;
 use crate::model::profile::{ContextView, Labels, Snapshot};
 use crate::model::what_if::WhatIf;
 use crate::support::text;
@@ -53,7 +53,7 @@ pub fn findings(snapshot: &Snapshot, what_if: Option<&WhatIf>) -> Vec<Finding> {
         let polluter =
             causes.one_pass.filter(|it| kind == Kind::Pollution && !contexts.contains(&it.id));
         contexts.extend(polluter.map(|it| it.id));
-        let reading = blames.iter().filter(|it| it.cause <= Cause::Metadata);
+        let reading = blames.iter().filter(|it| it.cause.is_reading());
         Finding {
             kind,
             cgroup: None,
@@ -106,7 +106,7 @@ fn out_of_memory(snapshot: &Snapshot) -> Option<Finding> {
     })
 }
 
-/// Whether storage is the problem: the sentence that every view opens with.
+/// Whether storage is the problem: the sentence that comes before the findings.
 pub fn storage_verdict(snapshot: &Snapshot) -> Option<String> {
     let (share, stalled) = (snapshot.stall_share()?, snapshot.totals.tally.seconds_stalled());
     let verdict = match share {

@@ -76,7 +76,7 @@ pub fn meters(snapshot: &Snapshot, columns: u16) -> Vec<Line<'static>> {
     let hits = format!("{} now, {} overall", hits[0], hits[1]);
     let disk = rate_and_total(rate.pages_read.zip(total.pages_read), text::pages);
     let longest = recent().map(|at| at.rate.seconds_stalled()).fold(1.0, f64::max);
-    let stalled = text::or_unknown(total.seconds_stalled.or(total.seconds_waited), |seconds| {
+    let stalled = text::or_unknown(total.seconds(), |seconds| {
         let share =
             snapshot.stall_share().map(|it| format!("{} of busy time, ", text::percent(it)));
         format!("{}{} in all", share.unwrap_or_default(), text::seconds(seconds))

@@ -29,7 +29,7 @@ pub const WHY_NOTHING_READ: [&str; 4] = [
 pub fn counts(counts: Counts, unused: Option<u64>) -> String {
     let unused = unused.filter(|&it| it > 0).map(|it| format!(" ({} unused)", text::pages(it)));
     let read = text::or_unknown(counts.pages_read, text::pages);
-    let stalled = counts.seconds_stalled.or(counts.seconds_waited).filter(|&it| it > 0.0);
+    let stalled = counts.seconds().filter(|&it| it > 0.0);
     let parts = [
         Some(format!("{read} read from disk{}", unused.unwrap_or_default())),
         stalled.map(|it| format!("{} stalled", text::seconds(it))),

@@ -169,10 +169,7 @@ fn cell(count: Option<u64>, show: fn(u64) -> String) -> Value {
 fn tiles(snapshot: &Snapshot) -> Vec<(&'static str, String)> {
     let counts = snapshot.counts(snapshot.totals.tally);
     let mut tiles = vec![
-        (
-            "stalled",
-            text::or_unknown(counts.seconds_stalled.or(counts.seconds_waited), text::seconds),
-        ),
+        ("stalled", text::or_unknown(counts.seconds(), text::seconds)),
         ("read from disk", text::or_unknown(counts.pages_read, text::pages)),
         ("of it unused", text::or_unknown(snapshot.all_pages_unused(), text::pages)),
         ("page references", text::or_unknown(counts.references, text::count)),
