@@ -27,9 +27,11 @@ const MAX_WORDS: usize = 64;
 /// What only some runs need to know of a process.
 pub struct Extras {
     pub command_lines: bool,
-    /// Finds where the links in rules lead for a process.
-    pub follow_links: Option<Box<dyn Fn(u32) + Send + Sync>>,
+    pub follow_links: Option<Box<FollowLinks>>,
 }
+
+/// Finds where the links in rules lead for a process, which may have met a new file.
+type FollowLinks = dyn Fn(u32, Option<&Name>) + Send + Sync;
 
 pub struct Inspector {
     extras: Extras,
@@ -69,8 +71,8 @@ impl Inspector {
             (_, Some(process)) if !is_new => process,
             _ => Process::found(pid, self.own_namespace, &self.binaries).into(),
         };
-        if is_new || matches!(about, About::File(_) | About::Links) {
-            self.extras.follow_links.iter().for_each(|follow| follow(pid));
+        if is_new || matches!(about, About::Links) {
+            self.extras.follow_links.iter().for_each(|follow| follow(pid, None));
         }
         if is_new {
             let (id, command) = (ProcessId(pid), process.command.clone());
@@ -97,7 +99,9 @@ impl Inspector {
                 facts.push(Fact::Stack(self.unwind(&copy, &sample, process).into()));
             }
             About::File(record) => {
-                facts.push(Fact::Event(files::describe(&record.0, self.locate(&record, process))));
+                let found = self.locate(&record, process);
+                self.extras.follow_links.iter().for_each(|follow| follow(pid, Some(&found.0)));
+                facts.push(Fact::Event(files::describe(&record.0, found)));
             }
             About::Mapping(CodeMapping { start, end, page, .. }, record) => {
                 let (_, Some(locator)) = self.locate(&record, process) else { return };

@@ -100,7 +100,7 @@ impl Engine {
             blind_spots: BlindSpots::default(),
         };
         if rules.has_paths() {
-            extras.follow_links = Some(Box::new(move |pid| rules.follow_links_of(pid)));
+            extras.follow_links = Some(Box::new(move |pid, file| rules.follow_links_of(pid, file)));
         }
         let mut engine = Self {
             subject,

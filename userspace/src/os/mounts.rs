@@ -169,9 +169,13 @@ pub struct RecentMounts {
 }
 
 impl RecentMounts {
+    pub fn is_due(&self) -> bool {
+        self.expiry.is_none_or(|expiry| expiry <= Instant::now())
+    }
+
     /// The table stays as it was if `pid` has ended.
     pub fn refresh(&mut self, pid: u32) -> &mut MountTable {
-        if self.expiry.is_none_or(|expiry| expiry <= Instant::now()) {
+        if self.is_due() {
             let began = thread_time();
             if let Some(fresh) = MountTable::of(pid) {
                 let older = std::mem::replace(&mut self.table, fresh);

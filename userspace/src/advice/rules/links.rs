@@ -17,6 +17,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::paths::{PathPatterns, Step};
+use crate::events::Name;
 use crate::os::{MountTable, Namespace, RecentMounts};
 use crate::support::resource_use::thread_time;
 use crate::support::{recent, say, text};
@@ -31,6 +32,8 @@ const MAX_PROCESSES: usize = 32_768;
 /// search, for each view.
 const REST_FACTOR: u32 = 200;
 const MAX_REST: Duration = Duration::from_secs(60);
+/// A new file waits for a search that is due within this long. Otherwise it waits only for the mounts.
+const SOON: Duration = Duration::from_secs(1);
 
 /// The links of each rule, in each mount namespace that the target has used.
 #[derive(Debug, smart_default::SmartDefault)]
@@ -46,11 +49,18 @@ pub struct View {
     mounts: Mutex<RecentMounts>,
     links: Vec<Links>,
     expiry: Instant,
+    /// The files met since it was brought up to date. A newer link or mount may lead to them.
+    unchecked: Mutex<HashSet<Name>>,
 }
 
 impl Views {
-    /// Brings the view of a process up to date. This can block on its filesystems.
-    pub fn refresh<'a>(&self, pid: u32, rules: impl Iterator<Item = Option<&'a PathPatterns>>) {
+    /// Brings the view of a process up to date, if that is due. This can block on its filesystems.
+    pub fn refresh<'a>(
+        &self,
+        pid: u32,
+        new_file: Option<&Name>,
+        rules: impl Iterator<Item = Option<&'a PathPatterns>>,
+    ) {
         let Some(namespace) = Namespace::of(pid) else { return };
         self.namespaces.lock().put(pid, namespace);
         // Under a mere chroot, files still go by their paths from our own root.
@@ -58,7 +68,13 @@ impl Views {
         let (pid, now) = (if is_ours { std::process::id() } else { pid }, Instant::now());
         let known = self.views.lock().get(&namespace).cloned();
         if let Some(view) = known.filter(|view| now < view.expiry) {
-            view.mounts.lock().refresh(pid);
+            let mut mounts = view.mounts.lock();
+            if mounts.is_due() && now + SOON < view.expiry {
+                mounts.refresh(pid);
+                view.unchecked.lock().clear();
+            } else {
+                view.unchecked.lock().extend(new_file.cloned());
+            }
             return;
         }
         let root = PathBuf::from(if is_ours { "/".into() } else { format!("/proc/{pid}/root") });
@@ -70,7 +86,8 @@ impl Views {
             let recent = views.iter().filter(|(_, view)| now < view.expiry + MAX_REST).count();
             let rest = (thread_time() - began) * REST_FACTOR * (recent as u32).max(1);
             let expiry = Instant::now() + rest.min(MAX_REST);
-            views.put(namespace, View { mounts: mounts.into(), links, expiry }.into());
+            let view = View { mounts: mounts.into(), links, expiry, unchecked: Mutex::default() };
+            views.put(namespace, view.into());
         }
     }
 
@@ -82,6 +99,10 @@ impl Views {
 }
 
 impl View {
+    pub fn is_older_than(&self, file: &[u8]) -> bool {
+        self.unchecked.lock().contains(file)
+    }
+
     /// Whether patterns match a file by its real path, through any mount, or through a link.
     pub fn matches(&self, rule: usize, patterns: &PathPatterns, path: &[u8]) -> bool {
         let paths = self.mounts.lock().table.paths_to(path);

@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 use self::cgroups::CgroupPatterns;
 use self::links::{View, Views};
 use self::paths::PathPatterns;
-use crate::events::CgroupNames;
+use crate::events::{CgroupNames, Name};
 use crate::model::profile::SharedStack;
 
 /// The kernel keeps this many bytes of a command's name.
@@ -79,7 +79,7 @@ enum Match {
 impl Rules {
     pub fn load(path: &Path) -> Result<Self> {
         let rules = Self { rules: parse::file(path)?.into(), views: Arc::default() };
-        rules.follow_links_of(std::process::id());
+        rules.follow_links_of(std::process::id(), None);
         Ok(rules)
     }
 
@@ -92,9 +92,9 @@ impl Rules {
     }
 
     /// Finds where the symbolic links in rules' paths lead for this process. That can block.
-    pub fn follow_links_of(&self, pid: u32) {
+    pub fn follow_links_of(&self, pid: u32, new_file: Option<&Name>) {
         if self.has_paths() {
-            self.views.refresh(pid, self.rules.iter().map(|rule| rule.path.as_ref()));
+            self.views.refresh(pid, new_file, self.rules.iter().map(|rule| rule.path.as_ref()));
         }
     }
 
@@ -125,18 +125,20 @@ impl Rules {
         let Subject { pid, command, cgroup, path, stack } = subject;
         let mut first = None;
         let view = self.views.of(pid);
+        let is_too_new = view.as_ref().zip(path).is_some_and(|(it, path)| it.is_older_than(path));
         for (index, rule) in self.rules.iter().enumerate() {
             let mut best = rule.best_match.lock();
             // A rule that an earlier one overrides is still tried, until it is known to match.
             if first.is_some() && *best == Some(Match::Yes) {
                 continue;
             }
-            let by_place =
-                rule.match_path(index, path, view.as_deref()).min(rule.cgroup.test(cgroup));
-            let result = rule.match_command(command).min(by_place).min(rule.match_stack(stack));
-            if by_place != Match::Undecided {
-                *best = Some(result).max(*best);
+            let by_path = rule.match_path(index, path, view.as_deref());
+            let by_cgroup = rule.cgroup.test(cgroup);
+            let by_rest = rule.match_command(command).min(by_cgroup).min(rule.match_stack(stack));
+            if by_path.min(by_cgroup) != Match::Undecided {
+                *best = Some(by_path.min(by_rest)).max(*best);
             }
+            let result = by_rest.min(if is_too_new { by_path.max(Match::Undecided) } else { by_path });
             first = first.or(says(rule).zip(Some(result).filter(|&it| it != Match::No)));
         }
         first

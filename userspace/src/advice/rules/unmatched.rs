@@ -11,7 +11,7 @@ use crate::model::profile::{Snapshot, Tables};
 impl Rules {
     /// The file and line of each rule that matched nothing in the run that ended with `snapshot`.
     pub fn unmatched(&self, snapshot: &Snapshot) -> Vec<&str> {
-        self.follow_links_of(std::process::id());
+        self.follow_links_of(std::process::id(), None);
         let (tables, view) = (&snapshot.tables, self.views.of(std::process::id()));
         let may_have_matched = |index: usize, rule: &Rule| match *rule.best_match.lock() {
             Some(Match::Yes) => true,
