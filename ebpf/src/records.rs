@@ -38,6 +38,10 @@ pub mod kind {
     pub const FAULT_AROUND: u8 = 16;
     /// [`super::Lifecycle`]: a new process is not traced, since too many are.
     pub const REFUSED: u8 = 17;
+    /// [`super::Pages`]: the target dropped these pages from the cache itself.
+    pub const DISCARD: u8 = 18;
+    /// [`super::Outsider`].
+    pub const OUTSIDER: u8 = 19;
 }
 
 /// Values of [`Pages::context`] that are not context IDs.
@@ -134,6 +138,22 @@ pub struct DiskRead {
     pub pages: u64,
     /// How long the thread stalled.
     pub nanoseconds: u64,
+}
+
+/// Processes outside the target have brought in this many more pages. One of them is named, by lot.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Outsider {
+    /// [`kind::OUTSIDER`].
+    pub kind: u32,
+    /// As in [`Pages`].
+    pub pid: u32,
+    /// How many pages.
+    pub pages: u64,
+    /// The ID of its cgroup.
+    pub cgroup: u64,
+    /// Its name, padded with NUL.
+    pub command: [u8; 16],
 }
 
 /// A miss came through a descriptor that has had no advice.

@@ -56,6 +56,8 @@ pub struct Counters {
     pub unsignalled_pages: u64,
     /// When that was, in nanoseconds since boot.
     pub signalled_at: u64,
+    /// Pages that processes outside the target have brought in since the last report of that.
+    pub outsiders_pages: u64,
 }
 
 /// An entry of `TRACED`, by process ID.

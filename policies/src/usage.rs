@@ -25,6 +25,7 @@ struct Page<K> {
     /// The low half of `read` when it last came in, if it has.
     read_at: Option<NonZeroU32>,
     uses: u8,
+    was_discarded: bool,
 }
 
 #[derive(Clone, Debug, SmartDefault)]
@@ -51,6 +52,8 @@ pub struct Arrival {
     pub unused: u64,
     /// Those that were in the cache before.
     pub again: u64,
+    /// Those of the last that the program had dropped itself.
+    pub discarded: u64,
     /// If one of them is sampled: the pages read since it last came in and was used, or `u64::MAX`.
     pub since_use: Option<u64>,
 }
@@ -87,6 +90,8 @@ impl<K: Copy> Usage<K> {
             let Some(page) = self.page(hash) else { continue };
             let was_cached = page.read_at.is_some() || page.uses > u8::from(is_wanted);
             arrival.again += if was_cached { scale } else { 0 };
+            let was_discarded = std::mem::take(&mut page.was_discarded) && was_cached;
+            arrival.discarded += if was_discarded { scale } else { 0 };
             arrival.unused += if is_wanted { 0 } else { scale };
             let used_at = page.read_at.filter(|_| page.unused_by.is_none());
             arrival.since_use =
@@ -119,6 +124,13 @@ impl<K: Copy> Usage<K> {
         }
     }
 
+    /// Takes in pages that the program has dropped from the cache.
+    pub fn discarded(&mut self, range: PageRange) {
+        for (_, hash) in self.sampler.sampling().pages(range) {
+            self.pages.0.entry(hash).and_modify(|page| page.was_discarded = true);
+        }
+    }
+
     /// How many pages have been used more than once.
     pub fn reused_pages(&self) -> u64 {
         self.pages.0.values().filter(|page| page.uses > 1).count() as u64 * self.scale()
@@ -127,7 +139,7 @@ impl<K: Copy> Usage<K> {
     fn page(&mut self, hash: u64) -> Option<&mut Page<K>> {
         self.sampler.halve_if_full(self.max_pages, &mut self.pages);
         let sampling = self.sampler.sampling();
-        let new = Page { unused_by: None, sampling, read_at: None, uses: 0 };
+        let new = Page { unused_by: None, sampling, read_at: None, uses: 0, was_discarded: false };
         sampling.keeps(hash).then(|| self.pages.0.entry(hash).or_insert(new))
     }
 }

@@ -20,7 +20,9 @@ macro_rules! system_calls {
 
 system_calls! {
     READ = 0, 63;
+    WRITE = 1, 64;
     PREAD = 17, 67;
+    PWRITE = 18, 68;
     READV = 19, 65;
     MADVISE = 28, 233;
     EXECVE = 59, 221;
@@ -31,6 +33,10 @@ system_calls! {
     PREADV2 = 327, 286;
     PROCESS_MADVISE = 440, 440;
 }
+
+const RWF_NOWAIT: u64 = 8;
+const FADV_DONTNEED: u32 = 4;
+const MADV_PAGEOUT: u32 = 21;
 
 /// What a thread is in the kernel for, as far as its stalls go.
 #[derive(Clone, Copy, PartialEq)]
@@ -142,7 +148,34 @@ impl Registers {
     /// Whether the thread is asking for pages ahead of their use.
     #[inline(always)]
     pub fn in_hint(self) -> bool {
-        is_in_call!(self, MADVISE | READAHEAD | FADVISE | PROCESS_MADVISE)
+        is_in_call!(self, MADVISE | READAHEAD | FADVISE | PROCESS_MADVISE) || self.in_attempt()
+    }
+
+    /// Whether it is in a read that starts on the pages that are absent, but will not wait for them.
+    #[inline(always)]
+    pub fn in_attempt(self) -> bool {
+        is_in_call!(self, PREADV2) && self.0.load::<u64>(Field::RegsSixthArgument) & RWF_NOWAIT != 0
+    }
+
+    /// Whether it is asking for pages to be dropped.
+    #[inline(always)]
+    pub fn in_discard(self) -> bool {
+        let advice = |field| self.0.load::<u32>(field);
+        (is_in_call!(self, FADVISE) && advice(Field::RegsFourthArgument) == FADV_DONTNEED)
+            || (is_in_call!(self, MADVISE) && advice(Field::RegsThirdArgument) == MADV_PAGEOUT)
+    }
+
+    /// The offset and length given to `write` or `pwrite`. The length is zero in any other call.
+    #[inline(always)]
+    pub fn written_bytes(self) -> (u64, u64) {
+        let length = self.0.load(Field::RegsThirdArgument);
+        if is_in_call!(self, PWRITE) {
+            (self.0.load(Field::RegsFourthArgument), length)
+        } else if is_in_call!(self, WRITE) {
+            (self.first_file().load(Field::FilePosition), length)
+        } else {
+            (0, 0)
+        }
     }
 
     #[inline(always)]

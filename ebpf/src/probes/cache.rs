@@ -7,7 +7,7 @@ use crate::files::{self, Inode};
 use crate::folios::Extent;
 use crate::kernel::{Object, Pointer, setting};
 use crate::recent::{self, CHUNK_PAGES};
-use crate::{descriptors, evictions, ring, sampling, stacks, threads};
+use crate::{descriptors, evictions, outsiders, ring, sampling, stacks, threads};
 
 #[inline(always)]
 pub fn inserted(folio: Object) {
@@ -15,6 +15,7 @@ pub fn inserted(folio: Object) {
     let file = inode.id();
     let task = Object::current_task();
     let Some(thread) = threads::current(task) else {
+        outsiders::count(Extent::of(folio).pages());
         if ring::control().follow != 0 && files::is_watched(file) {
             let extent = Extent::of(folio);
             recent::reset(file, extent.first, extent.pages());
@@ -75,7 +76,8 @@ pub fn inserted(folio: Object) {
         thread.run.flags = if inode.is_leased() { flag::LEASED } else { 0 };
         thread.run.flags |= if is_hint { flag::HINTED } else { 0 };
     }
-    if u64::from(thread.run.pages) >= CHUNK_PAGES {
+    // After an attempt, another thread is about to use the pages.
+    if u64::from(thread.run.pages) >= CHUNK_PAGES || registers.in_attempt() {
         thread.flush();
     }
 }

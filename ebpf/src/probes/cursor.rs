@@ -7,10 +7,11 @@
 //! One touch can raise several events: for the window around its page, for the page itself if that
 //! was not ready, and for the window again once it is.
 
+use ampd_ebpf::GOLDEN_RATIO;
 use bytemuck::Zeroable;
 
 use crate::folios::Extent;
-use crate::kernel::{Pointer, page_scale};
+use crate::kernel::{Pointer, Table, page_scale};
 use crate::span::Span;
 
 /// A cached folio of this order is mapped as one huge page, which raises no event.
@@ -21,8 +22,9 @@ const MAX_HUGE_GAP: u64 = 8192;
 /// Where a thread's faults have got to in one file, in the kernel's pages.
 #[repr(C)]
 #[derive(Clone, Copy, Zeroable)]
-pub struct Cursor {
-    pub file: u64,
+struct Cursor {
+    /// Stands for the thread and the file, or is zero.
+    key: u64,
     /// The first page of the latest event, and the first page after it that is not yet counted.
     position: u64,
     uncounted: u64,
@@ -32,12 +34,25 @@ pub struct Cursor {
     is_guess: u64,
 }
 
+const CURSOR_BITS: u32 = 14;
+
+/// A thread may sweep through many files side by side.
+#[unsafe(no_mangle)]
+static CURSORS: Table<Cursor, { 1 << CURSOR_BITS }> = Table::zeroed();
+
+/// Takes in an event of the thread with this salt, and replaces it with the pages that it shows to be
+/// used, if any.
+#[inline(never)]
+pub fn advance(salt: u64, mapping: impl Pointer, event: &mut Span) -> bool {
+    let key = (salt ^ event.file).wrapping_mul(GOLDEN_RATIO) | 1;
+    CURSORS.slot(key >> (64 - CURSOR_BITS)).advance(key, mapping, event)
+}
+
 impl Cursor {
-    /// Takes in an event, and replaces it with the pages that it shows to be used, if any.
-    #[inline(never)]
-    pub fn advance(&mut self, mapping: impl Pointer, event: &mut Span) -> bool {
-        let Span { file, first, last } = *event;
-        let goes_on = self.file == file && last >= self.position;
+    #[inline(always)]
+    fn advance(&mut self, key: u64, mapping: impl Pointer, event: &mut Span) -> bool {
+        let Span { first, last, .. } = *event;
+        let goes_on = self.key == key && last >= self.position;
         if goes_on && (first < self.uncounted || (self.is_guess != 0 && first <= self.mapped)) {
             self.position = self.position.max(first);
             self.uncounted = self.uncounted.max(first + 1);
@@ -52,15 +67,15 @@ impl Cursor {
             event.last = first;
         } else {
             // The page is probably absent, and then its own event follows.
-            self.file = 0;
+            self.key = 0;
             return false;
         }
         let is_guess = u64::from(!is_sweep && first != last);
         // A backward copy has counted the pages above this one, so the next sweep must not.
-        let steps_back = self.file == file && first == last && last + 1 == self.position;
+        let steps_back = self.key == key && first == last && last + 1 == self.position;
         let counted = if steps_back { self.uncounted.min(self.mapped + 1) } else { 0 };
         let uncounted = counted.max(event.last + 1);
-        *self = Self { file, position: first, uncounted, mapped: last, is_guess };
+        *self = Self { key, position: first, uncounted, mapped: last, is_guess };
         true
     }
 

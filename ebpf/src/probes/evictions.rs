@@ -10,7 +10,7 @@ use aya_ebpf::maps::PerCpuArray;
 use crate::files::{self, Inode};
 use crate::folios::Extent;
 use crate::kernel::{Entries, Object, Pointer};
-use crate::ring;
+use crate::{ring, threads};
 
 /// The advisor hears this soon that reclaim is at work.
 const MAX_RUN_PAGES: u32 = 128;
@@ -20,19 +20,22 @@ static EVICTED: PerCpuArray<Pages> = PerCpuArray::with_max_entries(1, 0);
 
 #[inline(always)]
 pub fn evicted(folio: Object) {
-    if ring::control().advising == 0 || ring::control().resting != 0 {
+    let task = Object::current_task();
+    let discarder = threads::current(task).filter(|it| it.registers(task).in_discard());
+    let (kind, pid) = discarder.map_or((kind::EVICT, 0), |thread| (kind::DISCARD, thread.pid));
+    if (ring::control().advising == 0 && pid == 0) || ring::control().resting != 0 {
         return;
     }
     let file = Inode::of(folio.follow(Field::FolioMapping)).id();
     let (extent, Some(run)) = (Extent::of(folio), EVICTED.entry(0)) else { return };
     let touches =
         extent.first == run.first + u64::from(run.pages) || extent.last() + 1 == run.first;
-    if run.file == file && touches && (1..MAX_RUN_PAGES).contains(&run.pages) {
+    if (run.kind, run.file) == (kind, file) && touches && (1..MAX_RUN_PAGES).contains(&run.pages) {
         (run.first, run.pages) = (run.first.min(extent.first), run.pages + extent.pages());
     } else if files::is_watched(file) {
         send(run);
-        (run.kind, run.file, run.first, run.pages) =
-            (kind::EVICT, file, extent.first, extent.pages());
+        (run.kind, run.pid, run.file) = (kind, pid, file);
+        (run.first, run.pages) = (extent.first, extent.pages());
     }
 }
 

@@ -8,7 +8,7 @@ use crate::references::traced;
 use crate::sampling::{reference, site_key};
 use crate::span::Span;
 use crate::threads::Thread;
-use crate::{code, ring};
+use crate::{code, cursor, ring};
 
 /// An event for one page, or for the window `first..=last` around an unknown one.
 #[inline(always)]
@@ -26,7 +26,7 @@ pub fn fault(mapping: impl Pointer, first: u64, last: u64) {
     if ring::control().learning != 0 && event.first < event.last {
         report_window(thread, inode, &within(inode, event));
     }
-    if thread.cursors[event.file as usize % 4].advance(mapping, &mut event) {
+    if cursor::advance(thread.salt, mapping, &mut event) {
         reference(
             thread,
             inode,

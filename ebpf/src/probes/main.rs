@@ -25,6 +25,7 @@ mod folios;
 mod kernel;
 mod log;
 mod membership;
+mod outsiders;
 mod processes;
 mod progress;
 mod python;

@@ -56,15 +56,21 @@ pub fn is_helper() -> bool {
     process(visible_pid(Object::current_task())).is_some_and(|process| process.space == 0)
 }
 
+/// The daemon, the kernel's threads, and what lies outside the daemon's PID namespace.
+#[inline(always)]
+pub fn is_exempt(task: Object, pid: u32) -> bool {
+    pid == 0
+        || u64::from(pid) == setting(Setting::OwnPid)
+        || task.load::<u32>(Field::TaskFlags) & KERNEL_THREAD != 0
+}
+
 /// The current process's ID if it is traced, else zero.
 #[inline(always)]
 pub fn traced_pid() -> u32 {
     let task = Object::current_task();
     let (pid, flags) = (visible_pid(task), task.load::<u32>(Field::TaskFlags));
     let by_cgroup = setting(Setting::Cgroup) != 0;
-    let is_exempt =
-        pid == 0 || u64::from(pid) == setting(Setting::OwnPid) || flags & KERNEL_THREAD != 0;
-    if is_exempt || !(by_cgroup || process(pid).is_some()) {
+    if is_exempt(task, pid) || !(by_cgroup || process(pid).is_some()) {
         return 0;
     }
     let cgroup = cgroup_in_hierarchy(task);
@@ -95,12 +101,20 @@ pub fn send_lifecycle(kind: u8, pid: u32, parent: u32, was_killed: u32, nanoseco
     let (cgroup, command) = (cgroup_of(pid), [0; 16]);
     let mut record =
         Lifecycle { kind: kind.into(), pid, parent, was_killed, nanoseconds, cgroup, command };
-    // SAFETY: the size is that of the destination.
-    unsafe {
-        bpf_get_current_comm(record.command.as_mut_ptr().cast(), size_of_val(&command) as u32)
-    };
+    name_current(&mut record.command);
     // The daemon must look at a new program's namespace while it lives.
     ring::send(&record, kind == kind::EXEC || kind == kind::JOIN);
+}
+
+#[inline(always)]
+pub fn name_current(command: &mut [u8; 16]) {
+    // SAFETY: the size is that of the destination.
+    unsafe { bpf_get_current_comm(command.as_mut_ptr().cast(), size_of_val(command) as u32) };
+}
+
+#[inline(always)]
+pub fn cgroup_id(task: Object) -> u64 {
+    id_of(cgroup_in_hierarchy(task))
 }
 
 /// A task's process ID in the daemon's namespace, or zero if it has none there.

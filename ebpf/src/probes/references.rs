@@ -95,8 +95,26 @@ pub fn dirty(folio: Object, mapping: Object) {
     let Some((thread, registers)) = traced(kind::DIRTY, inode, first, last) else {
         return;
     };
-    let span = Span { file: inode.id(), first, last };
+    let mut span = Span { file: inode.id(), first, last };
+    if first < last {
+        narrow_to_write(thread, registers, &mut span);
+    }
     reference(thread, inode, site_key(thread, registers, 0), (kind::DIRTY, 0), span);
+}
+
+/// Cuts a large folio down to the pages that are being written. Later writes to it raise no event, so
+/// it stays whole for a thread that is working through the file.
+#[inline(never)]
+fn narrow_to_write(thread: &mut Thread, registers: Registers, folio: &mut Span) {
+    let after = |page: u64| folio.file.wrapping_add(page);
+    let goes_on =
+        core::mem::replace(&mut thread.dirtied_up_to, after(folio.last + 1)) == after(folio.first);
+    let (offset, length) = registers.written_bytes();
+    let first = folio.first.max(offset >> PAGE_SHIFT);
+    let last = folio.last.min(offset.wrapping_add(length).wrapping_sub(1) >> PAGE_SHIFT);
+    if length != 0 && first <= last && !(goes_on && first == folio.first) {
+        (folio.first, folio.last) = (first, last);
+    }
 }
 
 /// The current thread, if traced. Any other's use of a file under advice is reported here.

@@ -7,7 +7,6 @@ use ampd_ebpf::{DiskRead, Field, Pages, Setting, cause, context, kind, lane_of};
 use bytemuck::Zeroable;
 
 use crate::arch::Registers;
-use crate::cursor::Cursor;
 use crate::kernel::{Address, Object, PAGE_SHIFT, Pointer, Table, fresh_name, setting};
 use crate::log::Reason;
 use crate::span::Span;
@@ -45,7 +44,8 @@ pub struct Thread {
     pub long_read: Pages,
     /// The latest read of each of a few files.
     pub latest: [Span; 4],
-    pub cursors: [Cursor; 4],
+    /// The ID of a file, plus the page after the last large folio that it dirtied there.
+    pub dirtied_up_to: u64,
     pub pid: u32,
     pub tid: u32,
     /// The ID of some thread that has had this entry.
@@ -168,9 +168,7 @@ impl Thread {
             (self.stall.nanoseconds, self.stall.since, self.code_page) = (0, 0, 0);
             self.batch.file = 0;
             self.long_read.pages = 0;
-            for (span, cursor) in self.latest.iter_mut().zip(&mut self.cursors) {
-                (span.file, cursor.file) = (0, 0);
-            }
+            self.latest.iter_mut().for_each(|span| span.file = 0);
             self.salt = fresh_name(tid);
         }
         self.registers = Registers::current().0.address();

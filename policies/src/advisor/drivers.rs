@@ -10,6 +10,7 @@ impl Advisor {
     /// Settles who drives advice, and whether worth or age chooses the victims.
     pub(super) fn choose_drivers(&mut self) {
         let reused = [false, true].map(|idle| self.reused_pages(idle));
+        self.choose_writers(reused[1]);
         let is_rereading = self.self_check.is_rereading(self.now);
         let drives = |&id: &PartitionId| self.pressure.is_on && self.drives(id, reused);
         let mut drivers = Vec::from_iter(self.partitions.ids().filter(drives));
@@ -52,6 +53,12 @@ impl Advisor {
                 _ if self.needs_no_rereads(id) => true,
                 Some(Policy::Mru) => {
                     partition.is_starving(capacity) && self.self_check.is_rereading(self.now)
+                }
+                // It is not a scan that has ended that takes the room, but the writers.
+                _ if !self.ranking.writers.is_empty()
+                    && self.now - partition.last_use > capacity / NOTABLE_SHARE =>
+                {
+                    false
                 }
                 // A scan that has outgrown the cache cannot be the first pass of a loop that fits.
                 _ => reused[usize::from(partition.footprint > capacity)] > capacity / NOTABLE_SHARE,
@@ -112,6 +119,7 @@ impl Advisor {
             (Some(Policy::Mru), Pattern::Unknown) => (Policy::Mru, Reason::ProcessLoops),
             (Some(Policy::Mru), _) => (Policy::Mru, Reason::FirstPass),
             (Some(policy), _) => (policy, Reason::OthersNeedRoom),
+            _ if self.ranking.writers.contains(&id) => (Policy::DropFirst, Reason::OthersNeedRoom),
             _ if is_dropped_from && self.ranking.choice == Choice::Undo => {
                 (Policy::Lru, Reason::MovedOn)
             }

@@ -11,6 +11,7 @@
 //! | `partition`, `drivers` | Whose verdict calls for advice? |
 //! | `pressure` | When, and how much? |
 //! | `victims` | Which pages? |
+//! | `writers` | Which written pages will nobody read? |
 //! | `stride`, `route`, `prefetch` | Which pages will be wanted next? |
 //! | `gate` | May they be touched, and can the kernel drop them? |
 //! | `baselines`, `accounting` | What would the kernel alone have read? |
@@ -38,6 +39,7 @@ mod tracking;
 mod turns;
 mod types;
 mod victims;
+mod writers;
 
 use baselines::Each;
 use chunks::Chunks;
@@ -51,6 +53,7 @@ use samples::Samples;
 use self_check::SelfCheck;
 pub use types::{Advice, Config, Habit, Input, Outcome, Policy, Reason, Room, Status, User};
 use victims::{Choice, Ranking};
+use writers::Unsynced;
 
 use crate::{ContextId, Map, Pattern};
 
@@ -75,6 +78,7 @@ pub struct Advisor {
     self_check: SelfCheck,
     requests: Requests,
     recalled: Map<ContextId, Habit>,
+    unsynced: Unsynced,
     /// The time: how many pages have been read in.
     now: u64,
     last_review: u64,
@@ -125,6 +129,7 @@ impl Advisor {
                 self.partitions[id].read_from_disk += u64::from(pages);
             }
             Input::Evicted(range) => self.evicted(range),
+            Input::Synced(file) => self.synced(file),
             // A cgroup with no limit reports a vast one.
             Input::Room(room) => {
                 return self.advise(Room { capacity: room.capacity.min(1 << 40), ..room });
@@ -201,13 +206,15 @@ impl Advisor {
             for id in self.ranking.sweeps.clone() {
                 early += self.place_spot_checks(id, gate);
             }
-            let dropped = early + self.drop_pages(wanted.saturating_sub(early), None, gate);
-            self.pressure.note_dropped(dropped);
+            let written = self.drop_behind_writers(spare.saturating_sub(early), gate);
+            let rest = wanted.saturating_sub(early + written);
+            let dropped = early + self.drop_pages(rest, None, gate);
+            self.pressure.note_dropped(dropped + written);
             if self.ranking.choice == Choice::ByWorth {
                 // A bet changes which pages are cached, and which of them are active.
                 self.to_undo = (self.to_undo + 2 * dropped).min(room.capacity);
             }
-            if dropped > 0 {
+            if dropped + written > 0 {
                 self.steers_until = self.now.saturating_add(room.capacity);
             }
             gate.merge_drops();
@@ -220,7 +227,7 @@ impl Advisor {
     fn review(&mut self) {
         let Room { capacity, free, .. } = self.pressure.room;
         let elapsed = self.now - std::mem::replace(&mut self.last_review, self.now);
-        let may_drive = self.partitions.ids().any(|id| self.may_drive(id));
+        let may_drive = self.partitions.ids().any(|id| self.may_drive(id) || self.writes_once(id));
         self.next_review = self.now + capacity / if may_drive { REVIEWS } else { IDLE_REVIEWS } + 1;
         let is_checked = |id| self.ranking.sweeps.contains(&id);
         let [resident, silent] = self.samples.review(self.now, elapsed, capacity, is_checked);

@@ -131,7 +131,7 @@ impl Partition {
         self.policy = match (self.rule, pattern) {
             (Some(Policy::None), _) => None,
             (Some(rule), _) => Some(rule),
-            // A writer's misses cost no read, and its pages cannot be dropped until written back.
+            // A writer's misses cost no read, so it has nothing to keep. See `writers`.
             _ if self.latest.access == Access::Write || verdict.footprint < least => None,
             (_, Pattern::Loop) => Some(Policy::Mru),
             _ if self.pattern != Pattern::Sequential && now < self.presumed_until => {

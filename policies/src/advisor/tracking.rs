@@ -93,7 +93,11 @@ impl Advisor {
         chunk.mapper = partition.mapper().or(chunk.mapper);
         chunk.is_excluded |= partition.rule == Some(Policy::None);
         if partition.latest.access == Access::Write {
-            chunk.dirty_until = self.pressure.room.seconds.saturating_add(WRITEBACK_SECONDS);
+            let seconds = self.pressure.room.seconds;
+            let until = seconds.saturating_add(WRITEBACK_SECONDS);
+            if std::mem::replace(&mut chunk.dirty_until, until) <= seconds {
+                self.unsynced.add(chunk.file, id, self.config.max_chunks / 8);
+            }
         }
         let adviser = chunk.adviser;
         if chunk.unread == 0 {

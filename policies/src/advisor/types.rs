@@ -1,7 +1,7 @@
 //! What the advisor is told, and what it answers.
 
 use crate::detect::{Classifier, Verdict};
-use crate::{ContextId, PageRange, Pattern, ProcessId, Reference};
+use crate::{ContextId, FileId, PageRange, Pattern, ProcessId, Reference};
 
 /// The grain of the cache under advice. All sizes are in pages.
 #[derive(Clone, Copy, Debug, Default)]
@@ -72,6 +72,8 @@ pub enum Input {
     },
     /// These pages left the cache.
     Evicted(PageRange),
+    /// What has been written to this file has reached the disk.
+    Synced(FileId),
     /// A reading of memory, and a request for advice.
     Room(Room),
     /// Events were lost, so what the advisor knows may be wrong.

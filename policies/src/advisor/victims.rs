@@ -17,7 +17,7 @@ use super::{Advisor, NOTABLE_SHARE};
 use crate::{FileId, Pattern};
 
 /// A search within one queue looks at this many chunks at most.
-const MAX_STEPS: usize = 512;
+pub const MAX_STEPS: usize = 512;
 /// Worths within this factor cannot be told apart: ages are counted in steps of about as much.
 const ALIKE: f32 = 1.25;
 
@@ -38,6 +38,8 @@ pub struct Ranking {
     pub drivers: Vec<PartitionId>,
     pub choice: Choice,
     pub is_rereading: bool,
+    /// See [`super::writers`].
+    pub writers: Vec<PartitionId>,
     /// The partitions whose mapped pages get spot checks.
     pub sweeps: Vec<PartitionId>,
     /// The classes that may give way, by the least that any of their chunks can be worth.
@@ -50,7 +52,7 @@ pub struct Ranking {
 
 impl Ranking {
     pub fn has_work(&self) -> bool {
-        !self.drivers.is_empty() || self.choice == Choice::Undo
+        !self.drivers.is_empty() || !self.writers.is_empty() || self.choice == Choice::Undo
     }
 }
 
@@ -205,7 +207,7 @@ impl Advisor {
     }
 
     /// Whether the reader has moved on, so that its pages are neither in use nor in flight.
-    fn is_settled(&self, class: Class, stamp: Stamp, id: ChunkId) -> bool {
+    pub(super) fn is_settled(&self, class: Class, stamp: Stamp, id: ChunkId) -> bool {
         let moved =
             self.partitions[class.partition].progress.wrapping_sub(self.chunks[id].progress);
         match class.kind {

@@ -4,6 +4,7 @@ use std::time::{Instant, SystemTime};
 
 use ampd_policies::advisor::{Advisor, Habit, Input, Policy, User};
 use ampd_policies::{ContextId, FileId, Reference};
+use foldhash::HashSet;
 
 use super::cache::Cache;
 use super::caches::Caches;
@@ -14,9 +15,11 @@ use super::rules::Rules;
 use super::statuses::{Veto, entries};
 use crate::effects::executor::Executor;
 use crate::effects::{Effects, Part};
-use crate::events::{CgroupEvent, CgroupId, Event, Insertion, Memory};
+use crate::events::{Cause, CgroupEvent, CgroupId, Event, Insertion, Memory};
 use crate::model::profile::Profile;
 use crate::probes::Order;
+
+const MAX_SYNCING: usize = 1024;
 
 pub struct Advisors {
     /// None with `--observe`: memory is still watched, but no page is tracked except to learn.
@@ -29,6 +32,9 @@ pub struct Advisors {
     caches: Caches,
     now: Instant,
     pins: Pins<Policy>,
+    /// The files that the target has waited to sync. Their pages may go once it next needs room,
+    /// and no sooner, since it may be about to read them.
+    syncing: HashSet<FileId>,
 }
 
 impl Advisors {
@@ -48,6 +54,7 @@ impl Advisors {
             caches: Caches::new(AdvisorSetup { is_recorded: may_advise && is_recorded, habits }),
             now: Instant::now(),
             pins: Pins::new(rules, Rules::pin),
+            syncing: HashSet::default(),
         }
     }
 
@@ -62,11 +69,14 @@ impl Advisors {
     /// The number of a cgroup's cache, and its memory.
     pub fn cache_of(&self, cgroup: CgroupId) -> Option<(u64, Memory)> {
         let cache = &self.caches.all[self.caches.of_cgroup(cgroup)?];
-        Some((cache.domain.key().number(), cache.memory))
+        Some((cache.memory.domain.key().number(), cache.memory.latest))
     }
 
     pub fn finish(&mut self) {
         self.caches.all.iter_mut().filter_map(|it| it.executor.take()).for_each(Executor::finish);
+        // The kernel's count of re-reads may be two seconds old.
+        let counting = self.caches.all.iter_mut().filter(|it| it.memory.counts_refaults());
+        counting.filter(|it| !it.is_idle).for_each(|it| _ = it.read_memory(true));
     }
 
     fn tracks_pages(&self) -> bool {
@@ -79,7 +89,7 @@ impl Advisors {
 
     /// The memory in which the target last missed, or on a whole host, the host's.
     fn memory(&self) -> Option<Memory> {
-        self.caches.all.get(self.caches.foremost).map(|cache| cache.memory)
+        self.caches.all.get(self.caches.foremost).map(|cache| cache.memory.latest)
     }
 
     /// An event for each context whose advice has changed since the last call: in all, and with
@@ -91,7 +101,7 @@ impl Advisors {
         let current = self.caches.all.iter().flat_map(|it| entries(&it.advisor, off.or(it.veto())));
         events.extend(self.caches.statuses.changes(current, off).into_iter().map(Event::Advice));
         for it in self.caches.all.iter_mut().filter(|it| by_cache && !it.is_idle) {
-            let cache = it.domain.key().number();
+            let cache = it.memory.domain.key().number();
             for status in it.statuses.changes(entries(&it.advisor, off.or(it.veto())), off) {
                 events.push(Event::Cgroup(CgroupEvent::Advice { cache, status }));
             }
@@ -114,6 +124,9 @@ impl Advisors {
         let Some(index) = self.caches.look_up(process, profile, self.now) else { return };
         self.caches.all[index].note_insertion(range.pages);
         if self.tracks_pages() && profile.can_be_advised(range.file) {
+            for file in std::mem::take(&mut self.syncing) {
+                self.tell_users(file, None, Input::Synced(file));
+            }
             let rule = self.pins.get(profile, (process, context, range.file));
             let by = Some(User { context, rule });
             self.caches.users.add(range.file, index);
@@ -191,6 +204,13 @@ impl Part for Advisors {
                 self.caches.all.iter_mut().for_each(|it| drop(it.advisor.take(Input::EventsLost)));
             }
             Event::Inserted(insertion) => self.insert(insertion, profile),
+            Event::Outsider { process, cgroup, ref command, pages } => {
+                let Some(cache) = self.caches.shared_with(process, cgroup) else { return };
+                if cache.read_memory(false) && cache.memory.latest.is_full() {
+                    let (cache, by) = (cache.memory.domain.key().number(), command.clone());
+                    effects.events.push(Event::Crowded { cache, by, pages });
+                }
+            }
             _ if !self.tracks_pages() => {}
             Event::Reference(ref reference) | Event::Progress(ref reference) => {
                 self.reference(reference, profile)
@@ -201,7 +221,10 @@ impl Part for Advisors {
             Event::UsedByOther(range) => {
                 self.tell_users(range.file, None, Input::ReferencedByOther(range))
             }
-            Event::Evicted(range) => self.tell_users(range.file, None, Input::Evicted(range)),
+            Event::Evicted(range) | Event::Discarded(_, range) => {
+                self.tell_users(range.file, None, Input::Evicted(range))
+            }
+            Event::Counted { file, cause: Cause::Sync, .. } => drop(self.syncing.insert(file)),
             Event::Counted { process, context, file, tally, .. } if tally.pages_read > 0 => {
                 let pages = tally.pages_read as u32;
                 let by = User { context, rule: self.pins.get(profile, (process, context, file)) };
@@ -242,6 +265,9 @@ impl Part for Advisors {
             let missing = cache.executor.iter().flat_map(Executor::missing);
             effects.orders.extend(missing.map(Order::Unwatch));
             cache.tick(is_advising, index == self.caches.foremost);
+        }
+        if self.syncing.len() > MAX_SYNCING {
+            self.syncing.clear();
         }
         self.keep_within_memory();
         self.pins.refresh();

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant, SystemTime};
 use ampd_policies::advisor::{Advice, Input, Room};
 
 use super::journal::{AdvisorSetup, Journalled};
+use super::readings::Readings;
 use super::statuses::{Statuses, Veto};
 use crate::effects::executor::{Executor, Order};
-use crate::events::{Memory, MemorySource};
 use crate::model::profile::Profile;
-use crate::os::memory::{Domain, anonymous_bytes};
+use crate::os::memory::{Domain, Resident};
 use crate::os::tracee::AdviceLock;
 use crate::support::units::PAGE_SIZE;
 
@@ -18,20 +18,15 @@ const IDLE: Duration = Duration::from_secs(3);
 const IDLE_LOOK: Duration = Duration::from_secs(30);
 /// A change of this fraction of the limit is worth a new reading of memory.
 const NOTABLE_SHARE: u64 = 16;
-const KERNEL_FLUSH: Duration = Duration::from_secs(2);
 
 pub struct Cache {
-    pub domain: Domain,
     pub advisor: Journalled,
     /// What the cgroups that use it have been told of its advice.
     pub statuses: Statuses,
-    pub memory: Memory,
+    pub memory: Readings,
     /// Whether its cgroup has been removed.
     pub is_gone: bool,
     next_look: Instant,
-    read_at: Instant,
-    /// The most anonymous memory that one process has been seen to hold at a full reading.
-    anonymous: u64,
     /// Pages inserted since the last reading.
     inserted: u64,
     /// Whether pages have come or gone since the last advice.
@@ -51,13 +46,10 @@ pub struct Cache {
 }
 
 impl Cache {
-    pub fn new(mut domain: Domain, pid: u32, setup: &AdvisorSetup) -> Self {
+    pub fn new(domain: Domain, pid: u32, setup: &AdvisorSetup) -> Self {
         Self {
-            memory: domain.read().unwrap_or_default(),
-            read_at: Instant::now(),
-            anonymous: anonymous_bytes(pid).unwrap_or(0),
+            memory: Readings::new(domain, pid),
             inserted: 0,
-            domain,
             advisor: Journalled::new(setup),
             statuses: Statuses::default(),
             is_gone: false,
@@ -80,20 +72,14 @@ impl Cache {
     /// A fast reader can fill its memory many times over between two ticks.
     pub fn note_insertion(&mut self, pages: u32) {
         self.inserted += u64::from(pages);
-        if self.inserted * PAGE_SIZE < self.memory.limit / NOTABLE_SHARE {
+        if self.inserted * PAGE_SIZE < self.memory.latest.limit / NOTABLE_SHARE {
             return;
         }
         self.inserted = 0;
         // Once the process has ended, a reading would not show what it worked in.
-        let Some(anonymous) = anonymous_bytes(self.last_miss.0) else { return };
-        let has_grown = anonymous > self.anonymous + self.memory.limit / NOTABLE_SHARE / 2;
-        let memory = if has_grown || self.advisor.is_kernel_misled() {
-            self.anonymous = self.anonymous.max(anonymous);
-            self.read_statistics()
-        } else {
-            self.read_usage()
-        };
-        self.memory = memory.unwrap_or(self.memory);
+        if let Some(process) = Resident::of(self.last_miss.0) {
+            self.memory.update(process, self.advisor.is_kernel_misled());
+        }
     }
 
     /// Has the next tick read it, idle or not.
@@ -109,8 +95,8 @@ impl Cache {
     pub fn tick(&mut self, is_advising: bool, is_shown: bool) {
         // A host has hundreds of idle ones.
         if is_shown || !self.is_idle || Instant::now() >= self.next_look {
-            let memory = self.read_memory();
-            (self.memory, self.is_gone) = (memory.unwrap_or(self.memory), memory.is_none());
+            self.is_gone =
+                !self.read_memory(self.advisor.needs_every_reference() || self.memory.is_stale());
             self.next_look = Instant::now() + IDLE_LOOK;
         }
         self.is_idle = self.is_gone || self.last_use.elapsed() > IDLE;
@@ -130,13 +116,14 @@ impl Cache {
             return;
         }
         // A loop can make several passes before the next tick.
-        if self.domain.has_new_limit() {
-            self.memory = self.read_statistics().unwrap_or(self.memory);
+        if self.memory.domain.has_new_limit() {
+            self.read_memory(true);
         }
         // Read in this order, a drop that finishes in between is counted twice, not missed.
         let pending = self.executor.as_ref().map_or(0, Executor::pending);
-        let Ok(free) = self.domain.free_bytes() else { return };
-        let (capacity, seconds) = (self.memory.cache_pages(), profile.elapsed().as_secs() as u32);
+        let Ok(free) = self.memory.domain.free_bytes() else { return };
+        let (capacity, seconds) =
+            (self.memory.latest.cache_pages(), profile.elapsed().as_secs() as u32);
         let room = Room { capacity, free: free / PAGE_SIZE + pending, seconds };
         let advice = self.advisor.take(Input::Room(room));
         if advice.is_empty() {
@@ -153,34 +140,13 @@ impl Cache {
         executor.submit(Order { advice: advice.iter().filter_map(locate).collect(), payer });
     }
 
-    /// Reading a cgroup's statistics flushes them, and reclaim acts on fresher ones: uniform random
-    /// reads in a new cgroup cost 12% more. So until there is advice to give, they are read only
-    /// as often as the kernel flushes them itself, when a process has grown, or when the kernel
-    /// seems misled by old ones. Other changes in use are put down to the cache.
-    fn read_memory(&mut self) -> Option<Memory> {
-        if self.advisor.needs_every_reference() || self.read_at.elapsed() >= KERNEL_FLUSH {
-            self.read_statistics()
-        } else {
-            self.read_usage()
-        }
-    }
-
-    fn read_usage(&mut self) -> Option<Memory> {
-        let Memory { source, limit, used: before, cached } = self.memory;
-        if source == MemorySource::Host {
-            return self.domain.read().ok();
-        }
-        let used = limit.saturating_sub(self.domain.free_bytes().ok()?);
-        Some(Memory { source, limit, used, cached: (cached + used).saturating_sub(before) })
-    }
-
-    fn read_statistics(&mut self) -> Option<Memory> {
-        self.read_at = Instant::now();
-        self.domain.read().ok()
+    /// Returns false if its cgroup is gone.
+    pub fn read_memory(&mut self, in_full: bool) -> bool {
+        self.memory.update(Resident::of(self.last_miss.0).unwrap_or_default(), in_full)
     }
 
     fn take_lock(&mut self, traced_since: SystemTime) -> Option<&Executor> {
-        self.lock = self.lock.take().or_else(|| AdviceLock::try_take(&self.domain.key()));
+        self.lock = self.lock.take().or_else(|| AdviceLock::try_take(&self.memory.domain.key()));
         self.is_locked_out = self.lock.is_none();
         if self.executor.is_none() && !self.is_locked_out {
             self.executor = Executor::start(traced_since).ok();

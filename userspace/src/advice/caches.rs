@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use ampd_policies::{Map, ProcessId};
+use lru::LruCache;
 
 use super::cache::Cache;
 use super::file_users::{FileUsers, MAX_CACHES};
@@ -11,7 +12,8 @@ use super::journal::AdvisorSetup;
 use super::statuses::Statuses;
 use crate::events::CgroupId;
 use crate::model::profile::Profile;
-use crate::os::memory::Domain;
+use crate::os::memory::{Domain, DomainKey};
+use crate::support::recent;
 
 /// Until there are this many caches, one whose cgroup is gone stays, for the habits that it learnt.
 const KEPT_CACHES: usize = 16;
@@ -22,7 +24,7 @@ const RECHECK: Duration = Duration::from_millis(500);
 type Answer = (Option<usize>, Instant);
 
 /// A cache is known by its index.
-#[derive(Default)]
+#[derive(smart_default::SmartDefault)]
 pub struct Caches {
     pub all: Vec<Cache>,
     /// What has been told of their advice as a whole.
@@ -39,6 +41,8 @@ pub struct Caches {
     cgroups: Map<CgroupId, Answer>,
     /// Those of the cgroups that have the memory controller.
     directories: Map<CgroupId, PathBuf>,
+    #[default(recent(MAX_CACHES))]
+    outsiders: LruCache<CgroupId, DomainKey>,
 }
 
 impl Caches {
@@ -110,6 +114,18 @@ impl Caches {
         Some(cache)
     }
 
+    /// The cache that a process outside the target brings pages into, if the target uses it too.
+    pub fn shared_with(&mut self, process: ProcessId, cgroup: CgroupId) -> Option<&mut Cache> {
+        if let Some(index) = self.of_cgroup(cgroup) {
+            return self.all.get_mut(index);
+        }
+        let find = || Domain::of(process.0).map(|domain| domain.key());
+        let its = self.outsiders.try_get_or_insert(cgroup, find).ok().copied();
+        let with_key = |key| self.all.iter().position(|it| Some(it.memory.domain.key()) == key);
+        let index = with_key(its).or_else(|| with_key(Some(DomainKey::Host)))?;
+        self.all.get_mut(index)
+    }
+
     pub fn start_afresh(&mut self, index: usize) {
         let cache = &mut self.all[index];
         self.statuses.retire(cache.advisor.statuses());
@@ -128,7 +144,7 @@ impl Caches {
     }
 
     fn cache_for(&mut self, domain: Domain, process: ProcessId) -> usize {
-        if let Some(index) = self.all.iter().position(|it| it.domain.key() == domain.key()) {
+        if let Some(index) = self.all.iter().position(|it| it.memory.domain.key() == domain.key()) {
             return index;
         }
         let cache = Cache::new(domain, process.0, &self.setup);

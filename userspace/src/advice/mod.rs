@@ -7,6 +7,7 @@ mod file_users;
 mod journal;
 mod pins;
 mod rationing;
+mod readings;
 pub mod remember;
 pub mod rules;
 mod statuses;

@@ -69,7 +69,9 @@ impl Backlog {
 
     fn must_wait(&self, event: &Event) -> bool {
         let process = match *event {
-            Event::Evicted(range) => return self.files.contains(&range.file),
+            Event::Evicted(range) | Event::Discarded(_, range) => {
+                return self.files.contains(&range.file);
+            }
             Event::FaultAround(process, _) | Event::Descriptor { process, .. } => Some(process),
             _ => event.subject().map(|(process, ..)| process),
         };

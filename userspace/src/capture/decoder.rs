@@ -4,13 +4,13 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use ampd_ebpf::{
-    CodeMapping, Descriptor, DiskRead, Lifecycle, Pages, PythonStack, StackCopy, context, flag,
-    kind,
+    CodeMapping, Descriptor, DiskRead, Lifecycle, Outsider, Pages, PythonStack, StackCopy, context,
+    flag, kind,
 };
 use ampd_policies::{Access, ContextId, FileId, PageRange, ProcessId, Reference};
 
 use super::inquiry::{About, Exit, FileRecord, Inquiry};
-use crate::events::{Cause, CgroupId, Event, Insertion};
+use crate::events::{Cause, CgroupId, Event, Insertion, Name};
 use crate::support::split;
 
 const TOO_MANY_PROCESSES: &str = "Some new processes were not traced, since too many already are.";
@@ -70,6 +70,11 @@ impl Decoder {
                 let stall = (Cause::numbered(cause.into()), Duration::from_nanos(nanoseconds));
                 Decoded::Event(Event::disk_use(subject, pages as u32, stall))
             }
+            kind::OUTSIDER => {
+                let (Outsider { pid, pages, cgroup, command, .. }, _) = split(record)?;
+                let (process, cgroup, command) = (ProcessId(pid), CgroupId(cgroup), name(&command));
+                Decoded::Event(Event::Outsider { process, cgroup, command, pages })
+            }
             kind::DESCRIPTOR => {
                 let (Descriptor { pid, file, number, .. }, _) = split(record)?;
                 let (process, file, number) = (ProcessId(pid), FileId(file), number as u32);
@@ -80,12 +85,16 @@ impl Decoder {
     }
 }
 
+fn name(padded: &[u8]) -> Name {
+    padded.split(|&byte| byte == 0).next().unwrap_or_default().into()
+}
+
 fn lifecycle(record: Lifecycle) -> Inquiry {
     let Lifecycle { kind, pid, parent, was_killed, nanoseconds, cgroup, command } = record;
-    let (cgroup, command) = (CgroupId(cgroup), command.split(|&byte| byte == 0).next());
+    let cgroup = CgroupId(cgroup);
     let about = match kind as u8 {
         kind::FORK => About::Fork { parent, cgroup },
-        kind::EXEC => About::Exec(command.unwrap_or_default().into(), cgroup),
+        kind::EXEC => About::Exec(name(&command), cgroup),
         kind::JOIN => About::Arrival(Some(cgroup)),
         _ => {
             About::End(Exit { ran: Duration::from_nanos(nanoseconds), was_killed: was_killed != 0 })
@@ -109,6 +118,7 @@ fn pages(
     let reference = Reference { process, context, range, access, sampling: shift.into(), weight };
     match kind {
         kind::EVICT => Event::Evicted(range),
+        kind::DISCARD => Event::Discarded(process, range),
         kind::FAULT_AROUND => Event::FaultAround(process, range),
         kind::INSERT if is_foreign => Event::InsertedByOther(range, order),
         kind::INSERT => {

@@ -3,11 +3,13 @@
 use ampd_ebpf::{FileName, TMPFS_MAGIC};
 use ampd_policies::FileId;
 
-use crate::events::{Bypass, Event, FileAccess, Locator, Name};
+use crate::events::{Bypass, Event, FileAccess, FileKind, Locator, Name};
 use crate::os::mounts::{MountTable, Mounts, Namespace};
 use crate::support::proc_paths::proc_path;
 
 const FUSE_MAGIC: u64 = 0x6573_5546;
+/// squashfs and EROFS.
+const COMPRESSING_MAGICS: [u64; 2] = [0x7371_7368, 0xe0f5_e1e2];
 const MAX_DESCRIPTORS: usize = 128;
 
 /// The path of a file as its reader sees it, and how to open it unless that could block or do harm.
@@ -45,7 +47,13 @@ pub fn describe(record: &FileName, (path, locator): (Name, Option<Locator>)) -> 
     // On tmpfs, there is no disk to drop pages to.
     let locator = locator.filter(|_| record.magic != TMPFS_MAGIC);
     let access = locator.map(|locator| FileAccess { locator, readahead }.into());
-    Event::File { id: FileId(record.file), path, is_special: is_special(record), access }
+    let kind = match access {
+        _ if is_special(record) => FileKind::Special,
+        None => FileKind::Unadvisable,
+        Some(_) if COMPRESSING_MAGICS.contains(&record.magic) => FileKind::Compressed,
+        Some(_) => FileKind::Plain,
+    };
+    Event::File { id: FileId(record.file), path, kind, access }
 }
 
 fn is_special(record: &FileName) -> bool {

@@ -255,6 +255,7 @@ impl Engine {
     fn publish_status(&mut self) {
         let health = self.stream.parts.budget.health(Health {
             advice_enabled: self.stream.parts.advisors.is_advising(),
+            tunes_readahead: self.stream.parts.tuning.is_some(),
             resident_bytes: resource_use::resident_bytes(),
             ..self.source.health()
         });

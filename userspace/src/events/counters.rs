@@ -111,6 +111,8 @@ counters! {
     micros_stalled as seconds_stalled: f64, Microseconds, Stalls,
         Some(Names { heading: "STALL", title: "Stalled", metric: "stall_seconds",
                      pprof: "stalls", weight: "stalls" });
+    /// The pages that a compressed filesystem made of what came from disk.
+    pages_unpacked as pages_unpacked: u64, Pages, Insertions, None;
 }
 
 impl Counts {

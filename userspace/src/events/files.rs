@@ -13,6 +13,18 @@ pub enum Bypass {
     Tmpfs,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum FileKind {
+    #[default]
+    Plain,
+    /// No regular file, but a block device or a directory.
+    Special,
+    /// On a filesystem that compresses, so that a miss reads fewer pages than it brings in.
+    Compressed,
+    /// On FUSE or tmpfs, or with a lease.
+    Unadvisable,
+}
+
 /// What advice needs to know of a file.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct FileAccess {

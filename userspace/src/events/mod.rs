@@ -19,11 +19,11 @@ use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference};
 pub use self::cause::Cause;
 pub use self::cgroups::{CgroupEvent, CgroupId, CgroupNames, CgroupState};
 pub use self::counters::{COUNTERS, Counter, Counts, Tally, Unit};
-pub use self::files::{Bypass, FileAccess, Locator, Name};
+pub use self::files::{Bypass, FileAccess, FileKind, Locator, Name};
 pub use self::probe::{Capture, Probe, ProbeState, ProbeStatus};
 pub use self::stacks::{Frame, Language, Stack, StackFailure};
 pub use self::statuses::{
-    AdviceStatus, Health, Memory, MemorySource, ReadaheadStatus, WarmState, WarmStatus,
+    AdviceStatus, Health, Memory, MemorySource, MemoryUses, ReadaheadStatus, WarmState, WarmStatus,
 };
 
 /// One thing that happened. A process, file or context is described before its first use, and may
@@ -44,8 +44,7 @@ pub enum Event {
         id: FileId,
         /// As its reader sees it.
         path: Name,
-        /// Whether it is no regular file, but a block device or a directory.
-        is_special: bool,
+        kind: FileKind,
         /// None if it cannot be advised. That is not recorded.
         access: Option<Arc<FileAccess>>,
     },
@@ -71,6 +70,14 @@ pub enum Event {
     Killed(ProcessId),
     /// Never sampled.
     Inserted(Insertion),
+    /// The target dropped these pages from the cache itself.
+    Discarded(ProcessId, PageRange),
+    /// While a cache was full, a process outside the target brought pages into it.
+    Crowded {
+        cache: u64,
+        by: Name,
+        pages: u64,
+    },
     Memory(Memory),
     Health(Arc<Health>),
     /// The advice for one context so far. It replaces the previous one.
@@ -99,6 +106,13 @@ pub enum Event {
     UsedByOther(PageRange),
     /// Such a process brought them into the cache, in folios of this order.
     InsertedByOther(PageRange, u8),
+    /// Such a process brought this many pages of any files into some cache.
+    Outsider {
+        process: ProcessId,
+        cgroup: CgroupId,
+        command: Name,
+        pages: u64,
+    },
     /// A fault mapped those of these pages that were cached.
     FaultAround(ProcessId, PageRange),
     /// A miss came through this descriptor, which has had no advice.
@@ -135,7 +149,7 @@ impl Event {
     /// A regular file that cannot be advised.
     #[cfg(test)]
     pub fn file(id: FileId, path: &[u8]) -> Self {
-        Self::File { id, path: path.into(), is_special: false, access: None }
+        Self::File { id, path: path.into(), kind: FileKind::Plain, access: None }
     }
 
     /// Who used or missed which file, if it tells of that.

@@ -19,12 +19,33 @@ pub struct Memory {
     pub used: u64,
     /// The page cache within `used`, without tmpfs.
     pub cached: u64,
+    pub uses: MemoryUses,
+}
+
+/// More of what memory is used for, in bytes. Each is zero where it is unknown.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct MemoryUses {
+    /// These three are no part of the cache.
+    pub heap: u64,
+    pub shared: u64,
+    pub locked: u64,
+    /// How far the target's own memory has been above what it is now.
+    pub burst: u64,
+    /// The part of the cache that is mapped, and so may be in use without a trace.
+    pub mapped: u64,
+    /// What the kernel has read again after evicting it, since ampd found this cache in use.
+    pub refaulted: u64,
 }
 
 impl Memory {
     /// What counts against the limit besides the cache.
     pub fn non_cache(self) -> u64 {
         self.used.saturating_sub(self.cached)
+    }
+
+    /// Whether new pages soon push out others.
+    pub fn is_full(self) -> bool {
+        self.used > self.limit - self.limit / 8
     }
 
     /// The pages that the cache can reach.
@@ -50,6 +71,7 @@ pub struct Health {
     /// Whether lost events have forced a coarser sample than the CPU budget alone would.
     pub overloaded: bool,
     pub advice_enabled: bool,
+    pub tunes_readahead: bool,
     pub events_lost: u64,
     /// The daemon's processor time.
     pub cpu: Duration,

@@ -21,7 +21,7 @@ pub enum Kind {
     Loop,
     /// Pages that were read ahead and never used.
     WastedReadahead,
-    /// Re-reads of data that a one-pass reader pushed out.
+    /// Re-reads of data that one pass, or another process, pushed out.
     Pollution,
     /// Other re-reads.
     TooLittleMemory,
@@ -31,6 +31,8 @@ pub enum Kind {
     ReadaheadOff,
     /// Reading pages in so that part of each can be overwritten.
     ReadBeforeWrite,
+    /// Reading again what the program itself dropped.
+    SelfEviction,
     /// First reads that are needed.
     SlowReads,
     /// Reading or changing directories and inodes.
@@ -52,7 +54,17 @@ pub enum Kind {
 impl Kind {
     /// Whether it is about reads that could have been avoided, or made in larger pieces.
     pub fn is_misuse(self) -> bool {
-        self <= Self::ReadBeforeWrite
+        use Kind::*;
+        matches!(
+            self,
+            Loop | WastedReadahead
+                | Pollution
+                | TooLittleMemory
+                | ColdStart
+                | ReadaheadOff
+                | ReadBeforeWrite
+                | SelfEviction
+        )
     }
 }
 
@@ -95,5 +107,6 @@ impl Finding {
 pub struct Diagnosis {
     /// The limit that would end its re-reading. For one that has none, the cache that would.
     pub memory_needed: Option<u64>,
+    pub is_lower_bound: bool,
     pub findings: Vec<Finding>,
 }

@@ -138,7 +138,8 @@ impl Rules {
             if by_path.min(by_cgroup) != Match::Undecided {
                 *best = Some(by_path.min(by_rest)).max(*best);
             }
-            let result = by_rest.min(if is_too_new { by_path.max(Match::Undecided) } else { by_path });
+            let result =
+                by_rest.min(if is_too_new { by_path.max(Match::Undecided) } else { by_path });
             first = first.or(says(rule).zip(Some(result).filter(|&it| it != Match::No)));
         }
         first

@@ -66,6 +66,7 @@ coded! {
     Probe: Reads = 0, Faults = 1, Writes = 2, Insertions = 3, Evictions = 4, Processes = 5, Waits = 6, Stalls = 7;
     ProbeState: Working = 0, Unsupported = 1, Broken = 2;
     WarmState: Waiting = 0, Fetching = 1, Done = 2, NoRoom = 3, Unused = 4, Failed = 5;
+    FileKind: Plain = 0, Special = 1, Compressed = 2, Unadvisable = 3;
     MemorySource: Host = 0, CgroupV1 = 1, CgroupV2 = 2;
     StackFailure: NoUserStack = 0, UnknownMapping = 1, UnreadableBinary = 2, NoUnwindInfo = 3,
         TooDeep = 4, Overload = 5, UnknownRuntime = 6, UnreadableRuntime = 7;
@@ -94,9 +95,10 @@ structures! {
     ProbeStatus: probe state detail;
     Stack: frames failure;
     Frame: module offset symbol file line inlined;
-    Memory: source limit used cached;
+    Memory: source limit used cached + uses;
+    MemoryUses: heap shared locked burst mapped refaulted;
     Health: sampling overloaded advice_enabled events_lost cpu resident_bytes kernel_map_bytes
-        stacks_recognised stacks_unwound stacks_failed + rested;
+        stacks_recognised stacks_unwound stacks_failed + rested + tunes_readahead;
     AdviceStatus: context policy reason pages_dropped pages_regretted pages_prefetched
         prefetches_used prefetches_wasted pages_saved;
     ReadaheadStatus: process file is_off times_turned_off refusal longest_hold pages_saved;
@@ -156,7 +158,7 @@ tagged! {
     2 [Event::Clock(time)] time;
     3 [Event::Process { id, command }] id command;
     4 [Event::Exit(id)] id;
-    5 [Event::File { id, path, is_special, access }] id path + is_special - access;
+    5 [Event::File { id, path, kind, access }] id path + kind - access;
     6 [Event::Context { id, stack }] id stack;
     7 [Event::Reference(reference)] reference;
     9 [Event::Memory(memory)] memory;
@@ -178,6 +180,8 @@ tagged! {
     29 [Event::Counted { process, context, file, tally, cause }] process context file tally + cause;
     30 [Event::Ran(process, time)] process time;
     31 [Event::Killed(process)] process;
+    32 [Event::Discarded(process, range)] process range;
+    33 [Event::Crowded { cache, by, pages }] cache by pages;
 }
 
 tagged! {
@@ -200,6 +204,7 @@ tagged! {
     9 [Decision(Advice::Drop { range, mapped_by })] range mapped_by;
     10 [Decision(Advice::Prefetch(range))] range;
     11 [JournalEntry::Input(In::Recalled(context, habit))] context habit;
+    12 [JournalEntry::Input(In::Synced(file))] file;
 }
 
 impl Field for JournalEntry {

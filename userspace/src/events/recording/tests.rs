@@ -72,9 +72,11 @@ fn every_kind() -> Vec<Event> {
             limit: 1 << 28,
             used: 9,
             cached: 5,
+            ..Memory::default()
         }),
         Event::Health(Arc::new(Health {
             rested: Duration::ZERO,
+            tunes_readahead: false,
             sampling: 4.into(),
             overloaded: true,
             advice_enabled: false,

@@ -3,11 +3,13 @@
 use ampd_policies::Pattern;
 
 use super::Kind;
-use crate::events::Cause;
+use crate::events::{Cause, Name};
 use crate::model::profile::{ContextView, Snapshot};
 
-/// Below this many pages, a request's fixed cost outweighs its size. Readahead starts above it.
-const SMALL_READ_PAGES: u64 = 16;
+/// No usual disk's latency is most of the time that this many pages take.
+const LARGE_READ_PAGES: u64 = 256;
+/// Long pauses are most of a wait if the mean is this many times the median.
+const LONG_PAUSES: f64 = 4.0;
 
 /// Part of one context's stalls and disk reads.
 #[derive(Clone, Copy)]
@@ -26,13 +28,30 @@ impl Blame<'_> {
     }
 }
 
+/// Something that brings in pages that the target does not use again.
+#[derive(Clone, Copy)]
+pub enum Polluter<'a> {
+    Reader(&'a ContextView),
+    Writer(&'a ContextView),
+    Neighbour(&'a Name),
+}
+
+impl<'a> Polluter<'a> {
+    pub fn context(self) -> Option<&'a ContextView> {
+        match self {
+            Self::Reader(context) | Self::Writer(context) => Some(context),
+            Self::Neighbour(_) => None,
+        }
+    }
+}
+
 /// What the target as a whole does to its cache.
 pub struct Causes<'a> {
     pub snapshot: &'a Snapshot,
     /// The costliest context that makes passes, if together with others they do not fit.
     pub large_loop: Option<&'a ContextView>,
-    /// The largest one-pass reader, if all such readers bring in enough to push others out.
-    pub one_pass: Option<&'a ContextView>,
+    /// The largest and its pages, if together they bring in enough to push others out.
+    pub polluter: Option<(Polluter<'a>, u64)>,
     /// Whether the data that is used again would fit, with nothing else in the cache.
     reused_fits: bool,
     /// Whether each context's whole footprint would too. Pages that are used once take room as well.
@@ -45,6 +64,15 @@ pub fn makes_passes(context: &ContextView) -> bool {
     matches!(context.pattern, Pattern::Loop | Pattern::Sequential)
 }
 
+/// Whether it waits although it asks for much at once, or mostly in the long pauses of a rate limit.
+pub fn is_throughput_bound(context: &ContextView) -> bool {
+    context.stalls.as_ref().is_some_and(|stalls| {
+        let mean = context.tally.seconds_stalled() / stalls.count() as f64;
+        context.tally.pages_read / stalls.count().max(1) >= LARGE_READ_PAGES
+            || mean > LONG_PAUSES * stalls.spread()[0]
+    })
+}
+
 impl<'a> Causes<'a> {
     pub fn of(snapshot: &'a Snapshot) -> Self {
         let contexts = || snapshot.major_contexts().iter().map(AsRef::<ContextView>::as_ref);
@@ -55,17 +83,27 @@ impl<'a> Causes<'a> {
         let footprints = contexts().filter(rereads).map(|context| context.footprint);
         let reused = footprints.fold(snapshot.tables.reused_pages, u64::max);
 
-        let first_reads = |context: &ContextView| context.tally.pages_read - again(context);
-        let scans = || contexts().filter(|it| it.pattern == Pattern::Sequential && !rereads(it));
-        let scanned: u64 = scans().map(first_reads).sum();
-        let is_polluting = scanned > reused / 2 && scanned + reused > capacity;
+        let once = contexts().filter(|it| it.pattern == Pattern::Sequential && !rereads(it));
+        let once = Vec::from_iter(once.map(|it| match it.is_writer() {
+            true => (Polluter::Writer(it), it.distinct_pages),
+            false => (Polluter::Reader(it), it.tally.pages_read - again(it)),
+        }));
+        let scanned =
+            once.iter().map(|it| it.1).fold(snapshot.neighbours.pages, u64::saturating_add);
+        let neighbour =
+            snapshot.neighbours.largest().map(|(name, it)| (Polluter::Neighbour(name), *it));
+        let is_polluting = scanned > reused / 2 && scanned.saturating_add(reused) > capacity;
         let loops = || contexts().filter(|it| makes_passes(it) && rereads(it));
         let loops_dominate =
             loops().map(again).sum::<u64>() > contexts().map(again).sum::<u64>() / 2;
         Self {
             snapshot,
             large_loop: loops().max_by_key(|it| again(it)).filter(|_| loops_dominate),
-            one_pass: scans().max_by_key(|it| first_reads(it)).filter(|_| is_polluting),
+            polluter: once
+                .into_iter()
+                .chain(neighbour)
+                .max_by_key(|it| it.1)
+                .filter(|_| is_polluting),
             reused_fits: reused <= capacity,
             all_fits: contexts().map(|it| it.footprint).fold(reused, u64::max) <= capacity,
             capacity,
@@ -110,7 +148,7 @@ impl<'a> Causes<'a> {
     fn divide_reads(&self, context: &ContextView) -> Vec<(Kind, u64)> {
         let (read, unused) = (context.tally.pages_read, self.unused(context));
         let was_tuned = self.snapshot.was_tuned(context);
-        if context.tally.writes > context.tally.references / 2 && context.tally.faults == 0 {
+        if context.is_writer() && context.tally.faults == 0 {
             return vec![(Kind::ReadBeforeWrite, read)];
         }
         if context.disk.single_in_order > read / 2 && !was_tuned {
@@ -121,9 +159,13 @@ impl<'a> Causes<'a> {
         let wasted = if unused > read / 2 || was_tuned { unused } else { 0 };
         let share_again = self.snapshot.pages_read_again(context) as f64 / read.max(1) as f64;
         let again = ((read - wasted) as f64 * share_again) as u64;
-        let is_piecemeal = read < context.disk.misses * SMALL_READ_PAGES && !was_tuned;
-        let mut parts =
-            vec![(Kind::WastedReadahead, wasted), (self.cause_of_rereading(context), again)];
+        let is_piecemeal = context.is_piecemeal() && !was_tuned;
+        let discarded = context.disk.discarded.min(again);
+        let mut parts = vec![
+            (Kind::WastedReadahead, wasted),
+            (Kind::SelfEviction, discarded),
+            (self.cause_of_rereading(context), again - discarded),
+        ];
         let first = read - wasted - again;
         if is_piecemeal && self.is_starting() {
             parts.push((Kind::ColdStart, first));
@@ -141,9 +183,10 @@ impl<'a> Causes<'a> {
 
     fn cause_of_rereading(&self, context: &ContextView) -> Kind {
         let is_pushed_out = self.large_loop.is_some() && context.footprint < self.capacity;
-        match self.one_pass {
+        match self.polluter {
             Some(_) if self.reused_fits => Kind::Pollution,
-            _ if makes_passes(context) || is_pushed_out => Kind::Loop,
+            // Code faults only once it has been evicted, so any order of running it looks like a loop.
+            _ if (makes_passes(context) && !context.reads_code()) || is_pushed_out => Kind::Loop,
             _ => Kind::TooLittleMemory,
         }
     }

@@ -23,7 +23,12 @@ impl CgroupView {
                 let others = if self.limit().is_some() { 0 } else { it.non_cache_bytes };
                 it.memory_to_end_rereading_bytes?.checked_sub(others)
             });
-            Diagnosis { memory_needed, findings: findings(&self.profile, what_if.as_ref()) }
+            let is_lower_bound = what_if.as_ref().is_some_and(|it| it.is_lower_bound);
+            Diagnosis {
+                memory_needed,
+                is_lower_bound,
+                findings: findings(&self.profile, what_if.as_ref()),
+            }
         })
     }
 }

@@ -1,10 +1,13 @@
 //! What to do about each kind of finding: first what ampd can, then memory, then the source.
+//!
+//! `cargo xtask bench fix/` or a live test applies each one.
 
 use ampd_policies::Pattern;
 use itertools::Itertools;
 
-use super::causes::{self, Causes};
+use super::causes::{self, Causes, Polluter};
 use super::{Kind, libraries};
+use crate::events::{FileKind, Memory};
 use crate::model::profile::{ContextView, Snapshot};
 use crate::model::what_if::WhatIf;
 use crate::support::text;
@@ -13,48 +16,64 @@ use crate::support::text;
 const RESHUFFLED_RECENCY: f64 = 1.0 / 6.0;
 
 pub fn fix(causes: &Causes, kind: Kind, context: &ContextView, what_if: Option<&WhatIf>) -> String {
-    let snapshot = causes.snapshot;
+    let (snapshot, polluter) = (causes.snapshot, causes.polluter.map(|it| it.0));
     let culprit = match kind {
         Kind::Loop if !causes::makes_passes(context) => causes.large_loop,
-        Kind::Pollution => causes.one_pass,
+        Kind::Pollution => polluter.and_then(Polluter::context),
         _ => None,
     };
     let context = culprit.unwrap_or(context);
+    let can_act = context.files.first().is_none_or(|it| can_be_advised(it.kind));
     let memory = what_if.and_then(memory_to_add);
-    let (remedy, source) = match kind {
-        Kind::Loop => {
-            ([advice(snapshot)].into_iter().chain(memory).join(" "), restructure_loop(context))
+    let (remedies, source): (Vec<Option<String>>, String) = match kind {
+        Kind::Loop => (vec![can_act.then(|| advice(snapshot)), memory], restructure_loop(context)),
+        Kind::WastedReadahead => {
+            (vec![tuning(snapshot, context).filter(|_| can_act)], advise_random(context))
         }
-        Kind::WastedReadahead => (tuning(snapshot, context), advise_random(context)),
-        Kind::Pollution => (advice(snapshot), drop_behind(context)),
+        Kind::Pollution => {
+            let advice = (culprit.is_some() && can_act).then(|| advice(snapshot));
+            (vec![advice], polluter.map(contain).unwrap_or_default())
+        }
+        Kind::TooLittleMemory if context.reads_code() => {
+            return memory.unwrap_or(ADD_MEMORY.into());
+        }
         Kind::TooLittleMemory if causes.all_fits && memory.is_none() => return UNEXPLAINED.into(),
-        Kind::TooLittleMemory => (memory.unwrap_or("Add memory.".into()), shrink(context)),
-        Kind::ColdStart => (remember(snapshot).into(), PRELOAD.into()),
+        Kind::TooLittleMemory => (vec![memory.or(Some(ADD_MEMORY.into()))], SORT_READS.into()),
+        Kind::ColdStart => (vec![can_act.then(|| remember(snapshot).into())], PRELOAD.into()),
+        Kind::SlowReads if causes::is_throughput_bound(context) => return READ_LESS.into(),
+        Kind::SlowReads => return READ_FURTHER_AHEAD.into(),
+        Kind::SelfEviction => return KEEP_PAGES.into(),
         Kind::ReadaheadOff => return TURN_READAHEAD_ON.into(),
         Kind::ReadBeforeWrite => return WRITE_WHOLE_PAGES.into(),
-        Kind::SlowReads => return READ_FURTHER_AHEAD.into(),
-        Kind::Metadata => return TOUCH_FEWER_FILES.into(),
+        Kind::Metadata => return WALK_IN_PARALLEL.into(),
         Kind::DirectIo => return ASK_FOR_MORE_AT_ONCE.into(),
         Kind::Sync => return SYNC_LESS_OFTEN.into(),
         Kind::SlowWrites => return WRITE_LESS.into(),
         Kind::Swap | Kind::OutOfMemory => return NEEDS_OWN_MEMORY.into(),
         Kind::Unexplained => return LOOK_AT_THE_STACK.into(),
     };
-    [&*remedy].into_iter().chain(libraries::setting(kind, context)).chain([&*source]).join(" ")
+    let setting = libraries::setting(kind, context).map(String::from);
+    remedies.into_iter().chain([setting, Some(source)]).flatten().join(" ")
 }
 
-const UNEXPLAINED: &str = "All that ampd sees would fit, so look for another process that uses this \
-                           memory, or for a call that drops the pages.";
+const ADD_MEMORY: &str = "Add memory.";
+const UNEXPLAINED: &str = "All that ampd sees would fit, so look for another process that drops these \
+                           pages, or for memory that is taken for a short time.";
+const SORT_READS: &str = "No policy can predict these reads. In the source, gather them in large \
+                          batches, and sort each by its place in the file.";
+const KEEP_PAGES: &str = "More memory would not help. Leave out the program's POSIX_FADV_DONTNEED or \
+                          MADV_PAGEOUT for data that it reads again.";
 const TURN_READAHEAD_ON: &str = "Check that the disk's read_ahead_kb is not 0. In the source, leave out \
                                  MADV_RANDOM or POSIX_FADV_RANDOM for this pass.";
-const WRITE_WHOLE_PAGES: &str = "In the source, write whole pages, through a buffer of a multiple of \
-                                 4 KiB; or truncate the file first, if all of it is replaced.";
-const READ_FURTHER_AHEAD: &str = "These reads are needed. If the disk is not at its limit, ask for more \
-                                  at once: raise its read_ahead_kb, or read in several threads.";
-const TOUCH_FEWER_FILES: &str = "Each directory and inode takes a request of its own. Work on several \
-                                 directories at once, or keep the data in fewer files.";
-const ASK_FOR_MORE_AT_ONCE: &str = "Give the program's own cache more memory, if it has one. In the \
-                                    source, make larger requests, or several at once.";
+const WRITE_WHOLE_PAGES: &str =
+    "In the source, write whole pages, through a buffer of a multiple of 4 KiB.";
+const READ_FURTHER_AHEAD: &str = "These reads are needed, so ask for more at once: raise the disk's \
+                                  read_ahead_kb, or read in several threads.";
+const READ_LESS: &str =
+    "These reads are needed. Use a faster disk, or read less, as by compressing.";
+const WALK_IN_PARALLEL: &str = "Each directory and inode takes a request of its own. Work on several \
+                                directories at once.";
+const ASK_FOR_MORE_AT_ONCE: &str = "In the source, make larger requests, or several at once.";
 const SYNC_LESS_OFTEN: &str = "Each sync waits for the disk, however little it writes. Sync once for \
                                many writes, as by putting them in one transaction.";
 const WRITE_LESS: &str = "The disk's rate of writing is the limit. Use a faster one, or write less, as \
@@ -65,6 +84,10 @@ const LOOK_AT_THE_STACK: &str =
     "Its stack shows the call, and the JSON report divides its stalls by cause.";
 const PRELOAD: &str = "In the source, ask for the pages ahead of use, in file order, with \
                        posix_fadvise(POSIX_FADV_WILLNEED).";
+
+fn can_be_advised(kind: FileKind) -> bool {
+    matches!(kind, FileKind::Plain | FileKind::Compressed)
+}
 
 fn remember(snapshot: &Snapshot) -> &'static str {
     match snapshot.warm_start {
@@ -93,65 +116,74 @@ fn advice(snapshot: &Snapshot) -> String {
     }
 }
 
-fn tuning(snapshot: &Snapshot, context: &ContextView) -> String {
+fn tuning(snapshot: &Snapshot, context: &ContextView) -> Option<String> {
     let is_its = |file| context.files.iter().any(|used| used.id == file);
     let mut statuses =
         snapshot.tables.readahead.iter().map(|it| &it.status).filter(|it| is_its(it.file));
     if statuses.clone().any(|it| it.times_turned_off > 0) {
         let saved = statuses.filter_map(|it| it.pages_saved).reduce(u64::saturating_add);
         let saved = saved.map(|pages| format!(", and saved about {}", text::pages(pages)));
-        return format!(
-            "Keep --tune-readahead: it turned readahead off{}.",
-            saved.unwrap_or_default()
-        );
+        let saved = saved.unwrap_or_default();
+        return Some(format!("Keep --tune-readahead: it turned readahead off{saved}."));
     }
-    match statuses.find_map(|it| it.refusal.as_deref()) {
-        Some(why) => format!("ampd could not turn readahead off: {}.", text::safe(why)),
-        None => "Run ampd with --tune-readahead, which turns it off while memory is short.".into(),
-    }
+    let refusal = statuses.find_map(|it| it.refusal.as_deref());
+    let refusal =
+        refusal.map(|why| format!("ampd could not turn readahead off: {}.", text::safe(why)));
+    let would_act =
+        !snapshot.health.tunes_readahead && snapshot.busy_memory.is_none_or(Memory::is_full);
+    let offer = "Run ampd with --tune-readahead, which turns it off while memory is short.";
+    refusal.or(would_act.then(|| offer.into()))
 }
 
 fn memory_to_add(what_if: &WhatIf) -> Option<String> {
-    Some(format!("{} more memory would end the re-reading.", text::bytes(what_if.shortfall?)))
+    let size = text::bytes(what_if.shortfall?);
+    Some(match what_if.is_lower_bound {
+        true => format!("At least {size} more memory is needed to end the re-reading."),
+        false => format!("{size} more memory would end the re-reading."),
+    })
 }
 
+/// `MADV_PAGEOUT` does nothing on a shared mapping of a file that the caller cannot write.
 fn drop_call(context: &ContextView) -> &'static str {
-    if context.is_mapped() { "madvise(MADV_PAGEOUT)" } else { "posix_fadvise(POSIX_FADV_DONTNEED)" }
+    match context.is_mapped() {
+        true => "madvise(MADV_DONTNEED) and then posix_fadvise(POSIX_FADV_DONTNEED)",
+        false => "posix_fadvise(POSIX_FADV_DONTNEED)",
+    }
 }
 
 fn restructure_loop(context: &ContextView) -> String {
     let reorder = match context.recency {
+        // Threads that share a scan, and a B-tree's leaves, are out of order too.
         Some(RESHUFFLED_RECENCY..) => {
-            "shuffle within shards that fit, and use each several times before the next"
+            " If it shuffles its data, shuffle within shards that fit, and use each several times."
         }
-        _ if context.pattern == Pattern::Loop => {
-            "do more work in each pass, or reverse direction on every other one"
-        }
-        _ => "do more work in each pass",
+        _ if context.pattern == Pattern::Loop => " Or reverse direction on every other pass.",
+        _ => "",
     };
-    format!(
-        "In the source, {reorder}; or keep what fits, and call {} on the rest after use.",
-        drop_call(context)
-    )
+    let call = drop_call(context);
+    format!("In the source, keep what fits, and call {call} on the rest after use.{reorder}")
 }
 
 fn advise_random(context: &ContextView) -> String {
     match context.is_mapped() {
-        true => "In the source, call madvise(MADV_RANDOM) on the mapping.".into(),
-        false => "In the source, call posix_fadvise(POSIX_FADV_RANDOM) on the descriptor.".into(),
+        true => "In the source, call madvise(MADV_RANDOM) on the mapping, and madvise(MADV_WILLNEED) on \
+                 each record of several pages before using it.",
+        false => "In the source, call posix_fadvise(POSIX_FADV_RANDOM) on the descriptor.",
     }
+    .into()
 }
 
-pub fn drop_behind(scan: &ContextView) -> String {
-    format!(
-        "In the source of the one pass, call {} behind the reader, so that it pushes nothing out.",
-        drop_call(scan)
-    )
-}
-
-fn shrink(context: &ContextView) -> String {
-    match context.pattern {
-        Pattern::Clustered => "In the source, work in smaller batches, and finish each before the next.".into(),
-        _ => "No policy can predict these reads: sort them in batches, or store what is read most side by side.".into(),
+/// How to keep it from pushing anything out.
+pub fn contain(polluter: Polluter) -> String {
+    match polluter {
+        Polluter::Reader(scan) => {
+            format!("In the source of the one pass, call {} behind the reader.", drop_call(scan))
+        }
+        Polluter::Writer(_) => "In the source of the writer, call fdatasync and then \
+                                posix_fadvise(POSIX_FADV_DONTNEED) every few MiB."
+            .into(),
+        Polluter::Neighbour(name) => {
+            format!("Give {} a memory limit of its own, in another cgroup.", text::safe(name))
+        }
     }
 }

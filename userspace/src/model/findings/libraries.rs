@@ -1,6 +1,6 @@
 //! The settings by which well-known libraries fix each kind of finding.
 
-use super::Kind::{self, ColdStart, Loop, Pollution, WastedReadahead};
+use super::Kind::{self, Loop, WastedReadahead};
 use crate::model::profile::ContextView;
 use crate::support::text;
 
@@ -17,26 +17,17 @@ const LIBRARIES: &[Library] = &[
         (WastedReadahead, true, "LMDB: open with MDB_NORDAHEAD (readahead=False in Python)."),
     ] },
     Library { marks: &["_multiarray_umath"], settings: &[
-        (WastedReadahead, true, "NumPy: call array._mmap.madvise(mmap.MADV_RANDOM) on the memmap."),
-    ] },
-    Library { marks: &["rocksdb::", "librocksdb"], settings: &[
-        (WastedReadahead, false, "RocksDB: set advise_random_on_open=true, and allow_mmap_reads=false."),
-        (Pollution, false, "RocksDB: set use_direct_reads=true. It makes all reads bypass the cache, so size the block cache for them."),
-    ] },
-    Library { marks: &["org.apache.lucene."], settings: &[
-        (WastedReadahead, true, "Lucene: from version 10, pass -Dorg.apache.lucene.store.defaultReadAdvice=RANDOM. Before it, use NIOFSDirectory."),
-        (ColdStart, false, "Lucene: call MMapDirectory.setPreload."),
+        (WastedReadahead, true, "NumPy: if the array is a memmap, its mapping is array._mmap."),
     ] },
     Library { marks: &["sqlite3", "libsqlite3"], settings: &[
         (WastedReadahead, true, "SQLite: set PRAGMA mmap_size=0."),
         (Loop, false, "SQLite: EXPLAIN QUERY PLAN shows which SCAN an index would replace."),
     ] },
-    Library { marks: &["postgres"], settings: &[
+    Library { marks: &["heap_getnext"], settings: &[
         (Loop, false, "PostgreSQL: EXPLAIN shows which Seq Scan an index would replace."),
-        (ColdStart, false, "PostgreSQL: add pg_prewarm to shared_preload_libraries."),
     ] },
     Library { marks: &["H5D", "libhdf5"], settings: &[
-        (Loop, false, "HDF5: shape the chunks like the reads, or raise rdcc_nbytes."),
+        (Loop, false, "HDF5: shape the chunks like the reads."),
     ] },
 ];
 

@@ -22,6 +22,8 @@ use crate::support::text;
 /// the busy time, and from this many seconds.
 const NOTABLE_SHARE: f64 = 0.05;
 const NOTABLE_SECONDS: f64 = 0.1;
+/// The context that a finding names has cost this fraction of the costliest at least.
+const PAYER_SHARE: f64 = 0.25;
 
 /// The costliest first: by time where that is known. `what_if` gives the memory to add.
 pub fn findings(snapshot: &Snapshot, what_if: Option<&WhatIf>) -> Vec<Finding> {
@@ -46,12 +48,15 @@ pub fn findings(snapshot: &Snapshot, what_if: Option<&WhatIf>) -> Vec<Finding> {
     let least = groups.first().map_or(0.0, |first| cost(&first.1) * NOTABLE_SHARE);
     groups.retain(|(_, blames)| cost(blames) >= least);
     let finding = |(kind, blames): (Kind, Vec<Blame>)| {
-        let worst = Blame { kind, ..blames[0] };
-        let notable = blames.iter().take_while(|it| it.cost() >= worst.cost() * NOTABLE_SHARE);
-        let mut contexts = Vec::from_iter(notable.map(|it| it.context.id).unique());
+        let worst = Blame { kind, ..payer(&blames) };
+        let notable = blames.iter().take_while(|it| it.cost() >= blames[0].cost() * NOTABLE_SHARE);
+        let mut contexts =
+            Vec::from_iter([&worst].into_iter().chain(notable).map(|it| it.context.id).unique());
         let summary = summaries::summary(&causes, &labels, worst, contexts.len() - 1);
-        let polluter =
-            causes.one_pass.filter(|it| kind == Kind::Pollution && !contexts.contains(&it.id));
+        let polluter = causes
+            .polluter
+            .and_then(|it| it.0.context())
+            .filter(|it| kind == Kind::Pollution && !contexts.contains(&it.id));
         contexts.extend(polluter.map(|it| it.id));
         let reading = blames.iter().filter(|it| it.cause.is_reading());
         Finding {
@@ -68,6 +73,13 @@ pub fn findings(snapshot: &Snapshot, what_if: Option<&WhatIf>) -> Vec<Finding> {
         }
     };
     out_of_memory(snapshot).into_iter().chain(groups.into_iter().map(finding)).collect()
+}
+
+/// The costliest that is still at work. Start-up code may have cost more, but is over.
+fn payer<'a>(blames: &[Blame<'a>]) -> Blame<'a> {
+    let large = || blames.iter().take_while(|it| it.cost() >= blames[0].cost() * PAYER_SHARE);
+    let latest = large().map(|it| it.context.last_used).max().unwrap_or(0);
+    *large().find(|it| it.context.last_used >= latest / 2).unwrap_or(&blames[0])
 }
 
 fn seconds(blames: &[Blame]) -> f64 {
@@ -106,16 +118,20 @@ fn out_of_memory(snapshot: &Snapshot) -> Option<Finding> {
     })
 }
 
-/// Whether storage is the problem: the sentence that comes before the findings.
+/// What storage is to the target, such as "the problem".
+pub fn storage_is(snapshot: &Snapshot) -> Option<&'static str> {
+    Some(match snapshot.stall_share()? {
+        _ if !is_notable(snapshot, snapshot.totals.tally.seconds_stalled()) => "not the problem",
+        ..0.5 => "part of the problem",
+        _ => "the problem",
+    })
+}
+
+/// The sentence that comes before the findings.
 pub fn storage_verdict(snapshot: &Snapshot) -> Option<String> {
-    let (share, stalled) = (snapshot.stall_share()?, snapshot.totals.tally.seconds_stalled());
-    let verdict = match share {
-        _ if !is_notable(snapshot, stalled) => "is not the problem",
-        ..0.5 => "is part of the problem",
-        _ => "is the problem",
-    };
-    let (stalled, share) = (text::seconds(stalled), text::percent(share));
-    Some(format!("Storage {verdict}: stalls took {stalled}, {share} of the busy time."))
+    let stalled = text::seconds(snapshot.totals.tally.seconds_stalled());
+    let (verdict, share) = (storage_is(snapshot)?, text::percent(snapshot.stall_share()?));
+    Some(format!("Storage is {verdict}: stalls took {stalled}, {share} of the busy time."))
 }
 
 /// What stands in place of the findings when there are none.
@@ -147,7 +163,8 @@ pub fn fix(snapshot: &Snapshot, context: &ContextView) -> Option<String> {
     match worst {
         Some(blame) => Some(fixes::fix(&causes, blame.kind, context, None)),
         None => {
-            causes.one_pass.filter(|it| it.id == context.id).map(|_| fixes::drop_behind(context))
+            let (polluter, _) = causes.polluter?;
+            polluter.context().filter(|it| it.id == context.id).map(|_| fixes::contain(polluter))
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The sentence that says who causes a finding, and how.
 
 use super::Kind;
-use super::causes::{self, Blame, Causes};
+use super::causes::{self, Blame, Causes, Polluter};
 use crate::events::Cause;
 use crate::model::profile::{ContextView, Labels, Tally};
 use crate::support::text;
@@ -22,7 +22,7 @@ pub fn summary(causes: &Causes, labels: &Labels, blame: Blame, others: usize) ->
             text::seconds(median)
         )
     });
-    let sentence = match (kind, causes.one_pass, causes.large_loop) {
+    let sentence = match (kind, causes.polluter, causes.large_loop) {
         (Kind::Loop, _, Some(looping)) if !causes::makes_passes(context) => format!(
             "{who} re-reads {file}, which a loop over {} in {} pushes out.",
             text::pages(looping.footprint),
@@ -39,11 +39,22 @@ pub fn summary(causes: &Causes, labels: &Labels, blame: Blame, others: usize) ->
                 text::percent(share)
             )
         }
-        (Kind::Pollution, Some(scan), _) => format!(
-            "{who} re-reads {file}, which one pass over {} in {} pushes out.",
-            text::pages(scan.tally.pages_read),
-            labels.with_source(scan),
-        ),
+        (Kind::Pollution, Some((polluter, pages)), _) => {
+            let size = text::pages(pages);
+            let culprit = match polluter {
+                Polluter::Reader(it) => {
+                    format!("one pass over {size} in {}", labels.with_source(it))
+                }
+                Polluter::Writer(it) => format!("writing {size} in {}", labels.with_source(it)),
+                Polluter::Neighbour(name) => {
+                    format!("{}, with {size} in the same memory,", text::safe(name))
+                }
+            };
+            format!("{who} re-reads {file}, which {culprit} pushes out.")
+        }
+        (Kind::SelfEviction, ..) => {
+            format!("{who} re-reads {file}, which the program itself drops from the cache.")
+        }
         (Kind::Pollution | Kind::TooLittleMemory, ..) => {
             format!("{who} keeps re-reading parts of {footprint} of {file}{room}.")
         }
@@ -59,7 +70,12 @@ pub fn summary(causes: &Causes, labels: &Labels, blame: Blame, others: usize) ->
         (Kind::SlowReads, ..) if blame.pages == 0 => {
             format!("{who} waits for pages of {file} that are already on their way.{stalls}")
         }
-        (Kind::SlowReads, ..) => format!("{who} reads {file} once, {each_miss} at a time.{stalls}"),
+        (Kind::SlowReads, ..) => {
+            let limit = if causes::is_throughput_bound(context) { "throughput" } else { "latency" };
+            format!(
+                "{who} reads {file} once, {each_miss} at a time.{stalls} The disk's {limit} limits it."
+            )
+        }
         (Kind::Metadata, ..) => format!("{who} waits for directories and inodes.{stalls}"),
         (Kind::DirectIo, ..) => {
             format!("{who} uses {file} with O_DIRECT, so no cache helps.{stalls}")

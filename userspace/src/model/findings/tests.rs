@@ -41,15 +41,16 @@ fn a_reshuffled_loop_is_not_told_to_reverse() {
 }
 
 #[test]
-fn wasted_readahead_names_the_flag_and_the_setting_of_a_known_library() {
+fn wasted_readahead_names_the_flag_and_only_what_fits_the_way_of_reading() {
     let probe = |page| [miss(LOOKUP, 1, page, 32), read(LOOKUP, 1, page, 1, false)].concat();
-    let library = context(LOOKUP, &["rocksdb::BlockFetcher::ReadBlock", "main"]);
+    let library = context(LOOKUP, &["mdb_get", "main"]);
     let findings = found(random_pages(1 << 20, 300).flat_map(probe).chain([library]));
     let [finding] = &findings[..] else { panic!("{findings:?}") };
     assert_eq!((finding.kind, finding.pages_read), (Kind::WastedReadahead, 300 * 31));
-    for words in ["--tune-readahead", "advise_random_on_open", "POSIX_FADV_RANDOM"] {
+    for words in ["--tune-readahead", "POSIX_FADV_RANDOM"] {
         assert!(finding.fix.contains(words), "{finding:?}");
     }
+    assert!(!finding.fix.contains("LMDB"), "its setting is for mappings");
 }
 
 #[test]

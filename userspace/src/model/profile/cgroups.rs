@@ -4,12 +4,13 @@ use std::cmp::Reverse;
 use std::sync::{Arc, OnceLock};
 
 use ampd_policies::{Map, ProcessId};
+use itertools::Itertools;
 
 use super::ledger::Ledger;
 use super::share::Share;
 use super::snapshot::{CgroupView, LeftOut, Snapshot};
 use super::tally::least_quarter;
-use crate::events::{CgroupEvent, CgroupId, CgroupNames, CgroupState, Event};
+use crate::events::{CgroupEvent, CgroupId, CgroupNames, CgroupState, Event, Name};
 
 const MAX_LIVE: usize = 1024;
 const MAX_REMOVED: usize = 64;
@@ -36,6 +37,8 @@ struct Group {
     is_removed: bool,
     /// Whether it has been used since its state was last given.
     is_in_use: bool,
+    /// The pages that it has brought in during this second.
+    inserted: u64,
     /// None while there has been no other cgroup, and the whole is its profile.
     ledger: Option<Box<Ledger>>,
     view: OnceLock<Arc<CgroupView>>,
@@ -52,14 +55,21 @@ impl Cgroups {
             _ if let Some((process, context, file)) = event.subject() => {
                 let Some(group) = self.group_of(process) else { return };
                 group.is_in_use = true;
+                if let Event::Inserted(it) = event {
+                    group.inserted += u64::from(it.range.pages);
+                }
                 group.change(|ledger| {
                     ledger.head.elapsed = whole.head.elapsed;
                     ledger.borrow_names(whole, context, file);
                     ledger.apply(event);
                 });
             }
-            Event::Process { id, .. } | Event::Ran(id, _) | Event::Killed(id) => {
-                self.tell(id, event)
+            Event::Process { id, .. }
+            | Event::Ran(id, _)
+            | Event::Killed(id)
+            | Event::Discarded(id, _) => self.tell(id, event),
+            Event::Crowded { cache, .. } => {
+                self.using(cache).for_each(|group| group.change(|ledger| ledger.apply(event)))
             }
             Event::Readahead(ref status) => self.tell(status.process, event),
             Event::Context { id, .. } => self.change_each(|ledger| {
@@ -75,6 +85,7 @@ impl Cgroups {
             Event::Clock(time) if time.as_secs() > self.second => {
                 self.second = time.as_secs();
                 self.change_each(|ledger| ledger.apply(event));
+                self.name_neighbours();
             }
             Event::Health(ref health) if health.advice_enabled != self.is_advising => {
                 self.is_advising = health.advice_enabled;
@@ -150,11 +161,7 @@ impl Cgroups {
                 self.make_room(whole);
             }
             CgroupEvent::Advice { cache, ref status } => {
-                let advised = self
-                    .groups
-                    .values_mut()
-                    .filter(|it| it.state.is_some_and(|it| it.cache == cache));
-                for group in advised {
+                for group in self.using(cache) {
                     group.change(|ledger| {
                         if ledger.contexts.get(status.context).is_some() {
                             ledger.apply(&Event::Advice(Arc::clone(status)));
@@ -162,6 +169,26 @@ impl Cgroups {
                     });
                 }
             }
+        }
+    }
+
+    fn using(&mut self, cache: u64) -> impl Iterator<Item = &mut Group> {
+        self.groups.values_mut().filter(move |it| it.state.is_some_and(|it| it.cache == cache))
+    }
+
+    /// Tells the cgroups that share a full cache which of them has lately brought most into it.
+    fn name_neighbours(&mut self) {
+        let news = self.groups.values_mut().filter_map(|group| {
+            let (state, pages) = (group.state?, std::mem::take(&mut group.inserted));
+            (state.memory.is_full() && pages > 0)
+                .then(|| (state.cache, (pages, group.names.clone())))
+        });
+        for (cache, (pages, names)) in news.into_grouping_map().max_by_key(|_, it| it.0) {
+            let by = Name::from(names.title().as_bytes());
+            let others = self.using(cache).filter(|it| !Arc::ptr_eq(&it.names, &names));
+            // Their views can wait until they read again.
+            let ledgers = others.filter_map(|group| group.ledger.as_mut());
+            ledgers.for_each(|ledger| ledger.head.neighbours.add(&by, pages));
         }
     }
 

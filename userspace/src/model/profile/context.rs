@@ -136,15 +136,18 @@ impl Context {
         self.meter.total.pages_read.max(self.pages_hinted)
     }
 
-    /// Gives up at most `pages` of its disk reads, and returns how many.
-    pub fn give_up_reads(&mut self, file: FileId, pages: u64) -> u64 {
-        let given =
-            Tally { pages_read: pages.min(self.meter.total.pages_read), ..Tally::default() };
+    /// Gives up at most `pages` of its disk reads, and returns how many, and in how many misses.
+    pub fn give_up_reads(&mut self, file: FileId, pages: u64) -> (u64, u64) {
+        let read = self.meter.total.pages_read;
+        let given = Tally { pages_read: pages.min(read), ..Tally::default() };
+        let share = given.pages_read as f64 / read as f64;
+        let misses = (self.disk.misses as f64 * share).round() as u64;
+        self.disk.misses -= misses.min(self.disk.misses);
         self.meter.remove(given);
         if let Some(known) = self.files.iter_mut().find(|known| known.file == file) {
             known.tally = known.tally - given;
         }
-        given.pages_read
+        (given.pages_read, misses)
     }
 
     /// Takes over disk reads that `asker` set off for it.
@@ -229,6 +232,7 @@ impl Context {
             histogram: detector.map(AmpDetector::histogram).unwrap_or_default(),
             tally: self.meter.total,
             rate: self.meter.rate,
+            last_used: self.meter.last_used,
             disk: self.disk,
             stalls: self.stalls.clone(),
             pages_hinted: self.pages_hinted,

@@ -2,7 +2,11 @@
 
 use super::snapshot::{ContextView, Snapshot};
 use crate::events::Probe;
+use crate::model::finding::NOTABLE_PAGES;
+use crate::support::units::PAGE_SIZE;
 
+/// Below this many pages, a request's fixed cost outweighs its size. Readahead starts above it.
+const SMALL_READ_PAGES: u64 = 16;
 /// One fault maps this many cached pages, which can then be used unseen.
 const FAULT_AROUND_PAGES: u64 = 16;
 
@@ -18,7 +22,7 @@ impl Snapshot {
             && context.tally.faults * FAULT_AROUND_PAGES > read / 4 * 3
             && context.disk.again < read / 10
             && !self.was_tuned(context);
-        self.if_usage_is_seen(unused).filter(|_| !may_be_used)
+        self.if_usage_is_seen(unused).filter(|_| !may_be_used && !context.reads_code())
     }
 
     /// Whether ampd has saved readahead on a context's costliest file.
@@ -40,12 +44,41 @@ impl Snapshot {
         // Reads that it took over from a hint were sampled under another's name.
         let is_sampled = self.lists_waits() && context.prefetched_by.is_empty();
         let beyond_its_own = read.saturating_sub(context.distinct_pages * 5 / 4);
-        if is_sampled { context.disk.again.min(read) } else { beyond_its_own }
+        let seen = if is_sampled { context.disk.again.min(read) } else { beyond_its_own };
+        seen + ((read - seen) as f64 * self.share_read_before()) as u64
+    }
+
+    /// Of the reads that look like first ones, the share of pages that were cached before ampd
+    /// attached. Only the kernel's count for the whole cgroup shows that.
+    pub fn share_read_before(&self) -> f64 {
+        let (read, seen) = (self.totals.tally.pages_read, self.totals.pages_again);
+        let all =
+            self.memory.filter(|it| it.is_full()).map_or(0, |it| it.uses.refaulted / PAGE_SIZE);
+        let own =
+            if all <= read + read / 4 { all } else { all.saturating_sub(self.neighbours.pages) };
+        // The count of those that were seen is from a sample.
+        if own < seen + seen / 4 + NOTABLE_PAGES / 4 {
+            return 0.0;
+        }
+        ((own - seen) as f64 / read.saturating_sub(seen).max(1) as f64).min(1.0)
     }
 
     fn if_usage_is_seen(&self, pages: u64) -> Option<u64> {
         let probes = [Probe::Reads, Probe::Faults, Probe::Insertions];
         let pages = probes.into_iter().try_fold(pages, |pages, probe| self.known(probe, pages));
         pages.filter(|_| self.lists_waits())
+    }
+}
+
+impl ContextView {
+    /// Whether its misses are small ones.
+    pub fn is_piecemeal(&self) -> bool {
+        self.tally.pages_read < self.disk.misses.saturating_mul(SMALL_READ_PAGES)
+    }
+
+    /// Whether it faults on a binary of its own stack. Other contexts run the code around that unseen.
+    pub fn reads_code(&self) -> bool {
+        let path = self.files.first().and_then(|file| file.path.as_ref());
+        self.is_mapped() && self.stack.frames.iter().any(|frame| Some(&frame.module) == path)
     }
 }

@@ -8,7 +8,7 @@ use itertools::Itertools;
 use super::share::Share;
 use super::snapshot::FileView;
 use super::tally::{Tally, least_quarter};
-use crate::events::{COUNTERS, FileAccess, Insertion, Locator, Name};
+use crate::events::{COUNTERS, FileAccess, FileKind, Insertion, Locator, Name};
 use crate::support::path_store::{NO_PATH, PathStore};
 
 const MAX_FILES: usize = table_size(17);
@@ -22,7 +22,7 @@ struct File {
     counts: Counts,
     path: u32,
     last_used: u32,
-    is_special: bool,
+    kind: FileKind,
     /// The rest is a [`FileAccess`], packed. A file that cannot be advised has no path here.
     open_path: u32,
     inode: u64,
@@ -78,9 +78,9 @@ impl Files {
     }
 
     /// Takes in what else is known of a file that has just been named.
-    pub fn set_kind(&mut self, id: FileId, is_special: bool, access: Option<&FileAccess>) {
+    pub fn set_kind(&mut self, id: FileId, kind: FileKind, access: Option<&FileAccess>) {
         let Some(file) = self.files.get_mut(&id) else { return };
-        file.is_special = is_special;
+        file.kind = kind;
         let Some(&FileAccess { ref locator, readahead }) = access else {
             return file.open_path = NO_PATH;
         };
@@ -99,9 +99,9 @@ impl Files {
         let Some(file) = self.files.get_mut(&miss.range.file) else { return true };
         file.reader = miss.process.0;
         if miss.is_leased {
-            file.open_path = NO_PATH;
+            (file.open_path, file.kind) = (NO_PATH, FileKind::Unadvisable);
         }
-        !file.is_special || file.counts.plus(Tally::default()).references > 0
+        file.kind != FileKind::Special || file.counts.plus(Tally::default()).references > 0
     }
 
     /// The readahead size of a file's disk, in pages, if the file can be advised.
@@ -135,8 +135,8 @@ impl Files {
         self.paths.get(self.files.get(&id)?.path)
     }
 
-    pub fn is_special(&self, id: FileId) -> bool {
-        self.files.get(&id).is_some_and(|file| file.is_special)
+    pub fn kind(&self, id: FileId) -> FileKind {
+        self.files.get(&id).map(|file| file.kind).unwrap_or_default()
     }
 
     pub fn is_named(&self, id: FileId) -> bool {
@@ -166,7 +166,7 @@ impl Files {
     }
 
     pub fn view(&self, id: FileId, tally: Tally) -> FileView {
-        FileView { id, path: self.path(id), tally }
+        FileView { id, path: self.path(id), kind: self.kind(id), tally }
     }
 
     fn entry(&mut self, id: FileId, second: u32) -> &mut File {

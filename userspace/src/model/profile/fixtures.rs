@@ -16,8 +16,11 @@ pub const LOOKUP: ContextId = ContextId(0x100c);
 pub const SCANNED_PAGES: u64 = 8192;
 pub const PASSES: u64 = 6;
 pub const PROCESS: ProcessId = ProcessId(4242);
-const MEMORY: Memory =
-    Memory { source: MemorySource::CgroupV2, limit: 24 << 20, used: 23 << 20, cached: 21 << 20 };
+
+pub fn memory() -> Memory {
+    let (source, uses) = (MemorySource::CgroupV2, MemoryUses::default());
+    Memory { source, limit: 24 << 20, used: 23 << 20, cached: 21 << 20, uses }
+}
 
 pub fn snapshot_of(events: impl IntoIterator<Item = Event>) -> Snapshot {
     profile_of(events).snapshot()
@@ -62,7 +65,7 @@ pub fn advisable_file(number: u64) -> Event {
     let path: Name = format!("/srv/{number}").as_bytes().into();
     let locator = Locator { path: path.clone(), ..Locator::default() };
     let access = Some(FileAccess { locator, readahead: 32 }.into());
-    Event::File { id: FileId(number << 32), path, is_special: false, access }
+    Event::File { id: FileId(number << 32), path, kind: FileKind::Plain, access }
 }
 
 /// A whole stack of these functions of one program, above the C library's `pread64`.
@@ -98,7 +101,7 @@ pub fn start() -> Vec<Event> {
     vec![
         Event::Start(capture.into()),
         Event::Health(health.into()),
-        Event::Memory(MEMORY),
+        Event::Memory(memory()),
         Event::Process { id: PROCESS, command: b"store"[..].into() },
         file(1, b"/srv/store/rows.db"),
         file(2, b"/etc/store.conf"),
@@ -157,7 +160,7 @@ pub fn on_a_host(pod: &[u8]) -> Vec<Event> {
     events.push(Event::Process { id: neighbour, command: b"store"[..].into() });
     events.push(Event::Cgroup(CgroupEvent::WholeHost));
     for (id, names, process) in [(store, in_pod, PROCESS), (cron, in_unit, neighbour)] {
-        let state = CgroupState { cache: id.0, memory: MEMORY, sampling: Sampling::EXACT };
+        let state = CgroupState { cache: id.0, memory: memory(), sampling: Sampling::EXACT };
         let news = [
             CgroupEvent::Named(id, names.into()),
             CgroupEvent::Placed(process, id),

@@ -20,7 +20,7 @@ use super::snapshot::{LeftOut, ReadaheadView, Snapshot, Tables, Totals};
 use super::stacks::Frames;
 use super::tally::{self, Tally};
 use super::trace::SampledTrace;
-use crate::events::{AdviceStatus, Event, Insertion, ReadaheadStatus};
+use crate::events::{AdviceStatus, Event, FileKind, Insertion, ReadaheadStatus};
 
 const MAX_NOTES: usize = 32;
 /// With this many files under readahead tuning, the quarter that saved least is no longer listed.
@@ -82,11 +82,11 @@ impl Ledger {
                     Some((count, self.processes.command(*id).cloned().unwrap_or_default()));
             }
             Event::Exit(id) => self.processes.exit(*id, &mut self.classifier),
-            Event::File { id, path, is_special, access } => {
+            Event::File { id, path, kind, access } => {
                 if self.files.describe(*id, path, second) {
                     self.contexts.rename(*id);
                 }
-                self.files.set_kind(*id, *is_special, access.as_deref());
+                self.files.set_kind(*id, *kind, access.as_deref());
             }
             Event::Context { id, stack } => self.context(*id).stack = self.frames.share(stack),
             Event::Reference(reference) | Event::Begun(reference) => self.observe(reference),
@@ -103,6 +103,8 @@ impl Ledger {
                 self.settle_claim_on(context);
             }
             Event::Inserted(insertion) => self.note_insertion(insertion),
+            Event::Discarded(_, range) => return self.usage.discarded(*range),
+            Event::Crowded { by, pages, .. } => self.head.neighbours.add(by, *pages),
             Event::Advice(advice) => self.advise(advice),
             Event::Readahead(status) => self.note_tuning(status),
             _ => return,
@@ -149,7 +151,7 @@ impl Ledger {
             && let Some(path) = whole.files.path(file)
         {
             self.files.describe(file, &path, self.second());
-            self.files.set_kind(file, whole.files.is_special(file), None);
+            self.files.set_kind(file, whole.files.kind(file), None);
         }
     }
 
@@ -258,15 +260,21 @@ impl Ledger {
     }
 
     fn note_insertion(&mut self, insertion: &Insertion) {
-        let Insertion { context: id, range, .. } = *insertion;
+        let Insertion { process, context: id, range, .. } = *insertion;
         if !self.files.note_miss(insertion) {
             return;
         }
+        if self.files.kind(range.file) == FileKind::Compressed {
+            let tally = Tally { pages_unpacked: range.pages.into(), ..Tally::default() };
+            self.count(process, id, range.file, tally);
+        }
         let arrival = self.usage.read_in(range, id);
+        self.head.totals.pages_again += arrival.again;
         let second = self.second();
         let context = self.contexts.entry(id, second, &mut self.classifier);
         context.disk.unused += arrival.unused as i64;
         context.disk.again += arrival.again;
+        context.disk.discarded += arrival.discarded;
         context.bring_in(range);
         if insertion.is_hinted {
             self.hints.ask(id, range);
@@ -286,12 +294,13 @@ impl Ledger {
         let second = self.second();
         let Some(claim) = self.hints.claim_on(asker) else { return };
         let (contexts, classifier) = (&mut self.contexts, &mut self.classifier);
-        let pages =
+        let (pages, misses) =
             contexts.entry(asker, second, classifier).give_up_reads(claim.file, claim.pages);
         claim.pages -= pages;
         if pages > 0 {
             let user = contexts.entry(claim.user, second, classifier);
             user.take_over_reads(asker, claim.file, pages, second);
+            user.disk.misses += misses;
         }
     }
 

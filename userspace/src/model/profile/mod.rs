@@ -16,6 +16,7 @@ mod hints;
 mod history;
 mod labels;
 mod ledger;
+mod neighbours;
 mod plot;
 mod processes;
 mod share;

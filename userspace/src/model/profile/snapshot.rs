@@ -7,14 +7,15 @@ use ampd_policies::detect::AmpDetector;
 use ampd_policies::{ContextId, FileId, Pattern, ProcessId};
 
 use super::history::History;
+use super::neighbours::Neighbours;
 use super::plot::Plot;
 use super::stacks::SharedStack;
 use super::stalls::{ByCause, Stalls};
 use super::tally::Tally;
 use super::trace::SampledTrace;
 use crate::events::{
-    AdviceStatus, Capture, CgroupId, CgroupNames, Counter, Counts, Health, Memory, MemorySource,
-    Name, Probe, ProbeState, ReadaheadStatus, WarmStatus,
+    AdviceStatus, Capture, CgroupId, CgroupNames, Counter, Counts, FileKind, Health, Memory,
+    MemorySource, Name, Probe, ProbeState, ReadaheadStatus, WarmStatus,
 };
 use crate::model::finding::{Diagnosis, NOTABLE_PAGES};
 
@@ -28,6 +29,7 @@ pub struct Snapshot {
     pub ran: Duration,
     /// How many processes the kernel has killed for lack of memory, and the command of the last.
     pub killed: Option<(u64, Name)>,
+    pub neighbours: Neighbours,
     pub memory: Option<Memory>,
     /// The last state of memory while it was in use: after the target exits, little is.
     pub busy_memory: Option<Memory>,
@@ -79,6 +81,8 @@ impl CgroupView {
 pub struct Totals {
     pub tally: Tally,
     pub stalls: ByCause,
+    /// An estimate of the pages read that had been seen in the cache before.
+    pub pages_again: u64,
     pub pages_dropped: u64,
     pub pages_regretted: u64,
     pub pages_prefetched: u64,
@@ -134,6 +138,8 @@ pub struct ContextView {
     pub tally: Tally,
     /// In the last second.
     pub rate: Tally,
+    /// The second in which it last did anything.
+    pub last_used: u32,
     pub disk: DiskUse,
     pub stalls: Option<Arc<Stalls>>,
     /// Pages that it asked for ahead of use.
@@ -162,6 +168,8 @@ pub struct DiskUse {
     /// The pages that it read in: those that nothing has used, and those that were cached before.
     pub unused: i64,
     pub again: u64,
+    /// Those of the last that the target had dropped itself.
+    pub discarded: u64,
     /// The pages that came in a few at a time, each just after the one before.
     pub single_in_order: u64,
 }
@@ -183,6 +191,7 @@ pub struct FileView {
     pub id: FileId,
     /// Capture names only the files that were sampled or read from disk.
     pub path: Option<Name>,
+    pub kind: FileKind,
     pub tally: Tally,
 }
 
@@ -283,6 +292,11 @@ impl ContextView {
     /// Whether it mostly faults on mapped files. Its references and footprint are then lower bounds.
     pub fn is_mapped(&self) -> bool {
         self.tally.faults > self.tally.references / 2
+    }
+
+    /// Whether it mostly writes.
+    pub fn is_writer(&self) -> bool {
+        self.tally.writes > self.tally.references / 2
     }
 
     pub fn stalls_by_cause(&self) -> ByCause {

@@ -28,7 +28,7 @@ impl Tally {
     /// needs no read whether its page is cached or not, so it is neither a hit nor a miss.
     pub fn hit_ratio(self) -> Option<f64> {
         let used = self.references.checked_sub(self.writes).filter(|&used| used > 0)?;
-        Some(1.0 - self.pages_read.min(used) as f64 / used as f64)
+        Some(1.0 - self.pages_read.max(self.pages_unpacked).min(used) as f64 / used as f64)
     }
 
     pub fn is_zero(self) -> bool {

@@ -31,6 +31,8 @@ const SIMULATED_PAGES: usize = 512;
 const SIMULATED_CONTEXTS: usize = 32;
 /// A mapped file is being read again once more than this fraction of it has been.
 const REFAULT_SHARE: u64 = 10;
+/// New pages are seldom met once they are less than this fraction of all uses.
+const NEW_PAGE_SHARE: u64 = 100;
 
 /// One reference to one sampled page.
 #[derive(Clone, Copy, Debug)]
@@ -157,9 +159,23 @@ impl SampledTrace {
         self.references - first.unwrap_or(self.references_before_tail)
     }
 
-    /// The page of each sampled reference, oldest first.
-    pub fn hashes(&self) -> impl Iterator<Item = u64> {
-        self.log.uses().map(Touch::hash)
+    /// The page of each sampled reference, and whether it is a write, oldest first.
+    pub fn pages(&self) -> impl Iterator<Item = (u64, bool)> {
+        self.log.uses().map(|touch| (touch.hash(), touch.access == Access::Write))
+    }
+
+    /// An estimate of how many sampled pages these contexts have yet to come to, from those that they
+    /// have used once and twice (Chao, 1984). Zero once they seldom meet a new one.
+    pub fn pages_not_yet_seen(&self, contexts: &[ContextId]) -> u64 {
+        let reads = self.log.uses().filter(|it| it.access != Access::Write);
+        let uses = reads.map(|it| (it.hash(), contexts.contains(&it.context))).into_grouping_map();
+        let uses =
+            uses.fold((0_u64, false), |(count, was_theirs), _, is| (count + 1, was_theirs | is));
+        let counts = uses.into_values().filter(|it| it.1).map(|it| it.0);
+        let (once, twice, all) = counts.fold((0, 0, 0), |(once, twice, all), count| {
+            (once + u64::from(count == 1), twice + u64::from(count == 2), all + count)
+        });
+        if once > all / NEW_PAGE_SHARE { once * once / (2 * (twice + 1)) } else { 0 }
     }
 
     /// The sampled pages of mapped files that are being read again. The part of such a file that

@@ -3,18 +3,19 @@
 //! The result depends on the snapshot alone. It is too slow to compute for every snapshot.
 
 mod lru;
+mod sentences;
 
 use std::cell::OnceCell;
 
+use ampd_policies::Pattern;
 use ampd_policies::simulate::{self, PolicyName};
 use itertools::Itertools;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use self::lru::Distances;
-use crate::events::{Memory, Probe};
+use crate::events::{Memory, MemoryUses, Probe};
 use crate::model::profile::{SampledTrace, Snapshot};
-use crate::support::text;
 use crate::support::units::PAGE_SIZE;
 
 /// Re-reading has ended when it adds less than this fraction to reading everything once.
@@ -23,6 +24,8 @@ const TOLERANCE: u64 = 50;
 const MIN_PAGES: u64 = 32;
 /// Readahead around a few pages of each library can come to this much.
 const NOTABLE_PAGES: u64 = 8192;
+/// A figure is a lower bound if it may lack this fraction of the data.
+const DOUBT_SHARE: u64 = 10;
 const CURVE_STEPS: u64 = 20;
 
 /// The miss ratios of four policies in one amount of memory.
@@ -39,24 +42,41 @@ pub struct Point {
 }
 
 /// Simulated from a sample.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct WhatIf {
-    /// The memory at which LRU stops reading pages again; none if hardly any are referenced twice.
+    /// The memory at which LRU stops reading pages again; none if hardly any are referenced twice,
+    /// or if it is unknown.
     pub memory_to_end_rereading_bytes: Option<u64>,
-    /// Whether the disk was read again although all that ampd can see fits. No amount is then given.
+    /// Whether the target uses data that ampd has not seen, so that it may need more than that.
+    #[serde(default)]
+    pub is_lower_bound: bool,
+    /// How far the limit is above that memory. Null where that is unknown, or a lower bound.
+    pub memory_to_spare_bytes: Option<u64>,
     #[serde(skip)]
-    pub is_unexplained: bool,
+    pub unknown: Option<Unknown>,
+    #[serde(skip)]
+    pub uses: MemoryUses,
     /// Whether advice has been seen to save reads, which outweighs a prediction that it cannot.
     #[serde(skip)]
     pub has_saved: bool,
     /// How far that memory is above the limit, if it is.
     #[serde(skip)]
     pub shortfall: Option<u64>,
-    /// What counts against the limit besides the cache. Every amount of memory here includes it.
+    /// What counts against the limit besides the cache, at its peak. Every amount of memory here includes it.
     pub non_cache_bytes: u64,
     pub at_limit: Option<Point>,
     /// By ascending memory.
     pub curve: Vec<Point>,
+}
+
+/// Why the memory needed cannot be told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unknown {
+    /// The disk was read again although all that ampd can see fits.
+    ReadsAgain,
+    /// Nothing was seen to be used twice, but much is mapped.
+    Mapped,
+    Killed,
 }
 
 /// The curves, ready to draw.
@@ -104,47 +124,6 @@ impl WhatIf {
             limit: limit.map(|limit| moved(&limit).memory_bytes),
         }
     }
-
-    /// What more memory would buy, then what advice would, if either would.
-    pub fn sentences(&self) -> Vec<String> {
-        if self.is_unexplained {
-            return vec![
-                "Data is read again although all that ampd sees would fit, so the memory needed is \
-                 unknown. Another process may be using it, or the program may drop its own pages."
-                    .into(),
-            ];
-        }
-        let Some(needed) = self.memory_to_end_rereading_bytes else {
-            return vec![
-                "Hardly anything has been read twice, so more memory would not help.".into(),
-            ];
-        };
-        let size = text::bytes(needed);
-        let Some(now) = self.at_limit else {
-            return vec![format!("About {size} of cache would hold all that is read again.")];
-        };
-        let limit = text::bytes(now.memory_bytes);
-        if needed <= now.memory_bytes {
-            let cache = |memory: u64| text::bytes(memory.saturating_sub(self.non_cache_bytes));
-            let (needs, room) = (cache(needed), cache(now.memory_bytes));
-            return vec![format!(
-                "All that is read again fits: about {needs}, in room for {room}."
-            )];
-        }
-        let cut = |ratio: f64| 1.0 - ratio / now.kernel;
-        let best = format!("no policy could save more than {}", text::percent(cut(now.opt)));
-        let advice = match cut(now.auto) {
-            gain @ 0.03.. => {
-                format!("At this limit, advice should read {} less; {best}.", text::percent(gain))
-            }
-            _ if self.has_saved => format!("At this limit, {best} of the kernel's reads."),
-            _ => format!("At this limit, advice should make little difference; {best}."),
-        };
-        vec![
-            format!("About {size} of memory would end the re-reading; the limit is {limit}."),
-            advice,
-        ]
-    }
 }
 
 /// Sizes here count sampled pages.
@@ -156,9 +135,24 @@ struct Model<'a> {
     unseen: u64,
     /// The size at which re-reading ends.
     needed: u64,
+    has_repeats: bool,
     snapshot: &'a Snapshot,
     scale: u64,
     memory: Option<Memory>,
+}
+
+/// The sampled pages that stay mapped, besides those among the `needed`.
+fn unseen(snapshot: &Snapshot, needed: u64, refaulting: u64) -> u64 {
+    let scale = snapshot.tables.trace.scale();
+    let mapped = snapshot.busy_memory.map_or(0, |it| it.uses.mapped) / PAGE_SIZE / scale;
+    let room = snapshot.capacity().unwrap_or(0) / scale;
+    let is_short = snapshot.totals.pages_again > snapshot.totals.tally.pages_read / DOUBT_SHARE;
+    match refaulting {
+        1.. => refaulting.max(mapped).saturating_sub(needed),
+        // One pass through a mapping fills whatever room there is, and shows no lack of any.
+        0 if !is_short => mapped.min(room.saturating_sub(needed)),
+        0 => mapped,
+    }
 }
 
 impl<'a> Model<'a> {
@@ -166,11 +160,12 @@ impl<'a> Model<'a> {
         let trace = snapshot
             .known(Probe::Reads, &snapshot.tables.trace)
             .filter(|_| !snapshot.is_divided())?;
-        let pages: Vec<u64> = trace.hashes().collect();
-        let distances = Distances::of(&pages);
+        let distances = Distances::of(&Vec::from_iter(trace.pages()));
         let needed = distances.size_for((distances.distinct / TOLERANCE) as usize);
+        let refaulting = trace.refaulting_pages();
         (distances.distinct >= MIN_PAGES).then(|| Self {
-            unseen: trace.refaulting_pages().saturating_sub(needed),
+            unseen: unseen(snapshot, needed, refaulting),
+            has_repeats: needed + refaulting > 0,
             needed,
             snapshot,
             trace,
@@ -190,19 +185,46 @@ impl<'a> Model<'a> {
     }
 
     fn need(&self) -> WhatIf {
-        let needed = Some(self.needed).filter(|&needed| needed + self.unseen > 0);
-        let needed = needed.map(|needed| self.memory_for(needed));
-        let shortfall = needed.zip(self.memory).map(|(it, now)| it.saturating_sub(now.limit));
-        let is_unexplained = self.rereads() && shortfall == Some(0);
+        let needed = self.has_repeats.then(|| self.memory_for(self.needed));
+        let limit = self.memory.map(|it| it.limit);
+        let fits = needed.zip(limit).is_some_and(|(needed, limit)| needed <= limit);
+        let has_unseen_rereads = self.snapshot.share_read_before() > 0.0;
+        let unknown = match needed {
+            _ if self.snapshot.killed.is_some() => Some(Unknown::Killed),
+            None if has_unseen_rereads => Some(Unknown::ReadsAgain),
+            None if self.unseen * self.scale > NOTABLE_PAGES => Some(Unknown::Mapped),
+            _ => (fits && self.rereads()).then_some(Unknown::ReadsAgain),
+        };
+        let needed = needed.filter(|_| unknown.is_none());
+        let is_lower_bound = needed.is_some() && (has_unseen_rereads || self.lacks_data());
+        let known = needed.zip(limit);
         WhatIf {
-            memory_to_end_rereading_bytes: needed.filter(|_| !is_unexplained),
-            is_unexplained,
+            memory_to_end_rereading_bytes: needed,
+            is_lower_bound,
+            memory_to_spare_bytes: known
+                .filter(|_| !is_lower_bound)
+                .map(|(needed, limit)| limit.saturating_sub(needed)),
+            unknown,
+            uses: self.memory.unwrap_or_default().uses,
             has_saved: self.snapshot.totals.pages_saved > 0,
             non_cache_bytes: self.overhead(),
-            shortfall: shortfall.filter(|&more| more > 0),
+            shortfall: known
+                .map(|(needed, limit)| needed.saturating_sub(limit))
+                .filter(|&it| it > 0),
             at_limit: None,
             curve: Vec::new(),
         }
+    }
+
+    /// Whether others use the same memory, or the target is still coming to data that it will return to.
+    fn lacks_data(&self) -> bool {
+        let contexts = self.snapshot.major_contexts().iter();
+        let returning =
+            contexts.filter(|it| it.pattern != Pattern::Sequential || it.is_piecemeal());
+        let returning = Vec::from_iter(returning.map(|it| it.id));
+        let lacking = self.trace.pages_not_yet_seen(&returning);
+        lacking + self.snapshot.neighbours.pages / self.scale
+            > (self.needed + self.unseen) / DOUBT_SHARE
     }
 
     /// Whether the target has read from disk far more than the pages that it uses.
@@ -237,7 +259,7 @@ impl<'a> Model<'a> {
         } else {
             let (simulation, share_apart) =
                 self.simulation.get_or_init(|| self.trace.for_simulator());
-            let misses = |policy| simulation.misses(policy, size * self.scale) as f64;
+            let misses = |policy| simulation.reads(policy, size * self.scale) as f64;
             // The thinner sample may miss more or less than the whole. Correct for that by how LRU
             // does on both.
             let lru_misses = misses(PolicyName::Lru).max(1.0);
@@ -251,7 +273,7 @@ impl<'a> Model<'a> {
 
     /// What counts against the limit besides the cache.
     fn overhead(&self) -> u64 {
-        self.memory.map_or(0, Memory::non_cache)
+        self.memory.map_or(0, |it| it.non_cache().saturating_add(it.uses.burst))
     }
 
     fn memory_for(&self, size: u64) -> u64 {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use crate::events::{Memory, MemorySource};
+use crate::events::{Memory, MemorySource, MemoryUses};
 use crate::support::units::kernel_page_size;
 
 /// A reading is taken again if usage moved by more than this fraction of the limit during it.
@@ -71,7 +71,23 @@ impl CgroupGauge {
             _ => ["active_file", "inactive_file"],
         };
         let cached = field(&statistics, lists[0])? + field(&statistics, lists[1])?;
-        Ok(Memory { source: self.source, limit: self.limit, used, cached: cached.min(used) })
+        let (source, uses) = (self.source, self.uses(&statistics));
+        Ok(Memory { source, limit: self.limit, used, cached: cached.min(used), uses })
+    }
+
+    fn uses(&self, statistics: &str) -> MemoryUses {
+        let is_v1 = self.source == MemorySource::CgroupV1;
+        let figure = |v1, v2| field(statistics, if is_v1 { v1 } else { v2 }).unwrap_or(0);
+        let shared = figure("total_shmem", "shmem");
+        MemoryUses {
+            heap: figure("total_rss", "anon"),
+            shared,
+            locked: figure("total_unevictable", "unevictable"),
+            burst: 0,
+            mapped: figure("total_mapped_file", "file_mapped").saturating_sub(shared),
+            refaulted: figure("total_workingset_refault_file", "workingset_refault_file")
+                * kernel_page_size(),
+        }
     }
 
     /// The two are in different files, and reclaim can take much of the cache between two reads.
@@ -152,7 +168,7 @@ impl HostGauge {
         let limit = bytes("MemTotal:")?;
         let used = limit.saturating_sub(bytes("MemFree:")?.saturating_sub(self.reserve()));
         let cached = bytes("Active(file):")? + bytes("Inactive(file):")?;
-        Ok(Memory { source: MemorySource::Host, limit, used, cached: cached.min(used) })
+        Ok(Memory { limit, used, cached: cached.min(used), ..Memory::default() })
     }
 
     fn reserve(&mut self) -> u64 {
@@ -181,7 +197,7 @@ fn read_start<'a>(file: &File, buffer: &'a mut [u8]) -> Result<&'a str> {
 }
 
 /// The number after `name` at the start of a line.
-fn field(text: &str, name: &str) -> Result<u64> {
+pub fn field(text: &str, name: &str) -> Result<u64> {
     let number = text.lines().find_map(|line| {
         let mut words = line.split_ascii_whitespace();
         (words.next()? == name).then(|| words.next()?.parse().ok())?

@@ -15,7 +15,6 @@ use self::gauge::{CgroupGauge, HostGauge};
 use super::cgroups::hierarchy::Hierarchy;
 use crate::events::Memory;
 use crate::support::proc_paths::proc_path;
-use crate::support::units::kernel_page_size;
 
 const PROC: &str = "/proc";
 
@@ -53,7 +52,7 @@ impl Domain {
     pub fn of(pid: u32) -> Result<Self> {
         let domain = Self::find(Path::new(PROC), HIERARCHY.as_ref(), pid)?;
         // Under cgroup v1, a process that is ending claims to be in the root.
-        anonymous_bytes(pid).map(|_| domain).with_context(|| gone(pid))
+        Resident::of(pid).map(|_| domain).with_context(|| gone(pid))
     }
 
     /// The domain of the memory cgroup with this directory.
@@ -128,12 +127,25 @@ impl Domain {
     }
 }
 
-/// The resident memory of a live process that no file backs.
-pub fn anonymous_bytes(pid: u32) -> Option<u64> {
-    let figures = fs::read_to_string(proc_path(pid, "statm")).ok()?;
-    let mut pages = figures.split(' ').skip(1).map(|pages| pages.parse::<u64>().ok());
-    let (resident, shared) = (pages.next()??, pages.next()??);
-    (resident > 0).then(|| resident.saturating_sub(shared) * kernel_page_size())
+/// The memory that a process has in use, in bytes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Resident {
+    pub anonymous: u64,
+    pub files: u64,
+    pub shared: u64,
+    /// The most that the three have ever come to.
+    pub peak: u64,
+}
+
+impl Resident {
+    /// None once it has begun to end.
+    pub fn of(pid: u32) -> Option<Self> {
+        let status = fs::read(proc_path(pid, "status")).ok()?;
+        let status = String::from_utf8_lossy(&status);
+        let [anonymous, files, shared, peak] = ["RssAnon:", "RssFile:", "RssShmem:", "VmHWM:"]
+            .map(|name| gauge::field(&status, name).unwrap_or(0) * 1024);
+        (peak > 0).then_some(Self { anonymous, files, shared, peak })
+    }
 }
 
 /// Moves `child_pid` into the cgroups of `target_pid` for memory and for disk bandwidth, which then

@@ -62,7 +62,13 @@ impl Machine {
 }
 
 fn memory(source: MemorySource, limit: u64, used: u64, cached: u64) -> Memory {
-    Memory { source, limit: limit * MIB, used: used * MIB, cached: cached * MIB }
+    Memory {
+        source,
+        limit: limit * MIB,
+        used: used * MIB,
+        cached: cached * MIB,
+        ..Memory::default()
+    }
 }
 
 #[test]

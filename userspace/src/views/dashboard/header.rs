@@ -7,6 +7,7 @@ use ratatui::text::{Line, Span};
 
 use super::app::{App, Playback};
 use super::widgets::{ACCENT, DISK, SAVED, headed, sparkline};
+use crate::model::findings::storage_is;
 use crate::model::profile::{Interval, Snapshot};
 use crate::support::text;
 use crate::views::report::prose;
@@ -77,9 +78,12 @@ pub fn meters(snapshot: &Snapshot, columns: u16) -> Vec<Line<'static>> {
     let disk = rate_and_total(rate.pages_read.zip(total.pages_read), text::pages);
     let longest = recent().map(|at| at.rate.seconds_stalled()).fold(1.0, f64::max);
     let stalled = text::or_unknown(total.seconds(), |seconds| {
-        let share =
-            snapshot.stall_share().map(|it| format!("{} of busy time, ", text::percent(it)));
-        format!("{}{} in all", share.unwrap_or_default(), text::seconds(seconds))
+        match storage_is(snapshot).zip(snapshot.stall_share()) {
+            Some((verdict, share)) => {
+                format!("{verdict}: {}, {}", text::percent(share), text::seconds(seconds))
+            }
+            None => format!("{} in all", text::seconds(seconds)),
+        }
     });
     let saved = match [now.pages_saved, snapshot.totals.pages_saved].map(prose::signed_pages) {
         _ if snapshot.totals.is_saving_unknown() => text::UNKNOWN.into(),

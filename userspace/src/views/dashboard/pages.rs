@@ -86,7 +86,9 @@ pub fn findings(
 ) -> Vec<Line<'static>> {
     let findings = findings::findings(snapshot, what_if);
     let Some(first) = findings.first() else {
-        return vec![findings::all_clear(snapshot).bold().into()];
+        let verdict = findings::storage_verdict(snapshot).filter(|_| rows.is_none());
+        let lines = verdict.into_iter().chain([findings::all_clear(snapshot)]);
+        return lines.map(|it| it.bold().into()).collect();
     };
     let in_full = |finding: &Finding| {
         let kind = text::name_of(finding.kind)

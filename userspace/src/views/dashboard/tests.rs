@@ -34,12 +34,11 @@ fn app_of(events: Vec<Event>) -> App {
     ];
     app.what_if = Some(WhatIf {
         memory_to_end_rereading_bytes: Some(38 << 20),
-        is_unexplained: false,
         shortfall: Some(14 << 20),
-        has_saved: false,
         non_cache_bytes: 2 << 20,
         at_limit: Some(curve[1]),
         curve,
+        ..WhatIf::default()
     });
     app
 }

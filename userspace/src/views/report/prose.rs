@@ -276,7 +276,9 @@ pub fn cgroup_cells(cgroup: &CgroupView) -> [String; 4] {
     [
         cgroup.names.title() + if cgroup.is_removed { " (removed)" } else { "" },
         text::or_unknown(cgroup.cache, |_| text::or_dash(cgroup.limit(), text::bytes)),
-        text::or_dash(diagnosis.memory_needed, text::bytes),
+        text::or_dash(diagnosis.memory_needed, |it| {
+            format!("{}{}", if diagnosis.is_lower_bound { ">" } else { "" }, text::bytes(it))
+        }),
         text::or_dash(diagnosis.findings.first(), |it| text::name_of(it.kind)),
     ]
 }

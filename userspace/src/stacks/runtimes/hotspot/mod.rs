@@ -68,8 +68,8 @@ impl Runtime for HotSpot {
     fn take_note(&mut self) -> Option<String> {
         let what = self.frames.as_mut()?.as_mut().err()?.take()?;
         Some(format!(
-            "ampd cannot read the frames of {what}. To see its compiled methods, start it with \
-             -XX:+PreserveFramePointer, and run `jcmd PID Compiler.perfmap`."
+            "ampd cannot read the frames of {what}. From Java 17, to see its compiled methods, start \
+             it with -XX:+PreserveFramePointer, and run `jcmd PID Compiler.perfmap`."
         ))
     }
 }

@@ -64,6 +64,7 @@ fn report(snapshot: &Snapshot) -> Report<Contexts<'_>> {
             counts: snapshot.counts(totals.tally),
             stalls: stalls(snapshot, totals.stalls),
             stall_share: snapshot.stall_share(),
+            pages_written: snapshot.counts(totals.tally).writes,
             pages_unused: snapshot.all_pages_unused(),
             events_lost: snapshot.health.events_lost,
             outcome: Outcome {
@@ -109,8 +110,19 @@ fn stalls(snapshot: &Snapshot, by_cause: ByCause) -> Stalls {
     snapshot.known(Probe::Stalls, by_cause.each().collect())
 }
 
-fn memory(events::Memory { source, limit, used, cached }: events::Memory) -> Memory {
-    Memory { source, limit_bytes: limit, used_bytes: used, cached_bytes: cached }
+fn memory(events::Memory { source, limit, used, cached, uses }: events::Memory) -> Memory {
+    let is_known = uses.heap > 0;
+    let [heap_bytes, shared_bytes, locked_bytes] =
+        [uses.heap, uses.shared, uses.locked].map(|it| is_known.then_some(it));
+    Memory {
+        source,
+        limit_bytes: limit,
+        used_bytes: used,
+        cached_bytes: cached,
+        heap_bytes,
+        shared_bytes,
+        locked_bytes,
+    }
 }
 
 fn cgroup(whole: &Snapshot, cgroup: &CgroupView) -> Cgroup {

@@ -66,7 +66,7 @@ pub struct Finding {
     pub kind: Kind,
     /// Its path, where the target has several caches.
     pub cgroup: Option<String>,
-    /// Their IDs, the costliest first. For pollution, the one-pass reader comes last. Empty for out-of-memory.
+    /// Their IDs, the costliest first. For pollution, the one-pass reader or writer comes last. Empty for out-of-memory.
     pub contexts: Vec<String>,
     /// The part of their disk reads that has this cause, and of their time.
     pub pages_read: u64,
@@ -83,6 +83,8 @@ pub struct Totals {
     pub stalls: Stalls,
     /// seconds_stalled, over itself plus the target's processor time.
     pub stall_share: Option<f64>,
+    /// The pages that the target dirtied. The same as writes.
+    pub pages_written: Option<u64>,
     /// The sum over the listed contexts for which it is known.
     pub pages_unused: Option<u64>,
     pub events_lost: u64,
@@ -108,6 +110,10 @@ pub struct Memory {
     /// Page cache included.
     pub used_bytes: u64,
     pub cached_bytes: u64,
+    /// These three are no part of the cache. They are null for the host.
+    pub heap_bytes: Option<u64>,
+    pub shared_bytes: Option<u64>,
+    pub locked_bytes: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]
