@@ -42,6 +42,8 @@ pub mod kind {
     pub const DISCARD: u8 = 18;
     /// [`super::Outsider`].
     pub const OUTSIDER: u8 = 19;
+    /// [`super::Pages`]: the daemon's fetcher brought these pages in.
+    pub const FETCH: u8 = 20;
 }
 
 /// Values of [`Pages::context`] that are not context IDs.
@@ -56,6 +58,8 @@ pub mod context {
     pub const EXEC: u64 = 4;
     /// A disk read that put nothing in the page cache.
     pub const UNCACHED: u64 = 5;
+    /// The daemon read ahead. The probes never send this.
+    pub const PREFETCH: u64 = 6;
     /// The stack is in the latest [`super::StackCopy`] with this ticket.
     pub const TICKETS: core::ops::Range<u64> = 16..16 + 16_384;
 }
@@ -217,6 +221,8 @@ pub struct FileName {
     pub magic: u64,
     /// The readahead size of its disk, in pages.
     pub readahead: u64,
+    /// The file's size, in pages.
+    pub pages: u64,
     /// The filesystem's device, in the kernel's encoding.
     pub device: u32,
     /// Tells apart files that reuse an inode number.

@@ -14,7 +14,9 @@ pub struct Control {
     pub follow: u32,
     /// Nonzero while the daemon is learning which pages to remember, and needs every use of them.
     pub learning: u32,
-    /// Nonzero while the advisor is prefetching, and needs that progress promptly.
+    /// Nonzero while the target waits for a slow disk, so that the daemon must hear of that promptly.
+    pub is_disk_slow: u32,
+    /// Nonzero while the daemon is reading ahead, and needs every reader's progress promptly.
     pub prefetching: u32,
     /// Nonzero if the daemon tunes readahead, and so needs to know which descriptors miss.
     pub tuning: u32,

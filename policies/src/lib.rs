@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 pub mod advisor;
+pub mod ahead;
 pub mod detect;
 mod folio_lists;
 pub mod kernel;

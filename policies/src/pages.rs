@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 pub struct FileId(pub u64);
 
 /// Consecutive pages of one file.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct PageRange {
     /// The file.
     pub file: FileId,

@@ -1,13 +1,12 @@
 //! Pages entering the page cache. These are never sampled.
 
-use ampd_ebpf::{Field, Pages, Setting, context, flag, kind};
-use bytemuck::Zeroable;
+use ampd_ebpf::{Field, Setting, flag, kind};
 
-use crate::files::{self, Inode};
+use crate::files::Inode;
 use crate::folios::Extent;
 use crate::kernel::{Object, Pointer, setting};
 use crate::recent::{self, CHUNK_PAGES};
-use crate::{descriptors, evictions, outsiders, ring, sampling, stacks, threads};
+use crate::{descriptors, evictions, membership, outsiders, ring, sampling, stacks, threads};
 
 #[inline(always)]
 pub fn inserted(folio: Object) {
@@ -16,16 +15,10 @@ pub fn inserted(folio: Object) {
     let task = Object::current_task();
     let Some(thread) = threads::current(task) else {
         outsiders::count(Extent::of(folio).pages());
-        if ring::control().follow != 0 && files::is_watched(file) {
+        if ring::is_prefetching() && inode.is_regular() && membership::is_helper() {
             let extent = Extent::of(folio);
             recent::reset(file, extent.first, extent.pages());
-            let (first, order, pages) = (extent.first, extent.order, extent.pages());
-            let (kind, context) = (kind::INSERT, context::FOREIGN);
-            evictions::flush();
-            ring::send(
-                &Pages { kind, order, pages, file, first, context, ..Pages::zeroed() },
-                false,
-            );
+            evictions::fetched(membership::visible_pid(task), file, extent);
         }
         return;
     };

@@ -27,15 +27,26 @@ pub fn evicted(folio: Object) {
         return;
     }
     let file = Inode::of(folio.follow(Field::FolioMapping)).id();
-    let (extent, Some(run)) = (Extent::of(folio), EVICTED.entry(0)) else { return };
+    extend(kind, pid, file, Extent::of(folio));
+}
+
+/// The fetcher's pages come in one at a time, and are merged in the same way.
+#[inline(always)]
+pub fn fetched(pid: u32, file: u64, extent: Extent) {
+    extend(kind::FETCH, pid, file, extent);
+}
+
+#[inline(always)]
+fn extend(kind: u8, pid: u32, file: u64, extent: Extent) {
+    let Some(run) = EVICTED.entry(0) else { return };
     let touches =
         extent.first == run.first + u64::from(run.pages) || extent.last() + 1 == run.first;
     if (run.kind, run.file) == (kind, file) && touches && (1..MAX_RUN_PAGES).contains(&run.pages) {
         (run.first, run.pages) = (run.first.min(extent.first), run.pages + extent.pages());
-    } else if files::is_watched(file) {
+    } else if kind == kind::FETCH || files::is_watched(file) {
         send(run);
         (run.kind, run.pid, run.file) = (kind, pid, file);
-        (run.first, run.pages) = (extent.first, extent.pages());
+        (run.first, run.pages, run.order) = (extent.first, extent.pages(), extent.order);
     }
 }
 

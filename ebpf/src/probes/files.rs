@@ -145,6 +145,7 @@ pub extern "C" fn announce(inode: u64, file: u64, pid: u32, opened: u64) -> u32 
         inode: inode.load(Field::InodeNumber),
         magic: filesystem.load(Field::SuperMagic),
         readahead: readahead_of(filesystem) << page_scale(),
+        pages: Inode(inode).last_page() + 1,
         device: filesystem.load(Field::SuperDevice),
         generation: inode.load(Field::InodeGeneration),
     };

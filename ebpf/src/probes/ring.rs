@@ -15,6 +15,10 @@ const LATE_WAKE_PAGES: u64 = 2048;
 /// Short of the second figure, wake-ups are this many nanoseconds apart, unless it is prefetching.
 /// On a fast disk they would otherwise cost more than the advice.
 const WAKE_INTERVAL: u64 = 1_000_000;
+/// A wait of this many nanoseconds wakes it too. Until it knows the disk to be slow, those wake-ups are
+/// this far apart.
+const LONG_WAIT: u64 = 300_000;
+const FIRST_WAIT_INTERVAL: u64 = 10_000_000;
 /// A small miss counts as this many, so that the daemon can prefetch the next in time.
 const MISS_PAGES: u32 = 8;
 
@@ -73,8 +77,8 @@ pub fn send<T: ?Sized>(record: &T, urgent: bool) -> bool {
 pub fn is_worth_waking(pages: u32) -> bool {
     let Some(counters) = counters() else { return false };
     counters.unsignalled_pages += u64::from(pages.max(MISS_PAGES));
-    if counters.unsignalled_pages < if control().follow != 0 { WAKE_PAGES } else { LATE_WAKE_PAGES }
-    {
+    let is_following = control().follow | control().prefetching != 0;
+    if counters.unsignalled_pages < if is_following { WAKE_PAGES } else { LATE_WAKE_PAGES } {
         return false;
     }
     let now = nanoseconds();
@@ -83,6 +87,21 @@ pub fn is_worth_waking(pages: u32) -> bool {
         || is_prefetching();
     if is_due {
         (counters.unsignalled_pages, counters.signalled_at) = (0, now);
+    }
+    is_due
+}
+
+/// Whether a wait this long should wake the daemon, which may be able to read ahead.
+#[inline(always)]
+pub fn is_long_wait(waited: u64) -> bool {
+    if waited < LONG_WAIT || control().advising == 0 || control().resting != 0 {
+        return false;
+    }
+    let (Some(counters), now) = (counters(), nanoseconds()) else { return false };
+    let interval = if control().is_disk_slow != 0 { WAKE_INTERVAL } else { FIRST_WAIT_INTERVAL };
+    let is_due = now - counters.signalled_at >= interval;
+    if is_due {
+        counters.signalled_at = now;
     }
     is_due
 }

@@ -76,10 +76,11 @@ pub fn reference(
         true => site.unreported >= site.due_while_resting(),
         false => site.unreported >= site.due || touches_sample(span.file, span.first, pages, shift),
     };
-    if wanted || ring::control().follow | ring::control().learning != 0 {
+    let needs_names = ring::control().learning | ring::control().prefetching != 0;
+    if wanted || needs_names || ring::control().follow != 0 {
         thread.record = thread.pages(kind, span.file, span.first, pages, site.context);
         (thread.record.shift, thread.record.flags) = (shift as u8, flags);
-        if wanted || ring::control().learning != 0 || site.must_retry() {
+        if wanted || needs_names || site.must_retry() {
             inode.watch(span.file, thread.pid);
         }
         let is_at_end = span.last >= inode.last_page();

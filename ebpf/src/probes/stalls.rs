@@ -117,7 +117,8 @@ extern "C" fn send_stall(index: u64) -> u32 {
     let thread = threads::at(index);
     let Stall { nanoseconds, context, file, cause, .. } = thread.stall;
     let (kind, pid) = (kind::DISK_READ.into(), thread.pid);
-    ring::send(&DiskRead { kind, cause, pid, file, context, pages: 0, nanoseconds }, false);
+    let is_urgent = cause == cause::READ && ring::is_long_wait(nanoseconds);
+    ring::send(&DiskRead { kind, cause, pid, file, context, pages: 0, nanoseconds }, is_urgent);
     thread.stall.nanoseconds = 0;
     0
 }

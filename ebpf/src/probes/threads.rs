@@ -240,7 +240,7 @@ impl Thread {
     #[inline(always)]
     pub fn send_disk_reads(&mut self) {
         if self.disk.nanoseconds | self.disk.pages != 0 {
-            ring::send(&self.disk, false);
+            ring::send(&self.disk, ring::is_long_wait(self.disk.nanoseconds));
             (self.disk.nanoseconds, self.disk.pages) = (0, 0);
         }
     }
@@ -270,9 +270,12 @@ impl Thread {
 
     #[inline(always)]
     fn report_miss(&mut self) {
-        self.settle_disk_reads(Object::current_task());
+        // The daemon should know where the miss was by the time that it hears of the wait.
         if self.miss_site != 0 {
             self.flush();
+        }
+        self.settle_disk_reads(Object::current_task());
+        if self.miss_site != 0 {
             let (site, file, context) = (self.miss_site, self.miss_file, self.miss_context);
             self.recognised = Recognised { site, kind: kind::READ.into(), file, context };
             self.miss_site = 0;

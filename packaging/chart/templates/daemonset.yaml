@@ -78,12 +78,13 @@ spec:
                 - SETUID
                 - SETGID
                 {{- if .Values.advise }}
-                # To drop pages that they have mapped.
+                # To drop pages that they have mapped, and to read ahead without changing access times.
                 - SYS_NICE
                 - FOWNER
                 {{- end }}
           volumeMounts:
-            - {name: cgroups, mountPath: /sys/fs/cgroup, readOnly: true}
+            # To read ahead, a helper joins the reader's cgroup, so that it pays for the pages.
+            - {name: cgroups, mountPath: /sys/fs/cgroup, readOnly: {{ not .Values.advise }}}
             - {name: container-names, mountPath: /var/log/containers, readOnly: true}
             {{- if .Values.advise }}
             - {name: advice-lock, mountPath: /run/ampd}

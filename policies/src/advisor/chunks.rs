@@ -35,15 +35,6 @@ impl Stamp {
 /// A chunk as a queue gives it.
 pub type Queued = (Stamp, ChunkId);
 
-/// Where a loop last jumped into a chunk. It has no pages if none has.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Landing {
-    /// The page of the chunk, and how far the loop read on from there.
-    pub offset: u8,
-    pub pages: u16,
-    pub next: Option<ChunkId>,
-}
-
 /// Each mask has a bit for each page.
 #[derive(Clone, Debug, Default)]
 pub struct Chunk {
@@ -59,13 +50,10 @@ pub struct Chunk {
     pub released: u64,
     /// Advised away, and not yet seen to go.
     pub dropping: u64,
-    /// Asked for by us, and not yet referenced.
-    pub prefetched: u64,
     /// For its used pages, and for its unread ones. The stamp is zero while they are in no queue.
     entries: [(Class, Stamp); 2],
     /// How many pages its user had referenced when it was last here.
     pub progress: u32,
-    pub landing: Landing,
     /// The pages that have ever been used, and whether its latest use was only of such pages.
     pub used: u64,
     pub has_returned: bool,
@@ -116,8 +104,6 @@ pub struct Chunks {
     latest: Stamp,
     /// Where the search for a slot to use again has got to.
     hand: usize,
-    /// Resident pages that we prefetched, and that nothing has used.
-    pub unused_prefetches: u64,
 }
 
 fn hash(file: FileId, index: u64) -> u64 {
@@ -200,17 +186,14 @@ impl Chunks {
         chunk.resident |= mask;
         chunk.unread |= mask;
         chunk.order = chunk.order.max(order);
-        self.unused_prefetches += pages_in(mask & chunk.prefetched);
     }
 
-    /// Takes out whichever of these pages are resident. Returns how many we prefetched in vain.
-    pub fn remove_pages(&mut self, id: ChunkId, mask: u64) -> u64 {
+    /// Takes out whichever of these pages are resident.
+    pub fn remove_pages(&mut self, id: ChunkId, mask: u64) {
         let chunk = &mut self.slots[id];
         let left = !(mask & chunk.resident);
-        let wasted = pages_in(chunk.prefetched & !left);
-        self.unused_prefetches -= wasted;
-        let Chunk { resident, unread, fresh, released, dropping, prefetched, .. } = chunk;
-        for pages in [resident, unread, fresh, released, dropping, prefetched] {
+        let Chunk { resident, unread, fresh, released, dropping, .. } = chunk;
+        for pages in [resident, unread, fresh, released, dropping] {
             *pages &= left;
         }
         if chunk.resident == 0 {
@@ -220,7 +203,6 @@ impl Chunks {
         if self[id].unread == 0 {
             self.dequeue(id, Kind::Unread);
         }
-        wasted
     }
 
     /// A stamp later than all before it.

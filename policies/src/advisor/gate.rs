@@ -1,6 +1,6 @@
 //! The only way out for advice: what may never be touched, and what the kernel can do.
 //!
-//! Victims and prefetches are chosen elsewhere with no thought for either.
+//! Victims are chosen elsewhere with no thought for either.
 
 use super::chunks::{Chunk, Chunks, pages_in};
 use super::ids::{ChunkId, Class, Kind, PartitionId};
@@ -8,8 +8,6 @@ use super::types::Advice;
 
 /// The kernel writes a dirty page back within this many seconds, by default.
 pub const WRITEBACK_SECONDS: u32 = 40;
-/// The kernel cuts a call short at the disk's largest request, which is seldom below this.
-const LONGEST_PREFETCH: u32 = 128;
 
 pub struct Gate {
     pub advice: Vec<Advice>,
@@ -27,21 +25,6 @@ pub struct Release {
 }
 
 impl Gate {
-    pub fn prefetch(&mut self, chunks: &Chunks, id: ChunkId, pages: u64) {
-        for range in chunks.ranges(id, pages).filter(|_| !chunks[id].is_excluded) {
-            match self.advice.last_mut() {
-                // Each call is a request to the disk.
-                Some(Advice::Prefetch(last))
-                    if (last.file, last.end()) == (range.file, range.first)
-                        && last.pages + range.pages <= LONGEST_PREFETCH =>
-                {
-                    last.pages += range.pages
-                }
-                _ => self.advice.push(Advice::Prefetch(range)),
-            }
-        }
-    }
-
     /// Drops each folio whose pages have all been released now, and returns how many pages that is.
     pub fn release(&mut self, chunks: &mut Chunks, release: Release) -> u64 {
         let Release { chunk: id, pages, adviser, is_behind_sweep } = release;
@@ -50,7 +33,7 @@ impl Gate {
             return 0;
         }
         let chunk = &mut chunks[id];
-        chunk.released |= pages & chunk.resident() & !chunk.prefetched;
+        chunk.released |= pages & chunk.resident();
         let sharers = Vec::from_iter(chunks.sharing_folio(id));
         let kept = |chunk: &Chunk| {
             if self.allows(chunk) { chunk.resident() & !chunk.released } else { chunk.resident() }
@@ -91,10 +74,7 @@ impl Gate {
 
     /// Sorts drops and joins those that touch, since a folio goes only if one call covers it.
     pub fn merge_drops(&mut self) {
-        self.advice.sort_by_key(|advice| match advice {
-            Advice::Drop { range, .. } => Some((range.file, range.first)),
-            Advice::Prefetch(_) => None,
-        });
+        self.advice.sort_by_key(|advice| (advice.range().file, advice.range().first));
         self.advice.dedup_by(|next, last| match (next, last) {
             (
                 Advice::Drop { range: next, mapped_by },

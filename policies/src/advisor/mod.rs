@@ -12,7 +12,6 @@
 //! | `pressure` | When, and how much? |
 //! | `victims` | Which pages? |
 //! | `writers` | Which written pages will nobody read? |
-//! | `stride`, `route`, `prefetch` | Which pages will be wanted next? |
 //! | `gate` | May they be touched, and can the kernel drop them? |
 //! | `baselines`, `accounting` | What would the kernel alone have read? |
 //! | `self_check` | Is it working? |
@@ -26,15 +25,12 @@ mod gate;
 mod habits;
 mod ids;
 mod partition;
-mod prefetch;
 mod pressure;
 mod reuse;
-mod route;
 mod samples;
 mod scattered;
 mod self_check;
 mod spot_checks;
-mod stride;
 mod tracking;
 mod turns;
 mod types;
@@ -47,7 +43,6 @@ use gate::Gate;
 pub use gate::WRITEBACK_SECONDS;
 use ids::{Kind, PartitionId};
 use partition::{Partition, Partitions};
-use prefetch::Requests;
 use pressure::Pressure;
 use samples::Samples;
 use self_check::SelfCheck;
@@ -76,7 +71,6 @@ pub struct Advisor {
     ranking: Ranking,
     pressure: Pressure,
     self_check: SelfCheck,
-    requests: Requests,
     recalled: Map<ContextId, Habit>,
     unsynced: Unsynced,
     /// The time: how many pages have been read in.
@@ -123,7 +117,8 @@ impl Advisor {
                 self.referenced(reference, rule, verdict)
             }
             Input::ReferencedByOther(range) => self.referenced_by_other(range),
-            Input::Inserted { range, order, by } => self.inserted(range, order, by),
+            Input::Inserted { range, order, by: Some(by) } => self.inserted(range, order, by),
+            Input::Inserted { by: None, .. } => {}
             Input::ReadFromDisk { pages, by } => {
                 let id = self.partition_of(by);
                 self.partitions[id].read_from_disk += u64::from(pages);
@@ -139,7 +134,7 @@ impl Advisor {
                 self.next_review = self.now;
             }
             Input::Idle => {
-                (self.is_engaged, self.requests.latest, self.steers_until) = (false, None, 0);
+                (self.is_engaged, self.steers_until) = (false, 0);
                 self.chunks.forget_advice();
             }
             Input::Recalled(context, habit) => drop(self.recalled.insert(context, habit)),
@@ -149,7 +144,7 @@ impl Advisor {
 
     /// Whether to pass on the references that sampling skips. They show which pages are done with.
     pub fn needs_every_reference(&self) -> bool {
-        self.is_engaged || self.is_prefetching()
+        self.is_engaged
     }
 
     /// Whether reclaim has lately been taking the target's pages.
@@ -219,7 +214,6 @@ impl Advisor {
             }
             gate.merge_drops();
         }
-        self.send_prefetches(gate);
         std::mem::take(&mut gate.advice)
     }
 

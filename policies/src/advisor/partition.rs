@@ -6,11 +6,9 @@ use smart_default::SmartDefault;
 
 use super::baselines::Gain;
 use super::ids::PartitionId;
-use super::route::Route;
 use super::scattered::Leaps;
 use super::self_check::Withdrawal;
 use super::spot_checks::SpotChecks;
-use super::stride::Stride;
 use super::turns::Turns;
 use super::types::{Habit, Outcome, Policy, Reason};
 use crate::detect::Verdict;
@@ -54,8 +52,6 @@ pub struct Partition {
     pub presumed_until: u64,
     pub leaps: Leaps,
     pub turns: Turns,
-    pub stride: Stride,
-    pub route: Route,
     pub spot_checks: SpotChecks,
 }
 
@@ -171,7 +167,6 @@ impl Partition {
         match self.pattern {
             _ if self.rule.is_some() => Reason::Rule,
             _ if self.latest.access == Access::Write => Reason::Writes,
-            _ if self.stride.holds() => Reason::Strided,
             Pattern::Loop if self.outcome.dropped > 0 => Reason::LoopIdle,
             Pattern::Loop => Reason::LoopFits,
             Pattern::Sequential => Reason::NobodyNeedsRoom,

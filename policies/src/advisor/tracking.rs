@@ -1,7 +1,6 @@
 //! Keeping the chunks and the sample in step with what happens to the cache.
 
 use super::Advisor;
-use super::baselines::Gain;
 use super::chunks::pages_in;
 use super::gate::WRITEBACK_SECONDS;
 use super::ids::{ChunkId, Class, Kind, PartitionId};
@@ -55,28 +54,19 @@ impl Advisor {
                 self.review_soon();
             }
         }
-        let mut used_prefetch = false;
         for (index, mask) in range.groups(self.config.chunk_order) {
             // An exclusion and a write count even for pages that come in later.
             let chunk = match rule == Some(Policy::None) || reference.access == Access::Write {
                 true => Some(self.chunks.find_or_add(range.file, index)),
                 false => self.chunks.find(range.file, index),
             };
-            used_prefetch |= chunk.is_some_and(|chunk| self.use_pages(chunk, mask, id));
+            chunk.into_iter().for_each(|chunk| self.use_pages(chunk, mask, id));
         }
         self.use_samples(range, reference.sampling, id);
-        if used_prefetch {
-            self.follow_stride(id, range);
-        }
-        if self.pressure.is_on && self.partitions[id].policy == Some(Policy::Mru) {
-            self.follow_route(id, previous, range);
-        }
     }
 
-    /// Returns whether any of the pages had been prefetched.
-    pub(super) fn use_pages(&mut self, id: ChunkId, mask: u64, by: PartitionId) -> bool {
+    pub(super) fn use_pages(&mut self, id: ChunkId, mask: u64, by: PartitionId) {
         let (partition, chunk) = (&self.partitions[by], &mut self.chunks[id]);
-        let prefetched = pages_in(mask & chunk.prefetched & chunk.resident());
         // Unaligned reads share their first and last pages with their neighbours.
         let repeated = chunk.fresh & mask;
         if repeated == mask || pages_in(repeated) > 2 {
@@ -85,9 +75,7 @@ impl Advisor {
         }
         chunk.fresh |= mask & chunk.resident();
         (chunk.has_returned, chunk.used) = (chunk.used & mask == mask, chunk.used | mask);
-        for pages in
-            [&mut chunk.unread, &mut chunk.released, &mut chunk.dropping, &mut chunk.prefetched]
-        {
+        for pages in [&mut chunk.unread, &mut chunk.released, &mut chunk.dropping] {
             *pages &= !mask;
         }
         chunk.mapper = partition.mapper().or(chunk.mapper);
@@ -99,7 +87,6 @@ impl Advisor {
                 self.unsynced.add(chunk.file, id, self.config.max_chunks / 8);
             }
         }
-        let adviser = chunk.adviser;
         if chunk.unread == 0 {
             self.chunks.dequeue(id, Kind::Unread);
         }
@@ -107,9 +94,6 @@ impl Advisor {
             self.chunks[id].progress = self.partitions[by].progress;
             self.enqueue(id, Kind::Used, by);
         }
-        self.chunks.unused_prefetches -= prefetched;
-        self.partitions[adviser].outcome.prefetches_used += prefetched;
-        prefetched != 0
     }
 
     fn enqueue(&mut self, id: ChunkId, kind: Kind, partition: PartitionId) {
@@ -148,51 +132,27 @@ impl Advisor {
         }
     }
 
-    /// Without a user, the pages were read by another process: our prefetcher, or one whose pages
-    /// are none of our business.
-    pub(super) fn inserted(&mut self, range: PageRange, order: u8, by: Option<User>) {
-        let owner = by.map(|user| self.partition_of(user));
+    pub(super) fn inserted(&mut self, range: PageRange, order: u8, by: User) {
+        let owner = self.partition_of(by);
         for (index, mask) in range.groups(self.config.chunk_order) {
-            let found = match owner {
-                Some(_) => Some(self.chunks.find_or_add(range.file, index)),
-                None => self.chunks.find(range.file, index),
-            };
-            if let Some(id) = found {
-                self.insert_pages(id, mask, order, owner);
-            }
+            let id = self.chunks.find_or_add(range.file, index);
+            self.insert_pages(id, mask, order, owner);
         }
-        if let Some(owner) = owner {
-            self.partitions[owner].inserted += u64::from(range.pages);
-            self.partitions[owner].recently_inserted += range.pages as f32;
-            self.follow_stride(owner, range);
-        }
+        self.partitions[owner].inserted += u64::from(range.pages);
+        self.partitions[owner].recently_inserted += range.pages as f32;
     }
 
-    fn insert_pages(&mut self, id: ChunkId, mut mask: u64, order: u8, by: Option<PartitionId>) {
+    fn insert_pages(&mut self, id: ChunkId, mask: u64, order: u8, owner: PartitionId) {
         // These cannot have been cached, so their eviction was among lost events.
         self.remove_pages(id, mask);
-        if by.is_some() {
-            self.answer_spot_check(id, mask);
-        }
-        let chunk = &mut self.chunks[id];
-        let owner = by.unwrap_or(chunk.adviser);
-        let partition = &mut self.partitions[owner];
-        if by.is_some() {
-            chunk.prefetched &= !mask;
-            chunk.is_excluded = partition.rule == Some(Policy::None)
-                || (chunk.is_excluded && chunk.resident() != 0);
-        } else {
-            mask &= chunk.prefetched;
-            partition.outcome.prefetched += pages_in(mask);
-        }
-        if mask == 0 {
-            return;
-        }
+        self.answer_spot_check(id, mask);
+        let (chunk, partition) = (&mut self.chunks[id], &self.partitions[owner]);
+        chunk.is_excluded =
+            partition.rule == Some(Policy::None) || (chunk.is_excluded && chunk.resident() != 0);
         // One fault can map a whole folio, or several, with no further trace.
         chunk.mapper = partition.mapper().or(chunk.mapper);
         // A reference is reported as it starts, and some of its pages can come in after that.
-        let latest =
-            Some(partition.latest.range).filter(|range| by.is_some() && range.file == chunk.file);
+        let latest = Some(partition.latest.range).filter(|range| range.file == chunk.file);
         let (index, is_mapped) = (chunk.index, chunk.mapper.is_some());
         let groups =
             latest.into_iter().flat_map(|range| range.groups(self.config.chunk_order).take(5));
@@ -237,10 +197,7 @@ impl Advisor {
 
     fn remove_pages(&mut self, id: ChunkId, mask: u64) {
         if self.chunks[id].resident() & mask != 0 {
-            let adviser = self.chunks[id].adviser;
-            let wasted = self.chunks.remove_pages(id, mask);
-            self.partitions[adviser].outcome.prefetches_wasted += wasted;
-            self.account(adviser, Gain { lru: -(wasted as i64), lists: -(wasted as i64) });
+            self.chunks.remove_pages(id, mask);
         }
     }
 }

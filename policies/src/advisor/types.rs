@@ -14,8 +14,6 @@ pub struct Config {
     pub first_headroom: u64,
     /// How far behind a reader to stay.
     pub lag: u64,
-    /// The most pages that may be prefetched and not yet used.
-    pub prefetch_budget: u64,
     /// The most chunks to track, cached or remembered.
     pub max_chunks: usize,
     /// The most pages to follow from one use to the next.
@@ -32,7 +30,6 @@ impl Config {
             min_headroom: 512,
             first_headroom: 4096,
             lag: 256,
-            prefetch_budget: 2048,
             max_chunks: crate::table_size(17),
             max_samples: crate::table_size(13),
             is_plain_lru: false,
@@ -60,7 +57,7 @@ pub enum Input {
         range: PageRange,
         /// Each folio has `2^order` of them.
         order: u8,
-        /// Who brought them in, if the target did.
+        /// Who brought them in. Only older recordings lack that.
         by: Option<User>,
     },
     /// Of the pages that someone brought in, this many came from disk.
@@ -138,7 +135,7 @@ pub enum Advice {
         /// A process that has them mapped.
         mapped_by: Option<ProcessId>,
     },
-    /// Read these pages in.
+    /// Read these pages in. Only older recordings have this: see [`crate::ahead`].
     Prefetch(PageRange),
 }
 
@@ -197,8 +194,6 @@ pub enum Reason {
     MovedOn,
     #[strum(to_string = "no other context is short of cache")]
     NobodyNeedsRoom,
-    #[strum(to_string = "it reads at a stride that readahead misses")]
-    Strided,
     #[strum(to_string = "it writes, and dirty pages are left to the kernel")]
     Writes,
     #[strum(to_string = "a rule says so")]
@@ -216,12 +211,6 @@ pub struct Outcome {
     pub dropped: u64,
     /// Dropped pages that were read again while the kernel alone would still have held them.
     pub regretted: u64,
-    /// Prefetches that the kernel confirmed.
-    pub prefetched: u64,
-    /// Prefetched pages that were then referenced.
-    pub prefetches_used: u64,
-    /// Prefetched pages that were not.
-    pub prefetches_wasted: u64,
     /// A cautious estimate: the reads of the modelled kernel alone, less the real ones. It is zero
     /// where neither a gain nor a loss can be shown.
     pub saved: i64,

@@ -55,8 +55,6 @@ pub struct Advised {
     pub advisor: Advisor,
     /// The seconds that have passed, besides those that references take.
     pub idle_seconds: u32,
-    /// How many pages advice has read in.
-    pub prefetched: u64,
     /// How many pages have been referenced.
     time: u64,
     pace: Pace,
@@ -100,12 +98,7 @@ impl Advised {
             self.ask_for_advice();
         }
         while let Some((_, advice)) = self.pending.pop_front_if(|(due, _)| *due <= self.time) {
-            let before = self.kernel.pages_read;
-            match advice {
-                Advice::Drop { range, .. } => self.kernel.drop_pages(range),
-                Advice::Prefetch(range) => self.kernel.prefetch(range),
-            }
-            self.prefetched += self.kernel.pages_read - before;
+            self.kernel.drop_pages(advice.range());
             watch(Happening::Advised(advice));
             self.kernel.changes.iter().copied().map(Happening::Changed).for_each(&mut watch);
             self.report_changes(None);
@@ -158,8 +151,8 @@ impl Advised {
     }
 
     fn ask_for_advice(&mut self) {
-        let drops = self.pending.iter().filter(|(_, advice)| matches!(advice, Advice::Drop { .. }));
-        let leaving: u64 = drops.map(|(_, advice)| u64::from(advice.range().pages)).sum();
+        let leaving: u64 =
+            self.pending.iter().map(|(_, advice)| u64::from(advice.range().pages)).sum();
         let capacity = self.kernel.capacity;
         let free = capacity.saturating_sub(self.kernel.resident()) + leaving;
         let seconds = self.idle_seconds + (self.time / self.pace.second) as u32;

@@ -1,6 +1,6 @@
 //! The modelled kernel, alone and under the live advisor, which acts on it only through advice.
 
-use super::{Cache, Prefetches};
+use super::Cache;
 use crate::advisor::Config;
 use crate::kernel::{Advised, Kernel, Pace, Settings};
 use crate::request::Request;
@@ -27,7 +27,6 @@ const BLOCKS: Config = Config {
     min_headroom: 1,
     first_headroom: 1,
     lag: 0,
-    prefetch_budget: 8,
     max_chunks: 1 << 22,
     max_samples: crate::table_size(14),
     is_plain_lru: true,
@@ -42,7 +41,6 @@ pub fn advised(capacity: usize, settings: Settings) -> Advised {
     Advised::new(Kernel::new(capacity as u64, settings), config, pace)
 }
 
-/// Its misses count every block read, prefetched ones too.
 impl Cache for Advised {
     fn access(&mut self, request: &Request) -> u64 {
         let before = self.kernel.pages_read;
@@ -62,10 +60,5 @@ impl Cache for Advised {
 
     fn resident(&self) -> usize {
         self.kernel.resident() as usize
-    }
-
-    fn prefetches(&self) -> Option<Prefetches> {
-        let used = self.advisor.statuses().map(|(_, status)| status.outcome.prefetches_used);
-        Some(Prefetches { issued: self.prefetched, used: used.sum() })
     }
 }

@@ -67,15 +67,12 @@ pub struct Counts {
     pub missed: u64,
     pub reclaimed: u64,
     pub dropped: u64,
-    pub prefetched: u64,
     /// Named in advice of any kind, whether or not it took effect.
     pub advised: u64,
     /// Named in advice while cached, though a rule had excluded a use of them.
     pub excluded_advised: u64,
     pub dirty_drops: u64,
     pub readahead_drops: u64,
-    pub prefetch_drops: u64,
-    pub most_unused_prefetches: u64,
 }
 
 type Pages = HashSet<(FileId, u64), foldhash::fast::FixedState>;
@@ -88,9 +85,8 @@ pub struct Machine {
     drops_by_file: Map<FileId, u64>,
     dirty: Pages,
     excluded: Pages,
-    /// Read ahead, or prefetched, and not used since.
+    /// Read ahead, and not used since.
     unread: Pages,
-    prefetched: Pages,
 }
 
 impl Machine {
@@ -115,9 +111,8 @@ impl Machine {
     pub fn with(settings: Settings, pace: Pace) -> Self {
         let config = Config { is_plain_lru: !settings.has_two_lists, ..Config::for_kernel() };
         let cache = Advised::new(Kernel::new(CACHE, settings), config, pace);
-        let (counts, advice, drops_by_file, dirty, excluded, unread, prefetched) =
-            Default::default();
-        Self { cache, counts, advice, drops_by_file, dirty, excluded, unread, prefetched }
+        let (counts, advice, drops_by_file, dirty, excluded, unread) = Default::default();
+        Self { cache, counts, advice, drops_by_file, dirty, excluded, unread }
     }
 
     /// Makes one reference, and returns how many pages it missed.
@@ -131,7 +126,6 @@ impl Machine {
         happenings[..own].iter().for_each(|&happening| self.count(happening));
         for page in each_page(reference.range) {
             self.unread.remove(&page);
-            self.prefetched.remove(&page);
             self.excluded.extend((user.rule == Some(Policy::None)).then_some(page));
             self.dirty.extend((user.access == Access::Write).then_some(page));
         }
@@ -176,13 +170,9 @@ impl Machine {
                 counts.excluded_advised += excluded.count() as u64;
                 self.advice.push(advice);
             }
-            (Happening::Changed(Change::Inserted(range, _)), cause) => {
+            (Happening::Changed(Change::Inserted(range, _)), _) => {
                 counts.read += u64::from(range.pages);
-                counts.prefetched += cause.map_or(0, |_| range.pages.into());
-                if cause.is_some() { &mut self.prefetched } else { &mut self.unread }
-                    .extend(each_page(range));
-                counts.most_unused_prefetches =
-                    counts.most_unused_prefetches.max(self.prefetched.len() as u64);
+                self.unread.extend(each_page(range));
             }
             (Happening::Changed(Change::Evicted(range)), cause) => {
                 let is_drop = matches!(cause, Some(Advice::Drop { .. }));
@@ -190,7 +180,6 @@ impl Machine {
                     self.excluded.remove(&page);
                     counts.dirty_drops += u64::from(self.dirty.remove(&page) && is_drop);
                     counts.readahead_drops += u64::from(self.unread.remove(&page) && is_drop);
-                    counts.prefetch_drops += u64::from(self.prefetched.remove(&page) && is_drop);
                 }
                 let pages = u64::from(range.pages);
                 *if is_drop { &mut counts.dropped } else { &mut counts.reclaimed } += pages;

@@ -4,7 +4,6 @@ mod loops;
 mod machine;
 mod moving_on;
 mod policies;
-mod prefetch;
 mod readahead;
 mod safety;
 mod size;

@@ -93,25 +93,6 @@ fn no_advice_touches_an_excluded_dirty_or_foreign_page() {
 }
 
 #[test]
-fn unused_prefetches_are_never_dropped() {
-    for seed in 0..6 {
-        let (mut machine, mut rng) = (Machine::new(), Rng::with_seed(seed));
-        let (pages, stride) = (rng.u64(2..6), rng.u64(13..40));
-        let strider = User { rule: RULES[seed as usize % 3], ..reader(1, 1) };
-        // A slow reader leaves its prefetched pages waiting while a loop asks for room.
-        for (turn, first) in (0..4).flat_map(|_| steps(0..LARGE)).enumerate() {
-            machine.touch(User { rule: strider.rule, ..reader(2, 1) }, first, STEP);
-            if turn % 4 == 0 {
-                machine.touch(strider, turn as u64 / 4 * stride, pages);
-            }
-        }
-        let counts = machine.counts;
-        assert!(counts.dropped > 0 && counts.prefetched > 0, "seed {seed}: {counts:?}");
-        assert_eq!(counts.prefetch_drops, 0, "seed {seed}");
-    }
-}
-
-#[test]
 fn written_pages_may_be_dropped_once_they_have_reached_the_disk() {
     let (mut machine, user) = (Machine::new(), User { rule: Some(Policy::Mru), ..reader(1, 1) });
     machine.sweep(User { access: Access::Write, ..reader(2, 1) }, 0..CACHE, 1);
@@ -184,12 +165,9 @@ fn arbitrary_events_never_panic_or_yield_empty_advice() {
                 let range = advice.range();
                 assert!(range.pages > 0, "seed {seed}");
                 advised += 1;
-                let effect = match advice {
-                    _ if rng.u32(0..4) == 0 => continue,
-                    Advice::Drop { .. } => Input::Evicted(range),
-                    Advice::Prefetch(_) => Input::Inserted { range, order: 0, by: None },
-                };
-                advisor.take(&effect);
+                if rng.u32(0..4) != 0 {
+                    advisor.take(&Input::Evicted(range));
+                }
             }
         }
         assert!(advisor.statuses().count() <= 4);
@@ -207,17 +185,4 @@ fn stale_pages_stay_if_a_rule_excludes_them() {
         machine.drops_in(2)
     });
     assert_eq!((plain, excluded), (128, 0));
-}
-
-#[test]
-fn abandoned_prefetches_are_never_dropped() {
-    let (mut machine, strider) = (Machine::new(), reader(2, 2));
-    machine.sweep(reader(1, 1), 0..LARGE, 3);
-    for read in 0..40 {
-        machine.touch(strider, read * 50, 4);
-    }
-    machine.sweep(reader(1, 1), 0..LARGE, 6);
-    let outcome = machine.status(strider).outcome;
-    assert!(outcome.prefetched > outcome.prefetches_used, "{outcome:?}");
-    assert_eq!(machine.counts.prefetch_drops, 0);
 }

@@ -72,7 +72,7 @@ proptest! {
                 prop_assert!(cache.resident() <= capacity, "{policy:?} overflows");
             }
             // In the kernel, a write costs no read, and a large folio needs room of its own.
-            if cache.prefetches().is_none() && *policy != PolicyName::Kernel {
+            if cache.prefetches().is_none() && ![PolicyName::Kernel, PolicyName::KernelAuto].contains(policy) {
                 prop_assert!(misses >= optimum, "{policy:?} beats opt");
                 let full = capacity.min(trace.distinct_blocks() as usize);
                 prop_assert_eq!(cache.resident(), full, "{:?} leaves room unused", policy);

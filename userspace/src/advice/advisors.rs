@@ -73,7 +73,7 @@ impl Advisors {
     }
 
     pub fn finish(&mut self) {
-        self.caches.all.iter_mut().filter_map(|it| it.executor.take()).for_each(Executor::finish);
+        self.caches.all.iter_mut().for_each(|it| it.executor = None);
         // The kernel's count of re-reads may be two seconds old.
         let counting = self.caches.all.iter_mut().filter(|it| it.memory.counts_refaults());
         counting.filter(|it| !it.is_idle).for_each(|it| _ = it.read_memory(true));
@@ -215,9 +215,6 @@ impl Part for Advisors {
             Event::Reference(ref reference) | Event::Progress(ref reference) => {
                 self.reference(reference, profile)
             }
-            Event::InsertedByOther(range, order) if profile.can_be_advised(range.file) => {
-                self.tell_users(range.file, None, Input::Inserted { range, order, by: None });
-            }
             Event::UsedByOther(range) => {
                 self.tell_users(range.file, None, Input::ReferencedByOther(range))
             }
@@ -249,8 +246,6 @@ impl Part for Advisors {
                 self.is_following ^= true;
                 effects.orders.push(Order::FollowReaders(self.is_following));
             }
-            let is_prefetching = self.is_advising() && self.advisors().any(Advisor::is_prefetching);
-            effects.orders.push(Order::ReportPromptly(is_prefetching));
         }
         self.report_journal(&mut effects.events);
         let changed = self.memory().filter(|&it| Some(it) != profile.memory());

@@ -7,7 +7,7 @@ use ampd_policies::advisor::{Advice, Input, Room};
 use super::journal::{AdvisorSetup, Journalled};
 use super::readings::Readings;
 use super::statuses::{Statuses, Veto};
-use crate::effects::executor::{Executor, Order};
+use crate::effects::executor::Executor;
 use crate::model::profile::Profile;
 use crate::os::memory::{Domain, Resident};
 use crate::os::tracee::AdviceLock;
@@ -129,7 +129,6 @@ impl Cache {
         if advice.is_empty() {
             return;
         }
-        let payer = self.last_miss.0;
         let Some(executor) = traced_since.and_then(|since| self.take_lock(since)) else {
             self.advisor.take(Input::Idle);
             self.waits_for_lock = true;
@@ -137,7 +136,7 @@ impl Cache {
         };
         let locate =
             |advice: &Advice| Some((*advice, profile.files().locator(advice.range().file)?));
-        executor.submit(Order { advice: advice.iter().filter_map(locate).collect(), payer });
+        executor.submit(advice.iter().filter_map(locate).collect());
     }
 
     /// Returns false if its cgroup is gone.

@@ -6,6 +6,7 @@ mod caches;
 mod file_users;
 mod journal;
 mod pins;
+mod prefetch;
 mod rationing;
 mod readings;
 pub mod remember;
@@ -15,4 +16,5 @@ mod tuning;
 
 pub use advisors::Advisors;
 pub use journal::{Difference, Replay};
+pub use prefetch::Prefetching;
 pub use tuning::Tuning;

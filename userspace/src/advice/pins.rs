@@ -29,18 +29,37 @@ impl<T: Copy> Pins<T> {
         if self.answers.len() >= MAX_ANSWERS {
             self.answers.clear();
         }
-        let (process, context, file) = key;
-        *self.answers.entry(key).or_insert_with(|| {
-            let path = profile.file_path(file);
-            let subject = Subject {
-                pid: process.0,
-                command: profile.command(process).map_or(&[], |command| command),
-                cgroup: profile.cgroups().names_of(process),
-                path: path.as_deref(),
-                stack: self.named.get(&context).and_then(|()| profile.stack(context)),
-            };
-            (self.question)(&self.rules, subject)
-        })
+        if let Some(&known) = self.answers.get(&key) {
+            return known;
+        }
+        let answer = self.ask(profile, (key.0, key.1), profile.file_path(key.2).as_deref());
+        *self.answers.entry(key).or_insert(answer)
+    }
+
+    /// For a file that the target has not used yet.
+    pub fn get_by_path(
+        &self,
+        profile: &Profile,
+        user: (ProcessId, ContextId),
+        path: &[u8],
+    ) -> Option<T> {
+        (!self.rules.is_empty()).then(|| self.ask(profile, user, Some(path)))?
+    }
+
+    fn ask(
+        &self,
+        profile: &Profile,
+        (process, context): (ProcessId, ContextId),
+        path: Option<&[u8]>,
+    ) -> Option<T> {
+        let subject = Subject {
+            pid: process.0,
+            command: profile.command(process).map_or(&[], |command| command),
+            cgroup: profile.cgroups().names_of(process),
+            path,
+            stack: self.named.get(&context).and_then(|()| profile.stack(context)),
+        };
+        (self.question)(&self.rules, subject)
     }
 
     pub fn note_named(&mut self, context: ContextId) {

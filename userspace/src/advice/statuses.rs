@@ -85,9 +85,7 @@ fn describe(context: ContextId, (status, veto): Entry) -> Arc<AdviceStatus> {
         reason: veto.map_or_else(|| status.reason.to_string(), |veto| veto.to_string()),
         pages_dropped: outcome.dropped,
         pages_regretted: outcome.regretted,
-        pages_prefetched: outcome.prefetched,
-        prefetches_used: outcome.prefetches_used,
-        prefetches_wasted: outcome.prefetches_wasted,
         pages_saved: outcome.saved,
+        ..AdviceStatus::default()
     })
 }

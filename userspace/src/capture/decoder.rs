@@ -120,7 +120,7 @@ fn pages(
         kind::EVICT => Event::Evicted(range),
         kind::DISCARD => Event::Discarded(process, range),
         kind::FAULT_AROUND => Event::FaultAround(process, range),
-        kind::INSERT if is_foreign => Event::InsertedByOther(range, order),
+        kind::FETCH => Event::Fetched(process, range, order),
         kind::INSERT => {
             let (is_hinted, is_leased) = (has(flag::HINTED), has(flag::LEASED));
             Event::Inserted(Insertion { process, context, range, order, is_hinted, is_leased })

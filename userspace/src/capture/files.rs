@@ -44,9 +44,10 @@ pub fn locate(
 
 pub fn describe(record: &FileName, (path, locator): (Name, Option<Locator>)) -> Event {
     let readahead = record.readahead.try_into().unwrap_or(u16::MAX);
+    let pages = record.pages.try_into().unwrap_or(u32::MAX);
     // On tmpfs, there is no disk to drop pages to.
     let locator = locator.filter(|_| record.magic != TMPFS_MAGIC);
-    let access = locator.map(|locator| FileAccess { locator, readahead }.into());
+    let access = locator.map(|locator| FileAccess { locator, readahead, pages }.into());
     let kind = match access {
         _ if is_special(record) => FileKind::Special,
         None => FileKind::Unadvisable,

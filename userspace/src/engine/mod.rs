@@ -23,7 +23,7 @@ use self::stream::{Parts, Stream};
 pub use self::subject::Subject;
 use crate::advice::remember::{Opened, Remembering};
 use crate::advice::rules::Rules;
-use crate::advice::{Advisors, Tuning};
+use crate::advice::{Advisors, Prefetching, Tuning};
 use crate::capture::{Extras, Source};
 use crate::events::recording::{Outcome, Recorder};
 use crate::events::{Capture, Event, Health};
@@ -35,6 +35,7 @@ use crate::support::resource_use;
 
 /// How often to look in on other threads and processes while something waits for them.
 const POLL: Duration = Duration::from_millis(5);
+const PREFETCH_POLL: Duration = Duration::from_millis(2);
 /// A checkpoint waits this long for names, and then goes without.
 const NAMING_DEADLINE: Duration = Duration::from_secs(2);
 
@@ -94,6 +95,7 @@ impl Engine {
         let mut extras = Extras { command_lines: habits.is_some(), follow_links: None };
         let parts = Parts {
             advisors: Advisors::new(may_advise, recorder.is_some(), habits, rules.clone()),
+            prefetching: Prefetching::new(may_advise, rules.clone()),
             remembering,
             tuning: setup.tunes_readahead.then(|| Tuning::new(rules.clone())),
             budget: Budget::new(setup.terms),
@@ -127,11 +129,13 @@ impl Engine {
             if self.schedule.until_tick(self.started.elapsed()).is_zero() {
                 self.tick();
             }
-            let is_fetching =
-                self.stream.parts.remembering.as_ref().is_some_and(Remembering::is_fetching);
+            let Parts { remembering, prefetching, .. } = &self.stream.parts;
+            let is_fetching = prefetching.is_fetching()
+                || remembering.as_ref().is_some_and(Remembering::is_fetching);
+            let poll = if prefetching.is_fetching() { PREFETCH_POLL } else { POLL };
             let is_waiting = is_fetching || self.source.is_waiting() || self.checkpoint.is_some();
             let left = self.schedule.until_tick(self.started.elapsed());
-            match inbox.recv_timeout(if is_waiting { left.min(POLL) } else { left }) {
+            match inbox.recv_timeout(if is_waiting { left.min(poll) } else { left }) {
                 Ok(Message::Records(batch)) => {
                     self.schedule.is_busy = true;
                     self.source.take_in(batch);

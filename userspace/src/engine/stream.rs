@@ -3,7 +3,7 @@
 use super::blind_spots::BlindSpots;
 use super::budget::Budget;
 use crate::advice::remember::Remembering;
-use crate::advice::{Advisors, Tuning};
+use crate::advice::{Advisors, Prefetching, Tuning};
 use crate::effects::{Effects, Part};
 use crate::events::recording::Recorder;
 use crate::events::{CgroupEvent, CgroupState, Event};
@@ -12,6 +12,7 @@ use crate::probes::Order;
 
 pub struct Parts {
     pub advisors: Advisors,
+    pub prefetching: Prefetching,
     pub remembering: Option<Remembering>,
     pub tuning: Option<Tuning>,
     pub budget: Budget,
@@ -20,6 +21,7 @@ pub struct Parts {
 
 impl Parts {
     fn each(&mut self, mut call: impl FnMut(&mut dyn Part)) {
+        call(&mut self.prefetching);
         call(&mut self.advisors);
         self.remembering.iter_mut().for_each(|it| call(it));
         self.tuning.iter_mut().for_each(|it| call(it));
@@ -40,6 +42,7 @@ impl Parts {
         let saved =
             self.remembering.iter_mut().try_for_each(|it| it.finish(&self.advisors, tuning));
         self.tuning.iter_mut().for_each(Tuning::finish);
+        self.prefetching.finish();
         self.advisors.finish();
         saved
     }

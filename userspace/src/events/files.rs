@@ -31,6 +31,8 @@ pub struct FileAccess {
     pub locator: Locator,
     /// The readahead size of its disk, in pages.
     pub readahead: u16,
+    /// Its size in pages, when it was last described.
+    pub pages: u32,
 }
 
 /// The identity of a file, and where to look for it.

@@ -23,8 +23,12 @@ pub use self::files::{Bypass, FileAccess, FileKind, Locator, Name};
 pub use self::probe::{Capture, Probe, ProbeState, ProbeStatus};
 pub use self::stacks::{Frame, Language, Stack, StackFailure};
 pub use self::statuses::{
-    AdviceStatus, Health, Memory, MemorySource, MemoryUses, ReadaheadStatus, WarmState, WarmStatus,
+    AdviceStatus, Health, Memory, MemorySource, MemoryUses, PrefetchStatus, ReadaheadStatus,
+    WarmState, WarmStatus,
 };
+
+/// The context that stands for ampd's own reading ahead.
+pub const PREFETCH: ContextId = ContextId(ampd_ebpf::context::PREFETCH);
 
 /// One thing that happened. A process, file or context is described before its first use, and may
 /// be described again: after an exec, a rename, or once its symbols are known.
@@ -86,6 +90,8 @@ pub enum Event {
     Readahead(Arc<ReadaheadStatus>),
     /// How the latest warm start is going. It replaces the previous one.
     WarmStart(WarmStatus),
+    /// What reading ahead has gained so far. It replaces the previous one.
+    Prefetch(PrefetchStatus),
     /// A sentence that the user should see, such as why advice cannot help on tmpfs.
     Note(Arc<str>),
     /// A step in the work of the advisor of one cache, if there is a recording.
@@ -104,8 +110,6 @@ pub enum Event {
     Evicted(PageRange),
     /// A process outside the target used these pages.
     UsedByOther(PageRange),
-    /// Such a process brought them into the cache, in folios of this order.
-    InsertedByOther(PageRange, u8),
     /// Such a process brought this many pages of any files into some cache.
     Outsider {
         process: ProcessId,
@@ -113,6 +117,8 @@ pub enum Event {
         command: Name,
         pages: u64,
     },
+    /// The fetcher with this ID brought these pages in, in folios of this order.
+    Fetched(ProcessId, PageRange, u8),
     /// A fault mapped those of these pages that were cached.
     FaultAround(ProcessId, PageRange),
     /// A miss came through this descriptor, which has had no advice.

@@ -96,6 +96,7 @@ pub struct AdviceStatus {
     pub pages_dropped: u64,
     /// Dropped pages that were read again while the kernel alone would still have held them.
     pub pages_regretted: u64,
+    /// These three come only from older recordings. Prefetch now has a context of its own.
     pub pages_prefetched: u64,
     pub prefetches_used: u64,
     pub prefetches_wasted: u64,
@@ -116,6 +117,17 @@ pub struct ReadaheadStatus {
     pub longest_hold: Duration,
     /// An estimate of the readahead that did not happen. It is unknown for a descriptor.
     pub pages_saved: Option<u64>,
+}
+
+/// Reading ahead, once some disk has proved slow.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PrefetchStatus {
+    /// That of the slow disk that was last measured.
+    pub latency: Duration,
+    /// An estimate of the waiting that it has spared. Negative if there has been more.
+    pub micros_saved: i64,
+    /// With advice off: the waits that it would have been ahead of.
+    pub avoidable: Duration,
 }
 
 /// The fetching of remembered pages for one start of the target.

@@ -3,6 +3,7 @@
 pub mod cgroups;
 mod handle;
 mod layers;
+pub mod leases;
 mod locator;
 pub mod maps;
 pub mod memory;

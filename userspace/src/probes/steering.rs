@@ -27,8 +27,8 @@ pub enum Order {
     FollowReaders(bool),
     /// Send every use of a page at least once, in files that never miss too.
     ReportEveryUse(bool),
-    /// Send readers' progress without delay, so that prefetch can stay ahead.
-    ReportPromptly(bool),
+    /// Send long waits without delay. With the second, also readers' progress and the fetcher's pages.
+    ReportPromptly(bool, bool),
     /// Send only counts.
     Rest(bool),
     SkipRepeatedCopies(bool),
@@ -87,7 +87,9 @@ impl Steering {
                 self.set(|it| (it.follow, it.epoch) = (on.into(), it.epoch.wrapping_add(on.into())))
             }
             Order::ReportEveryUse(on) => self.set(|it| it.learning = on.into()),
-            Order::ReportPromptly(on) => self.set(|it| it.prefetching = on.into()),
+            Order::ReportPromptly(waits, progress) => {
+                self.set(|it| (it.is_disk_slow, it.prefetching) = (waits.into(), progress.into()))
+            }
             Order::Rest(on) => self.set(|it| it.resting = on.into()),
             Order::SkipRepeatedCopies(on) => self.set(|it| it.lagging = on.into()),
             Order::ReportEvictions => self.set(|it| it.advising = 1),

@@ -18,7 +18,7 @@ mod warm_start;
 use std::cmp::Reverse;
 use std::time::{Duration, Instant};
 
-use ampd_policies::advisor::{Habit, Policy};
+use ampd_policies::advisor::Habit;
 use ampd_policies::warm::{Touch, Wanted, WorkingSet};
 use ampd_policies::{Access, ContextId, FileId, PageRange, ProcessId};
 use anyhow::Result;
@@ -34,7 +34,7 @@ use self::warm_start::WarmStart;
 use super::rules::{Rules, Subject};
 use super::{Advisors, Tuning};
 use crate::effects::{Effects, Part};
-use crate::events::{Event, Insertion, WarmStatus};
+use crate::events::{Event, Insertion, PREFETCH, WarmStatus};
 use crate::model::profile::{Profile, SharedStack};
 use crate::os::cgroups::names_of_process;
 use crate::probes::Order;
@@ -136,8 +136,9 @@ impl Remembering {
             let (cgroup, stack) = (cgroup.as_ref(), Some(&SharedStack::default()));
             pages.wanted.retain(|chunk| {
                 let path = pages.paths.get(&chunk.file).map(|path| &**path);
-                self.rules.pin(Subject { pid: process.0, command, cgroup, path, stack })
-                    != Some(Policy::None)
+                self.rules
+                    .forbids_prefetch(Subject { pid: process.0, command, cgroup, path, stack })
+                    .is_none()
             });
             let start = WarmStart::new(pages.wanted, pages.other_memory);
             self.start = Some(start).filter(|it| it.status().pages_remembered > 0);
@@ -214,8 +215,8 @@ impl Part for Remembering {
                 self.touch(it.process, it.range, Touch::Used(weight));
             }
             Event::FaultAround(process, range) => self.touch(process, range, Touch::Mapped),
-            Event::Inserted(Insertion { process, range, .. })
-                if profile.can_be_advised(range.file) =>
+            Event::Inserted(Insertion { process, context, range, .. })
+                if context != PREFETCH && profile.can_be_advised(range.file) =>
             {
                 self.touch(process, range, Touch::ReadIn);
             }

@@ -10,13 +10,13 @@ use itertools::Itertools;
 use rustix::io::Errno;
 
 use super::names::Names;
-use crate::effects::fetcher::{Fetched, Fetcher, Paths, Reply, Request};
+use crate::effects::fetcher::{BATCH, Fetched, Fetcher, Job, Reply, Request, Source};
 use crate::events::{WarmState, WarmStatus};
 use crate::os::memory::Domain;
 use crate::support::units::PAGE_SIZE;
 
-/// The fetcher is given this many full batches' worth of pages, and of files, at most.
-const MAX_BATCHES: usize = 128;
+/// The fetcher is given this many full pieces' worth of pages, and of files, at most.
+const MAX_PIECES: usize = 128;
 /// This fraction of the limit is left free, so that fetching never sets off reclaim.
 const SPARE_SHARE: u64 = 16;
 /// After this many, a killed fetcher is replaced only when the target next uses a remembered page.
@@ -56,23 +56,6 @@ pub struct WarmStart {
 
 fn pages_in(piece: &Piece) -> u64 {
     piece.iter().map(|range| u64::from(range.pages)).sum()
-}
-
-/// Small files are fetched together, up to the size of one piece, which takes less processor time.
-fn batches(orders: Vec<Request>) -> Vec<Vec<Request>> {
-    let mut batches: Vec<Vec<Request>> = Vec::new();
-    for order in orders {
-        let has_room = |batch: &&mut Vec<Request>| {
-            let pieces = || batch.iter().chain([&order]).map(|it| &it.ranges);
-            pieces().map(Vec::len).sum::<usize>() <= PIECE_REQUESTS
-                && pieces().map(pages_in).sum::<u64>() <= PIECE_PAGES
-        };
-        match batches.last_mut().filter(has_room) {
-            Some(batch) => batch.push(order),
-            None => batches.push(vec![order]),
-        }
-    }
-    batches
 }
 
 impl WarmStart {
@@ -128,7 +111,7 @@ impl WarmStart {
     /// Ends the fetcher. What it had yet to do can be ordered again.
     pub fn stop(&mut self) {
         if let Some(Fetching { mut fetcher, .. }) = self.fetcher.take() {
-            while let Some(Reply::Fetched(batch)) = fetcher.reply() {
+            while let Some(Reply::Fetched(batch, _)) = fetcher.reply() {
                 self.take_in(batch);
             }
         }
@@ -140,7 +123,8 @@ impl WarmStart {
         let next = |it: &mut Fetching| Some((it.fetcher.reply()?, it.owner));
         while let Some((reply, owner)) = self.fetcher.as_mut().and_then(next) {
             match reply {
-                Reply::Fetched(batch) => self.take_in(batch),
+                Reply::Fetched(batch, _) => self.take_in(batch),
+                Reply::Entries(..) => {}
                 Reply::Failed(why) => {
                     self.stop();
                     bail!(why);
@@ -180,10 +164,10 @@ impl WarmStart {
         let free =
             (fetcher.domain.free_bytes().unwrap_or(0) / PAGE_SIZE).saturating_sub(fetcher.spare);
         let mut pages: u64 = self.ordered.iter().map(|&it| pages_in(&self.pieces[it])).sum();
-        let most_pages = free.min(self.trust.allowance()).min(MAX_BATCHES as u64 * PIECE_PAGES);
+        let most_pages = free.min(self.trust.allowance()).min(MAX_PIECES as u64 * PIECE_PAGES);
         let mut orders = Vec::new();
         while let Some(piece) = self.pieces.get(self.next)
-            && self.ordered.len() < MAX_BATCHES * PIECE_REQUESTS
+            && self.ordered.len() < MAX_PIECES * PIECE_REQUESTS
         {
             if !piece.iter().all(|&range| self.trust.has_passed(range)) {
                 pages += pages_in(piece);
@@ -195,14 +179,14 @@ impl WarmStart {
                 }
                 let (number, file) = (self.next, piece[0].file);
                 let (places, last_page) = (names.places_of(file), self.last_pages[&file]);
-                let (ranges, paths) = (piece.clone(), Some(Paths { places, last_page }));
-                orders.push(Request { number, ranges, paths });
+                let job = Job::Read(Source::Remembered { places, last_page }, piece.clone());
+                orders.push(Request { number, reader: fetcher.owner, is_urgent: false, job });
                 self.ordered.insert(number);
             }
             self.next += 1;
         }
-        for batch in batches(orders) {
-            match fetcher.fetcher.request(&batch, None) {
+        for batch in orders.chunks(BATCH) {
+            match fetcher.fetcher.request(batch) {
                 Err(Errno::AGAIN) => {
                     self.next = batch[0].number;
                     self.ordered.retain(|&number| number < self.next);
@@ -234,24 +218,5 @@ impl WarmStart {
         let fetcher = Fetcher::start(owner)?;
         self.owner = Some(owner);
         Ok(Some(Fetching { fetcher, owner, domain, spare }))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use ampd_policies::PageRange;
-
-    use super::*;
-
-    #[test]
-    fn small_files_share_a_batch_that_is_no_larger_than_one_piece() {
-        let sizes = [3; 10].into_iter().chain([128, 100, 20, 20]);
-        let orders = sizes.enumerate().map(|(number, pages)| Request {
-            number,
-            ranges: vec![PageRange { pages, ..PageRange::default() }],
-            paths: None,
-        });
-        let lengths = Vec::from_iter(batches(orders.collect()).iter().map(Vec::len));
-        assert_eq!(lengths, [8, 2, 1, 2, 1]);
     }
 }

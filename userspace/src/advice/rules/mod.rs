@@ -45,6 +45,7 @@ struct Rule {
     symbol: Option<Vec<GlobMatcher>>,
     pin: Option<Policy>,
     readahead: Option<ReadaheadRule>,
+    forbids_prefetch: bool,
     /// The nearest that any reference has come to matching it, if any has been tried on it.
     best_match: Mutex<Option<Match>>,
 }
@@ -114,6 +115,12 @@ impl Rules {
         Some(if result == Match::Yes { setting } else { ReadaheadRule::Undecided })
     }
 
+    /// Whether some rule forbids reading ahead, or may. One of no advice does if it is the first.
+    pub fn forbids_prefetch(&self, subject: Subject) -> Option<()> {
+        let by_key = self.first_match(|rule| rule.forbids_prefetch.then_some(()), subject);
+        (by_key.is_some() || self.pin(subject) == Some(Policy::None)).then_some(())
+    }
+
     /// The file and line of each rule that turns readahead off.
     pub fn needing_tuning(&self) -> impl Iterator<Item = &str> {
         let forcing = self.rules.iter().filter(|rule| rule.readahead == Some(ReadaheadRule::Off));
@@ -170,7 +177,10 @@ impl Rule {
             Some(Match::Yes) => Match::Yes,
             Some(_) if stack.failure.is_none() => Match::No,
             // The function may be in the part that cannot be seen. Only an exclusion assumes so.
-            _ if self.pin == Some(Policy::None) || self.readahead == Some(ReadaheadRule::Keep) => {
+            _ if self.pin == Some(Policy::None)
+                || self.forbids_prefetch
+                || self.readahead == Some(ReadaheadRule::Keep) =>
+            {
                 Match::Undecided
             }
             _ => Match::No,

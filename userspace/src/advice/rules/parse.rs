@@ -41,6 +41,7 @@ struct Entry {
     symbol: Key,
     policy: Option<Text>,
     readahead: Option<Text>,
+    prefetch: Option<Text>,
 }
 
 type Text = Spanned<String>;
@@ -140,8 +141,8 @@ fn rules(text: &str, origin: impl Fn(usize) -> String) -> Parsed<Vec<Rule>> {
 
 fn rule(whole: &Spanned<Entry>, origin: String) -> Parsed<Rule> {
     let entry = whole.get_ref();
-    if entry.policy.is_none() && entry.readahead.is_none() {
-        return Err(Mistake::at(whole, "missing key `policy` or `readahead`"));
+    if entry.policy.is_none() && entry.readahead.is_none() && entry.prefetch.is_none() {
+        return Err(Mistake::at(whole, "missing key `policy`, `readahead` or `prefetch`"));
     }
     Ok(Rule {
         origin,
@@ -156,6 +157,7 @@ fn rule(whole: &Spanned<Entry>, origin: String) -> Parsed<Rule> {
         symbol: each(&entry.symbol, name_pattern)?,
         pin: entry.policy.as_ref().map(policy).transpose()?,
         readahead: entry.readahead.as_ref().map(readahead).transpose()?,
+        forbids_prefetch: entry.prefetch.as_ref().map(prefetch).transpose()?.is_some(),
         best_match: Default::default(),
     })
 }
@@ -193,6 +195,16 @@ fn readahead(name: &Text) -> Parsed<ReadaheadRule> {
         "off" => Ok(ReadaheadRule::Off),
         "keep" => Ok(ReadaheadRule::Keep),
         other => Err(Mistake::at(name, format!("unknown readahead {other:?}; use off or keep"))),
+    }
+}
+
+fn prefetch(name: &Text) -> Parsed<()> {
+    match name.get_ref().trim().to_ascii_lowercase().as_str() {
+        "off" => Ok(()),
+        other => Err(Mistake::at(
+            name,
+            format!("unknown prefetch {other:?}; use off, or leave the key out"),
+        )),
     }
 }
 

@@ -1,99 +1,129 @@
-//! The fetcher's own side.
+//! The fetcher's own side: a queue, and threads that take from it as fast as the disk allows.
 
-use std::ffi::OsStr;
-use std::fs::File;
+use std::collections::VecDeque;
 use std::io::stdin;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
 use std::process::ExitCode;
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use ampd_policies::PageRange;
-use rustix::fs::{Advice, fadvise};
+use ampd_policies::ahead::{Listing, Pacer, slots};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::net::{RecvFlags, SendFlags};
 
-use super::protocol::{Fetched, Paths, Reply, Request, receive, send};
-use crate::effects::calls;
+use super::jobs::Jobs;
+use super::protocol::{Fetched, Job, Reply, Request, receive, send};
 use crate::os::memory::{self, Domain};
-use crate::os::tracee::View;
-use crate::support::resource_use;
-use crate::support::units::PAGE_SIZE;
 
-/// Each thread waits for its batch, which bounds what the target's own reads can queue behind.
-const THREADS: usize = 6;
+/// Each waits for one request.
+const MAX_THREADS: usize = 32;
+const STACK_BYTES: usize = 256 << 10;
+/// Answers are sent together, after about this long.
+const REPLY_INTERVAL: Duration = Duration::from_millis(1);
+/// So many of the longest names fit in a packet.
+const ENTRIES_IN_PACKET: usize = 128;
+
+#[derive(Default)]
+struct Server {
+    queue: Mutex<Queue>,
+    has_work: Condvar,
+    jobs: Jobs,
+}
+
+#[derive(Default)]
+struct Queue {
+    /// The urgent requests, and the others.
+    waiting: [VecDeque<Request>; 2],
+    pacer: Pacer,
+    threads: usize,
+    running: usize,
+    done: Vec<Fetched>,
+    replied: Option<Instant>,
+}
 
 /// Serves the socket on standard input until that closes.
 pub fn serve(target: u32) -> ExitCode {
-    let answer = |reply: Reply| send(stdin(), &reply, None, SendFlags::empty());
     let failure = memory::join_cgroups_of(target, std::process::id()).err();
-    let work = || {
-        let mut buffer = Vec::new();
-        while let Ok((batch, file)) = receive::<Vec<_>>(stdin(), &mut buffer, RecvFlags::empty())
-            && answer(match &failure {
-                None => fetch(target, &batch, file),
-                Some(_) if Domain::of(target).is_err() => Reply::Ended,
-                Some(error) => Reply::Failed(format!("{error:#}")),
-            })
-            .is_ok()
-        {}
-    };
-    std::thread::scope(|scope| {
-        // The target's cgroup may allow no more threads.
-        (1..THREADS).for_each(|_| drop(std::thread::Builder::new().spawn_scoped(scope, work)));
-        work();
-    });
+    let (server, mut buffer) = (Arc::<Server>::default(), Vec::new());
+    while let Ok(batch) = receive::<Vec<Request>>(stdin(), &mut buffer, RecvFlags::empty()) {
+        match &failure {
+            Some(_) if Domain::of(target).is_err() => answer(&Reply::Ended),
+            Some(error) => answer(&Reply::Failed(format!("{error:#}"))),
+            None => {
+                let mut queue = server.queue.lock();
+                batch
+                    .into_iter()
+                    .for_each(|it| queue.waiting[usize::from(!it.is_urgent)].push_back(it));
+                server.call_thread(&mut queue);
+                if queue.threads == 0 {
+                    answer(&Reply::Failed("the target's cgroup allows no more threads".into()));
+                }
+            }
+        }
+    }
     ExitCode::SUCCESS
 }
 
-/// Starts every request, and then waits for them.
-pub fn fetch(target: u32, batch: &[Request], mut sent: Option<File>) -> Reply {
-    let began = Instant::now();
-    // A service may give up privileges as it starts, so each batch looks again.
-    let has_paths = batch.iter().any(|it| it.paths.is_some());
-    let Ok(view) = has_paths.then(|| View::of(target)).transpose() else { return Reply::Ended };
-    let started = Vec::from_iter(batch.iter().map(|request| {
-        let file =
-            request.paths.as_ref().map_or_else(|| sent.take(), |it| open(view.as_ref()?, it))?;
-        fadvise(&file, 0, None, Advice::Random).ok();
-        let start = |&range| pages_read_by(|| calls::advise(&file, range, Advice::WillNeed));
-        Some((request.ranges.iter().map(start).collect(), file))
-    }));
-    let finish = |(request, started): (&Request, Option<(Vec<u64>, File)>)| {
-        let pages = started.map(|(pages, file)| wait_for(&file, request, pages));
-        Fetched { number: request.number, pages: pages.unwrap_or_default(), took: began.elapsed() }
-    };
-    Reply::Fetched(batch.iter().zip(started).map(finish).collect())
+fn answer(reply: &Reply) {
+    send(stdin(), reply, SendFlags::empty()).ok();
 }
 
-fn open(view: &View, paths: &Paths) -> Option<File> {
-    let file = paths.places.iter().find_map(|path| view.open(OsStr::from_bytes(path)).ok())?;
-    (file.metadata().ok()?.len().div_ceil(PAGE_SIZE) > paths.last_page).then_some(file)
-}
-
-/// Waits for a request, of whose ranges so many `pages` are on their way.
-fn wait_for(file: &File, request: &Request, mut pages: Vec<u64>) -> Vec<u64> {
-    let mut buffer = Vec::new();
-    let mut read = |range: &PageRange, first: u64| {
-        buffer.resize(((range.end() - 1 - first) * PAGE_SIZE + 1) as usize, 0);
-        pages_read_by(|| drop(file.read_at(&mut buffer, first * PAGE_SIZE)))
-    };
-    let mut ranges = request.ranges.iter().zip(&mut pages);
-    if request.paths.is_none() {
-        // A read makes a page look used, which matters under pressure. So only one is read.
-        ranges.rfind(|(_, pages)| **pages > 0).map(|(range, _)| read(range, range.end() - 1));
-        return pages;
+impl Server {
+    /// Wakes or starts a thread, if a request may begin.
+    fn call_thread(self: &Arc<Self>, queue: &mut Queue) {
+        let is_needed = queue.pacer.has_room() && queue.waiting.iter().any(|it| !it.is_empty());
+        if is_needed
+            && !self.has_work.notify_one()
+            && queue.threads == queue.running
+            && queue.threads < MAX_THREADS
+        {
+            let (server, thread) =
+                (self.clone(), std::thread::Builder::new().stack_size(STACK_BYTES));
+            queue.threads += usize::from(thread.spawn(move || server.work()).is_ok());
+        }
     }
-    for (range, pages) in ranges {
-        // The kernel may have cut the request short. Then a read fetches the rest.
-        let is_whole = *pages == u64::from(range.pages);
-        *pages += read(range, if is_whole || *pages == 0 { range.end() - 1 } else { range.first });
-    }
-    pages
-}
 
-fn pages_read_by(action: impl FnOnce()) -> u64 {
-    let sectors = || resource_use::of(libc::RUSAGE_THREAD).ru_inblock as u64;
-    let before = sectors();
-    action();
-    (sectors().saturating_sub(before) * 512).div_ceil(PAGE_SIZE)
+    fn work(self: Arc<Self>) {
+        let mut queue = self.queue.lock();
+        loop {
+            let has_room = queue.pacer.has_room();
+            match queue.waiting.iter_mut().filter(|_| has_room).find_map(VecDeque::pop_front) {
+                Some(request) => self.run(request, &mut queue),
+                None => self.has_work.wait(&mut queue),
+            }
+        }
+    }
+
+    fn run(self: &Arc<Self>, request: Request, queue: &mut MutexGuard<Queue>) {
+        let its_slots = match &request.job {
+            Job::Read(_, ranges) => ranges.iter().map(|it| slots(it.pages.into())).sum(),
+            Job::List { .. } => 1,
+        };
+        queue.pacer.start(its_slots);
+        queue.running += 1;
+        self.call_thread(queue);
+        let outcome = MutexGuard::unlocked(queue, || {
+            let (mut fetched, took) = self.jobs.run(&request)?;
+            if let Some(Listing::Entries(entries)) = &mut fetched.listing {
+                for part in std::mem::take(entries).chunks(ENTRIES_IN_PACKET) {
+                    answer(&Reply::Entries(request.number, part.into()));
+                }
+            }
+            Some((fetched, took))
+        });
+        queue.running -= 1;
+        let Some((fetched, took)) = outcome else {
+            queue.pacer.finish(its_slots, 0, 0.0);
+            return answer(&Reply::Ended);
+        };
+        queue.pacer.finish(its_slots, fetched.pages.iter().sum(), took.as_secs_f64());
+        let is_due = fetched.listing.is_some()
+            || queue.running == 0
+            || queue.replied.is_none_or(|at| at.elapsed() >= REPLY_INTERVAL);
+        queue.done.push(fetched);
+        if is_due {
+            queue.replied = Some(Instant::now());
+            let reply = Reply::Fetched(std::mem::take(&mut queue.done), queue.pacer.slot_seconds());
+            MutexGuard::unlocked(queue, || answer(&reply));
+        }
+    }
 }

@@ -102,6 +102,7 @@ structures! {
     AdviceStatus: context policy reason pages_dropped pages_regretted pages_prefetched
         prefetches_used prefetches_wasted pages_saved;
     ReadaheadStatus: process file is_off times_turned_off refusal longest_hold pages_saved;
+    PrefetchStatus: latency micros_saved avoidable;
     WarmStatus: state pages_remembered pages_fetched pages_used;
     CgroupNames: path unit container_id container pod namespace;
     CgroupState: cache memory sampling;
@@ -182,6 +183,7 @@ tagged! {
     31 [Event::Killed(process)] process;
     32 [Event::Discarded(process, range)] process range;
     33 [Event::Crowded { cache, by, pages }] cache by pages;
+    34 [Event::Prefetch(status)] status;
 }
 
 tagged! {

@@ -14,6 +14,8 @@ use crate::support::text;
 
 /// A loop in a fixed order has a mean recency of 0, and a reshuffled one of a third.
 const RESHUFFLED_RECENCY: f64 = 1.0 / 6.0;
+/// Less than this fraction of the waiting is no gain to speak of.
+const NOTABLE_SHARE: u64 = 10;
 
 pub fn fix(causes: &Causes, kind: Kind, context: &ContextView, what_if: Option<&WhatIf>) -> String {
     let (snapshot, polluter) = (causes.snapshot, causes.polluter.map(|it| it.0));
@@ -39,9 +41,11 @@ pub fn fix(causes: &Causes, kind: Kind, context: &ContextView, what_if: Option<&
         }
         Kind::TooLittleMemory if causes.all_fits && memory.is_none() => return UNEXPLAINED.into(),
         Kind::TooLittleMemory => (vec![memory.or(Some(ADD_MEMORY.into()))], SORT_READS.into()),
-        Kind::ColdStart => (vec![can_act.then(|| remember(snapshot).into())], PRELOAD.into()),
+        Kind::ColdStart => {
+            (vec![prefetch(snapshot), can_act.then(|| remember(snapshot).into())], PRELOAD.into())
+        }
         Kind::SlowReads if causes::is_throughput_bound(context) => return READ_LESS.into(),
-        Kind::SlowReads => return READ_FURTHER_AHEAD.into(),
+        Kind::SlowReads => (vec![prefetch(snapshot)], READ_FURTHER_AHEAD.into()),
         Kind::SelfEviction => return KEEP_PAGES.into(),
         Kind::ReadaheadOff => return TURN_READAHEAD_ON.into(),
         Kind::ReadBeforeWrite => return WRITE_WHOLE_PAGES.into(),
@@ -89,6 +93,27 @@ fn can_be_advised(kind: FileKind) -> bool {
     matches!(kind, FileKind::Plain | FileKind::Compressed)
 }
 
+/// What reading ahead has gained, or would.
+fn prefetch(snapshot: &Snapshot) -> Option<String> {
+    let status = snapshot.prefetch?;
+    let least = snapshot.totals.tally.micros_waited / NOTABLE_SHARE;
+    if status.micros_saved > least as i64 {
+        let saved = text::seconds(status.micros_saved as f64 / 1e6);
+        return Some(format!("Keep ampd running: reading ahead has saved about {saved}."));
+    }
+    (!snapshot.health.advice_enabled && status.avoidable.as_micros() > least.into()).then(|| {
+        let avoidable = text::seconds(status.avoidable.as_secs_f64());
+        format!(
+            "Run ampd {}: it would read ahead, and save up to {avoidable}.",
+            with_advice(snapshot)
+        )
+    })
+}
+
+fn with_advice(snapshot: &Snapshot) -> &'static str {
+    if snapshot.is_whole_host { "with --advise" } else { "with advice on (without --observe)" }
+}
+
 fn remember(snapshot: &Snapshot) -> &'static str {
     match snapshot.warm_start {
         Some(_) => "Keep --remember: the next start fetches these pages too, if they fit.",
@@ -109,10 +134,7 @@ fn advice(snapshot: &Snapshot) -> String {
         _ if snapshot.health.advice_enabled => {
             "Keep ampd running: its advice needs a pass or two to gain.".into()
         }
-        _ if snapshot.is_whole_host => {
-            "Run ampd with --advise, to keep part of the data cached.".into()
-        }
-        _ => "Run ampd with advice on (without --observe), to keep part of the data cached.".into(),
+        _ => format!("Run ampd {}, to keep part of the data cached.", with_advice(snapshot)),
     }
 }
 

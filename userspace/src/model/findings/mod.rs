@@ -13,7 +13,7 @@ use itertools::Itertools;
 use self::causes::{Blame, Causes};
 use super::finding::NOTABLE_PAGES;
 pub use super::finding::{Finding, Kind};
-use crate::events::Probe;
+use crate::events::{PREFETCH, Probe};
 use crate::model::profile::{ContextView, Labels, Snapshot};
 use crate::model::what_if::WhatIf;
 use crate::support::text;
@@ -31,7 +31,12 @@ pub fn findings(snapshot: &Snapshot, what_if: Option<&WhatIf>) -> Vec<Finding> {
         return cgroups::costliest(snapshot);
     }
     let (causes, labels) = (Causes::of(snapshot), Labels::new(snapshot));
-    let blames = snapshot.tables.contexts.iter().flat_map(|it| causes.blame(it));
+    let blames = snapshot
+        .tables
+        .contexts
+        .iter()
+        .filter(|it| it.id != PREFETCH)
+        .flat_map(|it| causes.blame(it));
     let blames = blames.sorted_by(|a, b| b.cost().total_cmp(&a.cost()));
     let by_kind = blames.into_group_map_by(|it| it.kind).into_iter().sorted_by_key(|it| it.0);
     let (mut groups, lesser): (Vec<_>, Vec<_>) = by_kind.partition(|(kind, blames)| {
@@ -151,7 +156,9 @@ pub fn all_clear(snapshot: &Snapshot) -> String {
 
 /// What the author of one costly context could change.
 pub fn fix(snapshot: &Snapshot, context: &ContextView) -> Option<String> {
-    if context.tally.pages_read < NOTABLE_PAGES.max(snapshot.totals.tally.pages_read / 100) {
+    if context.id == PREFETCH
+        || context.tally.pages_read < NOTABLE_PAGES.max(snapshot.totals.tally.pages_read / 100)
+    {
         return None;
     }
     if snapshot.is_divided() {

@@ -14,7 +14,7 @@ use super::snapshot::{ContextView, DiskUse, FileView};
 use super::stacks::SharedStack;
 use super::stalls::Stalls;
 use super::tally::{Meter, Tally};
-use crate::events::{AdviceStatus, Name};
+use crate::events::{AdviceStatus, Name, PREFETCH};
 
 /// How many files a context lists, normally and once it has lost its detail.
 const MAX_FILES: usize = 32;
@@ -54,6 +54,8 @@ pub struct Context {
     processes: Vec<ProcessId>,
     command: Option<Name>,
     pub pages_hinted: u64,
+    /// The pages that it has used of those that ampd read ahead.
+    pub pages_prefetched: u64,
     prefetched_by: Vec<(ContextId, u64)>,
     files: Vec<FileUse>,
     pub distinct: DistinctPages,
@@ -153,6 +155,7 @@ impl Context {
     /// Takes over disk reads that `asker` set off for it.
     pub fn take_over_reads(&mut self, asker: ContextId, file: FileId, pages: u64, second: u32) {
         self.count(file, Tally { pages_read: pages, ..Tally::default() }, second);
+        self.pages_prefetched += if asker == PREFETCH { pages } else { 0 };
         if let Some((_, known)) = self.prefetched_by.iter_mut().find(|(id, _)| *id == asker) {
             *known += pages;
         } else {
@@ -236,6 +239,7 @@ impl Context {
             disk: self.disk,
             stalls: self.stalls.clone(),
             pages_hinted: self.pages_hinted,
+            pages_prefetched: self.pages_prefetched,
             prefetched_by: self.prefetched_by.as_slice().into(),
             distinct_pages,
             footprint: match detector.map_or(0, AmpDetector::footprint) {

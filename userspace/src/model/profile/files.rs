@@ -29,6 +29,7 @@ struct File {
     device: u32,
     generation: u32,
     reader: u32,
+    pages: u32,
     readahead: u16,
     under_reader: bool,
 }
@@ -81,7 +82,7 @@ impl Files {
     pub fn set_kind(&mut self, id: FileId, kind: FileKind, access: Option<&FileAccess>) {
         let Some(file) = self.files.get_mut(&id) else { return };
         file.kind = kind;
-        let Some(&FileAccess { ref locator, readahead }) = access else {
+        let Some(&FileAccess { ref locator, readahead, pages }) = access else {
             return file.open_path = NO_PATH;
         };
         let Locator { ref path, under_reader, reader, device, inode, generation } = *locator;
@@ -89,8 +90,17 @@ impl Files {
         let known = known.find(|&at| self.paths.get(at).as_ref() == Some(path));
         let open_path = known.unwrap_or_else(|| self.paths.add(path));
         let generation = generation.unwrap_or(0);
-        *file =
-            File { open_path, inode, device, generation, reader, readahead, under_reader, ..*file };
+        *file = File {
+            open_path,
+            inode,
+            device,
+            generation,
+            reader,
+            pages,
+            readahead,
+            under_reader,
+            ..*file
+        };
     }
 
     /// Takes in a miss, and says whether the use of its pages can be seen. A filesystem's use of its
@@ -98,6 +108,7 @@ impl Files {
     pub fn note_miss(&mut self, miss: &Insertion) -> bool {
         let Some(file) = self.files.get_mut(&miss.range.file) else { return true };
         file.reader = miss.process.0;
+        file.pages = file.pages.max(miss.range.end().try_into().unwrap_or(u32::MAX));
         if miss.is_leased {
             (file.open_path, file.kind) = (NO_PATH, FileKind::Unadvisable);
         }
@@ -107,6 +118,14 @@ impl Files {
     /// The readahead size of a file's disk, in pages, if the file can be advised.
     pub fn readahead(&self, id: FileId) -> Option<u64> {
         self.files.get(&id).filter(|it| it.open_path != NO_PATH).map(|it| it.readahead.into())
+    }
+
+    /// The device of a file's filesystem and the file's size in pages, if it can be advised.
+    pub fn extent(&self, id: FileId) -> Option<(u32, u64)> {
+        self.files
+            .get(&id)
+            .filter(|it| it.open_path != NO_PATH)
+            .map(|it| (it.device, it.pages.into()))
     }
 
     /// How to open a file, if it can be advised.

@@ -64,7 +64,7 @@ pub fn file(number: u64, path: &[u8]) -> Event {
 pub fn advisable_file(number: u64) -> Event {
     let path: Name = format!("/srv/{number}").as_bytes().into();
     let locator = Locator { path: path.clone(), ..Locator::default() };
-    let access = Some(FileAccess { locator, readahead: 32 }.into());
+    let access = Some(FileAccess { locator, readahead: 32, pages: 1 << 20 }.into());
     Event::File { id: FileId(number << 32), path, kind: FileKind::Plain, access }
 }
 

@@ -20,7 +20,7 @@ use super::snapshot::{LeftOut, ReadaheadView, Snapshot, Tables, Totals};
 use super::stacks::Frames;
 use super::tally::{self, Tally};
 use super::trace::SampledTrace;
-use crate::events::{AdviceStatus, Event, FileKind, Insertion, ReadaheadStatus};
+use crate::events::{AdviceStatus, Event, FileKind, Insertion, PREFETCH, ReadaheadStatus};
 
 const MAX_NOTES: usize = 32;
 /// With this many files under readahead tuning, the quarter that saved least is no longer listed.
@@ -66,6 +66,7 @@ impl Ledger {
                 return self.expect(health.sampling);
             }
             Event::WarmStart(status) => return self.head.warm_start = Some(*status),
+            Event::Prefetch(status) => return self.head.prefetch = Some(*status),
             Event::Note(note) => return self.note(note),
             &Event::Memory(memory) => {
                 self.head.busy_memory =
@@ -270,6 +271,7 @@ impl Ledger {
         }
         let arrival = self.usage.read_in(range, id);
         self.head.totals.pages_again += arrival.again;
+        self.head.totals.pages_prefetched += if id == PREFETCH { range.pages.into() } else { 0 };
         let second = self.second();
         let context = self.contexts.entry(id, second, &mut self.classifier);
         context.disk.unused += arrival.unused as i64;

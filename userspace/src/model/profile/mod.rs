@@ -50,7 +50,7 @@ pub use self::stalls::ByCause;
 pub use self::tally::Tally;
 pub use self::trace::SampledTrace;
 pub use crate::events::Counts;
-use crate::events::{CgroupId, CgroupState, Event, Memory, Name};
+use crate::events::{CgroupId, CgroupState, Event, Memory, Name, PREFETCH};
 
 /// Everything that has been learnt about the target.
 #[derive(Debug, Default)]
@@ -126,6 +126,17 @@ impl Profile {
 
     pub fn stack(&self, context: ContextId) -> Option<&SharedStack> {
         self.whole.contexts.get(context).map(|context| &context.stack)
+    }
+
+    /// About how many pages that ampd read ahead have been used.
+    pub fn prefetches_used(&self) -> u64 {
+        let unused = self.whole.contexts.get(PREFETCH).map_or(0, |it| it.disk.unused.max(0) as u64);
+        self.totals().pages_prefetched.saturating_sub(unused)
+    }
+
+    /// The same for one context, from a rougher sample.
+    pub fn prefetched_for(&self, context: ContextId) -> u64 {
+        self.whole.contexts.get(context).map_or(0, |it| it.pages_prefetched)
     }
 
     pub fn command(&self, process: ProcessId) -> Option<&Name> {

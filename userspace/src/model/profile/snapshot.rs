@@ -15,7 +15,7 @@ use super::tally::Tally;
 use super::trace::SampledTrace;
 use crate::events::{
     AdviceStatus, Capture, CgroupId, CgroupNames, Counter, Counts, FileKind, Health, Memory,
-    MemorySource, Name, Probe, ProbeState, ReadaheadStatus, WarmStatus,
+    MemorySource, Name, PREFETCH, PrefetchStatus, Probe, ProbeState, ReadaheadStatus, WarmStatus,
 };
 use crate::model::finding::{Diagnosis, NOTABLE_PAGES};
 
@@ -35,6 +35,8 @@ pub struct Snapshot {
     pub busy_memory: Option<Memory>,
     pub health: Arc<Health>,
     pub warm_start: Option<WarmStatus>,
+    /// None while no disk has been slow.
+    pub prefetch: Option<PrefetchStatus>,
     pub notes: Vec<Arc<str>>,
     pub history: Arc<History>,
     /// Shared by consecutive snapshots while the target is idle.
@@ -144,6 +146,8 @@ pub struct ContextView {
     pub stalls: Option<Arc<Stalls>>,
     /// Pages that it asked for ahead of use.
     pub pages_hinted: u64,
+    /// Those that it has used of what ampd read ahead.
+    pub pages_prefetched: u64,
     /// The contexts that asked for the pages that it is charged with, and how many each did.
     pub prefetched_by: Box<[(ContextId, u64)]>,
     /// Since the start.
@@ -198,8 +202,18 @@ pub struct FileView {
 impl Snapshot {
     /// One cgroup's own snapshot, with what this one says of the capture as a whole.
     pub fn around(&self, part: &Self) -> Self {
-        let Self { capture, elapsed, health, notes, is_whole_host, warm_start, .. } = self.clone();
-        Self { capture, elapsed, health, notes, is_whole_host, warm_start, ..part.clone() }
+        let Self { capture, elapsed, health, notes, is_whole_host, warm_start, prefetch, .. } =
+            self.clone();
+        Self {
+            capture,
+            elapsed,
+            health,
+            notes,
+            is_whole_host,
+            warm_start,
+            prefetch,
+            ..part.clone()
+        }
     }
 
     /// Whether a list of its cgroups would tell more than the target's name does.
@@ -276,6 +290,14 @@ impl Snapshot {
     pub fn stall_share(&self) -> Option<f64> {
         let stalled = self.known(Probe::Stalls, self.totals.tally.seconds_stalled())?;
         Some(if stalled > 0.0 { stalled / self.busy_seconds() } else { 0.0 })
+    }
+
+    /// About how many pages that ampd read ahead have been used.
+    pub fn prefetches_used(&self) -> u64 {
+        let own = self.tables.contexts.iter().find(|it| it.id == PREFETCH);
+        self.totals
+            .pages_prefetched
+            .saturating_sub(own.map_or(0, |it| it.disk.unused.max(0) as u64))
     }
 
     /// The contexts that matter.

@@ -119,6 +119,11 @@ impl Domain {
         self.cgroups.iter().any(CgroupGauge::has_new_limit)
     }
 
+    /// What can be allocated without pushing out anyone's pages, a neighbour's on the host included.
+    pub fn unused_bytes(&mut self) -> Result<u64> {
+        Ok(self.free_bytes()?.min(self.host.free_bytes()?))
+    }
+
     /// What can be allocated before reclaim starts, under the limits of the last [`Self::read`].
     pub fn free_bytes(&mut self) -> Result<u64> {
         // A host that is merely full of others' cache still lets a cgroup grow to its limit.

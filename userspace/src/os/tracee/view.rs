@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, ResolveFlags, openat, statat};
+use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, ResolveFlags, StatxFlags, openat, statat};
 use rustix::io::Errno;
 
 use super::credentials::Credentials;
@@ -64,18 +64,56 @@ impl View {
     /// Opens for reading a regular file that the process could open itself. Links resolve under
     /// its root. A pipe or device is never opened, and a lease is not waited for.
     pub fn open(&self, path: impl AsRef<Path>) -> io::Result<File> {
-        let root = self.root.as_ref().map_or_else(|| Ok(handle::open("/")?), OwnedFd::try_clone)?;
+        self.open_unless(path, |_| false)
+    }
+
+    /// The same, with a last look at what the path has led to.
+    pub fn open_unless(
+        &self,
+        path: impl AsRef<Path>,
+        is_unwanted: impl FnOnce(&OwnedFd) -> bool,
+    ) -> io::Result<File> {
+        let root = self.root()?;
         self.credentials.assume(|| {
-            let found = resolve(&root, path.as_ref())?;
-            let filesystem = rustix::fs::fstatfs(&found)?.f_type as libc::c_long;
-            if UNSAFE_TO_READ.contains(&filesystem)
-                || !FileType::from_raw_mode(rustix::fs::fstat(&found)?.st_mode).is_file()
-            {
-                return Err(io::Error::new(io::ErrorKind::InvalidInput, "not a regular file"));
+            let found = find(&root, path.as_ref(), FileType::RegularFile)?;
+            if is_unwanted(&found) {
+                return Err(io::ErrorKind::WouldBlock.into());
             }
             Ok(handle::reopen(&found)?)
         })
     }
+
+    /// Likewise a directory, if it is on the same mount as `beside`. Also gives that mount's ID.
+    pub fn open_directory(
+        &self,
+        path: impl AsRef<Path>,
+        beside: impl AsRef<Path>,
+    ) -> io::Result<(File, u64)> {
+        let root = self.root()?;
+        let mount = |it: &OwnedFd| handle::status(it, StatxFlags::MNT_ID).map(|it| it.stx_mnt_id);
+        self.credentials.assume(|| {
+            let found = find(&root, path.as_ref(), FileType::Directory)?;
+            if mount(&found)? != mount(&resolve(&root, beside.as_ref())?)? {
+                return Err(io::ErrorKind::CrossesDevices.into());
+            }
+            Ok((handle::reopen(&found)?, mount(&found)?))
+        })
+    }
+
+    fn root(&self) -> io::Result<OwnedFd> {
+        self.root.as_ref().map_or_else(|| Ok(handle::open("/")?), OwnedFd::try_clone)
+    }
+}
+
+fn find(root: &OwnedFd, path: &Path, kind: FileType) -> io::Result<OwnedFd> {
+    let found = resolve(root, path)?;
+    let filesystem = rustix::fs::fstatfs(&found)?.f_type as libc::c_long;
+    if UNSAFE_TO_READ.contains(&filesystem)
+        || FileType::from_raw_mode(rustix::fs::fstat(&found)?.st_mode) != kind
+    {
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, "not a regular file"));
+    }
+    Ok(found)
 }
 
 fn resolve(root: &OwnedFd, path: &Path) -> rustix::io::Result<OwnedFd> {

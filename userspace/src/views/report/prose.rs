@@ -78,6 +78,21 @@ fn warm_start(status: WarmStatus) -> String {
     format!("Warm start {state}: {fetched} fetched and {used} used, of {remembered} remembered.")
 }
 
+/// What ampd has read ahead, if anything.
+fn prefetch(snapshot: &Snapshot) -> Option<String> {
+    let status = snapshot.prefetch.filter(|_| snapshot.totals.pages_prefetched > 0)?;
+    let [fetched, used] =
+        [snapshot.totals.pages_prefetched, snapshot.prefetches_used()].map(text::pages);
+    let gain = match status.micros_saved {
+        micros @ 1.. => format!("saved about {} of waiting", text::seconds(micros as f64 / 1e6)),
+        _ => "has shown no gain".into(),
+    };
+    let latency = text::seconds(status.latency.as_secs_f64());
+    Some(format!(
+        "Reading ahead {gain}: {fetched} fetched and {used} used, from a disk that takes {latency}."
+    ))
+}
+
 /// What `--tune-readahead` has changed or could not, for the files that matter most.
 fn tuning(snapshot: &Snapshot) -> Vec<String> {
     let tuned = &snapshot.tables.readahead;
@@ -249,6 +264,7 @@ pub fn caveats(snapshot: &Snapshot) -> Vec<String> {
         caveats.push(MAPPED_USE_IS_UNSEEN.into());
     }
     caveats.extend(snapshot.notes.iter().map(|note| text::safe(&**note)));
+    caveats.extend(prefetch(snapshot));
     caveats.extend(snapshot.warm_start.map(warm_start));
     caveats.extend(tuning(snapshot));
     caveats

@@ -8,7 +8,7 @@ use serde::{Serialize, Serializer};
 
 use self::types::*;
 use super::prose;
-use crate::events::{self, Probe};
+use crate::events::{self, PREFETCH, Probe};
 use crate::model::findings::{self, findings, fix};
 use crate::model::profile::{
     ByCause, CgroupView, ContextView, FileView, Labels, ProcessView, ReadaheadView, Snapshot,
@@ -78,6 +78,13 @@ fn report(snapshot: &Snapshot) -> Report<Contexts<'_>> {
         what_if,
         readahead: tables.readahead.iter().map(readahead).collect(),
         warm_start: snapshot.warm_start,
+        prefetch: snapshot.prefetch.map(|status| Prefetch {
+            disk_latency_seconds: status.latency.as_secs_f64(),
+            pages_fetched: totals.pages_prefetched,
+            pages_used: snapshot.prefetches_used(),
+            estimated_seconds_saved: status.micros_saved as f64 / 1e6,
+            seconds_avoidable: status.avoidable.as_secs_f64(),
+        }),
         health: health(&snapshot.health),
         probes: capture.probes.clone(),
         notes: notes.map(String::from).collect(),
@@ -192,6 +199,7 @@ fn summary(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Summa
 
 fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Context {
     let advice = context.advice.clone().unwrap_or_default();
+    let wasted = if context.id == PREFETCH { context.tally.pages_read } else { 0 };
     let prefetcher = |&(id, pages)| Prefetcher { id: text::hex_id(id), pages };
     let spread =
         snapshot.known(Probe::Stalls, context.stalls.as_ref()).flatten().map(|it| it.spread());
@@ -217,11 +225,11 @@ fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Conte
             outcome: Outcome {
                 pages_dropped: advice.pages_dropped,
                 pages_regretted: advice.pages_regretted,
-                pages_prefetched: advice.pages_prefetched,
+                pages_prefetched: advice.pages_prefetched + context.pages_prefetched + wasted,
                 estimated_pages_saved: advice.pages_saved,
             },
-            prefetches_used: advice.prefetches_used,
-            prefetches_wasted: advice.prefetches_wasted,
+            prefetches_used: advice.prefetches_used + context.pages_prefetched,
+            prefetches_wasted: advice.prefetches_wasted + wasted,
         },
         stack_complete: context.stack.is_complete(),
         stack_failure: context.stack.failure,

@@ -34,6 +34,8 @@ pub struct Report<Contexts = Vec<Context>> {
     pub readahead: Vec<Readahead>,
     /// The latest start for which --remember had pages to fetch. They are no part of pages_read.
     pub warm_start: Option<WarmStatus>,
+    /// Null while no disk has been slow enough for reading ahead to pay.
+    pub prefetch: Option<Prefetch>,
     pub health: Health,
     pub probes: Vec<ProbeStatus>,
     pub notes: Vec<String>,
@@ -129,6 +131,20 @@ pub struct Readahead {
     pub longest_hold_seconds: f64,
     /// Part of the total of that name. Null for a descriptor, whose saving cannot be told.
     pub estimated_pages_saved: Option<u64>,
+}
+
+/// The pages that it fetched are part of pages_read.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Prefetch {
+    /// That of the slow disk that was last measured.
+    pub disk_latency_seconds: f64,
+    pub pages_fetched: u64,
+    /// An estimate, from a sample. For a mapping it is a lower bound.
+    pub pages_used: u64,
+    /// Negative if the target has waited more than it would have.
+    pub estimated_seconds_saved: f64,
+    /// With advice off, the waits that reading ahead would have come before.
+    pub seconds_avoidable: f64,
 }
 
 /// How capture did, and what it cost.
