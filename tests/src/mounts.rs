@@ -44,7 +44,7 @@ impl Mount {
         Self::with_latency(scratch, bytes, readahead, Duration::ZERO)
     }
 
-    /// The same, on a device that takes this much longer over each request, however many it has.
+    /// The same, on a device that takes this much longer over each request, and serves many at once.
     pub fn with_latency(
         scratch: &Scratch,
         bytes: u64,

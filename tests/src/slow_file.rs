@@ -20,34 +20,39 @@ use crate::{PAGE, Result};
 /// More than a loop device sends at once.
 const MAX_REQUESTS: u16 = 256;
 
+/// It serves 12,000 requests or 500 MB a second, and more wait their turn.
+const REQUEST_TIME: Duration = Duration::from_nanos(83_333);
+const BYTE_TIME: Duration = Duration::from_nanos(2);
+
 type Answer = Box<dyn FnOnce() + Send>;
 
 struct SlowFile {
     image: File,
     bytes: u64,
-    latency: Duration,
     /// The latency is the same for all, so they fall due in order.
-    answers: Sender<(Instant, Answer)>,
+    answers: Sender<(Instant, u32, Answer)>,
 }
 
 /// Shows `image` at the new file `path`, until the result is dropped.
 pub(crate) fn serve(image: &Path, path: &Path, latency: Duration) -> Result<BackgroundSession> {
     let image = File::options().read(true).write(true).open(image)?;
-    let (answers, due) = mpsc::channel::<(Instant, Answer)>();
+    let (answers, due) = mpsc::channel::<(Instant, u32, Answer)>();
     std::thread::spawn(move || {
-        for (time, answer) in due {
-            std::thread::sleep(time.saturating_duration_since(Instant::now()));
+        let mut free_at = Instant::now();
+        for (asked, bytes, answer) in due {
+            free_at = free_at.max(asked) + REQUEST_TIME.max(BYTE_TIME * bytes);
+            std::thread::sleep((free_at + latency).saturating_duration_since(Instant::now()));
             answer();
         }
     });
     File::create(path)?;
-    let file = SlowFile { bytes: image.metadata()?.len(), image, latency, answers };
+    let file = SlowFile { bytes: image.metadata()?.len(), image, answers };
     Ok(fuser::spawn_mount(file, path, &fuser::Config::default())?)
 }
 
 impl SlowFile {
-    fn later(&self, answer: impl FnOnce() + Send + 'static) {
-        self.answers.send((Instant::now() + self.latency, Box::new(answer))).ok();
+    fn later(&self, bytes: u32, answer: impl FnOnce() + Send + 'static) {
+        self.answers.send((Instant::now(), bytes, Box::new(answer))).ok();
     }
 }
 
@@ -80,7 +85,7 @@ impl Filesystem for SlowFile {
     ) {
         let mut data = vec![0; size as usize];
         match self.image.read_exact_at(&mut data, offset) {
-            Ok(()) => self.later(move || reply.data(&data)),
+            Ok(()) => self.later(size, move || reply.data(&data)),
             Err(_) => reply.error(Errno::EIO),
         }
     }
@@ -99,12 +104,12 @@ impl Filesystem for SlowFile {
     ) {
         let bytes = data.len() as u32;
         match self.image.write_all_at(data, offset) {
-            Ok(()) => self.later(move || reply.written(bytes)),
+            Ok(()) => self.later(bytes, move || reply.written(bytes)),
             Err(_) => reply.error(Errno::EIO),
         }
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.later(move || reply.ok());
+        self.later(0, move || reply.ok());
     }
 }

@@ -1,8 +1,8 @@
-"""Runs one step of one job: `python3 -m jobs epochs make`."""
+"""Runs one step of one job: `python3 -m jobs epochs make`. Some modules also take a case's name."""
 
 import importlib
 import sys
 
-name, step = sys.argv[1:]
+name, step, *arguments = sys.argv[1:]
 job = importlib.import_module(f"jobs.{name}")
-{"make": job.make, "run": job.run}[step]()
+{"make": job.make, "run": job.run}[step](*arguments)

@@ -1,13 +1,15 @@
-//! Two programs that are short of memory, without and with ampd: a loop, and wasted readahead.
+//! Three programs without and with ampd: a first run on a slow disk, a loop, and wasted readahead.
 
 use std::time::Duration;
 
+use ampd_tests::mounts::Mount;
 use ampd_tests::sqlite::{DATABASE, Mix};
-use ampd_tests::{MIB, Scratch, Trial};
+use ampd_tests::{GIB, KIB, MIB, Scratch, Trial};
 use anyhow::{Result, ensure};
 
 use crate::{readahead, tools};
 
+const FILES: u64 = 4000;
 const PROBES: u32 = 5000;
 const PROBED_MIB: u64 = 512;
 const PROBES_LIMIT_MIB: u64 = 128;
@@ -22,8 +24,21 @@ pub fn run() -> Result<()> {
         return tools::rerun_as_root(&programs);
     }
     ampd_tests::clean_up_on_interrupt();
+    show_first_run()?;
     show_loop()?;
     show_wasted_readahead()
+}
+
+fn show_first_run() -> Result<()> {
+    tools::apt_install(&["e2fsprogs", "mount"])?;
+    println!(
+        "=== A first run\ngrep searches {FILES} files on a disk that takes 1 ms over each request."
+    );
+    let scratch = Scratch::new()?;
+    let disk = Mount::with_latency(&scratch, GIB, 128 * KIB, Duration::from_millis(1))?;
+    disk.root.files("tree", FILES, 16 * KIB)?;
+    let trial = Trial::new(disk.root.shell("grep -rqF needle-in-a-haystack tree || true"));
+    compare(&disk.root, &trial.limit(GIB), &["--plain"])
 }
 
 fn show_loop() -> Result<()> {
@@ -34,7 +49,7 @@ fn show_loop() -> Result<()> {
         command
     };
     let Mix { scanned_rows, lookups, rounds, limit, .. } = Mix::FULL;
-    println!("=== A loop\nMaking a database in {} ...", scratch.path().display());
+    println!("\n=== A loop\nMaking a database in {} ...", scratch.path().display());
     tools::run(&mut sqlite("create"))?;
     println!(
         "It holds {} MiB. SQLite gets {} MiB of memory for {rounds} rounds of a scan of \
@@ -65,15 +80,15 @@ fn compare(scratch: &Scratch, trial: &Trial, flags: &[&str]) -> Result<()> {
 
     println!("\n{}", advised.ampd.stdout.trim_end());
     println!("\nOn a disk with {}:", readahead::describe(scratch.path()));
-    println!("{:<14}{:>16}{:>10}", "", "read from disk", "time");
+    println!("{:<14}{:>10}{:>18}", "", "time", "read from disk");
     let row = |label: &str, bytes: u64, time: Duration| {
-        println!("{label:<14}{:>12} MiB{:>8.1} s", bytes / MIB, time.as_secs_f64());
+        println!("{label:<14}{:>8.1} s{:>14} MiB", time.as_secs_f64(), bytes / MIB);
     };
     row("without ampd", alone.bytes_read, alone.elapsed);
     row("with ampd", advised.bytes_read(), advised.workload.elapsed);
     let reads = advised.bytes_read() as f64 / alone.bytes_read as f64;
     let time = advised.workload.elapsed.div_duration_f64(alone.elapsed);
-    println!("{:<14}{reads:>16.2}{time:>10.2}", "ratio");
-    ensure!(reads < 1.0, "ampd saved no reads here; `sudo ampd doctor` may say why");
+    println!("{:<14}{time:>10.2}{reads:>18.2}", "ratio");
+    ensure!(time.min(reads) < 1.0, "ampd saved nothing here; `sudo ampd doctor` may say why");
     Ok(())
 }

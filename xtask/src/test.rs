@@ -18,7 +18,7 @@ const PACKAGES: &[&[&str]] = &[
     &["gcc", "g++", "libc6-dev", "musl-tools", "golang-go", "python3", "default-jdk-headless"],
     &["liblucene8-java", "python3-numpy"],
     // Filesystems and containers
-    &["e2fsprogs", "xfsprogs", "btrfs-progs", "bindfs", "mount", "util-linux"],
+    &["e2fsprogs", "xfsprogs", "btrfs-progs", "bindfs", "squashfs-tools", "mount", "util-linux"],
     // Debug files and the manual
     &["dwz", "man-db"],
     // The dashboard, the HTML report and metrics

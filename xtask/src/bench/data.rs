@@ -15,7 +15,7 @@ use crate::readahead::Readahead;
 use crate::tools::{self, apt_install};
 
 /// Every directory of ours, so that `--clean` removes nothing else from one that the user chose.
-const DIRECTORIES: [&str; 11] = [
+const DIRECTORIES: [&str; 12] = [
     "generated",
     "synthetic",
     "sqlite",
@@ -24,12 +24,15 @@ const DIRECTORIES: [&str; 11] = [
     "two-callers",
     "tpch",
     JOBS,
+    SLOW,
     "soak",
     PYTHON,
     "output",
 ];
 /// Holds a set for each job.
 pub const JOBS: &str = "bench-jobs";
+/// Holds an image for each job on the disk with latency.
+pub const SLOW: &str = "bench-slow";
 const PYTHON: &str = "bench-python";
 const FINISHED: &str = ".prepared";
 /// Room for every set. The image takes only what they use.

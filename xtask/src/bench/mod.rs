@@ -7,6 +7,8 @@ mod churn;
 mod data;
 mod empty_probe;
 mod figures;
+mod first_runs;
+mod fixes;
 mod generated;
 mod jobs;
 mod overhead;
@@ -15,6 +17,7 @@ mod resources;
 mod rivals;
 mod simulated;
 pub mod simulator;
+mod slow_disk;
 mod soak;
 mod tuning;
 mod warm;
@@ -104,11 +107,13 @@ fn existing_file(text: &str) -> Result<PathBuf> {
 
 fn names() -> impl Iterator<Item = &'static str> {
     let advice = advice_cases::ALL.iter().map(|case| case.name);
-    advice.chain(warm::names()).chain(overhead::names()).chain(resources::names()).chain([
-        generated::NAME,
-        churn::NAME,
-        soak::NAME,
-    ])
+    advice
+        .chain(first_runs::names())
+        .chain(fixes::NAMES)
+        .chain(warm::names())
+        .chain(overhead::names())
+        .chain(resources::names())
+        .chain([generated::NAME, churn::NAME, soak::NAME])
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -148,6 +153,8 @@ pub fn run(args: Args) -> Result<()> {
     let (arguments, disk) = (arguments.join(" "), readahead::describe(data.sets()));
     println!("`cargo xtask {arguments}` on Linux {}, {cores} cores, {disk}\n", kernel.trim());
     advice::run(&args, &data)?;
+    first_runs::run(&args, &data)?;
+    fixes::run(&args, &data)?;
     generated::run(&args, &data)?;
     warm::run(&args, &data)?;
     overhead::run(&args, &data)?;

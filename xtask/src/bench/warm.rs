@@ -1,6 +1,7 @@
 //! `--remember`, on the cloud disk: first runs, remembered runs, and runs with the wrong memory.
 
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 use ampd_tests::{locate, wrap};
@@ -102,14 +103,17 @@ fn round(data: &Data, work: &Work, other: Option<&Work>) -> Result<Vec<(&'static
     other.measure(remembering)?;
     ampd_tests::evict(&other.files)?;
     runs.push(("another's memory", work.measure(remembering)?));
-    runs.push(("`vmtouch -t` first", work.measure_instead(&after_vmtouch(work)?, None)?));
+    runs.push((
+        "`vmtouch -t` first",
+        work.measure_instead(&after_vmtouch(&work.command, &work.files)?, None)?,
+    ));
     Ok(runs)
 }
 
-fn after_vmtouch(work: &Work) -> Result<Command> {
+pub fn after_vmtouch(command: &Command, files: &Path) -> Result<Command> {
     apt_install(&["vmtouch"])?;
     let script = r#"vmtouch -qt -m 4G "$0" && exec "$@""#;
-    Ok(wrap(&["sh", "-c", script, &work.files.to_string_lossy()], &work.command))
+    Ok(wrap(&["sh", "-c", script, &files.to_string_lossy()], command))
 }
 
 fn fetched(run: &Run) -> Option<String> {

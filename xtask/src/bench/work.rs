@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ampd_tests::{
     Ampd, Cgroup, Disk, Finished, Process, ReadRate, Report, Scratch, Throttle, evict, files_under,
@@ -38,6 +38,7 @@ pub struct Advisor<'a> {
 /// One run. Its reads are those of the command, its neighbour and ampd together.
 pub struct Run {
     pub bytes_read: u64,
+    pub began: Instant,
     pub elapsed: Duration,
     /// The command's processor time.
     pub cpu: Duration,
@@ -103,11 +104,12 @@ impl Work {
         let tracer = attach(process.id())?;
 
         neighbour.as_mut().map(Process::release).transpose()?;
+        let began = Instant::now();
         process.release()?;
         let Finished { mut bytes_read, elapsed, cpu, stdout, .. } = process.wait()?.succeeded()?;
         bytes_read += neighbour.map_or(Ok(0), |neighbour| neighbour.bytes_read())?;
         let (ampd_cpu, report) = (Duration::ZERO, None);
-        finish(tracer, Run { bytes_read, elapsed, cpu, ampd_cpu, stdout, report })
+        finish(tracer, Run { bytes_read, began, elapsed, cpu, ampd_cpu, stdout, report })
     }
 
     fn throttle(&self) -> Result<Throttle> {

@@ -27,7 +27,13 @@ pub struct Savings(Map<ContextId, Account>);
 
 impl Savings {
     /// `readahead` is the kernel's, in pages, and `latency` in seconds.
-    pub fn note(&mut self, context: ContextId, tally: Tally, is_helped: bool, (readahead, latency): (u64, f64)) {
+    pub fn note(
+        &mut self,
+        context: ContextId,
+        tally: Tally,
+        is_helped: bool,
+        (readahead, latency): (u64, f64),
+    ) {
         if self.0.len() >= MAX_CONTEXTS && !self.0.contains_key(&context) {
             return;
         }
