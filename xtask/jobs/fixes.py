@@ -78,7 +78,6 @@ def drop_behind_writer(is_fixed: bool) -> None:
             for _ in range(40):
                 out.write(block)
                 if is_fixed:
-                    os.fdatasync(out)
                     os.posix_fadvise(out.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         os.unlink("snapshot")
 
@@ -164,13 +163,6 @@ def lmdb_without_readahead(is_fixed: bool) -> None:
             reader.get(store.key(number))
 
 
-def sqlite_without_mapping(is_fixed: bool) -> None:
-    database = sqlite3.connect("file:db?mode=ro", uri=True)
-    database.execute(f"PRAGMA mmap_size = {0 if is_fixed else 1 << 30}")
-    for row in random.Random(0).sample(range(ROWS), 3000):
-        database.execute("SELECT length(body) FROM items WHERE id = ?", [row]).fetchone()
-
-
 def make_indexed_items() -> None:
     write_items("db", ROWS)
     sqlite3.connect("db").execute("CREATE INDEX by_start ON items (substr(body, 1, 4))")
@@ -225,7 +217,6 @@ CASES: dict[str, tuple[Callable[[], None], Callable[[bool], None]]] = {
     "one-transaction": (lambda: write_items("db", 1000), one_transaction),
     "compress": (lambda: None, compress),
     "lmdb": (store.make, lmdb_without_readahead),
-    "sqlite-mapping": (make_indexed_items, sqlite_without_mapping),
     "sqlite-index": (make_indexed_items, sqlite_index),
     "postgres-index": (cluster.make, postgres_index),
     "hdf5-chunks": (make_matrices, hdf5_chunks),

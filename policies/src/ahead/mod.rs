@@ -22,7 +22,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 pub use disk::{Latency, REQUEST_PAGES, slots};
-pub use pacer::Pacer;
+pub use pacer::{Pace, Pacer};
 use route::Routes;
 use streams::Streams;
 use stretches::Stretches;

@@ -15,6 +15,15 @@ const SHRINKAGE: f64 = 3.0;
 /// Lone requests are timed again after this many others, since the disk may have changed.
 const REMEASURE_AFTER: u32 = 8192;
 
+/// What fetching has shown of a disk.
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
+pub struct Pace {
+    /// The seconds that each slot takes at the present depth.
+    pub slot_seconds: f64,
+    /// If not, it only seemed so: the target's waits also have its own queue in them.
+    pub is_slow: bool,
+}
+
 /// Admits requests to one disk.
 #[derive(Debug, smart_default::SmartDefault)]
 pub struct Pacer {
@@ -64,12 +73,13 @@ impl Pacer {
         }
     }
 
-    /// The seconds that each slot takes at the present depth, if that is known.
-    pub fn slot_seconds(&self) -> Option<f64> {
-        Some(self.recent? / self.depth)
+    /// None until lone requests have been timed.
+    pub fn pace(&self) -> Option<Pace> {
+        let is_slow = self.lone.seconds().map(|_| self.lone.if_slow().is_some())?;
+        Some(Pace { slot_seconds: self.recent? / self.depth, is_slow })
     }
 
-    /// The same before anything has been fetched, on a disk with this latency.
+    /// The seconds for each slot before anything has been fetched, on a disk with this latency.
     pub fn guess(latency: f64) -> f64 {
         latency / FIRST_DEPTH
     }

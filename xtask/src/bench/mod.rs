@@ -109,7 +109,7 @@ fn names() -> impl Iterator<Item = &'static str> {
     let advice = advice_cases::ALL.iter().map(|case| case.name);
     advice
         .chain(first_runs::names())
-        .chain(fixes::NAMES)
+        .chain(fixes::names())
         .chain(warm::names())
         .chain(overhead::names())
         .chain(resources::names())

@@ -4,8 +4,8 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use ampd_policies::ahead::{
-    Ahead, Conditions, Entry, Fetch, Files, Listing, Order, Pacer, Path, REQUEST_PAGES, Reader,
-    slots,
+    Ahead, Conditions, Entry, Fetch, Files, Listing, Order, Pace, Pacer, Path, REQUEST_PAGES,
+    Reader, slots,
 };
 use ampd_policies::{FileId, Map, PageRange, ProcessId};
 use anyhow::{Result, bail};
@@ -45,7 +45,7 @@ pub struct Lane {
     /// The thread that waits for the last one to end, which a stalled disk can hold up.
     ending: Option<JoinHandle<()>>,
     has_failed: bool,
-    slot_seconds: Option<f64>,
+    pace: Option<Pace>,
     pending: Map<usize, Pending>,
     requests: usize,
     /// The requests' worth of pages that were ordered while advice was off.
@@ -62,7 +62,7 @@ impl Lane {
     pub fn new(payer: ProcessId, latency: f64, now: Duration) -> Option<Self> {
         let mut domain = Domain::of(payer.0).ok()?;
         let capacity = domain.read().ok()?.cache_pages();
-        let (ahead, fetcher, ending, has_failed, slot_seconds, pending, requests, last_order) =
+        let (ahead, fetcher, ending, has_failed, pace, pending, requests, last_order) =
             Default::default();
         let (conditions, pretended) =
             (Conditions { latency, capacity, ..Conditions::default() }, recent(MAX_PRETENDED));
@@ -75,7 +75,7 @@ impl Lane {
             fetcher,
             ending,
             has_failed,
-            slot_seconds,
+            pace,
             pending,
             requests,
             pretended,
@@ -94,7 +94,7 @@ impl Lane {
         self.now = now;
         self.conditions.now = now.as_secs_f64();
         self.conditions.slot_seconds =
-            self.slot_seconds.unwrap_or(Pacer::guess(self.conditions.latency));
+            self.pace.map_or(Pacer::guess(self.conditions.latency), |it| it.slot_seconds);
         self.ahead.update(self.conditions);
     }
 
@@ -134,8 +134,14 @@ impl Lane {
         self.is_fetching() || self.last_order.is_some_and(|at| self.now < at + ACTIVE)
     }
 
+    pub fn has_found_disk_fast(&self) -> bool {
+        self.pace.is_some_and(|it| !it.is_slow)
+    }
+
     pub fn is_idle(&self) -> bool {
-        self.fetcher.is_none() && self.now > self.last_wait + LANE_IDLE
+        let has_ended =
+            self.fetcher.is_none() && self.ending.as_ref().is_none_or(JoinHandle::is_finished);
+        has_ended && (self.has_found_disk_fast() || self.now > self.last_wait + LANE_IDLE)
     }
 
     /// An error is returned once, and ends its fetching.
@@ -148,6 +154,7 @@ impl Lane {
         let (orders, forbidden) =
             orders.into_iter().partition::<Vec<_>, _>(|it| is_allowed(it, pins, profile));
         forbidden.iter().for_each(|it| self.refuse(&it.fetch));
+        let may_fetch = may_fetch && !self.has_found_disk_fast();
         let is_idle = |it: &Fetcher| it.last_request.elapsed() > FETCHER_IDLE;
         if !may_fetch
             || (orders.is_empty()
@@ -236,8 +243,8 @@ impl Lane {
     fn take_replies(&mut self) -> Result<()> {
         while let Some(reply) = self.fetcher.as_mut().and_then(Fetcher::reply) {
             match reply {
-                Reply::Fetched(batch, slot_seconds) => {
-                    self.slot_seconds = slot_seconds.or(self.slot_seconds);
+                Reply::Fetched(batch, pace) => {
+                    self.pace = pace.or(self.pace);
                     batch.into_iter().for_each(|it| self.take_in(it));
                 }
                 Reply::Entries(number, part) => {

@@ -28,6 +28,7 @@ use crate::probes::Order;
 
 const MAX_DISKS: usize = 1024;
 const MAX_LANES: usize = 16;
+const RETRY: Duration = Duration::from_secs(30);
 
 pub struct Prefetching {
     may_fetch: bool,
@@ -35,6 +36,8 @@ pub struct Prefetching {
     is_resting: bool,
     /// By device.
     disks: Map<u32, Latency>,
+    /// Until when each disk that only seemed slow is left alone.
+    fast_until: Map<u32, Duration>,
     lanes: Map<(Option<CgroupId>, u32), Lane>,
     pins: Pins<()>,
     savings: Savings,
@@ -56,7 +59,7 @@ impl Files for Profile {
 impl Prefetching {
     /// If it may not fetch, it only works out what it would gain.
     pub fn new(may_fetch: bool, rules: Rules) -> Self {
-        let (disks, lanes, savings, status, reported) = Default::default();
+        let (disks, fast_until, lanes, savings, status, reported) = Default::default();
         let (pins, [is_switched_off, is_resting, has_fetched]) =
             (Pins::new(rules, Rules::forbids_prefetch), [false; 3]);
         Self {
@@ -64,6 +67,7 @@ impl Prefetching {
             is_switched_off,
             is_resting,
             disks,
+            fast_until,
             lanes,
             pins,
             savings,
@@ -91,6 +95,9 @@ impl Prefetching {
 
     fn waited(&mut self, by: Reader, file: FileId, tally: Tally, profile: &Profile) -> Option<()> {
         let key @ (_, device) = (profile.cgroup_of(by.process), profile.files().extent(file)?.0);
+        if self.fast_until.contains_key(&device) {
+            return None;
+        }
         let is_helped = self.lanes.iter().any(|(key, lane)| key.1 == device && lane.is_active());
         let (seconds, now) = (tally.seconds_stalled(), profile.elapsed());
         if self.disks.len() >= MAX_DISKS {
@@ -204,6 +211,12 @@ impl Part for Prefetching {
     fn tick(&mut self, profile: &Profile, effects: &mut Effects) {
         self.pins.refresh();
         self.act(profile, effects);
+        let fast = self.lanes.iter().filter(|(_, lane)| lane.has_found_disk_fast());
+        for (&(_, device), _) in fast {
+            self.fast_until.entry(device).or_insert(profile.elapsed() + RETRY);
+            self.disks.remove(&device);
+        }
+        self.fast_until.retain(|_, until| profile.elapsed() < *until);
         self.lanes.retain(|_, lane| !lane.is_idle());
     }
 

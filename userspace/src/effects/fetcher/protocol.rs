@@ -3,7 +3,7 @@
 use std::os::fd::AsFd;
 
 use ampd_policies::PageRange;
-use ampd_policies::ahead::{Entry, Listing};
+use ampd_policies::ahead::{Entry, Listing, Pace};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags};
 use serde::de::DeserializeOwned;
@@ -52,8 +52,7 @@ pub enum Source {
 
 #[derive(Serialize, Deserialize)]
 pub enum Reply {
-    /// With the seconds that each slot of the disk now takes, if that is known.
-    Fetched(Vec<Fetched>, Option<f64>),
+    Fetched(Vec<Fetched>, Option<Pace>),
     /// Part of the listing with this number. The rest comes with its `Fetched`.
     Entries(usize, Vec<Entry>),
     /// The reader or the fetcher has ended.

@@ -122,7 +122,7 @@ impl Server {
         queue.done.push(fetched);
         if is_due {
             queue.replied = Some(Instant::now());
-            let reply = Reply::Fetched(std::mem::take(&mut queue.done), queue.pacer.slot_seconds());
+            let reply = Reply::Fetched(std::mem::take(&mut queue.done), queue.pacer.pace());
             MutexGuard::unlocked(queue, || answer(&reply));
         }
     }

@@ -187,12 +187,14 @@ fn restructure_loop(context: &ContextView) -> String {
 }
 
 fn advise_random(context: &ContextView) -> String {
-    match context.is_mapped() {
-        true => "In the source, call madvise(MADV_RANDOM) on the mapping, and madvise(MADV_WILLNEED) on \
-                 each record of several pages before using it.",
+    let call = match context.is_mapped() {
+        true => {
+            "In the source, call madvise(MADV_RANDOM) on the mapping, and madvise(MADV_WILLNEED) on \
+                 each record of several pages before using it."
+        }
         false => "In the source, call posix_fadvise(POSIX_FADV_RANDOM) on the descriptor.",
-    }
-    .into()
+    };
+    format!("{call} That saves bytes, but time only if they are what limits the disk.")
 }
 
 /// How to keep it from pushing anything out.
@@ -201,9 +203,9 @@ pub fn contain(polluter: Polluter) -> String {
         Polluter::Reader(scan) => {
             format!("In the source of the one pass, call {} behind the reader.", drop_call(scan))
         }
-        Polluter::Writer(_) => "In the source of the writer, call fdatasync and then \
-                                posix_fadvise(POSIX_FADV_DONTNEED) every few MiB."
-            .into(),
+        Polluter::Writer(_) => {
+            "In the source of the writer, call posix_fadvise(POSIX_FADV_DONTNEED) on the file every few MiB.".into()
+        }
         Polluter::Neighbour(name) => {
             format!("Give {} a memory limit of its own, in another cgroup.", text::safe(name))
         }

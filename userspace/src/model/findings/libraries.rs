@@ -20,7 +20,6 @@ const LIBRARIES: &[Library] = &[
         (WastedReadahead, true, "NumPy: if the array is a memmap, its mapping is array._mmap."),
     ] },
     Library { marks: &["sqlite3", "libsqlite3"], settings: &[
-        (WastedReadahead, true, "SQLite: set PRAGMA mmap_size=0."),
         (Loop, false, "SQLite: EXPLAIN QUERY PLAN shows which SCAN an index would replace."),
     ] },
     Library { marks: &["heap_getnext"], settings: &[

@@ -1,7 +1,8 @@
+use ampd_policies::{Access, FileId, PageRange, Reference};
 use fastrand::Rng;
 
 use super::*;
-use crate::events::{Cause, Event, Probe};
+use crate::events::{Cause, Event, FileKind, Health, Memory, Probe};
 use crate::model::profile::fixtures::*;
 
 /// The fixture's cache holds 5,632 pages.
@@ -132,4 +133,57 @@ fn a_small_loop_that_fits_is_nothing_wrong() {
 fn without_times_the_loop_is_still_found_and_its_wait_is_unknown() {
     let findings = findings(&snapshot_of(without(Probe::Waits)), None);
     assert_eq!((findings[0].kind, findings[0].seconds_waited), (Kind::Loop, None));
+}
+
+#[test]
+fn a_flag_is_not_offered_if_it_is_given_or_could_not_act() {
+    let probe = |page| [miss(LOOKUP, 1, page, 32), read(LOOKUP, 1, page, 1, false)].concat();
+    let offers = |more: Event| {
+        let events = [more.clone()].into_iter().chain(random_pages(1 << 20, 300).flat_map(probe));
+        found(events.chain([more]))[0].fix.contains("--tune-readahead")
+    };
+    assert!(offers(Event::Memory(memory())));
+    assert!(!offers(Event::Memory(Memory { limit: 1 << 30, ..memory() })));
+    assert!(!offers(Event::Health(Health { tunes_readahead: true, ..Health::default() }.into())));
+    let (id, path) = (FileId(1 << 32), b"/fuse/data"[..].into());
+    assert!(!offers(Event::File { id, path, kind: FileKind::Unadvisable, access: None }));
+}
+
+#[test]
+fn a_finding_names_who_still_pays_and_not_who_paid_at_the_start() {
+    let later = Event::Clock(std::time::Duration::from_secs(600));
+    let findings = found([stall(SCAN, Cause::Sync, 900), later, stall(LOOKUP, Cause::Sync, 500)]);
+    assert_eq!(findings[0].contexts, [LOOKUP, SCAN]);
+}
+
+#[test]
+fn a_short_look_at_random_reads_gives_a_lower_bound_and_a_kill_no_figure() {
+    let predict = |reads, last| {
+        let reads = random_pages(8000, reads).flat_map(|page| read(LOOKUP, 1, page, 1, true));
+        WhatIf::of_memory(&snapshot_of(start().into_iter().chain(reads).chain([last]))).unwrap()
+    };
+    let (short, long) = (predict(5000, ran(1)), predict(40_000, ran(1)));
+    assert_eq!((short.is_lower_bound, short.memory_to_spare_bytes), (true, None));
+    assert_eq!((long.is_lower_bound, long.memory_to_spare_bytes), (false, Some(0)));
+    assert_eq!(predict(40_000, Event::Killed(PROCESS)).memory_to_end_rereading_bytes, None);
+}
+
+#[test]
+fn writes_are_no_misses_under_any_policy() {
+    let turn = |(index, page)| {
+        let range = PageRange { file: FileId(2 << 32), first: index, pages: 1 };
+        let write = Reference {
+            context: SCAN,
+            range,
+            access: Access::Write,
+            weight: 1,
+            ..Reference::default()
+        };
+        read(LOOKUP, 1, page, 1, true).into_iter().chain([Event::Reference(write)])
+    };
+    let events = (0..).zip(random_pages(6000, 16_000)).flat_map(turn);
+    for point in WhatIf::with_curve(&snapshot_of(start().into_iter().chain(events))).unwrap().curve
+    {
+        assert!(point.opt <= point.kernel && point.lru <= 0.51, "{point:?}");
+    }
 }
