@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use ampd_policies::ahead::{
     Ahead, Conditions, Entry, Fetch, Files, Latency, Listing, Pacer, Path, Reader,
 };
-use ampd_policies::{FileId, PageRange};
+use ampd_policies::{Access, FileId, PageRange};
 use fastrand::Rng;
 use itertools::Itertools;
 
@@ -83,7 +83,7 @@ impl Machine {
             self.ahead.missed(by, range, &self.files);
             self.ahead.waited(by, range.file, LATENCY, &self.files);
         }
-        self.ahead.used(by, range, &self.files);
+        self.ahead.used(by, range, Access::Read, &self.files);
         while let orders @ [_, ..] = &self.ahead.take_orders(0)[..] {
             orders.iter().for_each(|order| self.carry_out(&order.fetch));
         }

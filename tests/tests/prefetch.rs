@@ -93,11 +93,12 @@ fn a_tree_is_fetched_without_a_trace_and_never_what_the_target_may_not_read() ->
     let _live = live!("mkfs.ext4", "losetup", "setpriv");
     let disk = SlowDisk::with_tree()?;
     let root = &disk.mount.root;
+    ampd_tests::evict(root.path())?;
     build(root, "chmod 600 tree/*/000007; find tree -type f -exec touch -a -d 2001-01-01 {} +")?;
     let search = root.shell("grep -rqsF needle-in-a-haystack tree --exclude 000009 || true");
     let mut search = as_nobody(&search);
     search.current_dir(root.path());
-    let run = Trial::new(search).limit(GIB).traced(&[])?;
+    let run = Trial::new(search).warm().limit(GIB).traced(&[])?;
     assert!(bytes_fetched(&run) > FILES * 4 * KIB, "{}", run.report.json["prefetch"]);
 
     let each = |name| (0..8).map(move |it| root.join(format!("tree/{it}/{name}")));

@@ -121,7 +121,8 @@ fn a_recording_of_format_5_opens_whole_with_its_cgroups() -> Result {
     let cgroups = rows(&old["cgroups"], &new["cgroups"], "path");
     assert_eq!(cgroups.len(), 3);
     for (old, new) in cgroups {
-        expect_same(old, new, "name unit limit_bytes memory references pages_read seconds_waited");
+        expect_same(old, new, "name unit limit_bytes references pages_read seconds_waited");
+        expect_same(&old["memory"], &new["memory"], "source limit_bytes used_bytes cached_bytes");
         for (old, new) in rows(&old["contexts"], &new["contexts"], "id") {
             expect_same(old, new, "references pages_read pattern policy");
         }

@@ -38,7 +38,7 @@ impl Advisor {
         if !held.lru || (before.is_reread && before.class.partition != by) {
             self.partitions[by].rereads += scale as f32;
         }
-        if !held.lru {
+        if !held.lru && !self.partitions[by].turns.holds(self.now) {
             let miss = Miss::Spared(before.known_wait(self.now, is_mapped));
             self.self_check.note_miss(miss, scale, self.now, self.capacity());
         }
@@ -72,12 +72,14 @@ impl Advisor {
         }
         let (now, capacity) = (self.now, self.capacity());
         let wait = before.map_or(0, |it| it.known_wait(now, is_mapped));
-        let has_turned = |it: Page| self.partitions[by].turns.follow(it.at, scale, now, capacity);
+        let turns = &mut self.partitions[by].turns;
+        let mut has_turned = || match before {
+            Some(Page { at, .. }) if is_mapped => turns.follow(at, scale, now, capacity),
+            _ => turns.holds(now),
+        };
         let miss = match held.lru {
             true => Miss::Needless,
-            _ if is_reread && !before.filter(|_| is_mapped).is_some_and(has_turned) => {
-                Miss::Reread(wait)
-            }
+            _ if is_reread && !has_turned() => Miss::Reread(wait),
             _ => Miss::Other,
         };
         self.self_check.note_miss(miss, scale, now, capacity);

@@ -29,6 +29,11 @@ impl Turns {
         if self.backwards > capacity / TURN_SHARE {
             self.until = now.saturating_add(capacity.saturating_mul(2));
         }
-        self.backwards > 0 || now < self.until
+        self.backwards > 0 || self.holds(now)
+    }
+
+    /// Whether there has lately been a turn.
+    pub fn holds(&self, now: u64) -> bool {
+        now < self.until
     }
 }

@@ -30,7 +30,7 @@ use tree::Tree;
 pub use tree::{Entry, Listing};
 use walk::Walks;
 
-use crate::{ContextId, FileId, PageRange, ProcessId};
+use crate::{Access, ContextId, FileId, PageRange, ProcessId};
 
 /// Orders cover this many seconds of the disk's time, besides two of its latencies. The daemon takes
 /// about half of that to hear of a reader and to answer.
@@ -194,13 +194,13 @@ impl Ahead {
         self.last_miss = Some(range);
         self.fetched();
         self.stretches.note_miss(range, files.pages(range.file));
-        self.touch(by, range, true, files);
+        self.touch(by, range, None, files);
     }
 
     /// It has used these pages. While orders are being given, every use must be told.
-    pub fn used(&mut self, by: Reader, range: PageRange, files: &impl Files) {
+    pub fn used(&mut self, by: Reader, range: PageRange, access: Access, files: &impl Files) {
         if self.is_reading() {
-            self.touch(by, range, false, files);
+            self.touch(by, range, Some(access), files);
         }
     }
 
@@ -272,9 +272,9 @@ impl Ahead {
         now - self.last_read <= QUIET_SECONDS + latency
     }
 
-    fn touch(&mut self, by: Reader, range: PageRange, is_miss: bool, files: &impl Files) {
+    fn touch(&mut self, by: Reader, range: PageRange, access: Option<Access>, files: &impl Files) {
         self.orders.by = by;
-        self.streams.touch(range, is_miss, files.pages(range.file), &mut self.orders);
+        self.streams.touch(range, access, files.pages(range.file), &mut self.orders);
         self.routes.touch(range, &mut self.orders);
         self.walks.touch(range, files, &mut self.tree, &mut self.orders);
     }

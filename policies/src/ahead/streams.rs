@@ -2,7 +2,7 @@
 
 use super::disk::{REQUEST_PAGES, SLOT_PAGES, slots};
 use super::{Fetch, Orders};
-use crate::{ContextId, FileId, Map, PageRange};
+use crate::{Access, ContextId, FileId, Map, PageRange};
 
 /// A reader that skips no more pages than this is still going the same way.
 pub const NEAR: i64 = 256;
@@ -45,11 +45,17 @@ pub struct Streams {
 }
 
 impl Streams {
-    /// Only a miss starts a stream.
-    pub fn touch(&mut self, range: PageRange, is_miss: bool, size: u64, orders: &mut Orders) {
+    /// Only a miss, which has no `access`, starts a stream.
+    pub fn touch(
+        &mut self,
+        range: PageRange,
+        access: Option<Access>,
+        size: u64,
+        orders: &mut Orders,
+    ) {
         let (first, pages) = (range.first as i64, i64::from(range.pages));
         let known = self.by_file.get_mut(&range.file).and_then(|streams| {
-            let index = streams.iter_mut().position(|it| it.follow(first, pages))?;
+            let index = streams.iter_mut().position(|it| it.follow(first, pages, access))?;
             streams[..=index].rotate_right(1);
             Some(&mut streams[0])
         });
@@ -57,7 +63,7 @@ impl Streams {
             let length = if stream.is_dense() && !stream.is_backwards { stream.taken } else { 0 };
             self.lengths.entry(stream.context).and_modify(|it| it[0] = length);
             stream.go_ahead(range.file, size, orders);
-        } else if is_miss {
+        } else if access.is_none() {
             self.start(range, orders.by.context);
         }
     }
@@ -100,7 +106,7 @@ impl Stream {
     }
 
     /// Takes in a use of some pages, if it is this reader's.
-    fn follow(&mut self, first: i64, pages: i64) -> bool {
+    fn follow(&mut self, first: i64, pages: i64, access: Option<Access>) -> bool {
         let end = first + pages;
         let may_turn = self.moves < LEAST_MOVES;
         let (onwards, backwards) = (end - self.high, self.low - first);
@@ -112,6 +118,10 @@ impl Stream {
         let most_steps = if self.is_dense() { 1 } else { self.ordered + 1 };
         if let Some(steps) = (1..=most_steps).find(is_step) {
             self.first += steps * self.step;
+            // A miss may include readahead, but a read is exact.
+            if access == Some(Access::Read) {
+                (self.first, self.pages) = (first, pages);
+            }
             (self.low, self.high) =
                 (self.low.min(self.first), self.high.max(self.first + self.pages));
             (self.is_backwards, self.taken) = (self.step < 0, self.taken + self.pages);

@@ -71,8 +71,9 @@ proptest! {
                 misses += cache.access(request);
                 prop_assert!(cache.resident() <= capacity, "{policy:?} overflows");
             }
-            // In the kernel, a write costs no read, and a large folio needs room of its own.
-            if cache.prefetches().is_none() && ![PolicyName::Kernel, PolicyName::KernelAuto].contains(policy) {
+            // In the kernel, a write costs no read, and a large folio needs room of its own. Advice
+            // keeps some room free.
+            if cache.prefetches().is_none() && ![PolicyName::Kernel, PolicyName::KernelAuto, PolicyName::Auto].contains(policy) {
                 prop_assert!(misses >= optimum, "{policy:?} beats opt");
                 let full = capacity.min(trace.distinct_blocks() as usize);
                 prop_assert_eq!(cache.resident(), full, "{:?} leaves room unused", policy);

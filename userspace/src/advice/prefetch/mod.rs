@@ -141,6 +141,7 @@ impl Prefetching {
                 id: PREFETCH,
                 stack: Arc::new(Stack { frames, failure: None }),
             });
+            events.push(Event::Named(PREFETCH));
         }
         let context = PREFETCH;
         events.extend([
@@ -179,6 +180,7 @@ impl Part for Prefetching {
                     lane.ahead.used(
                         Reader { process: it.process, context: it.context },
                         it.range,
+                        it.access,
                         profile,
                     );
                 }
