@@ -25,6 +25,8 @@ pub struct Leaps {
     between: f32,
     /// Where the latest leap began. It counts only once the next has not gone back there.
     origin: Option<u64>,
+    /// The pages that recent references have passed over, less those that they used.
+    skipped: f32,
 }
 
 impl Leaps {
@@ -41,11 +43,21 @@ impl Leaps {
         }
     }
 
+    /// Takes in a step, when none is hidden by sampling. A reader of every so many blocks, such as a
+    /// column of tiles, leaves a file in pieces too.
+    pub fn note_step(&mut self, previous: PageRange, next: PageRange, capacity: u64) {
+        if next.file == previous.file && !is_leap(previous.end(), next.first, capacity) {
+            let gap = next.first.wrapping_sub(previous.end()) as i64;
+            self.skipped += ((gap - i64::from(next.pages)) as f32 - self.skipped) / (4.0 * LEAPS);
+        }
+    }
+
     pub fn presume_scattered(&mut self) {
         self.backwards = 0.5;
     }
 
     pub fn are_scattered(&self, capacity: u64) -> bool {
-        self.backwards > 0.25 && (self.between * LEAPS).max(self.since) < capacity as f32
+        self.skipped > 0.0
+            || (self.backwards > 0.25 && (self.between * LEAPS).max(self.since) < capacity as f32)
     }
 }

@@ -42,6 +42,9 @@ impl Advisor {
         let partition = &mut self.partitions[id];
         let previous = partition.latest.range;
         partition.leaps.note(previous, reference, capacity);
+        if self.is_engaged {
+            partition.leaps.note_step(previous, range, capacity);
+        }
         (partition.latest, partition.last_use) = (*reference, self.now);
         partition.progress = partition.progress.wrapping_add(range.pages);
         if let Some(verdict) = verdict {
