@@ -43,11 +43,17 @@ impl Leaps {
         }
     }
 
-    /// Takes in a step, when none is hidden by sampling. A reader of every so many blocks, such as a
-    /// column of tiles, leaves a file in pieces too.
-    pub fn note_step(&mut self, previous: PageRange, next: PageRange, capacity: u64) {
+    /// Takes in a step, when none is hidden by sampling. A reader that skips what it reads at other
+    /// times, as down a column of tiles, leaves a file in pieces too.
+    pub fn note_step(
+        &mut self,
+        previous: PageRange,
+        next: PageRange,
+        skips_used: bool,
+        capacity: u64,
+    ) {
         if next.file == previous.file && !is_leap(previous.end(), next.first, capacity) {
-            let gap = next.first.wrapping_sub(previous.end()) as i64;
+            let gap = next.first.wrapping_sub(previous.end()) as i64 * i64::from(skips_used);
             self.skipped += ((gap - i64::from(next.pages)) as f32 - self.skipped) / (4.0 * LEAPS);
         }
     }

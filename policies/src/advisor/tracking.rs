@@ -43,7 +43,9 @@ impl Advisor {
         let previous = partition.latest.range;
         partition.leaps.note(previous, reference, capacity);
         if self.is_engaged {
-            partition.leaps.note_step(previous, range, capacity);
+            let before = self.chunks.find_page(range.file, range.first.wrapping_sub(1));
+            let skips_used = before.is_some_and(|(chunk, bit)| chunk.used & bit != 0);
+            partition.leaps.note_step(previous, range, skips_used, capacity);
         }
         (partition.latest, partition.last_use) = (*reference, self.now);
         partition.progress = partition.progress.wrapping_add(range.pages);

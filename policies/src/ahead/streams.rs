@@ -90,13 +90,14 @@ impl Streams {
         streams.insert(0, stream);
     }
 
-    /// Takes in a wait on a file's latest stream. Returns where that is, unless it has gone so far
+    /// Takes in a wait on a file's latest stream. Returns where that is, unless it is so regular
     /// that staying ahead is all there is to do.
     pub fn waited(&mut self, file: FileId, size: u64, orders: &mut Orders) -> Option<u64> {
         let stream = self.by_file.get_mut(&file)?.first_mut()?;
         stream.has_waited = true;
         stream.go_ahead(file, size, orders);
-        (stream.taken <= BEHIND).then_some(stream.first as u64)
+        let is_stride = !stream.is_dense() && stream.repeats >= LEAST_MOVES;
+        (stream.taken <= BEHIND && !is_stride).then_some(stream.first as u64)
     }
 }
 
