@@ -137,6 +137,23 @@ fn long_records_in_no_order_are_fetched_to_their_usual_length_and_no_further() {
 }
 
 #[test]
+fn short_of_memory_it_fetches_less_and_less_of_what_goes_unused() {
+    let [trusting, checked] = [false, true].map(|is_reviewed| {
+        let (mut machine, mut lengths) = (Machine::with_file(AMPLE * 8, 0), Rng::with_seed(1));
+        for record in &shuffled(2048)[..200] {
+            (0..lengths.u64(100..400))
+                .step_by(32)
+                .for_each(|page| machine.read(0, record * 4096 + page, 32));
+            if is_reviewed {
+                machine.ahead.review(machine.fetched, machine.fetched / 2);
+            }
+        }
+        machine.fetched
+    });
+    assert!(checked < trusting / 3, "{checked} {trusting}");
+}
+
+#[test]
 fn a_route_is_followed_from_its_second_pass() {
     let mut machine = Machine::with_file(AMPLE * 4, 0);
     for _ in 0..2 {

@@ -7,6 +7,7 @@
 //! |---|---|
 //! | `disk`, `pacer` | How slow is the disk, and how much can it be given at once? |
 //! | `streams`, `route`, `walk` | Which pages and files come next? |
+//! | `trust` | Is what is fetched being used? |
 //! | `stretches`, `tree` | Where has waiting cost more than fetching the rest would? |
 
 mod disk;
@@ -16,6 +17,7 @@ mod streams;
 mod stretches;
 mod tab;
 mod tree;
+mod trust;
 mod walk;
 
 use std::collections::VecDeque;
@@ -28,6 +30,7 @@ use streams::Streams;
 use stretches::Stretches;
 use tree::Tree;
 pub use tree::{Entry, Listing};
+use trust::Trust;
 use walk::Walks;
 
 use crate::{Access, ContextId, FileId, PageRange, ProcessId};
@@ -126,11 +129,6 @@ impl Conditions {
         ((REACTION_SECONDS + 2.0 * self.latency) / self.slot_seconds) as u64
     }
 
-    /// How many pages to stay ahead of a reader.
-    fn window(&self) -> u64 {
-        self.window_slots().saturating_mul(disk::SLOT_PAGES).min(self.capacity / CACHE_SHARE)
-    }
-
     fn spare(&self) -> u64 {
         self.free.saturating_sub(self.capacity / CACHE_SHARE)
     }
@@ -145,6 +143,7 @@ impl Conditions {
 struct Orders {
     conditions: Conditions,
     by: Reader,
+    halvings: u32,
     foreseen: Vec<Order>,
     /// These wait for the disk, and would take `bought_pages` of memory.
     bought: VecDeque<Order>,
@@ -152,6 +151,12 @@ struct Orders {
 }
 
 impl Orders {
+    /// How many pages to stay ahead of a reader.
+    fn window(&self) -> u64 {
+        let busy = self.conditions.window_slots().saturating_mul(disk::SLOT_PAGES);
+        busy.min(self.conditions.capacity / CACHE_SHARE) >> self.halvings
+    }
+
     fn foresee(&mut self, fetch: Fetch) {
         self.foreseen.push(Order { fetch, by: self.by, is_foreseen: true });
     }
@@ -175,6 +180,7 @@ pub struct Ahead {
     stretches: Stretches,
     tree: Tree,
     walks: Walks,
+    trust: Trust,
     /// The latest miss, and when a page last came from disk.
     last_miss: Option<PageRange>,
     last_read: f64,
@@ -187,6 +193,13 @@ impl Ahead {
         if self.tree.is_stale(conditions.now) {
             (self.tree, self.walks) = (Tree::new(conditions.now), Walks::default());
         }
+    }
+
+    /// So many pages have been fetched so far, and so many of them used.
+    pub fn review(&mut self, fetched: u64, used: u64) {
+        let Conditions { now, .. } = self.orders.conditions;
+        self.trust.review(fetched, used, self.orders.conditions.spare() == 0, now);
+        self.orders.halvings = self.trust.halvings;
     }
 
     /// The target has brought in these pages.

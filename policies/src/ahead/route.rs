@@ -71,8 +71,7 @@ impl Routes {
 }
 
 fn go_ahead(landings: &mut Map<Place, Landing>, here: Place, orders: &mut Orders) {
-    let (mut next, mut room) =
-        (landings.get(&here).and_then(|it| it.next), orders.conditions.window());
+    let (mut next, mut room) = (landings.get(&here).and_then(|it| it.next), orders.window());
     for _ in 0..LANDINGS_AHEAD {
         let Some(((file, start), landing)) = next.and_then(|it| Some((it, landings.get_mut(&it)?)))
         else {

@@ -159,7 +159,7 @@ impl Stream {
 
     /// The longer it has gone on, the further it is trusted.
     fn go_ahead(&mut self, file: FileId, size: u64, orders: &mut Orders) {
-        let window = orders.conditions.window() as i64;
+        let window = orders.window() as i64;
         let mut fetch = |first: i64, end: i64| {
             let (first, end) = (first.max(0) as u64, end.clamp(0, size as i64) as u64);
             for first in (first..end).step_by(REQUEST_PAGES as usize) {

@@ -116,8 +116,7 @@ impl Walk {
 
     fn go_ahead(&mut self, reach: u64, tree: &mut Tree, orders: &mut Orders) {
         let (order, streak) = self.best();
-        let (most_files, most_slots) =
-            (2 * streak as usize, orders.conditions.window() / SLOT_PAGES * 2);
+        let (most_files, most_slots) = (2 * streak as usize, orders.window() / SLOT_PAGES * 2);
         let mut slots: u64 = self.ahead.iter().map(|it| it.1).sum();
         if streak < LEAST_STREAK
             || self.ahead.len() > most_files / 4 * 3

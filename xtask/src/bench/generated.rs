@@ -11,7 +11,7 @@ use super::Args;
 use super::advice::mebibytes_claimed;
 use super::data::Data;
 use super::figures::Table;
-use super::work::{Advisor, Work, mebibytes_read};
+use super::work::{Advisor, Work, mebibytes_read, seconds};
 
 pub const NAME: &str = "generated";
 
@@ -29,7 +29,7 @@ pub fn run(args: &Args, data: &Data) -> Result<()> {
         .set(NAME, |set| FILES.iter().try_for_each(|name| set.file(name, FILE_BYTES).map(drop)))?;
     let readahead = Disk::holding(set.path())?.readahead()? / PAGE;
     let columns = ["seed", "MiB read alone", "with ampd", "ratio", "best over worst", "claimed"];
-    let columns = [&columns[..], &["model alone", "its ratio", "program"]].concat();
+    let columns = [&columns[..], &["time, ratio", "model alone", "its ratio", "program"]].concat();
     let mut table = Table::new("Generated programs: median (least–greatest)", &columns);
     let (mut all, mut worst) = (Vec::new(), 0f64);
     let ampd = Advisor { binary: &locate::ampd(), flags: &args.flags() };
@@ -41,6 +41,8 @@ pub fn run(args: &Args, data: &Data) -> Result<()> {
             advised.push(work.measure(Some(ampd))?);
         }
         let claimed = mebibytes_claimed(&advised)?.median();
+        let time = seconds(&advised).median() / seconds(&alone).median();
+        data.keep_report(NAME, advised[0].report.as_ref().expect("it was traced"))?;
         let [alone, advised] = [alone, advised].map(|runs| mebibytes_read(&runs));
         let best_over_worst = advised.quantile(0.0) / alone.quantile(1.0);
         let [read_alone, read_advised] = [&alone, &advised].map(|it| it.median() as u64);
@@ -53,6 +55,7 @@ pub fn run(args: &Args, data: &Data) -> Result<()> {
             format!("{:.2}", reads.ratio()),
             format!("{best_over_worst:.2}"),
             format!("{claimed:.0}{}", if reads.is_overstated() { ", too much" } else { "" }),
+            format!("{time:.2}"),
             (modelled.alone * PAGE / MIB).to_string(),
             format!("{:.2}", modelled.ratio()),
             describe(&program(seed)),

@@ -48,6 +48,8 @@ pub struct Lane {
     pace: Option<Pace>,
     pending: Map<usize, Pending>,
     requests: usize,
+    /// The pages of this filesystem that have lately left the cache.
+    evicted: u64,
     /// The requests' worth of pages that were ordered while advice was off.
     pretended: LruCache<(FileId, u64), ()>,
     now: Duration,
@@ -78,6 +80,7 @@ impl Lane {
             pace,
             pending,
             requests,
+            evicted: 0,
             pretended,
             now,
             last_wait,
@@ -149,6 +152,7 @@ impl Lane {
         self.take_replies().inspect_err(|_| self.has_failed = true)?;
         if self.now >= self.memory_read + MEMORY_INTERVAL {
             self.read_memory();
+            self.ahead.review(profile.totals().pages_prefetched, profile.prefetches_used());
         }
         let orders = self.ahead.take_orders(self.pending.values().map(|it| it.slots).sum());
         let (orders, forbidden) =
@@ -190,9 +194,16 @@ impl Lane {
         }
     }
 
+    /// Room that was made by pushing pages out is not free, or advice's headroom would be.
+    pub fn note_eviction(&mut self, pages: u32) {
+        self.evicted += u64::from(pages);
+    }
+
     fn read_memory(&mut self) {
-        self.memory_read = self.now;
-        self.conditions.free = self.domain.unused_bytes().unwrap_or(0) / PAGE_SIZE;
+        let since = self.now - std::mem::replace(&mut self.memory_read, self.now);
+        self.evicted -= (self.evicted as f64 * since.div_duration_f64(LANE_IDLE).min(1.0)) as u64;
+        let free = self.domain.unused_bytes().unwrap_or(0) / PAGE_SIZE;
+        self.conditions.free = free.saturating_sub(self.evicted);
     }
 
     fn pretend(&mut self, fetch: &Fetch) {

@@ -188,6 +188,11 @@ impl Part for Prefetching {
             Event::Fetched(fetcher, range, order) => {
                 self.fetched(fetcher, range, order, &mut effects.events)
             }
+            Event::Evicted(range) if !self.lanes.is_empty() => {
+                let device = profile.files().extent(range.file).map(|(device, _)| device);
+                let lanes = self.lanes.iter_mut().filter(|(key, _)| Some(key.1) == device);
+                lanes.for_each(|(_, lane)| lane.note_eviction(range.pages));
+            }
             Event::Clock(now) => self.lanes.values_mut().for_each(|lane| lane.set_time(now)),
             Event::Process { .. } | Event::Cgroup(_) => self.pins.refresh(),
             Event::Named(context) => self.pins.note_named(context),
