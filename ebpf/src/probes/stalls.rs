@@ -201,6 +201,8 @@ fn classify(thread: &Thread, task: Object, registers: Registers, site: u64) -> O
             let is_dirtying = thread.touch.kind == kind::DIRTY;
             (if is_dirtying { cause::WRITE } else { cause::READ }, thread.touch.file)
         }
+        // It waits for what was read ahead from swap at its last stall.
+        Call::Fault if thread.stall.cause == cause::SWAP => (cause::SWAP, 0),
         Call::Fault | Call::Other => (cause::OTHER, 0),
     })
 }

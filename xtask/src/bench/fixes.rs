@@ -22,7 +22,7 @@ const CASES: [(&str, [u64; 2]); 23] = {
         ("fix/numpy-records", usual), ("fix/numpy-records", large), ("fix/lmdb", usual), ("fix/lmdb", large),
         ("fix/random-descriptor", usual), ("fix/random-descriptor", large),
         ("fix/sorted-batches", usual), ("fix/preload", usual), ("fix/threads", usual),
-        ("fix/more-readahead", [READAHEAD, MIB]), ("fix/directories-at-once", usual),
+        ("fix/more-readahead", [READAHEAD, 4 * MIB]), ("fix/directories-at-once", usual),
         ("fix/larger-direct-requests", usual), ("fix/one-transaction", usual), ("fix/compress", usual),
         ("fix/sqlite-index", usual), ("fix/postgres-index", usual), ("fix/hdf5-chunks", usual),
     ]
