@@ -204,11 +204,8 @@ fn a_loop_that_fits_gets_no_advice_and_a_reason() -> Result {
     let report = Trial::new(scratch.dd_loop("data", 8)).limit(LIMIT).traced(&[])?.report;
     let context = report.busiest_on("data");
     expect::pattern(context, "loop");
-    assert_eq!(
-        report.sum(|it| it.advice.pages_dropped + it.advice.pages_prefetched),
-        0,
-        "{report}"
-    );
+    // Whether its first pass is read ahead depends on the disk.
+    assert_eq!(report.pages_dropped(), 0, "{report}");
     assert_ne!(context.advice.rest["reason"], "", "{context}");
     Ok(())
 }
