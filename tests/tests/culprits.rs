@@ -156,7 +156,8 @@ fn data_that_stays_mapped_is_never_said_to_be_spare() -> Result {
     let (_cgroup, mut server) = Trial::new(scratch.workload(jobs)).limit(256 * MIB).hold()?;
     server.release()?;
     server.passes(1)?;
-    let ampd = Ampd::attach(server.id(), &["--observe"])?;
+    // A coarse sample of so small a file would predict nothing.
+    let ampd = Ampd::attach(server.id(), &["--observe", "--exact"])?;
     let report = ampd.snapshot_when("a figure", |it| memory_needed(it).is_some())?;
     assert!(memory_needed(&report) > Some(96 * MIB), "{:#}", report.json["what_if"]);
     assert!(report.json["what_if"]["memory_to_spare_bytes"].as_u64() < Some(160 * MIB));

@@ -39,26 +39,34 @@ fn every_process_but_ampd_is_profiled_and_none_is_advised_unasked() -> Result {
 #[test]
 #[ignore = "turns swap on"]
 fn swapping_and_throttled_writes_are_told_apart() -> Result {
+    requirements::guest()?;
     let _live = live!("mkswap", "swapon");
     let scratch = Scratch::new()?;
     let turn_on =
         "dd if=/dev/zero of=swap bs=1M count=64; chmod 600 swap; mkswap swap; swapon swap";
     run(&mut scratch.shell(turn_on))?.succeeded()?;
-    // Zeros would not be written to swap.
-    scratch.file("data", 16 * MIB)?;
-    let trace = |script, swap| {
+    let disk = ampd_tests::Disk::holding(scratch.path())?.number()?;
+    let trace = |script, swap, rate| {
         // Unlike the hard limit, `memory.high` kills nothing while the disk catches up.
         let (cgroup, mut workload) = Trial::new(scratch.shell(script)).limit(256 * MIB).hold()?;
         let limits = cgroup.as_ref().expect("it has a limit").path();
         std::fs::write(limits.join("memory.swap.max"), swap)?;
         std::fs::write(limits.join("memory.high"), "12M")?;
+        // So slow a disk is behind the program at any speed of the machine.
+        let parents = limits.ancestors().skip(1).take_while(|it| it.starts_with("/sys/fs/cgroup"));
+        for parent in Vec::from_iter(parents).iter().rev() {
+            std::fs::write(parent.join("cgroup.subtree_control"), "+io")?;
+        }
+        std::fs::write(limits.join("io.max"), format!("{disk} {rate}=2000000"))?;
         let ampd = Ampd::attach(workload.id(), &["--observe"])?;
         workload.release()?;
         workload.wait()?.succeeded()?;
         anyhow::Ok(ampd.finish()?.1.json["totals"]["stalls"].clone())
     };
-    let swapping = trace("dd if=data of=/dev/null bs=16M conv=swab", "max");
-    let writing = trace("dd if=/dev/zero of=log bs=1M count=64", "0");
+    // Zeros would not be written to swap.
+    let swap_bytes = "dd if=/dev/urandom of=/dev/null bs=16M count=1 iflag=fullblock conv=swab";
+    let swapping = trace(swap_bytes, "max", "rbps");
+    let writing = trace("dd if=/dev/zero of=log bs=1M count=28", "0", "wbps");
     run(&mut scratch.shell("swapoff swap"))?.succeeded()?;
     let (swapping, writing) = (swapping?, writing?);
     println!("{swapping}\n{writing}");

@@ -124,7 +124,7 @@ pub struct ReadaheadStatus {
 pub struct PrefetchStatus {
     /// That of the slow disk that was last measured.
     pub latency: Duration,
-    /// An estimate of the waiting that it has spared. Negative if there has been more.
+    /// A cautious estimate of the waiting that it has spared.
     pub micros_saved: i64,
     /// With advice off: the waits that it would have been ahead of.
     pub avoidable: Duration,

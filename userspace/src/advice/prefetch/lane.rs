@@ -201,7 +201,8 @@ impl Lane {
 
     fn read_memory(&mut self) {
         let since = self.now - std::mem::replace(&mut self.memory_read, self.now);
-        self.evicted -= (self.evicted as f64 * since.div_duration_f64(LANE_IDLE).min(1.0)) as u64;
+        self.evicted -=
+            (self.evicted as f64 * since.div_duration_f64(LANE_IDLE).min(1.0)).ceil() as u64;
         let free = self.domain.unused_bytes().unwrap_or(0) / PAGE_SIZE;
         self.conditions.free = free.saturating_sub(self.evicted);
     }

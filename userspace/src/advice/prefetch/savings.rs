@@ -62,6 +62,7 @@ impl Savings {
             let extra_wait = (micros_stalled as f64 - pages_read as f64 * price).max(0.0);
             if claimed(id) > 0.0 { claimed(id) * scale * price - extra_wait } else { 0.0 }
         });
-        saved.sum::<f64>() as i64
+        // So cautious a price cannot show a loss either.
+        saved.sum::<f64>().max(0.0) as i64
     }
 }

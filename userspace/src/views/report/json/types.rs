@@ -141,7 +141,7 @@ pub struct Prefetch {
     pub pages_fetched: u64,
     /// An estimate, from a sample. For a mapping it is a lower bound.
     pub pages_used: u64,
-    /// Negative if the target has waited more than it would have.
+    /// A cautious estimate. 0 where no gain can be shown.
     pub estimated_seconds_saved: f64,
     /// With advice off, the waits that reading ahead would have come before.
     pub seconds_avoidable: f64,
