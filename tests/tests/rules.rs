@@ -150,7 +150,7 @@ fn a_backup_that_drops_first_leaves_other_files_cached() -> Result {
     let kept = scratch.file("kept", 32 * MIB)?;
     scratch.file("backup", 2 * DATA)?;
     let rules = "[[rule]]\npath = 'backup'\npolicy = 'drop-first'\n[[rule]]\npolicy = 'none'";
-    let report = under_rules(&scratch, rules, "loop kept then loop backup --caller b --delay 100")?;
+    let report = under_rules(&scratch, rules, "loop kept then loop backup --caller b --delay 250")?;
     assert!(
         cached_bytes(&kept)? >= 24 * MIB,
         "{} MiB are left\n{report}",

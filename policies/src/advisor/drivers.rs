@@ -12,7 +12,9 @@ impl Advisor {
         let reused = [false, true].map(|idle| self.reused_pages(idle));
         self.choose_writers(reused[1]);
         let is_rereading = self.self_check.is_rereading(self.now);
-        let drives = |&id: &PartitionId| self.pressure.is_on && self.drives(id, reused);
+        let drives = |&id: &PartitionId| {
+            (self.pressure.is_on || self.goes_before_reclaim(id)) && self.drives(id, reused)
+        };
         let mut drivers = Vec::from_iter(self.partitions.ids().filter(drives));
         drivers.sort();
         let is_betting = drivers.iter().any(|&id| is_rereading || self.needs_no_rereads(id));
@@ -31,7 +33,7 @@ impl Advisor {
             _ if is_rereading && !self.is_kernel_misled() => Choice::ByWorth,
             _ => Choice::Undo,
         };
-        let sweeps = |&id: &PartitionId| is_betting && self.partitions[id].sweeps_mapping();
+        let sweeps = |&id: &PartitionId| is_betting && self.pressure.is_on && self.partitions[id].sweeps_mapping();
         self.ranking.sweeps = self.partitions.ids().filter(sweeps).collect();
         self.ranking.sweeps.sort();
         (self.ranking.drivers, self.ranking.is_rereading) = (drivers, is_rereading);
@@ -40,6 +42,12 @@ impl Advisor {
     pub(super) fn may_drive(&self, id: PartitionId) -> bool {
         let (partition, capacity) = (&self.partitions[id], self.capacity());
         partition.may_drive() && self.now - partition.last_use <= capacity.saturating_mul(2)
+    }
+
+    /// Reclaim would begin with the older pages that the rule is there to spare.
+    fn goes_before_reclaim(&self, id: PartitionId) -> bool {
+        self.partitions[id].rule == Some(Policy::DropFirst)
+            && self.pressure.room.free < self.capacity() / 2
     }
 
     fn drives(&self, id: PartitionId, reused: [u64; 2]) -> bool {
@@ -132,7 +140,7 @@ impl Advisor {
         let is_withdrawn = partition.policy.is_some() && self.is_withdrawn(id);
         let reason = match reason {
             _ if partition.rule == Some(Policy::None) => Reason::Rule,
-            _ if !self.pressure.is_on => Reason::NoPressure,
+            _ if !self.pressure.is_on && !drives => Reason::NoPressure,
             _ if self.is_cautious() => Reason::Cautious,
             _ if is_withdrawn && !drives => Reason::Withdrawn,
             reason => reason,

@@ -79,7 +79,14 @@ fn a_drop_first_pin_spares_older_pages() {
         machine.cached(HOT.file, 0..CACHE / 2)
     });
     assert_eq!(plain, 0);
-    assert!(spared > CACHE * 7 / 16, "{spared}");
+    assert_eq!(spared, CACHE / 2);
+}
+
+#[test]
+fn a_drop_first_pin_drops_nothing_while_memory_is_ample() {
+    let mut machine = Machine::new();
+    machine.sweep(pinned(Policy::DropFirst), 0..CACHE * 5 / 8, 2);
+    assert_eq!(machine.counts.advised, 0);
 }
 
 #[test]
