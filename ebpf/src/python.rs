@@ -7,14 +7,19 @@ use crate::mix;
 /// The most Python frames of one stack.
 pub const MAX_PYTHON_FRAMES: usize = 512;
 
+/// Every field that the probes need of a frame or a code object lies within this many bytes.
+pub const PYTHON_HEAD_BYTES: usize = 256;
+
 /// The way from a thread to its frames. An entry of `PYTHONS`, by process ID. All but the first are
 /// offsets in bytes.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
 pub struct PythonLayout {
-    /// The address of the pointer to the main interpreter.
-    pub interpreter: u64,
-    /// In that: its first thread state.
+    /// The address of the pointer to the newest interpreter. That to the main one follows it.
+    pub interpreters: u64,
+    /// In an interpreter: the next.
+    pub next_interpreter: u64,
+    /// In an interpreter: its first thread state.
     pub threads: u32,
     /// In a thread state: the next.
     pub next_thread: u16,

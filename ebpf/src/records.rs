@@ -44,6 +44,8 @@ pub mod kind {
     pub const OUTSIDER: u8 = 19;
     /// [`super::Pages`]: the daemon's fetcher brought these pages in.
     pub const FETCH: u8 = 20;
+    /// [`super::Handoff`].
+    pub const HANDOFF: u8 = 21;
 }
 
 /// Values of [`Pages::context`] that are not context IDs.
@@ -174,6 +176,48 @@ pub struct Descriptor {
     pub number: u64,
 }
 
+/// What a thread that may be using a pool does.
+pub mod step {
+    /// It wakes another thread of its process.
+    pub const HANDS_OVER: u32 = 0;
+    /// It sleeps on a futex.
+    pub const WAITS: u32 = 1;
+    /// It sleeps in an event loop.
+    pub const POLLS: u32 = 2;
+    /// It sleeps on anything else.
+    pub const LEAVES: u32 = 3;
+    /// Its steps come too fast, and the next few go unreported.
+    pub const SKIPS: u32 = 4;
+    /// It ends.
+    pub const EXITS: u32 = 5;
+}
+
+/// A thread of a managed language took a [`step`].
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Handoff {
+    /// [`kind::HANDOFF`].
+    pub kind: u32,
+    /// From [`step`].
+    pub step: u32,
+    /// As in [`Pages`].
+    pub pid: u32,
+    /// The thread.
+    pub tid: u32,
+    /// As in [`Pages`], for the first two steps.
+    pub context: u64,
+}
+
+/// The bits of [`StackCopy::flags`].
+pub mod copy {
+    /// Its call site is likely to be back soon.
+    pub const URGENT: u16 = 1;
+    /// It is for a [`super::Handoff`], and uses no file. Only an urgent one is copied.
+    pub const HANDOFF: u16 = 2;
+    /// Its thread is the first of its process.
+    pub const FIRST_THREAD: u16 = 4;
+}
+
 /// The most words that are sent of the kernel's `struct pt_regs`.
 pub const REGISTER_WORDS: usize = 36;
 
@@ -182,7 +226,9 @@ pub const REGISTER_WORDS: usize = 36;
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct StackCopy {
     /// [`kind::STACK`].
-    pub kind: u32,
+    pub kind: u16,
+    /// Bits from [`copy`].
+    pub flags: u16,
     /// How many of the following bytes are valid.
     pub length: u32,
     /// As in [`Pages`].

@@ -24,8 +24,8 @@ pub struct Control {
     pub lagging: u32,
     /// Nonzero while the daemon has spent its budget, and wants only counts.
     pub resting: u32,
-    /// Nonzero once some process is known to run Python.
-    pub has_python: u32,
+    /// Nonzero once some process is known to run a managed language.
+    pub has_runtimes: u32,
     /// Changing this makes every thread ask again whether it is traced.
     pub membership: u32,
     /// Progress over the same pages is reported once for each value of this.

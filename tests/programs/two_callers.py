@@ -1,7 +1,7 @@
 """Two functions read the file `data` through one helper: one in a loop, and one at random.
 
 It makes a pass for each line of input. Each function prints its own traceback once, as JSON.
-The argument says how they are run: plain, thread, fork, spawn, generator, coroutine or mapped.
+The argument says how they are run: plain, thread, fork, spawn, generator, coroutine, greenlet or mapped.
 """
 
 import asyncio
@@ -59,13 +59,30 @@ async def scan_and_probe(table):
     table.probe()
 
 
+def resume(task, depth):
+    """Each level adds native frames."""
+    return sorted([depth], key=lambda _: resume(task, depth - 1)) if depth else task.switch()
+
+
 def work(passes):
     table = Table()
+    if HOW == "greenlet":
+        import greenlet
+
+        def forever():
+            while True:
+                table.scan()
+                table.probe()
+                greenlet.getcurrent().parent.switch()
+
+        task = greenlet.greenlet(forever)
     for _ in passes:
         if HOW == "generator":
             sorted(steps(table), key=id)
         elif HOW == "coroutine":
             asyncio.run(scan_and_probe(table))
+        elif HOW == "greenlet":
+            resume(task, random.randrange(8))
         else:
             table.scan()
             table.probe()

@@ -14,6 +14,7 @@ use crate::{Finished, Process, Report, Result, Signal, locate};
 pub fn ampd() -> Command {
     let mut command = Command::new(locate::ampd());
     command.env_remove("SUDO_UID").env_remove("SUDO_GID").env_remove("SUDO_USER");
+    command.env_remove("DEBUGINFOD_URLS");
     command
 }
 

@@ -25,7 +25,7 @@ pub fn on_path(program: &str) -> Option<PathBuf> {
 }
 
 /// The directory of the running program, or the one above it for a test in cargo's `deps`.
-pub(crate) fn build_directory() -> PathBuf {
+pub fn build_directory() -> PathBuf {
     let mut directory = env::current_exe().expect("procfs is mounted");
     directory.pop();
     if directory.ends_with("deps") {

@@ -50,6 +50,11 @@ pub struct Process {
 #[expect(missing_docs, reason = "the report's schema describes each field")]
 pub struct Context {
     pub id: String,
+    /// Both are empty in an older ampd's report.
+    #[serde(default)]
+    pub key: String,
+    #[serde(default)]
+    pub label: String,
     pub pattern: String,
     pub recency: Option<f64>,
     pub references: u64,

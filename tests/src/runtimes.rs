@@ -5,12 +5,20 @@ use std::path::PathBuf;
 use crate::locate;
 
 /// The packages, with their versions.
-pub const PYTHONS: [&str; 5] =
-    ["python=3.10", "python=3.11", "python=3.12", "python=3.13", "python=3.14"];
-/// Those whose frames ampd does not read.
-pub const OTHER_PYTHONS: [&str; 2] = ["python=3.9", "python-freethreading=3.14"];
-/// Debian has 17.
-pub const JAVAS: [&str; 2] = ["openjdk=21", "openjdk=25"];
+#[rustfmt::skip]
+pub const PYTHONS: [&str; 8] = [
+    "python=3.10", "python=3.11", "python=3.12", "python=3.13", "python=3.14", "python=3.15",
+    "python-freethreading=3.13", "python-freethreading=3.14",
+];
+/// ampd does not read its frames.
+pub const OLD_PYTHON: &str = "python=3.9";
+/// Debian has 17. These stand for the three later layouts of compiled code.
+pub const JAVAS: [&str; 3] = ["openjdk=21", "openjdk=23", "openjdk=25"];
+/// Debian has 1.19.
+pub const GO: &str = "go-nocgo=1.26";
+
+/// It comes with a Python.
+pub const ARROW: &str = "pyarrow-core=25";
 
 /// Where a package is installed.
 pub fn prefix(package: &str) -> PathBuf {

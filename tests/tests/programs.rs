@@ -128,11 +128,29 @@ fn rust_names_are_demangled() -> Result {
 }
 
 #[test]
-fn go_is_unwound_by_frame_pointers() -> Result {
-    let _live = live!("go");
-    let report =
-        profile("GOCACHE=$PWD/cache GOPATH=$PWD/go go build -o reader $SOURCES/reader.go")?;
-    expect_frames(&report, &["main.scanFile", "main.main"]);
+fn a_key_survives_an_edit_and_a_rebuild_but_not_a_new_name() -> Result {
+    let _live = live!("cc");
+    let key = |script| anyhow::Ok(profile(script)?.busiest_on("data").key.clone());
+    let first = key("cc -O0 -g -o reader $SOURCES/reader.c")?;
+    assert_eq!(
+        key("(echo 'int added;'; cat $SOURCES/reader.c) > edited.c; cc -O2 -g -o reader edited.c")?,
+        first
+    );
+    assert_ne!(key("cc -O0 -g -Dscan_file=other -o reader $SOURCES/reader.c")?, first);
+    Ok(())
+}
+
+#[test]
+fn a_call_path_is_one_context_before_and_after_a_second_thread_starts() -> Result {
+    let _live = live!("/usr/bin/python3");
+    let scratch = with_data("")?;
+    let script = "
+import os, threading, time
+for _ in range(4): os.pread(os.open('data', 0), 4 << 20, 0), threading.Thread(target=int).start(), time.sleep(0.05)";
+    let mut python = scratch.command("/usr/bin/python3");
+    python.args(["-c", script]);
+    let report = Trial::new(python).traced(&["--observe"])?.report;
+    assert_eq!(report.on("data").iter().filter(|it| it.references > 0).count(), 1, "{report}");
     Ok(())
 }
 

@@ -131,7 +131,7 @@ fn check_every_python(ways: impl Fn(usize) -> &'static [&'static str]) -> Result
 #[test]
 fn every_python_agrees_with_its_own_traceback() -> Result {
     let _live = live!();
-    check_every_python(|place| &WAYS[place..place + 2])
+    check_every_python(|place| &WAYS[place % 5..place % 5 + 2])
 }
 
 #[test]
@@ -160,7 +160,7 @@ fn a_python_that_exists_only_in_a_containers_virtual_environment_is_read() -> Re
 }
 
 #[test]
-fn an_old_or_free_threaded_python_gets_its_native_stack_and_a_reason() -> Result {
+fn an_old_python_gets_its_native_stack_and_a_reason() -> Result {
     let _live = live!();
     let scratch = scratch()?;
     let script = "
@@ -168,18 +168,33 @@ import os
 file = os.open('data', os.O_RDONLY)
 print('ready', flush=True), input()
 for block in range(4096): os.pread(file, 4096, block << 12)";
-    for package in runtimes::OTHER_PYTHONS {
-        let python = match runtimes::program(package, "python3") {
-            Ok(python) => python,
-            Err(why) => return skip(&why),
-        };
-        let report = attach(scratch.command(python).args(["-c", script]), 1)?.report;
-        let context = report.busiest_on("data");
-        assert!(places(context, "python").is_empty() && context.calls("Py_RunMain"), "{context}");
-        assert!(report.json["health"]["stacks_failed"]["unknown_runtime"].as_u64() > Some(0));
-        assert!(report.notes("cannot name the functions"), "{package}: {report}");
-    }
+    let python = match runtimes::program(runtimes::OLD_PYTHON, "python3") {
+        Ok(python) => python,
+        Err(why) => return skip(&why),
+    };
+    let report = attach(scratch.command(python).args(["-c", script]), 1)?.report;
+    let context = report.busiest_on("data");
+    assert!(places(context, "python").is_empty() && context.calls("Py_RunMain"), "{context}");
+    assert!(report.json["health"]["stacks_failed"]["unknown_runtime"].as_u64() > Some(0));
+    assert!(report.notes("cannot name the functions"), "{report}");
     Ok(())
+}
+
+#[test]
+fn a_greenlet_has_one_whole_stack_from_wherever_it_is_resumed() -> Result {
+    let _live = live!(DEBIAN_PYTHON);
+    check_python(&scratch()?, DEBIAN_PYTHON.as_ref(), "greenlet").map(drop)
+}
+
+#[test]
+fn a_sub_interpreter_has_its_own_frames() -> Result {
+    let _live = live!("cc", "/usr/bin/python3-config");
+    let scratch = scratch()?;
+    build(
+        &scratch,
+        "cc -o host $SOURCES/sub_interpreter.c $(/usr/bin/python3-config --includes --ldflags --embed)",
+    )?;
+    check_python(&scratch, &scratch.join("host"), "plain").map(drop)
 }
 
 #[test]
@@ -202,13 +217,7 @@ time.sleep(0.2)";
     let numpy = context.stack.iter().position(|frame| frame.module.contains("_multiarray_umath"));
     assert!(numpy.is_some() && numpy < position("total"), "{context}");
     assert!(position("total").map(|it| it + 1) < position("each"), "{context}");
-    let label = report.json["contexts"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .find(|it| it["id"] == *context.id)
-        .map(|it| &it["label"]);
-    assert_eq!(label, Some(&"total < each".into()));
+    assert_eq!(context.label, "total < each");
     Ok(())
 }
 
@@ -272,6 +281,77 @@ fn newer_jvms_do_too() -> Result {
         match runtimes::program(package, "java") {
             Ok(java) => check_java(&scratch, &java)?,
             Err(why) => return skip(&why),
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_virtual_thread_that_has_been_parked_keeps_its_outer_frames() -> Result {
+    let _live = live!();
+    let scratch = scratch()?;
+    for (package, flag) in
+        runtimes::JAVAS.into_iter().zip(["-XX:-UseCompressedOops", "-Xint", "-Xbatch"])
+    {
+        let java = match runtimes::program(package, "java") {
+            Ok(java) => java,
+            Err(why) => return skip(&why),
+        };
+        build(
+            &scratch,
+            &format!("{} -d . $SOURCES/Parked.java", java.with_file_name("javac").display()),
+        )?;
+        let run = attach(scratch.command(java).args([flag, "-cp", ".", "Parked"]), 4)?;
+        assert_eq!(run.tracebacks.len(), 2);
+        for traceback in &run.tracebacks {
+            let agrees = |it: &&Context| {
+                places(it, "java").windows(traceback.len()).any(|it| it == traceback)
+            };
+            let own = Vec::from_iter(run.report.on("data").into_iter().filter(agrees));
+            let share = own.iter().map(|it| it.references).sum::<u64>() as f64
+                / run.report.references_to("data") as f64;
+            assert!(
+                own.len() == 1 && share > 0.35,
+                "{package}: {share} for {traceback:?}\n{}",
+                run.report
+            );
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn go_agrees_with_its_own_traceback_when_stripped_however_it_is_linked() -> Result {
+    let _live = live!("go", "cc");
+    let scratch = scratch()?;
+    let newest = match runtimes::program(runtimes::GO, "go") {
+        Ok(go) => go,
+        Err(why) => return skip(&why),
+    };
+    let cache = locate::build_directory().with_file_name("go-cache");
+    for (go, flags) in [
+        (newest.as_path(), "-ldflags=-s"),
+        ("go".as_ref(), "-ldflags='-s -w'"),
+        ("go".as_ref(), "-buildmode=pie -ldflags='-s -w -linkmode=external'"),
+    ] {
+        let setting = format!("GOCACHE={} GOPATH=$PWD/go GOTOOLCHAIN=local", cache.display());
+        build(
+            &scratch,
+            &format!("{setting} {} build {flags} $SOURCES/two_callers.go", go.display()),
+        )?;
+        for how in ["read", "mapped"] {
+            let run = attach(scratch.command("./two_callers").arg(how), 12)?;
+            assert_eq!(run.tracebacks.len(), 2);
+            for (context, traceback) in
+                two_callers(&run.report, "native").iter().zip(&run.tracebacks)
+            {
+                let found = places(context, "native");
+                assert!(
+                    found.ends_with(traceback),
+                    "{go:?} {flags} {how}: {found:?}, against {traceback:?}"
+                );
+                assert!(context.label.contains(&traceback[1].0), "{}", context.label);
+            }
         }
     }
     Ok(())

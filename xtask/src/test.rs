@@ -16,11 +16,11 @@ const PACKAGES: &[&[&str]] = &[
     &["sqlite3", "strace", "binutils"],
     // Programs in each language
     &["gcc", "g++", "libc6-dev", "musl-tools", "golang-go", "python3", "default-jdk-headless"],
-    &["liblucene8-java", "python3-numpy"],
+    &["liblucene8-java", "python3-numpy", "python3-greenlet", "libpython3-dev"],
     // Filesystems and containers
     &["e2fsprogs", "xfsprogs", "btrfs-progs", "bindfs", "squashfs-tools", "mount", "util-linux"],
     // Debug files and the manual
-    &["dwz", "man-db"],
+    &["dwz", "debuginfod", "iproute2", "xz-utils", "man-db"],
     // The dashboard, the HTML report and metrics
     &["tmux", "chromium", "chromium-driver", "prometheus", "python3-jsonschema", "curl"],
 ];
@@ -79,7 +79,13 @@ pub fn run_long() -> Result<()> {
 
 /// Without micromamba, the tests that need these are skipped.
 fn install_runtimes() -> Result<()> {
-    for package in [&runtimes::PYTHONS[..], &runtimes::OTHER_PYTHONS, &runtimes::JAVAS].concat() {
+    for package in [
+        &runtimes::PYTHONS[..],
+        &runtimes::JAVAS,
+        &[runtimes::OLD_PYTHON, runtimes::GO, runtimes::ARROW],
+    ]
+    .concat()
+    {
         tools::conda_install(&runtimes::prefix(package), &[package])?;
     }
     Ok(())

@@ -27,7 +27,11 @@ system_calls! {
     MADVISE = 28, 233;
     EXECVE = 59, 221;
     READAHEAD = 187, 213;
+    FUTEX = 202, 98;
     FADVISE = 221, 223;
+    // arm64 has only the second.
+    EPOLL_WAIT = 232, 22;
+    EPOLL_PWAIT = 281, 22;
     PREADV = 295, 69;
     EXECVEAT = 322, 281;
     PREADV2 = 327, 286;
@@ -143,6 +147,16 @@ impl Registers {
     #[inline(always)]
     pub fn in_exec(self) -> bool {
         is_in_call!(self, EXECVE | EXECVEAT)
+    }
+
+    #[inline(always)]
+    pub fn in_futex(self) -> bool {
+        is_in_call!(self, FUTEX)
+    }
+
+    #[inline(always)]
+    pub fn in_epoll(self) -> bool {
+        is_in_call!(self, EPOLL_WAIT) || is_in_call!(self, EPOLL_PWAIT)
     }
 
     /// Whether the thread is asking for pages ahead of their use.

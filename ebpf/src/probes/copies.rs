@@ -1,6 +1,6 @@
 //! Copying a stack that was not recognised, for the daemon to unwind.
 
-use ampd_ebpf::{Field, Setting, StackCopy, context, kind, mix};
+use ampd_ebpf::{Field, Setting, StackCopy, context, copy, kind, mix};
 use aya_ebpf::helpers::generated::{bpf_loop, bpf_probe_read_kernel, bpf_probe_read_user};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;
@@ -25,7 +25,7 @@ static SENT: Array<u64> = Array::with_max_entries(HALF as u32, 0);
 /// Sends the current stack, unless it is already on its way, and returns its ticket.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn send_stack(pid: u32, tid: u32, site: u64, urgent: u32, has_python: u32) -> u64 {
+pub extern "C" fn send_stack(pid: u32, tid: u32, site: u64, flags: u32, has_python: u32) -> u64 {
     let (backlog, most) = (ring::backlog(), setting(Setting::CopyBacklog));
     let depth = user_stack::depth(Registers::current().sp()).unwrap_or(UNKNOWN_DEPTH);
     // While the daemon lags, one busy call site would otherwise fill the buffer with copies.
@@ -38,9 +38,9 @@ pub extern "C" fn send_stack(pid: u32, tid: u32, site: u64, urgent: u32, has_pyt
         return ticket;
     }
     // Leave room for references, and for the stacks that matter more than a start-up fault's.
-    let is_sent = backlog <= most >> u32::from(urgent == 0)
+    let is_sent = backlog <= most >> u32::from(flags as u16 & copy::URGENT == 0)
         && (has_python == 0 || python::send_frames(site) != 0)
-        && copy_stack(pid, ticket as u32, site, depth, urgent) != 0;
+        && copy_stack(pid, ticket as u32, site, depth, flags) != 0;
     if !is_sent {
         gave_up(Reason::NoRoomForStack);
         return context::OVERLOAD;
@@ -90,7 +90,7 @@ struct Label {
     ticket: u32,
     site: u64,
     depth: u64,
-    urgent: bool,
+    flags: u16,
 }
 
 #[repr(C)]
@@ -102,8 +102,11 @@ struct Copy<const BYTES: usize> {
 /// A reservation must have a constant size. Those that are filled by the page have one to spare.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn copy_stack(pid: u32, ticket: u32, site: u64, depth: u64, urgent: u32) -> u32 {
-    let label = &Label { pid, ticket, site, depth, urgent: urgent != 0 };
+extern "C" fn copy_stack(pid: u32, ticket: u32, site: u64, depth: u64, flags: u32) -> u32 {
+    let task = Object::current_task();
+    let is_first = task.load::<u32>(Field::TaskPid) == task.load::<u32>(Field::TaskTgid);
+    let flags = flags as u16 | if is_first { copy::FIRST_THREAD } else { 0 };
+    let label = &Label { pid, ticket, site, depth, flags };
     let at_once = match label.depth {
         0..=0x800 => reserve_and_fill::<0x800>(label, fill_at_once),
         0x801..=0x2000 => reserve_and_fill::<0x2000>(label, fill_at_once),
@@ -123,7 +126,7 @@ fn reserve_and_fill<const BYTES: usize>(
     label: &Label,
     fill: impl FnOnce(&mut [u8; BYTES], u64, u64) -> Option<u64>,
 ) -> bool {
-    let flags = ring::wake_flags(BYTES as u64, WAKE_BYTES, label.urgent);
+    let flags = ring::wake_flags(BYTES as u64, WAKE_BYTES, label.flags & copy::URGENT != 0);
     let Some(mut entry) = ring::RECORDS.reserve::<Copy<BYTES>>(0) else { return false };
     // SAFETY: the reservation is ours until submitted, and any bytes are a valid `Copy`.
     let Copy { header, bytes } = unsafe { entry.assume_init_mut() };
@@ -136,6 +139,7 @@ fn reserve_and_fill<const BYTES: usize>(
     // SAFETY: the verifier checks that `size` fits the destination, and the helper the source.
     unsafe { bpf_probe_read_kernel(saved.cast(), size as u32, registers.0.0.cast()) };
     header.kind = kind::STACK.into();
+    header.flags = label.flags;
     header.pid = label.pid;
     header.ticket = label.ticket;
     header.site = label.site;

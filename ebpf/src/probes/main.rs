@@ -22,6 +22,7 @@ mod evictions;
 mod faults;
 mod files;
 mod folios;
+mod handoffs;
 mod kernel;
 mod log;
 mod membership;
@@ -93,6 +94,12 @@ fn switch(ctx: BtfTracePointContext) -> i32 {
 #[btf_tracepoint(function = "sched_wakeup")]
 fn wakeup(ctx: BtfTracePointContext) -> i32 {
     stalls::woken(Object(ctx.arg(0)));
+    0
+}
+
+#[btf_tracepoint(function = "sched_waking")]
+fn waking(ctx: BtfTracePointContext) -> i32 {
+    handoffs::waking(Object(ctx.arg(0)));
     0
 }
 

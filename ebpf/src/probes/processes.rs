@@ -4,13 +4,17 @@ use ampd_ebpf::{Field, kind};
 
 use crate::kernel::{Object, Pointer};
 use crate::membership::{self, TRACED, announce};
-use crate::{progress, python, stalls, threads};
+use crate::{handoffs, progress, python, stalls, threads};
 
 #[inline(always)]
 pub fn forked(child: Object) {
     let tid: u32 = child.load(Field::TaskPid);
     threads::forget(tid);
     if tid != child.load::<u32>(Field::TaskTgid) {
+        // A pool may start a thread for its first task, and so wake none.
+        if let Some(starter) = threads::known(Object::current_task().load(Field::TaskPid)) {
+            starter.calling.is_caller = 1;
+        }
         return;
     }
     let Some(parent) = threads::current(Object::current_task()) else {
@@ -49,6 +53,7 @@ pub fn exiting() {
         thread.send_disk_reads();
         stalls::report(thread);
         progress::advance_long_read(thread, u64::MAX);
+        handoffs::exiting(thread);
     }
     threads::forget(task.load(Field::TaskPid));
     if task.follow(Field::TaskSignal).load::<u32>(Field::SignalLive) != 0 {

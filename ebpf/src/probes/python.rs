@@ -2,7 +2,8 @@
 //! frames are hashed into its call site, and go with its copy.
 
 use ampd_ebpf::{
-    Field, MAX_PYTHON_FRAMES, PythonFrame, PythonLayout, PythonStack, code_print, kind, mix,
+    Field, MAX_PYTHON_FRAMES, PYTHON_HEAD_BYTES, PythonFrame, PythonLayout, PythonStack,
+    code_print, kind, mix,
 };
 use aya_ebpf::helpers::generated::{bpf_loop, bpf_probe_read_user};
 use aya_ebpf::macros::map;
@@ -12,11 +13,12 @@ use crate::kernel::{Entries, Object, Pointer, Table, opaque};
 use crate::ring;
 use crate::scratch::{Lease, Scratch};
 
+/// `_PyRuntime` has its locks within this many bytes.
+const RUNTIME_BYTES: u64 = 256 << 10;
 const MAX_THREADS: u32 = 1024;
 /// A `pthread_t` is the thread pointer on x86-64, and lies within this distance below it on arm64.
 const MAX_PTHREAD_BYTES: u64 = 4096;
-/// Every field that is needed of a frame or a code object lies within this many words.
-const HEAD_WORDS: usize = 16;
+const HEAD_WORDS: usize = PYTHON_HEAD_BYTES / 8;
 /// The smallest frame has this many bytes, and the page after it may be absent.
 const FRAME_BYTES: u32 = 80;
 /// The low bits of a reference to a code object may be a tag.
@@ -30,6 +32,8 @@ pub struct Walk {
     layout: PythonLayout,
     head: [u64; HEAD_WORDS],
     thread_pointer: u64,
+    interpreter: u64,
+    state: u64,
     next: u64,
     pub hash: u64,
 }
@@ -45,7 +49,7 @@ static THREAD_STATES: Table<u64, 4096> = Table::zeroed();
 #[inline(always)]
 fn layout_of(pid: u32) -> Option<&'static PythonLayout> {
     // SAFETY: an entry that is replaced meanwhile leads to reads that fail or match nothing.
-    if ring::control().has_python == 0 { None } else { unsafe { PYTHONS.get(pid) } }
+    if ring::control().has_runtimes == 0 { None } else { unsafe { PYTHONS.get(pid) } }
 }
 
 /// A forked worker can read before the daemon has heard of it.
@@ -54,6 +58,12 @@ pub fn inherit(parent: u32, child: u32) {
     if let Some(layout) = layout_of(parent) {
         PYTHONS.insert(child, layout, 0).ok();
     }
+}
+
+/// Whether a futex is one of the interpreter's own, as the GIL is. Passing that on hands over no work.
+#[inline(always)]
+pub fn is_own_lock(pid: u32, futex: u64) -> bool {
+    layout_of(pid).is_some_and(|it| futex.wrapping_sub(it.interpreters) < RUNTIME_BYTES)
 }
 
 /// The current thread's Python frames, if it has any.
@@ -98,12 +108,13 @@ extern "C" fn walk_frames(tid: u32) -> u32 {
     walk.thread_pointer = Object::current_task().load(Field::TaskThreadPointer);
     // A read releases the GIL, so Python's own idea of the current thread is of no use.
     let state = THREAD_STATES.slot(tid.into());
-    if !walk.is_own(*state) || walk.enter(*state) == 0 {
-        let interpreter = walk.word(walk.layout.interpreter);
-        walk.next = walk.word(interpreter + u64::from(walk.layout.threads));
+    walk.fetch(walk.layout.interpreters, 16);
+    (walk.interpreter, walk.state) = (walk.head[0], 0);
+    // A thread has a state in each interpreter that it has entered. The newest comes first.
+    if walk.head[0] != walk.head[1] || !walk.is_own(*state) || walk.enter(*state) == 0 {
         // SAFETY: the function has the signature that the helper calls, and takes no context.
         unsafe { bpf_loop(MAX_THREADS, pass_thread as *mut _, core::ptr::null_mut(), 0) };
-        *state = walk.next;
+        *state = walk.state;
         if !walk.is_own(*state) {
             return 0;
         }
@@ -116,11 +127,15 @@ extern "C" fn walk_frames(tid: u32) -> u32 {
 
 #[inline(never)]
 extern "C" fn pass_thread(_index: u64, _context: *const u8) -> i64 {
-    let Some(walk) = leased().filter(|it| it.next != 0) else { return 1 };
-    if walk.is_own(walk.next) {
+    let Some(walk) = leased().filter(|it| it.state | it.interpreter != 0) else { return 1 };
+    if walk.state == 0 {
+        walk.state = walk.word(walk.interpreter + u64::from(walk.layout.threads));
+        walk.interpreter = walk.word(walk.interpreter + walk.layout.next_interpreter);
+    } else if walk.is_own(walk.state) && walk.is_running(walk.state) {
         return 1;
+    } else {
+        walk.state = walk.word(walk.state + u64::from(walk.layout.next_thread));
     }
-    walk.next = walk.word(walk.next + u64::from(walk.layout.next_thread));
     0
 }
 
@@ -145,7 +160,7 @@ extern "C" fn take_frame(index: u64, _context: *const u8) -> i64 {
     if walk.frames[slot].mark >= walk.layout.least_empty_mark.into() {
         return 0;
     }
-    walk.fetch(walk.frames[slot].code, 8 * HEAD_WORDS as u32);
+    walk.fetch(walk.frames[slot].code, u32::from(walk.layout.name) + 8);
     let (file, line) = (walk.field(walk.layout.file), walk.field(walk.layout.first_line));
     let hash = walk.word(walk.field(walk.layout.name) + u64::from(walk.layout.hash));
     let frame = &mut walk.frames[slot];
@@ -159,6 +174,14 @@ impl Walk {
     fn is_own(&mut self, state: u64) -> bool {
         let thread = self.word(state + u64::from(self.layout.thread_id));
         state != 0 && self.thread_pointer.wrapping_sub(thread) < MAX_PTHREAD_BYTES
+    }
+
+    /// From 3.15, an idle state keeps a frame without code.
+    #[inline(always)]
+    fn is_running(&mut self, state: u64) -> bool {
+        let frame = self.enter(state);
+        let mark = self.word(frame + u64::from(self.layout.mark)) as u8;
+        frame != 0 && u16::from(mark) < self.layout.least_empty_mark
     }
 
     /// Goes to a thread state's innermost frame, and returns its address.

@@ -3,7 +3,7 @@
 //! The daemon unwinds a stack once, and teaches the probe where its return addresses lay (a
 //! shape) and what they hashed to. Hashing the same slots later gives the context.
 
-use ampd_ebpf::{MAX_SLOTS, SHAPE_WAYS, Shape, context, mix, mix_stack_word};
+use ampd_ebpf::{MAX_SLOTS, SHAPE_WAYS, Shape, context, copy, mix, mix_stack_word};
 use aya_ebpf::helpers::generated::bpf_loop;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::LruHashMap;
@@ -21,7 +21,13 @@ static STACKS: LruHashMap<u64, u64> = LruHashMap::with_max_entries(16_384, 0);
 /// The current context. `urgent` says that this call site is likely to be back soon.
 #[inline(always)]
 pub fn identify(thread: &Thread, urgent: bool) -> u64 {
-    identify_stack(thread.pid, thread.tid, urgent.into())
+    identify_as(thread, if urgent { copy::URGENT } else { 0 })
+}
+
+/// The same, with bits from [`copy`].
+#[inline(always)]
+pub fn identify_as(thread: &Thread, flags: u16) -> u64 {
+    identify_stack(thread.pid, thread.tid, flags.into())
 }
 
 /// The same for a record of this kind about `file`, unless the call at `site` has already told.
@@ -36,7 +42,7 @@ pub fn identify_once(thread: &Thread, site: u64, (kind, file): (u8, u64), urgent
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn identify_stack(pid: u32, tid: u32, urgent: u32) -> u64 {
+extern "C" fn identify_stack(pid: u32, tid: u32, flags: u32) -> u64 {
     let registers = Registers::current();
     let (ip, sp) = (registers.ip(), registers.sp());
     if ip == 0 || sp == 0 {
@@ -47,7 +53,8 @@ extern "C" fn identify_stack(pid: u32, tid: u32, urgent: u32) -> u64 {
     }
     let Some(process) = membership::process(pid) else { return context::KERNEL };
     // By depth, not address, so that what one thread teaches serves the others.
-    let mut site = mix(mix(process.image, ip), depth(sp).unwrap_or(sp));
+    let image = process.image ^ u64::from(flags as u16 & copy::HANDOFF);
+    let mut site = mix(mix(image, ip), depth(sp).unwrap_or(sp));
     let python = python::walk(pid, tid);
     if let Some(walk) = &python {
         site = mix(site, walk.hash);
@@ -59,7 +66,10 @@ extern "C" fn identify_stack(pid: u32, tid: u32, urgent: u32) -> u64 {
             context => return context,
         }
     }
-    copies::send_stack(pid, tid, site, urgent, python.is_some().into())
+    if flags as u16 == copy::HANDOFF {
+        return context::OVERLOAD;
+    }
+    copies::send_stack(pid, tid, site, flags, python.is_some().into())
 }
 
 /// No context has these IDs.

@@ -12,9 +12,10 @@ use crate::files::Inode;
 use crate::kernel::{Address, Object, Pointer, nanoseconds, setting};
 use crate::sampling::site_key;
 use crate::threads::{self, Thread};
-use crate::{membership, ring, stacks};
+use crate::{handoffs, membership, ring, stacks};
 
-/// Bits of a task's state. With the second, it is only waiting for work.
+/// Bits of a task's state. With the third, it is only waiting for work.
+const INTERRUPTIBLE: u32 = 0x1;
 const UNINTERRUPTIBLE: u32 = 0x2;
 const NO_LOAD: u32 = 0x400;
 /// The task flag `PF_MEMALLOC`, and the file flag `O_DSYNC`.
@@ -58,6 +59,9 @@ impl Stall {
 #[inline(always)]
 pub fn switched(is_preempted: bool, task: Object) {
     let state: u32 = task.load(Field::TaskState);
+    if !is_preempted && state & INTERRUPTIBLE != 0 {
+        return handoffs::sleeping(task);
+    }
     if is_preempted || state & (UNINTERRUPTIBLE | NO_LOAD) != UNINTERRUPTIBLE {
         return;
     }

@@ -7,6 +7,7 @@ use ampd_ebpf::{DiskRead, Field, Pages, Setting, cause, context, kind, lane_of};
 use bytemuck::Zeroable;
 
 use crate::arch::Registers;
+use crate::handoffs::Calling;
 use crate::kernel::{Address, Object, PAGE_SHIFT, Pointer, Table, fresh_name, setting};
 use crate::log::Reason;
 use crate::span::Span;
@@ -56,6 +57,7 @@ pub struct Thread {
     /// Nonzero if it has brought in metadata, and nothing else, since it last slept.
     pub missed_metadata: u64,
     pub touch: Touch,
+    pub calling: Calling,
     /// The page of code that faulted last.
     pub code_page: u64,
     /// A run of pages that may yet grow. It is empty when `pages` is zero.
@@ -166,6 +168,7 @@ impl Thread {
             self.miss_file = 0;
             (self.miss_site, self.uncharged) = (0, 0);
             (self.stall.nanoseconds, self.stall.since, self.code_page) = (0, 0, 0);
+            self.calling = Calling::zeroed();
             self.batch.file = 0;
             self.long_read.pages = 0;
             self.latest.iter_mut().for_each(|span| span.file = 0);

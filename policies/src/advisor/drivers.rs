@@ -33,7 +33,9 @@ impl Advisor {
             _ if is_rereading && !self.is_kernel_misled() => Choice::ByWorth,
             _ => Choice::Undo,
         };
-        let sweeps = |&id: &PartitionId| is_betting && self.pressure.is_on && self.partitions[id].sweeps_mapping();
+        let sweeps = |&id: &PartitionId| {
+            is_betting && self.pressure.is_on && self.partitions[id].sweeps_mapping()
+        };
         self.ranking.sweeps = self.partitions.ids().filter(sweeps).collect();
         self.ranking.sweeps.sort();
         (self.ranking.drivers, self.ranking.is_rereading) = (drivers, is_rereading);

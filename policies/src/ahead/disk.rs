@@ -1,6 +1,9 @@
 //! How long the disk takes over a request.
 
 use std::collections::VecDeque;
+use std::ops::Range;
+
+use crate::{FileId, PageRange};
 
 /// Cloud volumes allow about this many pages a second for each request that they allow.
 pub const SLOT_PAGES: u64 = 8;
@@ -17,6 +20,16 @@ pub fn slots(pages: u64) -> u64 {
     pages.div_ceil(SLOT_PAGES)
 }
 
+/// Cuts pages into pieces that the kernel will not cut short.
+pub fn requests(file: FileId, pages: Range<u64>) -> impl Iterator<Item = PageRange> {
+    let piece = move |first| PageRange {
+        file,
+        first,
+        pages: (pages.end - first).min(REQUEST_PAGES) as u32,
+    };
+    pages.step_by(REQUEST_PAGES as usize).map(piece)
+}
+
 /// The time that a request would take if it had no pages, from the latest few.
 #[derive(Clone, Debug, Default)]
 pub struct Latency(VecDeque<f64>);
@@ -30,7 +43,8 @@ impl Latency {
 
     /// The median, once there have been enough.
     pub fn seconds(&self) -> Option<f64> {
-        let mut samples: [f64; SAMPLES] = Vec::from(self.0.clone()).try_into().ok()?;
+        let mut samples: [f64; SAMPLES] =
+            (self.0.len() == SAMPLES).then(|| std::array::from_fn(|at| self.0[at]))?;
         Some(samples.select_nth_unstable_by(SAMPLES / 2, f64::total_cmp).1.max(0.0))
     }
 

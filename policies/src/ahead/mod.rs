@@ -23,7 +23,7 @@ mod walk;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub use disk::{Latency, REQUEST_PAGES, slots};
+pub use disk::{Latency, REQUEST_PAGES, requests, slots};
 pub use pacer::{Pace, Pacer};
 use route::Routes;
 use streams::Streams;

@@ -2,7 +2,7 @@
 //!
 //! Each place where it lands remembers where it landed next.
 
-use super::disk::{REQUEST_PAGES, SLOT_PAGES, slots};
+use super::disk::{SLOT_PAGES, requests, slots};
 use super::streams::NEAR;
 use super::{Fetch, Orders};
 use crate::{ContextId, FileId, Map, PageRange, table_size};
@@ -80,10 +80,7 @@ fn go_ahead(landings: &mut Map<Place, Landing>, here: Place, orders: &mut Orders
         let Some(left) = room.checked_sub(slots(landing.pages.into()) * SLOT_PAGES) else { return };
         let end = start + u64::from(landing.pages);
         if !std::mem::replace(&mut landing.is_ordered, true) {
-            for first in (start..end).step_by(REQUEST_PAGES as usize) {
-                let pages = (end - first).min(REQUEST_PAGES) as u32;
-                orders.foresee(Fetch::Pages(PageRange { file, first, pages }));
-            }
+            requests(file, start..end).for_each(|it| orders.foresee(Fetch::Pages(it)));
         }
         (next, room) = (landing.next, left);
     }

@@ -1,6 +1,6 @@
 //! Readers that go onwards through a file, or backwards, or in equal steps.
 
-use super::disk::{REQUEST_PAGES, SLOT_PAGES, slots};
+use super::disk::{REQUEST_PAGES, SLOT_PAGES, requests, slots};
 use super::{Fetch, Orders};
 use crate::{Access, ContextId, FileId, Map, PageRange};
 
@@ -162,10 +162,7 @@ impl Stream {
         let window = orders.window() as i64;
         let mut fetch = |first: i64, end: i64| {
             let (first, end) = (first.max(0) as u64, end.clamp(0, size as i64) as u64);
-            for first in (first..end).step_by(REQUEST_PAGES as usize) {
-                let pages = (end - first).min(REQUEST_PAGES) as u32;
-                orders.foresee(Fetch::Pages(PageRange { file, first, pages }));
-            }
+            requests(file, first..end).for_each(|it| orders.foresee(Fetch::Pages(it)));
         };
         if !self.has_waited {
             return;

@@ -72,7 +72,9 @@ impl Backlog {
             Event::Evicted(range) | Event::Discarded(_, range) => {
                 return self.files.contains(&range.file);
             }
-            Event::FaultAround(process, _) | Event::Descriptor { process, .. } => Some(process),
+            Event::FaultAround(process, _)
+            | Event::Descriptor { process, .. }
+            | Event::Handoff { process, .. } => Some(process),
             _ => event.subject().map(|(process, ..)| process),
         };
         process.is_some_and(|it| self.processes.contains(&it.0))

@@ -8,10 +8,12 @@ use ampd_policies::ContextId;
 use smart_default::SmartDefault;
 
 use super::inquiry::Unwound;
+use super::pools::Pools;
 use crate::events::{Event, Frame, Stack, StackFailure};
 
 #[derive(SmartDefault)]
 pub struct Contexts {
+    pub pools: Pools,
     pub unwound: u64,
     pub failures: BTreeMap<StackFailure, u64>,
     /// The context in the latest copy under each ticket.
@@ -30,20 +32,32 @@ impl Contexts {
         self.count(stack.failure);
     }
 
-    /// Puts the true context in an event, and returns its description if that is new.
-    pub fn resolve(&mut self, event: &mut Event) -> Option<Event> {
-        let id = match event {
+    /// Adds an event to `events` with its true context, after that context's description if it is new.
+    pub fn resolve(&mut self, mut event: Event, events: &mut Vec<Event>) {
+        let (process, id, pages) = match &mut event {
             Event::Reference(it)
             | Event::CountedReference(it)
             | Event::Begun(it)
-            | Event::Progress(it) => &mut it.context,
-            Event::Inserted(insertion) => &mut insertion.context,
-            Event::Counted { context, .. } => context,
-            _ => return None,
+            | Event::Progress(it) => (it.process, &mut it.context, it.weight.into()),
+            Event::Inserted(it) => (it.process, &mut it.context, 0),
+            Event::Counted { process, context, tally, .. } => {
+                (*process, context, tally.pages_read.max(1))
+            }
+            &mut Event::Handoff { process, thread, step, context } => {
+                return self.pools.take_step(process, thread, step, self.behind_ticket(context));
+            }
+            _ => return events.push(event),
         };
-        if context::TICKETS.contains(&id.0) {
-            *id = self.copied[id.0 as usize];
-        }
+        *id = self.pools.link(process, self.behind_ticket(*id), pages, events);
+        events.extend(self.describe_special(*id));
+        events.push(event);
+    }
+
+    fn behind_ticket(&self, id: ContextId) -> ContextId {
+        if context::TICKETS.contains(&id.0) { self.copied[id.0 as usize] } else { id }
+    }
+
+    fn describe_special(&mut self, id: ContextId) -> Option<Event> {
         let (label, failure) = match id.0 {
             context::KERNEL => ("kernel worker", Some(StackFailure::NoUserStack)),
             context::OVERLOAD => ("stack not captured", Some(StackFailure::Overload)),
@@ -52,11 +66,11 @@ impl Contexts {
             _ => return None,
         };
         self.count(failure);
-        (!self.described.contains(id)).then(|| {
-            self.described.push(*id);
+        (!self.described.contains(&id)).then(|| {
+            self.described.push(id);
             let module = b"[kernel]"[..].into();
             let frames = vec![Frame { module, symbol: Some(label.into()), ..Frame::default() }];
-            Event::Context { id: *id, stack: Arc::new(Stack { frames, failure }) }
+            Event::Context { id, stack: Arc::new(Stack { frames, failure }) }
         })
     }
 

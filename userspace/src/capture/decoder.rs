@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use ampd_ebpf::{
-    CodeMapping, Descriptor, DiskRead, Lifecycle, Outsider, Pages, PythonStack, StackCopy, context,
-    flag, kind,
+    CodeMapping, Descriptor, DiskRead, Handoff, Lifecycle, Outsider, Pages, PythonStack, StackCopy,
+    context, flag, kind,
 };
 use ampd_policies::{Access, ContextId, FileId, PageRange, ProcessId, Reference};
 
@@ -74,6 +74,11 @@ impl Decoder {
                 let (Outsider { pid, pages, cgroup, command, .. }, _) = split(record)?;
                 let (process, cgroup, command) = (ProcessId(pid), CgroupId(cgroup), name(&command));
                 Decoded::Event(Event::Outsider { process, cgroup, command, pages })
+            }
+            kind::HANDOFF => {
+                let (Handoff { step, pid, tid: thread, context, .. }, _) = split(record)?;
+                let (process, context) = (ProcessId(pid), ContextId(context));
+                Decoded::Event(Event::Handoff { process, thread, step, context })
             }
             kind::DESCRIPTOR => {
                 let (Descriptor { pid, file, number, .. }, _) = split(record)?;

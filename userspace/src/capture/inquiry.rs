@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ampd_ebpf::{CodeMapping, FileName, PythonLayout, StackCopy, context};
 use ampd_policies::{ContextId, FileId};
 
-use crate::events::{CgroupId, Event, Name, StackFailure};
+use crate::events::{CgroupId, Event, Name, Stack, StackFailure};
 use crate::probes::KnownStack;
 use crate::stacks::unwind::Request;
 
@@ -50,8 +50,12 @@ pub struct Exit {
 pub enum Fact {
     Event(Event),
     Stack(Box<Unwound>),
-    /// A process has this Python, or none.
-    Python(u32, Option<PythonLayout>),
+    /// A process runs a managed language, which may be this Python.
+    Managed(u32, Option<PythonLayout>),
+    /// It has become another program.
+    Replaced(u32),
+    /// A copy of a stack with which a thread handed work over or waited for it.
+    Caller(u32, ContextId, Stack),
     InCgroup(u32, CgroupId),
     /// A file's path could not be worked out.
     Unnamed(FileId),
@@ -67,6 +71,10 @@ pub struct Unwound {
     pub known: Option<KnownStack>,
     /// For its frames' names, if it is new.
     pub naming: Option<Request>,
+    /// Those of its copy.
+    pub flags: u16,
+    /// Whether its process runs a managed language.
+    pub is_managed: bool,
 }
 
 impl Inquiry {
@@ -80,7 +88,15 @@ impl Inquiry {
         Some(match &self.about {
             About::Stack(copy, ..) => {
                 let (ticket, context) = (copy.ticket, ContextId(context::OVERLOAD));
-                let unwound = Unwound { ticket, context, failure: None, known: None, naming: None };
+                let unwound = Unwound {
+                    ticket,
+                    context,
+                    failure: None,
+                    known: None,
+                    naming: None,
+                    flags: copy.flags,
+                    is_managed: false,
+                };
                 Fact::Stack(unwound.into())
             }
             About::File(record) => Fact::Unnamed(FileId(record.0.file)),

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use ampd_ebpf::{CodeMapping, StackCopy};
+use ampd_ebpf::{CodeMapping, StackCopy, copy};
 use ampd_policies::{ContextId, Map, ProcessId};
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -59,7 +59,7 @@ impl Inspector {
             (&About::End(exit), _) => return vec![Fact::Ended(pid, exit)],
             (About::Links | About::Unmapping | About::OpenFiles, None) => return facts,
             (About::Exec(command, _), old) => {
-                facts.push(Fact::Python(pid, None));
+                facts.push(Fact::Replaced(pid));
                 let namespace = old.map_or(self.own_namespace, |it| it.namespace);
                 Process::new(pid, command.clone(), namespace).into()
             }
@@ -96,7 +96,7 @@ impl Inspector {
                 let faulted = self.registers.faulted(&copy.registers);
                 let sample =
                     Sample { registers, stack: &stack, heap_frames: &heap_frames, faulted };
-                facts.push(Fact::Stack(self.unwind(&copy, &sample, process).into()));
+                self.unwind(&copy, &sample, process, facts);
             }
             About::File(record) => {
                 let found = self.locate(&record, process);
@@ -131,7 +131,13 @@ impl Inspector {
         found
     }
 
-    fn unwind(&self, copy: &StackCopy, sample: &Sample, process: &mut Process) -> Unwound {
+    fn unwind(
+        &self,
+        copy: &StackCopy,
+        sample: &Sample,
+        process: &mut Process,
+        facts: &mut Vec<Fact>,
+    ) {
         let mut walk = Walk::of(&process.space, &mut process.runtimes.all, sample);
         let mut is_final = !walk.met_unknown_address;
         if !is_final && process.read_maps(&self.binaries) {
@@ -142,9 +148,16 @@ impl Inspector {
         // What could not be read now may be read next time.
         let known = KnownStack::of(copy.site, context, &walk.witness, sample)
             .filter(|_| is_final && failure != Some(StackFailure::UnreadableRuntime));
-        let is_new = self.described.lock().put(context, ()).is_none();
-        let naming = is_new.then(|| Request::new(context, &walk, copy.pid));
-        Unwound { ticket: copy.ticket, context, failure, known, naming }
+        let request = || Request::new(context, &walk, copy.pid);
+        let is_handoff = copy.flags & copy::HANDOFF != 0;
+        facts.extend(is_handoff.then(|| Fact::Caller(copy.pid, context, request().unnamed())));
+        let naming =
+            (!is_handoff && self.described.lock().put(context, ()).is_none()).then(request);
+        let (flags, is_managed) = (copy.flags, process.runtimes.is_managed());
+        let (ticket, failure) = (copy.ticket, failure.filter(|_| !is_handoff));
+        facts.push(Fact::Stack(
+            Unwound { ticket, context, failure, known, naming, flags, is_managed }.into(),
+        ));
     }
 }
 

@@ -7,6 +7,7 @@
 //! | `workers` | Runs the inspector on other threads, so that one stuck process holds up no other. |
 //! | `backlog` | Puts the answers back in order among the events. |
 //! | `contexts` | Gives each event its context. |
+//! | `pools` | Finds the function that a pool of threads is working for. |
 //! | `source` | Connects those, and tells the probes what they have to know. |
 
 mod backlog;
@@ -15,6 +16,7 @@ mod decoder;
 mod files;
 mod inquiry;
 mod inspector;
+mod pools;
 mod process;
 mod run_times;
 mod source;

@@ -53,10 +53,10 @@ impl Process {
 
     /// What the probes and the user have yet to hear of its runtimes.
     pub fn report_runtimes(&mut self, facts: &mut Vec<Fact>) {
-        let all = &mut self.runtimes.all;
+        let (is_managed, all) = (self.runtimes.is_managed(), &mut self.runtimes.all);
         if std::mem::replace(&mut self.reported, all.len()) != all.len() {
-            let layouts = all.iter().filter_map(|runtime| runtime.python_layout());
-            facts.extend(layouts.map(|layout| Fact::Python(self.pid, Some(layout))));
+            let layout = all.iter().find_map(|runtime| runtime.python_layout());
+            facts.extend(is_managed.then_some(Fact::Managed(self.pid, layout)));
         }
         let notes = all.iter_mut().filter_map(|runtime| runtime.take_note());
         facts.extend(notes.map(|note| Fact::Event(Event::Note(note.into()))));

@@ -1,8 +1,10 @@
 //! The source of a live run's events.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use ampd_ebpf::copy;
 use ampd_policies::ProcessId;
 use anyhow::Result;
 
@@ -109,10 +111,16 @@ impl Source {
     pub fn release(&mut self) -> impl Iterator<Item = Event> {
         let limit = if self.backlog.len() < MAX_HELD { LONGEST_INQUIRY } else { Duration::ZERO };
         let answers = self.workers.exchange(std::mem::take(&mut self.unsent.inquiries), limit);
+        self.target.contexts.pools.now = Instant::now();
         let mut release = |fact| self.target.learn(fact, &mut self.ready);
         self.backlog.answer(answers, &mut release);
         self.unsent.items.drain(..).for_each(|item| self.backlog.push(item, &mut release));
         self.target.steering.obey(Order::SkipRepeatedCopies(self.is_waiting()));
+        let Target { steering, contexts, known_stacks, processes, .. } = &mut self.target;
+        known_stacks.forget_old(steering);
+        let orders =
+            contexts.pools.orders.drain(..).filter(|(pid, _)| processes.contains_key(&pid.0));
+        orders.for_each(|(pid, in_all_threads)| steering.follow_callers(pid.0, in_all_threads));
         self.ready.drain(..)
     }
 
@@ -167,11 +175,12 @@ impl Source {
 
     /// The contexts that have got their names since the last call.
     pub fn names(&mut self) -> impl Iterator<Item = Event> {
-        self.target.namer.named().into_iter().flat_map(|event| {
-            let named =
-                if let Event::Context { id, .. } = event { Some(Event::Named(id)) } else { None };
-            [event].into_iter().chain(named)
-        })
+        let mut events = Vec::new();
+        for (id, stack) in self.target.namer.named() {
+            self.target.contexts.pools.rename(id, &stack, &mut events);
+            events.extend([Event::Context { id, stack }, Event::Named(id)]);
+        }
+        events.into_iter()
     }
 
     /// The events that the probes have lost since the last call, if any.
@@ -183,13 +192,14 @@ impl Source {
 
     /// The figures on lost events and on stacks. The others are left at their defaults.
     pub fn health(&self) -> Health {
-        let Target { steering, contexts, .. } = &self.target;
+        let Target { steering, contexts, namer, .. } = &self.target;
         Health {
             events_lost: self.lost,
             kernel_map_bytes: steering.map_bytes,
             stacks_recognised: steering.counters().recognised,
             stacks_unwound: contexts.unwound,
             stacks_failed: contexts.failures.clone().into_iter().collect(),
+            names_failed: namer.failures.lock().clone().into_iter().collect(),
             ..Health::default()
         }
     }
@@ -213,33 +223,54 @@ impl Unsent {
 impl Target {
     fn learn(&mut self, fact: Fact, events: &mut Vec<Event>) {
         match fact {
-            Fact::Event(mut event) => {
+            Fact::Event(event) => {
                 if let Event::Process { id, .. } = event {
                     self.processes.entry(id.0).or_default();
                 }
                 self.run_times.observe(&event);
-                events.extend(self.contexts.resolve(&mut event));
-                events.push(event);
+                self.contexts.resolve(event, events);
             }
             Fact::Stack(stack) => {
                 self.contexts.take_in(&stack);
-                stack.known.iter().for_each(|it| self.known_stacks.teach(&mut self.steering, it));
-                events.extend(stack.naming.map(|request| self.namer.describe(request)));
+                let at_once = stack.flags & copy::HANDOFF != 0;
+                stack
+                    .known
+                    .iter()
+                    .for_each(|it| self.known_stacks.teach(&mut self.steering, it, at_once));
+                if let Some(request) = stack.naming {
+                    let (id, unnamed) = (stack.context, Arc::new(request.unnamed()));
+                    if stack.is_managed && stack.flags & copy::FIRST_THREAD == 0 {
+                        self.contexts.pools.meet_context(id, &unnamed);
+                    }
+                    events.push(Event::Context { id, stack: unnamed });
+                    self.namer.ask(request);
+                }
                 events.push(Event::StackCopied);
             }
-            Fact::Python(pid, Some(layout)) => self.steering.teach_python(pid, layout),
-            Fact::Python(pid, None) => self.steering.forget_runtimes(pid),
+            Fact::Caller(pid, id, stack) => {
+                self.contexts.pools.meet_caller(ProcessId(pid), id, &stack)
+            }
+            Fact::Managed(pid, python) => {
+                python.into_iter().for_each(|layout| self.steering.teach_python(pid, layout));
+                self.steering.follow_callers(pid, false);
+            }
+            Fact::Replaced(pid) => self.forget_runtimes(pid),
             Fact::InCgroup(pid, cgroup) => self.place(pid, cgroup, events),
             Fact::Unnamed(file) => self.steering.obey(Order::Unwatch(file)),
             Fact::Ended(pid, exit) => {
                 events.extend(self.run_times.end(ProcessId(pid), exit.ran));
                 if self.processes.remove(&pid).is_some() {
-                    self.steering.forget_runtimes(pid);
+                    self.forget_runtimes(pid);
                     events.extend(exit.was_killed.then_some(Event::Killed(ProcessId(pid))));
                     events.push(Event::Exit(ProcessId(pid)));
                 }
             }
         }
+    }
+
+    fn forget_runtimes(&mut self, pid: u32) {
+        self.steering.forget_runtimes(pid);
+        self.contexts.pools.forget(ProcessId(pid));
     }
 
     fn place(&mut self, pid: u32, cgroup: CgroupId, events: &mut Vec<Event>) {

@@ -1,9 +1,11 @@
 //! The one stream of events, which the model, the advisors, the tuner and the recording all read.
 
+mod authorship;
 mod cause;
 mod cgroups;
 mod counters;
 mod files;
+mod functions;
 mod probe;
 pub mod recording;
 mod stacks;
@@ -16,12 +18,14 @@ use std::time::Duration;
 use ampd_policies::advisor::{Advice, Input};
 use ampd_policies::{ContextId, FileId, PageRange, ProcessId, Reference};
 
+pub use self::authorship::{Author, is_library, is_system_library, key_of};
 pub use self::cause::Cause;
 pub use self::cgroups::{CgroupEvent, CgroupId, CgroupNames, CgroupState};
 pub use self::counters::{COUNTERS, Counter, Counts, Tally, Unit};
 pub use self::files::{Bypass, FileAccess, FileKind, Locator, Name};
+pub use self::functions::identity_of;
 pub use self::probe::{Capture, Probe, ProbeState, ProbeStatus};
-pub use self::stacks::{Frame, Language, Stack, StackFailure};
+pub use self::stacks::{Frame, Language, NameFailure, Stack, StackFailure};
 pub use self::statuses::{
     AdviceStatus, Health, Memory, MemorySource, MemoryUses, PrefetchStatus, ReadaheadStatus,
     WarmState, WarmStatus,
@@ -119,6 +123,13 @@ pub enum Event {
     },
     /// The fetcher with this ID brought these pages in, in folios of this order.
     Fetched(ProcessId, PageRange, u8),
+    /// A thread took one of [`ampd_ebpf::step`]. Capture keeps these to itself.
+    Handoff {
+        process: ProcessId,
+        thread: u32,
+        step: u32,
+        context: ContextId,
+    },
     /// A fault mapped those of these pages that were cached.
     FaultAround(ProcessId, PageRange),
     /// A miss came through this descriptor, which has had no advice.

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::files::Name;
 
+const LINK: &[u8] = b"[inferred]";
+
 /// A call stack, innermost frame first, with recursion folded.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Stack {
@@ -60,6 +62,19 @@ impl Frame {
         }
     }
 
+    /// What stands between a pool's frames and those of the function that ampd takes to be waiting for it.
+    pub fn link() -> Self {
+        Self {
+            module: LINK.into(),
+            symbol: Some("[pool's caller, inferred]".into()),
+            ..Self::default()
+        }
+    }
+
+    pub fn is_link(&self) -> bool {
+        *self.module == *LINK
+    }
+
     pub fn language(&self) -> Language {
         let mut managed = [Language::Python, Language::Java, Language::Javascript].into_iter();
         managed.find(|language| *language.module() == *self.module).unwrap_or(Language::Native)
@@ -87,4 +102,18 @@ pub enum StackFailure {
     UnknownRuntime,
     /// A runtime's structures had changed or gone by the time that they were read.
     UnreadableRuntime,
+    /// A virtual thread's outer frames were on the heap, and were not read.
+    OnHeap,
+}
+
+/// Why a source of names gave none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum NameFailure {
+    /// A binary's table of Go functions, or its `.gnu_debugdata`, could not be read.
+    MalformedTable,
+    /// The rest are about debuginfod.
+    NotOnServer,
+    WrongBuildId,
+    ServerFailed,
 }

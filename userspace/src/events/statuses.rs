@@ -7,7 +7,7 @@ use ampd_policies::{ContextId, FileId, ProcessId, Sampling};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::stacks::StackFailure;
+use super::stacks::{NameFailure, StackFailure};
 use crate::support::units::PAGE_SIZE;
 
 /// The memory that the target has, in bytes.
@@ -82,6 +82,7 @@ pub struct Health {
     pub stacks_recognised: u64,
     pub stacks_unwound: u64,
     pub stacks_failed: Vec<(StackFailure, u64)>,
+    pub names_failed: Vec<(NameFailure, u64)>,
 }
 
 /// The advice that one context has had. Counts are totals since the start.

@@ -1,5 +1,6 @@
 //! Teaching the probes a stack, so that they need not copy it again.
 
+use std::collections::VecDeque;
 use std::hash::BuildHasher;
 use std::time::{Duration, Instant};
 
@@ -15,6 +16,8 @@ use crate::stacks::unwind::{Sample, Witness};
 const MAX_SITES: usize = 14_000;
 /// Copies that were already on their way do not teach the same stack twice within this time.
 const IN_FLIGHT: Duration = Duration::from_millis(20);
+/// How long a stack stays known if part of it lies where the probes cannot check it.
+const BRIEFLY: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
 struct Site {
@@ -25,7 +28,12 @@ struct Site {
 }
 
 #[derive(SmartDefault)]
-pub struct KnownStacks(#[default(crate::support::recent(MAX_SITES))] LruCache<u64, Site>);
+pub struct KnownStacks {
+    #[default(crate::support::recent(MAX_SITES))]
+    sites: LruCache<u64, Site>,
+    /// The keys of those that are known only briefly, oldest first.
+    brief: VecDeque<(Instant, u64)>,
+}
 
 /// A stack that has been unwound: where its return addresses lay, and what they hash to.
 pub struct KnownStack {
@@ -33,21 +41,25 @@ pub struct KnownStack {
     context: ContextId,
     shape: Shape,
     key: u64,
+    is_partial: bool,
 }
 
 impl KnownStack {
     pub fn of(site: u64, context: ContextId, witness: &Witness, sample: &Sample) -> Option<Self> {
-        Some(Self { site, context, shape: shape_of(witness)?, key: key_of(site, witness, sample)? })
+        let (shape, key) = (shape_of(witness)?, key_of(site, witness, sample)?);
+        Some(Self { site, context, shape, key, is_partial: witness.is_partial })
     }
 }
 
 impl KnownStacks {
-    /// Teaches from a site's second copy on: most sites fault once, while a program starts.
-    pub fn teach(&mut self, steering: &mut Steering, stack: &KnownStack) {
+    /// Unless `at_once`, teaches from a site's second copy on: most fault once, while a program starts.
+    pub fn teach(&mut self, steering: &mut Steering, stack: &KnownStack, at_once: bool) {
         let KnownStack { context, shape, key, .. } = *stack;
-        let Some(site) = self.0.get_mut(&stack.site) else {
-            return drop(self.0.put(stack.site, Site::default()));
-        };
+        let is_too_soon = !at_once && !self.sites.contains(&stack.site);
+        let site = self.sites.get_or_insert_mut(stack.site, Site::default);
+        if is_too_soon {
+            return;
+        }
         if site.last_taught.is_some_and(|(last, at)| last == key && at.elapsed() < IN_FLIGHT) {
             return;
         }
@@ -63,6 +75,13 @@ impl KnownStacks {
             site.replaced
         });
         steering.teach_stack(key, context, stack.site.wrapping_add(way as u64), shape);
+        self.brief.extend(stack.is_partial.then(|| (Instant::now(), key)));
+    }
+
+    pub fn forget_old(&mut self, steering: &mut Steering) {
+        while let Some((_, key)) = self.brief.pop_front_if(|it| it.0.elapsed() > BRIEFLY) {
+            steering.forget_stack(key);
+        }
     }
 }
 

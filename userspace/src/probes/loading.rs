@@ -70,7 +70,10 @@ const PLAN: [(Probe, &[Attachment]); 7] = [
             &[("read_probed", "filemap_read")],
         ],
     ),
-    (Probe::Waits, &[&[("wakeup", "sched_wakeup"), ("switch", "sched_switch")]]),
+    (
+        Probe::Waits,
+        &[&[("wakeup", "sched_wakeup"), ("switch", "sched_switch"), ("waking", "sched_waking")]],
+    ),
 ];
 
 /// Every attachment. Dropping it detaches them.

@@ -51,6 +51,7 @@ pub struct Steering {
     shapes: HashMap<MapData, u64, Plain<Shape>>,
     stacks: HashMap<MapData, u64, u64>,
     pythons: HashMap<MapData, u32, Plain<PythonLayout>>,
+    callers: HashMap<MapData, u32, u32>,
     watched: Array<MapData, WatchedSet>,
     /// The programs that loaded. These descriptors do not keep them attached.
     programs: Vec<OwnedFd>,
@@ -76,6 +77,7 @@ impl Steering {
             shapes: take(programs, "SHAPES")?,
             stacks: take(programs, "STACKS")?,
             pythons: take(programs, "PYTHONS")?,
+            callers: take(programs, "CALLERS")?,
             watched: take(programs, "WATCHED")?,
         })
     }
@@ -114,12 +116,19 @@ impl Steering {
     /// Says where a process keeps its Python frames.
     pub fn teach_python(&mut self, pid: u32, layout: PythonLayout) {
         self.pythons.insert(pid, Plain(layout), 0).ok();
-        self.set(|orders| orders.has_python = 1);
+    }
+
+    /// Says that a process runs a managed language, and whether to follow the handoffs of all its
+    /// threads or only those of its first.
+    pub fn follow_callers(&mut self, pid: u32, in_all_threads: bool) {
+        self.callers.insert(pid, u32::from(in_all_threads), 0).ok();
+        self.set(|orders| orders.has_runtimes = 1);
     }
 
     /// For a process that has ended, or become another program.
     pub fn forget_runtimes(&mut self, pid: u32) {
-        if self.orders.has_python != 0 {
+        if self.orders.has_runtimes != 0 {
+            self.callers.remove(&pid).ok();
             self.pythons.remove(&pid).ok();
         }
     }
@@ -128,6 +137,10 @@ impl Steering {
     pub fn teach_stack(&mut self, key: u64, context: ContextId, way: u64, shape: Shape) {
         self.stacks.insert(key, context.0, 0).ok();
         self.shapes.insert(way, Plain(shape), 0).ok();
+    }
+
+    pub fn forget_stack(&mut self, key: u64) {
+        self.stacks.remove(&key).ok();
     }
 
     fn unwatch(&mut self, file: FileId) {

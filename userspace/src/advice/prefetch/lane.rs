@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use ampd_policies::ahead::{
     Ahead, Conditions, Entry, Fetch, Files, Listing, Order, Pace, Pacer, Path, REQUEST_PAGES,
-    Reader, slots,
+    Reader, requests, slots,
 };
-use ampd_policies::{FileId, Map, PageRange, ProcessId};
+use ampd_policies::{FileId, Map, ProcessId};
 use anyhow::{Result, bail};
 use lru::LruCache;
 
@@ -310,12 +310,7 @@ fn jobs(fetch: Fetch, profile: &Profile) -> Vec<Job> {
             profile.files().locator(range.file).map(|it| Job::Read(Source::Used(it), vec![range])),
         ),
         Fetch::File(path, pages) => {
-            let piece = |first| PageRange {
-                first,
-                pages: (pages - first).min(REQUEST_PAGES) as u32,
-                ..PageRange::default()
-            };
-            let pieces = (0..pages).step_by(REQUEST_PAGES as usize).map(piece);
+            let pieces = requests(FileId::default(), 0..pages);
             pieces.map(|range| Job::Read(Source::Listed(path.clone()), vec![range])).collect()
         }
         Fetch::Directory { path, beside, most } => vec![Job::List { path, beside, most }],

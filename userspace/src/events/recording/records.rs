@@ -69,7 +69,8 @@ coded! {
     FileKind: Plain = 0, Special = 1, Compressed = 2, Unadvisable = 3;
     MemorySource: Host = 0, CgroupV1 = 1, CgroupV2 = 2;
     StackFailure: NoUserStack = 0, UnknownMapping = 1, UnreadableBinary = 2, NoUnwindInfo = 3,
-        TooDeep = 4, Overload = 5, UnknownRuntime = 6, UnreadableRuntime = 7;
+        TooDeep = 4, Overload = 5, UnknownRuntime = 6, UnreadableRuntime = 7, OnHeap = 8;
+    NameFailure: MalformedTable = 0, NotOnServer = 1, WrongBuildId = 2, ServerFailed = 3;
 }
 
 macro_rules! structures {
@@ -98,7 +99,7 @@ structures! {
     Memory: source limit used cached + uses;
     MemoryUses: heap shared locked burst mapped refaulted;
     Health: sampling overloaded advice_enabled events_lost cpu resident_bytes kernel_map_bytes
-        stacks_recognised stacks_unwound stacks_failed + rested + tunes_readahead;
+        stacks_recognised stacks_unwound stacks_failed + rested + tunes_readahead + names_failed;
     AdviceStatus: context policy reason pages_dropped pages_regretted pages_prefetched
         prefetches_used prefetches_wasted pages_saved;
     ReadaheadStatus: process file is_off times_turned_off refusal longest_hold pages_saved;

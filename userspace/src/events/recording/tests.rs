@@ -87,6 +87,7 @@ fn every_kind() -> Vec<Event> {
             stacks_recognised: 5,
             stacks_unwound: 6,
             stacks_failed: vec![(StackFailure::Overload, 7)],
+            names_failed: Vec::new(),
         })),
         Event::Advice(Arc::new(AdviceStatus {
             context,

@@ -9,9 +9,8 @@ use std::sync::Arc;
 use ampd_policies::{ContextId, Map};
 use itertools::Itertools;
 
-use super::authorship::{Author, author, is_library};
 use super::{ContextView, Snapshot};
-use crate::events::{Frame, Language};
+use crate::events::{Author, Frame, Language, is_library};
 use crate::support::text;
 
 /// One bit for each context that a label must differ from.
@@ -51,6 +50,11 @@ impl<'a> Labels<'a> {
 
     /// Up to three frames as safe text, callee first: `btreeNext < sqlite3VdbeExec`.
     pub fn of(&self, context: &ContextView) -> String {
+        let mark = if context.stack.has_inferred_caller() { " (inferred)" } else { "" };
+        self.frames_of(context) + mark
+    }
+
+    fn frames_of(&self, context: &ContextView) -> String {
         let frames = most_telling(context);
         if frames.is_empty() {
             return format!("[no stack] {}", text::safe(&context.command)).trim_end().into();
@@ -73,12 +77,11 @@ impl<'a> Labels<'a> {
             .filter(|&(_, shared)| picked.is_empty() || shared != alike)
             .map(|(index, _)| index);
         picked.extend(site);
-        picked.sort_unstable();
-        picked.dedup();
+        // A function's closures and copies have its name. The one with the call site stands for all.
+        let name = |&index: &usize| frames[index].short_name();
+        let mut picked = Vec::from_iter(picked.into_iter().rev().unique_by(name).sorted_unstable());
         if let [only] = picked[..] {
-            let symbol = |index: usize| frames[index].symbol.as_ref();
-            let is_caller =
-                |&index: &usize| symbol(index).is_some() && symbol(index) != symbol(only);
+            let is_caller = |index: &usize| name(index).is_some() && name(index) != name(&only);
             picked.extend((only + 1..frames.len()).find(is_caller));
         }
         let name = |&index: &usize| short_name(frames[index], site == Some(index));
@@ -87,18 +90,21 @@ impl<'a> Labels<'a> {
 
     /// Its label, and the line of the program's own source that it comes from, where that is known.
     pub fn with_source(&self, context: &ContextView) -> String {
-        let label = text::fit(&self.of(context), 120);
+        let label = text::fit(&self.frames_of(context), 120);
         let telling = most_telling(context);
         let frames =
-            || telling.iter().filter(|it| it.line.is_some() && author(it) != Author::Runtime);
+            || telling.iter().filter(|it| it.line.is_some() && it.author() != Author::Runtime);
         let name = |frame: &Frame| short_name(frame, false);
         let is_named =
             |frame: &Frame| label.split(" < ").any(|part| part.starts_with(&name(frame)));
         let own = || frames().filter(|frame| !is_library(&frame.module));
         let frame = own().find(|it| is_named(it)).or_else(|| own().next());
-        let Some(frame) = frame.or_else(|| frames().find(|it| is_named(it))) else { return label };
+        let Some(frame) = frame.or_else(|| frames().find(|it| is_named(it))) else {
+            return text::fit(&self.of(context), 120);
+        };
         let file = text::safe(text::base_name(frame.file.as_deref().unwrap_or_default()));
-        let place = format!("{}:{}", text::fit(&file, 60), frame.line.unwrap_or(0));
+        let mark = if context.stack.has_inferred_caller() { ", inferred" } else { "" };
+        let place = format!("{}:{}{mark}", text::fit(&file, 60), frame.line.unwrap_or(0));
         match label.starts_with(&name(frame)) {
             true => format!("{label} ({place})"),
             false => format!("{label} ({} at {place})", text::fit(&name(frame), 60)),
@@ -113,8 +119,17 @@ impl<'a> Labels<'a> {
 
 /// The frames of whichever author is nearest to the user.
 fn most_telling(context: &ContextView) -> Vec<&Frame> {
-    let frames = context.stack.frames.iter().map(|frame| (author(frame), &**frame));
-    frames.min_set_by_key(|it| it.0).into_iter().map(|it| it.1).collect()
+    let frames = context.stack.frames.iter().map(|frame| (frame.author(), &**frame));
+    let mut frames = Vec::from_iter(frames.min_set_by_key(|it| it.0).into_iter().map(|it| it.1));
+    // In native code, an underscore begins the names that a library keeps to itself.
+    let is_internal = |it: &&Frame| {
+        it.language() == Language::Native
+            && it.symbol.as_ref().is_some_and(|it| it.starts_with('_'))
+    };
+    if frames.iter().any(|it| it.symbol.is_some() && !is_internal(it)) {
+        frames.retain(|it| !is_internal(it));
+    }
+    frames
 }
 
 /// The frame that the fewest of `alike` share, and those that do share it. Among equals, one with a
@@ -152,60 +167,11 @@ fn address(frame: &Frame) -> String {
 }
 
 fn short_name(frame: &Frame, with_site: bool) -> String {
-    let Some(symbol) = &frame.symbol else { return address(frame) };
-    let name = text::safe(match frame.language() {
-        // A class is known well enough without its package.
-        Language::Java => symbol
-            .rmatch_indices('.')
-            .nth(1)
-            .map_or(&**symbol, |(dot, _)| &symbol[dot + 1..])
-            .into(),
-        _ => shorten(symbol),
-    });
+    let Some(name) = frame.short_name().map(text::safe) else { return address(frame) };
     match frame.line {
         _ if !with_site => name,
         Some(line) => format!("{name}:{line}"),
         None if frame.language() != Language::Native => name,
         None => format!("{name}@{:#x}", frame.offset),
-    }
-}
-
-/// The last two parts of a C++ or Rust path, without its arguments and type parameters.
-fn shorten(symbol: &str) -> String {
-    if !symbol.contains("::") {
-        return symbol.into();
-    }
-    // `<Type as Trait>::method` is best known by its type.
-    let symbol = match symbol
-        .strip_prefix('<')
-        .and_then(|rest| Some((rest.split_once(" as ")?.0, rest.rsplit_once(">::")?.1)))
-    {
-        Some((of, method)) => format!("{of}::{method}"),
-        None => symbol.into(),
-    };
-    let mut depth = 0_u32;
-    let mut bare = symbol.clone();
-    bare.retain(|character| {
-        let was_outside = depth == 0;
-        match character {
-            '<' | '(' => depth += 1,
-            '>' | ')' => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-        was_outside && depth == 0
-    });
-    let parts: Vec<&str> = bare.split("::").filter(|part| !part.is_empty()).collect();
-    if parts.is_empty() { symbol } else { parts[parts.len().saturating_sub(2)..].join("::") }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::shorten;
-
-    #[test]
-    fn long_names_keep_their_type_and_function() {
-        assert_eq!(shorten("rocksdb::Table<a::B>::Get(int, a::C) const"), "Table::Get const");
-        assert_eq!(shorten("<db::scan::Cursor<T> as core::iter::Iterator>::next"), "Cursor::next");
-        assert_eq!(shorten("main.(*Index).Lookup"), "main.(*Index).Lookup");
     }
 }

@@ -2,7 +2,6 @@
 //!
 //! It depends on the events alone, so a recording gives the same snapshots as the live run did.
 
-mod authorship;
 mod busy_memory;
 mod cgroups;
 mod context;
@@ -34,7 +33,6 @@ use std::time::Duration;
 use ampd_policies::detect::Classifier;
 use ampd_policies::{ContextId, FileId, ProcessId};
 
-pub use self::authorship::is_library;
 use self::cgroups::Cgroups;
 use self::files::Files;
 pub use self::history::Interval;

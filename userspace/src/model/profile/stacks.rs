@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use crate::events::{Frame, Stack, StackFailure};
+use crate::events::{Frame, Stack, StackFailure, key_of};
 
 /// A call stack, innermost frame first.
 #[derive(Clone, Debug, Default)]
@@ -16,6 +16,15 @@ impl SharedStack {
     /// Whether it reaches the start of its thread. A stack that was never described does not.
     pub fn is_complete(&self) -> bool {
         self.failure.is_none() && !self.frames.is_empty()
+    }
+
+    pub fn has_inferred_caller(&self) -> bool {
+        self.frames.iter().any(|frame| frame.is_link())
+    }
+
+    /// The same after an edit or a rebuild that keeps the names of its functions.
+    pub fn key(&self) -> u64 {
+        key_of(self.frames.iter().map(|frame| &**frame))
     }
 }
 

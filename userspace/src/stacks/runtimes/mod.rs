@@ -68,6 +68,10 @@ impl Runtimes {
         }
     }
 
+    pub fn is_managed(&self) -> bool {
+        !self.binaries.is_empty()
+    }
+
     pub fn for_child(&self, pid: u32) -> Self {
         let all = self.all.iter().filter_map(|runtime| runtime.for_child(pid)).collect();
         Self { all, binaries: self.binaries.clone() }

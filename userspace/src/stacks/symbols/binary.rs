@@ -6,7 +6,9 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use blazesym::symbolize::source::{self, Source};
 use blazesym::symbolize::{CodeInfo, Input, Sym};
 
+use super::debuginfod::Downloads;
 use super::elf::{Elf, Segments};
+use super::go::GoTable;
 use super::image::Image;
 use super::{Module, debug_file, shortened};
 use crate::events::Frame;
@@ -15,8 +17,19 @@ use crate::events::Frame;
 const MAX_INLINED: usize = 32;
 
 pub struct Binary {
+    elf: Elf,
     segments: Segments,
-    pub image: Image,
+    go: Option<GoTable>,
+    /// Made when first needed, since Go's own table is far cheaper than its debug information.
+    resolvers: Option<Vec<Resolver>>,
+    /// Whether it is stripped, and no debug file was found.
+    pub lacks_names: bool,
+    /// Whether one of its own tables could not be read.
+    pub is_malformed: bool,
+}
+
+struct Resolver {
+    image: Image,
     /// One each, since it knows files by path and descriptor numbers are reused.
     resolver: blazesym::symbolize::Symbolizer,
 }
@@ -28,21 +41,69 @@ impl Binary {
         if module.build_id.as_ref().zip(elf.build_id()).is_some_and(|(then, now)| *then != now) {
             return None;
         }
-        let image_of = |elf| Image::of(elf, debug_file::find_shared(module, elf).as_ref());
-        let separate = elf.section(".debug_info").is_none().then(|| debug_file::find(module, &elf));
-        let separate = separate.flatten();
-        let image = separate.as_ref().and_then(image_of).or_else(|| image_of(&elf))?;
+        let (go, segments) = (GoTable::find(&elf), elf.loaded_segments());
+        let is_malformed = go.is_none() && GoTable::is_expected(&elf);
+        Some(Self { elf, segments, go, resolvers: None, lacks_names: false, is_malformed })
+    }
+
+    /// The functions at a file offset, innermost first, without their module and offset.
+    pub fn frames(
+        &mut self,
+        module: &Module,
+        offset: u64,
+        downloads: Option<&Downloads>,
+    ) -> Option<Vec<Frame>> {
+        let address = self.segments.address_of(offset)?;
+        if let Some(go) = self.go.as_ref().filter(|go| go.code.contains(&address)) {
+            let frames = go.frames(&self.elf.file, address);
+            self.is_malformed |= frames.is_none();
+            return frames;
+        }
+        if self.resolvers.is_none() {
+            self.resolvers = Some(self.find_names(module, downloads));
+        }
+        self.resolvers.iter_mut().flatten().find_map(|resolver| resolver.frames(address))
+    }
+
+    /// About how much memory its names take.
+    pub fn weight(&self) -> u64 {
+        self.resolvers.iter().flatten().map(|it| it.image.weight).sum()
+    }
+
+    fn find_names(&mut self, module: &Module, downloads: Option<&Downloads>) -> Vec<Resolver> {
+        let image_of = |elf: &Elf| Image::of(elf, debug_file::find_shared(module, elf).as_ref());
+        let separate = || {
+            debug_file::find(module, &self.elf)
+                .or_else(|| downloads?.file(module.build_id.as_ref()?))
+        };
+        let separate = self.elf.section(".debug_info").is_none().then(separate).flatten();
+        if let Some(image) = separate.as_ref().and_then(image_of) {
+            return vec![Resolver::of(image)];
+        }
+        let embedded =
+            self.elf.section(debug_file::EMBEDDED).map(|_| debug_file::embedded(&self.elf));
+        self.is_malformed |= matches!(embedded, Some(None));
+        self.lacks_names = self.elf.section(".symtab").is_none();
+        [Some(&self.elf), embedded.flatten().as_ref()]
+            .into_iter()
+            .flatten()
+            .filter_map(image_of)
+            .map(Resolver::of)
+            .collect()
+    }
+}
+
+impl Resolver {
+    fn of(image: Image) -> Self {
         let resolver = blazesym::symbolize::Symbolizer::builder()
             .enable_auto_reload(false)
             .enable_demangling(false)
             .set_debug_dirs(Some::<[&str; 0]>([]))
             .build();
-        Some(Self { segments: elf.loaded_segments(), image, resolver })
+        Self { image, resolver }
     }
 
-    /// The functions at a file offset, innermost first, without their module and offset.
-    pub fn frames(&mut self, offset: u64) -> Option<Vec<Frame>> {
-        let address = self.segments.address_of(offset)?;
+    fn frames(&mut self, address: u64) -> Option<Vec<Frame>> {
         if self.image.has_dwarf {
             match self.look_up(address, true) {
                 Ok(Some(symbol)) => return Some(frames_of(&symbol)),

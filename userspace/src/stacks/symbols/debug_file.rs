@@ -1,15 +1,22 @@
 //! Finds separate debug files where GDB would, with the target's privileges and no more.
 
 use std::ffi::OsStr;
+use std::fs::File;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use liblzma::read::XzDecoder;
+use liblzma::stream::Stream;
+use rustix::fs::MemfdFlags;
+
 use super::Module;
-use super::elf::Elf;
+use super::elf::{Elf, read_from};
 use crate::os::tracee::View;
 
 const DEBUG_ROOT: &str = "/usr/lib/debug";
+pub const EMBEDDED: &str = ".gnu_debugdata";
+const MAX_EMBEDDED: u64 = 64 << 20;
 
 /// A debug file with no build ID is recognised by its checksum, up to this size.
 const MAX_CHECKSUMMED: u64 = 256 << 20;
@@ -61,14 +68,26 @@ fn directory_of(module: &Module) -> &Path {
 
 fn path_by_build_id(build_id: &[u8]) -> Option<PathBuf> {
     let (first, rest) = build_id.split_first().filter(|_| build_id.len() <= 64)?;
-    let rest: String = rest.iter().map(|byte| format!("{byte:02x}")).collect();
-    Some(format!("{DEBUG_ROOT}/.build-id/{first:02x}/{rest}.debug").into())
+    Some(format!("{DEBUG_ROOT}/.build-id/{first:02x}/{}.debug", hexadecimal(rest)).into())
+}
+
+pub fn hexadecimal(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// The small file of symbols that Fedora and RHEL put inside a stripped binary.
+pub fn embedded(binary: &Elf) -> Option<Elf> {
+    let stream = Stream::new_stream_decoder(2 * MAX_EMBEDDED, 0).ok()?;
+    let unpacked = XzDecoder::new_stream(binary.contents(binary.section(EMBEDDED)?)?, stream);
+    let mut file = File::from(rustix::fs::memfd_create("ampd-symbols", MemfdFlags::CLOEXEC).ok()?);
+    std::io::copy(&mut unpacked.take(MAX_EMBEDDED), &mut file).ok()?;
+    Elf::parse(file.into()).filter(|it| it.section(".symtab").is_some())
 }
 
 fn checksum(elf: &Elf) -> Option<u32> {
     let length = elf.file.metadata().ok()?.len();
     (length <= MAX_CHECKSUMMED).then_some(())?;
-    let mut reader = flate2::CrcReader::new(elf.read_from(0).take(length));
+    let mut reader = flate2::CrcReader::new(read_from(&elf.file, 0).take(length));
     std::io::copy(&mut reader, &mut std::io::sink()).ok()?;
     Some(reader.crc().sum())
 }

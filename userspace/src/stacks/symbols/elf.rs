@@ -33,6 +33,13 @@ impl Segments {
             address.checked_add(offset.checked_sub(start).filter(|&within| within < size)?)
         })
     }
+
+    /// The reverse.
+    pub fn offset_of(&self, address: u64) -> Option<u64> {
+        self.0.iter().find_map(|&[start, size, first]| {
+            start.checked_add(address.checked_sub(first).filter(|&within| within < size)?)
+        })
+    }
 }
 
 /// A 64-bit, little-endian ELF file. It is never mapped, so truncating it raises no signal.
@@ -118,7 +125,8 @@ impl Elf {
 
     /// A section's contents, decompressed. The caller bounds how much it takes.
     pub fn contents(&self, section: &Section) -> Option<Box<dyn Read + '_>> {
-        let mut stored = self.read_from(section.sh_offset.get(LE)).take(section.sh_size.get(LE));
+        let mut stored =
+            read_from(&self.file, section.sh_offset.get(LE)).take(section.sh_size.get(LE));
         if !is_compressed(section) {
             return Some(Box::new(stored));
         }
@@ -128,11 +136,6 @@ impl Elf {
             elf::ELFCOMPRESS_ZSTD => Some(Box::new(zstd::Decoder::new(stored).ok()?)),
             _ => None,
         }
-    }
-
-    /// Reads without moving the file's position, which other threads share.
-    pub fn read_from(&self, offset: u64) -> impl Read + '_ {
-        Cursor { file: &self.file, offset }
     }
 
     /// From the segments if it has been stripped of its table of sections.
@@ -169,6 +172,11 @@ impl Elf {
     }
 }
 
+/// Reads without moving the file's position, which other threads share.
+pub fn read_from(file: &File, offset: u64) -> impl Read + '_ {
+    Cursor { file, offset }
+}
+
 struct Cursor<'a> {
     file: &'a File,
     offset: u64,
@@ -195,7 +203,7 @@ fn read_small(file: &File, section: &Section) -> Option<Vec<u8>> {
     read_table(file, section.sh_offset.get(LE), section.sh_size.get(LE))
 }
 
-fn read_table<T: Pod>(file: &File, offset: u64, count: u64) -> Option<Vec<T>> {
+pub fn read_table<T: Pod>(file: &File, offset: u64, count: u64) -> Option<Vec<T>> {
     let length = count.checked_mul(size_of::<T>() as u64).filter(|&n| n <= MAX_METADATA)? as usize;
     // Words, so that the headers are aligned.
     let mut words = vec![0u64; length.div_ceil(8)];

@@ -2,25 +2,31 @@
 
 mod binary;
 mod debug_file;
+pub mod debuginfod;
 mod elf;
+mod go;
 mod image;
 mod nesting;
 mod perf_map;
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use lru::LruCache;
+use parking_lot::Mutex;
 use smart_default::SmartDefault;
 
 use self::binary::Binary;
+use self::debuginfod::Downloads;
 pub use self::elf::{Elf, Segments};
+pub use self::go::{GoLeaf, GoTable};
 pub use self::perf_map::PerfMap;
-use crate::events::{Frame, Name};
+use crate::events::{Frame, Name, NameFailure};
 use crate::os::tracee::View;
 use crate::support::{recent, resource_use};
 
@@ -48,6 +54,9 @@ pub struct Module {
     pub view: Arc<View>,
 }
 
+/// How many binaries have lacked names for each reason.
+pub type Failures = Arc<Mutex<BTreeMap<NameFailure, u64>>>;
+
 /// Names addresses. Whatever cannot be read or parsed gives a frame without a symbol.
 #[derive(SmartDefault)]
 pub struct Symbolizer {
@@ -56,9 +65,36 @@ pub struct Symbolizer {
     binaries: LruCache<Version, Option<Binary>>,
     answers: HashMap<(Version, u64), Option<Vec<Frame>>>,
     perf_map: PerfMap,
+    downloads: Option<Downloads>,
+    failures: Failures,
 }
 
 impl Symbolizer {
+    /// It asks these debuginfod servers for what it cannot find.
+    pub fn new(servers: &[String], failures: Failures) -> Self {
+        Self { downloads: Downloads::start(servers), failures, ..Self::default() }
+    }
+
+    pub fn awaits_download(&self, module: &Module) -> bool {
+        self.downloads
+            .as_ref()
+            .zip(module.build_id.as_ref())
+            .is_some_and(|(it, id)| it.is_awaited(id))
+    }
+
+    /// Takes in the debug files that come within `patience`.
+    pub fn take_downloads(&mut self, patience: Duration) {
+        for outcome in self.downloads.iter_mut().flat_map(|it| it.take(patience)) {
+            match outcome {
+                Ok(()) => {
+                    self.binaries.clear();
+                    self.answers.clear();
+                }
+                Err(failure) => *self.failures.lock().entry(failure).or_default() += 1,
+            }
+        }
+    }
+
     /// Works out the answers for many calls of [`Self::frames`], one binary at a time. Large ones
     /// would otherwise keep pushing each other out.
     pub fn look_ahead<'a>(&mut self, frames: impl Iterator<Item = (&'a Module, u64, bool)>) {
@@ -106,7 +142,7 @@ impl Symbolizer {
         if let Some(answer) = self.answers.get(&(key, offset)) {
             return answer.clone();
         }
-        let answer = self.binary(module).and_then(|binary| binary.frames(offset));
+        let answer = self.look_up(module, offset);
         // Checked afterwards, since it could be written over while it is read.
         let answer = answer.filter(|_| key.is_still_in(&module.file));
         if self.answers.len() == MAX_ANSWERS {
@@ -116,20 +152,26 @@ impl Symbolizer {
         answer
     }
 
-    fn binary(&mut self, module: &Module) -> Option<&mut Binary> {
-        self.binaries.get_or_insert(module.version, || Binary::load(module));
+    fn look_up(&mut self, module: &Module, offset: u64) -> Option<Vec<Frame>> {
+        let was_malformed =
+            matches!(self.binaries.peek(&module.version), Some(Some(it)) if it.is_malformed);
+        let binary =
+            self.binaries.get_or_insert_mut(module.version, || Binary::load(module)).as_mut()?;
+        let frames = binary.frames(module, offset, self.downloads.as_ref());
+        if binary.is_malformed && !was_malformed {
+            *self.failures.lock().entry(NameFailure::MalformedTable).or_default() += 1;
+        }
+        if frames.is_none() && binary.lacks_names {
+            self.downloads.iter_mut().zip(&module.build_id).for_each(|(it, id)| it.ask(id));
+        }
         while self.binaries.len() > 1 && self.weight() > MAX_WEIGHT {
             self.binaries.pop_lru();
         }
-        self.binaries.peek_mut(&module.version)?.as_mut()
+        frames
     }
 
     fn weight(&self) -> u64 {
-        self.binaries
-            .iter()
-            .filter_map(|(_, binary)| binary.as_ref())
-            .map(|it| it.image.weight)
-            .sum()
+        self.binaries.iter().filter_map(|(_, binary)| binary.as_ref()).map(Binary::weight).sum()
     }
 }
 

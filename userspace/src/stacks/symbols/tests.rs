@@ -1,7 +1,9 @@
 use std::fs;
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 use std::process::Command;
 
+use object::read::elf::SectionHeader;
 use proptest::prelude::*;
 
 use super::*;
@@ -141,6 +143,51 @@ fn a_separate_debug_file_is_used_only_if_it_belongs() {
 }
 
 #[test]
+fn symbols_that_are_packed_inside_a_stripped_binary_are_used_beside_those_that_it_exports() {
+    let pack = "objcopy --only-keep-debug lib.so small; objcopy -S -K concealed small; xz small; strip lib.so";
+    let add = "objcopy --add-section .gnu_debugdata=small.xz lib.so";
+    let library = Library::build("", &format!("{pack}; {add}"));
+    assert_eq!(library.describe(), ["concealed:0"]);
+    assert_eq!(library.name_at("exported").as_deref(), Some("exported"));
+
+    let cut = Library::build("", &format!("{pack}; truncate -s 200 small.xz; {add}"));
+    let mut symbolizer = Symbolizer::default();
+    assert_eq!(symbolizer.frames(&cut.module(), cut.offset, true)[0].symbol, None);
+    assert_eq!(*symbolizer.failures.lock(), [(NameFailure::MalformedTable, 1)].into());
+}
+
+#[test]
+fn a_damaged_go_table_gives_bounded_names_or_none() {
+    if Command::new("go").arg("version").output().is_err() {
+        return assert!(std::env::var_os("CI").is_none(), "this test needs go");
+    }
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/programs/reader.go");
+    let build =
+        format!("GOCACHE=$PWD/cache GOPATH=$PWD/go go build -ldflags=-s -o reader {source}");
+    let directory = Library::build("", &build).directory;
+    let file = Arc::new(
+        File::options().read(true).write(true).open(directory.path().join("reader")).unwrap(),
+    );
+    let elf = Elf::parse(file.clone()).unwrap();
+    let code = GoTable::find(&elf).unwrap().code;
+    let names = |table: &GoTable| {
+        let frames =
+            code.clone().step_by(1 << 13).filter_map(|address| table.frames(&file, address));
+        Vec::from_iter(frames.flatten().map(|frame| frame.symbol.unwrap()))
+    };
+    assert!(names(&GoTable::find(&elf).unwrap()).iter().filter(|it| it.contains('.')).count() > 40);
+    let mut rng = fastrand::Rng::with_seed(1);
+    for section in [".gopclntab", ".noptrdata"].repeat(20) {
+        let (start, size) = elf.section(section).unwrap().file_range(object::LittleEndian).unwrap();
+        for _ in 0..size / 2000 {
+            file.write_all_at(&[rng.u8(..)], start + rng.u64(..size)).unwrap();
+        }
+        let found = GoTable::find(&elf).as_ref().map(names).unwrap_or_default();
+        assert!(found.iter().all(|name| (1..=MAX_NAME_BYTES).contains(&name.len())));
+    }
+}
+
+#[test]
 fn a_build_id_is_found_without_the_table_of_sections() {
     let library = Library::build("-Wl,--build-id=0x0a0b0c0d", "");
     for script in ["", "printf '\\0\\0' | dd of=lib.so bs=1 seek=60 conv=notrunc"] {
@@ -186,10 +233,11 @@ fn debug_information_too_large_to_copy_is_read_in_place_unless_others_can_change
 #[test]
 fn a_binary_truncated_while_in_use_raises_no_signal() {
     let library = Library::build("", "");
-    let mut binary = Binary::load(&library.module()).unwrap();
-    assert!(binary.frames(library.offset).is_some());
+    let module = library.module();
+    let mut binary = Binary::load(&module).unwrap();
+    assert!(binary.frames(&module, library.offset, None).is_some());
     library.shell(": > lib.so");
-    assert_eq!(binary.frames(library.offset - 1).unwrap().len(), 2);
+    assert_eq!(binary.frames(&module, library.offset - 1, None).unwrap().len(), 2);
     assert_eq!(library.describe(), ["?:0"]);
 }
 

@@ -16,6 +16,8 @@ pub struct Witness {
     pub slots: Vec<u32>,
     pub uses_frame_pointer: bool,
     pub uses_link: bool,
+    /// Something off the stack decided it too.
+    pub is_partial: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -164,6 +166,11 @@ impl<'a> Cursor<'a> {
         self.registers[FRAME_POINTER] = Register::Saved(slot.wrapping_sub(WORD));
         self.return_through(slot);
         Ok(())
+    }
+
+    /// Says that there is no caller.
+    pub fn finish(&mut self) {
+        self.registers[PROGRAM_COUNTER] = Register::Computed(0);
     }
 
     /// Says that the stack pointer is really the word at this address.

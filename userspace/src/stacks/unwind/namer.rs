@@ -1,20 +1,19 @@
 //! When frames are named. Reading a binary's debug information costs far more than any lookup in it,
 //! so contexts are held back and named together, no sooner than something needs them.
 
-use std::sync::Weak;
 use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use ampd_policies::Map;
+use ampd_policies::{ContextId, Map};
 use rustix::process::{Pid, getpriority_process, setpriority_process};
 
-use super::naming::{BATCH, Reply, Request, serve};
+use super::naming::{BATCH, MAX_WAITING, Reply, Request, serve};
 use super::space::Binary;
-use crate::events::Event;
+use crate::events::Stack;
+use crate::stacks::symbols::{Failures, Symbolizer, debuginfod};
 
-/// A context that finds this many waiting keeps its offsets and gets no names.
-const MAX_WAITING: usize = 16_384;
 const SOON: Duration = Duration::from_millis(500);
 const EVENTUALLY: Duration = Duration::from_secs(20);
 /// Names can wait for a processor that the target is not using.
@@ -43,6 +42,7 @@ impl Demand {
 }
 
 pub struct Namer {
+    pub failures: Failures,
     demand: Demand,
     held: Vec<Request>,
     /// The binaries that those keep open, by address.
@@ -61,6 +61,11 @@ impl Namer {
     pub fn start(demand: Demand) -> std::io::Result<Self> {
         let ((batches, waiting), (done, replies)) = (channel(), channel());
         let thread = std::thread::Builder::new().name("ampd-symbols".into());
+        let (servers, failures) = (debuginfod::servers(), Failures::default());
+        // A download that began only at the end would not have time to finish.
+        let demand =
+            if demand == Demand::Reports && !servers.is_empty() { Demand::View } else { demand };
+        let counted = failures.clone();
         let (introduce, introduction) = channel();
         let worker = thread.spawn(move || {
             introduce.send(rustix::thread::gettid()).ok();
@@ -68,18 +73,28 @@ impl Namer {
             if demand != Demand::Rules {
                 setpriority_process(None, NICENESS).ok();
             }
-            serve(&waiting, &done);
+            serve(Symbolizer::new(&servers, counted), &waiting, &done);
         })?;
         let (batches, worker, worker_id) = (Some(batches), Some(worker), introduction.recv().ok());
         let (held, binaries, due, unanswered) = Default::default();
-        Ok(Self { demand, held, binaries, due, unanswered, batches, replies, worker, worker_id })
+        Ok(Self {
+            failures,
+            demand,
+            held,
+            binaries,
+            due,
+            unanswered,
+            batches,
+            replies,
+            worker,
+            worker_id,
+        })
     }
 
-    /// Describes a context by what is known at once, and asks for its names.
-    pub fn describe(&mut self, mut request: Request) -> Event {
-        let (event, mut delay) = (request.unnamed(), self.demand.delay());
+    pub fn ask(&mut self, mut request: Request) {
+        let mut delay = self.demand.delay();
         if self.unanswered >= MAX_WAITING {
-            return event;
+            return;
         }
         let binaries = std::mem::take(&mut request.binaries).into_iter();
         self.binaries.extend(binaries.map(|binary| (binary.as_ptr().addr(), binary)));
@@ -89,7 +104,6 @@ impl Namer {
         }
         self.held.push(request);
         self.release_within(delay);
-        event
     }
 
     /// Has the worker start on all that are held back.
@@ -108,7 +122,7 @@ impl Namer {
     }
 
     /// The contexts named since the last call.
-    pub fn named(&mut self) -> Vec<Event> {
+    pub fn named(&mut self) -> Vec<(ContextId, Arc<Stack>)> {
         // A binary that no process maps must be closed, or it could not be unmounted.
         if self.binaries.values().any(|binary| binary.strong_count() == 0) {
             self.release_within(SOON);
@@ -145,8 +159,6 @@ impl Namer {
 mod tests {
     use std::fs::File;
 
-    use ampd_policies::ContextId;
-
     use super::*;
     use crate::stacks::unwind::place::{Origin, Place};
     use crate::stacks::unwind::{Binaries, Code, Walk};
@@ -158,7 +170,7 @@ mod tests {
         let origin = Origin::Machine { code: code.clone(), offset: 0, is_return_address: false };
         let places = vec![Place { origin, identity: None, stack_pointer: 0 }];
         let walk = Walk { places, ..Walk::default() };
-        namer.describe(Request::new(ContextId(1), &walk, pid));
+        namer.ask(Request::new(ContextId(1), &walk, pid));
         (namer, code)
     }
 

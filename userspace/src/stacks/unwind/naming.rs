@@ -9,12 +9,16 @@ use ampd_policies::ContextId;
 use super::place::{Completion, Origin};
 use super::space::{Binary, Code, present_view};
 use super::walk::Walk;
-use crate::events::{Event, Frame, Stack, StackFailure};
+use crate::events::{Frame, Stack, StackFailure};
 use crate::os::tracee::View;
 use crate::stacks::symbols::{Module, Symbolizer, generated_frame};
 
 /// About this many are named together.
 pub const BATCH: usize = 2048;
+/// A context that finds this many waiting keeps its offsets and gets no names.
+pub const MAX_WAITING: usize = 16_384;
+/// At the end, downloads have this long to finish.
+const LAST_WAIT: Duration = Duration::from_secs(5);
 /// This many contexts can wait for their generated code to appear in a perf map.
 const MAX_NAMELESS: usize = 1024;
 /// The symbolizer's caches are freed after this long without work.
@@ -36,7 +40,7 @@ pub struct Request {
 }
 
 /// A named context, and whether this is the first reply to its request.
-pub type Reply = (Event, bool);
+pub type Reply = ((ContextId, Arc<Stack>), bool);
 
 impl Request {
     pub fn new(id: ContextId, walk: &Walk, pid: u32) -> Self {
@@ -62,8 +66,8 @@ impl Request {
         self.frames.iter().any(|source| matches!(source, Source::Generated(..)))
     }
 
-    /// Its context, by what is known at once.
-    pub fn unnamed(&self) -> Event {
+    /// Its stack, by what is known at once.
+    pub fn unnamed(&self) -> Stack {
         let frames = self.frames.iter().map(|source| match *source {
             Source::Binary(ref module, offset, _) => {
                 Frame { module: module.path.clone(), offset, ..Frame::default() }
@@ -71,10 +75,10 @@ impl Request {
             Source::Generated(_, address) => generated_frame(None, address),
             Source::Known(ref frame, _) => frame.clone(),
         });
-        self.event(frames.collect())
+        Stack { frames: frames.collect(), failure: self.failure }
     }
 
-    fn named(&self, symbolizer: &mut Symbolizer) -> Event {
+    fn named(&self, symbolizer: &mut Symbolizer) -> (ContextId, Arc<Stack>) {
         let frames = self.frames.iter().flat_map(|source| match source {
             Source::Binary(module, offset, is_return) => {
                 symbolizer.frames(module, *offset, *is_return)
@@ -86,7 +90,7 @@ impl Request {
                 vec![frame]
             }
         });
-        self.event(frames.collect())
+        (self.id, Arc::new(Stack { frames: frames.collect(), failure: self.failure }))
     }
 
     fn count_nameless(&self, symbolizer: &mut Symbolizer) -> usize {
@@ -94,19 +98,16 @@ impl Request {
             Source::Generated(view, address) => {
                 symbolizer.jit_frame(view, *address).symbol.is_none()
             }
-            _ => false,
+            Source::Binary(module, ..) => symbolizer.awaits_download(module),
+            Source::Known(..) => false,
         };
         self.frames.iter().filter(is_nameless).count()
-    }
-
-    fn event(&self, frames: Vec<Frame>) -> Event {
-        Event::Context { id: self.id, stack: Arc::new(Stack { frames, failure: self.failure }) }
     }
 }
 
 /// Answers batches until there are no more. Each binary is read once for a whole batch.
-pub fn serve(waiting: &Receiver<Vec<Request>>, done: &Sender<Reply>) {
-    let (mut symbolizer, mut nameless) = (Symbolizer::default(), Vec::new());
+pub fn serve(mut symbolizer: Symbolizer, waiting: &Receiver<Vec<Request>>, done: &Sender<Reply>) {
+    let mut nameless = Vec::new();
     let mut next = waiting.recv().ok();
     while let Some(mut batch) = next {
         while batch.len() < BATCH
@@ -122,15 +123,16 @@ pub fn serve(waiting: &Receiver<Vec<Request>>, done: &Sender<Reply>) {
         for request in batch {
             done.send((request.named(&mut symbolizer), true)).ok();
             let lacking = request.count_nameless(&mut symbolizer);
-            nameless.extend(
-                (lacking > 0 && nameless.len() < MAX_NAMELESS).then_some((lacking, request)),
-            );
+            let most = if request.has_generated_code() { MAX_NAMELESS } else { MAX_WAITING };
+            nameless.extend((lacking > 0 && nameless.len() < most).then_some((lacking, request)));
         }
         next = loop {
             let received = waiting.recv_timeout(IDLE);
             if received.is_ok() {
                 break received.ok();
             }
+            let is_last = matches!(received, Err(RecvTimeoutError::Disconnected));
+            symbolizer.take_downloads(if is_last { LAST_WAIT } else { Duration::ZERO });
             // A perf map grows, or is written only on demand or at exit.
             nameless.retain_mut(|(lacking, request)| {
                 let before = std::mem::replace(lacking, request.count_nameless(&mut symbolizer));
@@ -140,7 +142,7 @@ pub fn serve(waiting: &Receiver<Vec<Request>>, done: &Sender<Reply>) {
                 *lacking > 0
             });
             symbolizer.release();
-            if nameless.is_empty() || matches!(received, Err(RecvTimeoutError::Disconnected)) {
+            if nameless.is_empty() || is_last {
                 break waiting.recv().ok();
             }
         };

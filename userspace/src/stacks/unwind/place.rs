@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use ampd_ebpf::mix;
-
 use super::space::{Binary, Code};
 use crate::events::Frame;
 use crate::os::tracee::View;
@@ -45,11 +43,6 @@ impl Place {
             _ => None,
         }
     }
-}
-
-/// An identity that is the same in every run.
-pub fn identity_of(name: &[u8]) -> u64 {
-    name.iter().fold(name.len() as u64, |hash, &byte| mix(hash, byte.into()))
 }
 
 /// Takes the frames of one binary out of the context's ID.

@@ -4,6 +4,7 @@ use ampd_ebpf::PythonLayout;
 
 use super::cursor::Cursor;
 use super::place::Place;
+use super::space::Binary;
 use crate::events::StackFailure;
 
 /// What the probes captured of one stack.
@@ -24,6 +25,11 @@ pub trait Runtime: Send {
     /// If `address` is in code that it generated, moves to the caller, and returns the frames passed.
     fn step(&mut self, _cursor: &mut Cursor, _address: u64) -> Option<Step> {
         None
+    }
+
+    /// Whether a caller in this binary is the outermost frame of a coroutine's stack.
+    fn starts_stacks(&self, _binary: &Binary) -> bool {
+        false
     }
 
     /// Puts its own frames among those of a whole stack, and says which do not count. An error

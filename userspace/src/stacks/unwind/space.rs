@@ -7,7 +7,7 @@ use super::arch::{CALL_BYTES, Call, HOST};
 use super::table::Table;
 use crate::events::Name;
 use crate::os::tracee::View;
-use crate::stacks::symbols::Module;
+use crate::stacks::symbols::{GoLeaf, Module};
 
 /// A process's lowest mapping is forgotten when it has more than this.
 const MAX_MAPPINGS: usize = 4096;
@@ -23,6 +23,11 @@ impl Binary {
         let mut code = [0; CALL_BYTES];
         self.module.file.read_exact_at(&mut code, offset.checked_sub(CALL_BYTES as u64)?).ok()?;
         (HOST.call_ending)(&code)
+    }
+
+    /// Go has no `.eh_frame`, and its functions that call no others may have no frame pointer.
+    pub fn go_leaf(&self, offset: u64) -> Option<GoLeaf> {
+        self.table.go.as_ref()?.leaf(&self.module.file, self.table.segments.address_of(offset)?)
     }
 }
 

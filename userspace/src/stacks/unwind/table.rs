@@ -15,7 +15,7 @@ use object::LittleEndian as LE;
 use parking_lot::Mutex;
 
 use super::arch::{HOST, REGISTERS};
-use crate::stacks::symbols::{Elf, Segments};
+use crate::stacks::symbols::{Elf, GoTable, Segments};
 
 /// A binary with a table this large counts as unreadable.
 const MAX_BYTES: u64 = 64 << 20;
@@ -35,6 +35,7 @@ pub struct Row {
     pub registers: Box<[(usize, RegisterRule<usize>)]>,
     /// How far the address lies into its function.
     pub into_function: u64,
+    pub function_bytes: u64,
     /// The frame above was interrupted by a signal, so its address is not a return address.
     pub is_signal_frame: bool,
     pub encoding: Encoding,
@@ -52,6 +53,7 @@ pub struct Table {
     /// For each call that it makes into a library: the first part of that routine to have faulted.
     pub first_parts: Mutex<Map<(u64, u64), Option<u64>>>,
     pub has_python_section: bool,
+    pub go: Option<GoTable>,
     pub segments: Segments,
     entry: u64,
     eh_frame: Box<[u8]>,
@@ -70,6 +72,7 @@ impl Table {
             build_id: elf.build_id(),
             segments: elf.loaded_segments(),
             has_python_section: elf.section(".PyRuntime").is_some(),
+            go: GoTable::find(&elf),
             entry: elf.header.e_entry.get(LE),
             ..Self::default()
         };
@@ -176,6 +179,7 @@ impl Table {
             frame_address: row.cfa().clone(),
             registers: rules.filter(|(register, _)| *register < REGISTERS).collect(),
             into_function: address - function.initial_address(),
+            function_bytes: function.len(),
             is_signal_frame: function.is_signal_trampoline(),
             encoding: function.cie().encoding(),
         })

@@ -9,13 +9,15 @@ use super::folding::fold;
 use super::place::{Origin, Place};
 use super::runtime::{Runtime, Sample};
 use super::space::{Code, Space};
-use crate::events::StackFailure;
+use crate::events::{StackFailure, is_system_library};
 
 const MAX_STEPS: usize = 32_768;
 /// How many words to search for a return address in code with neither table nor frame pointer.
 const SEARCH_WORDS: u64 = 128;
 /// A call that led further than this before the program counter was to some other function.
 const FUNCTION_BYTES: u64 = 1024;
+/// A function that only makes a system call is no longer than this.
+const WRAPPER_BYTES: u64 = 192;
 
 #[derive(Default)]
 pub struct Walk {
@@ -36,6 +38,8 @@ impl Walk {
         let Self { mut places, failure: guessed, met_unknown_address, .. } = walker.walk;
         if sample.faulted {
             join_parts_of_library_call(&mut places);
+        } else {
+            join_ways_into_kernel(&mut places);
         }
         let refine = |runtime: &mut Box<dyn Runtime>| runtime.refine(&mut places, sample).err();
         let runtime_failure = runtimes.iter_mut().filter_map(refine).min();
@@ -91,11 +95,13 @@ impl Walker<'_> {
                 Code::Binary(binary) => (Some(binary), binary.table.row(offset - inside)),
                 _ => (None, None),
             };
+            let go = binary.filter(|_| step == 0).and_then(|it| it.go_leaf(offset));
             // Any load in a copying loop can be the one that faults; they are one context.
-            let function_only = row.as_ref().filter(|_| step == 0 && faulted);
+            let into_function =
+                row.as_ref().map(|it| it.into_function).or(go.map(|it| it.into_function));
             let identity = mix(
                 binary.map_or(0, |binary| binary.table.identity),
-                offset.wrapping_sub(function_only.map_or(0, |row| row.into_function)),
+                offset.wrapping_sub(into_function.filter(|_| step == 0 && faulted).unwrap_or(0)),
             );
             self.walk.places.push(Place {
                 origin: Origin::Machine { code: mapping.code.clone(), offset, is_return_address },
@@ -104,7 +110,11 @@ impl Walker<'_> {
             });
 
             is_return_address = true;
-            if let Some((binary, row)) = binary.zip(row) {
+            if step > 0
+                && binary.is_some_and(|it| runtimes.iter().any(|runtime| runtime.starts_stacks(it)))
+            {
+                return Ok(());
+            } else if let Some((binary, row)) = binary.zip(row) {
                 if !self.cursor.step(&binary.table, &row)? {
                     return Ok(());
                 }
@@ -115,7 +125,8 @@ impl Walker<'_> {
             {
                 return Ok(());
             } else {
-                came_by_frame_pointer |= self.step_without_table(&mapping.code, step == 0)?;
+                let may_lack_frame = step == 0 && go.is_none_or(|it| !it.has_frame);
+                came_by_frame_pointer |= self.step_without_table(&mapping.code, may_lack_frame)?;
             }
         }
         Err(StackFailure::TooDeep)
@@ -170,6 +181,25 @@ impl Walker<'_> {
     }
 }
 
+/// The C library makes a call in another way once its process has a second thread. So only the
+/// function that the program called counts. In a static binary that is the innermost, if it is small.
+fn join_ways_into_kernel(places: &mut [Place]) {
+    let is_in_library =
+        |it: &&Place| it.in_binary().is_some_and(|it| is_system_library(&it.0.module.path));
+    let inner = places.iter().take_while(is_in_library).count();
+    let Some((called, inside)) = places.get_mut(..inner.max(1)).and_then(<[_]>::split_last_mut)
+    else {
+        return;
+    };
+    if let Some((binary, offset)) = called.in_binary()
+        && let Some(row) = binary.table.row(offset.saturating_sub(1))
+        && (inner > 0 || row.function_bytes <= WRAPPER_BYTES)
+    {
+        called.identity = Some(mix(binary.table.identity, offset - row.into_function));
+        inside.iter_mut().for_each(|place| place.identity = None);
+    }
+}
+
 /// A library's routine can jump between parts that each look like a function, as `memcpy` does on
 /// processors without a fast `rep movsb`. Whichever part faults, one call of it is one context.
 fn join_parts_of_library_call(places: &mut [Place]) {
@@ -213,7 +243,8 @@ mod tests {
         };
         let offsets: Vec<u64> = walk.places.iter().map(offset).collect();
         assert_eq!((offsets, walk.failure), (vec![0x1100, 0x1200, 0x1300], None));
-        let witness = Witness { slots: vec![2, 1, 5], uses_frame_pointer: true, uses_link: false };
+        let witness =
+            Witness { slots: vec![2, 1, 5], uses_frame_pointer: true, ..Witness::default() };
         assert_eq!(walk.witness, witness);
     }
 

@@ -8,8 +8,8 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use prost::Message;
 
-use crate::events::{CgroupNames, Counter, Frame, Probe, Unit};
-use crate::model::profile::{ContextView, Snapshot, Tally, frame_name, is_library};
+use crate::events::{CgroupNames, Counter, Frame, Probe, Unit, is_library};
+use crate::model::profile::{ContextView, Snapshot, Tally, frame_name};
 use crate::support::text;
 use crate::support::units::PAGE_SIZE;
 

@@ -4,7 +4,10 @@ use ampd_policies::Pattern;
 use ampd_policies::advisor::Reason;
 use itertools::Itertools;
 
-use crate::events::{Memory, MemorySource, Probe, ProbeState, StackFailure, WarmState, WarmStatus};
+use crate::events::{
+    Author, Memory, MemorySource, NameFailure, Probe, ProbeState, StackFailure, WarmState,
+    WarmStatus,
+};
 use crate::model::profile::{
     CgroupView, ContextView, Counts, Labels, LeftOut, PlotLayout, ReadaheadView, Snapshot,
 };
@@ -237,7 +240,30 @@ fn stack_failure(failure: StackFailure) -> &'static str {
         StackFailure::Overload => "the ring buffer was full",
         StackFailure::UnknownRuntime => "the version of its language's runtime is not known",
         StackFailure::UnreadableRuntime => "its runtime's frames were gone or could not be read",
+        StackFailure::OnHeap => "a virtual thread's outer frames could not be read from the heap",
     }
+}
+
+/// How to name the costliest context's code, if that is in a stripped binary.
+pub fn missing_names(snapshot: &Snapshot) -> Option<String> {
+    let frames = snapshot.major_contexts().first()?.stack.frames.iter();
+    let own = frames.min_set_by_key(|frame| frame.author());
+    let nameless = own.iter().filter(|it| it.symbol.is_none() && it.module.starts_with(b"/"));
+    let is_stripped =
+        own.first()?.author() == Author::Native && nameless.clone().count() > own.len() / 2;
+    let path =
+        text::fit_end(&text::safe(&nameless.clone().next().filter(|_| is_stripped)?.module), 200);
+    let failures = snapshot.health.names_failed.iter().map(|(why, _)| match why {
+        NameFailure::MalformedTable => " A binary's own table of names is damaged or too old.",
+        NameFailure::NotOnServer => " No debuginfod server had one of the files.",
+        NameFailure::WrongBuildId => " A debuginfod server sent the wrong file.",
+        NameFailure::ServerFailed => " A debuginfod server failed or took too long.",
+    });
+    Some(format!(
+        "{path} has no names for its functions. Set DEBUGINFOD_URLS, or install its -dbgsym or -debuginfo \
+         package, which `find-dbgsym-packages` or `dnf debuginfo-install` can find.{}",
+        String::from_iter(failures)
+    ))
 }
 
 /// What makes the numbers less than they seem, the notes of the capture, and what ampd has done.
@@ -264,6 +290,7 @@ pub fn caveats(snapshot: &Snapshot) -> Vec<String> {
         caveats.push(MAPPED_USE_IS_UNSEEN.into());
     }
     caveats.extend(snapshot.notes.iter().map(|note| text::safe(&**note)));
+    caveats.extend(missing_names(snapshot));
     caveats.extend(prefetch(snapshot));
     caveats.extend(snapshot.warm_start.map(warm_start));
     caveats.extend(tuning(snapshot));

@@ -77,7 +77,11 @@ impl Compiled {
             start = at(blob, "CodeBlob._code_offset")?;
             end = at(data, "nmethod._scopes_data_offset")?;
             scopes = end;
-            metadata = at(pointer("CodeBlob._mutable_data")?, "CodeBlob._relocation_size")?;
+            metadata = match pointer("CodeBlob._mutable_data") {
+                Some(data) => at(data, "CodeBlob._relocation_size")?,
+                None => at(blob, "CodeBlob._data_offset")?
+                    .wrapping_add(vm.short(blob, "nmethod._metadata_offset")?),
+            };
         } else {
             method = pointer("CompiledMethod._method")?;
             start = pointer("CodeBlob._code_begin")?;

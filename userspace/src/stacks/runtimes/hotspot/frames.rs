@@ -8,24 +8,33 @@ use ampd_policies::Map;
 use smart_default::SmartDefault;
 
 use super::buffers;
+use super::chunks::Chunks;
 use super::code_cache::{self, Compiled, Heap, Scope};
 use super::method::{self, Method};
 use super::structs::{Structs, Vm};
 use crate::events::StackFailure;
 use crate::stacks::runtimes::memory::Memory;
-use crate::stacks::unwind::arch::{FRAME_POINTER, IS_ARM64};
+use crate::stacks::unwind::arch::{FRAME_POINTER, IS_ARM64, unsigned};
 use crate::stacks::unwind::place::Place;
 use crate::stacks::unwind::{Cursor, Step};
 
 /// How far below its frame pointer an interpreted frame keeps each of these.
 const CALLERS_STACK_POINTER: u64 = 8;
 const METHOD: u64 = 24;
+const LOCALS: u64 = BYTECODE - 8;
 const BYTECODE: u64 = if IS_ARM64 { 72 } else { 64 };
 /// What has been read is trusted for this long, since classes and code are unloaded in the end.
 const MEMORY_SPAN: Duration = Duration::from_secs(1);
 const MAX_REMEMBERED: usize = 4096;
 /// The most scopes that are searched for a method's uses of buffers.
 const MAX_STOPS: usize = 2048;
+/// A virtual thread's outermost frame. Those of its carrier lie beyond.
+const VIRTUAL_START: &str = "jdk.internal.vm.Continuation.enter";
+/// The innermost frame of one that is parked.
+const VIRTUAL_YIELD: &str = "jdk.internal.vm.Continuation.yield0";
+/// Frames on the heap cannot be recognised by the probes, so they are read at most this often in a span.
+const MAX_HEAP_WALKS: u32 = 200;
+const MAX_HEAP_FRAMES: usize = 1024;
 
 pub struct Frames {
     structs: Structs,
@@ -33,6 +42,10 @@ pub struct Frames {
     pub heaps: Vec<Heap>,
     interpreter: Range<u64>,
     known: Known,
+    /// Read when first needed.
+    chunks: Option<Option<Chunks>>,
+    /// The method of the latest frame.
+    latest: Option<Arc<str>>,
 }
 
 /// What has been read lately.
@@ -43,6 +56,7 @@ struct Known {
     methods: Map<u64, Arc<Method>>,
     /// By code blob and the number of its compilation.
     buffer_users: Map<(u64, u64), Vec<Place>>,
+    heap_walks: u32,
 }
 
 impl Frames {
@@ -51,7 +65,7 @@ impl Frames {
         let structs = Structs::read(memory, symbols)?;
         let major =
             structs.field(memory, 0, "Abstract_VM_Version._vm_major_version", 4).unwrap_or(0);
-        if !matches!(major, 17..=21 | 25) {
+        if !matches!(major, 17..=26) {
             return Some(Err(if major == 0 { "this JVM".into() } else { format!("Java {major}") }));
         }
         let vm = Vm { memory, structs: &structs, major };
@@ -59,29 +73,126 @@ impl Frames {
         let start = vm.pointer(queue, "StubQueue._stub_buffer")?;
         let interpreter = start..start.checked_add(vm.int(queue, "StubQueue._buffer_limit")?)?;
         let heaps = code_cache::heaps(vm)?;
-        Some(Ok(Self { structs, major, heaps, interpreter, known: Known::default() }))
+        Some(Ok(Self {
+            structs,
+            major,
+            heaps,
+            interpreter,
+            known: Known::default(),
+            chunks: None,
+            latest: None,
+        }))
     }
 
     pub fn step(&mut self, memory: &dyn Memory, cursor: &mut Cursor, address: u64) -> Option<Step> {
-        let heap = self.heaps.iter().find(|heap| heap.code.contains(&address))?;
-        let vm = Vm { memory, structs: &self.structs, major: self.major };
+        self.heaps.iter().find(|heap| heap.code.contains(&address))?;
         if self.known.since.elapsed() > MEMORY_SPAN || self.known.methods.len() > MAX_REMEMBERED {
             self.known = Known::default();
         }
-        if self.interpreter.contains(&address) {
-            return Some(self.known.step_interpreted(vm, cursor));
-        }
-        let found = heap.blob(vm, address).and_then(|blob| self.known.in_blob(vm, blob, address));
-        Some(found.ok_or(StackFailure::UnreadableRuntime).and_then(|(places, words)| {
-            // Stubs that record no size keep a frame pointer.
-            if words > 0 {
-                cursor.step_over(8 * words)?
-            } else {
-                cursor.step_by_frame_pointer()?
+        Some(self.pass(memory, cursor, address).inspect(|places| {
+            self.latest = places.last().and_then(name_of).or(self.latest.take());
+            if places.last().is_some_and(|it| is_in(it, VIRTUAL_START)) {
+                cursor.finish();
             }
-            Ok(places)
         }))
     }
+
+    fn pass(&mut self, memory: &dyn Memory, cursor: &mut Cursor, address: u64) -> Step {
+        let vm = Vm { memory, structs: &self.structs, major: self.major };
+        if self.interpreter.contains(&address) {
+            return self.known.step_interpreted(vm, cursor);
+        }
+        let blob = self.blob(vm, address).ok_or(StackFailure::UnreadableRuntime)?;
+        // A return to such a stub brings more of a virtual thread's frames back.
+        if blob.1.windows(12).any(|it| it.eq_ignore_ascii_case(b"continuation")) {
+            return self.leave_stack(memory, cursor).ok_or(StackFailure::OnHeap);
+        }
+        let (places, words) =
+            self.known.in_blob(vm, &blob, address).ok_or(StackFailure::UnreadableRuntime)?;
+        // Stubs that record no size keep a frame pointer.
+        if words > 0 {
+            cursor.step_over(8 * words)?
+        } else {
+            cursor.step_by_frame_pointer()?
+        }
+        Ok(places)
+    }
+
+    fn blob(&self, vm: Vm, address: u64) -> Option<Blob> {
+        let blob =
+            self.heaps.iter().find(|heap| heap.code.contains(&address))?.blob(vm, address)?;
+        Some((blob, vm.memory.c_string(vm.pointer(blob, "CodeBlob._name")?)?))
+    }
+
+    /// The rest of a virtual thread's frames. The thread has gone on meanwhile, and may be parked again.
+    fn leave_stack(&mut self, memory: &dyn Memory, cursor: &mut Cursor) -> Option<Vec<Place>> {
+        let vm = Vm { memory, structs: &self.structs, major: self.major };
+        cursor.witness.is_partial = true;
+        self.known.heap_walks += 1;
+        (self.known.heap_walks <= MAX_HEAP_WALKS).then_some(())?;
+        let core = self.known.methods.values().find(|it| it.name.starts_with("java."));
+        let core = core
+            .or_else(|| self.known.methods.values().find(|it| it.name.starts_with("sun.nio.")))?
+            .class;
+        let chunks = self.chunks.get_or_insert_with(|| Chunks::read(vm, core)).as_ref()?;
+        let continuation = cursor.read(chunks.find_continuation(vm, cursor)?).ok()?;
+        let mut places = Vec::new();
+        for words in chunks.of(vm, continuation)? {
+            self.walk_chunk(memory, &words, &mut places)?;
+        }
+        is_in(places.last()?, VIRTUAL_START).then_some(())?;
+        if places.iter().any(|it| is_in(it, VIRTUAL_YIELD)) {
+            places.drain(..=places.iter().rposition(|it| name_of(it) == self.latest)?);
+        }
+        Some(places)
+    }
+
+    /// Each frame follows its caller's frame pointer and its own return address.
+    fn walk_chunk(
+        &mut self,
+        memory: &dyn Memory,
+        words: &[u64],
+        places: &mut Vec<Place>,
+    ) -> Option<()> {
+        let vm = Vm { memory, structs: &self.structs, major: self.major };
+        let word = |at: usize, bytes_below: u64| {
+            words.get(at.checked_sub(bytes_below as usize / 8)?).copied()
+        };
+        let plus = |at: usize, distance: u64| at.wrapping_add(distance as usize);
+        // An interpreted callee extends its caller's frame, which began at the second.
+        let (mut top, mut own_top) = (2, 2);
+        while top + 2 < words.len() {
+            let address = unsigned(word(top, 8)?);
+            let next = if self.interpreter.contains(&address) {
+                let frame = plus(top - 2, word(top, 16)?);
+                let method = self.known.method(vm, word(frame, METHOD)?)?;
+                let bytecode = word(frame, BYTECODE).filter(|it| method.bytecodes.contains(it));
+                places
+                    .extend(method.place(bytecode.map(|it| (it - method.bytecodes.start) as u32)));
+                own_top = plus(frame, word(frame, CALLERS_STACK_POINTER)?);
+                let is_last = plus(frame, word(frame, LOCALS)?) >= words.len() - 1;
+                if is_last { words.len() } else { frame + 2 }
+            } else {
+                let (found, size) = self.known.in_blob(vm, &self.blob(vm, address)?, address)?;
+                places.extend(found);
+                own_top = plus(own_top, size);
+                own_top.min(words.len())
+            };
+            top = Some(next).filter(|&next| next > top && places.len() < MAX_HEAP_FRAMES)?;
+        }
+        Some(())
+    }
+}
+
+/// A `CodeBlob`, and its name.
+type Blob = (u64, Vec<u8>);
+
+fn name_of(place: &Place) -> Option<Arc<str>> {
+    place.frame()?.symbol.clone()
+}
+
+fn is_in(place: &Place, method: &str) -> bool {
+    name_of(place).as_deref() == Some(method)
 }
 
 impl Known {
@@ -112,10 +223,15 @@ impl Known {
     }
 
     /// The frames at an address, and how many words they take.
-    fn in_blob(&mut self, vm: Vm, blob: u64, address: u64) -> Option<(Vec<Place>, u64)> {
+    fn in_blob(
+        &mut self,
+        vm: Vm,
+        &(blob, ref name): &Blob,
+        address: u64,
+    ) -> Option<(Vec<Place>, u64)> {
         let words =
             vm.int(blob, "CodeBlob._frame_size").filter(|&words| words < 1 << 31).unwrap_or(0);
-        if !vm.memory.c_string(vm.pointer(blob, "CodeBlob._name")?)?.ends_with(b"nmethod") {
+        if !name.ends_with(b"nmethod") {
             return Some((Vec::new(), words));
         }
         let compiled = Compiled::read(vm, blob)?;

@@ -7,18 +7,17 @@ use ampd_ebpf::mix;
 
 use super::stream::Stream;
 use super::structs::Vm;
-use crate::events::{Frame, Language, Name};
+use crate::events::{Frame, Language, Name, identity_of};
 use crate::stacks::symbols::shortened;
-use crate::stacks::unwind::place::{Place, identity_of};
+use crate::stacks::unwind::place::Place;
 
 const MAX_LINE_TABLE: u64 = 64 << 10;
 const HAS_LINES: u64 = 1;
-/// What stands between a caller and its callee in these packages changes as the JVM warms up.
-const PLUMBING: [&str; 2] = ["java.lang.invoke.", "jdk.internal.reflect."];
 
 pub struct Method {
     /// With its class, as in `java.io.File.length`.
     pub name: Arc<str>,
+    pub class: u64,
     file: Option<Name>,
     pub bytecodes: Range<u64>,
     /// Where each line begins among the bytecodes.
@@ -33,8 +32,8 @@ impl Method {
         let pool = vm.pointer(constant, "ConstMethod._constants")?;
         let entry =
             |index: u64| symbol(vm, vm.memory.word(vm.after(pool, "ConstantPool")?, 8 * index)?);
-        let class = vm.pointer(pool, "ConstantPool._pool_holder")?;
-        let class = symbol(vm, vm.pointer(class, "Klass._name")?)?.replace('/', ".");
+        let holder = vm.pointer(pool, "ConstantPool._pool_holder")?;
+        let class = symbol(vm, vm.pointer(holder, "Klass._name")?)?.replace('/', ".");
         let name = entry(vm.short(constant, "ConstMethod._name_index")?)?;
         let file =
             vm.short(pool, "ConstantPool._source_file_name_index").filter(|&index| index != 0);
@@ -50,6 +49,7 @@ impl Method {
         };
         Some(Self {
             name: shortened(&format!("{class}.{name}")),
+            class: holder,
             file: file.and_then(entry).map(|file| file.as_bytes().into()),
             bytecodes: start..end,
             lines: lines(Stream::new(&table, vm.major)),
@@ -63,11 +63,10 @@ impl Method {
             |&&(start, _): &&(i32, i32)| bytecode.is_some_and(|it| i64::from(start) <= it.into());
         let line = self.lines.iter().filter(before).max_by_key(|line| line.0);
         let line = line.and_then(|&(_, line)| u32::try_from(line).ok());
-        let identity =
-            line.map_or(identity(&self.name), |line| mix(identity(&self.name), line.into()));
-        let counts = !PLUMBING.iter().any(|package| self.name.starts_with(package));
         let frame = Frame::of(Language::Java, self.name.clone(), self.file.clone(), line);
-        (!self.is_hidden).then(|| Place::named(frame, counts.then_some(identity)))
+        let identity = frame.lasting_name().map(|name| identity(&name));
+        let identity = identity.map(|it| line.map_or(it, |line| mix(it, line.into())));
+        (!self.is_hidden).then(|| Place::named(frame, identity))
     }
 }
 
@@ -76,7 +75,7 @@ pub fn identity(name: &str) -> u64 {
     identity_of(name.as_bytes())
 }
 
-fn symbol(vm: Vm, address: u64) -> Option<String> {
+pub fn symbol(vm: Vm, address: u64) -> Option<String> {
     let length =
         vm.short(address, "Symbol._length").filter(|length| (1..=4096).contains(length))?;
     let bytes = vm.memory.bytes(address.wrapping_add(vm.structs.get("Symbol._body")?), length)?;

@@ -1,9 +1,11 @@
-//! The HotSpot JVM: 17 to 21, and 25.
+//! The HotSpot JVM, 17 to 26.
 //!
-//! All its frames are on the native stack. An interpreted one holds its method and bytecode. A
+//! Its frames are on the native stack, but for those of parked virtual threads. An interpreted one holds its method and bytecode. A
 //! compiled one has a size that is fixed for its code, and scopes that give what was inlined.
 
 mod buffers;
+mod chunks;
+mod classes;
 mod code_cache;
 mod frames;
 mod method;

@@ -8,9 +8,9 @@ use std::fs::File;
 use std::time::{Duration, Instant};
 
 use super::Loaded;
-use crate::events::StackFailure;
+use crate::events::{StackFailure, identity_of};
 use crate::stacks::symbols::{PerfMap, generated_frame};
-use crate::stacks::unwind::place::{Origin, Place, discount, identity_of};
+use crate::stacks::unwind::place::{Origin, Place, discount};
 use crate::stacks::unwind::{Code, Runtime, Sample, present_view};
 
 /// A binary's name, what it is, and what makes it write a map.

@@ -1,8 +1,8 @@
 //! V8's names, such as `JS:*scan /srv/table.js:12:3`: a kind, a tier, a function and its place.
 
-use crate::events::{Frame, Language};
+use crate::events::{Frame, Language, identity_of};
 use crate::stacks::symbols::{generated_frame, shortened};
-use crate::stacks::unwind::place::{Place, identity_of};
+use crate::stacks::unwind::place::Place;
 use crate::support::text::base_name;
 
 const FUNCTIONS: [&str; 6] =

@@ -6,21 +6,20 @@ use ampd_ebpf::{PythonFrame, code_print, mix};
 
 use super::layout::Layout;
 use super::{lines, qualify};
-use crate::events::{Frame, Language, Name};
+use crate::events::{Frame, Language, Name, identity_of};
 use crate::stacks::runtimes::memory::Memory;
 use crate::stacks::symbols::shortened;
-use crate::stacks::unwind::place::{Completion, Origin, Place, identity_of};
+use crate::stacks::unwind::place::{Completion, Origin, Place};
 use crate::support::text::base_name;
 
 const MAX_CHARACTERS: u64 = 4096;
 const MAX_LINE_TABLE: u64 = 256 << 10;
-/// In every object: its type. In a type: its name. In a string or bytes: the length.
-const TYPE: u64 = 8;
-const TYPE_NAME: u64 = 24;
-const LENGTH: u64 = 16;
+/// After an object's header. In a string or bytes: the length. In a type: its name.
+const LENGTH: u64 = 0;
+const TYPE_NAME: u64 = 8;
 /// In a string: its flags. In bytes: the contents.
-const STATE: u64 = 32;
-const CONTENTS: u64 = 32;
+const STATE: u64 = 16;
+const CONTENTS: u64 = 16;
 
 pub struct Code {
     name: Arc<str>,
@@ -36,20 +35,21 @@ impl Code {
         let member = |offset: u64| memory.word(seen.code, offset);
         let is_same = || (print(memory, layout, seen.code)? == seen.print).then_some(());
         let of_type = |object: u64, name: &[u8]| {
-            let its_name = memory.c_string(memory.word(memory.word(object, TYPE)?, TYPE_NAME)?)?;
+            let its_type = memory.word(object, layout.header - 8)?;
+            let its_name = memory.c_string(memory.word(its_type, layout.header + TYPE_NAME)?)?;
             (its_name == name).then_some(object)
         };
         is_same()?;
         of_type(seen.code, b"code")?;
         let text = |offset| string(memory, layout, member(offset)?);
         let table = of_type(member(layout.line_table)?, b"bytes")?;
-        let length = memory.word(table, LENGTH)?.min(MAX_LINE_TABLE);
+        let length = memory.word(table, layout.header + LENGTH)?.min(MAX_LINE_TABLE);
         let first_line = member(layout.probe.first_line.into())? as u32;
         let code = Self {
             name: shortened(&text(layout.qualified_name)?),
             file: text(layout.probe.file.into())?.as_bytes().into(),
             first_line,
-            line_table: memory.bytes(table.wrapping_add(CONTENTS), length)?,
+            line_table: memory.bytes(table.wrapping_add(layout.header + CONTENTS), length)?,
             completion: (layout.minor == 10).then(|| qualify::completion(first_line)),
         };
         is_same().map(|()| code)
@@ -60,12 +60,11 @@ impl Code {
         *self.file == *b"__init__"
     }
 
-    pub fn place(&self, layout: &Layout, seen: &PythonFrame) -> Place {
-        let start = seen.code.wrapping_add(layout.instructions);
+    pub fn place(&self, layout: &Layout, progress: u64) -> Place {
         let (table, first) = (&self.line_table, self.first_line);
         let line = match layout.minor {
-            10 => lines::in_3_10(table, first, u64::from(seen.instruction as u32)),
-            _ => lines::from_3_11(table, first, seen.instruction.wrapping_sub(start) / 2),
+            10 => lines::in_3_10(table, first, progress),
+            _ => lines::from_3_11(table, first, progress),
         };
         // Without its directory, it is the same wherever the program is installed.
         let function = mix(identity_of(self.name.as_bytes()), identity_of(base_name(&self.file)));
@@ -86,9 +85,11 @@ pub fn print(memory: &dyn Memory, layout: &Layout, code: u64) -> Option<u32> {
 }
 
 fn string(memory: &dyn Memory, layout: &Layout, object: u64) -> Option<String> {
-    let state = memory.field(object, STATE, 1)?;
-    let (width, is_compact, is_ascii) = (state >> 2 & 7, state & 32 != 0, state & 64 != 0);
-    let length = memory.word(object, LENGTH).filter(|&length| length <= MAX_CHARACTERS)?;
+    // Where threads have their own copies of code, the first flag takes a whole byte.
+    let state = memory.field(object, layout.header + STATE, 2)? >> layout.copies.map_or(2, |_| 8);
+    let (width, is_compact, is_ascii) = (state & 7, state & 8 != 0, state & 16 != 0);
+    let length =
+        memory.word(object, layout.header + LENGTH).filter(|&length| length <= MAX_CHARACTERS)?;
     (is_compact && matches!(width, 1 | 2 | 4)).then_some(())?;
     let bytes = memory.bytes(object.wrapping_add(layout.characters(is_ascii)), length * width)?;
     let character = |unit: &[u8]| {

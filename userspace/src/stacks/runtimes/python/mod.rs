@@ -1,4 +1,4 @@
-//! CPython 3.10 to 3.14.
+//! CPython, from 3.10 on.
 //!
 //! The probe lists a thread's frames while they stand still, and this names them afterwards. Each call
 //! from C into Python leaves something on the native stack, whose address says where they belong.
@@ -23,7 +23,8 @@ use super::memory::{Memory, Target};
 use super::unsupported::Unsupported;
 use crate::events::StackFailure;
 use crate::stacks::unwind::place::{Place, discount};
-use crate::stacks::unwind::{Cursor, Runtime, Sample};
+use crate::stacks::unwind::{Binary, Cursor, Runtime, Sample};
+use crate::support::text::base_name;
 
 /// The code objects that have been read are forgotten at about this size.
 const MAX_CODE_BYTES: usize = 1 << 20;
@@ -51,7 +52,7 @@ pub(super) fn recognise(loaded: &Loaded) -> Option<Box<dyn Runtime>> {
         }),
         Err(what) => {
             let note = format!(
-                "ampd cannot name the functions of {what}. It reads the usual builds of 3.10 to 3.14."
+                "ampd cannot name the functions of {what}. It reads those of 3.10 and later."
             );
             Box::new(Unsupported { binary, note: Some(note) })
         }
@@ -114,7 +115,8 @@ impl Python {
             known.insert(key, code.clone());
             Some(code)
         })?;
-        Some((!code.is_hidden()).then(|| code.place(&self.layout, frame)))
+        let progress = self.layout.progress(&self.memory, frame)?;
+        Some((!code.is_hidden()).then(|| code.place(&self.layout, progress)))
     }
 }
 
@@ -138,6 +140,11 @@ impl Runtime for Python {
         places.extend(calls.flat_map(|(_, frames)| frames));
         let is_whole = sample.heap_frames.len() < MAX_PYTHON_FRAMES * size_of::<PythonFrame>();
         if is_whole { Ok(()) } else { Err(StackFailure::TooDeep) }
+    }
+
+    /// Above a greenlet's entry lies whatever the thread last left there.
+    fn starts_stacks(&self, binary: &Binary) -> bool {
+        base_name(&binary.module.path).starts_with(b"_greenlet.")
     }
 
     fn python_layout(&self) -> Option<PythonLayout> {

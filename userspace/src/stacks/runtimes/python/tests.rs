@@ -24,9 +24,7 @@ fn every_instruction_has_the_line_that_python_gives_it() {
     let Some((python, layout, memory, seen)) = start() else { return };
     let code = Code::read(&memory, &layout, &seen).unwrap();
     for (index, line) in (0..).zip(python.line.split_whitespace().skip(1)) {
-        let instruction =
-            if layout.minor == 10 { index } else { seen.code + layout.instructions + 2 * index };
-        let place = code.place(&layout, &PythonFrame { instruction, ..seen });
+        let place = code.place(&layout, index);
         assert_eq!(place.frame().unwrap().line.unwrap_or(0).to_string(), line);
     }
     assert!(Code::read(&memory, &layout, &PythonFrame { print: !seen.print, ..seen }).is_none());
@@ -42,11 +40,39 @@ fn damaged_memory_gives_a_bounded_frame_or_none() {
         let Some(code) = Code::read(&memory, &layout, &seen) else { continue };
         read += 1;
         for minor in [10, 11] {
-            let instruction = seen.code + layout.instructions + seed;
-            let place =
-                code.place(&Layout { minor, ..layout }, &PythonFrame { instruction, ..seen });
+            let place = code.place(&Layout { minor, ..layout }, seed);
             assert!(place.frame().unwrap().symbol.as_ref().unwrap().len() <= 1024);
         }
     }
     assert!((100..2900).contains(&read), "{read}");
+}
+
+/// The parts of 3.14's table that are read, with `added` after each.
+fn table(added: &[u64]) -> Vec<u64> {
+    let start = [u64::from_le_bytes(*b"xdebugpy"), 0, 0, 9000, 760, 784, 8000, 7280, 7264, 7336];
+    let thread = [&[328, 0, 8, 16, 72], added, &[152, 160, 232, 32]].concat();
+    let (frame, code) =
+        ([88, 8, 0, 56, 80, 74], [216, 112, 120, 128, 136, 68, 52, 96, 104, 208, 0]);
+    [&start[..], &thread, &frame, &code, &[0; 16]].join(added)
+}
+
+#[test]
+fn a_published_table_is_read_whatever_a_release_adds_to_it() {
+    let known = Layout::published(&table(&[]), 0, 14).unwrap();
+    assert_eq!((known.probe.thread_id, known.probe.mark, known.instructions), (152, 74, 208));
+    for added in [&[80][..], &[80, 88], &[0, 24, 96, 104]] {
+        assert_eq!(Layout::published(&table(added), 0, 14), Some(known), "{added:?}");
+    }
+}
+
+#[test]
+fn a_damaged_table_gives_offsets_that_the_probes_can_reach_or_none() {
+    for seed in 0..3000 {
+        let (mut table, mut rng) = (table(&[]), fastrand::Rng::with_seed(seed));
+        let at = rng.usize(..table.len());
+        table[at] = rng.u64(..) >> rng.u32(..64);
+        table.truncate(rng.usize(..200));
+        let Some(Layout { probe, .. }) = Layout::published(&table, u64::MAX, 15) else { continue };
+        assert!([probe.instruction, probe.mark, probe.name].iter().all(|&offset| offset < 248));
+    }
 }

@@ -41,6 +41,7 @@ fn report(snapshot: &Snapshot) -> Report<Contexts<'_>> {
     let why_empty = [prose::NOTHING_READ].into_iter().chain(prose::WHY_NOTHING_READ);
     let notes =
         why_empty.filter(|_| totals.tally.is_zero()).chain(snapshot.notes.iter().map(|it| &**it));
+    let notes = notes.map(String::from).chain(prose::missing_names(snapshot));
     let left_out = [
         ("contexts", tables.contexts_left_out),
         ("cgroups", snapshot.cgroups_left_out),
@@ -87,7 +88,7 @@ fn report(snapshot: &Snapshot) -> Report<Contexts<'_>> {
         }),
         health: health(&snapshot.health),
         probes: capture.probes.clone(),
-        notes: notes.map(String::from).collect(),
+        notes: notes.collect(),
         left_out: left_out.into(),
         contexts: Contexts(snapshot),
         cgroups: snapshot.cgroups.iter().map(|row| cgroup(snapshot, row)).collect(),
@@ -187,6 +188,7 @@ fn health(health: &events::Health) -> Health {
         stacks_recognised: health.stacks_recognised,
         stacks_unwound: health.stacks_unwound,
         stacks_failed: health.stacks_failed.iter().map(|&(why, it)| (name_of(why), it)).collect(),
+        names_failed: health.names_failed.iter().map(|&(why, it)| (name_of(why), it)).collect(),
     }
 }
 
@@ -194,7 +196,8 @@ fn summary(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Summa
     let (id, label, counts) = (context.hex_id(), labels.of(context), snapshot.counts_of(context));
     let footprint_pages = snapshot.footprint(context);
     let stalls = stalls(snapshot, context.stalls_by_cause());
-    Summary { id, label, pattern: context.pattern, counts, stalls, footprint_pages }
+    let key = Some(format!("{:016x}", context.stack.key()));
+    Summary { id, key, label, pattern: context.pattern, counts, stalls, footprint_pages }
 }
 
 fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Context {

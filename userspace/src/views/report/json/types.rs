@@ -168,6 +168,10 @@ pub struct Health {
     pub stacks_unwound: u64,
     /// Counts by reason, as in a context's stack_failure.
     pub stacks_failed: BTreeMap<String, u64>,
+    /// Counts of binaries, by why a source of their names gave none: malformed_table, not_on_server,
+    /// wrong_build_id or server_failed.
+    #[serde(default)]
+    pub names_failed: BTreeMap<String, u64>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -182,6 +186,8 @@ pub struct LeftOut {
 pub struct Summary {
     /// 16 hexadecimal digits, the same in every run of the same binaries.
     pub id: String,
+    /// From its functions' names alone, so it survives an edit and a rebuild. Several contexts may share one.
+    pub key: Option<String>,
     /// The frames that set it apart in this report.
     pub label: String,
     /// AMP's verdict.
@@ -226,7 +232,8 @@ pub struct Context {
     pub advice: Advice,
     pub stack_complete: bool,
     pub stack_failure: Option<StackFailure>,
-    /// Innermost first.
+    /// Innermost first. The frames after one whose module is [inferred] are those of the function that
+    /// ampd takes to have handed this work to a pool.
     #[serde(serialize_with = "each_on_one_line")]
     pub stack: Vec<Frame>,
 }
