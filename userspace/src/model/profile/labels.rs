@@ -13,6 +13,8 @@ use super::{ContextView, Snapshot};
 use crate::events::{Author, Frame, Language, is_library};
 use crate::support::text;
 
+const NEAR_FRAMES: usize = 3;
+
 /// One bit for each context that a label must differ from.
 type Rivals = u32;
 /// A call site: an offset in a binary, or a line of a managed function.
@@ -81,8 +83,8 @@ impl<'a> Labels<'a> {
         let name = |&index: &usize| frames[index].short_name();
         let mut picked = Vec::from_iter(picked.into_iter().rev().unique_by(name).sorted_unstable());
         if let [only] = picked[..] {
-            let is_caller = |index: &usize| name(index).is_some() && name(index) != name(&only);
-            picked.extend((only + 1..frames.len()).find(is_caller));
+            picked.extend(companion(&frames, only));
+            picked.sort_unstable();
         }
         let name = |&index: &usize| short_name(frames[index], site == Some(index));
         picked.iter().map(name).join(" < ")
@@ -115,6 +117,23 @@ impl<'a> Labels<'a> {
         let others = self.rivals.iter().enumerate().filter(|(_, rival)| rival.id != id);
         others.map(|(index, _)| 1 << index).sum()
     }
+}
+
+/// The frame to show with one that stands alone: its caller, or what it leads to if that is far off.
+fn companion(frames: &[&Frame], only: usize) -> Option<usize> {
+    // One method of a native class often calls the next, which adds nothing.
+    let owner = |&index: &usize| {
+        let name = frames[index].short_name()?;
+        let class = name.rsplit_once("::").or(name.rsplit_once(").")).map(|it| it.0.to_owned());
+        Some(class.unwrap_or(name))
+    };
+    let own = owner(&only);
+    let is_other = |index: &usize| owner(index).is_some_and(|it| Some(it) != own);
+    let mut callers = only + 1..frames.len();
+    let innermost = (0..only.saturating_sub(NEAR_FRAMES)).find(is_other);
+    innermost
+        .or_else(|| callers.clone().find(is_other))
+        .or_else(|| callers.find(|&it| frames[it].module != frames[only].module))
 }
 
 /// The frames of whichever author is nearest to the user.

@@ -249,10 +249,9 @@ pub fn missing_names(snapshot: &Snapshot) -> Option<String> {
     let frames = snapshot.major_contexts().first()?.stack.frames.iter();
     let own = frames.min_set_by_key(|frame| frame.author());
     let nameless = own.iter().filter(|it| it.symbol.is_none() && it.module.starts_with(b"/"));
-    let is_stripped =
-        own.first()?.author() == Author::Native && nameless.clone().count() > own.len() / 2;
-    let path =
-        text::fit_end(&text::safe(&nameless.clone().next().filter(|_| is_stripped)?.module), 200);
+    let (count, module) = nameless.map(|it| &it.module).sorted().dedup_with_count().max()?;
+    (own[0].author() == Author::Native && count > own.len() / 2).then_some(())?;
+    let path = text::fit_end(&text::safe(module), 200);
     let failures = snapshot.health.names_failed.iter().map(|(why, _)| match why {
         NameFailure::MalformedTable => " A binary's own table of names is damaged or too old.",
         NameFailure::NotOnServer => " No debuginfod server had one of the files.",
