@@ -96,11 +96,22 @@ fn a_user_finds_the_loop_opens_its_detail_exports_and_quits() -> Result {
     tmux.see("advice on")?;
     workload.passes(5)?;
     tmux.screen_when("a loop over 16 MiB", |screen| {
-        screen.contains(" loop in ") && screen.contains("rows.db")
+        screen
+            .lines()
+            .any(|row| row.contains(" loop ") && row.contains("16 MiB") && row.contains("::"))
     })?;
+    tmux.press(&["b"])?;
+    tmux.see("by function")?;
+    tmux.press(&["b", "b", "b", "3"])?;
+    tmux.screen_when("a file that is all cached", |screen| {
+        screen.lines().any(|row| row.contains("rows.db") && row.contains("████████████████"))
+    })?;
+    tmux.press(&["6"])?;
+    tmux.see("ampd-test-")?;
+    tmux.press(&["1"])?;
     tmux.press(&["Enter"])?;
     let detail = tmux.screen_when("the detail", |screen| {
-        screen.contains("Recency of repeats") && screen.contains("Verdict")
+        screen.contains("Pages it returns to") && screen.contains("Verdict")
     })?;
     assert!(detail.contains(is_braille), "{detail}");
     tmux.press(&["End"])?;

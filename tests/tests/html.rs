@@ -2,7 +2,8 @@
 
 use std::process::Command;
 
-use ampd_tests::{Process, Result, Scratch, live};
+use ampd_tests::mounts::Mount;
+use ampd_tests::{GIB, KIB, MIB, Process, Result, Scratch, Trial, ampd, live, run};
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 
@@ -150,6 +151,15 @@ fn the_page_sorts_searches_and_zooms_offline_and_without_errors() -> Result {
     let badge = "getComputedStyle(document.querySelector('.badge.loop')).backgroundColor";
     assert_eq!(fill, browser.evaluate(badge)?, "a loop's frames have the colour of loops");
 
+    let shown = |rows: &str| {
+        browser.evaluate(&format!(
+            "[...document.querySelectorAll('{rows}')].filter(it => it.offsetHeight).length"
+        ))
+    };
+    assert!(shown("#directories tbody")?.as_u64() > Some(1));
+    browser.click("document.querySelector('#directories button')")?;
+    assert_eq!(shown("#directories tbody")?, 1);
+
     assert_eq!(browser.log("browser")?, Vec::<String>::new());
     let events = browser
         .log("performance")?
@@ -161,5 +171,62 @@ fn the_page_sorts_searches_and_zooms_offline_and_without_errors() -> Result {
         .filter(|url| !url.as_str().is_some_and(|url| url.starts_with("data:")))
         .collect();
     assert_eq!(requests, [page]);
+    Ok(())
+}
+
+#[test]
+fn a_stretch_of_the_timeline_shows_who_stalled_then_and_a_diff_shows_who_gained() -> Result {
+    let _live = live!("chromium", "chromedriver");
+    let scratch = Scratch::new()?;
+    let disk = Mount::with_latency(&scratch, GIB, 128 * KIB, std::time::Duration::from_millis(5))?;
+    disk.root.file("first", 4 * MIB)?;
+    disk.root.file("second", 4 * MIB)?;
+    for (name, pause) in [("before", "$WORKLOAD loop first; sleep 4"), ("after", ":")] {
+        let flags = ["json", "html"]
+            .map(|format| format!("-o{}", scratch.join(format!("{name}.{format}")).display()));
+        let job = disk.root.shell(&format!("{pause}; $WORKLOAD loop second --caller b"));
+        Trial::new(job).traced(&["--observe", &flags[0], &flags[1]])?;
+    }
+    run(ampd()
+        .args(["diff", "before.json", "after.json", "-o", "diff.html"])
+        .current_dir(scratch.path()))?
+    .succeeded()?;
+    let browser = Browser::start(&scratch)?;
+    let open = |name| {
+        browser.post("/url", json!({ "url": format!("file://{}", scratch.join(name).display()) }))
+    };
+
+    open("before.html")?;
+    let area = browser.evaluate(
+        "(area => (area.scrollIntoView(), area))(document.querySelector('#when .area'))",
+    )?;
+    let half = browser
+        .evaluate("document.querySelector('#when .area').clientWidth >> 1")?
+        .as_i64()
+        .context("no width")?;
+    for (end, stalled, idle) in [(-half, "caller_a", "caller_b"), (half, "caller_b", "caller_a")] {
+        let to = |x: i64| json!({ "type": "pointerMove", "origin": area, "x": x, "y": 0 });
+        let steps = json!([to(0), { "type": "pointerDown", "button": 0 }, to(end), { "type": "pointerUp", "button": 0 }]);
+        browser.post(
+            "/actions",
+            json!({ "actions": [{ "type": "pointer", "id": "mouse", "actions": steps }] }),
+        )?;
+        let listed = browser.evaluate("document.getElementById('stallers').innerText")?.to_string();
+        assert!(listed.contains(stalled) && !listed.contains(idle), "{listed}");
+    }
+
+    open("diff.html")?;
+    let first =
+        browser.evaluate("document.querySelector('#contexts tbody').innerText")?.to_string();
+    assert!(first.contains("caller_a") && first.contains("-100%"), "{first}");
+    let titles = "[...document.querySelectorAll('.flame:not([hidden]) title')]";
+    let fill = browser.evaluate(&format!(
+        "getComputedStyle({titles}.find(it => /pread/.test(it.textContent)).nextSibling).fill"
+    ))?;
+    assert!(
+        fill.as_str().is_some_and(|it| it.ends_with("255)") && !it.contains("(255")),
+        "what shrank is blue: {fill}"
+    );
+    assert_eq!(browser.log("browser")?, Vec::<String>::new());
     Ok(())
 }

@@ -179,3 +179,34 @@ fn the_memory_predicted_for_the_sqlite_mix_ends_its_rereading() -> Result {
     let size = fs::metadata(scratch.join(ampd_tests::sqlite::DATABASE))?.len();
     check_prediction(|| mix.command(&scratch), mix.limit, size)
 }
+
+#[test]
+fn a_report_says_which_parts_of_a_file_are_cached() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    let data = scratch.file("data", 64 * MIB)?;
+    let job = scratch.shell("dd if=data of=/dev/null bs=1M count=16 status=none");
+    let report = Trial::new(job).traced(&["--observe"])?.report;
+    let mut files = report.json["files"].as_array().into_iter().flatten();
+    let file = files.find(|it| it["path"] == *data.to_string_lossy()).unwrap();
+    assert_eq!(
+        [&file["size_bytes"], &file["cached_bytes"]],
+        [64 * MIB, ampd_tests::cached_bytes(&data)?]
+    );
+    let map = file["cached_map"].as_str().unwrap();
+    assert!(map.len() == 32 && map.starts_with("99999999") && map.ends_with('0'), "{map}");
+    Ok(())
+}
+
+#[test]
+fn the_usual_reports_of_a_job_with_many_imports_fit_in_a_ticket() -> Result {
+    let _live = live!("/usr/bin/python3");
+    let scratch = Scratch::new()?;
+    let job = "import asyncio, unittest.mock, http.server, multiprocessing.pool, pydoc, numpy, time; time.sleep(1)";
+    let arguments = ["-o", "r.json", "-o", "r.html", "--", "/usr/bin/python3", "-c", job];
+    run(ampd().args(arguments).current_dir(scratch.path()))?.succeeded()?;
+    for name in ["r.json", "r.html"] {
+        assert!(scratch.join(name).metadata()?.len() < 2_000_000, "{name}");
+    }
+    Ok(())
+}

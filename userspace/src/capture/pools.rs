@@ -323,7 +323,8 @@ mod tests {
             .iter()
             .for_each(|&(tid, step, caller)| pools.take_step(PID, tid, step, ContextId(caller)));
         let linked = pools.link(PID, POOL, 1, &mut Vec::new());
-        let caller = (1..)
+        let caller = [1, 2, 9]
+            .into_iter()
             .zip(CALLERS)
             .find(|it| pools.callers.peek(&ContextId(it.0)).unwrap().joined_with(POOL) == linked);
         caller.map(|(_, (name, _))| name)

@@ -1,6 +1,7 @@
 //! The command line, and a module for each thing that it can run.
 
 mod cli;
+mod diff;
 mod doctor;
 mod live;
 mod manual;

@@ -2,17 +2,14 @@
 
 use std::fs::File;
 use std::num::NonZeroU64;
-use std::os::fd::AsRawFd;
 use std::time::{Duration, SystemTime};
 
 use ampd_policies::PageRange;
 use ampd_policies::advisor::WRITEBACK_SECONDS;
 use rustix::fs::{Advice, fadvise};
 
+use crate::os::residency::cachestat;
 use crate::support::units::PAGE_SIZE;
-
-/// The same on every architecture. Linux 6.5 added it.
-const SYS_CACHESTAT: libc::c_long = 451;
 
 /// Its offset and length.
 pub fn bytes(range: PageRange) -> (u64, u64) {
@@ -38,14 +35,9 @@ pub fn may_be_dirty(file: &File, range: PageRange, traced_since: SystemTime) -> 
     dirty_pages(file, range).map_or_else(|| has_changed(file, traced_since), |pages| pages > 0)
 }
 
-/// None before Linux 6.5, without permission to write, and on an overlay, which shows no pages.
+/// None if the kernel will not say, or shows no pages.
 fn dirty_pages(file: &File, range: PageRange) -> Option<u64> {
-    let query = <[u64; 2]>::from(bytes(range));
-    let mut counts = [0u64; 5];
-    // SAFETY: the arrays have the layouts of `struct cachestat_range` and `struct cachestat`.
-    let result = unsafe { libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), &query, &mut counts, 0) };
-    let [cached, dirty, under_writeback, ..] = counts;
-    (result == 0 && cached > 0).then_some(dirty + under_writeback)
+    cachestat(file, bytes(range)).filter(|&(cached, _)| cached > 0).map(|(_, dirty)| dirty)
 }
 
 fn has_changed(file: &File, since: SystemTime) -> bool {

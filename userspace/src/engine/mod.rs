@@ -6,6 +6,7 @@ mod publisher;
 mod schedule;
 mod stream;
 mod subject;
+mod survey;
 
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
@@ -21,6 +22,7 @@ pub use self::publisher::{Audience, Publisher, STATUS_LINE_INTERVAL};
 use self::schedule::Schedule;
 use self::stream::{Parts, Stream};
 pub use self::subject::Subject;
+use self::survey::Survey;
 use crate::advice::remember::{Opened, Remembering};
 use crate::advice::rules::Rules;
 use crate::advice::{Advisors, Prefetching, Tuning};
@@ -36,7 +38,7 @@ use crate::support::resource_use;
 /// How often to look in on other threads and processes while something waits for them.
 const POLL: Duration = Duration::from_millis(5);
 const PREFETCH_POLL: Duration = Duration::from_millis(2);
-/// A checkpoint waits this long for names, and then goes without.
+/// A checkpoint waits this long for names and the survey, and then goes without.
 const NAMING_DEADLINE: Duration = Duration::from_secs(2);
 
 pub type Reply = Box<dyn FnOnce(Arc<Snapshot>) + Send>;
@@ -58,6 +60,8 @@ pub struct Setup {
     pub tunes_readahead: bool,
     pub terms: Terms,
     pub names_for: Demand,
+    /// Whether a report or a recording will show what is cached.
+    pub has_reports: bool,
     pub rules: Rules,
     pub remembered: Option<Opened>,
     pub recorder: Option<Recorder>,
@@ -78,6 +82,7 @@ pub struct Engine {
     source: Source,
     stream: Stream,
     schedule: Schedule,
+    survey: Option<Survey>,
     started: Instant,
     snapshots: Publisher,
     alive: Option<oneshot::Sender<()>>,
@@ -109,6 +114,8 @@ impl Engine {
             source: Source::new(setup.steering, setup.hierarchy, setup.names_for, extras)?,
             stream: Stream::new(parts, recorder),
             schedule: Schedule::default(),
+            survey: (setup.has_reports || snapshots.audience == Audience::Dashboard)
+                .then(Survey::default),
             started: Instant::now(),
             snapshots,
             alive: Some(setup.alive),
@@ -146,6 +153,7 @@ impl Engine {
                     self.show();
                 }
                 Ok(Message::Checkpoint(reply)) => {
+                    self.survey.iter_mut().for_each(|it| it.start(&self.stream.profile));
                     self.checkpoint.get_or_insert((reply, Instant::now()));
                 }
                 Err(RecvTimeoutError::Timeout) if is_waiting => self.advance(),
@@ -158,7 +166,9 @@ impl Engine {
         let remembered = self.stream.parts.finish();
         // If naming takes too long, the reports are made from this.
         self.show();
+        self.survey.iter_mut().for_each(|it| it.start(&self.stream.profile));
         self.source.target.namer.finish();
+        self.stream.publish(self.survey.as_mut().and_then(|it| it.outcome(NAMING_DEADLINE)));
         let snapshot = self.fresh_snapshot();
         Ending {
             snapshot,
@@ -221,6 +231,9 @@ impl Engine {
         if chores.status {
             self.publish_status();
         }
+        if self.snapshots.audience == Audience::Dashboard {
+            self.survey.iter_mut().for_each(|it| it.start_if_due(&self.stream.profile));
+        }
         self.steer();
         self.snapshots.send_if_due(&self.stream.profile);
     }
@@ -228,8 +241,10 @@ impl Engine {
     fn answer_checkpoint(&mut self) {
         let Some(&(_, since)) = self.checkpoint.as_ref() else { return };
         self.source.target.namer.release();
-        self.stream.publish(self.source.names());
-        let is_ready = self.source.target.namer.is_idle() && !self.source.is_waiting();
+        self.publish_news();
+        let is_ready = self.source.target.namer.is_idle()
+            && !self.source.is_waiting()
+            && !self.survey.as_ref().is_some_and(Survey::is_running);
         if let Some((reply, _)) =
             self.checkpoint.take_if(|_| is_ready || since.elapsed() > NAMING_DEADLINE)
         {
@@ -253,7 +268,8 @@ impl Engine {
 
     fn publish_news(&mut self) {
         let losses = self.source.losses().inspect(|_| self.schedule.reaping = 2);
-        self.stream.publish(losses.into_iter().chain(self.source.names()));
+        let cached = self.survey.as_mut().and_then(|it| it.outcome(Duration::ZERO));
+        self.stream.publish(losses.into_iter().chain(cached).chain(self.source.names()));
     }
 
     fn publish_status(&mut self) {

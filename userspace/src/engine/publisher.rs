@@ -34,7 +34,7 @@ impl Audience {
 
 pub struct Publisher {
     snapshots: watch::Sender<Arc<Snapshot>>,
-    audience: Audience,
+    pub audience: Audience,
     due: Instant,
 }
 

@@ -25,6 +25,17 @@ pub enum FileKind {
     Unadvisable,
 }
 
+/// How much of a file is cached, in bytes.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Residency {
+    pub size: u64,
+    pub cached: u64,
+    /// What awaits writing. Not every kernel or filesystem says.
+    pub dirty: Option<u64>,
+    /// The percentage that is cached of each of up to 32 equal parts, rounded up.
+    pub parts: Vec<u8>,
+}
+
 /// What advice needs to know of a file.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct FileAccess {

@@ -22,7 +22,7 @@ pub use self::authorship::{Author, is_library, is_system_library, key_of};
 pub use self::cause::Cause;
 pub use self::cgroups::{CgroupEvent, CgroupId, CgroupNames, CgroupState};
 pub use self::counters::{COUNTERS, Counter, Counts, Tally, Unit};
-pub use self::files::{Bypass, FileAccess, FileKind, Locator, Name};
+pub use self::files::{Bypass, FileAccess, FileKind, Locator, Name, Residency};
 pub use self::functions::identity_of;
 pub use self::probe::{Capture, Probe, ProbeState, ProbeStatus};
 pub use self::stacks::{Frame, Language, NameFailure, Stack, StackFailure};
@@ -96,6 +96,8 @@ pub enum Event {
     WarmStart(WarmStatus),
     /// What reading ahead has gained so far. It replaces the previous one.
     Prefetch(PrefetchStatus),
+    /// What is cached of the costliest files. It replaces the previous one.
+    Cached(Arc<Vec<(FileId, Residency)>>),
     /// A sentence that the user should see, such as why advice cannot help on tmpfs.
     Note(Arc<str>),
     /// A step in the work of the advisor of one cache, if there is a recording.

@@ -17,7 +17,7 @@ use crate::events::Locator;
 use crate::support::proc_paths::proc_path;
 use crate::support::text::base_name;
 
-const OVERLAY_MAGIC: u64 = 0x794c_7630;
+pub(super) const OVERLAY_MAGIC: u64 = 0x794c_7630;
 /// How many of a process's descriptors are searched for a file that has lost its name.
 const MAX_DESCRIPTORS: usize = 4096;
 
@@ -27,9 +27,15 @@ impl Locator {
     }
 
     pub fn open_by_path(&self) -> Option<File> {
+        self.open_unless(|_| false)
+    }
+
+    /// By its path. `is_unwanted` sees it before it is really opened.
+    pub fn open_unless(&self, is_unwanted: impl FnOnce(&OwnedFd) -> bool) -> Option<File> {
         let root = if self.under_reader { proc_path(self.reader, "root") } else { "/".into() };
         let confined = ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS;
-        self.reopen(&handle::open_at(handle::open(root).ok()?, &*self.path, confined).ok()?)
+        let found = handle::open_at(handle::open(root).ok()?, &*self.path, confined).ok()?;
+        (!is_unwanted(&found)).then(|| self.reopen(&found))?
     }
 
     /// Opens the file through one of its reader's descriptors or mappings, deleted or not.

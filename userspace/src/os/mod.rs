@@ -8,6 +8,7 @@ mod locator;
 pub mod maps;
 pub mod memory;
 pub mod mounts;
+pub mod residency;
 pub mod tracee;
 
 pub use mounts::{MountTable, Namespace, RecentMounts};

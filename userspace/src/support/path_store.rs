@@ -43,6 +43,11 @@ impl PathStore {
         Some(self.record(parent)?.1.iter().chain(name).copied().collect())
     }
 
+    /// The directory of the path at `at`, with its last slash.
+    pub fn directory(&self, at: u32) -> Option<&[u8]> {
+        Some(self.record(self.record(at)?.0)?.1)
+    }
+
     pub fn bytes(&self) -> usize {
         self.records.len() + self.directories.capacity() * size_of::<(u64, u32)>()
     }

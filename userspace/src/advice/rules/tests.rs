@@ -32,7 +32,7 @@ fn subject<'a>(command: &'a str, path: &'a [u8], stack: Option<&'a SharedStack>)
 
 fn stack(symbols: &[&str]) -> SharedStack {
     let frame = |&symbol: &&str| Frame { symbol: Some(symbol.into()), ..Frame::default() }.into();
-    SharedStack { frames: symbols.iter().map(frame).collect(), failure: None }
+    SharedStack { frames: symbols.iter().map(frame).collect(), ..SharedStack::default() }
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use super::{doctor, live, manual, replay, report, simulate};
+use super::{diff, doctor, live, manual, replay, report, simulate};
 use crate::effects;
 use crate::support::signals;
 use crate::support::usage::BadUsage;
@@ -42,6 +42,8 @@ struct Cli {
 enum Tool {
     /// Write reports from a recording
     Report(report::ReportArgs),
+    /// Compare two runs, from their JSON reports or recordings
+    Diff(diff::DiffArgs),
     /// Show a recording in the dashboard
     Replay(replay::ReplayArgs),
     /// Run cache policies over a recording or a block trace
@@ -75,6 +77,7 @@ pub fn main() -> ExitCode {
         Some(Tool::Keeper) => effects::readahead::keeper::serve(),
         Some(Tool::Fetcher { pid }) => Ok(effects::fetcher::serve(pid)),
         Some(Tool::Report(args)) => report::run(args),
+        Some(Tool::Diff(args)) => diff::run(args),
         Some(Tool::Replay(args)) => replay::run(args),
         Some(Tool::Simulate(args)) => simulate::run(args),
         Some(Tool::Doctor(args)) => doctor::run(args),

@@ -100,6 +100,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
             is_hard: options.cpu_budget.is_some(),
         },
         names_for,
+        has_reports: !options.report.is_empty() || options.format.is_some() || recording.is_some(),
         rules: rules.clone(),
         remembered,
         recorder: recording.as_ref().map(record).transpose()?,
@@ -126,7 +127,13 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let latest = viewer.clone();
     let (ask, requests) = mpsc::unbounded_channel();
     let dashboard = if shows_dashboard {
-        Some(Dashboard::start(viewer, ask, command_output, !options.may_advise())?)
+        Some(Dashboard::start(
+            viewer,
+            ask,
+            command_output,
+            !options.may_advise(),
+            options.presentation.group_by,
+        )?)
     } else {
         reports::print_status_lines(viewer, STATUS_LINE_INTERVAL)?;
         None
@@ -216,7 +223,7 @@ fn start_engine(setup: Setup) -> Result<(Sender<Message>, Receiver<Ending>)> {
 /// Writes the reports and the summary, and returns what went wrong.
 fn conclude(snapshot: &Snapshot, reports: &Reports, has_command: bool) -> Vec<anyhow::Error> {
     let errors = reports.write(snapshot, true);
-    reports::print_summary(snapshot, has_command);
+    reports.print_summary(snapshot, has_command);
     errors
 }
 

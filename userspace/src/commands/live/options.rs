@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::events::recording::Recorder;
 use crate::support::units::{parse_duration, parse_size};
-use crate::views::report::{Format, Weight};
+use crate::views::report::{Format, Presentation};
 
 const RING_BYTES: std::ops::RangeInclusive<u64> = 4 << 10..=1 << 30;
 
@@ -62,9 +62,8 @@ pub struct Options {
     /// The format of a report whose name gives none; without --report, write it to standard output
     #[arg(long, ignore_case = true, help_heading = "Output")]
     pub format: Option<Format>,
-    /// What the width of a stack measures in a .folded report
-    #[arg(long, default_value = "reads", ignore_case = true, help_heading = "Output")]
-    pub weight: Weight,
+    #[command(flatten)]
+    pub presentation: Presentation,
     /// Save a recording, for `ampd report`, `replay` and `simulate`
     #[arg(long, value_name = "FILE", help_heading = "Output")]
     pub record: Option<PathBuf>,

@@ -11,10 +11,10 @@ use tokio::sync::watch;
 use super::options::Options;
 use crate::model::profile::Snapshot;
 use crate::support::output;
-use crate::views::report::{self, Destination};
+use crate::views::report::{self, Destination, Presentation};
 
 /// The reports that were asked for. The lock keeps one asked for by signal from landing last.
-pub struct Reports(Mutex<Vec<Destination>>);
+pub struct Reports(Mutex<Vec<Destination>>, Presentation);
 
 impl Reports {
     /// Fails now if any could not be written later, or if one of the run's files would replace another.
@@ -29,8 +29,8 @@ impl Reports {
             }
         }
         Ok(Self(
-            Destination::prepare_all(&options.report, options.format, options.weight, &others)?
-                .into(),
+            Destination::prepare_all(&options.report, options.format, &others)?.into(),
+            options.presentation,
         ))
     }
 
@@ -47,12 +47,28 @@ impl Reports {
     /// gets only the `last`, after which no call writes anything.
     pub fn write(&self, snapshot: &Snapshot, last: bool) -> Vec<anyhow::Error> {
         let mut reports = self.0.lock();
+        let fill = &|format, out: &mut dyn Write| report::write(format, self.1, snapshot, out);
         if last {
-            reports.drain(..).filter_map(|report| report.write_or_rescue(snapshot).err()).collect()
+            reports.drain(..).filter_map(|report| report.write_or_rescue(fill).err()).collect()
         } else {
             let files = reports.iter().filter(|report| !report.is_standard_output());
-            files.filter_map(|report| report.write(snapshot).err()).collect()
+            files.filter_map(|report| report.write(fill).err()).collect()
         }
+    }
+
+    /// Standard output belongs to the command, if there is one.
+    pub fn print_summary(&self, snapshot: &Snapshot, has_command: bool) {
+        if has_command {
+            self.print_to(std::io::stderr(), snapshot)
+        } else {
+            self.print_to(std::io::stdout(), snapshot)
+        }
+    }
+
+    fn print_to(&self, mut out: impl Write + AsFd, snapshot: &Snapshot) {
+        let columns = rustix::termios::tcgetwinsize(&out).ok().map(|size| size.ws_col.into());
+        out.write_all(report::summary(snapshot, self.1, columns.filter(|&it| it > 0)).as_bytes())
+            .ok();
     }
 }
 
@@ -74,18 +90,4 @@ pub fn print_status_lines(
         }
     })?;
     Ok(())
-}
-
-/// Standard output belongs to the command, if there is one.
-pub fn print_summary(snapshot: &Snapshot, has_command: bool) {
-    if has_command {
-        print_to(std::io::stderr(), snapshot)
-    } else {
-        print_to(std::io::stdout(), snapshot)
-    }
-}
-
-fn print_to(mut out: impl Write + AsFd, snapshot: &Snapshot) {
-    let columns = rustix::termios::tcgetwinsize(&out).ok().map(|size| size.ws_col.into());
-    out.write_all(report::summary(snapshot, columns.filter(|&it| it > 0)).as_bytes()).ok();
 }

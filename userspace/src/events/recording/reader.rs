@@ -30,6 +30,8 @@ pub struct Reader<R = File> {
     left_out: u64,
     finished: bool,
     warning: Option<String>,
+    /// After the last event: whether the file ends before the recording did.
+    pub is_cut_short: bool,
 }
 
 impl Reader {
@@ -53,6 +55,7 @@ impl<R: Read> Reader<R> {
             left_out: 0,
             finished: false,
             warning: None,
+            is_cut_short: false,
         })
     }
 
@@ -71,6 +74,7 @@ impl<R: Read> Reader<R> {
             self.chunk_offset = self.chunks.offset;
             if !self.chunks.unpack(&mut self.records)? {
                 let length = self.chunks.offset;
+                self.is_cut_short = true;
                 self.warning = Some(format!(
                     "the recording is cut short at byte {length}; its whole chunks were read"
                 ));

@@ -103,6 +103,7 @@ structures! {
     AdviceStatus: context policy reason pages_dropped pages_regretted pages_prefetched
         prefetches_used prefetches_wasted pages_saved;
     ReadaheadStatus: process file is_off times_turned_off refusal longest_hold pages_saved;
+    Residency: size cached dirty parts;
     PrefetchStatus: latency micros_saved avoidable;
     WarmStatus: state pages_remembered pages_fetched pages_used;
     CgroupNames: path unit container_id container pod namespace;
@@ -185,6 +186,7 @@ tagged! {
     32 [Event::Discarded(process, range)] process range;
     33 [Event::Crowded { cache, by, pages }] cache by pages;
     34 [Event::Prefetch(status)] status;
+    35 [Event::Cached(files)] files;
 }
 
 tagged! {

@@ -24,9 +24,12 @@ const NOTABLE_SHARE: f64 = 0.05;
 const NOTABLE_SECONDS: f64 = 0.1;
 /// The context that a finding names has cost this fraction of the costliest at least.
 const PAYER_SHARE: f64 = 0.25;
+/// A finding adds up all contexts with its cause, and lists those with this fraction of the sum.
+const SHARER_SHARE: f64 = 0.001;
 
 /// The costliest first: by time where that is known. `what_if` gives the memory to add.
 pub fn findings(snapshot: &Snapshot, what_if: Option<&WhatIf>) -> Vec<Finding> {
+    let snapshot = snapshot.by_stack();
     if snapshot.is_divided() {
         return cgroups::costliest(snapshot);
     }
@@ -54,9 +57,9 @@ pub fn findings(snapshot: &Snapshot, what_if: Option<&WhatIf>) -> Vec<Finding> {
     groups.retain(|(_, blames)| cost(blames) >= least);
     let finding = |(kind, blames): (Kind, Vec<Blame>)| {
         let worst = Blame { kind, ..payer(&blames) };
-        let notable = blames.iter().take_while(|it| it.cost() >= blames[0].cost() * NOTABLE_SHARE);
+        let sharers = blames.iter().take_while(|it| it.cost() >= cost(&blames) * SHARER_SHARE);
         let mut contexts =
-            Vec::from_iter([&worst].into_iter().chain(notable).map(|it| it.context.id).unique());
+            Vec::from_iter([&worst].into_iter().chain(sharers).map(|it| it.context.id).unique());
         let summary = summaries::summary(&causes, &labels, worst, contexts.len() - 1);
         let polluter = causes
             .polluter
@@ -156,6 +159,11 @@ pub fn all_clear(snapshot: &Snapshot) -> String {
 
 /// What the author of one costly context could change.
 pub fn fix(snapshot: &Snapshot, context: &ContextView) -> Option<String> {
+    let snapshot = snapshot.by_stack();
+    // That of a sum is its costliest context's.
+    let costliest =
+        || snapshot.tables.contexts.iter().find(|it| it.id == context.id).map(|it| &**it);
+    let context = if context.group.is_some() { costliest()? } else { context };
     if context.id == PREFETCH
         || context.tally.pages_read < NOTABLE_PAGES.max(snapshot.totals.tally.pages_read / 100)
     {

@@ -3,13 +3,13 @@
 use super::Kind;
 use super::causes::{self, Blame, Causes, Polluter};
 use crate::events::Cause;
-use crate::model::profile::{ContextView, Labels, Tally};
+use crate::model::profile::{ContextView, Labels, Snapshot, Tally, ancestors};
 use crate::support::text;
 
 /// `others` is how many more contexts share the cost.
 pub fn summary(causes: &Causes, labels: &Labels, blame: Blame, others: usize) -> String {
     let Blame { kind, cause, context, .. } = blame;
-    let (who, file) = (labels.with_source(context), file_name(context));
+    let (who, file) = (labels.with_source(context), file_name(causes.snapshot, context));
     let footprint = text::pages(context.footprint);
     let room = causes.snapshot.capacity().map(|it| format!(", in {} of cache", text::pages(it)));
     let room = room.unwrap_or_default();
@@ -101,14 +101,30 @@ pub fn summary(causes: &Causes, labels: &Labels, blame: Blame, others: usize) ->
     }
 }
 
-fn file_name(context: &ContextView) -> String {
+fn file_name(snapshot: &Snapshot, context: &ContextView) -> String {
     let Some(file) = context.files.first().filter(|it| it.path.is_some()) else {
         return "its files".into();
     };
     let name = text::fit(&text::safe(text::base_name(file.name())), 60);
-    let is_minor_part = |of: fn(Tally) -> u64| of(file.tally) < of(context.tally) / 4 * 3;
-    let has_pages = context.tally.pages_read > 0;
-    let is_one_of_many =
-        is_minor_part(if has_pages { |it| it.pages_read } else { |it| it.micros_stalled });
-    if is_one_of_many { format!("{name} and other files") } else { name }
+    let size =
+        |it: Tally| if context.tally.pages_read > 0 { it.pages_read } else { it.micros_stalled };
+    if size(file.tally) >= size(context.tally) / 4 * 3 {
+        return name;
+    }
+    // The nearest directory that has most of what is known of its files.
+    let within = |path: &[u8]| -> u64 {
+        context.files.iter().filter(|it| it.name().starts_with(path)).map(|it| size(it.tally)).sum()
+    };
+    let Some(path) =
+        ancestors(file.name()).find(|&it| it.len() > 1 && within(it) >= within(b"") / 4 * 3)
+    else {
+        return format!("{name} and other files");
+    };
+    let directory = snapshot.tables.directories.iter().find(|it| *it.path == *path);
+    // Others may have used the rest of the directory.
+    let count = directory
+        .filter(|it| size(context.tally) >= size(it.tally) / 2)
+        .map(|it| text::grouped(it.files) + " ");
+    let name = text::fit(&text::safe(text::base_name(&path[..path.len() - 1])), 60);
+    format!("{}files under {name}/", count.unwrap_or_default())
 }

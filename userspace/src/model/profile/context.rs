@@ -255,6 +255,7 @@ impl Context {
             files,
             plot: self.plot.clone(),
             advice: self.advice.clone(),
+            group: None,
         }
     }
 

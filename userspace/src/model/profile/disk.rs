@@ -15,6 +15,7 @@ impl Snapshot {
     pub fn pages_unused(&self, context: &ContextView) -> Option<u64> {
         let read = context.tally.pages_read;
         let unused = context.disk.unused.clamp(0, read as i64) as u64;
+        let is_file = context.group.is_some() && context.disk.misses == 0 && read > 0;
         // Faults that have mapped most of what they read in, and for good, may have used it all.
         // One fault alone maps half of the default window.
         let may_be_used = context.is_mapped()
@@ -22,7 +23,7 @@ impl Snapshot {
             && context.tally.faults * FAULT_AROUND_PAGES > read / 4 * 3
             && context.disk.again < read / 10
             && !self.was_tuned(context);
-        self.if_usage_is_seen(unused).filter(|_| !may_be_used && !context.reads_code())
+        self.if_usage_is_seen(unused).filter(|_| !may_be_used && !is_file && !context.reads_code())
     }
 
     /// Whether ampd has saved readahead on a context's costliest file.
@@ -34,7 +35,8 @@ impl Snapshot {
 
     /// The sum over the contexts for which it is known.
     pub fn all_pages_unused(&self) -> Option<u64> {
-        let known = self.tables.contexts.iter().filter_map(|context| self.pages_unused(context));
+        let known =
+            self.by_stack().tables.contexts.iter().filter_map(|context| self.pages_unused(context));
         self.if_usage_is_seen(known.sum())
     }
 

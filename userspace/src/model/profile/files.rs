@@ -5,6 +5,7 @@ use std::sync::Arc;
 use ampd_policies::{FileId, Map, table_size};
 use itertools::Itertools;
 
+use super::directories::{DirectoryView, tree};
 use super::share::Share;
 use super::snapshot::FileView;
 use super::tally::{Tally, least_quarter};
@@ -16,6 +17,7 @@ const MAX_FILES: usize = table_size(17);
 const MAX_PATH_BYTES: usize = 12 << 20;
 /// How many files a snapshot lists.
 const LISTED: usize = 1000;
+const LISTED_DIRECTORIES: usize = 200;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct File {
@@ -182,6 +184,14 @@ impl Files {
         let top = rows.k_largest_by_key(self.share.of(LISTED, 32), |&(id, it)| (it.rank(), id));
         let others = self.evicted + used - top.len() as u64;
         (top.map(|(id, tally)| self.view(id, tally)).collect(), others)
+    }
+
+    pub fn directories(&self) -> Arc<[DirectoryView]> {
+        let files = self.files.iter().filter_map(|(&id, file)| {
+            Some((self.paths.directory(file.path)?, self.tally(id, file)))
+                .filter(|it| !it.1.is_zero())
+        });
+        tree(files, self.share.of(LISTED_DIRECTORIES, 16))
     }
 
     pub fn view(&self, id: FileId, tally: Tally) -> FileView {

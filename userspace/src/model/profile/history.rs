@@ -1,4 +1,4 @@
-//! Totals over time.
+//! The totals of the last few minutes.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -18,21 +18,15 @@ pub(super) struct Moment {
 /// What happened each second, on average, between two times.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Interval {
-    pub start: Duration,
-    pub end: Duration,
     pub rate: Tally,
     pub pages_saved: i64,
 }
 
-/// The last four minutes by the second, and the whole run ever more coarsely.
+/// The last four minutes by the second.
 #[derive(Clone, Debug, smart_default::SmartDefault)]
 pub struct History {
     #[default([Moment::default()].into())]
     recent: VecDeque<Moment>,
-    #[default(vec![Moment::default()])]
-    whole: Vec<Moment>,
-    /// The least time between two moments of `whole`.
-    step: Duration,
 }
 
 impl History {
@@ -41,24 +35,11 @@ impl History {
             self.recent.pop_front();
         }
         self.recent.push_back(moment);
-        if self.whole.last().is_some_and(|last| moment.time.saturating_sub(last.time) >= self.step)
-        {
-            self.whole.push(moment);
-        }
-        if self.whole.len() > CAPACITY {
-            self.whole = self.whole.iter().step_by(2).copied().collect();
-            self.step = moment.time / (CAPACITY as u32 / 2);
-        }
     }
 
     /// The last four minutes, oldest first.
     pub fn recent(&self) -> impl DoubleEndedIterator<Item = Interval> {
         self.recent.iter().zip(self.recent.iter().skip(1)).map(|(from, to)| between(from, to))
-    }
-
-    /// The whole run, oldest first.
-    pub fn whole(&self) -> impl Iterator<Item = Interval> {
-        self.whole.windows(2).map(|pair| between(&pair[0], &pair[1]))
     }
 }
 
@@ -66,8 +47,6 @@ fn between(from: &Moment, to: &Moment) -> Interval {
     let length = to.time.saturating_sub(from.time);
     let saved = to.pages_saved.saturating_sub(from.pages_saved) as f64;
     Interval {
-        start: from.time,
-        end: to.time,
         rate: (to.tally - from.tally).per_second(length),
         pages_saved: (saved / length.as_secs_f64().max(1e-3)) as i64,
     }

@@ -36,7 +36,7 @@ pub struct Labels<'a> {
 
 impl<'a> Labels<'a> {
     pub fn new(snapshot: &'a Snapshot) -> Self {
-        let major = snapshot.major_contexts();
+        let major = snapshot.by_stack().major_contexts();
         let rivals = &major[..major.len().min(Rivals::BITS as usize)];
         let mut labels = Self { rivals, by_function: Map::default(), by_site: Map::default() };
         for (index, rival) in rivals.iter().enumerate() {
@@ -52,12 +52,15 @@ impl<'a> Labels<'a> {
 
     /// Up to three frames as safe text, callee first: `btreeNext < sqlite3VdbeExec`.
     pub fn of(&self, context: &ContextView) -> String {
+        if let Some((name, _)) = &context.group {
+            return name.to_string();
+        }
         let mark = if context.stack.has_inferred_caller() { " (inferred)" } else { "" };
         self.frames_of(context) + mark
     }
 
     fn frames_of(&self, context: &ContextView) -> String {
-        let frames = most_telling(context);
+        let frames = Vec::from_iter(context.stack.most_telling());
         if frames.is_empty() {
             return format!("[no stack] {}", text::safe(&context.command)).trim_end().into();
         }
@@ -93,7 +96,7 @@ impl<'a> Labels<'a> {
     /// Its label, and the line of the program's own source that it comes from, where that is known.
     pub fn with_source(&self, context: &ContextView) -> String {
         let label = text::fit(&self.frames_of(context), 120);
-        let telling = most_telling(context);
+        let telling = Vec::from_iter(context.stack.most_telling());
         let frames =
             || telling.iter().filter(|it| it.line.is_some() && it.author() != Author::Runtime);
         let name = |frame: &Frame| short_name(frame, false);
@@ -134,21 +137,6 @@ fn companion(frames: &[&Frame], only: usize) -> Option<usize> {
     innermost
         .or_else(|| callers.clone().find(is_other))
         .or_else(|| callers.find(|&it| frames[it].module != frames[only].module))
-}
-
-/// The frames of whichever author is nearest to the user.
-fn most_telling(context: &ContextView) -> Vec<&Frame> {
-    let frames = context.stack.frames.iter().map(|frame| (frame.author(), &**frame));
-    let mut frames = Vec::from_iter(frames.min_set_by_key(|it| it.0).into_iter().map(|it| it.1));
-    // In native code, an underscore begins the names that a library keeps to itself.
-    let is_internal = |it: &&Frame| {
-        it.language() == Language::Native
-            && it.symbol.as_ref().is_some_and(|it| it.starts_with('_'))
-    };
-    if frames.iter().any(|it| it.symbol.is_some() && !is_internal(it)) {
-        frames.retain(|it| !is_internal(it));
-    }
-    frames
 }
 
 /// The frame that the fewest of `alike` share, and those that do share it. Among equals, one with a

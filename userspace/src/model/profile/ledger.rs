@@ -19,6 +19,7 @@ use super::share::Share;
 use super::snapshot::{LeftOut, ReadaheadView, Snapshot, Tables, Totals};
 use super::stacks::Frames;
 use super::tally::{self, Tally};
+use super::timeline::Timeline;
 use super::trace::SampledTrace;
 use crate::events::{AdviceStatus, Event, FileKind, Insertion, PREFETCH, ReadaheadStatus};
 
@@ -42,6 +43,7 @@ pub struct Ledger {
     share: Share,
     hints: Hints,
     trace: SampledTrace,
+    timeline: Timeline,
     usage: Usage<ContextId>,
     readahead: Map<(ProcessId, FileId), Arc<ReadaheadStatus>>,
     /// The sample that capture sends of busy call sites.
@@ -67,6 +69,9 @@ impl Ledger {
             }
             Event::WarmStart(status) => return self.head.warm_start = Some(*status),
             Event::Prefetch(status) => return self.head.prefetch = Some(*status),
+            Event::Cached(files) => {
+                return self.head.residency = Arc::new(files.iter().cloned().collect());
+            }
             Event::Note(note) => return self.note(note),
             &Event::Memory(memory) => {
                 self.head.busy_memory =
@@ -94,6 +99,9 @@ impl Ledger {
             Event::CountedReference(reference) => self.count_reference(reference),
             &Event::Counted { process, context, file, tally, cause } => {
                 self.count(process, context, file, tally);
+                if self.share == Share::default() {
+                    self.timeline.count(context, tally, cause);
+                }
                 if let micros @ 1.. = tally.micros_stalled {
                     self.head.totals.stalls.add(cause, micros);
                     self.processes.note_cause(process, cause, micros);
@@ -138,8 +146,8 @@ impl Ledger {
         self.trace.keep_to(share);
         self.usage.max_pages = share.of(usage::MAX_PAGES, usage::MAX_PAGES / 16);
         self.hints.share = share;
-        // Only the whole makes stacks.
-        self.frames = Frames::default();
+        // Only the whole makes stacks and a timeline.
+        (self.frames, self.timeline) = Default::default();
         self.tables.take();
     }
 
@@ -176,8 +184,10 @@ impl Ledger {
         } else {
             |it: Tally| it.pages_read + it.micros_stalled > 0
         };
-        let tables = self.tables.get_or_init(|| Arc::new(self.build_tables(keeps_minor)));
-        Snapshot { tables: Arc::clone(tables), ..self.head.clone() }
+        let tables =
+            || Tables { directories: self.files.directories(), ..self.build_tables(keeps_minor) };
+        let tables = Arc::clone(self.tables.get_or_init(|| Arc::new(tables())));
+        Snapshot { tables, timeline: self.timeline.spans().collect(), ..self.head.clone() }
     }
 
     pub fn outline(&self) -> Snapshot {
@@ -347,6 +357,9 @@ impl Ledger {
     /// Moves the clock, and once a second brings the rates and the history up to date.
     fn advance(&mut self, time: Duration) {
         self.head.elapsed = self.head.elapsed.max(time);
+        if self.share == Share::default() {
+            self.timeline.advance(self.head.elapsed, self.head.totals.pages_saved);
+        }
         let interval = self.head.elapsed - self.last_tick.time;
         if self.head.elapsed.as_secs() == self.last_tick.time.as_secs() || interval < MIN_INTERVAL {
             return;

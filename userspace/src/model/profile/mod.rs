@@ -6,11 +6,13 @@ mod busy_memory;
 mod cgroups;
 mod context;
 mod contexts;
+mod directories;
 mod disk;
 mod distinct;
 mod files;
 #[cfg(test)]
 pub mod fixtures;
+mod groups;
 mod hints;
 mod history;
 mod labels;
@@ -26,6 +28,7 @@ mod stalls;
 mod tally;
 #[cfg(test)]
 mod tests;
+mod timeline;
 mod trace;
 
 use std::time::Duration;
@@ -34,7 +37,9 @@ use ampd_policies::detect::Classifier;
 use ampd_policies::{ContextId, FileId, ProcessId};
 
 use self::cgroups::Cgroups;
+pub use self::directories::{DirectoryView, ancestors};
 use self::files::Files;
+pub use self::groups::Grouping;
 pub use self::history::Interval;
 pub use self::labels::{Labels, frame_name, frame_source};
 use self::ledger::Ledger;
@@ -46,6 +51,7 @@ pub use self::snapshot::{
 pub use self::stacks::SharedStack;
 pub use self::stalls::ByCause;
 pub use self::tally::Tally;
+pub use self::timeline::Span;
 pub use self::trace::SampledTrace;
 pub use crate::events::Counts;
 use crate::events::{CgroupId, CgroupState, Event, Memory, Name, PREFETCH};

@@ -4,18 +4,21 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use ampd_policies::detect::AmpDetector;
-use ampd_policies::{ContextId, FileId, Pattern, ProcessId};
+use ampd_policies::{ContextId, FileId, Map, Pattern, ProcessId};
 
+use super::directories::DirectoryView;
 use super::history::History;
 use super::neighbours::Neighbours;
 use super::plot::Plot;
 use super::stacks::SharedStack;
 use super::stalls::{ByCause, Stalls};
 use super::tally::Tally;
+use super::timeline::Span;
 use super::trace::SampledTrace;
 use crate::events::{
     AdviceStatus, Capture, CgroupId, CgroupNames, Counter, Counts, FileKind, Health, Memory,
-    MemorySource, Name, PREFETCH, PrefetchStatus, Probe, ProbeState, ReadaheadStatus, WarmStatus,
+    MemorySource, Name, PREFETCH, PrefetchStatus, Probe, ProbeState, ReadaheadStatus, Residency,
+    WarmStatus,
 };
 use crate::model::finding::{Diagnosis, NOTABLE_PAGES};
 
@@ -39,6 +42,12 @@ pub struct Snapshot {
     pub prefetch: Option<PrefetchStatus>,
     pub notes: Vec<Arc<str>>,
     pub history: Arc<History>,
+    /// The whole run. Its spans add up to the totals.
+    pub timeline: Arc<[Span]>,
+    /// What was cached of the costliest files when ampd last looked.
+    pub residency: Arc<Map<FileId, Residency>>,
+    /// If its contexts have been added up or left out, the snapshot that has them all.
+    pub original: Option<Arc<Snapshot>>,
     /// Shared by consecutive snapshots while the target is idle.
     pub tables: Arc<Tables>,
     pub is_whole_host: bool,
@@ -107,6 +116,8 @@ pub struct Tables {
     pub major_contexts: usize,
     pub processes: Arc<[ProcessView]>,
     pub files: Arc<[FileView]>,
+    /// In the order of a tree.
+    pub directories: Arc<[DirectoryView]>,
     pub contexts_left_out: LeftOut,
     pub processes_left_out: LeftOut,
     pub files_left_out: LeftOut,
@@ -162,6 +173,9 @@ pub struct ContextView {
     pub files: Box<[FileView]>,
     pub plot: Plot,
     pub advice: Option<Arc<AdviceStatus>>,
+    /// If it is a sum of contexts: what they have in common, as safe text, and how many they are. It then
+    /// has the stack, pattern and plot of the costliest.
+    pub group: Option<(Arc<str>, usize)>,
 }
 
 /// The counts of pages are estimates, from a sample.
@@ -212,6 +226,7 @@ impl Snapshot {
             is_whole_host,
             warm_start,
             prefetch,
+            residency: self.residency.clone(),
             ..part.clone()
         }
     }
@@ -272,7 +287,7 @@ impl Snapshot {
 
     /// The pages that a context is using now, if reads can be seen.
     pub fn footprint(&self, context: &ContextView) -> Option<u64> {
-        self.known(Probe::Reads, context.footprint)
+        self.known(Probe::Reads, context.footprint).filter(|_| context.has_own_sample())
     }
 
     /// The pages that the cache could grow to while the target was busy.
@@ -294,10 +309,32 @@ impl Snapshot {
 
     /// About how many pages that ampd read ahead have been used.
     pub fn prefetches_used(&self) -> u64 {
-        let own = self.tables.contexts.iter().find(|it| it.id == PREFETCH);
+        let own = self.by_stack().tables.contexts.iter().find(|it| it.id == PREFETCH);
         self.totals
             .pages_prefetched
             .saturating_sub(own.map_or(0, |it| it.disk.unused.max(0) as u64))
+    }
+
+    /// The snapshot in which each context is one stack. Findings and predictions need that.
+    pub fn by_stack(&self) -> &Self {
+        self.original.as_deref().unwrap_or(self)
+    }
+
+    /// The same with other rows for its contexts, of which the first `major` matter.
+    pub fn with_contexts(&self, contexts: Arc<[Arc<ContextView>]>, major: usize) -> Self {
+        let Tables { contexts: all, contexts_left_out: left_out, .. } = &*self.by_stack().tables;
+        let listed: usize = contexts.iter().map(|it| it.group.as_ref().map_or(1, |it| it.1)).sum();
+        let rows = left_out.rows + all.len().saturating_sub(listed) as u64;
+        let contexts_left_out =
+            LeftOut::of(rows, self.totals.tally, contexts.iter().map(|it| it.tally));
+        let tables = Tables {
+            contexts,
+            major_contexts: major,
+            contexts_left_out,
+            ..Tables::clone(&self.tables)
+        };
+        let original = self.original.clone().or_else(|| Some(Arc::new(self.clone())));
+        Self { tables: Arc::new(tables), original, ..self.clone() }
     }
 
     /// The contexts that matter.
@@ -314,6 +351,11 @@ impl ContextView {
     /// Whether it mostly faults on mapped files. Its references and footprint are then lower bounds.
     pub fn is_mapped(&self) -> bool {
         self.tally.faults > self.tally.references / 2
+    }
+
+    /// Samples of pages cannot be added up, nor divided among files.
+    pub fn has_own_sample(&self) -> bool {
+        self.group.as_ref().is_none_or(|it| it.1 == 1 && self.distinct_pages > 0)
     }
 
     /// Whether it mostly writes.

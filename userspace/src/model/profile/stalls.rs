@@ -25,6 +25,12 @@ impl ByCause {
     }
 }
 
+impl std::ops::AddAssign for ByCause {
+    fn add_assign(&mut self, other: Self) {
+        Cause::ALL.into_iter().for_each(|cause| self.add(cause, other.0[cause as usize]));
+    }
+}
+
 /// The stalls of one context.
 #[derive(Clone, Debug, Default)]
 pub struct Stalls {
@@ -41,6 +47,15 @@ impl Stalls {
         let length = micros.min(u32::MAX.into()) as u32;
         let excess = (u32::BITS - length.leading_zeros()).saturating_sub(PRECISION);
         *self.counts.entry(length >> excess << excess).or_default() += 1;
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.by_cause += other.by_cause;
+        self.longest = self.longest.max(other.longest);
+        other
+            .counts
+            .iter()
+            .for_each(|(&length, count)| *self.counts.entry(length).or_default() += count);
     }
 
     pub fn count(&self) -> u64 {

@@ -35,6 +35,12 @@ impl Tally {
         self == Self::default()
     }
 
+    /// Whether it has at least `1 / divisor` of the stalls, disk reads or references of `whole`.
+    pub fn is_share_of(self, whole: Self, divisor: u64) -> bool {
+        let [own, all] = [self, whole].map(|it| <[u64; 3]>::from(it.rank()));
+        own.into_iter().zip(all).any(|(own, all)| own > 0 && own >= all / divisor)
+    }
+
     /// Orders rows by time stalled, then by disk reads, then by references.
     pub fn rank(self) -> (u64, u64, u64) {
         (self.micros_stalled, self.pages_read, self.references)

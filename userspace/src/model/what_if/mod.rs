@@ -91,19 +91,19 @@ pub struct Curves {
 impl WhatIf {
     /// The prediction with its curve, unless too little has been sampled.
     pub fn with_curve(snapshot: &Snapshot) -> Option<Self> {
-        let model = Model::new(snapshot)?;
+        let model = Model::new(snapshot.by_stack())?;
         let curve = model.curve_sizes().into_iter().map(|size| model.point(size)).collect();
         Some(Self { curve, ..model.at_limit() })
     }
 
     /// The prediction for the present limit alone, which takes a twentieth of the time.
     pub fn brief(snapshot: &Snapshot) -> Option<Self> {
-        Model::new(snapshot).map(|model| model.at_limit())
+        Model::new(snapshot.by_stack()).map(|model| model.at_limit())
     }
 
     /// The memory needed alone, which takes no simulation.
     pub fn of_memory(snapshot: &Snapshot) -> Option<Self> {
-        Model::new(snapshot).map(|model| model.need())
+        Model::new(snapshot.by_stack()).map(|model| model.need())
     }
 
     /// On a whole host, other memory can dwarf the target's cache. It is then taken off the axis.

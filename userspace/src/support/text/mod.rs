@@ -4,7 +4,9 @@ mod names;
 mod numbers;
 
 pub use names::{base_name, decode, fit, fit_end, is_unsafe, safe, width, wrap};
-pub use numbers::{UNKNOWN, bytes, clock, count, or_dash, or_unknown, pages, percent, seconds};
+pub use numbers::{
+    UNKNOWN, bytes, clock, count, grouped, or_dash, or_unknown, pages, percent, seconds,
+};
 
 /// The name that a variant has in JSON.
 pub fn name_of(variant: impl serde::Serialize) -> String {

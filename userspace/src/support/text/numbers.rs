@@ -25,6 +25,15 @@ pub fn count(count: u64) -> String {
     format!("{value:.decimals$}{}", UNITS[unit])
 }
 
+/// A count in full, such as `12,345`.
+pub fn grouped(count: u64) -> String {
+    if count < 1000 {
+        count.to_string()
+    } else {
+        format!("{},{:03}", grouped(count / 1000), count % 1000)
+    }
+}
+
 /// A share of one. It reads `0%` or `100%` only when it is exactly that.
 pub fn percent(share: f64) -> String {
     match share * 100.0 {

@@ -9,7 +9,9 @@ use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::table::{Navigable, Table};
 use crate::events::CgroupId;
-use crate::model::profile::{CgroupView, ContextView, FileView, ProcessView, Snapshot};
+use crate::model::profile::{
+    CgroupView, ContextView, DirectoryView, FileView, Grouping, ProcessView, Snapshot,
+};
 use crate::model::what_if::WhatIf;
 use crate::support::text;
 
@@ -58,6 +60,7 @@ pub enum Tab {
     Files,
     WhatIf,
     Output,
+    Tree,
 }
 
 /// A page that covers the tabs.
@@ -103,12 +106,14 @@ pub struct App {
     pub(super) filter: String,
     pub(super) scope: Option<Scope>,
     pub(super) shows_minor: bool,
+    pub(super) grouping: Grouping,
     /// Lines down the present page; in the output, lines up from its end.
     pub(super) scroll: usize,
     pub(super) cgroups: Table<Arc<CgroupView>>,
     pub(super) contexts: Table<Arc<ContextView>>,
     pub(super) processes: Table<ProcessView>,
     pub(super) files: Table<FileView>,
+    pub(super) directories: Table<DirectoryView>,
 }
 
 impl App {
@@ -130,16 +135,25 @@ impl App {
         if found.as_ref().map(|it| it.id) != self.opened_id() {
             self.what_if = None;
         }
-        let part = |it: &Arc<CgroupView>| Arc::new(self.whole.around(&it.profile));
-        self.snapshot = found.as_ref().map_or_else(|| Arc::clone(&self.whole), part);
+        let part = found.as_ref().map(|it| self.whole.around(&it.profile));
+        self.snapshot = match (part, self.grouping) {
+            (None, Grouping::Stack) => Arc::clone(&self.whole),
+            (part, by) => Arc::new(part.as_ref().unwrap_or(&self.whole).grouped(by)),
+        };
         self.opened = found;
     }
 
-    pub(super) fn tabs(&self) -> &'static [Tab] {
-        let all =
-            &[Tab::Cgroups, Tab::Contexts, Tab::Processes, Tab::Files, Tab::WhatIf, Tab::Output];
-        let has_cgroups = self.whole.lists_cgroups() || self.tab == Tab::Cgroups;
-        &all[usize::from(!has_cgroups)..all.len() - usize::from(self.output.is_none())]
+    pub(super) fn tabs(&self) -> Vec<Tab> {
+        let cgroups =
+            (self.whole.lists_cgroups() || self.tab == Tab::Cgroups).then_some(Tab::Cgroups);
+        let (always, output) =
+            ([Tab::Contexts, Tab::Processes, Tab::Files, Tab::WhatIf], self.output.as_ref());
+        cgroups
+            .into_iter()
+            .chain(always)
+            .chain(output.map(|_| Tab::Output))
+            .chain([Tab::Tree])
+            .collect()
     }
 
     pub(super) fn opened_id(&self) -> Option<CgroupId> {
@@ -211,7 +225,7 @@ impl App {
             KeyCode::End | KeyCode::Char('G') => self.move_by(isize::MAX),
             KeyCode::Tab => self.open_tab(tabs[(place + 1) % tabs.len()]),
             KeyCode::BackTab => self.open_tab(tabs[(place + tabs.len() - 1) % tabs.len()]),
-            KeyCode::Char(digit @ '0'..='5') => {
+            KeyCode::Char(digit @ '0'..='6') => {
                 match tabs.iter().find(|&&tab| tab as u8 + b'0' == digit as u8) {
                     Some(&tab) => self.open_tab(tab),
                     None if digit == '0' => self.say("The whole target is in one cgroup."),
@@ -251,6 +265,12 @@ impl App {
                 let (id, name) = (file.id, text::safe(text::base_name(file.name())));
                 self.open_scope(name, move |it| it.files.iter().any(|file| file.id == id));
             }
+            Tab::Tree => {
+                let path = self.directories.selected()?.path.clone();
+                self.open_scope(text::safe(&path), move |it| {
+                    it.files.iter().any(|file| file.name().starts_with(&path))
+                });
+            }
             Tab::WhatIf | Tab::Output => return None,
         }
         Some(())
@@ -269,19 +289,27 @@ impl App {
     }
 
     fn rearrange(&mut self, code: KeyCode) {
-        let is_in_contexts = self.tab == Tab::Contexts;
+        let (is_in_contexts, is_in_tree) = (self.tab == Tab::Contexts, self.tab == Tab::Tree);
         let Some(table) = self.table() else {
-            if matches!(code, KeyCode::Char('s' | 'S' | '<' | '>' | 'r' | 'm' | '/')) {
+            if matches!(code, KeyCode::Char('s' | 'S' | '<' | '>' | 'r' | 'm' | 'b' | '/')) {
                 self.say("That key works on a table, and this page has none. Press 1, 2 or 3.");
             }
             return;
         };
         match code {
+            KeyCode::Char('s' | 'S' | '<' | '>' | 'r') if is_in_tree => {
+                self.say("The tree keeps its order.")
+            }
             KeyCode::Char('s' | '>') => table.sort_by_next(1),
             KeyCode::Char('S' | '<') => table.sort_by_next(-1),
             KeyCode::Char('r') => table.reverse(),
             KeyCode::Char('m') if !is_in_contexts => self.say("Only contexts can be minor."),
             KeyCode::Char('m') => self.shows_minor = !self.shows_minor,
+            KeyCode::Char('b') if !is_in_contexts => self.say("Only contexts can be added up."),
+            KeyCode::Char('b') => {
+                self.grouping = Grouping::ALL[(self.grouping as usize + 1) % Grouping::ALL.len()];
+                self.focus(self.opened_id());
+            }
             KeyCode::Char('/') => self.prompt = Some(Prompt::Filter),
             KeyCode::Esc => self.filter.clear(),
             KeyCode::Char(_) => self.say("That key does nothing here. Press ? for the keys."),
@@ -323,6 +351,7 @@ impl App {
             (None, Tab::Contexts) => Some(&mut self.contexts),
             (None, Tab::Processes) => Some(&mut self.processes),
             (None, Tab::Files) => Some(&mut self.files),
+            (None, Tab::Tree) => Some(&mut self.directories),
             _ => None,
         }
     }
@@ -370,6 +399,7 @@ impl App {
             }
             Tab::Processes => self.processes.arrange(&tables.processes, filter, |_, _| true),
             Tab::Files => self.files.arrange(&tables.files, filter, |_, _| true),
+            Tab::Tree => self.directories.arrange(&tables.directories, filter, |_, _| true),
             Tab::WhatIf | Tab::Output => {}
         }
     }

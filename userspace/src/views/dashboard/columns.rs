@@ -9,10 +9,12 @@ use ratatui::text::Span;
 use super::filter::Filter;
 use super::table::{Cells, Column, Row};
 use super::widgets::pattern;
-use crate::events::{Counter, Probe, Unit};
-use crate::model::profile::{CgroupView, ContextView, Counts, FileView, ProcessView, Tally};
+use crate::events::{Counter, Probe, Residency, Unit};
+use crate::model::profile::{
+    CgroupView, ContextView, Counts, DirectoryView, FileView, ProcessView, Tally,
+};
 use crate::support::text;
-use crate::views::report::prose::cgroup_cells;
+use crate::views::report::prose::{cached_map, cgroup_cells};
 
 #[rustfmt::skip]
 impl Row for Arc<ContextView> {
@@ -20,15 +22,15 @@ impl Row for Arc<ContextView> {
         let mut columns = vec![
             words("CONTEXT", 0, |row: &Self, cells| text::fit(&cells.labels.of(row), cells.width).into()),
             sortable(words("PATTERN", 10, |row: &Self, _| pattern(row.pattern)), |row| first(row.pattern)),
-            from(100, number("REC", 4, |row: &Self, _| text::or_dash(row.recency, |mean| format!("{mean:.2}")).into(), |row| row.recency.unwrap_or(-1.0))),
-            number("HITS", 5, |row: &Self, cells| hits(cells.snapshot.counts_of(row)), |row| hit_key(row.tally)),
+            from(150, number("REC", 4, |row: &Self, _| text::or_dash(row.recency, |mean| format!("{mean:.2}")).into(), |row| row.recency.unwrap_or(-1.0))),
+            from(100, number("HITS", 5, |row: &Self, cells| hits(cells.snapshot.counts_of(row)), |row| hit_key(row.tally))),
             number("SIZE", 8, |row: &Self, cells| text::or_unknown(cells.snapshot.footprint(row), text::pages).into(), |row| row.footprint as f64),
-            number("UNUSED", 8, |row: &Self, cells| text::or_unknown(cells.snapshot.pages_unused(row), text::pages).into(), |row| row.disk.unused as f64),
+            from(120, number("UNUSED", 8, |row: &Self, cells| text::or_unknown(cells.snapshot.pages_unused(row), text::pages).into(), |row| row.disk.unused as f64)),
             words("ADVICE", 6, |row: &Self, cells| name(row.policy().unwrap_or("-").as_bytes(), cells)),
-            from(130, words("FILE", 12, |row: &Self, cells| row.files.first().map(|file| name(text::base_name(file.name()), cells)).unwrap_or_default())),
-            from(150, words("COMMAND", 15, |row: &Self, cells| name(&row.command, cells))),
+            from(150, words("FILE", 12, |row: &Self, cells| row.files.first().map(|file| name(text::base_name(file.name()), cells)).unwrap_or_default())),
+            from(170, words("COMMAND", 15, |row: &Self, cells| name(&row.command, cells))),
         ];
-        columns.splice(5..5, counts(|row: &Self| [row.tally, row.rate], [150, 100, 120]));
+        columns.splice(5..5, counts(|row: &Self| [row.tally, row.rate], [170, 130, 120]));
         columns
     }
 
@@ -95,9 +97,15 @@ impl Row for FileView {
     fn columns() -> Vec<Column<Self>> {
         let mut columns = vec![
             words("FILE", 0, |row: &Self, cells| text::fit_end(&text::safe(row.name()), cells.width).into()),
-            number("HITS", 5, |row: &Self, cells| hits(cells.snapshot.counts(row.tally)), |row| hit_key(row.tally)),
+            from(120, number("HITS", 5, |row: &Self, cells| hits(cells.snapshot.counts(row.tally)), |row| hit_key(row.tally))),
         ];
-        columns.extend(counts(|row: &Self| [row.tally; 2], [0, u16::MAX, u16::MAX]));
+        columns.extend(counts(|row: &Self| [row.tally; 2], [120, u16::MAX, u16::MAX]));
+        let size = |title, of: fn(&Residency) -> Option<u64>| {
+            let cell = move |row: &Self, cells: &Cells| text::or_unknown(cells.snapshot.residency.get(&row.id).and_then(of), text::bytes).into();
+            Column { alignment: Alignment::Right, ..words(title, 8, cell) }
+        };
+        let map = |row: &Self, cells: &Cells| cells.snapshot.residency.get(&row.id).map(|it| cached_map(it, cells.width)).unwrap_or_default().into();
+        columns.extend([size("SIZE", |it| Some(it.size)), size("CACHED", |it| Some(it.cached)), from(100, size("DIRTY", |it| it.dirty)), words("WHICH PARTS", 16, map)]);
         columns
     }
 
@@ -107,6 +115,30 @@ impl Row for FileView {
 
     fn matches(&self, filter: &mut Filter) -> bool {
         filter.matches(self.name())
+    }
+}
+
+#[rustfmt::skip]
+impl Row for DirectoryView {
+    fn columns() -> Vec<Column<Self>> {
+        let name = |row: &Self, cells: &Cells| {
+            let indent = (2 * row.depth).min(cells.width / 2);
+            (" ".repeat(indent) + &text::fit_end(&text::safe(row.name()), cells.width - indent)).into()
+        };
+        let mut columns = vec![
+            words("DIRECTORY", 0, name),
+            number("FILES", 7, |row: &Self, _| text::grouped(row.files).into(), |row| row.files as f64),
+        ];
+        columns.extend(counts(|row: &Self| [row.tally; 2], [0, u16::MAX, u16::MAX]));
+        columns
+    }
+
+    fn id(&self) -> u64 {
+        crate::events::identity_of(&self.path)
+    }
+
+    fn matches(&self, filter: &mut Filter) -> bool {
+        filter.matches(&self.path)
     }
 }
 

@@ -122,7 +122,7 @@ fn histogram(context: &ContextView, rows: u16) -> Vec<Line<'static>> {
     let tallest = context.histogram.into_iter().fold(f32::MIN_POSITIVE, f32::max);
     let bars = context.histogram.iter().flat_map(|bucket| [(bucket / tallest * 100.0) as u64; 2]);
     let chart = Sparkline::default().data(bars).max(100).fg(pattern_colour(context.pattern));
-    let mut lines = vec!["Recency of repeats".bold().into()];
+    let mut lines = vec!["Pages it returns to".bold().into()];
     lines.extend(as_lines(chart, HISTOGRAM_COLUMNS, rows - 3));
     lines.push("─".repeat(HISTOGRAM_COLUMNS.into()).dim().into());
     lines.push("oldest        newest".dim().into());

@@ -33,7 +33,7 @@ use self::player::Player;
 use self::relay::Relay;
 use self::session::{Ending, Session, Source};
 use self::terminal::Tty;
-use crate::model::profile::Snapshot;
+use crate::model::profile::{Grouping, Snapshot};
 use crate::support::say;
 
 /// What the user asks of the live loop.
@@ -64,10 +64,12 @@ impl Dashboard {
         requests: mpsc::UnboundedSender<Request>,
         command_output: Option<OwnedFd>,
         only_observes: bool,
+        grouping: Grouping,
     ) -> Result<Self> {
         let relay = command_output.map(Relay::start).transpose();
         let relay = relay.context("cannot hold the command's output")?;
-        let session = Session::new(Tty::open("use --plain")?, relay.clone(), only_observes);
+        let session =
+            Session::new(Tty::open("use --plain")?, relay.clone(), only_observes, grouping);
         let stop = Arc::new(AtomicBool::new(false));
         snapshots.mark_changed();
         let (stopped, output) = (Arc::clone(&stop), relay.clone());
@@ -144,7 +146,8 @@ impl Drop for Live {
 pub fn replay(recording: &Path) -> Result<()> {
     let mut player = Player::open(recording)?;
     let stop = terminal::stop_on_signals()?;
-    Session::new(Tty::open("use `ampd report`")?, None, false).run(&mut player, &stop)?;
+    Session::new(Tty::open("use `ampd report`")?, None, false, Grouping::Stack)
+        .run(&mut player, &stop)?;
     if let Some(warning) = player.finish()? {
         say(format_args!("warning: {warning}"));
     }

@@ -6,20 +6,21 @@ use ratatui::symbols::Marker;
 use ratatui::text::Line;
 use ratatui::widgets::{Chart, Dataset, GraphType};
 
-use super::widgets::{DISK, SAVED, as_lines, axis, fields};
+use super::widgets::{DISK, SAVED, as_lines, axis, field, fields};
 use crate::model::findings::{self, Finding};
 use crate::model::profile::Snapshot;
 use crate::model::what_if::{Curves, Point, WhatIf};
 use crate::support::text;
 use crate::views::report::prose;
 
-const KEYS: [(&str, &str); 14] = [
+const KEYS: [(&str, &str); 15] = [
     ("↑ ↓ PgUp PgDn", "move or scroll; also j k, Home End, g G"),
-    ("Enter, Esc", "open a context, or those of a cgroup, process or file; go back"),
+    ("Enter, Esc", "open a context, or those of any other row; go back"),
     ("f", "every finding in full"),
-    ("Tab, 0-5", "change the view"),
+    ("Tab, 0-6", "change the view"),
     ("s S, r", "sort by the next or previous column; reverse"),
     ("/", "filter by function, source file, path, command or pattern"),
+    ("b", "add contexts up by function, caller or file"),
     ("m", "show or hide minor contexts"),
     ("Space", "pause the screen; tracing goes on"),
     ("a", "switch advice on or off"),
@@ -32,7 +33,7 @@ const KEYS: [(&str, &str); 14] = [
 
 const TERMS: [(&str, &str); 7] = [
     ("Context", "One call stack that reads, named by the frames that set it apart."),
-    ("REC", "Mean recency: 0 returns to its oldest page (a loop), 1 to its newest."),
+    ("REC", "Where it returns to: 0 is its oldest page (a loop), and 1 its newest."),
     ("REFS", "References: one is a touch of one page."),
     ("SIZE", "The footprint: the pages that a context is using now."),
     ("DISK", "What came from disk, readahead included."),
@@ -77,7 +78,7 @@ pub fn output(tail: &[u8]) -> Vec<Line<'static>> {
     shown.collect()
 }
 
-/// Each finding, or only the start of the first in at most `rows` lines.
+/// Each finding, or the first in at most `rows` lines. Its fix is the last to be cut.
 pub fn findings(
     snapshot: &Snapshot,
     what_if: Option<&WhatIf>,
@@ -105,8 +106,8 @@ pub fn findings(
     };
     let mut lines = in_full(first);
     if lines.len() > rows {
-        let fix = first.fix.split_inclusive(". ").next().unwrap_or_default().trim_end();
-        lines = in_full(&Finding { fix: fix.into(), ..first.clone() });
+        let fix_rows = field("Fix", &first.fix, columns).len();
+        lines.drain(rows.saturating_sub(fix_rows).max(1)..lines.len() - fix_rows);
         lines.truncate(rows);
     }
     let more = match findings.len() {
@@ -143,8 +144,8 @@ fn curves(curves: &Curves, columns: u16, rows: u16) -> Vec<Line<'static>> {
     // Each has a marker of its own, for terminals without colour.
     let series = [
         ("limit", '│', Color::Reset, mark.collect()),
-        ("OPT", '·', Color::Reset, points(|point| point.opt)),
-        ("auto", '+', SAVED, points(|point| point.auto)),
+        ("best possible", '·', Color::Reset, points(|point| point.opt)),
+        ("with advice", '+', SAVED, points(|point| point.auto)),
         ("kernel", '•', DISK, points(|point| point.kernel)),
     ];
     let datasets = series.iter().map(|(_, marker, colour, points)| {

@@ -8,14 +8,15 @@ use ratatui::text::{Line, Span, Text};
 use super::app::{App, Overlay, Prompt, Tab};
 use super::widgets::ACCENT;
 use super::{detail, header, pages};
-use crate::model::profile::{Labels, LeftOut};
+use crate::model::profile::{Grouping, Labels, LeftOut};
 use crate::support::text;
 use crate::views::report::prose;
 
 /// The preview of a context is left out where the table would leave it less than this.
 const MIN_PREVIEW_ROWS: u16 = 6;
 const MAX_PREVIEW_ROWS: u16 = 16;
-const MAX_FINDING_ROWS: usize = 8;
+/// What the first finding leaves for the meters, the tabs and a few rows.
+const LEAST_OTHER_ROWS: u16 = 11;
 const OUTPUT_PANE_ROWS: u16 = 3;
 
 impl App {
@@ -49,7 +50,7 @@ impl App {
     fn draw_tabs(&mut self, frame: &mut Frame, area: Rect) {
         let snapshot = std::sync::Arc::clone(&self.snapshot);
         let labels = &Labels::new(&snapshot);
-        let finding_rows = usize::from(area.height / 4).clamp(1, MAX_FINDING_ROWS);
+        let finding_rows = usize::from(area.height.saturating_sub(LEAST_OTHER_ROWS)).max(1);
         let mut top =
             pages::findings(&snapshot, self.what_if.as_ref(), area.width, Some(finding_rows));
         top.extend(header::meters(&snapshot, area.width));
@@ -86,6 +87,7 @@ impl App {
             }
             Tab::Contexts => self.draw_contexts(frame, body, labels),
             Tab::Files => self.files.draw(frame, body, &snapshot, labels),
+            Tab::Tree => self.directories.draw(frame, body, &snapshot, labels),
             Tab::WhatIf => {
                 self.draw_page(frame, body, pages::what_if(&snapshot, self.what_if.as_ref(), body))
             }
@@ -104,6 +106,9 @@ impl App {
                 ("process", self.processes.len(), tables.processes.len(), tables.processes_left_out)
             }
             Tab::Files => ("file", self.files.len(), tables.files.len(), tables.files_left_out),
+            Tab::Tree => {
+                ("directory", self.directories.len(), tables.directories.len(), LeftOut::default())
+            }
             Tab::WhatIf | Tab::Output => return None,
         })
     }
@@ -144,7 +149,8 @@ impl App {
     }
 
     fn tab_bar(&self, columns: u16) -> Line<'static> {
-        const NAMES: [&str; 6] = ["Cgroups", "Contexts", "Processes", "Files", "What if", "Output"];
+        const NAMES: [&str; 7] =
+            ["Cgroups", "Contexts", "Processes", "Files", "What if", "Output", "Tree"];
         let tab = |&tab: &Tab| {
             let style =
                 if tab == self.tab { Style::new().fg(ACCENT).reversed() } else { Style::new() };
@@ -154,6 +160,9 @@ impl App {
         let Some((_, shown, listed, left_out)) = self.row_counts() else { return line };
         let hint = match self.filter.as_str() {
             "" if let Some(scope) = &self.scope => format!(" for {}", scope.name),
+            "" if self.tab == Tab::Contexts && self.grouping != Grouping::Stack => {
+                format!(" by {}", text::name_of(self.grouping))
+            }
             "" if shown < listed => " (m: all)".into(),
             "" => String::new(),
             filter => format!(" /{}", text::safe(filter)),
@@ -175,7 +184,10 @@ impl App {
         }
         let view: &[_] = match (self.overlay, self.tab) {
             (Some(_), _) => &[("Esc", "back")],
-            (None, Tab::Contexts) => &[("Enter", "detail"), ("s", "sort"), ("/", "filter")],
+            (None, Tab::Contexts) => {
+                &[("Enter", "detail"), ("s", "sort"), ("b", "group"), ("/", "filter")]
+            }
+            (None, Tab::Tree) => &[("Enter", "open"), ("/", "filter")],
             (None, Tab::Cgroups | Tab::Processes | Tab::Files) => {
                 &[("Enter", "open"), ("s", "sort"), ("/", "filter")]
             }
@@ -183,7 +195,8 @@ impl App {
         };
         let source = if self.mode.replay.is_some() { ("←→", "seek") } else { ("a", "advice") };
         let always = [("Space", "pause"), source, ("e", "export"), ("?", "help"), ("q", "quit")];
-        let keys = view.iter().chain(&always);
+        // All must fit in 80 columns.
+        let keys = view.iter().chain(&always[usize::from(view.len() > 3)..]);
         keys.flat_map(|&(key, effect)| [key.fg(ACCENT).bold(), format!(" {effect}  ").into()])
             .collect()
     }

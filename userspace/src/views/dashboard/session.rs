@@ -13,11 +13,11 @@ use super::app::{Action, App, Control, Mode, Playback, Tab};
 use super::relay::Relay;
 use super::terminal::Tty;
 use crate::events::CgroupId;
-use crate::model::profile::{Snapshot, Tables};
+use crate::model::profile::{Grouping, Snapshot, Tables};
 use crate::model::what_if::WhatIf;
 use crate::support::output::ReportFile;
 use crate::support::text;
-use crate::views::report::{self, Format};
+use crate::views::report::{self, Format, Presentation};
 
 const TICK: Duration = Duration::from_millis(150);
 /// Predictions rest for at least this long, and for this many times what the last one took.
@@ -47,8 +47,9 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(tty: Tty, relay: Option<Relay>, only_observes: bool) -> Self {
+    pub fn new(tty: Tty, relay: Option<Relay>, only_observes: bool, grouping: Grouping) -> Self {
         let mut app = App::default();
+        app.grouping = grouping;
         (app.output, app.only_observes) = (relay.is_some().then(Vec::new), only_observes);
         Self { tty, app, relay, output_length: 0, export: None, predictor: Predictor::default() }
     }
@@ -111,12 +112,13 @@ impl Session {
             return;
         }
         let snapshot = Arc::clone(&self.app.snapshot);
+        let how = Presentation { group_by: self.app.grouping, ..Presentation::default() };
         let name = text::safe(path.as_os_str().as_encoded_bytes());
         self.app.message = Some(format!("Writing {name}"));
         self.export = Some(thread::spawn(move || {
             let written = Format::from_path(&path).and_then(|format| {
                 ReportFile::prepare(&path)?
-                    .write(|out| report::write(format, Default::default(), &snapshot, out))
+                    .write(|out| report::write(format, how, snapshot.by_stack(), out))
             });
             written
                 .map_or_else(|error| text::safe(format!("{error:#}")), |()| format!("Wrote {name}"))

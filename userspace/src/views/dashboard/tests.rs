@@ -9,14 +9,17 @@ use ratatui::crossterm::event::KeyCode;
 use super::app::{Action, App, Playback, Tab};
 use super::*;
 use crate::events::recording::Recorder;
-use crate::events::{Event, Frame, Probe, Stack};
+use crate::events::{Event, Frame, Probe, Residency, Stack};
 use crate::model::profile::fixtures::*;
 use crate::model::what_if::{Point, WhatIf};
 use crate::support::text;
 
 fn app_of(events: Vec<Event>) -> App {
     let mut app = App::default();
-    app.show(Arc::new(snapshot_of(events)));
+    let parts = Vec::from_iter((0..32).map(|part| if part < 18 { 100 } else { 0 }));
+    let residency = Residency { size: 36 << 20, cached: 20 << 20, dirty: Some(0), parts };
+    let cached = Event::Cached(vec![(ampd_policies::FileId(1 << 32), residency)].into());
+    app.show(Arc::new(snapshot_of(events.into_iter().chain([cached]))));
     // Fixed, so that the screens do not move with every change to the advisor.
     let point = |mebibytes: u64, lru, opt| Point {
         memory_bytes: mebibytes << 20,
@@ -61,15 +64,17 @@ fn press(app: &mut App, keys: &str) -> Option<Action> {
     keys.chars().fold(None, |_, key| app.press(code(key).into()))
 }
 
-const VIEWS: [(&str, &str); 8] = [
+const VIEWS: [(&str, &str); 10] = [
     ("contexts", "1"),
     ("processes", "2"),
     ("files", "3"),
     ("what_if", "4"),
+    ("tree", "6"),
     ("detail", "1\n"),
     ("detail_end", "1\nG"),
     ("findings", "f"),
     ("help", "?"),
+    ("by_function", "1b"),
 ];
 
 #[test]
@@ -79,9 +84,16 @@ fn each_view_at_80_by_24() {
         press(&mut app, keys);
         insta::assert_snapshot!(name, screen(&mut app, 80, 24));
     }
-    press(&mut app, "1");
+    press(&mut app, "1bbb");
     insta::assert_snapshot!("wide", screen(&mut app, 132, 30));
     insta::assert_snapshot!("empty", screen(&mut App::default(), 80, 24));
+}
+
+#[test]
+fn the_first_fix_is_whole_at_80_by_24() {
+    let mut app = app_of(scans_and_lookups());
+    let fix = crate::model::findings::findings(&app.snapshot, app.what_if.as_ref()).remove(0).fix;
+    assert!(Vec::from_iter(screen(&mut app, 80, 24).split_whitespace()).join(" ").contains(&fix));
 }
 
 #[test]
@@ -96,19 +108,19 @@ fn no_size_or_name_breaks_a_view() {
         }
     }
     press(&mut app, "3");
-    assert!(screen(&mut app, 200, 24).contains(&text::safe(HOSTILE)));
+    assert!(screen(&mut app, 260, 24).contains(&text::safe(HOSTILE)));
 }
 
 #[test]
 fn keys_sort_filter_and_reveal_minor_contexts() {
     let mut app = app_of(scans_and_lookups());
-    screen(&mut app, 80, 24);
+    screen(&mut app, 100, 24);
     let mut after = |keys| {
         press(&mut app, keys);
         (app.contexts.len(), app.contexts.selected().map(|context| context.id.0))
     };
     assert_eq!(after(""), (2, Some(SCAN.0)));
-    assert_eq!(after("sss"), (2, Some(LOOKUP.0)), "the most hits");
+    assert_eq!(after("ss"), (2, Some(LOOKUP.0)), "the most hits");
     assert_eq!(after("r"), (2, Some(SCAN.0)));
     assert_eq!(after("/STORE.conf\n"), (1, Some(1)));
     assert_eq!(after("\x1b/q"), (2, Some(SCAN.0)), "run_query; a typed q does not quit");

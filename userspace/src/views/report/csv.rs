@@ -25,7 +25,9 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
         let counts = snapshot.counts_of(context);
         let advice = context.advice.clone().unwrap_or_default();
         let stack: Vec<_> = context.stack.frames.iter().map(|frame| frame_name(frame)).collect();
-        let distinct_pages = snapshot.known(Probe::Reads, context.distinct_pages);
+        let distinct_pages = snapshot
+            .known(Probe::Reads, context.distinct_pages)
+            .filter(|_| context.has_own_sample());
         let count = |it: &Counter| Some(it.unit.reported(snapshot.count(it, context.tally)?));
         out.serialize((
             (context.hex_id(), cell(labels.of(context)), cell(&context.command)),

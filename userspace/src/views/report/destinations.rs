@@ -7,18 +7,19 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 
-use super::{Format, Weight};
-use crate::model::profile::Snapshot;
+use super::Format;
 use crate::support::output::{self, ReportFile};
 use crate::support::text;
 use crate::support::usage::BadUsage;
 
 const STANDARD_OUTPUT: [&str; 4] = ["-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1"];
 
+/// Writes a report in a format.
+type Fill<'a> = &'a dyn Fn(Format, &mut dyn Write) -> Result<()>;
+
 /// One report that was asked for.
 pub struct Destination {
-    format: Format,
-    weight: Weight,
+    pub format: Format,
     place: Place,
 }
 
@@ -35,7 +36,6 @@ impl Destination {
     pub fn prepare_all(
         paths: &[PathBuf],
         format: Option<Format>,
-        weight: Weight,
         others: &[(&Path, &str)],
     ) -> Result<Vec<Self>> {
         let mut paths: Vec<&Path> = paths.iter().map(PathBuf::as_path).collect();
@@ -45,13 +45,13 @@ impl Destination {
         check_usage(&paths, format, others)?;
         // A pipe may block for ever, so files come first.
         paths.sort_by_key(|path| is_standard_output(path));
-        paths.into_iter().map(|path| Self::prepare(path, format, weight)).collect()
+        paths.into_iter().map(|path| Self::prepare(path, format)).collect()
     }
 
-    fn prepare(path: &Path, format: Option<Format>, weight: Weight) -> Result<Self> {
+    fn prepare(path: &Path, format: Option<Format>) -> Result<Self> {
         if !is_standard_output(path) {
             let format = Format::from_path(path).or_else(|error| format.ok_or(error))?;
-            return Ok(Self { format, weight, place: Place::File(ReportFile::prepare(path)?) });
+            return Ok(Self { format, place: Place::File(ReportFile::prepare(path)?) });
         }
         let format = format.unwrap_or(Format::Text);
         ensure!(
@@ -59,22 +59,20 @@ impl Destination {
             BadUsage::new("a pprof profile is binary; redirect standard output, or name a file")
         );
         let stream = io::stdout().as_fd().try_clone_to_owned().context("no standard output")?;
-        Ok(Self { format, weight, place: Place::StandardOutput(stream.into()) })
+        Ok(Self { format, place: Place::StandardOutput(stream.into()) })
     }
 
     pub fn is_standard_output(&self) -> bool {
         matches!(self.place, Place::StandardOutput(_))
     }
 
-    pub fn write(&self, snapshot: &Snapshot) -> Result<()> {
+    pub fn write(&self, fill: Fill) -> Result<()> {
         match &self.place {
-            Place::File(file) => {
-                file.write(|out| super::write(self.format, self.weight, snapshot, out))
-            }
+            Place::File(file) => file.write(|out| fill(self.format, out)),
             Place::StandardOutput(stream) => {
                 // Each format's writer has errors of its own, which would hide a closed pipe.
                 let mut report = Vec::new();
-                super::write(self.format, self.weight, snapshot, &mut report)?;
+                fill(self.format, &mut report)?;
                 match (&*stream).write_all(&report) {
                     // A reader such as `head` may leave early.
                     Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
@@ -85,10 +83,9 @@ impl Destination {
     }
 
     /// For a report that cannot be made again. If it has to go elsewhere, the error says where.
-    pub fn write_or_rescue(&self, snapshot: &Snapshot) -> Result<()> {
-        self.write(snapshot).map_err(|error| {
-            let fill = |out: &mut dyn Write| super::write(self.format, self.weight, snapshot, out);
-            match output::write_fallback(self.format.extension(), fill) {
+    pub fn write_or_rescue(&self, fill: Fill) -> Result<()> {
+        self.write(fill).map_err(|error| {
+            match output::write_fallback(self.format.extension(), |out| fill(self.format, out)) {
                 Some(path) => {
                     let path = text::safe(path.as_os_str().as_encoded_bytes());
                     anyhow!("{error:#}; the report was saved as {path}")

@@ -76,7 +76,7 @@ pub fn frames(context: &ContextView) -> Vec<String> {
 
 /// A semicolon would split the frame, a leading `#` start a comment, and a last word of digits
 /// pass for a count.
-fn escape(name: String) -> String {
+pub fn escape(name: String) -> String {
     let name = name.trim().replace(';', r"\x3b");
     let name = match name.rsplit_once(' ') {
         Some((start, last)) if last.parse::<f64>().is_ok() => format!(r"{start}\x20{last}"),

@@ -2,11 +2,12 @@
 
 mod csv;
 mod destinations;
-mod folded;
-mod html;
+pub mod folded;
+pub mod html;
 pub mod json;
 mod plain;
 pub mod pprof;
+mod presentation;
 pub mod prose;
 #[cfg(test)]
 mod tests;
@@ -17,8 +18,8 @@ use std::path::Path;
 use anyhow::{Result, anyhow};
 
 pub use self::destinations::Destination;
-pub use self::folded::Weight;
 pub use self::plain::{status_line, summary};
+pub use self::presentation::Presentation;
 use crate::model::profile::Snapshot;
 use crate::support::text;
 
@@ -68,21 +69,22 @@ impl Format {
     }
 }
 
-/// `weight` is for folded stacks.
 pub fn write(
     format: Format,
-    weight: Weight,
+    how: Presentation,
     snapshot: &Snapshot,
     out: &mut dyn Write,
 ) -> Result<()> {
     let mut out = BufWriter::new(out);
     match format {
-        Format::Json => json::write(snapshot, &mut out)?,
-        Format::Csv => csv::write(snapshot, &mut out)?,
-        Format::Html => html::write(snapshot, &mut out)?,
-        Format::Folded => folded::write(snapshot, weight, &mut out)?,
+        Format::Json => json::write(&json::report(&how.apply(snapshot), how.group_by), &mut out)?,
+        Format::Csv => csv::write(&how.apply(snapshot), &mut out)?,
+        Format::Html => html::write(&how.apply(snapshot), &mut out)?,
+        Format::Folded => folded::write(snapshot, how.weight, &mut out)?,
         Format::Pprof => pprof::write(None, snapshot, &mut out)?,
-        Format::Text => out.write_all(plain::report(snapshot).as_bytes())?,
+        Format::Text => {
+            out.write_all(plain::report(&how.apply(snapshot), how.all_stacks).as_bytes())?
+        }
     }
     Ok(out.flush()?)
 }

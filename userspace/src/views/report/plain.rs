@@ -1,13 +1,16 @@
 //! Plain text: the status line, the summary at exit, and the whole report.
 
+use super::presentation::Presentation;
 use super::prose;
 use crate::events::{Counter, WarmState};
 use crate::model::findings::{self, Finding, fix};
-use crate::model::profile::{ContextView, Labels, Snapshot, Tally, frame_name, frame_source};
+use crate::model::profile::{
+    ContextView, Grouping, Labels, Snapshot, Tally, frame_name, frame_source,
+};
 use crate::model::what_if::{Curves, WhatIf};
 use crate::support::text::{self, name_of};
 
-const SUMMARY_CONTEXTS: usize = 5;
+const SUMMARY_CGROUPS: usize = 5;
 const BRIEF_FILES: usize = 2;
 const REPORT_CONTEXTS: usize = 100;
 const REPORT_ROWS: usize = 30;
@@ -42,7 +45,8 @@ pub fn status_line(snapshot: &Snapshot) -> String {
 }
 
 /// The findings and the costliest contexts, as lines of at most `columns` that each end in a newline.
-pub fn summary(snapshot: &Snapshot, columns: Option<usize>) -> String {
+pub fn summary(snapshot: &Snapshot, how: Presentation, columns: Option<usize>) -> String {
+    let (ref snapshot, grouping, rows) = how.for_summary(snapshot);
     let mut page = Page::new(snapshot, columns.unwrap_or(COLUMNS));
     if snapshot.totals.tally.is_zero() {
         page.nothing_read("ampd: ");
@@ -51,9 +55,12 @@ pub fn summary(snapshot: &Snapshot, columns: Option<usize>) -> String {
         page.findings("ampd: ", what_if.as_ref());
         page.field("ampd: ", &totals(snapshot));
         if snapshot.is_divided() {
-            page.cgroups(SUMMARY_CONTEXTS);
+            page.cgroups(SUMMARY_CGROUPS);
         }
-        page.contexts(SUMMARY_CONTEXTS, false);
+        if grouping != Grouping::Stack {
+            page.field("ampd: ", &format!("contexts are added up by {}", name_of(grouping)));
+        }
+        page.contexts(rows, false);
         page.sentences(what_if.iter().flat_map(WhatIf::sentences));
     }
     prose::caveats(snapshot).iter().for_each(|caveat| page.field("Note: ", caveat));
@@ -61,7 +68,7 @@ pub fn summary(snapshot: &Snapshot, columns: Option<usize>) -> String {
 }
 
 /// The `.txt` report.
-pub fn report(snapshot: &Snapshot) -> String {
+pub fn report(snapshot: &Snapshot, all_stacks: bool) -> String {
     let (mut page, what_if) = (Page::new(snapshot, COLUMNS), WhatIf::with_curve(snapshot));
     let is_empty = snapshot.totals.tally.is_zero();
     page.line(format!("ampd report on {}\n", text::safe(&snapshot.capture.target)));
@@ -83,9 +90,11 @@ pub fn report(snapshot: &Snapshot) -> String {
             page.line("");
         }
         page.line("CONTEXTS");
-        page.contexts(REPORT_CONTEXTS, true);
+        let rows = snapshot.tables.major_contexts.clamp(1, REPORT_CONTEXTS);
+        page.contexts(if all_stacks { usize::MAX } else { rows }, true);
         what_if.iter().for_each(|what_if| page.what_if(what_if));
         page.processes();
+        page.directories();
         page.files();
     }
     page.text
@@ -135,9 +144,8 @@ impl<'a> Page<'a> {
         prose::WHY_NOTHING_READ.iter().for_each(|reason| self.field("  - ", reason));
     }
 
-    fn contexts(&mut self, most: usize, in_detail: bool) {
+    fn contexts(&mut self, shown: usize, in_detail: bool) {
         let tables = &self.snapshot.tables;
-        let shown = tables.major_contexts.clamp(1, most);
         for (index, context) in tables.contexts.iter().take(shown).enumerate() {
             self.line("");
             let title = format!("{} in {}", context.pattern.name(), self.labels.of(context));
@@ -187,7 +195,9 @@ impl<'a> Page<'a> {
         self.sentences(what_if.sentences());
         let Curves { across, points, .. } = what_if.curves();
         let across = across.to_uppercase();
-        self.line(format!("\n{across:>10}   LRU  KERNEL  AUTO   OPT  (simulated miss ratios)"));
+        self.line(format!(
+            "\n{across:>10}   LRU  KERNEL  AUTO  BEST  (simulated miss ratios; AUTO is with advice)"
+        ));
         for point in points {
             let ratios = [point.lru, point.kernel, point.auto, point.opt];
             let ([lru, kernel, auto, opt], size) =
@@ -216,11 +226,33 @@ impl<'a> Page<'a> {
         self.sentences(prose::processes_left_out(self.snapshot, REPORT_ROWS));
     }
 
+    fn directories(&mut self) {
+        self.line("\nDIRECTORIES");
+        self.headings("  FILES  PATH");
+        let all = self.snapshot.tables.directories.iter();
+        for it in
+            all.filter(|it| it.tally.is_share_of(self.snapshot.totals.tally, 100)).take(REPORT_ROWS)
+        {
+            self.row(
+                it.tally,
+                format!(
+                    "{:>7}  {}{}",
+                    text::grouped(it.files),
+                    "  ".repeat(it.depth),
+                    text::safe(it.name())
+                ),
+            );
+        }
+    }
+
     fn files(&mut self) {
         self.line("\nFILES");
-        self.headings("PATH");
+        self.headings("    SIZE    CACHED  PATH");
         for file in self.snapshot.tables.files.iter().take(REPORT_ROWS) {
-            self.row(file.tally, text::safe(file.name()));
+            let now = self.snapshot.residency.get(&file.id);
+            let [size, cached] = [now.map(|it| it.size), now.map(|it| it.cached)]
+                .map(|it| text::or_unknown(it, text::bytes));
+            self.row(file.tally, format!("{size:>8}  {cached:>8}  {}", text::safe(file.name())));
         }
         self.sentences(prose::files_left_out(self.snapshot, REPORT_ROWS));
     }

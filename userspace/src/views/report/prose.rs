@@ -5,8 +5,8 @@ use ampd_policies::advisor::Reason;
 use itertools::Itertools;
 
 use crate::events::{
-    Author, Memory, MemorySource, NameFailure, Probe, ProbeState, StackFailure, WarmState,
-    WarmStatus,
+    Author, Memory, MemorySource, NameFailure, Probe, ProbeState, Residency, StackFailure,
+    WarmState, WarmStatus,
 };
 use crate::model::profile::{
     CgroupView, ContextView, Counts, Labels, LeftOut, PlotLayout, ReadaheadView, Snapshot,
@@ -45,7 +45,14 @@ pub fn counts(counts: Counts, unused: Option<u64>) -> String {
 /// A context's counts and footprint.
 pub fn figures(snapshot: &Snapshot, context: &ContextView) -> String {
     let counts = counts(snapshot.counts_of(context), snapshot.pages_unused(context));
-    format!("{counts}, footprint {}", text::or_unknown(snapshot.footprint(context), text::pages))
+    match context.group {
+        Some((_, members @ 2..)) => format!("{counts}, in {members} contexts"),
+        Some(_) if !context.has_own_sample() => counts,
+        _ => format!(
+            "{counts}, footprint {}",
+            text::or_unknown(snapshot.footprint(context), text::pages)
+        ),
+    }
 }
 
 /// What a context stalled for, and for how long at a time.
@@ -129,23 +136,18 @@ pub fn plot_title(plot: &PlotLayout) -> &'static str {
 
 /// Why a context has its pattern.
 pub fn verdict(context: &ContextView) -> String {
-    let footprint = text::pages(context.footprint);
-    let recency = context.recency.map_or_else(|| text::UNKNOWN.into(), |mean| format!("{mean:.2}"));
+    let footprint =
+        if context.footprint > 0 { text::pages(context.footprint) } else { "its data".into() };
     match context.pattern {
         Pattern::Loop => format!(
-            "It goes round {footprint}, always back to the pages that it used longest ago (mean \
-             recency {recency}, below 0.4). The kernel evicts just those first."
+            "It goes round {footprint}, always back to the pages that it used longest ago. The kernel evicts just those first."
         ),
         Pattern::Sequential => format!("It has read {footprint} without returning to it."),
-        Pattern::Clustered => format!(
-            "It returns to the pages that it used last (mean recency {recency}, above 0.6), which \
-             suits the kernel's policy."
-        ),
+        Pattern::Clustered => {
+            "It returns to the pages that it used last, which suits the kernel's policy.".into()
+        }
         Pattern::Probabilistic => "It returns to some pages far more often than to others.".into(),
-        Pattern::Other => format!(
-            "It returns to parts of {footprint} in no clear order (mean recency {recency}; \
-             random access gives 0.5)."
-        ),
+        Pattern::Other => format!("It returns to parts of {footprint} in no clear order."),
         Pattern::Unknown => "It has not yet read or repeated enough for a verdict.".into(),
     }
 }
@@ -153,7 +155,7 @@ pub fn verdict(context: &ContextView) -> String {
 /// A context's part in the program's own prefetching, if it has one.
 pub fn own_prefetch(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Option<String> {
     if let Some(&(id, pages)) = context.prefetched_by.first() {
-        let asker = snapshot.tables.contexts.iter().find(|other| other.id == id);
+        let asker = snapshot.by_stack().tables.contexts.iter().find(|other| other.id == id);
         let asker = asker.map_or("another context".into(), |asker| labels.of(asker));
         let size = text::pages(pages);
         return Some(format!("{size} of its disk reads were asked for by {asker}."));
@@ -246,7 +248,7 @@ fn stack_failure(failure: StackFailure) -> &'static str {
 
 /// How to name the costliest context's code, if that is in a stripped binary.
 pub fn missing_names(snapshot: &Snapshot) -> Option<String> {
-    let frames = snapshot.major_contexts().first()?.stack.frames.iter();
+    let frames = snapshot.by_stack().major_contexts().first()?.stack.frames.iter();
     let own = frames.min_set_by_key(|frame| frame.author());
     let nameless = own.iter().filter(|it| it.symbol.is_none() && it.module.starts_with(b"/"));
     let (count, module) = nameless.map(|it| &it.module).sorted().dedup_with_count().max()?;
@@ -285,7 +287,7 @@ pub fn caveats(snapshot: &Snapshot) -> Vec<String> {
     if health.overloaded {
         caveats.push(format!("Overload has lowered the sampling rate to {}.", sampling(snapshot)));
     }
-    if snapshot.major_contexts().iter().any(|context| context.is_mapped()) {
+    if snapshot.by_stack().major_contexts().iter().any(|context| context.is_mapped()) {
         caveats.push(MAPPED_USE_IS_UNSEEN.into());
     }
     caveats.extend(snapshot.notes.iter().map(|note| text::safe(&**note)));
@@ -298,8 +300,8 @@ pub fn caveats(snapshot: &Snapshot) -> Vec<String> {
 
 /// What a table of the first `shown` contexts lacks, if anything.
 pub fn contexts_left_out(snapshot: &Snapshot, shown: usize) -> Option<String> {
-    let rest = snapshot.tables.contexts.iter().skip(shown).map(|row| row.tally);
-    left_out(snapshot, "contexts", snapshot.tables.contexts_left_out.and(rest))
+    let listed = snapshot.tables.contexts.iter().take(shown).cloned().collect();
+    left_out(snapshot, "contexts", snapshot.with_contexts(listed, 0).tables.contexts_left_out)
 }
 
 pub fn processes_left_out(snapshot: &Snapshot, shown: usize) -> Option<String> {
@@ -334,8 +336,26 @@ fn left_out(snapshot: &Snapshot, noun: &str, left_out: LeftOut) -> Option<String
     let counts = snapshot.counts(left_out.tally);
     let references = text::or_unknown(counts.references, text::count);
     let reads = text::or_unknown(counts.pages_read, text::pages);
-    let rows = Some(left_out.rows).filter(|&rows| rows > 0)?;
-    Some(format!("Lesser {noun} left out: {rows} (references {references}, disk reads {reads})."))
+    let stalled = text::or_unknown(counts.seconds(), text::seconds);
+    let rows = if left_out.rows > 0 { format!("{} ", left_out.rows) } else { String::new() };
+    (left_out.rows > 0 || !left_out.tally.is_zero()).then(|| {
+        format!("Lesser {noun} left out: {rows}(references {references}, disk reads {reads}, stalled {stalled}).")
+    })
+}
+
+/// A percentage from 0 to 9, where those two mean none and all.
+pub fn ninths(percent: u8) -> u8 {
+    if percent >= 100 { 9 } else { (u16::from(percent) * 8).div_ceil(99) as u8 }
+}
+
+/// Which parts of a file are cached, in at most so many bars.
+pub fn cached_map(residency: &Residency, columns: usize) -> String {
+    const BARS: [char; 10] = ['·', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '▇', '█'];
+    let parts = residency.parts.chunks(residency.parts.len().div_ceil(columns).max(1));
+    let mean = |parts: &[u8]| {
+        parts.iter().map(|&it| usize::from(it.min(100))).sum::<usize>().div_ceil(parts.len())
+    };
+    parts.map(|it| BARS[usize::from(ninths(mean(it) as u8))]).collect()
 }
 
 /// Headings and facts about the capture itself.

@@ -1,16 +1,23 @@
 use ampd_policies::Sampling;
 use serde_json::Value;
 
+use super::folded::Weight;
 use super::*;
 use crate::events::{Event, Health, Memory, Probe};
+use crate::model::profile::Grouping;
 use crate::model::profile::fixtures::*;
 use crate::model::what_if::WhatIf;
 use crate::support::units::PAGE_SIZE;
 
 fn render(format: Format, snapshot: &Snapshot) -> String {
     let mut out = Vec::new();
-    write(format, Weight::READS, snapshot, &mut out).unwrap();
+    write(format, Presentation { all_stacks: true, ..Presentation::default() }, snapshot, &mut out)
+        .unwrap();
     String::from_utf8(out).unwrap()
+}
+
+fn summary(snapshot: &Snapshot, columns: Option<usize>) -> String {
+    super::summary(snapshot, Presentation::default(), columns)
 }
 
 fn json(snapshot: &Snapshot) -> Value {
@@ -78,7 +85,7 @@ fn a_count_without_its_probe_is_unknown() {
 fn an_empty_capture_says_why_in_every_format_that_has_words() {
     let empty = Snapshot::default();
     for (_, format) in Format::EXTENSIONS {
-        write(format, Weight::READS, &empty, &mut Vec::new()).unwrap();
+        write(format, Presentation::default(), &empty, &mut Vec::new()).unwrap();
     }
     let texts = [Format::Text, Format::Html, Format::Json].map(|format| render(format, &empty));
     for text in texts.iter().chain([&summary(&empty, None)]) {
@@ -159,7 +166,13 @@ fn the_summary_wraps_at_any_width() {
 fn folded_stacks_can_be_weighed_by_time_and_say_when_they_cannot() {
     let folded = |events| {
         let mut out = Vec::new();
-        write(Format::Folded, Weight("time"), &snapshot_of(events), &mut out).unwrap();
+        write(
+            Format::Folded,
+            Presentation { weight: Weight("time"), ..Presentation::default() },
+            &snapshot_of(events),
+            &mut out,
+        )
+        .unwrap();
         String::from_utf8(out).unwrap()
     };
     assert!(folded(scans_and_lookups()).contains("cursor_next;read_page;pread64 430080\n"));
@@ -203,4 +216,76 @@ fn every_counter_is_in_every_format() {
         let title = counter.names.map_or("", |names| names.title);
         assert!(plain.contains(&title.to_uppercase()) && html.contains(title));
     }
+}
+
+/// One function reads an equal part of each of 600 files, from as many stacks.
+fn scattered() -> Snapshot {
+    let each = (10..610).flat_map(|number| {
+        let (id, caller) = (ampd_policies::ContextId(number), format!("caller_{number}"));
+        let path = format!("/srv/img/{}/{number}.jpg", number % 20);
+        let reads = (0..8).flat_map(move |part| read(id, number, part * 4, 4, true));
+        [context(id, &["load", &caller, "main"]), file(number, path.as_bytes())]
+            .into_iter()
+            .chain(reads)
+    });
+    snapshot_of(start().into_iter().chain(each))
+}
+
+#[test]
+fn every_grouping_adds_up_to_the_totals_with_or_without_minor_contexts() {
+    for snapshot in [scattered(), snapshot_of(scans_and_lookups())] {
+        for (group_by, all_stacks) in itertools::iproduct!(Grouping::ALL, [false, true]) {
+            let mut out = Vec::new();
+            write(
+                Format::Json,
+                Presentation { group_by, all_stacks, ..Presentation::default() },
+                &snapshot,
+                &mut out,
+            )
+            .unwrap();
+            let report: json::types::Report = serde_json::from_slice(&out).unwrap();
+            let rows = report
+                .contexts
+                .iter()
+                .map(|it| it.summary.counts)
+                .chain([report.left_out["contexts"].counts]);
+            assert_eq!(
+                rows.map(|it| it.pages_read).sum::<Option<u64>>(),
+                report.totals.counts.pages_read
+            );
+            assert_eq!(
+                report.timeline.iter().map(|it| it.pages_read).sum::<Option<u64>>(),
+                report.totals.counts.pages_read
+            );
+            assert_eq!(
+                serde_json::to_value(&report.findings).unwrap(),
+                json(&snapshot)["findings"]
+            );
+        }
+    }
+}
+
+#[test]
+fn the_summary_adds_up_contexts_that_are_too_many_to_list() {
+    let text = summary(&scattered(), None);
+    assert!(text.contains("added up by function") && text.contains(" in load\n"), "{text}");
+    assert!(text.contains("in 600 contexts") && !text.contains("left out"), "{text}");
+}
+
+#[test]
+fn many_files_are_named_by_their_directory() {
+    let each = (10..6010).flat_map(|number| {
+        let path = format!("/srv/img/{}/{number}.jpg", number % 20);
+        [file(number, path.as_bytes())].into_iter().chain(read(SCAN, number, 0, 4, true))
+    });
+    let report = json(&snapshot_of(start().into_iter().chain(each)));
+    assert!(
+        report["findings"][0]["summary"].to_string().contains("6,000 files under img/"),
+        "{}",
+        report["findings"]
+    );
+    assert_eq!(
+        (&report["directories"][0]["path"], &report["directories"][0]["files"]),
+        (&"/srv/img/".into(), &6000.into())
+    );
 }

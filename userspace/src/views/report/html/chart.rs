@@ -2,8 +2,10 @@
 
 use std::fmt::Write;
 
+use itertools::Itertools;
 use serde::Serialize;
 
+use crate::events::Cause;
 use crate::model::profile::{PlotLayout, Snapshot};
 use crate::model::what_if::{Curves, Point};
 use crate::support::text;
@@ -12,7 +14,7 @@ use crate::support::units::PAGE_SIZE;
 #[derive(Debug, Serialize)]
 pub struct Chart {
     /// The CSS class and the path of each.
-    series: Vec<(&'static str, String)>,
+    series: Vec<(String, String)>,
     /// Evenly spaced, from the origin.
     x_ticks: Vec<String>,
     y_ticks: Vec<String>,
@@ -24,7 +26,7 @@ pub struct Chart {
 pub fn accesses(plot: &PlotLayout) -> Chart {
     let (first, end) = plot.pages;
     Chart {
-        series: vec![("dots", path(plot.points.iter().copied(), "M", "h0"))],
+        series: vec![("dots".into(), path(plot.points.iter().copied(), "M", "h0"))],
         x_ticks: ticks(2, |share| text::seconds(plot.seconds * share)),
         y_ticks: ticks(2, |share| text::pages(first + ((end - first) as f64 * share) as u64)),
         mark: None,
@@ -42,9 +44,9 @@ pub fn curves(curves: &Curves) -> Option<Chart> {
     };
     Some(Chart {
         series: vec![
-            ("opt", series(|at| at.opt)),
-            ("lru", series(|at| at.kernel)),
-            ("auto", series(|at| at.auto)),
+            ("opt".into(), series(|at| at.opt)),
+            ("lru".into(), series(|at| at.kernel)),
+            ("auto".into(), series(|at| at.auto)),
         ],
         x_ticks: ticks(4, |share| text::bytes((width * share) as u64)),
         y_ticks: ticks(4, text::percent),
@@ -53,26 +55,65 @@ pub fn curves(curves: &Curves) -> Option<Chart> {
 }
 
 /// Disk reads over the whole run, with the reads saved stacked on them.
-pub fn timeline(snapshot: &Snapshot) -> Option<Chart> {
-    snapshot.counts(snapshot.totals.tally).pages_read.filter(|&pages| pages > 0)?;
-    let intervals: Vec<_> = snapshot.history.whole().collect();
-    let length = intervals.get(1..)?.last()?.end.as_secs_f64();
-    let rates = intervals.iter().map(|at| {
-        [0, at.pages_saved.max(0) as u64].map(|saved| at.rate.pages_read.saturating_add(saved))
-    });
-    let height = round_up(rates.clone().flatten().max()?.saturating_mul(PAGE_SIZE));
-    let series = |index: usize| {
-        let steps = intervals.iter().zip(rates.clone()).flat_map(|(at, rates)| {
-            let y = rates[index] as f64 * PAGE_SIZE as f64 / height;
-            [at.start, at.end].map(|time| (time.as_secs_f64() / length, y))
-        });
-        line([(0.0, 0.0)].into_iter().chain(steps).chain([(1.0, 0.0)]))
+pub fn reads(snapshot: &Snapshot) -> Option<Chart> {
+    snapshot.counts(snapshot.totals.tally).pages_read?;
+    let saved =
+        [0].into_iter().chain(snapshot.timeline.iter().map(|it| it.pages_saved)).tuple_windows();
+    let saved = saved.map(|(before, after): (i64, i64)| after.saturating_sub(before).max(0) as f64);
+    let read = snapshot.timeline.iter().map(|it| it.tally.pages_read as f64);
+    let layers = vec![("lru".into(), read.collect()), ("auto".into(), saved.collect())];
+    let top = |pages: f64| round_up((pages * PAGE_SIZE as f64) as u64) / PAGE_SIZE as f64;
+    stacked(snapshot, layers, top, |pages| {
+        format!("{}/s", text::bytes((pages * PAGE_SIZE as f64) as u64))
+    })
+}
+
+/// Time stalled over the whole run, by cause.
+pub fn stalls(snapshot: &Snapshot) -> Option<Chart> {
+    let layer = |cause| {
+        (
+            text::name_of(cause),
+            snapshot.timeline.iter().map(|it| it.stalls.seconds(cause)).collect(),
+        )
     };
-    let saved = (snapshot.totals.pages_saved != 0).then(|| ("auto filled", series(1)));
+    let top = |seconds: f64| seconds.log2().ceil().exp2();
+    stacked(snapshot, Cause::ALL.map(layer).into(), top, |seconds| {
+        format!("{}/s", text::seconds(seconds))
+    })
+}
+
+/// Each layer has an amount for each span, which is drawn as a rate. `top` rounds the highest up.
+fn stacked(
+    snapshot: &Snapshot,
+    layers: Vec<(String, Vec<f64>)>,
+    top: fn(f64) -> f64,
+    tick: fn(f64) -> String,
+) -> Option<Chart> {
+    let times = [0.0].into_iter().chain(snapshot.timeline.iter().map(|it| it.end.as_secs_f64()));
+    let spans = Vec::from_iter(times.tuple_windows::<(f64, f64)>());
+    let (mut rates, mut outlines) = (vec![0.0; spans.len()], Vec::new());
+    for (name, amounts) in
+        layers.into_iter().filter(|(_, amounts)| amounts.iter().any(|&it| it > 0.0))
+    {
+        for ((rate, amount), (start, end)) in rates.iter_mut().zip(amounts).zip(&spans) {
+            // The last span may have only just begun.
+            *rate += amount / (end - start).max(0.1);
+        }
+        outlines.push((name, rates.clone()));
+    }
+    let length = spans.last().filter(|it| it.1 > 0.0 && !outlines.is_empty())?.1;
+    let height = top(rates.into_iter().fold(0.0, f64::max));
+    let area = |(name, rates): (String, Vec<f64>)| {
+        let steps = spans
+            .iter()
+            .zip(rates)
+            .flat_map(|(&(start, end), rate)| [start, end].map(|it| (it / length, rate / height)));
+        (format!("{name} filled"), line([(0.0, 0.0)].into_iter().chain(steps).chain([(1.0, 0.0)])))
+    };
     Some(Chart {
-        series: saved.into_iter().chain([("lru filled", series(0))]).collect(),
+        series: outlines.into_iter().rev().map(area).collect(),
         x_ticks: ticks(4, |share| text::seconds(length * share)),
-        y_ticks: ticks(4, |share| format!("{}/s", text::bytes((height * share) as u64))),
+        y_ticks: ticks(4, |share| tick(height * share)),
         mark: None,
     })
 }

@@ -14,8 +14,8 @@ use crate::support::text;
 use crate::views::report::folded::{self, Weight};
 
 const MAX_CONTEXTS: usize = 2000;
-const MAX_BYTES: usize = 3 << 18;
-const MAX_NAME_COLUMNS: usize = 160;
+const MAX_BYTES: usize = 3 << 17;
+pub const MAX_NAME_COLUMNS: usize = 160;
 const FRAME_HEIGHT: usize = 20;
 
 /// inferno colours frames by name. So each name ends in one of these control characters, which no
@@ -51,6 +51,11 @@ fn flame(snapshot: &Snapshot, weight: Weight) -> Result<Value> {
     let (lines, mut palette) = fold(snapshot, weight);
     let mut options = Options::default();
     options.palette_map = Some(&mut palette);
+    draw(&lines, options, title, unit)
+}
+
+/// A graph of folded stacks whose names are safe text, for the macro `flames`.
+pub fn draw(lines: &[String], mut options: Options, title: &str, unit: &str) -> Result<Value> {
     options.direction = Direction::Inverted;
     options.frame_height = FRAME_HEIGHT;
     options.min_width = 0.1;

@@ -1,19 +1,21 @@
 //! The HTML report: one file that loads nothing else, in at most 5 MiB.
 
 mod chart;
-mod flame;
+pub mod flame;
 
 use std::io::Write;
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Result;
+use foldhash::HashSet;
 use minijinja::{Environment, UndefinedBehavior, Value, context};
 
 use super::prose;
 use crate::events::{Counter, Frame};
 use crate::model::findings::{self, fix};
 use crate::model::profile::{
-    CgroupView, ContextView, Counts, FileView, Labels, Snapshot, Tally, frame_name, frame_source,
+    CgroupView, ContextView, Counts, FileView, Labels, Snapshot, Span, Tally, frame_name,
+    frame_source,
 };
 use crate::model::what_if::WhatIf;
 use crate::support::text;
@@ -24,7 +26,8 @@ const MAX_ROWS: usize = 50;
 const MAX_FILES_OF_CONTEXT: usize = 8;
 const MAX_NAME_COLUMNS: usize = 300;
 
-pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
+/// What every page is made with.
+pub fn templates() -> Result<Environment<'static>> {
     let mut templates = Environment::new();
     templates.set_undefined_behavior(UndefinedBehavior::Strict);
     templates.set_trim_blocks(true);
@@ -32,6 +35,13 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
     templates.add_global("counters", Value::from_iter(Counter::shown().map(|(_, it)| it.title)));
     // Names that end in `.html` have every value escaped.
     templates.add_template("parts.html", include_str!("parts.html"))?;
+    templates.add_global("style", include_str!("page.css"));
+    templates.add_global("script", include_str!("page.js"));
+    Ok(templates)
+}
+
+pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
+    let mut templates = templates()?;
     templates.add_template("context.html", include_str!("context.html"))?;
     templates.add_template("page.html", include_str!("page.html"))?;
 
@@ -40,8 +50,6 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
     let (contexts, shown) = contexts(snapshot, &templates)?;
     let tables = &snapshot.tables;
     let page = context! {
-        style => include_str!("page.css"),
-        script => include_str!("page.js"),
         target => name(&snapshot.capture.target),
         nothing_read => snapshot.totals.tally.is_zero().then_some((prose::NOTHING_READ, prose::WHY_NOTHING_READ)),
         tiles => tiles(snapshot),
@@ -59,13 +67,15 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
         sentences => what_if.as_ref().map(WhatIf::sentences).unwrap_or_default(),
         across => curves.as_ref().map(|curves| curves.across),
         curves => curves.as_ref().and_then(chart::curves),
-        timeline => chart::timeline(snapshot),
+        timeline => chart::reads(snapshot),
+        stalls => chart::stalls(snapshot),
+        spans => spans(snapshot),
         was_advised => snapshot.totals.pages_saved != 0,
         cgroups => snapshot.lists_cgroups().then(|| snapshot.cgroups.iter().take(MAX_ROWS).map(|it| cgroup(snapshot, it)).collect::<Value>()),
         cgroups_left_out => prose::cgroups_left_out(snapshot, MAX_ROWS),
         contexts,
         contexts_left_out => prose::contexts_left_out(snapshot, shown),
-        flames => flame::flames(snapshot)?,
+        flames => flame::flames(snapshot.by_stack())?,
         processes => tables.processes.iter().take(MAX_ROWS).map(|process| context! {
             pid => process.id.0,
             command => name(&process.command),
@@ -74,6 +84,12 @@ pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> Result<()> {
             counts => counts(snapshot, process.tally, snapshot.counts(process.tally)),
         }).collect::<Value>(),
         processes_left_out => prose::processes_left_out(snapshot, MAX_ROWS),
+        directories => tables.directories.iter().map(|it| context! {
+            name => text::fit_end(&text::safe(it.name()), MAX_NAME_COLUMNS),
+            depth => it.depth,
+            files => cell(Some(it.files), text::grouped),
+            counts => counts(snapshot, it.tally, snapshot.counts(it.tally)),
+        }).collect::<Value>(),
         files => files(snapshot, &tables.files, MAX_ROWS),
         files_left_out => prose::files_left_out(snapshot, MAX_ROWS),
         facts => facts(snapshot),
@@ -110,7 +126,6 @@ fn context_values(snapshot: &Snapshot, context: &ContextView) -> Value {
         id => context.hex_id(),
         command => name(&context.command),
         pattern => context.pattern.name(),
-        recency => context.recency.map_or(cell(None, text::count), |mean| Value::from_serialize((mean, format!("{mean:.2}")))),
         counts => counts(snapshot, context.tally, snapshot.counts_of(context)),
         unused => cell(snapshot.pages_unused(context), text::pages),
         footprint => cell(snapshot.footprint(context), text::pages),
@@ -129,6 +144,23 @@ fn context_values(snapshot: &Snapshot, context: &ContextView) -> Value {
     }
 }
 
+/// The timeline for the page's script. Each span names its contexts by their places in a list of labels.
+fn spans(snapshot: &Snapshot) -> Value {
+    let (labels, all) = (Labels::new(snapshot), &snapshot.by_stack().tables.contexts);
+    let ids =
+        HashSet::from_iter(snapshot.timeline.iter().flat_map(|it| &it.contexts).map(|it| it.0));
+    let listed = Vec::from_iter(all.iter().filter(|it| ids.contains(&it.id)).take(MAX_CONTEXTS));
+    let place = |id| listed.iter().position(|it| it.id == id);
+    let span = |it: &Span| {
+        let contexts = it.contexts.iter().filter_map(|&(id, micros)| Some((place(id)?, micros)));
+        (it.end.as_secs_f64(), it.tally.micros_stalled, Vec::from_iter(contexts))
+    };
+    context! {
+        labels => Vec::from_iter(listed.iter().map(|it| name(labels.of(it)))),
+        all => serde_json::to_string(&Vec::from_iter(snapshot.timeline.iter().map(span))).ok(),
+    }
+}
+
 fn cgroup(snapshot: &Snapshot, cgroup: &CgroupView) -> Value {
     let [title, limit, needs, finding] = prose::cgroup_cells(cgroup);
     context! {
@@ -142,7 +174,10 @@ fn cgroup(snapshot: &Snapshot, cgroup: &CgroupView) -> Value {
 
 fn files(snapshot: &Snapshot, files: &[FileView], most: usize) -> Value {
     let row = |file: &FileView| {
+        let now = snapshot.residency.get(&file.id);
         context! {
+            sizes => [now.map(|it| it.size), now.map(|it| it.cached), now.and_then(|it| it.dirty)].map(|it| cell(it, text::bytes)),
+            map => now.map(|it| prose::cached_map(it, 32)).unwrap_or_default(),
             path => text::fit_end(&text::safe(file.name()), MAX_NAME_COLUMNS),
             read => text::or_unknown(snapshot.counts(file.tally).pages_read, text::pages),
             counts => counts(snapshot, file.tally, snapshot.counts(file.tally)),
@@ -194,6 +229,6 @@ fn facts(snapshot: &Snapshot) -> Vec<(&'static str, String)> {
     facts
 }
 
-fn name(name: impl AsRef<[u8]>) -> String {
+pub fn name(name: impl AsRef<[u8]>) -> String {
     text::fit(&text::safe(name), MAX_NAME_COLUMNS)
 }

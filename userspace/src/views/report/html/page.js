@@ -26,6 +26,7 @@ function sortBy(table, heading) {
 
 for (const table of document.querySelectorAll("table")) {
   for (const heading of table.querySelectorAll("th")) {
+    if (!heading.querySelector("button")) continue;
     heading.addEventListener("click", () => sortBy(table, heading));
   }
 }
@@ -57,6 +58,74 @@ function search(text) {
 document.querySelector("#search")?.addEventListener("input", ({ target }) => {
   if (target instanceof HTMLInputElement) search(target.value);
 });
+
+const directories = [...document.querySelectorAll("#directories tbody")];
+for (const directory of directories) {
+  const button = directory.querySelector("button");
+  button?.addEventListener("click", () => {
+    button.setAttribute("aria-expanded", String(button.getAttribute("aria-expanded") !== "true"));
+    let foldedAt = Infinity;
+    for (const entry of directories) {
+      const depth = Number(entry.getAttribute("data-depth"));
+      if (entry.toggleAttribute("hidden", depth > foldedAt)) continue;
+      foldedAt = entry.querySelector("[aria-expanded=false]") ? depth : Infinity;
+    }
+  });
+}
+
+/**
+ * Lists who stalled in whichever stretch of the timeline is chosen. A click chooses all of it again.
+ * @param {Element} section
+ */
+function offerStretches(section) {
+  /** @type {[end: number, micros: number, contexts: [number, number][]][]} */
+  const spans = JSON.parse(section.getAttribute("data-spans") ?? "[]");
+  const area = section.querySelector(".area");
+  if (!(area instanceof HTMLElement)) return;
+  const rows = [...document.querySelectorAll("#stallers li")];
+  const length = spans[spans.length - 1][0];
+  /** @param {number} seconds */
+  const text = (seconds) => (seconds < 1 ? `${+(seconds * 1e3).toPrecision(3)} ms` : `${seconds.toFixed(1)} s`);
+
+  /** @type {(from: number, to: number) => void} Both are in seconds. */
+  const choose = (from, to) => {
+    const start = (/** @type {number} */ index) => spans[index - 1]?.[0] ?? 0;
+    const chosen = [...spans.keys()].filter((index) => spans[index][0] >= from && start(index) <= to);
+    const sums = rows.map(() => 0);
+    for (const [, micros, contexts] of chosen.map((index) => spans[index])) {
+      for (const [row, own] of contexts) sums[row] += own;
+      sums[rows.length - 1] += contexts.reduce((rest, [, own]) => rest - own, micros);
+    }
+    const order = [...rows.keys()].sort((a, b) => sums[b] - sums[a]);
+    for (const index of order) {
+      rows[index].toggleAttribute("hidden", sums[index] === 0);
+      rows[index].querySelector("b")?.replaceChildren(text(sums[index] / 1e6));
+      rows[index].parentElement?.append(rows[index]);
+    }
+    const [first, last] = [start(chosen[0]), start(chosen[chosen.length - 1] + 1)];
+    const isWhole = chosen.length === spans.length;
+    area.style.setProperty("--left", `${(first / length) * 100}%`);
+    area.style.setProperty("--right", isWhole ? "100%" : `${(1 - last / length) * 100}%`);
+    document.getElementById("stretch")?.replaceChildren(isWhole ? "in the whole run" : `from ${text(first)} to ${text(last)}`);
+  };
+  /** @param {PointerEvent} event */
+  const timeAt = ({ clientX }) => {
+    const { left, width } = area.getBoundingClientRect();
+    return Math.min(1, Math.max(0, (clientX - left) / width)) * length;
+  };
+  let anchor = 0;
+  area.addEventListener("pointerdown", (event) => {
+    area.setPointerCapture(event.pointerId);
+    anchor = timeAt(event);
+    choose(0, length);
+  });
+  area.addEventListener("pointermove", (event) => {
+    if (area.hasPointerCapture(event.pointerId)) choose(Math.min(anchor, timeAt(event)), Math.max(anchor, timeAt(event)));
+  });
+  choose(0, length);
+}
+
+document.querySelectorAll("#when").forEach(offerStretches);
 
 /**
  * @typedef {object} Frame

@@ -2,16 +2,19 @@
 
 pub mod types;
 
+use std::cmp::Reverse;
 use std::io::{self, Write};
 
+use itertools::Itertools;
 use serde::{Serialize, Serializer};
 
 use self::types::*;
 use super::prose;
-use crate::events::{self, PREFETCH, Probe};
+use crate::events::{self, PREFETCH, Probe, identity_of};
 use crate::model::findings::{self, findings, fix};
 use crate::model::profile::{
-    ByCause, CgroupView, ContextView, FileView, Labels, ProcessView, ReadaheadView, Snapshot,
+    self, ByCause, CgroupView, ContextView, DirectoryView, FileView, Grouping, Labels, ProcessView,
+    ReadaheadView, Snapshot,
 };
 use crate::model::what_if::WhatIf;
 use crate::support::text::{self, decode, name_of};
@@ -19,23 +22,29 @@ use crate::support::units::PAGE_SIZE;
 
 const CONTEXTS_OF_CGROUP: usize = 20;
 
-pub fn write(snapshot: &Snapshot, out: &mut dyn Write) -> io::Result<()> {
+pub fn write(report: &impl Serialize, out: &mut dyn Write) -> io::Result<()> {
     let mut out = io::BufWriter::with_capacity(64 << 10, EscapeControls(out));
-    serde_json::to_writer_pretty(&mut out, &report(snapshot))?;
+    serde_json::to_writer_pretty(&mut out, report)?;
     writeln!(out).and_then(|()| out.flush())
 }
 
 /// They are made one at a time, as all of them together could take many megabytes.
-struct Contexts<'a>(&'a Snapshot);
+pub struct Contexts<'a>(&'a Snapshot);
 
-impl Serialize for Contexts<'_> {
-    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+impl Contexts<'_> {
+    pub fn iter(&self) -> impl Iterator<Item = Context> {
         let labels = Labels::new(self.0);
-        out.collect_seq(self.0.tables.contexts.iter().map(|row| context(self.0, &labels, row)))
+        self.0.tables.contexts.iter().map(move |row| context(self.0, &labels, row))
     }
 }
 
-fn report(snapshot: &Snapshot) -> Report<Contexts<'_>> {
+impl Serialize for Contexts<'_> {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.collect_seq(self.iter())
+    }
+}
+
+pub fn report(snapshot: &Snapshot, group_by: Grouping) -> Report<Contexts<'_>> {
     let Snapshot { capture, totals, tables, .. } = snapshot;
     let what_if = WhatIf::with_curve(snapshot);
     let why_empty = [prose::NOTHING_READ].into_iter().chain(prose::WHY_NOTHING_READ);
@@ -51,6 +60,20 @@ fn report(snapshot: &Snapshot) -> Report<Contexts<'_>> {
     let left_out = left_out.map(|(table, it)| {
         (table.into(), LeftOut { rows: it.rows, counts: snapshot.counts(it.tally) })
     });
+    let directory = |it: &DirectoryView| Directory {
+        path: decode(&it.path),
+        files: it.files,
+        counts: snapshot.counts(it.tally),
+    };
+    let span = |it: &profile::Span| {
+        let events::Counts { pages_read, seconds_stalled, .. } = snapshot.counts(it.tally);
+        Span {
+            seconds: it.end.as_secs_f64(),
+            pages_read,
+            seconds_stalled,
+            stalls: stalls(snapshot, it.stalls),
+        }
+    };
     Report {
         schema: 1,
         page_size: PAGE_SIZE,
@@ -90,10 +113,18 @@ fn report(snapshot: &Snapshot) -> Report<Contexts<'_>> {
         probes: capture.probes.clone(),
         notes: notes.collect(),
         left_out: left_out.into(),
+        group_by,
         contexts: Contexts(snapshot),
         cgroups: snapshot.cgroups.iter().map(|row| cgroup(snapshot, row)).collect(),
         processes: tables.processes.iter().map(|row| process(snapshot, row)).collect(),
-        files: tables.files.iter().map(|row| file(snapshot, row)).collect(),
+        files: tables.files.iter().map(|row| listed_file(snapshot, row)).collect(),
+        directories: tables
+            .directories
+            .iter()
+            .sorted_by_key(|it| Reverse(it.tally.rank()))
+            .map(directory)
+            .collect(),
+        timeline: snapshot.timeline.iter().map(span).collect(),
     }
 }
 
@@ -196,7 +227,13 @@ fn summary(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Summa
     let (id, label, counts) = (context.hex_id(), labels.of(context), snapshot.counts_of(context));
     let footprint_pages = snapshot.footprint(context);
     let stalls = stalls(snapshot, context.stalls_by_cause());
-    let key = Some(format!("{:016x}", context.stack.key()));
+    let key = Some(format!(
+        "{:016x}",
+        context
+            .group
+            .as_ref()
+            .map_or_else(|| context.stack.key(), |it| identity_of(it.0.as_bytes()))
+    ));
     Summary { id, key, label, pattern: context.pattern, counts, stalls, footprint_pages }
 }
 
@@ -213,9 +250,12 @@ fn context(snapshot: &Snapshot, labels: &Labels, context: &ContextView) -> Conte
         stall_p99_seconds,
         stall_max_seconds,
         summary: summary(snapshot, labels, context),
+        members: context.group.as_ref().map(|it| it.1),
         command: decode(&context.command),
         recency: context.recency,
-        distinct_pages: snapshot.known(Probe::Reads, context.distinct_pages),
+        distinct_pages: snapshot
+            .known(Probe::Reads, context.distinct_pages)
+            .filter(|_| context.has_own_sample()),
         pages_unused: snapshot.pages_unused(context),
         counts_are_lower_bounds: context.is_mapped(),
         pages_hinted: context.pages_hinted,
@@ -264,6 +304,19 @@ fn process(snapshot: &Snapshot, process: &ProcessView) -> Process {
 
 fn file(snapshot: &Snapshot, file: &FileView) -> File {
     File { path: decode(file.name()), counts: snapshot.counts(file.tally) }
+}
+
+fn listed_file(snapshot: &Snapshot, row: &FileView) -> ListedFile {
+    let now = snapshot.residency.get(&row.id);
+    ListedFile {
+        file: file(snapshot, row),
+        size_bytes: now.map(|it| it.size),
+        cached_bytes: now.map(|it| it.cached),
+        dirty_bytes: now.and_then(|it| it.dirty),
+        cached_map: now.map(|it| {
+            it.parts.iter().map(|&part| char::from(b'0' + prose::ninths(part))).collect()
+        }),
+    }
 }
 
 /// Escapes the controls that JSON allows in a string but a terminal would obey. The serialiser

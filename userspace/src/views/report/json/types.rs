@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::events::{Cause, Counts, Language, MemorySource, ProbeStatus, StackFailure, WarmStatus};
 use crate::model::findings::Kind;
+use crate::model::profile::Grouping;
 use crate::model::what_if::WhatIf;
 
 /// Counts are in pages of page_size bytes, scaled up to the whole where sampling was on. In a name
@@ -41,14 +42,24 @@ pub struct Report<Contexts = Vec<Context>> {
     pub notes: Vec<String>,
     /// What contexts, cgroups, processes and files lack. A table's rows and this add up to the totals.
     pub left_out: BTreeMap<String, LeftOut>,
-    /// The costliest first, like every table: by time stalled, where that is known.
+    /// What each of the contexts is a sum of.
+    #[serde(default)]
+    pub group_by: Grouping,
+    /// The costliest first, like every table: by time stalled, where that is known. Minor ones are in left_out,
+    /// unless --all-stacks was given.
     pub contexts: Contexts,
     /// Empty from an older recording.
     #[serde(default)]
     pub cgroups: Vec<Cgroup>,
     pub processes: Vec<Process>,
     /// The 1,000 costliest.
-    pub files: Vec<File>,
+    pub files: Vec<ListedFile>,
+    /// The 200 costliest, less those that only lead to another.
+    #[serde(default)]
+    pub directories: Vec<Directory>,
+    /// At most 240 entries, which add up to the totals.
+    #[serde(default)]
+    pub timeline: Vec<Span>,
 }
 
 /// `seconds_stalled` by cause.
@@ -68,7 +79,7 @@ pub struct Finding {
     pub kind: Kind,
     /// Its path, where the target has several caches.
     pub cgroup: Option<String>,
-    /// Their IDs, the costliest first. For pollution, the one-pass reader or writer comes last. Empty for out-of-memory.
+    /// The IDs of those with a thousandth of its cost, the costliest first. For pollution, the one-pass reader or writer comes last. Empty for out-of-memory.
     pub contexts: Vec<String>,
     /// The part of their disk reads that has this cause, and of their time.
     pub pages_read: u64,
@@ -203,6 +214,8 @@ pub struct Summary {
 pub struct Context {
     #[serde(flatten)]
     pub summary: Summary,
+    /// With --group-by, how many contexts it is the sum of. It has the stack and pattern of the costliest.
+    pub members: Option<usize>,
     /// Of the process that ran it last.
     pub command: String,
     /// The median stall, the 99th percentile and the longest. Null without a stall.
@@ -331,4 +344,37 @@ pub struct File {
     pub path: String,
     #[serde(flatten)]
     pub counts: Counts,
+}
+
+/// What is cached is as of the report, and null if ampd could not look.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct ListedFile {
+    #[serde(flatten)]
+    pub file: File,
+    pub size_bytes: Option<u64>,
+    pub cached_bytes: Option<u64>,
+    /// What awaits writing. Null before Linux 6.5, and on an overlay.
+    pub dirty_bytes: Option<u64>,
+    /// A digit for each of up to 32 equal parts of the file: 0 if none of it is cached, and 9 if all is.
+    pub cached_map: Option<String>,
+}
+
+/// With all that is below it.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Directory {
+    pub path: String,
+    /// Those that the target used.
+    pub files: u64,
+    #[serde(flatten)]
+    pub counts: Counts,
+}
+
+/// The time since the entry before.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Span {
+    /// When it ends, from the start of the capture.
+    pub seconds: f64,
+    pub pages_read: Option<u64>,
+    pub seconds_stalled: Option<f64>,
+    pub stalls: Stalls,
 }
