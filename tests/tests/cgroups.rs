@@ -57,7 +57,8 @@ fn the_same_code_is_a_finding_only_in_the_container_where_it_does_not_fit() -> R
     assert_eq!(cache_finding(&report.json)["cgroup"], first["path"]);
     assert!(finished.stdout.contains("In shop/db-0/main, "), "{}", finished.stdout);
 
-    run(&mut node.ampd(&["report", "run.ampd", "--report", "again.json"]))?.succeeded()?;
+    run(&mut node.ampd(&["report", "run.ampd", "--all-stacks", "--report", "again.json"]))?
+        .succeeded()?;
     assert_eq!(
         Report::read(&node.scratch.join("again.json"))?.json["cgroups"],
         report.json["cgroups"]

@@ -23,7 +23,9 @@ fn sigkill_in_mid_advice_harms_nothing_and_the_next_run_cleans_up() -> Result {
     let mut killed = Ampd::launch(&["--memory-limit", "128M", "--record", "recording"], &reader)?;
     let open_recording = || {
         let mut report = ampd();
-        report.args(["report", "recording", "-o", "report.json"]).current_dir(scratch.path());
+        report
+            .args(["report", "recording", "--all-stacks", "-o", "report.json"])
+            .current_dir(scratch.path());
         run(&mut report)?.succeeded()?;
         Report::read(&scratch.join("report.json"))
     };

@@ -14,7 +14,8 @@ use ampd_tests::{
 fn open(recording: &Path) -> Result<Report> {
     let directory = tempfile::tempdir()?;
     let report = directory.path().join("report.json");
-    run(ampd().arg("report").arg(recording).arg("-o").arg(&report))?.succeeded()?;
+    run(ampd().args(["report", "--all-stacks"]).arg(recording).arg("-o").arg(&report))?
+        .succeeded()?;
     Report::read(&report)
 }
 

@@ -30,7 +30,8 @@ fn today(tool: &str, recording: &str, flags: &[&str]) -> Result<String> {
 }
 
 fn reports(recording: &str, report: &str) -> Result<(Value, Value)> {
-    let (old, new) = (released(report)?, today("report", recording, &["--format", "json"])?);
+    let (old, new) =
+        (released(report)?, today("report", recording, &["--format", "json", "--all-stacks"])?);
     Ok((serde_json::from_str(&old)?, serde_json::from_str(&new)?))
 }
 
@@ -153,7 +154,7 @@ fn no_field_of_a_report_is_gone() -> Result {
     expect_no_field_gone(&old, &new);
     expect_same_table(
         &released("report.csv")?,
-        &today("report", "capture.ampd", &["--format", "csv"])?,
+        &today("report", "capture.ampd", &["--format", "csv", "--all-stacks"])?,
     );
     Ok(())
 }

@@ -21,12 +21,12 @@ fn a_recording_gives_the_very_reports_of_its_live_run() -> Result {
     let scratch = Scratch::new()?;
     capture(&scratch, &EXTENSIONS)?;
     let outputs = EXTENSIONS.map(|extension| format!("--output=again.{extension}"));
-    run(report(&scratch).arg("capture.ampd").args(outputs))?.succeeded()?;
+    run(report(&scratch).args(["capture.ampd", "--all-stacks"]).args(outputs))?.succeeded()?;
     for extension in EXTENSIONS {
         let read = |name| fs::read(scratch.join(format!("{name}.{extension}")));
         assert!(read("live")? == read("again")?, "the .{extension} reports differ");
     }
-    let printed = run(report(&scratch).arg("capture.ampd"))?.succeeded()?.stdout;
+    let printed = run(report(&scratch).args(["capture.ampd", "--all-stacks"]))?.succeeded()?.stdout;
     assert_eq!(printed, fs::read_to_string(scratch.join("live.txt"))?);
     assert!(printed.contains(r"\n\x1b[2J\xff"), "{printed}");
     Ok(())

@@ -13,6 +13,7 @@ mod generated;
 mod jobs;
 mod overhead;
 mod postgres;
+mod reports;
 mod resources;
 mod rivals;
 mod simulated;
@@ -113,7 +114,7 @@ fn names() -> impl Iterator<Item = &'static str> {
         .chain(warm::names())
         .chain(overhead::names())
         .chain(resources::names())
-        .chain([generated::NAME, churn::NAME, soak::NAME])
+        .chain([reports::NAME, generated::NAME, churn::NAME, soak::NAME])
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -160,6 +161,7 @@ pub fn run(args: Args) -> Result<()> {
     warm::run(&args, &data)?;
     overhead::run(&args, &data)?;
     resources::run(&args, &data)?;
+    reports::run(&args)?;
     churn::run(&args)?;
     soak::run(&args, &data)
 }

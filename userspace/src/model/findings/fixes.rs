@@ -45,6 +45,7 @@ pub fn fix(causes: &Causes, kind: Kind, context: &ContextView, what_if: Option<&
             (vec![prefetch(snapshot), can_act.then(|| remember(snapshot).into())], PRELOAD.into())
         }
         Kind::SlowReads if causes::is_throughput_bound(context) => return READ_LESS.into(),
+        Kind::SlowReads if context.is_piecemeal() => (vec![prefetch(snapshot)], SORT_READS.into()),
         Kind::SlowReads => (vec![prefetch(snapshot)], READ_FURTHER_AHEAD.into()),
         Kind::SelfEviction => return KEEP_PAGES.into(),
         Kind::ReadaheadOff => return TURN_READAHEAD_ON.into(),

@@ -197,6 +197,10 @@ impl Diff {
             stack: it.stack.clone(),
             changes: changes(costs),
         }));
+        contexts.retain(|it| {
+            let figures = [it.changes.seconds_stalled, it.changes.pages_read];
+            figures.iter().flat_map(|it| [it.before, it.after]).any(|it| it > Some(0.0))
+        });
         let totals = changes(runs.map(|run| cost(run.totals)));
         contexts.sort_by(|a, b| b.changes.weight(totals).total_cmp(&a.changes.weight(totals)));
         let rest = runs.map(|run| {

@@ -148,7 +148,10 @@ impl<'a> Page<'a> {
         let tables = &self.snapshot.tables;
         for (index, context) in tables.contexts.iter().take(shown).enumerate() {
             self.line("");
-            let title = format!("{} in {}", context.pattern.name(), self.labels.of(context));
+            let title = match context.pattern {
+                ampd_policies::Pattern::Unknown => self.labels.of(context).to_string(),
+                pattern => format!("{} in {}", pattern.name(), self.labels.of(context)),
+            };
             self.field(&format!("{}. ", index + 1), &title);
             self.brief(context);
             if in_detail {

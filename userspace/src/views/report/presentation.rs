@@ -66,7 +66,7 @@ impl Presentation {
             if self.group_by == Grouping::Stack { &Grouping::ALL[..] } else { &[self.group_by] };
         let mut best = (-1.0, Default::default());
         for &grouping in groupings {
-            let grouped = snapshot.grouped(grouping);
+            let grouped = costly_first(&snapshot.grouped(grouping));
             for rows in SUMMARY_ROWS.map(|rows| grouped.tables.major_contexts.clamp(1, rows)) {
                 let covered = coverage(&grouped, rows);
                 if covered > best.0 {
@@ -81,6 +81,14 @@ impl Presentation {
     }
 }
 
+/// Rows that only use the cache go last, whatever few microseconds they stalled.
+fn costly_first(snapshot: &Snapshot) -> Snapshot {
+    let mut rows = snapshot.tables.contexts.to_vec();
+    let (major, all) = (snapshot.tables.major_contexts, snapshot.totals.tally);
+    rows[..major].sort_by_key(|row| !Tally { references: 0, ..row.tally }.is_share_of(all, 100));
+    snapshot.with_contexts(rows.into(), major)
+}
+
 /// The lesser of the first rows' shares of the stalls and of the disk reads. Too few to matter count as covered.
 fn coverage(snapshot: &Snapshot, rows: usize) -> f64 {
     let listed: Tally = snapshot.tables.contexts.iter().take(rows).map(|it| it.tally).sum();
@@ -88,5 +96,5 @@ fn coverage(snapshot: &Snapshot, rows: usize) -> f64 {
         all if all - of(listed).min(all) < least => 1.0,
         all => of(listed) as f64 / all as f64,
     };
-    share(|it| it.micros_stalled, 50_000).min(share(|it| it.pages_read, 2048))
+    share(|it| it.micros_stalled, 2000).min(share(|it| it.pages_read, 2048))
 }
