@@ -13,11 +13,17 @@ rules: ""
 # More flags, such as --cpu-budget=5 or --metrics-paths.
 extraArgs: []
 
-# For /metrics, /debug/pprof/profile and /healthz.
+# For /metrics, /debug/pprof/ and /healthz.
 port: 9464
 # Whether whatever can reach the pod may read profiles and the names of every container's functions.
 # If not, it gets health and totals, and the rest needs `kubectl port-forward`.
 exposeCode: false
+
+# For the Prometheus Operator. Give each the labels by which your Prometheus selects it.
+podMonitor: {enabled: false, labels: {}}
+prometheusRule: {enabled: false, labels: {}}
+# dashboard.json in a ConfigMap, for Grafana's sidecar.
+dashboard: {enabled: false, labels: {grafana_dashboard: "1"}}
 
 resources:
   requests:

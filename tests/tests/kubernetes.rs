@@ -4,6 +4,7 @@ mod common;
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -29,7 +30,6 @@ struct Node {
 impl Node {
     fn start() -> Result<Self> {
         let scratch = Scratch::new()?;
-        let network = json!({ "cniVersion": "0.4.0", "name": "pods", "type": "ptp", "ipam": { "type": "host-local", "subnet": "10.1.0.0/24" } });
         let runtime = format!(
             "version = 2\n[plugins.'io.containerd.grpc.v1.cri']\nsandbox_image = '{IMAGE}'\n\
              cni = {{ bin_dir = '/usr/lib/cni', conf_dir = '{}' }}",
@@ -46,11 +46,8 @@ impl Node {
             "localStorageCapacityIsolation": false,
             "resolvConf": "",
         });
-        for (name, text) in [
-            ("pods.conf", network.to_string()),
-            ("containerd.toml", runtime),
-            ("kubelet.yaml", kubelet.to_string()),
-        ] {
+        Self::set_network(&scratch, "fd00:1::/64")?;
+        for (name, text) in [("containerd.toml", runtime), ("kubelet.yaml", kubelet.to_string())] {
             fs::write(scratch.join(name), text)?;
         }
         run(&mut scratch.shell("mkdir pods; ip link set lo up; hostname node; touch /etc/hosts /etc/resolv.conf; mount --make-rshared /"))?.succeeded()?;
@@ -63,6 +60,13 @@ impl Node {
         .succeeded()?;
         let kubelet = Process::spawn(scratch.command("kubelet").arg("--config=kubelet.yaml"))?;
         Ok(Self { scratch, daemons: [kubelet, containerd] })
+    }
+
+    /// For the pods that start from now on.
+    fn set_network(scratch: &Scratch, subnet: &str) -> Result {
+        let network = json!({ "cniVersion": "0.4.0", "name": "pods", "type": "ptp", "ipam": { "type": "host-local", "subnet": subnet } });
+        fs::write(scratch.join("new"), network.to_string())?;
+        Ok(fs::rename(scratch.join("new"), scratch.join("pods.conf"))?)
     }
 
     fn set_pod(&self, name: &str, pod: &Value) -> Result {
@@ -92,10 +96,7 @@ impl Node {
         self.wait_for("ampd's pod", || {
             let leases = fs::read_dir("/var/lib/cni/networks/pods").ok()?.flatten();
             let addresses = leases.filter_map(|it| {
-                Some(format!(
-                    "{}:9464",
-                    it.file_name().to_str().filter(|it| it.starts_with("10."))?
-                ))
+                Some(SocketAddr::new(it.file_name().to_str()?.parse().ok()?, 9464).to_string())
             });
             let is_ours = |metrics: String| {
                 metrics.contains(&format!("\nampd_advice_enabled {advice_enabled}"))
@@ -181,6 +182,17 @@ fn forward_port(command: &mut Command) -> Result {
     Ok(())
 }
 
+/// As Grafana would send them, with every pod chosen.
+fn dashboard_queries() -> Result<Vec<String>> {
+    let text = fs::read_to_string(Path::new(GIVEN).join("dashboard.json"))?;
+    let text =
+        text.replace("$namespace", ".*").replace("$pod", ".*").replace("$__rate_interval", "1m");
+    let dashboard: Value = serde_json::from_str(&text)?;
+    let panels = dashboard["panels"].as_array().context("no panels")?.iter();
+    let targets = panels.filter_map(|it| it["targets"].as_array()).flatten();
+    targets.map(|it| Ok(it["expr"].as_str().context("no query")?.into())).collect()
+}
+
 fn ampd_log() -> String {
     let logs = files_under("/var/log/pods".as_ref()).unwrap_or_default();
     logs.iter()
@@ -201,6 +213,7 @@ fn the_charts_pod_names_the_looping_pod_and_cuts_its_reads_alone() -> Result {
     let (looper, neighbour) =
         (node.add_reader("looper", 96 * MIB)?, node.add_reader("neighbour", 48 * MIB)?);
     let address = node.run_ampd("observing.json", 0)?;
+    assert!(address.starts_with("[fd00:"), "{address}");
     let prometheus = Prometheus::scraping(&node.scratch, &address)?;
     let alone = [neighbour.work(&node, PASSES)?, looper.work(&node, PASSES)?];
 
@@ -215,6 +228,11 @@ fn the_charts_pod_names_the_looping_pod_and_cuts_its_reads_alone() -> Result {
     let others = prometheus.query(r#"ampd_cgroup_finding{k8s_pod_name="neighbour-node"}"#)?;
     assert_eq!(others, json!([]));
     assert_eq!(prometheus.query("ampd_context_info")?, json!([]));
+    for query in dashboard_queries()? {
+        node.wait_for(&query, || {
+            prometheus.query(&query).ok().filter(|it| it.to_string().contains("looper-node"))
+        })?;
+    }
     drop(prometheus);
     let refusal = get(&format!("http://{address}/debug/pprof/profile"), &[]).unwrap_err();
     assert!(refusal.to_string().contains("403"), "{refusal}");
@@ -247,7 +265,8 @@ fn the_charts_pod_names_the_looping_pod_and_cuts_its_reads_alone() -> Result {
     let summary = closer.wait()?.succeeded()?.stdout;
     assert!(summary.contains("caller_a") && summary.contains("/data/data"), "{summary}");
 
-    node.run_ampd("advising.json", 1)?;
+    Node::set_network(&node.scratch, "10.1.0.0/24")?;
+    assert!(node.run_ampd("advising.json", 1)?.starts_with("10.1."));
     let advised = [neighbour.work(&node, PASSES)?, looper.work(&node, PASSES)?];
     let [neighbour, looper] = [0, 1].map(|it| advised[it] as f64 / alone[it] as f64);
     println!(

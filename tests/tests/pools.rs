@@ -48,6 +48,7 @@ fn shares(report: &Report) -> [[f64; 2]; 2] {
 #[track_caller]
 fn expect_links(report: &Report) {
     let shares = shares(report);
+    println!("right and wrong shares: {shares:?}");
     assert!(
         shares.iter().all(|&[right, wrong]| right > 0.3 && wrong < right / 8.0),
         "{shares:?}\n{report}"

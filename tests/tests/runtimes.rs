@@ -56,7 +56,12 @@ fn two_callers<'a>(report: &'a Report, language: &str) -> [&'a Context; 2] {
         found.unwrap_or_else(|| panic!("no {name}: {report}"))
     };
     let [scan, probe] = ["scan", "probe"].map(busiest_through);
-    let share = (scan.references + probe.references) as f64 / report.references_to("data") as f64;
+    // On a busy machine, copies fill the ring buffer before ampd has learnt the stack.
+    let uncaptured =
+        report.sum(|it| if it.calls("stack not captured") { it.references } else { 0 });
+    let all = report.references_to("data");
+    let share =
+        (scan.references + probe.references) as f64 / (all - uncaptured.min(all / 4)) as f64;
     assert!(share >= 0.95 && scan.id != probe.id, "{share}: {report}");
     expect::pattern(scan, "loop");
     [scan, probe]

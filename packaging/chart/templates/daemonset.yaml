@@ -1,9 +1,8 @@
+{{- $hasAppArmorField := semverCompare ">=1.30.0-0" .Capabilities.KubeVersion.Version -}}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
-  name: {{ include "ampd.name" . }}
-  namespace: {{ .Release.Namespace | quote }}
-  labels: {{- include "ampd.labels" . | nindent 4 }}
+  {{- include "ampd.metadata" (list . dict) | nindent 2 }}
 spec:
   selector:
     matchLabels: {{- include "ampd.selector" . | nindent 6 }}
@@ -17,6 +16,9 @@ spec:
         prometheus.io/port: {{ .Values.port | quote }}
         # ampd reads its rules once, so a change to them must restart it.
         checksum/rules: {{ sha256sum .Values.rules | quote }}
+        {{- if not $hasAppArmorField }}
+        container.apparmor.security.beta.kubernetes.io/ampd: unconfined
+        {{- end }}
         {{- with .Values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
     spec:
       hostPID: true
@@ -31,7 +33,7 @@ spec:
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           args:
             - --all
-            - --metrics=0.0.0.0:{{ .Values.port }}
+            - --metrics=*:{{ .Values.port }}
             {{- if not .Values.exposeCode }}
             - --metrics-private-code
             {{- end }}
@@ -62,7 +64,9 @@ spec:
             readOnlyRootFilesystem: true
             seccompProfile: {type: RuntimeDefault}
             # The usual profiles forbid looking at another container's processes.
+            {{- if $hasAppArmorField }}
             appArmorProfile: {type: Unconfined}
+            {{- end }}
             seLinuxOptions: {type: spc_t}
             capabilities:
               drop: [ALL]

@@ -2,9 +2,7 @@
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  name: {{ include "ampd.name" . }}
-  namespace: {{ .Release.Namespace | quote }}
-  labels: {{- include "ampd.labels" . | nindent 4 }}
+  {{- include "ampd.metadata" (list . dict) | nindent 2 }}
 data:
   rules.toml: {{ .Values.rules | quote }}
 {{- end }}

@@ -20,8 +20,8 @@ use crate::events::{Probe, ProbeState, ProbeStatus};
 use crate::os::cgroups::hierarchy::Hierarchy;
 use crate::os::tracee::Cgroup;
 use crate::stacks::unwind::arch::{ADDRESS_LIMIT, IS_ARM64};
-use crate::support::resource_use;
 use crate::support::units::{PAGE_SIZE, kernel_page_size};
+use crate::support::{resource_use, text};
 
 const LOG_BYTES: u32 = 64 << 10;
 const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
@@ -137,16 +137,23 @@ impl Probes {
         self.log.flush();
     }
 
-    /// Fails unless there is enough to make a profile from.
+    /// Fails unless there is enough to make a true profile from.
     pub fn require_essentials(&self) -> Result<()> {
-        let essential = [Probe::Processes, Probe::Insertions, Probe::Evictions];
-        let failed = |status: &&ProbeStatus| {
-            status.state != ProbeState::Working && essential.contains(&status.probe)
-        };
-        match self.statuses.iter().find(failed) {
-            Some(status) => bail!("{}; run `ampd doctor` for the fix", status.detail),
-            None => Ok(()),
-        }
+        require_essentials(&self.statuses)
+    }
+}
+
+fn require_essentials(statuses: &[ProbeStatus]) -> Result<()> {
+    let optional = [Probe::Writes, Probe::Waits, Probe::Stalls];
+    let failed =
+        |it: &&ProbeStatus| it.state != ProbeState::Working && !optional.contains(&it.probe);
+    match statuses.iter().find(failed) {
+        Some(it) => bail!(
+            "cannot see {}: {}; run `ampd doctor` for the fix",
+            text::name_of(it.probe),
+            it.detail
+        ),
+        None => Ok(()),
     }
 }
 
@@ -302,5 +309,20 @@ fn cause(error: &anyhow::Error) -> String {
             format!("{io_error}, which points to lockdown, seccomp or a security module")
         }
         None => io_error.to_string(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_capture_without_reads_or_faults_is_refused() {
+        let without = |probe| {
+            let status = ProbeStatus { probe, state: ProbeState::Broken, detail: "refused".into() };
+            require_essentials(&[status]).map_err(|it| it.to_string())
+        };
+        assert!(without(Probe::Reads).unwrap_err().starts_with("cannot see reads: refused"));
+        assert!(without(Probe::Faults).is_err() && without(Probe::Writes).is_ok());
     }
 }

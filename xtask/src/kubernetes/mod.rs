@@ -49,7 +49,11 @@ pub fn run() -> Result<()> {
     }
     println!("The API server accepts the chart.");
 
-    disk.copy(&image::of_ampd(arch)?, &place("ampd.tar"))?;
+    disk.copy(
+        &tools::workspace().join("packaging/chart/dashboard.json"),
+        &place("dashboard.json"),
+    )?;
+    disk.copy(&image::of_ampd(&[arch])?, &place("ampd.tar"))?;
     disk.copy(&workload_image(arch)?, &place("workload.tar"))?;
     disk.add_packages(&["containerd", "containernetworking-plugins", "mount"])?;
     let go_tools = tools::output(Command::new("go").args(["env", "GOTOOLDIR"]))?;
@@ -75,7 +79,7 @@ fn pod_of_chart(server: &ApiServer, advise: bool) -> Result<Value> {
     helm.args(["upgrade", "--install", "ampd"]).arg(tools::workspace().join("packaging/chart"));
     helm.args([
         "--set",
-        &format!("advise={advise}"),
+        &format!("advise={advise},dashboard.enabled=true"),
         "--set-json",
         &format!("rules={}", json!(RULES)),
     ]);
@@ -101,5 +105,5 @@ fn workload_image(arch: Arch) -> Result<PathBuf> {
     let layer = Layer::new(arch)?;
     layer.add_program(&arch.workload()?, "workload")?;
     layer.add_program(&disk::busybox(arch)?, "busybox")?;
-    layer.pack("workload", &["busybox", "sleep", "1d"])
+    Layer::pack(&[layer], "workload", &["busybox", "sleep", "1d"])
 }

@@ -22,7 +22,12 @@ pub struct Layer {
 }
 
 /// ampd, the libraries that it is linked with and their licences, and nothing else.
-pub fn of_ampd(arch: Arch) -> Result<PathBuf> {
+pub fn of_ampd(arches: &[Arch]) -> Result<PathBuf> {
+    let layers: Vec<_> = arches.iter().copied().map(layer_of_ampd).collect::<Result<_>>()?;
+    Layer::pack(&layers, "ampd", &["/usr/bin/ampd"])
+}
+
+fn layer_of_ampd(arch: Arch) -> Result<Layer> {
     let layer = Layer::new(arch)?;
     layer.add_program(&arch.ampd()?, "ampd")?;
     layer.add("usr/share/doc/ampd/third-party-notices", notices::collect(arch)?.as_bytes())?;
@@ -36,7 +41,7 @@ pub fn of_ampd(arch: Arch) -> Result<PathBuf> {
         let copyright = format!("usr/share/doc/{package}/copyright");
         layer.add(&copyright, &fs::read(Path::new("/").join(&copyright))?)?;
     }
-    layer.pack("ampd", &["/usr/bin/ampd"])
+    Ok(layer)
 }
 
 impl Layer {
@@ -77,11 +82,12 @@ impl Layer {
         Ok(place)
     }
 
-    /// Returns the path of the image. The same commit and files give the same bytes.
-    pub fn pack(self, name: &str, entry_point: &[&str]) -> Result<PathBuf> {
-        let (output, arch) = (tools::target_directory().join("image"), self.arch.name());
+    /// Returns the path of an image that has one layer for each processor. The same commit and files give
+    /// the same bytes.
+    pub fn pack(layers: &[Self], name: &str, entry_point: &[&str]) -> Result<PathBuf> {
+        let output = tools::target_directory().join("image");
         fs::create_dir_all(&output)?;
-        let layout = Self::new(self.arch)?;
+        let layout = Self::new(Arch::default())?;
         let blob = |kind: &str, bytes: &[u8]| {
             let hash = format!("{:x}", Sha256::digest(bytes));
             layout.add(&format!("blobs/sha256/{hash}"), bytes)?;
@@ -90,32 +96,42 @@ impl Layer {
             )
         };
         let document = |kind: &str, value: Value| blob(kind, value.to_string().as_bytes());
-        let archive = output.join(format!("{name}_{VERSION}_{arch}.tar"));
-        self.tar(&archive)?;
-        let layer = blob("layer.v1.tar", &fs::read(&archive)?)?;
-        let config = json!({
-            "architecture": arch,
-            "os": "linux",
-            "config": { "Entrypoint": entry_point, "Env": ["PATH=/usr/bin"] },
-            "rootfs": { "type": "layers", "diff_ids": [layer["digest"]] },
-        });
-        let config = document("config.v1+json", config)?;
-        let manifest = json!({ "schemaVersion": 2, "mediaType": format!("{MEDIA}.manifest.v1+json"), "config": config, "layers": [layer] });
-        let (mut manifest, tag) =
-            (document("manifest.v1+json", manifest)?, format!("localhost/{name}:{VERSION}"));
-        manifest["platform"] = json!({ "architecture": arch, "os": "linux" });
-        manifest["annotations"] = json!({ "io.containerd.image.name": tag, "org.opencontainers.image.ref.name": VERSION });
         let path = |blob: &Value| {
             format!("blobs/{}", blob["digest"].as_str().unwrap_or_default().replace(':', "/"))
         };
+        let arches = Vec::from_iter(layers.iter().map(|it| it.arch.name()));
+        let archive = output.join(format!("{name}_{VERSION}_{}.tar", arches.join("_")));
+        let (tag, mut manifests, mut for_docker) =
+            (format!("localhost/{name}:{VERSION}"), Vec::new(), Vec::new());
+        for (files, arch) in layers.iter().zip(arches) {
+            files.tar(&archive)?;
+            let layer = blob("layer.v1.tar", &fs::read(&archive)?)?;
+            let config = json!({
+                "architecture": arch,
+                "os": "linux",
+                "config": { "Entrypoint": entry_point, "Env": ["PATH=/usr/bin"] },
+                "rootfs": { "type": "layers", "diff_ids": [layer["digest"]] },
+            });
+            let config = document("config.v1+json", config)?;
+            let manifest = json!({ "schemaVersion": 2, "mediaType": format!("{MEDIA}.manifest.v1+json"), "config": config, "layers": [layer] });
+            let mut manifest = document("manifest.v1+json", manifest)?;
+            manifest["platform"] = json!({ "architecture": arch, "os": "linux" });
+            manifests.push(manifest);
+            for_docker.push(
+                json!({ "Config": path(&config), "RepoTags": [tag], "Layers": [path(&layer)] }),
+            );
+        }
+        let index = |manifests: &[Value]| json!({ "schemaVersion": 2, "mediaType": format!("{MEDIA}.index.v1+json"), "manifests": manifests });
+        let mut image = match &manifests[..] {
+            [only] => only.clone(),
+            several => document("index.v1+json", index(several))?,
+        };
+        image["annotations"] = json!({ "io.containerd.image.name": tag, "org.opencontainers.image.ref.name": VERSION });
         for (file, contents) in [
             ("oci-layout", json!({ "imageLayoutVersion": "1.0.0" })),
-            ("index.json", json!({ "schemaVersion": 2, "manifests": [manifest] })),
-            // `docker load` reads this one.
-            (
-                "manifest.json",
-                json!([{ "Config": path(&config), "RepoTags": [tag], "Layers": [path(&layer)] }]),
-            ),
+            ("index.json", index(&[image])),
+            // `docker load` reads this one, in which a tag can have only one processor.
+            ("manifest.json", json!([for_docker.first()])),
         ] {
             layout.add(file, contents.to_string().as_bytes())?;
         }

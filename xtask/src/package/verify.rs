@@ -6,7 +6,10 @@ use std::process::Command;
 use ampd_tests::{Ampd, MIB, Scratch};
 use anyhow::{Result, ensure};
 
+use super::portable::Portable;
+use crate::arch::Arch;
 use crate::tools::{self, workspace};
+use crate::vm::disk;
 
 /// The libraries that are published beside ampd.
 const LIBRARIES: [&str; 2] = ["ampd-ebpf", "ampd-policies"];
@@ -15,19 +18,35 @@ const LIBRARIES: [&str; 2] = ["ampd-ebpf", "ampd-policies"];
 pub enum Way {
     /// The Debian package
     Deb,
+    /// The RPM
+    Rpm,
+    /// The tarball, in a root with no C library
+    Tarball,
     /// `cargo install --git`, of the last commit
     Git,
     /// `cargo install`, of the crates that `cargo package` makes
     Crate,
 }
 
-pub fn install_and_profile(way: Way, package: &Path) -> Result<()> {
+pub fn install_and_profile(way: Way, package: &Path, portable: &Portable) -> Result<()> {
     let scratch = Scratch::new()?;
     let prefix = scratch.join("usr");
     match way {
         Way::Deb => {
             tools::output(Command::new("apt-get").args(["--simulate", "install"]).arg(package))?;
             tools::run(scratch.command("dpkg-deb").arg("--extract").arg(package).arg("."))?;
+        }
+        Way::Rpm => {
+            let mut rpm = scratch.command("rpm");
+            rpm.args(["--install", "--force-debian", "--dbpath"]).arg(scratch.join("database"));
+            rpm.args(["--badreloc", "--relocate"]).arg(format!("/usr={}", prefix.display()));
+            tools::run(rpm.arg(&portable.rpm))?;
+        }
+        Way::Tarball => {
+            tools::run(
+                scratch.command("tar").args(["--strip-components=1", "-xf"]).arg(&portable.tarball),
+            )?;
+            return advise_without_libraries(&scratch);
         }
         Way::Git => {
             let url = format!("file://{}", workspace().display());
@@ -83,5 +102,39 @@ fn profile_a_loop(scratch: &Scratch, ampd: &Path) -> Result<()> {
         contexts.iter().any(|context| context.pattern == "loop" && context.stack_complete),
         "{ampd:?} found no loop over {data:?}:\n{report}"
     );
+    Ok(())
+}
+
+/// The root has ampd, a static BusyBox for the loop, and what the kernel provides.
+fn advise_without_libraries(root: &Scratch) -> Result<()> {
+    const ENTER: &str = r#"
+        for kernel in dev proc sys; do mkdir -p $kernel; mount --rbind /$kernel $kernel; done
+        mount --rbind "$PWD" "$PWD"
+        exec /usr/sbin/chroot "$PWD" /bin/ampd "$@""#;
+    const LOOP: &str =
+        "for pass in 1 2 3 4 5 6 7 8; do dd if=/data of=/dev/null bs=1M; sleep 0.2; done";
+    std::fs::copy(disk::busybox(Arch::default())?, root.join("bin/busybox"))?;
+    root.file("data", 96 * MIB)?;
+    let ampd = |words: &[&str]| {
+        let mut unshare = tools::as_root("unshare", &[]);
+        unshare.args(["--mount", "sh", "-ec", ENTER, "sh"]).args(words).current_dir(root.path());
+        tools::output(&mut unshare)
+    };
+    ampd(&["doctor", "--directory", "/"])?;
+    ampd_tests::evict(&root.join("data"))?;
+    let report = ampd(&[
+        "--memory-limit",
+        "64M",
+        "--format",
+        "json",
+        "--",
+        "/bin/busybox",
+        "sh",
+        "-c",
+        LOOP,
+    ])?;
+    let totals = &serde_json::from_str::<serde_json::Value>(&report)?["totals"];
+    ensure!(totals["pages_dropped"].as_u64() > Some(0), "the loop got no advice: {report}");
+    println!("Tarball: with no C library, ampd passed its doctor and advised the loop: {totals}");
     Ok(())
 }

@@ -2,38 +2,17 @@
 
 use std::fs::{self, File};
 
-use rustix::process::Resource;
-
 use super::{Finding, Grade};
 use crate::events::MemorySource;
 use crate::os::memory::{self, Domain};
 use crate::os::tracee::AdviceLock;
 use crate::support::units::format_size;
 
+/// The version says little, since distributions backport. The probes show what the kernel can do.
 pub fn kernel() -> Finding {
     let system = rustix::system::uname();
-    judge_kernel(&system.release().to_string_lossy(), &system.machine().to_string_lossy())
-}
-
-fn judge_kernel(release: &str, processor: &str) -> Finding {
-    let detail = format!("Linux {release} on {processor}");
-    if !matches!(processor, "x86_64" | "aarch64") {
-        Finding::failure("kernel", detail, "use an x86-64 or arm64 machine")
-    } else if version(release) < (6, 1) {
-        // Some distributions backport all that is needed, so the probes have the last word.
-        Finding::warning(
-            "kernel",
-            detail + " is older than ampd supports",
-            "use Linux 6.1 or later",
-        )
-    } else {
-        Finding::good("kernel", detail)
-    }
-}
-
-fn version(release: &str) -> (u32, u32) {
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|n| n.parse().unwrap_or(0));
-    (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0))
+    let [release, processor] = [system.release(), system.machine()].map(|it| it.to_string_lossy());
+    Finding::good("kernel", format!("Linux {release} on {processor}"))
 }
 
 pub fn btf() -> Finding {
@@ -62,24 +41,6 @@ pub fn lockdown() -> Finding {
     }
 }
 
-pub fn locked_memory() -> Finding {
-    let limit = rustix::process::getrlimit(Resource::Memlock).current;
-    let charged_to_cgroup =
-        version(&rustix::system::uname().release().to_string_lossy()) >= (5, 11);
-    match limit.map(format_size) {
-        None => Finding::good("locked memory", "unlimited"),
-        Some(limit) if charged_to_cgroup => Finding::good(
-            "locked memory",
-            format!("limited to {limit}, but this kernel charges the probes to ampd's cgroup"),
-        ),
-        Some(limit) => Finding::warning(
-            "locked memory",
-            format!("limited to {limit}, which the probes' maps may exceed"),
-            "run `ulimit -l unlimited` first",
-        ),
-    }
-}
-
 pub fn cgroups() -> Finding {
     let describe = || {
         let version = match memory::own_cgroup()?.0.source() {
@@ -105,23 +66,5 @@ pub fn advice_lock() -> Finding {
             format!("two instances could advise the same memory: {error}"),
             "run `sudo ampd doctor` once after each boot, which makes /run/ampd/advice.lock",
         ),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn kernel_versions_compare_as_numbers() {
-        let grade = |release| judge_kernel(release, "x86_64").grade;
-        for release in ["6.1.0-50-cloud-amd64", "6.12.48+deb13-amd64", "10.0-rc1"] {
-            assert_eq!(grade(release), Grade::Good, "{release}");
-        }
-        for release in ["5.15.0-91-generic", "6.0.19", "unknown"] {
-            assert_eq!(grade(release), Grade::Warning, "{release}");
-        }
-        assert_eq!(judge_kernel("6.8.0", "aarch64").grade, Grade::Good);
-        assert_eq!(judge_kernel("6.8.0", "riscv64").grade, Grade::Failure);
     }
 }

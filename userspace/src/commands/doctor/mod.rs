@@ -99,7 +99,7 @@ pub fn run(args: DoctorArgs) -> Result<ExitCode> {
     let mut chart = Chart::default();
     chart.add([machine::kernel(), machine::btf(), machine::lockdown()]);
     chart.add(privileges::check()?);
-    chart.add([machine::locked_memory(), machine::cgroups()]);
+    chart.add([machine::cgroups()]);
     if chart.has_failure {
         chart.add([Finding::skipped("probes")]);
     } else {
@@ -153,10 +153,7 @@ fn probe(ProbeStatus { probe, state, detail }: ProbeStatus) -> Finding {
         ProbeState::Broken => ("broken", ALLOW_BPF),
     };
     let finding = Finding::failure(subject, format!("{state}: {detail}"), fix);
-    match probe {
-        Probe::Faults | Probe::Writes => Finding { grade: Grade::Warning, ..finding },
-        _ => finding,
-    }
+    if probe == Probe::Writes { Finding { grade: Grade::Warning, ..finding } } else { finding }
 }
 
 #[cfg(test)]

@@ -80,7 +80,7 @@ pub struct Options {
     /// Log what the probes and the daemon give up on, and why; implies --plain
     #[arg(short, long, conflicts_with = "dashboard", help_heading = "Output")]
     pub verbose: bool,
-    /// Serve Prometheus metrics and pprof profiles at this address, or on loopback at this port
+    /// Serve Prometheus metrics and pprof profiles at HOST:PORT, *:PORT, or on loopback at PORT
     #[arg(long, value_name = "ADDR", help_heading = "Output")]
     pub metrics: Option<String>,
     /// Allow file paths in the labels of metrics

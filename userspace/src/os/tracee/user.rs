@@ -1,8 +1,10 @@
 //! Looking up the user that a command is to run as.
 
-use std::ffi::{CString, OsString};
+use std::ffi::{OsStr, OsString};
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::process::{Command, Stdio};
 
-use nix::unistd::{User, getgrouplist};
 use rustix::process::{Gid, Uid};
 
 /// What a command needs in order to run as a user.
@@ -18,17 +20,28 @@ pub struct Account {
 impl Account {
     /// Looks a user up. One that the user database lacks has no further groups.
     pub fn of(user: Uid, group: Gid) -> Self {
-        let Ok(Some(User { name, dir, .. })) = User::from_uid(user.as_raw().into()) else {
+        let entry = ask(Command::new("getent").arg("passwd").arg(user.as_raw().to_string()));
+        let fields = Vec::from_iter(entry.split(|&it| it == b':').map(OsStr::from_bytes));
+        let [name, _, _, _, _, home, ..] = fields[..] else {
             return Self { user, group, groups: vec![group], environment: Vec::new() };
         };
-        let groups = groups_of(&name, group).unwrap_or(vec![group]);
-        let name = OsString::from(name);
-        let environment = vec![("USER", name.clone()), ("LOGNAME", name), ("HOME", dir.into())];
+        let listed = ask(Command::new("id").args(["-G", "--"]).arg(name));
+        let listed = String::from_utf8_lossy(&listed);
+        let others = listed.split_whitespace().flat_map(str::parse).map(Gid::from_raw);
+        let groups = [group].into_iter().chain(others.filter(|&it| it != group)).collect();
+        let environment =
+            vec![("USER", name.into()), ("LOGNAME", name.into()), ("HOME", home.into())];
         Self { user, group, groups, environment }
     }
 }
 
-fn groups_of(name: &str, primary: Gid) -> Option<Vec<Gid>> {
-    let groups = getgrouplist(&CString::new(name).ok()?, primary.as_raw().into()).ok()?;
-    Some(groups.iter().map(|it| Gid::from_raw(it.as_raw())).collect())
+/// Only the machine's own programs can load its modules for LDAP and the like. A static ampd cannot.
+fn ask(command: &mut Command) -> Vec<u8> {
+    let mut answer = Vec::new();
+    if let Ok(mut child) = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn() {
+        child.stdout.take().map(|mut it| it.read_to_end(&mut answer));
+        // This fails if SIGCHLD is ignored, and so would `output`.
+        child.wait().ok();
+    }
+    answer
 }

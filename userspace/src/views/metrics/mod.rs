@@ -5,7 +5,7 @@ mod series;
 
 use std::collections::VecDeque;
 use std::io::ErrorKind;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -65,11 +65,15 @@ impl Exposure {
 }
 
 impl Server {
-    /// Listens on `HOST:PORT`, or on loopback if given a port alone.
+    /// Listens on `HOST:PORT`, on every address if the host is `*`, or on loopback if there is none.
     pub fn bind(address: &str, exposure: Exposure) -> Result<Self> {
-        let bound = match address.strip_prefix(':').unwrap_or(address).parse::<u16>() {
-            Ok(port) => TcpListener::bind((Ipv4Addr::LOCALHOST, port)),
-            Err(_) => TcpListener::bind(address),
+        // The first takes IPv4 too. The second is for a kernel without IPv6.
+        let every: [IpAddr; 2] = [Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()];
+        let (host, port) = address.rsplit_once(':').unwrap_or(("", address));
+        let bound = match (host, port.parse::<u16>()) {
+            ("", Ok(port)) => TcpListener::bind((Ipv4Addr::LOCALHOST, port)),
+            ("*", Ok(port)) => TcpListener::bind(&every.map(|it| SocketAddr::new(it, port))[..]),
+            _ => TcpListener::bind(address),
         };
         let listener = bound.map_err(|error| {
             let why = match error.kind() {
@@ -188,13 +192,13 @@ async fn answer<B>(
                 .map(|text| (TEXT_FORMAT, text.into_bytes()));
             text.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")))
         }
-        (_, profile::PATH) if client.detail == Detail::Totals => Err((
+        (_, profile::PATH | profile::STORE_PATH) if client.detail == Detail::Totals => Err((
             StatusCode::FORBIDDEN,
             "Profiles are served on loopback only. Forward a port to reach them.\n".into(),
         )),
-        (Method::GET | Method::HEAD, profile::PATH) => tokio::select! {
+        (Method::GET | Method::HEAD, profile::PATH | profile::STORE_PATH) => tokio::select! {
             biased;
-            bytes = profile::take(request.uri.query(), site.snapshots.clone(), &site.turns) => {
+            bytes = profile::take(&request.uri, site.snapshots.clone(), &site.turns) => {
                 bytes.map(|bytes| ("application/octet-stream", bytes))
             }
             () = client.gone() => {
@@ -207,7 +211,7 @@ async fn answer<B>(
                 false => Err((StatusCode::SERVICE_UNAVAILABLE, "The capture is stuck.\n".into())),
             }
         }
-        (_, "/metrics" | "/healthz" | profile::PATH) => {
+        (_, "/metrics" | "/healthz" | profile::PATH | profile::STORE_PATH) => {
             Err((StatusCode::METHOD_NOT_ALLOWED, "Use GET.\n".into()))
         }
         _ => Err((
@@ -264,7 +268,9 @@ mod tests {
         let (_publisher, snapshots) = watch::channel(Arc::default());
         let site = Arc::new(Site { snapshots, turns: Semaphore::new(1), started: Instant::now() });
         let get = |path| answer(Request::get(path).body(()).unwrap(), site.clone(), client.clone());
-        assert_eq!(get(profile::PATH).await.unwrap().status(), 403);
+        for path in [profile::PATH, profile::STORE_PATH] {
+            assert_eq!(get(path).await.unwrap().status(), 403);
+        }
         assert_eq!(get("/healthz").await.unwrap().status(), 200);
         let body = get("/metrics").await.unwrap().into_body().collect().await.unwrap().to_bytes();
         let text = str::from_utf8(&body).unwrap();

@@ -81,7 +81,7 @@ pub fn write(
         Format::Csv => csv::write(&how.apply(snapshot), &mut out)?,
         Format::Html => html::write(&how.apply(snapshot), &mut out)?,
         Format::Folded => folded::write(snapshot, how.weight, &mut out)?,
-        Format::Pprof => pprof::write(None, snapshot, &mut out)?,
+        Format::Pprof => pprof::write(None, snapshot, pprof::Labelled::Contexts, &mut out)?,
         Format::Text => {
             out.write_all(plain::report(&how.apply(snapshot), how.all_stacks).as_bytes())?
         }

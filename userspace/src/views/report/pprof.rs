@@ -16,15 +16,27 @@ use crate::support::units::PAGE_SIZE;
 /// Each binary gets a range of addresses this large, so that offsets in two cannot be confused.
 const MAPPING_BYTES: u64 = 1 << 40;
 
+/// What the labels of samples tell apart.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Labelled {
+    #[default]
+    Contexts,
+    Cgroups,
+}
+
 /// With an `earlier` snapshot, only what has happened since. Unused pages are then left out, since a
 /// later use lowers their count.
 pub fn write(
     earlier: Option<&Snapshot>,
     snapshot: &Snapshot,
+    labelled: Labelled,
     out: &mut dyn Write,
 ) -> io::Result<()> {
-    let mut builder = Builder::default();
+    let mut builder = Builder { labelled, ..Builder::default() };
     builder.string("");
+    // Stores put it in the name of each series. The values are not samples, so they need no scaling.
+    let period_type = ValueType { kind: builder.string("storage"), unit: builder.string("count") };
+    (builder.profile.period_type, builder.profile.period) = (Some(period_type), 1);
     let known = Counter::shown().filter(|(it, _)| snapshot.known(it.probe, ()).is_some());
     let types = known.map(|(counter, names)| match counter.unit {
         Unit::Events => (names.pprof, "count"),
@@ -87,6 +99,7 @@ fn values(snapshot: &Snapshot, tally: Tally, unused: Option<u64>) -> Vec<u64> {
 #[derive(Default)]
 struct Builder {
     profile: Profile,
+    labelled: Labelled,
     strings: Map<String, u64>,
     mappings: Map<u64, u64>,
     functions: Map<(u64, u64), u64>,
@@ -146,7 +159,9 @@ impl Builder {
             // OpenTelemetry's name for the same.
             ("process.executable.name", text::safe(&context.command)),
         ];
-        labels.extend(own.map(|(key, text)| self.label(key, &text)));
+        if self.labelled == Labelled::Contexts {
+            labels.extend(own.map(|(key, text)| self.label(key, &text)));
+        }
         self.profile.samples.push(Sample { locations, values, labels });
     }
 
@@ -230,6 +245,10 @@ struct Profile {
     time_nanos: u64,
     #[prost(uint64, tag = "10")]
     duration_nanos: u64,
+    #[prost(message, optional, tag = "11")]
+    period_type: Option<ValueType>,
+    #[prost(uint64, tag = "12")]
+    period: u64,
     #[prost(uint64, tag = "14")]
     default_sample_type: u64,
 }
@@ -318,6 +337,22 @@ mod tests {
     use crate::events::{Event, Stack};
     use crate::model::profile::fixtures::{SCAN, read, snapshot_of};
 
+    fn profile_of(snapshot: &Snapshot, labelled: Labelled) -> Profile {
+        let (mut packed, mut bytes) = (Vec::new(), Vec::new());
+        write(None, snapshot, labelled, &mut packed).unwrap();
+        flate2::read::GzDecoder::new(&packed[..]).read_to_end(&mut bytes).unwrap();
+        Profile::decode(&bytes[..]).unwrap()
+    }
+
+    #[test]
+    fn a_store_gets_a_period_and_one_set_of_labels_for_many_contexts() {
+        let reads = (1..=50).flat_map(|id| read(ampd_policies::ContextId(id), 1, 0, 8, true));
+        let profile = profile_of(&snapshot_of(reads), Labelled::Cgroups);
+        assert_eq!(profile.samples.len(), 50);
+        assert!(profile.samples.iter().all(|it| it.labels.is_empty()));
+        assert_eq!(profile.strings[profile.period_type.unwrap().kind as usize], "storage");
+    }
+
     #[test]
     fn the_first_mapping_is_the_program() {
         let libc = "/usr/lib/libc.so.6";
@@ -329,11 +364,10 @@ mod tests {
                 |module: &str| Frame { module: module.as_bytes().into(), ..Frame::default() };
             let stack = Arc::new(Stack { frames: modules.map(frame).into(), failure: None });
             let events = [Event::Context { id: SCAN, stack }].into_iter();
-            let (mut packed, mut bytes) = (Vec::new(), Vec::new());
-            write(None, &snapshot_of(events.chain(read(SCAN, 1, 0, 8, true))), &mut packed)
-                .unwrap();
-            flate2::read::GzDecoder::new(&packed[..]).read_to_end(&mut bytes).unwrap();
-            let profile = Profile::decode(&bytes[..]).unwrap();
+            let profile = profile_of(
+                &snapshot_of(events.chain(read(SCAN, 1, 0, 8, true))),
+                Labelled::Contexts,
+            );
             assert_eq!(profile.strings[profile.mappings[0].file as usize], "/opt/my.solver");
         }
     }
