@@ -266,13 +266,17 @@ fn the_charts_pod_names_the_looping_pod_and_cuts_its_reads_alone() -> Result {
     assert!(summary.contains("caller_a") && summary.contains("/data/data"), "{summary}");
 
     Node::set_network(&node.scratch, "10.1.0.0/24")?;
-    assert!(node.run_ampd("advising.json", 1)?.starts_with("10.1."));
+    let address = node.run_ampd("advising.json", 1)?;
+    assert!(address.starts_with("10.1."), "{address}");
     let advised = [neighbour.work(&node, PASSES)?, looper.work(&node, PASSES)?];
     let [neighbour, looper] = [0, 1].map(|it| advised[it] as f64 / alone[it] as f64);
     println!(
         "With advice, the looping pod read {looper:.2} of {} MiB, and its neighbour {neighbour:.2}.",
         alone[1] / MIB
     );
+    // Whether ampd reads ahead depends on the speed of the emulated disk.
+    let metrics = get(&format!("http://{address}/metrics"), &[])?;
+    metrics.lines().filter(|it| it.starts_with("ampd_prefetch")).for_each(|it| println!("{it}"));
     assert!(looper <= 0.60 && neighbour <= 1.03, "{}", ampd_log());
     Ok(())
 }

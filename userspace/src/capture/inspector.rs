@@ -74,6 +74,9 @@ impl Inspector {
         if is_new || matches!(about, About::Links) {
             self.extras.follow_links.iter().for_each(|follow| follow(pid, None));
         }
+        if is_new && process.namespace != self.own_namespace {
+            self.read_mounts(if let About::Fork { parent, .. } = about { parent } else { pid });
+        }
         if is_new {
             let (id, command) = (ProcessId(pid), process.command.clone());
             let line = self.extras.command_lines.then(|| Event::CommandLine(id, command_line(pid)));
@@ -125,10 +128,21 @@ impl Inspector {
     }
 
     fn locate(&self, record: &FileRecord, process: &Process) -> (Name, Option<Locator>) {
+        self.with_mounts(|it| files::locate(record, [self.own_namespace, process.namespace], it))
+    }
+
+    /// A container's readers may all be too short-lived to ask, but their parent is not.
+    fn read_mounts(&self, pid: u32) {
+        if let Some(namespace) = Namespace::of(pid) {
+            self.with_mounts(|it| _ = it.table(namespace, pid));
+        }
+    }
+
+    fn with_mounts<T>(&self, work: impl FnOnce(&mut Mounts) -> T) -> T {
         let mut mounts = self.mounts.lock().take().unwrap_or_default();
-        let found = files::locate(record, [self.own_namespace, process.namespace], &mut mounts);
+        let result = work(&mut mounts);
         *self.mounts.lock() = Some(mounts);
-        found
+        result
     }
 
     fn unwind(

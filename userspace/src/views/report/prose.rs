@@ -158,7 +158,7 @@ pub fn own_prefetch(snapshot: &Snapshot, labels: &Labels, context: &ContextView)
         let asker = snapshot.by_stack().tables.contexts.iter().find(|other| other.id == id);
         let asker = asker.map_or("another context".into(), |asker| labels.of(asker));
         let size = text::pages(pages);
-        return Some(format!("{size} of its disk reads were asked for ahead of use, in: {asker}."));
+        return Some(format!("{size} of its disk reads were asked for ahead of use ({asker})."));
     }
     let size = (context.pages_hinted > 0).then(|| text::pages(context.pages_hinted))?;
     Some(format!(
