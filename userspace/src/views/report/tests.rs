@@ -268,7 +268,7 @@ fn every_grouping_adds_up_to_the_totals_with_or_without_minor_contexts() {
 #[test]
 fn the_summary_adds_up_contexts_that_are_too_many_to_list() {
     let text = summary(&scattered(), None);
-    assert!(text.contains("added up by function") && text.contains(" in load\n"), "{text}");
+    assert!(text.contains("added up by function") && text.contains("1. load\n"), "{text}");
     assert!(text.contains("in 600 contexts") && !text.contains("left out"), "{text}");
 }
 
