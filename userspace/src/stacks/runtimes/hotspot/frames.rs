@@ -141,8 +141,12 @@ impl Frames {
             self.walk_chunk(memory, &words, &mut places)?;
         }
         is_in(places.last()?, VIRTUAL_START).then_some(())?;
+        let on_stack_too = places.iter().rposition(|it| name_of(it) == self.latest);
         if places.iter().any(|it| is_in(it, VIRTUAL_YIELD)) {
-            places.drain(..=places.iter().rposition(|it| name_of(it) == self.latest)?);
+            places.drain(..=on_stack_too?);
+        } else if on_stack_too.is_some() {
+            // Either it recurses, or it was parked again and is only part of the way back.
+            return None;
         }
         Some(places)
     }
