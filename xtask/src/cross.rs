@@ -20,14 +20,16 @@ impl Arch {
 
     /// Linked with a static C library. Only the last crate is compiled again.
     pub fn static_ampd(self) -> Result<PathBuf> {
-        let mut cargo = if self.is_own() { tools::cargo() } else { self.cargo("rustc")? };
-        if self.is_own() {
+        let target = tools::target_directory();
+        let (mut cargo, built) = if self.is_own() {
+            let mut cargo = tools::cargo();
             cargo.args(["rustc", "--release", "--locked"]);
-        }
+            (cargo, target.join("release/ampd"))
+        } else {
+            (self.cargo("rustc")?, self.built("ampd"))
+        };
         cargo.args(["--package", "ampd", "--bin", "ampd", "--", "-Ctarget-feature=+crt-static"]);
         tools::run(&mut cargo)?;
-        let target = tools::target_directory();
-        let built = if self.is_own() { target.join("release/ampd") } else { self.built("ampd") };
         // The usual build has the same name, and must take its place again.
         let kept = target.join(format!("ampd-static-{}", self.name()));
         std::fs::copy(built, &kept)?;

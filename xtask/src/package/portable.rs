@@ -17,7 +17,7 @@ const PACK: &str = r#"
     install -D --strip --strip-program="$STRIP" "$BINARY" tree/usr/bin/ampd
     install -D -m 644 "$SOURCE/packaging/ampd@.service" -t tree/usr/lib/systemd/system
     "$RUNNABLE" manual tree/usr/share
-    (cd tree/usr/share/zsh && { [ -d site-functions ] || mv ./* site-functions; })
+    mv tree/usr/share/zsh/vendor-completions tree/usr/share/zsh/site-functions
     mkdir -p $documents
     (cd "$SOURCE" && git ls-files -z README.md CHANGELOG.md 'LICENSE-*' docs |
         xargs -0 cp --parents -t "$OLDPWD/$documents")
