@@ -104,6 +104,8 @@ pub struct Pages {
     pub first: u64,
     /// A context ID, or a value from [`context`].
     pub context: u64,
+    /// The ID of the thread's cgroup, or zero if the record is not of a traced thread.
+    pub cgroup: u64,
 }
 
 /// What a thread stalled for. Recordings keep these numbers.
@@ -144,6 +146,8 @@ pub struct DiskRead {
     pub pages: u64,
     /// How long the thread stalled.
     pub nanoseconds: u64,
+    /// As in [`Pages`].
+    pub cgroup: u64,
 }
 
 /// Processes outside the target have brought in this many more pages. One of them is named, by lot.

@@ -55,6 +55,22 @@ impl Cgroup {
         Self::create(self.path.join(name))
     }
 
+    /// Cgroups inside this one for single threads, and the file by which a thread enters one.
+    pub fn for_threads<const N: usize>(
+        &self,
+        names: [&str; N],
+    ) -> Result<([Self; N], &'static str)> {
+        let mut children = Vec::new();
+        for name in names {
+            children.push(Self::create(self.path.join(name))?);
+            if is_version_2() {
+                write(&self.path.join(name).join("cgroup.type"), "threaded")?;
+            }
+        }
+        let children = children.try_into().ok().context("there is one for each name")?;
+        Ok((children, if is_version_2() { "cgroup.threads" } else { "tasks" }))
+    }
+
     /// The directory of the memory cgroup that holds a process.
     pub fn path_of(pid: u32) -> Result<PathBuf> {
         directory_of(pid, "memory")
@@ -127,7 +143,10 @@ impl Cgroup {
 impl Drop for Cgroup {
     fn drop(&mut self) {
         let removed = wait_until("the cgroup to empty", || {
-            for pid in self.members()?.into_iter().filter_map(|pid| Pid::from_raw(pid as i32)) {
+            // One for threads lists no processes.
+            for pid in
+                self.members().into_iter().flatten().filter_map(|pid| Pid::from_raw(pid as i32))
+            {
                 let _ = kill_process(pid, Signal::KILL);
             }
             Ok(fs::remove_dir(&self.path).is_ok())

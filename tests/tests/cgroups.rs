@@ -2,7 +2,7 @@
 
 use ampd_tests::report::cache_finding;
 use ampd_tests::{
-    Ampd, Cgroup, MIB, Node, PAGE, Process, Report, Result, Scratch, ampd, expect, live, run,
+    Ampd, Cgroup, MIB, Node, PAGE, Process, Report, Result, Scratch, Trial, ampd, expect, live, run,
 };
 use serde_json::Value;
 
@@ -141,6 +141,35 @@ fn cgroups_that_come_and_go_with_no_kubelet_have_plain_paths_that_add_up() -> Re
     );
     assert!(number(&service["references"]) >= 150 * 2 * MIB / PAGE * 9 / 10, "{service:#}");
     assert!(!(finished.stdout + &finished.stderr).contains('\x1b'));
+    Ok(())
+}
+
+#[test]
+fn threads_of_one_process_count_in_their_own_cgroups() -> Result {
+    let _live = live!("python3");
+    let (scratch, top) = (Scratch::new()?, Cgroup::unlimited()?);
+    let ([small, large], door) = top.for_threads(["small", "large"])?;
+    scratch.file("data", MIB)?;
+    let code = "import os, sys, threading
+def work(door, blocks):
+    with open(door, 'w') as file: file.write(str(threading.get_native_id()))
+    for _ in range(2000):
+        turns.wait()
+        os.pread(data, blocks << 12, 0), os.pread(data, 4096, 255 << 12)
+turns, data = threading.Barrier(2), os.open('data', 0)
+for door, blocks in zip(sys.argv[1:], [9, 29]): threading.Thread(target=work, args=(door, blocks)).start()";
+    let mut python = scratch.command("python3");
+    python.args(["-c", code]).args([&small, &large].map(|it| it.path().join(door)));
+    top.admit(&mut python)?;
+    let by_cgroup = Ampd::start(&["--exact", "--cgroup", &top.path().to_string_lossy()])?;
+    let by_process = Trial::new(python).traced(&["--exact"])?.report;
+
+    for report in [by_cgroup.stop()?.1, by_process] {
+        for (name, pages) in [("small", 10), ("large", 30)] {
+            let references = number(&report.cgroup(name)["references"]);
+            expect::near(name, references, 2000 * pages, 0.02, &report);
+        }
+    }
     Ok(())
 }
 

@@ -2,6 +2,7 @@
 //!
 //! These also run in an emulated guest, so they use no programs but `sh`, `dd` and the workload.
 
+use ampd_tests::report::Context;
 use ampd_tests::{Ampd, Cgroup, MIB, PAGE, Result, Scratch, Trial, expect, live, run};
 
 #[test]
@@ -31,7 +32,16 @@ fn a_cold_scan_does_not_show_readahead_as_hits() -> Result {
     expect::reads_match_the_kernel(&run);
     let scan = run.report.busiest_on("data");
     expect::pattern(scan, "sequential");
-    expect::near("pages read by the scan", scan.pages_read, 64 * MIB / PAGE, 0.01, &run.report);
+    // On a slow disk, ampd reads some of them for it.
+    let is_fetched = |it: &&Context| it.calls("read ahead by ampd");
+    let fetched = run.report.on("data").into_iter().find(is_fetched).map_or(0, |it| it.pages_read);
+    expect::near(
+        "pages of the scan",
+        scan.pages_read + fetched,
+        64 * MIB / PAGE,
+        0.01,
+        &run.report,
+    );
     Ok(())
 }
 

@@ -31,7 +31,7 @@ enum Task {
     /// Run the live tests on Debian's kernels in QEMU
     VmTest(vm::Args),
     /// Check the Helm chart against an API server, and run its pod under a kubelet in QEMU
-    KubeTest,
+    KubeTest(kubernetes::Args),
     /// Measure what advice saves and what tracing costs
     Bench(bench::Args),
     /// Measure the simulator beside libCacheSim
@@ -51,7 +51,7 @@ fn main() -> anyhow::Result<()> {
         Task::TestLong => test::run_long(),
         Task::TestOnDevice(args) => test::run_on_device(args),
         Task::VmTest(args) => vm::run(args),
-        Task::KubeTest => kubernetes::run(),
+        Task::KubeTest(args) => kubernetes::run(args),
         Task::Bench(args) => bench::run(args),
         Task::BenchSimulator(args) => bench::simulator::run(args),
         Task::CheckPython => python::check_types(),

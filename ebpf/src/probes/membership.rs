@@ -39,7 +39,7 @@ pub fn enrol(pid: u32, cgroup: u64) -> bool {
 
 /// The cgroup that a traced process was last seen in.
 #[inline(always)]
-pub fn cgroup_of(pid: u32) -> u64 {
+fn cgroup_of(pid: u32) -> u64 {
     process(pid).map_or(0, |process| process.cgroup)
 }
 
@@ -64,29 +64,29 @@ pub fn is_exempt(task: Object, pid: u32) -> bool {
         || task.load::<u32>(Field::TaskFlags) & KERNEL_THREAD != 0
 }
 
-/// The current process's ID if it is traced, else zero.
+/// The IDs of the current thread's process and cgroup if it is traced, else zeros.
 #[inline(always)]
-pub fn traced_pid() -> u32 {
+pub fn traced() -> (u32, u64) {
     let task = Object::current_task();
     let (pid, flags) = (visible_pid(task), task.load::<u32>(Field::TaskFlags));
     let by_cgroup = setting(Setting::Cgroup) != 0;
     if is_exempt(task, pid) || !(by_cgroup || process(pid).is_some()) {
-        return 0;
+        return (0, 0);
     }
     let cgroup = cgroup_in_hierarchy(task);
     if by_cgroup && !is_in_target(cgroup) {
-        return 0;
+        return (0, 0);
     }
     let (cgroup, is_exiting) = (id_of(cgroup), flags & EXITING != 0);
     match process(pid) {
-        Some(process) if process.space == 0 => return 0,
-        Some(process) if process.cgroup == cgroup || is_exiting => return pid,
+        Some(process) if process.space == 0 => return (0, 0),
+        Some(process) if process.cgroup == cgroup || is_exiting => return (pid, process.cgroup),
         Some(process) => process.cgroup = cgroup,
-        None if is_exiting || !enrol(pid, cgroup) => return 0,
+        None if is_exiting || !enrol(pid, cgroup) => return (0, 0),
         None => {}
     }
     announce(kind::JOIN, pid, 0);
-    pid
+    (pid, cgroup)
 }
 
 /// Tells the daemon of a change to a traced process.

@@ -120,9 +120,12 @@ pub fn report(thread: &mut Thread) {
 extern "C" fn send_stall(index: u64) -> u32 {
     let thread = threads::at(index);
     let Stall { nanoseconds, context, file, cause, .. } = thread.stall;
-    let (kind, pid) = (kind::DISK_READ.into(), thread.pid);
+    let (kind, pid, cgroup) = (kind::DISK_READ.into(), thread.pid, thread.cgroup);
     let is_urgent = cause == cause::READ && ring::is_long_wait(nanoseconds);
-    ring::send(&DiskRead { kind, cause, pid, file, context, pages: 0, nanoseconds }, is_urgent);
+    ring::send(
+        &DiskRead { kind, cause, pid, file, context, pages: 0, nanoseconds, cgroup },
+        is_urgent,
+    );
     thread.stall.nanoseconds = 0;
     0
 }

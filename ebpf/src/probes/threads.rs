@@ -3,12 +3,12 @@
 //! Every read on the machine pays for this lookup, so it makes no call and touches one page.
 //! A thread that loses its entry to another starts afresh.
 
-use ampd_ebpf::{DiskRead, Field, Pages, Setting, cause, context, kind, lane_of};
+use ampd_ebpf::{DiskRead, Field, Pages, cause, context, kind, lane_of};
 use bytemuck::Zeroable;
 
 use crate::arch::Registers;
 use crate::handoffs::Calling;
-use crate::kernel::{Address, Object, PAGE_SHIFT, Pointer, Table, fresh_name, setting};
+use crate::kernel::{Address, Object, PAGE_SHIFT, Pointer, Table, fresh_name};
 use crate::log::Reason;
 use crate::span::Span;
 use crate::stalls::{self, Stall, Touch};
@@ -20,9 +20,9 @@ const RESTING_PAGES: u64 = 1024;
 #[repr(C)]
 #[derive(Zeroable)]
 pub struct Thread {
-    /// The key of a thread with this entry that is known not to be traced.
-    ignored: u64,
-    key: u64,
+    /// A thread with this entry that is known not to be traced, and the one that is.
+    ignored: Key,
+    key: Key,
     /// Makes this thread's call sites its own.
     pub salt: u64,
     /// Where to find its sampling rate.
@@ -47,6 +47,7 @@ pub struct Thread {
     pub latest: [Span; 4],
     /// The ID of a file, plus the page after the last large folio that it dirtied there.
     pub dirtied_up_to: u64,
+    pub cgroup: u64,
     pub pid: u32,
     pub tid: u32,
     /// The ID of some thread that has had this entry.
@@ -68,6 +69,23 @@ pub struct Thread {
     pub record: Pages,
 }
 
+/// A thread that gets another key, as by moving to another cgroup, asks again whether it is traced.
+#[repr(C)]
+#[derive(Clone, Copy, PartialEq, Zeroable)]
+struct Key {
+    /// Its ID, and the daemon's count of changes to the target.
+    number: u64,
+    cgroups: Address,
+}
+
+impl Key {
+    #[inline(always)]
+    fn of(task: Object, tid: u32) -> Self {
+        let number = u64::from(ring::control().membership) << 32 | u64::from(tid);
+        Self { number, cgroups: task.follow(Field::TaskCgroups).address() }
+    }
+}
+
 /// The stack of the read or fault that is under way, so that a miss need not hash it twice.
 #[repr(C)]
 #[derive(Clone, Copy, Zeroable)]
@@ -87,13 +105,8 @@ static THREADS: Table<Thread, 8192> = Table::zeroed();
 #[inline(always)]
 pub fn current(task: Object) -> Option<&'static mut Thread> {
     let tid: u32 = task.load(Field::TaskPid);
-    let mut key = u64::from(ring::control().membership) << 32 | u64::from(tid);
-    if setting(Setting::Cgroup) != 0 {
-        // A thread that moves to another cgroup gets another key, and so asks again.
-        key ^= task.address().load::<u64>(Field::TaskCgroups) << 24;
-    }
-    let thread = THREADS.slot(tid.into());
-    let is_traced = thread.ignored != key && (thread.key == key || ask(key, tid) != 0);
+    let (thread, key) = (THREADS.slot(tid.into()), Key::of(task, tid));
+    let is_traced = thread.ignored != key && (thread.key == key || ask(tid) != 0);
     is_traced.then_some(thread)
 }
 
@@ -112,17 +125,17 @@ pub fn at(index: u64) -> &'static mut Thread {
 #[inline(always)]
 pub fn forget(tid: u32) {
     let thread = THREADS.slot(tid.into());
-    thread.ignored = 0;
+    thread.ignored.number = 0;
     if thread.tid == tid {
-        thread.key = 0;
+        thread.key.number = 0;
         thread.tid = 0;
     }
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn ask(key: u64, tid: u32) -> u32 {
-    at(tid.into()).ask(key, tid).into()
+extern "C" fn ask(tid: u32) -> u32 {
+    at(tid.into()).ask(tid).into()
 }
 
 #[unsafe(no_mangle)]
@@ -140,21 +153,22 @@ extern "C" fn report_miss(index: u64) -> u32 {
 }
 
 impl Thread {
-    /// Finds out whether the current thread is traced, and keeps the answer under `key`.
+    /// Finds out whether the current thread is traced, and keeps the answer.
     #[inline(always)]
-    fn ask(&mut self, key: u64, tid: u32) -> bool {
-        let pid = membership::traced_pid();
+    fn ask(&mut self, tid: u32) -> bool {
+        let key = Key::of(Object::current_task(), tid);
+        let (pid, cgroup) = membership::traced();
         if pid == 0 {
             self.ignored = key;
         } else {
-            self.take_over(pid, tid);
+            self.take_over(pid, tid, cgroup);
             self.key = key;
         }
         pid != 0
     }
 
     #[inline(always)]
-    fn take_over(&mut self, pid: u32, tid: u32) {
+    fn take_over(&mut self, pid: u32, tid: u32, cgroup: u64) {
         self.flush();
         self.send_disk_reads();
         stalls::report(self);
@@ -175,7 +189,7 @@ impl Thread {
             self.salt = fresh_name(tid);
         }
         self.registers = Registers::current().0.address();
-        (self.pid, self.lane) = (pid, lane_of(membership::cgroup_of(pid)));
+        (self.pid, self.cgroup, self.lane) = (pid, cgroup, lane_of(cgroup));
         (self.tid, self.index) = (tid, tid);
     }
 
@@ -194,7 +208,8 @@ impl Thread {
     /// A record of this thread's, with no weight.
     #[inline(always)]
     pub fn pages(&self, kind: u8, file: u64, first: u64, pages: u32, context: u64) -> Pages {
-        Pages { kind, pages, pid: self.pid, file, first, context, ..Pages::zeroed() }
+        let Self { pid, cgroup, .. } = *self;
+        Pages { kind, pages, pid, file, first, context, cgroup, ..Pages::zeroed() }
     }
 
     /// Sends the pending run, if there is one.
@@ -232,8 +247,9 @@ impl Thread {
             self.uncharged = self.uncharged.saturating_sub(pages as u32);
             let (file, context) = (self.miss_file, self.miss_context);
             let (nanoseconds, pages) = (self.disk.nanoseconds + waited, self.disk.pages + pages);
-            let (kind, cause, pid) = (kind::DISK_READ.into(), cause::READ, self.pid);
-            self.disk = DiskRead { kind, cause, pid, file, context, pages, nanoseconds };
+            let (kind, cause, pid, cgroup) =
+                (kind::DISK_READ.into(), cause::READ, self.pid, self.cgroup);
+            self.disk = DiskRead { kind, cause, pid, file, context, pages, nanoseconds, cgroup };
             if ring::control().resting == 0 || pages >= RESTING_PAGES {
                 self.send_disk_reads();
             }

@@ -185,7 +185,10 @@ impl Part for Advisors {
             Event::Cgroup(CgroupEvent::Named(..)) => self.pins.refresh(),
             Event::Cgroup(CgroupEvent::Placed(process, _)) => {
                 self.pins.refresh();
-                self.caches.forget_process(process);
+                // Threads in different cgroups take turns too fast for a look at each.
+                if !profile.cgroups().has_returned(process) {
+                    self.caches.forget_process(process);
+                }
             }
             Event::Cgroup(CgroupEvent::Removed(id)) => self.caches.forget_cgroup(id),
             Event::CgroupFound(id, process, ref directory) => {

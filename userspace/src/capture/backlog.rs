@@ -6,7 +6,7 @@ use foldhash::HashSet;
 
 use super::inquiry::Fact;
 use super::workers::Answer;
-use crate::events::Event;
+use crate::events::{CgroupEvent, Event};
 
 pub enum Item {
     Event(Event),
@@ -73,6 +73,7 @@ impl Backlog {
                 return self.files.contains(&range.file);
             }
             Event::FaultAround(process, _)
+            | Event::Cgroup(CgroupEvent::Placed(process, _))
             | Event::Descriptor { process, .. }
             | Event::Handoff { process, .. } => Some(process),
             _ => event.subject().map(|(process, ..)| process),

@@ -7,15 +7,16 @@ use ampd_ebpf::{
     CodeMapping, Descriptor, DiskRead, Handoff, Lifecycle, Outsider, Pages, PythonStack, StackCopy,
     context, flag, kind,
 };
-use ampd_policies::{Access, ContextId, FileId, PageRange, ProcessId, Reference};
+use ampd_policies::{Access, ContextId, FileId, Map, PageRange, ProcessId, Reference};
 
 use super::inquiry::{About, Exit, FileRecord, Inquiry};
-use crate::events::{Cause, CgroupId, Event, Insertion, Name};
+use crate::events::{Cause, CgroupEvent, CgroupId, Event, Insertion, Name};
 use crate::support::split;
 
 const TOO_MANY_PROCESSES: &str = "Some new processes were not traced, since too many already are.";
 /// Some records come in pairs, but other processors' may lie between: at most about this many.
 const MAX_APART: usize = 1024;
+const MAX_PLACES: usize = 14_000;
 
 pub enum Decoded {
     /// Its context may be a ticket, or one of the probes' other special values.
@@ -29,9 +30,32 @@ pub struct Decoder {
     heap_frames: VecDeque<(u64, Vec<u8>)>,
     /// A mapping of code follows the record of its file.
     files: VecDeque<FileRecord>,
+    /// The cgroup in each process's latest record.
+    places: Map<u32, u64>,
 }
 
 impl Decoder {
+    /// What must come before a record that is from another cgroup than its process's last. The threads
+    /// of one process may be in several.
+    pub fn placement(&mut self, record: &[u8]) -> Option<Event> {
+        let (pid, cgroup) = match *record.first()? {
+            kind::READ..=kind::INSERT => {
+                split::<Pages>(record).map(|(it, _)| (it.pid, it.cgroup))?
+            }
+            kind::DISK_READ => split::<DiskRead>(record).map(|(it, _)| (it.pid, it.cgroup))?,
+            kind::FORK..=kind::JOIN => {
+                self.places.remove(&split::<Lifecycle>(record)?.0.pid);
+                return None;
+            }
+            _ => return None,
+        };
+        if self.places.len() >= MAX_PLACES {
+            self.places.clear();
+        }
+        (cgroup != 0 && self.places.insert(pid, cgroup) != Some(cgroup))
+            .then_some(Event::Cgroup(CgroupEvent::Placed(ProcessId(pid), CgroupId(cgroup))))
+    }
+
     /// None for a record that only serves the next.
     pub fn decode(&mut self, record: &[u8]) -> Option<Decoded> {
         let ask = |pid, about| Decoded::Inquiry(Inquiry { pid, about });
@@ -109,7 +133,7 @@ fn lifecycle(record: Lifecycle) -> Inquiry {
 }
 
 fn pages(
-    Pages { kind, shift, order, flags, pages, pid, weight, file, first, context }: Pages,
+    Pages { kind, shift, order, flags, pages, pid, weight, file, first, context, .. }: Pages,
 ) -> Event {
     let (range, is_foreign) =
         (PageRange { file: FileId(file), first, pages }, context == context::FOREIGN);

@@ -99,6 +99,7 @@ impl Source {
 
     pub fn take_in(&mut self, batch: Batch) {
         for record in batch.records() {
+            self.unsent.items.extend(self.decoder.placement(record).map(Item::Event));
             match self.decoder.decode(record) {
                 Some(Decoded::Event(event)) => self.unsent.items.push(Item::Event(event)),
                 Some(Decoded::Inquiry(Inquiry { pid, about })) => self.unsent.ask(pid, about),
@@ -223,6 +224,12 @@ impl Unsent {
 impl Target {
     fn learn(&mut self, fact: Fact, events: &mut Vec<Event>) {
         match fact {
+            // One thread's last record may follow the end of its process.
+            Fact::Event(Event::Cgroup(CgroupEvent::Placed(ProcessId(pid), cgroup))) => {
+                if self.processes.contains_key(&pid) {
+                    self.place(pid, cgroup, events);
+                }
+            }
             Fact::Event(event) => {
                 if let Event::Process { id, .. } = event {
                     self.processes.entry(id.0).or_default();

@@ -20,11 +20,18 @@ use crate::vm::qemu::{self, Guest};
 
 const PROGRAMS: [&str; 4] =
     ["kubernetes-server=1.34", "kubernetes-client=1.34", "kubernetes-helm", "etcd"];
-/// Where `tests/tests/kubernetes.rs` finds the images and the pods.
+/// Where `tests/tests/kubernetes` finds the images and the pods.
 const IN_GUEST: &str = "/srv/kubernetes";
 const RULES: &str = "[[rule]]\nnamespace = \"kube-system\"\npolicy = \"none\"\n";
 
-pub fn run() -> Result<()> {
+#[derive(clap::Args)]
+pub struct Args {
+    /// Boot systemd, and test a kubelet that has it as its cgroup driver
+    #[arg(long)]
+    systemd: bool,
+}
+
+pub fn run(args: Args) -> Result<()> {
     let prefix = tools::target_directory().join("conda/kubernetes");
     if !tools::conda_install(&prefix, &PROGRAMS)? {
         ensure!(env::var_os("CI").is_none(), "the Kubernetes test needs micromamba");
@@ -62,8 +69,18 @@ pub fn run() -> Result<()> {
     {
         disk.install_from_path(&program)?;
     }
-    let job = disk.install_tests(&["kubernetes".into()], &[])?;
-    let (image, kernel) = (&disk.seal(crate::vm::INIT, &job)?, &Kernel::get("6.12", arch)?);
+    let kernel = &Kernel::get("6.12", arch)?;
+    let (init, test) = if args.systemd {
+        ["systemd", "dmsetup", "e2fsprogs"].iter().try_for_each(|it| disk.add_packages(&[it]))?;
+        for (number, code) in kernel.modules(&["loop", "dm-delay"])?.into_iter().enumerate() {
+            fs::write(disk.place(&place(&format!("{number}.ko")))?, code)?;
+        }
+        (crate::vm::SYSTEMD_INIT, "systemd_driver")
+    } else {
+        (crate::vm::INIT, "the_charts_pod")
+    };
+    let job = disk.install_tests(&["kubernetes".into()], &[test.into()])?;
+    let image = &disk.seal(init, &job)?;
     crate::vm::boot_all(&[Guest {
         kernel,
         image,

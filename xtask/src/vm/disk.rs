@@ -16,6 +16,9 @@ use crate::tools;
 /// The tests trace some of their programs, which must be the distribution's and not BusyBox's.
 const BASE: [&str; 4] = ["busybox-static", "dash", "coreutils", "util-linux"];
 
+const VARIABLES: &str =
+    "CI=1 AMPD_GUEST=1 AMPD_BIN=/usr/bin/ampd AMPD_WORKLOAD=/usr/bin/workload AMPD_PATIENCE=180";
+
 pub struct Disk {
     arch: Arch,
     root: TempDir,
@@ -115,7 +118,7 @@ impl Disk {
     pub fn seal(self, init: &str, job: &str) -> Result<Image> {
         tools::apt_install(&["e2fsprogs"])?;
         write_script(&self.root.path().join("init"), init)?;
-        write_script(&self.root.path().join("job"), job)?;
+        write_script(&self.root.path().join("job"), &format!("export {VARIABLES}\n{job}"))?;
         let file = NamedTempFile::new_in(tools::target_directory())?;
         let mut mke2fs = Command::new(on_path("mke2fs").unwrap_or("/sbin/mke2fs".into()));
         mke2fs.args(["-q", "-F", "-t", "ext4", "-b", "4096", "-O", "^has_journal", "-d"]);

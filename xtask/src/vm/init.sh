@@ -21,7 +21,6 @@ echo +memory +pids >$session/../cgroup.subtree_control
 echo $$ >$session/cgroup.procs
 
 echo "Linux $(uname -r), MGLRU $(cat /sys/kernel/mm/lru_gen/enabled)"
-export CI=1 AMPD_GUEST=1 AMPD_BIN=/usr/bin/ampd AMPD_WORKLOAD=/usr/bin/workload AMPD_PATIENCE=180
 cd /var/tmp
 # Through a pipe, so that ampd does not take the console for a user's terminal.
 { sh /job </dev/null 2>&1 && echo 0 >/run/status || echo $? >/run/status; } | cat

@@ -17,6 +17,7 @@ use crate::arch::Arch;
 use crate::tools;
 
 pub const INIT: &str = include_str!("init.sh");
+pub const SYSTEMD_INIT: &str = include_str!("systemd-init.sh");
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -84,7 +85,7 @@ fn make_disk(args: &Args) -> Result<Image> {
         disk.add_packages(&["systemd"])?;
         let unit = tools::workspace().join("packaging/ampd@.service");
         disk.copy(&unit, "/etc/systemd/system/ampd@.service".as_ref())?;
-        return disk.seal(include_str!("systemd-init.sh"), include_str!("service-test.sh"));
+        return disk.seal(SYSTEMD_INIT, include_str!("service-test.sh"));
     }
     let job = args.run.clone().map_or_else(|| disk.install_tests(&args.tests, &args.filter), Ok)?;
     disk.seal(INIT, &job)

@@ -1,4 +1,3 @@
-#!/bin/sh
 # Under systemd: the packaged unit starts with another user's service, cuts the disk reads of its
 # loop from inside the unit's sandbox, leaves a report when that service stops, and remembers.
 set -eu

@@ -16,11 +16,12 @@ const MAX_LIVE: usize = 1024;
 const MAX_REMOVED: usize = 64;
 /// As many as the probes can trace.
 const MAX_PLACED: usize = 32_768;
+const MAX_EARLIER: usize = 256;
 
 #[derive(Debug, Default)]
 pub struct Cgroups {
     groups: Map<CgroupId, Group>,
-    places: Map<ProcessId, CgroupId>,
+    places: Map<ProcessId, Place>,
     is_whole_host: bool,
     traced: Option<CgroupId>,
     /// How many there have been.
@@ -28,6 +29,14 @@ pub struct Cgroups {
     /// The second that their clocks have reached, and whether advice was on in their views.
     second: u64,
     is_advising: bool,
+}
+
+/// A process whose threads are in several cgroups is in that of its latest event.
+#[derive(Debug, Default)]
+struct Place {
+    present: CgroupId,
+    /// Those that it has left. It has a row in each until it ends.
+    earlier: Vec<CgroupId>,
 }
 
 #[derive(Debug, Default)]
@@ -101,7 +110,12 @@ impl Cgroups {
     }
 
     pub fn of(&self, process: ProcessId) -> Option<CgroupId> {
-        self.places.get(&process).copied()
+        Some(self.places.get(&process)?.present)
+    }
+
+    /// Whether a process has been in its present cgroup before.
+    pub fn has_returned(&self, process: ProcessId) -> bool {
+        self.places.get(&process).is_some_and(|it| it.earlier.contains(&it.present))
     }
 
     pub fn names_of(&self, process: ProcessId) -> Option<&CgroupNames> {
@@ -142,12 +156,11 @@ impl Cgroups {
                 self.edit(id, |group| group.names = Arc::clone(names));
             }
             CgroupEvent::Placed(process, id) => {
-                self.unplace(process);
-                if self.places.len() < MAX_PLACED {
-                    self.places.insert(process, id);
+                self.place(process, id);
+                if !self.has_returned(process) {
+                    let command = whole.processes.command(process).cloned().unwrap_or_default();
+                    self.tell(process, &Event::Process { id: process, command });
                 }
-                let command = whole.processes.command(process).cloned().unwrap_or_default();
-                self.tell(process, &Event::Process { id: process, command });
             }
             CgroupEvent::State(id, ref state) => self.edit(id, |group| {
                 (group.state, group.is_in_use) = (Some(**state), false);
@@ -234,12 +247,26 @@ impl Cgroups {
     }
 
     fn unplace(&mut self, process: ProcessId) {
-        self.tell(process, &Event::Exit(process));
-        self.places.remove(&process);
+        let Some(Place { present, earlier }) = self.places.remove(&process) else { return };
+        for id in earlier.into_iter().chain([present]).unique() {
+            self.edit(id, |group| group.change(|ledger| ledger.apply(&Event::Exit(process))));
+        }
+    }
+
+    fn place(&mut self, process: ProcessId, id: CgroupId) {
+        if self.places.get(&process).is_some_and(|it| it.earlier.len() >= MAX_EARLIER) {
+            self.unplace(process);
+        }
+        if let Some(place) = self.places.get_mut(&process) {
+            let left = std::mem::replace(&mut place.present, id);
+            place.earlier.extend((!place.earlier.contains(&left)).then_some(left));
+        } else if self.places.len() < MAX_PLACED {
+            self.places.insert(process, Place { present: id, earlier: Vec::new() });
+        }
     }
 
     fn group_of(&mut self, process: ProcessId) -> Option<&mut Group> {
-        self.groups.get_mut(self.places.get(&process)?)
+        self.groups.get_mut(&self.places.get(&process)?.present)
     }
 
     fn tell(&mut self, process: ProcessId, event: &Event) {
