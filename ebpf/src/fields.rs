@@ -140,8 +140,6 @@ pub enum Setting {
     PageScale,
     /// The daemon is woken each time the backlog grows by this many bytes, a power of two.
     WakeBytes,
-    /// Nonzero if the probes are to log why they give up.
-    Verbose,
     /// Stacks are not copied while the ring buffer holds more bytes than this.
     CopyBacklog,
 }

@@ -46,12 +46,30 @@ pub const fn lane_of(cgroup: u64) -> usize {
 /// A reference of more pages than this is sent without looking for a sampled page in it.
 pub const MAX_SEARCH: u32 = 32;
 
+/// Why a probe gave up.
+#[derive(Clone, Copy)]
+pub enum Reason {
+    /// A record is lost.
+    RingFull,
+    /// A process found `TRACED` full.
+    TooManyProcesses,
+    /// A miss goes uncounted.
+    ThreadDisplaced,
+    /// From this one on, every count is still right.
+    NoRoomForStack,
+    /// Another probe has a processor's buffer.
+    BufferInUse,
+}
+
+/// How many there are of [`Reason`].
+pub const REASONS: usize = Reason::BufferInUse as usize + 1;
+
 /// One processor's counts, in the only entry of `COUNTERS`.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 pub struct Counters {
-    /// Records that found the ring buffer full, and processes that found `TRACED` full.
-    pub lost: u64,
+    /// How often a probe gave up, by [`Reason`].
+    pub gave_up: [u64; REASONS],
     /// Stacks recognised without a copy.
     pub recognised: u64,
     /// Pages inserted since the daemon was last woken.
@@ -68,7 +86,7 @@ pub struct Counters {
 pub struct Process {
     /// Names the address space, from fork or exec on. Zero means never trace this process.
     pub space: u64,
-    /// Names the code in that space. Changing it makes the probe forget the process's stacks.
+    /// Names the code in that space. Processes with the same share their known stacks.
     pub image: u64,
     /// The cgroup that the daemon was last told it is in, or zero.
     pub cgroup: u64,

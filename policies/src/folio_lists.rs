@@ -62,6 +62,9 @@ impl Lists {
 
     /// The folio that holds a page.
     pub fn find(&mut self, file: FileId, page: u64) -> Option<(FolioKey, &mut Folio)> {
+        if self.max_order == 0 {
+            return Some(((file, page), self.folios.get_mut(&(file, page))?));
+        }
         let (key, folio) =
             self.starts(file, page).find_map(|it| Some((it, self.folios.get(&it)?)))?;
         let is_held = page - key.1 < 1 << folio.order;

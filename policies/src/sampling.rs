@@ -10,6 +10,20 @@ use crate::{FileId, Map, PageRange};
 
 const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
 
+/// By shift: no two sampled pages are closer. The steps that come nearest to a whole turn are the
+/// Fibonacci numbers.
+const LEAST_GAPS: [u64; Sampling::MAX_SHIFT as usize + 1] = {
+    let (mut gaps, mut shift, mut steps) = ([0; _], 0, (1u64, 2));
+    while shift < gaps.len() {
+        while steps.0.wrapping_mul(GOLDEN_RATIO).cast_signed().unsigned_abs() > u64::MAX >> shift {
+            steps = (steps.1, steps.0 + steps.1);
+        }
+        gaps[shift] = steps.0;
+        shift += 1;
+    }
+    gaps
+};
+
 /// Keeps one page in `2^shift`. Each sample contains all coarser ones; greater means coarser.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "u8")]
@@ -52,9 +66,12 @@ impl Sampling {
 
     /// The index and hash of each sampled page in `range`.
     pub fn pages(self, range: PageRange) -> impl Iterator<Item = (u64, u64)> {
-        (range.first..range.end())
-            .map(move |page| (page, Self::hash(range.file, page)))
-            .filter(move |&(_, hash)| self.keeps(hash))
+        let (mut pages, gap) = (range.first..range.end(), LEAST_GAPS[usize::from(self.0)]);
+        std::iter::from_fn(move || {
+            let page = pages.find(|&page| self.keeps(Self::hash(range.file, page)))?;
+            pages.start = page.saturating_add(gap);
+            Some((page, Self::hash(range.file, page)))
+        })
     }
 }
 
@@ -145,6 +162,16 @@ impl Sampler {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn skipping_ahead_misses_no_sampled_page() {
+        for (shift, file) in (0..14).zip((1..).map(|it| FileId(it * 0x1234_5678_9abc))) {
+            let sampling = Sampling::from(shift);
+            let kept = (7..60_007).filter(|&page| sampling.keeps(Sampling::hash(file, page)));
+            let found = sampling.pages(PageRange { file, first: 7, pages: 60_000 });
+            assert!(found.map(|(page, _)| page).eq(kept), "{shift}");
+        }
+    }
 
     #[test]
     fn a_full_sample_halves_and_holds_just_what_its_rate_keeps() {

@@ -54,8 +54,10 @@ impl Ampd {
         let directory = tempfile::tempdir()?;
         let report_path = directory.path().join("report.json");
         ampd.arg("--report").arg(&report_path);
-        // Whether a small context counts as minor can depend on the machine.
-        ampd.args(std::env::var_os("AMPD_USUAL_REPORTS").is_none().then_some("--all-stacks"));
+        // Which contexts count as minor, and whether advice buys time, depend on the machine's speed.
+        if std::env::var_os("AMPD_DEFAULTS").is_none() {
+            ampd.args(["--all-stacks", "--save-reads"]);
+        }
         if let Some(command) = command {
             ampd.arg("--").arg(command.get_program()).args(command.get_args());
         }

@@ -12,7 +12,7 @@ use aya_ebpf::maps::Array;
 
 use crate::arch::Registers;
 use crate::files::{self, Inode};
-use crate::kernel::{Entries, Object, PAGE_SHIFT, Pointer, fresh_name, page_scale};
+use crate::kernel::{Entries, Object, PAGE_SHIFT, Pointer, page_scale};
 use crate::threads::Thread;
 use crate::{membership, ring};
 
@@ -61,11 +61,13 @@ extern "C" fn found(_task: *const u8, vma: *const u8, pid: &u64) -> i64 {
     };
     let Some(process) = membership::process(pid) else { return 0 };
     let place = mix(process.space, mapping.start);
-    let contents = mix(mix(place, mapping.file), mapping.page << 32 ^ mapping.end);
+    let code = mix(mix(mapping.start, mapping.file), mapping.page << 32 ^ mapping.end);
+    let contents = place ^ code;
     let Some(reported) = REPORTED.entry(place as u32 % SLOTS) else { return 0 };
     if *reported != contents {
-        // Other code may have lain here, so the stacks learnt so far cannot be trusted.
-        process.image = fresh_name(pid);
+        // Other code may have lain here, so the stacks learnt so far cannot be trusted. A sum is
+        // the same for the children of one parent that have run the same code, in whatever order.
+        process.image = process.image.wrapping_add(code);
         files::announce(inode.number(), mapping.file, pid, file.address().number());
         if ring::send(&mapping, false) {
             *reported = contents;

@@ -1,13 +1,12 @@
 //! Copying a stack that was not recognised, for the daemon to unwind.
 
-use ampd_ebpf::{Field, Setting, StackCopy, context, copy, kind, mix};
+use ampd_ebpf::{Field, Reason, Setting, StackCopy, context, copy, kind, mix};
 use aya_ebpf::helpers::generated::{bpf_loop, bpf_probe_read_kernel, bpf_probe_read_user};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;
 
 use crate::arch::{self, Registers};
 use crate::kernel::{Entries, Object, Pointer, opaque, setting};
-use crate::log::{Reason, gave_up};
 use crate::user_stack::{self, BULK_WORDS, PAGE_BYTES};
 use crate::{python, ring};
 
@@ -42,7 +41,7 @@ pub extern "C" fn send_stack(pid: u32, tid: u32, site: u64, flags: u32, has_pyth
         && (has_python == 0 || python::send_frames(site) != 0)
         && copy_stack(pid, ticket as u32, site, depth, flags) != 0;
     if !is_sent {
-        gave_up(Reason::NoRoomForStack);
+        ring::gave_up(Reason::NoRoomForStack);
         return context::OVERLOAD;
     }
     if print != 0 {

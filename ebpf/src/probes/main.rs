@@ -24,7 +24,6 @@ mod files;
 mod folios;
 mod handoffs;
 mod kernel;
-mod log;
 mod membership;
 mod outsiders;
 mod processes;

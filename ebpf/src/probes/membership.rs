@@ -1,12 +1,11 @@
 //! Which processes are traced. Threads ask here once, and remember the answer.
 
-use ampd_ebpf::{Field, Lifecycle, Process, Setting, kind};
+use ampd_ebpf::{Field, Lifecycle, Process, Reason, Setting, kind};
 use aya_ebpf::helpers::generated::bpf_get_current_comm;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
 
 use crate::kernel::{Address, Object, Pointer, fresh_name, offset, setting};
-use crate::log::Reason;
 use crate::ring;
 
 const NO_PREALLOC: u32 = 1;
@@ -26,13 +25,15 @@ pub fn process(pid: u32) -> Option<&'static mut Process> {
     TRACED.get_ptr_mut(pid).map(|process| unsafe { &mut *process })
 }
 
-/// Starts tracing a process. False means that the table is full.
+/// Starts tracing a process, with the code of `parent` if that is traced. False means that the table
+/// is full.
 #[inline(always)]
-pub fn enrol(pid: u32, cgroup: u64) -> bool {
-    let name = fresh_name(pid);
-    let enrolled = TRACED.insert(pid, Process { space: name, image: name, cgroup }, 0).is_ok();
+pub fn enrol(pid: u32, cgroup: u64, parent: Option<u32>) -> bool {
+    let space = fresh_name(pid);
+    let image = parent.and_then(process).map_or(space, |it| it.image);
+    let enrolled = TRACED.insert(pid, Process { space, image, cgroup }, 0).is_ok();
     if !enrolled {
-        ring::count_lost(Reason::TooManyProcesses);
+        ring::gave_up(Reason::TooManyProcesses);
     }
     enrolled
 }
@@ -82,7 +83,7 @@ pub fn traced() -> (u32, u64) {
         Some(process) if process.space == 0 => return (0, 0),
         Some(process) if process.cgroup == cgroup || is_exiting => return (pid, process.cgroup),
         Some(process) => process.cgroup = cgroup,
-        None if is_exiting || !enrol(pid, cgroup) => return (0, 0),
+        None if is_exiting || !enrol(pid, cgroup, None) => return (0, 0),
         None => {}
     }
     announce(kind::JOIN, pid, 0);

@@ -21,7 +21,7 @@ pub fn forked(child: Object) {
         return membership::pass_on_exemption(child);
     };
     let pid = membership::visible_pid(child);
-    if membership::enrol(pid, parent.cgroup) {
+    if membership::enrol(pid, parent.cgroup, Some(parent.pid)) {
         python::inherit(parent.pid, pid);
         announce(kind::FORK, pid, parent.pid);
     } else {
@@ -39,7 +39,7 @@ pub fn executed() {
     stalls::report(thread);
     let pid = thread.pid;
     threads::forget(thread.tid);
-    if membership::enrol(pid, thread.cgroup) {
+    if membership::enrol(pid, thread.cgroup, None) {
         announce(kind::EXEC, pid, 0);
     }
 }

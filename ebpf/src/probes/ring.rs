@@ -1,12 +1,11 @@
 //! Sending records to the daemon, and taking its orders.
 
-use ampd_ebpf::{Control, Counters, Setting};
+use ampd_ebpf::{Control, Counters, Reason, Setting};
 use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{PerCpuArray, RingBuf};
 
 use crate::kernel::{Entries, Table, nanoseconds, setting};
-use crate::log::{Reason, gave_up};
 
 /// The daemon is woken after this many inserted pages, since they use up free memory: while it is
 /// advising, and while it is not.
@@ -47,10 +46,9 @@ pub fn backlog() -> u64 {
 }
 
 #[inline(always)]
-pub fn count_lost(reason: Reason) {
-    gave_up(reason);
+pub fn gave_up(reason: Reason) {
     if let Some(counters) = counters() {
-        counters.lost += 1;
+        counters.gave_up[reason as usize] += 1;
     }
 }
 
@@ -67,7 +65,7 @@ pub fn send<T: ?Sized>(record: &T, urgent: bool) -> bool {
     let flags = wake_flags(size_of_val(record) as u64, setting(Setting::WakeBytes), urgent);
     let sent = RECORDS.output::<T>(record, flags).is_ok();
     if !sent {
-        count_lost(Reason::RingFull);
+        gave_up(Reason::RingFull);
     }
     sent
 }

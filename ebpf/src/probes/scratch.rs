@@ -6,10 +6,11 @@
 use core::arch::asm;
 use core::ops::{Deref, DerefMut};
 
+use ampd_ebpf::Reason;
 use aya_ebpf::maps::PerCpuArray;
 
 use crate::kernel::Entries;
-use crate::log::{Reason, gave_up};
+use crate::ring;
 
 #[repr(C)]
 pub struct Scratch<T> {
@@ -24,7 +25,7 @@ impl<T> Lease<T> {
     pub fn take(buffers: &PerCpuArray<Scratch<T>>) -> Option<Self> {
         let scratch = buffers.entry(0)?;
         if exchange(&mut scratch.is_taken, 1) != 0 {
-            gave_up(Reason::BufferInUse);
+            ring::gave_up(Reason::BufferInUse);
             return None;
         }
         Some(Self(scratch))

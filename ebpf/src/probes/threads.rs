@@ -3,13 +3,12 @@
 //! Every read on the machine pays for this lookup, so it makes no call and touches one page.
 //! A thread that loses its entry to another starts afresh.
 
-use ampd_ebpf::{DiskRead, Field, Pages, cause, context, kind, lane_of};
+use ampd_ebpf::{DiskRead, Field, Pages, Reason, cause, context, kind, lane_of};
 use bytemuck::Zeroable;
 
 use crate::arch::Registers;
 use crate::handoffs::Calling;
 use crate::kernel::{Address, Object, PAGE_SHIFT, Pointer, Table, fresh_name};
-use crate::log::Reason;
 use crate::span::Span;
 use crate::stalls::{self, Stall, Touch};
 use crate::{evictions, membership, recent, ring};
@@ -175,7 +174,7 @@ impl Thread {
         if self.tid != tid {
             // The thread that had this entry was in a miss, whose disk reads now go uncounted.
             if self.tid != 0 && self.miss_site != 0 {
-                ring::count_lost(Reason::ThreadDisplaced);
+                ring::gave_up(Reason::ThreadDisplaced);
             }
             self.read_bytes = Object::current_task().load(Field::TaskReadBytes);
             self.miss_context = context::UNCACHED;

@@ -49,10 +49,12 @@ impl Baselines {
             if !is_held {
                 cache.insert(key, 0, false);
             }
-            match (used, cache.find(key.0, 0)) {
-                (Some(Access::Mapped), Some((_, folio))) => folio.is_young = true,
-                (Some(_), _) => cache.reference(key),
-                (None, _) => {}
+            match used {
+                Some(Access::Mapped) => {
+                    cache.find(key.0, 0).into_iter().for_each(|it| it.1.is_young = true)
+                }
+                Some(_) => cache.reference(key),
+                None => {}
             }
             // Also after a hit, since the limit may have shrunk.
             while cache.pages() > (room / scale).max(1) && cache.reclaim().is_some() {}

@@ -41,7 +41,7 @@ use baselines::Each;
 use chunks::Chunks;
 use gate::Gate;
 pub use gate::WRITEBACK_SECONDS;
-use ids::{Kind, PartitionId};
+use ids::{Class, Kind, PartitionId};
 use partition::{Partition, Partitions};
 use pressure::Pressure;
 use samples::Samples;
@@ -158,6 +158,16 @@ impl Advisor {
         self.pressure.is_on && self.now < self.misled_until
     }
 
+    /// Whether a rule is among the reasons for advice.
+    pub fn follows_rule(&self) -> bool {
+        self.ranking.drivers.iter().any(|&id| self.partitions[id].rule.is_some())
+    }
+
+    /// The reads saved so far, against the baseline that read more.
+    pub fn most_saved(&self) -> i64 {
+        self.self_check.total.lru.max(self.self_check.total.lists)
+    }
+
     /// About how much memory its tables take.
     pub fn heap_bytes(&self) -> usize {
         // With their entries in the indexes over them.
@@ -253,6 +263,10 @@ impl Advisor {
 
     /// Works out what each class's pages are worth.
     fn appraise(&mut self) {
+        let has_nothing_to_offer = |class: Class| {
+            !self.ranking.drivers.contains(&class.partition)
+                && self.chunks.queue(class, self.now).next().is_none()
+        };
         for (class, reuse) in &mut self.samples.reuse {
             let is_stream = self.partitions[class.partition].pattern == Pattern::Sequential;
             match class.kind {
@@ -260,6 +274,7 @@ impl Advisor {
                 Kind::Used if is_stream && reuse.returns() < 1.0 => reuse.assume_no_returns(),
                 // A program's start has hundreds of contexts with a page each.
                 _ if reuse.returns() + reuse.pages() < 2.0 => {}
+                _ if has_nothing_to_offer(*class) => {}
                 _ => reuse.appraise(),
             }
         }

@@ -14,7 +14,7 @@ use super::ids::{ChunkId, Class, Kind, PartitionId};
 use super::reuse::Reuse;
 use super::types::Policy;
 use super::{Advisor, NOTABLE_SHARE};
-use crate::{FileId, Pattern};
+use crate::{FileId, Map, Pattern};
 
 /// A search within one queue looks at this many chunks at most.
 pub const MAX_STEPS: usize = 512;
@@ -63,6 +63,9 @@ struct Candidate {
     chunk: ChunkId,
 }
 
+/// What each class has offered in one round of drops, with that chunk's stamp then.
+type Offers = Map<Class, (Option<Candidate>, Option<Stamp>)>;
+
 impl Advisor {
     /// Orders the classes, until the next review. While advice is cautious, only drivers give way.
     pub(super) fn rank_others(&mut self) {
@@ -86,29 +89,47 @@ impl Advisor {
     /// Drops at least `wanted` pages, if that many may go, and returns how many. With `only`, just the
     /// partitions under that rule give any up.
     pub(super) fn drop_pages(&mut self, wanted: u64, only: Option<Policy>, gate: &mut Gate) -> u64 {
-        let mut dropped = 0;
+        let (mut dropped, mut offers) = (0, Offers::default());
         while dropped < wanted
-            && let Some(victim) = self.choose(only)
+            && let Some(victim) = self.choose(only, &mut offers)
         {
+            offers.remove(&victim.class);
             let release = self.take_victim(victim);
             dropped += gate.release(&mut self.chunks, release);
         }
         dropped
     }
 
-    fn choose(&self, only: Option<Policy>) -> Option<Candidate> {
+    fn choose(&self, only: Option<Policy>, offers: &mut Offers) -> Option<Candidate> {
         if self.ranking.choice != Choice::ByWorth {
             return only.is_none().then(|| self.oldest_idle())?;
         }
+        let mut offer = |class: Class| {
+            let stamp_of =
+                |it: Option<Candidate>| it.map(|it| self.chunks[it.chunk].stamp(class.kind));
+            match offers.get(&class) {
+                // Any victim can move a chunk to the default class, or take it out of another.
+                Some(&(known, stamp))
+                    if stamp_of(known) == stamp && class.partition != PartitionId::DEFAULT =>
+                {
+                    known
+                }
+                _ => {
+                    let fresh = self.offer(class);
+                    offers.insert(class, (fresh, stamp_of(fresh)));
+                    fresh
+                }
+            }
+        };
         let drivers = self.ranking.drivers.iter().copied();
         let drivers = drivers.filter(|&id| only.is_none() || self.partitions[id].rule == only);
-        let own = drivers.filter_map(|partition| self.offer(Class::used(partition)));
+        let own = drivers.filter_map(|partition| offer(Class::used(partition)));
         let mut best = own.min_by(|a, b| a.worth.total_cmp(&b.worth))?;
         for &(least, class) in &self.ranking.others {
             if least >= best.worth || only.is_some() {
                 break;
             }
-            best = self.offer(class).filter(|other| other.worth < best.worth).unwrap_or(best);
+            best = offer(class).filter(|other| other.worth < best.worth).unwrap_or(best);
         }
         Some(best)
     }
@@ -145,7 +166,11 @@ impl Advisor {
         let (partition, reuse) = (&self.partitions[class.partition], self.reuse(class));
         let is_settled = |&(stamp, id): &Queued| self.is_settled(class, stamp, id);
         let up_to = |time: u64| self.chunks.queue(class, time);
-        let newest_by = |time| up_to(time).rev().take(MAX_STEPS).find(is_settled);
+        // Unread pages settle by age alone.
+        let lag = if class.kind == Kind::Unread { self.config.lag + 1 } else { 0 };
+        let newest_by = |time: u64| {
+            up_to(time.min(self.now.saturating_sub(lag))).rev().take(MAX_STEPS).find(is_settled)
+        };
         let oldest = up_to(self.now).next().filter(is_settled)?;
         let at = |worth, (_, chunk): Queued| Candidate { worth, class, chunk };
         let rule = partition.rule.filter(|_| class.kind == Kind::Used);

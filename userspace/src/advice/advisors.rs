@@ -15,7 +15,7 @@ use super::rules::Rules;
 use super::statuses::{Veto, entries};
 use crate::effects::executor::Executor;
 use crate::effects::{Effects, Part};
-use crate::events::{Cause, CgroupEvent, CgroupId, Event, Insertion, Memory};
+use crate::events::{Cause, CgroupEvent, CgroupId, Event, Insertion, Memory, PREFETCH};
 use crate::model::profile::Profile;
 use crate::probes::Order;
 
@@ -25,6 +25,8 @@ pub struct Advisors {
     /// None with `--observe`: memory is still watched, but no page is tracked except to learn.
     advising_since: Option<SystemTime>,
     is_switched_on: bool,
+    /// Whether advice goes on where it saves reads but no time.
+    pub saves_reads: bool,
     is_resting: bool,
     /// Whether statuses may have changed, and whether the probes have been told to follow readers.
     has_news: bool,
@@ -48,6 +50,7 @@ impl Advisors {
         Self {
             advising_since: may_advise.then(SystemTime::now),
             is_switched_on: true,
+            saves_reads: false,
             is_resting: false,
             has_news: true,
             is_following: false,
@@ -225,10 +228,14 @@ impl Part for Advisors {
                 self.tell_users(range.file, None, Input::Evicted(range))
             }
             Event::Counted { file, cause: Cause::Sync, .. } => drop(self.syncing.insert(file)),
-            Event::Counted { process, context, file, tally, .. } if tally.pages_read > 0 => {
-                let pages = tally.pages_read as u32;
-                let by = User { context, rule: self.pins.get(profile, (process, context, file)) };
-                if let Some(index) = self.caches.of(process, profile) {
+            Event::Counted { process, context, file, tally, cause } => {
+                let Some(index) = self.caches.of(process, profile) else { return };
+                if cause == Cause::Read && context != PREFETCH {
+                    self.caches.all[index].note_reads(tally);
+                }
+                if let pages @ 1.. = tally.pages_read as u32 {
+                    let by =
+                        User { context, rule: self.pins.get(profile, (process, context, file)) };
                     self.caches.all[index].advisor.take(Input::ReadFromDisk { pages, by });
                 }
             }
@@ -255,13 +262,16 @@ impl Part for Advisors {
         effects.events.extend(changed.map(Event::Memory));
     }
 
-    fn tick(&mut self, _: &Profile, effects: &mut Effects) {
+    fn tick(&mut self, profile: &Profile, effects: &mut Effects) {
         self.now = Instant::now();
         let is_advising = self.is_advising();
         for (index, cache) in self.caches.all.iter_mut().enumerate() {
             // It may have been renamed, and its next use will tell.
             let missing = cache.executor.iter().flat_map(Executor::missing);
             effects.orders.extend(missing.map(Order::Unwatch));
+            if !self.saves_reads {
+                cache.weigh_advice(profile.elapsed());
+            }
             cache.tick(is_advising, index == self.caches.foremost);
         }
         if self.syncing.len() > MAX_SYNCING {

@@ -5,12 +5,15 @@ use std::time::{Duration, Instant, SystemTime};
 use ampd_policies::advisor::{Advice, Input, Room};
 
 use super::journal::{AdvisorSetup, Journalled};
+use super::payoff::Payoff;
 use super::readings::Readings;
 use super::statuses::{Statuses, Veto};
 use crate::effects::executor::Executor;
+use crate::events::Tally;
 use crate::model::profile::Profile;
 use crate::os::memory::{Domain, Resident};
 use crate::os::tracee::AdviceLock;
+use crate::support::resource_use::thread_time;
 use crate::support::units::PAGE_SIZE;
 
 /// After this long without a reference, the probes stop following readers and the lock is freed.
@@ -43,6 +46,11 @@ pub struct Cache {
     pub is_idle: bool,
     /// There is one while the lock is held.
     pub executor: Option<Executor>,
+    payoff: Payoff,
+    /// Since the last tick: the time spent on choosing pages, and how many were chosen.
+    unsettled: (Duration, u64),
+    /// What the advisor had saved at most by then.
+    saved: i64,
 }
 
 impl Cache {
@@ -62,6 +70,9 @@ impl Cache {
             last_use: Instant::now(),
             is_idle: false,
             executor: None,
+            payoff: Payoff::default(),
+            unsettled: (Duration::ZERO, 0),
+            saved: 0,
         }
     }
 
@@ -88,7 +99,27 @@ impl Cache {
     }
 
     pub fn veto(&self) -> Option<Veto> {
-        self.is_locked_out.then_some(Veto::AnotherInstance)
+        let is_loss = self.payoff.is_loss().then_some(Veto::FastDisk);
+        self.is_locked_out.then_some(Veto::AnotherInstance).or(is_loss)
+    }
+
+    /// Takes in what the target read itself, and its wait for that.
+    pub fn note_reads(&mut self, tally: Tally) {
+        if !self.advisor.needs_every_reference() {
+            self.payoff.note_reads(tally.pages_read, tally.seconds_stalled());
+        }
+    }
+
+    /// Stops advice that costs more time than it buys, unless a rule asks for it.
+    pub fn weigh_advice(&mut self, now: Duration) {
+        let (choosing, dropped) = std::mem::take(&mut self.unsettled);
+        let spent = choosing + self.executor.as_ref().map_or(Duration::ZERO, Executor::take_time);
+        let before = std::mem::replace(&mut self.saved, self.advisor.most_saved());
+        // The baselines miss what is saved in readahead, so each drop counts as a read at least.
+        let spared = dropped.max((self.saved - before).max(0) as u64);
+        if !self.advisor.follows_rule() {
+            self.payoff.settle(now, spent, spared);
+        }
     }
 
     /// Reads the limit again, and lets go of what is no longer needed.
@@ -101,7 +132,7 @@ impl Cache {
         }
         self.is_idle = self.is_gone || self.last_use.elapsed() > IDLE;
         self.waits_for_lock = false;
-        if !is_advising || self.is_idle {
+        if !is_advising || self.is_idle || self.payoff.is_loss() {
             (self.lock, self.executor) = (None, None);
             if self.advisor.needs_every_reference() {
                 self.advisor.take(Input::Idle);
@@ -112,7 +143,7 @@ impl Cache {
     /// Without the time since when the target has been traced, the advisor only learns.
     pub fn advise(&mut self, profile: &Profile, traced_since: Option<SystemTime>) {
         self.has_changed = false;
-        if self.waits_for_lock || self.is_idle {
+        if self.waits_for_lock || self.is_idle || self.payoff.is_loss() {
             return;
         }
         // A loop can make several passes before the next tick.
@@ -125,7 +156,10 @@ impl Cache {
         let (capacity, seconds) =
             (self.memory.latest.cache_pages(), profile.elapsed().as_secs() as u32);
         let room = Room { capacity, free: free / PAGE_SIZE + pending, seconds };
+        let before = self.advisor.needs_every_reference().then(thread_time);
         let advice = self.advisor.take(Input::Room(room));
+        self.unsettled.0 += before.map_or(Duration::ZERO, |it| thread_time() - it);
+        self.unsettled.1 += advice.iter().map(|it| u64::from(it.range().pages)).sum::<u64>();
         if advice.is_empty() {
             return;
         }

@@ -5,6 +5,7 @@ mod cache;
 mod caches;
 mod file_users;
 mod journal;
+mod payoff;
 mod pins;
 mod prefetch;
 mod rationing;

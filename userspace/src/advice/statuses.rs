@@ -18,6 +18,8 @@ pub enum Veto {
     Resting,
     #[display("another ampd is advising this memory")]
     AnotherInstance,
+    #[display("this disk reads pages again faster than ampd can steer them")]
+    FastDisk,
 }
 
 type Entry = (Status, Option<Veto>);

@@ -19,7 +19,7 @@ use crate::events::{CgroupEvent, CgroupId, Event, Health};
 use crate::os::cgroups::KnownCgroups;
 use crate::os::cgroups::hierarchy::Hierarchy;
 use crate::os::is_alive;
-use crate::probes::{Batch, KnownStacks, Order, Steering};
+use crate::probes::{Batch, KnownStacks, Order, ProbeTime, Steering};
 use crate::stacks::unwind::{Demand, Namer};
 
 /// A process's events go on without an answer after this long, or once this many are held.
@@ -39,6 +39,7 @@ pub struct Source {
     lost: u64,
     /// Processes that were found dead at the last check.
     suspects: Vec<u32>,
+    probe_time: Option<ProbeTime>,
 }
 
 /// What has yet to go to the backlog and to the workers, and how many inquiries there have been.
@@ -71,6 +72,7 @@ impl Source {
         let has_links = extras.follow_links.is_some();
         let inspector = Inspector::new(steering.registers, extras);
         let workers = Workers::new(move |inquiry| inspector.answer(inquiry));
+        let probe_time = steering.time_probes();
         let target = Target {
             steering,
             namer: Namer::start(demand)?,
@@ -81,7 +83,18 @@ impl Source {
             run_times: RunTimes::default(),
         };
         let (decoder, unsent, backlog, ready, lost, suspects) = Default::default();
-        Ok(Self { decoder, unsent, has_links, workers, backlog, ready, target, lost, suspects })
+        Ok(Self {
+            decoder,
+            unsent,
+            has_links,
+            workers,
+            backlog,
+            ready,
+            target,
+            lost,
+            suspects,
+            probe_time,
+        })
     }
 
     /// Starts tracing a running process. Returns false if it has ended.
@@ -196,6 +209,7 @@ impl Source {
         let Target { steering, contexts, namer, .. } = &self.target;
         Health {
             events_lost: self.lost,
+            probe_cpu: self.probe_time.as_ref().and_then(ProbeTime::so_far),
             kernel_map_bytes: steering.map_bytes,
             stacks_recognised: steering.counters().recognised,
             stacks_unwound: contexts.unwound,

@@ -57,6 +57,7 @@ pub struct Setup {
     pub capture: Capture,
     pub steering: Steering,
     pub may_advise: bool,
+    pub saves_reads: bool,
     pub tunes_readahead: bool,
     pub terms: Terms,
     pub names_for: Demand,
@@ -98,8 +99,10 @@ impl Engine {
             setup.remembered.map(|it| Remembering::new(it, rules.clone(), may_advise));
         let habits = remembering.as_ref().map(Remembering::habits);
         let mut extras = Extras { command_lines: habits.is_some(), follow_links: None };
+        let mut advisors = Advisors::new(may_advise, recorder.is_some(), habits, rules.clone());
+        advisors.saves_reads = setup.saves_reads;
         let parts = Parts {
-            advisors: Advisors::new(may_advise, recorder.is_some(), habits, rules.clone()),
+            advisors,
             prefetching: Prefetching::new(may_advise, rules.clone()),
             remembering,
             tuning: setup.tunes_readahead.then(|| Tuning::new(rules.clone())),

@@ -75,6 +75,8 @@ pub struct Health {
     pub events_lost: u64,
     /// The daemon's processor time.
     pub cpu: Duration,
+    /// An estimate of the probes', in every process of the machine.
+    pub probe_cpu: Option<Duration>,
     /// The time for which ampd only counted.
     pub rested: Duration,
     pub resident_bytes: u64,

@@ -9,7 +9,6 @@ use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, RingBuf};
 use aya::programs::{Program, ProgramError};
 use aya::{Btf, Ebpf, EbpfLoader, Endianness};
-use aya_log::EbpfLogger;
 use itertools::Itertools;
 use rustix::thread::CapabilitySet;
 
@@ -23,7 +22,6 @@ use crate::stacks::unwind::arch::{ADDRESS_LIMIT, IS_ARM64};
 use crate::support::units::{PAGE_SIZE, kernel_page_size};
 use crate::support::{resource_use, text};
 
-const LOG_BYTES: u32 = 64 << 10;
 const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 const BTRFS_BTF: &str = "/sys/kernel/btf/btrfs";
 /// Set, this makes ampd pass over the tracepoints that kernels before 6.12 lack.
@@ -85,7 +83,6 @@ pub struct Probes {
     /// Tools tell whose memory a map is by who has it open.
     _maps: Vec<OwnedFd>,
     pub statuses: Vec<ProbeStatus>,
-    log: EbpfLogger<&'static dyn log::Log>,
 }
 
 impl Probes {
@@ -106,7 +103,6 @@ impl Probes {
         let mut programs = EbpfLoader::new()
             .btf(None)
             .map_max_entries("RECORDS", ring_bytes)
-            .map_max_entries("AYA_LOGS", if is_verbose() { LOG_BYTES } else { 4096 })
             .load(&object)
             .context(
                 "the kernel refused the probes' maps; `ampd doctor` checks the likely causes",
@@ -127,14 +123,8 @@ impl Probes {
         // One probe sees both, but older recordings have only the first.
         let [.., waits] = &statuses;
         let stalls = ProbeStatus { probe: Probe::Stalls, ..waits.clone() };
-        let (statuses, log) =
-            ([&statuses[..], &[stalls]].concat(), EbpfLogger::init(&mut programs)?);
-        Ok((Self { _links: links, _maps, statuses, log }, ring, steering))
-    }
-
-    /// Logs what the probes have said since the last call.
-    pub fn flush_log(&mut self) {
-        self.log.flush();
+        let statuses = [&statuses[..], &[stalls]].concat();
+        Ok((Self { _links: links, _maps, statuses }, ring, steering))
     }
 
     /// Fails unless there is enough to make a true profile from.
@@ -155,10 +145,6 @@ fn require_essentials(statuses: &[ProbeStatus]) -> Result<()> {
         ),
         None => Ok(()),
     }
-}
-
-fn is_verbose() -> bool {
-    log::log_enabled!(log::Level::Info)
 }
 
 fn check_privileges() -> Result<()> {
@@ -192,7 +178,6 @@ fn settings(
         (Setting::AddressLimit, *ADDRESS_LIMIT),
         (Setting::PageScale, (kernel_page_size() / PAGE_SIZE).ilog2().into()),
         (Setting::WakeBytes, u64::from(ring_bytes) / 32),
-        (Setting::Verbose, is_verbose().into()),
         (Setting::CopyBacklog, u64::from(ring_bytes) / 8 * 5),
     ];
     for &(setting, value) in layout.settings.iter().chain(&of_run) {

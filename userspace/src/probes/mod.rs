@@ -7,12 +7,14 @@ mod layout;
 mod linking;
 mod loading;
 mod steering;
+mod timing;
 
 pub use drain::{Batch, Drain, Drained};
 pub use known_stacks::{KnownStack, KnownStacks};
 pub use layout::RegisterLayout;
 pub use loading::{Probes, inner_pid_namespace};
 pub use steering::{Order, Steering};
+pub use timing::ProbeTime;
 
 use crate::events::ProbeStatus;
 

@@ -1,16 +1,29 @@
 //! The maps through which the daemon steers the probes.
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::sync::Arc;
 
 use ampd_ebpf::{
-    Control, Counters, LANES, Process, PythonLayout, Shape, WatchedSet, mix, watched_slot,
+    Control, Counters, LANES, Process, PythonLayout, REASONS, Reason, Shape, WatchedSet, mix,
+    watched_slot,
 };
 use ampd_policies::{ContextId, FileId, Sampling};
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray};
+use itertools::izip;
 
 use super::layout::RegisterLayout;
+use super::timing::ProbeTime;
+
+/// By [`Reason`].
+const GIVEN_UP: [&str; REASONS] = [
+    "records are lost, as the ring buffer is full",
+    "new processes are not traced, as too many already are",
+    "misses go uncounted, as two threads share a table entry",
+    "stacks are not copied, as the ring buffer is nearly full",
+    "names or stacks are left out, as another probe has the buffer",
+];
 
 #[repr(transparent)]
 #[derive(Clone, Copy)]
@@ -45,6 +58,8 @@ pub struct Steering {
     pub map_bytes: u64,
     orders: Control,
     names_given: u64,
+    /// The counts that have been logged.
+    gave_up: [u64; REASONS],
     control: Array<MapData, Plain<Control>>,
     counters: PerCpuArray<MapData, Plain<Counters>>,
     traced: HashMap<MapData, u32, Plain<Process>>,
@@ -54,7 +69,7 @@ pub struct Steering {
     callers: HashMap<MapData, u32, u32>,
     watched: Array<MapData, WatchedSet>,
     /// The programs that loaded. These descriptors do not keep them attached.
-    programs: Vec<OwnedFd>,
+    programs: Arc<[OwnedFd]>,
 }
 
 fn take<T: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> Result<T> {
@@ -71,6 +86,7 @@ impl Steering {
             map_bytes,
             orders: bytemuck::Zeroable::zeroed(),
             names_given: 0,
+            gave_up: [0; REASONS],
             control: take(programs, ".bss.control")?,
             counters: take(programs, "COUNTERS")?,
             traced: take(programs, "TRACED")?,
@@ -152,16 +168,28 @@ impl Steering {
 
     /// Records that found no room, and events that the kernel kept from a probe because it was
     /// already running on that processor.
-    pub fn events_lost(&self) -> u64 {
+    pub fn events_lost(&mut self) -> u64 {
+        let counts = self.counters().gave_up;
+        for (now, before, what) in
+            izip!(counts, std::mem::replace(&mut self.gave_up, counts), GIVEN_UP)
+        {
+            if now > before {
+                log::info!("{} {what}", now - before);
+            }
+        }
         let skipped = self.programs.iter().filter_map(|it| figure(it, "recursion_misses:"));
-        self.counters().lost + skipped.sum::<u64>()
+        counts[..Reason::NoRoomForStack as usize].iter().copied().chain(skipped).sum()
+    }
+
+    pub fn time_probes(&self) -> Option<ProbeTime> {
+        ProbeTime::start(self.programs.clone())
     }
 
     /// The sums over all processors.
     pub fn counters(&self) -> Counters {
         let mut sum = Counters::default();
         for Plain(counters) in self.counters.get(&0, 0).iter().flat_map(|each| each.iter()) {
-            sum.lost += counters.lost;
+            izip!(&mut sum.gave_up, counters.gave_up).for_each(|(sum, count)| *sum += count);
             sum.recognised += counters.recognised;
         }
         sum
@@ -196,7 +224,7 @@ pub fn hold<'a>(maps: impl Iterator<Item = &'a Map>) -> (Vec<OwnedFd>, u64) {
 }
 
 /// A number that the kernel gives about a map or program.
-fn figure(object: impl AsFd, name: &str) -> Option<u64> {
+pub(super) fn figure(object: impl AsFd, name: &str) -> Option<u64> {
     let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", object.as_fd().as_raw_fd()));
     info.ok()?.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok())
 }

@@ -130,8 +130,7 @@ pub fn run(args: Args) -> Result<()> {
     }
     if !tools::is_rerun() {
         // Two passes over 100 GiB outlast what the tests would take for a hang.
-        let mut variables =
-            vec![("AMPD_PATIENCE", "1800".into()), ("AMPD_USUAL_REPORTS", "1".into())];
+        let mut variables = vec![("AMPD_PATIENCE", "1800".into()), ("AMPD_DEFAULTS", "1".into())];
         if !args.clean && !args.prepare {
             resources::install(&args)?;
             variables.push(("AMPD_BIN", tools::release_ampd()?));

@@ -96,7 +96,7 @@ fn pod_of_chart(server: &ApiServer, advise: bool) -> Result<Value> {
     helm.args(["upgrade", "--install", "ampd"]).arg(tools::workspace().join("packaging/chart"));
     helm.args([
         "--set",
-        &format!("advise={advise},dashboard.enabled=true"),
+        &format!("advise={advise},dashboard.enabled=true,extraArgs={{--save-reads}}"),
         "--set-json",
         &format!("rules={}", json!(RULES)),
     ]);

@@ -26,7 +26,7 @@ PrivateTmp=yes
 WorkingDirectory=/srv
 ExecStart=/bin/sh reader
 UNIT
-echo 'AMPD_OPTIONS=--report /var/lib/ampd/extra.txt --metrics 127.0.0.1:9900' \
+echo 'AMPD_OPTIONS=--save-reads --report /var/lib/ampd/extra.txt --metrics 127.0.0.1:9900' \
     >/etc/ampd/reader@main.env
 printf '[Service]\nStandardOutput=append:/srv/log\nRestart=no\n' \
     >/etc/systemd/system/ampd@.service.d/log.conf

@@ -58,6 +58,9 @@ pub struct Reuse {
     /// Sampled pages that are still waiting, by their age at the latest review.
     #[default(NONE)]
     waiting: [f32; BUCKETS],
+    /// The sums of those two.
+    returns: f32,
+    pages: f32,
     #[default(*ASSUMED_WORTH)]
     worth: [f32; BUCKETS],
     pub latest: LatestReturns,
@@ -92,10 +95,12 @@ impl LatestReturns {
 impl Reuse {
     pub fn note_return(&mut self, age: u64) {
         self.returned[bucket(age)] += 1.0;
+        self.returns += 1.0;
     }
 
     pub fn note_waiting(&mut self, age: u64) {
         self.waiting[bucket(age)] += 1.0;
+        self.pages += 1.0;
     }
 
     /// Starts a review. Evidence fades by `factor`, and further where there is plenty, so that it
@@ -103,18 +108,24 @@ impl Reuse {
     pub fn fade(&mut self, factor: f32) -> bool {
         let (returns, pages) = (self.returns(), self.pages());
         let factor = factor.min((2.0 * pages).max(BUCKETS as f32) / returns);
-        // Subnormal numbers are slow.
-        self.returned = self.returned.map(|count| if count > 1e-6 { count * factor } else { 0.0 });
-        (self.waiting, self.active_less_inactive) = (NONE, 0);
+        // Most classes have a few pages, which never return.
+        if returns > 0.0 {
+            // Subnormal numbers are slow.
+            self.returned
+                .iter_mut()
+                .for_each(|it| *it = if *it > 1e-6 { *it * factor } else { 0.0 });
+            self.returns = total(&self.returned);
+        }
+        (self.waiting, self.pages, self.active_less_inactive) = (NONE, 0.0, 0);
         returns + pages >= PRIOR_SAMPLES as f32
     }
 
     pub fn returns(&self) -> f32 {
-        total(&self.returned)
+        self.returns
     }
 
     pub fn pages(&self) -> f32 {
-        total(&self.waiting)
+        self.pages
     }
 
     /// Evenly spaced quantiles of the ages at which pages returned, or zeros if too few did.

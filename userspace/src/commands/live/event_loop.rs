@@ -109,7 +109,6 @@ impl EventLoop<'_> {
                 () = &mut command => break,
                 _ = &mut self.alive => break,
             }
-            self.probes.flush_log();
             poll = match ring.get_mut().run(deliver) {
                 Drained::Nothing => (poll * 2).clamp(BUSY_POLL, IDLE_POLL),
                 Drained::All => BUSY_POLL,

@@ -94,6 +94,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
         capture: describe(&name, &probes),
         steering,
         may_advise: options.may_advise(),
+        saves_reads: options.save_reads,
         tunes_readahead: options.tune_readahead,
         terms: Terms {
             share: (!options.exact).then_some(options.cpu_budget.unwrap_or(DEFAULT_BUDGET) / 100.0),

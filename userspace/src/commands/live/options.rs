@@ -35,6 +35,9 @@ pub struct Options {
     /// Advise with --all too
     #[arg(long, conflicts_with = "observe")]
     pub advise: bool,
+    /// Advise even where the disk is so fast that this saves reads but no time
+    #[arg(long)]
+    pub save_reads: bool,
     /// Also turn readahead off inside the target where it is wasted, and restore it at the end
     #[arg(long, conflicts_with = "observe")]
     pub tune_readahead: bool,

@@ -99,7 +99,7 @@ structures! {
     Memory: source limit used cached + uses;
     MemoryUses: heap shared locked burst mapped refaulted;
     Health: sampling overloaded advice_enabled events_lost cpu resident_bytes kernel_map_bytes
-        stacks_recognised stacks_unwound stacks_failed + rested + tunes_readahead + names_failed;
+        stacks_recognised stacks_unwound stacks_failed + rested + tunes_readahead + names_failed + probe_cpu;
     AdviceStatus: context policy reason pages_dropped pages_regretted pages_prefetched
         prefetches_used prefetches_wasted pages_saved;
     ReadaheadStatus: process file is_off times_turned_off refusal longest_hold pages_saved;

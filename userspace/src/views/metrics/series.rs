@@ -110,6 +110,7 @@ impl Series {
             (Gauge, "overloaded", "1 if lost events have lowered the sampling ratio.", Some(health.overloaded.into())),
             (Counter, "events_lost", "Events that did not fit in the ring buffer.", Some(number(health.events_lost))),
             (Counter, "cpu_seconds", "The processor time of ampd.", Some(health.cpu.as_secs_f64())),
+            (Counter, "probe_cpu_seconds", "An estimate of the processor time of its probes.", health.probe_cpu.map(|it| it.as_secs_f64())),
             (Gauge, "resident_memory_bytes", "The resident memory of ampd.", Some(number(health.resident_bytes))),
             (Gauge, "kernel_map_bytes", "The memory of the kernel maps of ampd.", Some(number(health.kernel_map_bytes))),
             (Counter, "stacks_recognised", "Stacks recognised in the probe.", Some(number(health.stacks_recognised))),

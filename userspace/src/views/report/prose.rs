@@ -364,11 +364,13 @@ pub fn facts(snapshot: &Snapshot) -> Vec<(&'static str, String)> {
     let health = &snapshot.health;
     let (cpu, lost) = (health.cpu.as_secs_f64(), health.events_lost);
     let [resident, maps] = [health.resident_bytes, health.kernel_map_bytes].map(text::bytes);
+    let probes = health.probe_cpu.map(|it| format!("about {:.2} s of CPU more", it.as_secs_f64()));
     let facts = [
         ("Kernel", text::safe(&snapshot.capture.kernel)),
         ("Sampling", format!("{}, {lost} events lost", sampling(snapshot))),
         ("Stacks", stacks(snapshot)),
         ("Own cost", format!("{cpu:.2} s of CPU, {resident} resident, {maps} of kernel maps")),
+        ("Probes", probes.unwrap_or("their CPU time is unknown".into())),
     ];
     memory.into_iter().chain(facts).collect()
 }

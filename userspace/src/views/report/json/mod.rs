@@ -212,6 +212,7 @@ fn health(health: &events::Health) -> Health {
         overloaded: health.overloaded,
         advice_enabled: health.advice_enabled,
         cpu_seconds: health.cpu.as_secs_f64(),
+        probe_cpu_seconds: health.probe_cpu.map(|it| it.as_secs_f64()),
         seconds_unwatched: 0.0,
         seconds_rested: health.rested.as_secs_f64(),
         resident_bytes: health.resident_bytes,

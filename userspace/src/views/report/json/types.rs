@@ -167,6 +167,9 @@ pub struct Health {
     pub overloaded: bool,
     pub advice_enabled: bool,
     pub cpu_seconds: f64,
+    /// An estimate of the processor time of the probes, in every process of the machine.
+    #[serde(default)]
+    pub probe_cpu_seconds: Option<f64>,
     /// Always 0, since every read is watched.
     #[serde(default)]
     pub seconds_unwatched: f64,
