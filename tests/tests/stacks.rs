@@ -267,3 +267,30 @@ fn a_binary_and_a_file_with_other_links_keep_the_names_that_the_target_used() ->
     assert!(stack.iter().any(|frame| frame.module.ends_with("/reader")), "{report}");
     Ok(())
 }
+
+#[test]
+fn the_children_of_one_parent_share_their_known_stacks() -> Result {
+    let _live = live!("python3");
+    let scratch = Scratch::new()?;
+    scratch.file("data", MIB)?;
+    let code = "import os, sys
+data = os.open('data', 0)
+for line in sys.stdin:
+    if os.fork() == 0:
+        for page in range(0, 40, 2): os.pread(data, 4096, page << 12)
+        os._exit(0)
+    os.wait(), print('pass', flush=True)";
+    let mut python = scratch.command("python3");
+    python.args(["-c", code]);
+    let mut run = Trial::new(python).warm().start(&["--exact"])?;
+    let mut unwound_after = |children: usize| -> Result<u64> {
+        run.workload.passes(children)?;
+        Ok(run.ampd.snapshot()?.json["health"]["stacks_unwound"].as_u64().unwrap_or(0))
+    };
+    // Each snapshot waits until the stacks so far have been learnt.
+    let learnt = [2, 2, 2].map(&mut unwound_after).into_iter().try_fold(0, |_, it| it)?;
+    let later = unwound_after(50)? - learnt;
+    assert!(learnt > 0 && later < 50, "{later} more stacks were unwound");
+    assert!(run.finish()?.report.references_to("data") >= 56 * 20);
+    Ok(())
+}

@@ -74,11 +74,11 @@ pub fn traced() -> (u32, u64) {
     if is_exempt(task, pid) || !(by_cgroup || process(pid).is_some()) {
         return (0, 0);
     }
-    let cgroup = cgroup_in_hierarchy(task);
-    if by_cgroup && !is_in_target(cgroup) {
+    let cgroup = current_cgroup();
+    if by_cgroup && is_in_target(cgroup) == 0 {
         return (0, 0);
     }
-    let (cgroup, is_exiting) = (id_of(cgroup), flags & EXITING != 0);
+    let (cgroup, is_exiting) = (id_of(Address(cgroup)), flags & EXITING != 0);
     match process(pid) {
         Some(process) if process.space == 0 => return (0, 0),
         Some(process) if process.cgroup == cgroup || is_exiting => return (pid, process.cgroup),
@@ -113,19 +113,25 @@ pub fn name_current(command: &mut [u8; 16]) {
     unsafe { bpf_get_current_comm(command.as_mut_ptr().cast(), size_of_val(command) as u32) };
 }
 
+/// The ID of the current thread's cgroup.
 #[inline(always)]
-pub fn cgroup_id(task: Object) -> u64 {
-    id_of(cgroup_in_hierarchy(task))
+pub fn cgroup_id() -> u64 {
+    id_of(Address(current_cgroup()))
 }
 
 /// A task's process ID in the daemon's namespace, or zero if it has none there.
 #[inline(always)]
 pub fn visible_pid(task: Object) -> u32 {
-    let namespace = setting(Setting::PidNamespace);
-    if namespace == 0 {
-        return task.load(Field::TaskTgid);
+    match setting(Setting::PidNamespace) {
+        0 => task.load(Field::TaskTgid),
+        _ => number_in_namespace(task.address().follow(Field::TaskLeader).0),
     }
-    let pid = task.address().follow(Field::TaskLeader).follow(Field::TaskThreadPid);
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn number_in_namespace(leader: u64) -> u32 {
+    let pid = Address(leader).follow(Field::TaskThreadPid);
     let deepest: u32 = pid.load(Field::PidLevel);
     for level in 1..MAX_NAMESPACE_DEPTH {
         if level > u64::from(deepest) {
@@ -133,7 +139,7 @@ pub fn visible_pid(task: Object) -> u32 {
         }
         let upid = Address(pid.0 + offset(Field::PidNumbers) + level * setting(Setting::UpidSize));
         let inode: u32 = upid.follow(Field::UpidNamespace).load(Field::NamespaceInode);
-        if u64::from(inode) == namespace {
+        if u64::from(inode) == setting(Setting::PidNamespace) {
             return upid.load(Field::UpidNumber);
         }
     }
@@ -145,24 +151,28 @@ fn id_of(cgroup: Address) -> u64 {
     cgroup.follow(Field::CgroupNode).load(Field::NodeId)
 }
 
-#[inline(always)]
-fn is_in_target(mut cgroup: Address) -> bool {
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn is_in_target(cgroup: u64) -> u32 {
+    let mut cgroup = Address(cgroup);
     for _ in 0..MAX_CGROUP_DEPTH {
         if cgroup.0 == 0 {
             break;
         }
         if id_of(cgroup) == setting(Setting::Cgroup) {
-            return true;
+            return 1;
         }
         // The parent is a pointer to a cgroup's first member, and so to the cgroup.
         cgroup = cgroup.follow(Field::CgroupParent);
     }
-    false
+    0
 }
 
-#[inline(always)]
-fn cgroup_in_hierarchy(task: Object) -> Address {
-    let head = Address(task.address().follow(Field::TaskCgroups).0 + offset(Field::CssSetLinks));
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn current_cgroup() -> u64 {
+    let cgroups = Object::current_task().address().follow(Field::TaskCgroups);
+    let head = Address(cgroups.0 + offset(Field::CssSetLinks));
     let mut node = Address(head.get());
     for _ in 0..MAX_HIERARCHIES {
         if node == head {
@@ -171,9 +181,9 @@ fn cgroup_in_hierarchy(task: Object) -> Address {
         let cgroup = Address(node.0 - offset(Field::LinkNode)).follow(Field::LinkCgroup);
         let hierarchy: u32 = cgroup.follow(Field::CgroupRoot).load(Field::RootHierarchy);
         if u64::from(hierarchy) == setting(Setting::Hierarchy) {
-            return cgroup;
+            return cgroup.0;
         }
         node = Address(node.get());
     }
-    Address(0)
+    0
 }

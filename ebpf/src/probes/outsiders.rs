@@ -21,7 +21,7 @@ fn report(pages: u64) {
     let task = Object::current_task();
     let pid = membership::visible_pid(task);
     if !membership::is_exempt(task, pid) && !membership::is_helper() {
-        let cgroup = membership::cgroup_id(task);
+        let cgroup = membership::cgroup_id();
         let mut record =
             Outsider { kind: kind::OUTSIDER.into(), pid, pages, cgroup, command: [0; 16] };
         membership::name_current(&mut record.command);

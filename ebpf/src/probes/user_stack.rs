@@ -14,6 +14,7 @@ const MAX_DEPTH: u64 = 8 << 20;
 pub const BULK_WORDS: usize = 1024;
 /// The smallest page of any kernel, so such a piece of a stack is in memory whole or not at all.
 pub const PAGE_BYTES: u64 = 1 << PAGE_SHIFT;
+const LOOK_BACK: u64 = 64;
 
 #[map]
 static WORDS: PerCpuArray<Scratch<[u64; BULK_WORDS]>> = PerCpuArray::with_max_entries(1, 0);
@@ -47,7 +48,8 @@ impl<'a> Reader<'a> {
         let address = self.sp + slot * 8;
         if address.wrapping_sub(self.held_from) >= self.held_bytes {
             let page = address - address % PAGE_BYTES;
-            self.held_from = page.max(self.sp);
+            // Slots come nearly in order, so what lies well before this one is not needed.
+            self.held_from = page.max(self.sp).max(address - LOOK_BACK);
             self.held_bytes = (page + PAGE_BYTES).min(self.end).wrapping_sub(self.held_from);
             let bytes = opaque(self.held_bytes).min(PAGE_BYTES) as u32;
             let place = self.buffer.as_mut_ptr().cast();

@@ -1,11 +1,14 @@
 //! Whether advice for a cache buys time: the waiting that it spares, against the processor time that it
-//! takes. Where in doubt it is given the benefit, since it also spares the disk.
+//! takes.
 
 use std::time::Duration;
 
 /// Advice stops once it is this many seconds behind. Of a lead, it keeps up to the second figure.
 const MOST_LOST: f64 = 0.1;
 const MOST_WON: f64 = 1.0;
+/// Only choosing and dropping pages is timed. Following the readers, and the smaller pieces in which the
+/// rest is read, cost up to as much again.
+const COST_FACTOR: f64 = 2.0;
 /// It is then tried again after this long, or as soon as reads have become dear enough.
 const RETRY: Duration = Duration::from_secs(60);
 /// The price of a read follows about this many pages.
@@ -42,7 +45,7 @@ impl Payoff {
             }
             return;
         }
-        let (spent, spared) = (spent.as_secs_f64(), spared as f64);
+        let (spent, spared) = (COST_FACTOR * spent.as_secs_f64(), spared as f64);
         self.balance = (self.balance + price * spared - spent).min(MOST_WON);
         self.behind = if self.balance < 0.0 {
             (self.behind.0 + spent, self.behind.1 + spared)
@@ -68,7 +71,7 @@ mod tests {
             if tick == 0 || payoff.is_loss() {
                 payoff.note_reads(40_000, 0.04 * micros_for_page);
             }
-            payoff.settle(TICK * tick, Duration::from_millis(20), 20_000);
+            payoff.settle(TICK * tick, Duration::from_millis(10), 20_000);
             !payoff.is_loss()
         };
         (start..start + 1000).filter(is_advised).count()

@@ -200,7 +200,7 @@ impl Engine {
     fn catch_up(&mut self) {
         self.advance();
         while self.source.is_waiting() {
-            std::thread::sleep(POLL);
+            std::thread::sleep(POLL / 10);
             self.advance();
         }
     }

@@ -19,8 +19,8 @@ use crate::events::{Probe, ProbeState, ProbeStatus};
 use crate::os::cgroups::hierarchy::Hierarchy;
 use crate::os::tracee::Cgroup;
 use crate::stacks::unwind::arch::{ADDRESS_LIMIT, IS_ARM64};
+use crate::support::text;
 use crate::support::units::{PAGE_SIZE, kernel_page_size};
-use crate::support::{resource_use, text};
 
 const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 const BTRFS_BTF: &str = "/sys/kernel/btf/btrfs";
@@ -93,26 +93,26 @@ impl Probes {
         ring_bytes: u32,
     ) -> Result<(Self, RingBuf<MapData>, Steering)> {
         check_privileges()?;
-        let raw_btf = std::fs::read(KERNEL_BTF).with_context(|| {
-            format!("cannot read {KERNEL_BTF}; use a kernel built with CONFIG_DEBUG_INFO_BTF=y")
+        // aya's loader parses the kernel's BTF and keeps that to itself, so it is parsed three times.
+        let (mut loader, linked) = side_by_side(EbpfLoader::new, || {
+            let raw_btf = std::fs::read(KERNEL_BTF).with_context(|| {
+                format!("cannot read {KERNEL_BTF}; use a kernel built with CONFIG_DEBUG_INFO_BTF=y")
+            })?;
+            let layout = Layout::from_btf(&raw_btf, std::fs::read(BTRFS_BTF).ok().as_deref())?;
+            let settings = settings(&layout, cgroup, hierarchy, ring_bytes)?;
+            let constants =
+                Vec::from_iter(layout.offsets.map(u64::from).into_iter().chain(settings));
+            anyhow::Ok((link(OBJECT, &constants, layout.cast_function)?, layout, raw_btf))
         })?;
-        let layout = Layout::from_btf(&raw_btf, std::fs::read(BTRFS_BTF).ok().as_deref())?;
-        let settings = settings(&layout, cgroup, hierarchy, ring_bytes)?;
-        let constants = Vec::from_iter(layout.offsets.map(u64::from).into_iter().chain(settings));
-        let object = link(OBJECT, &constants, layout.cast_function)?;
-        let mut programs = EbpfLoader::new()
-            .btf(None)
-            .map_max_entries("RECORDS", ring_bytes)
-            .load(&object)
-            .context(
-                "the kernel refused the probes' maps; `ampd doctor` checks the likely causes",
-            )?;
-        // ampd's memory peaks here.
-        drop(object);
-        resource_use::return_free_memory();
-        let btf =
-            Btf::parse(&raw_btf, Endianness::default()).context("cannot use the kernel's BTF")?;
-        drop(raw_btf);
+        let (object, layout, raw_btf) = linked?;
+        let (programs, btf) = side_by_side(
+            move || loader.btf(None).map_max_entries("RECORDS", ring_bytes).load(&object),
+            move || Btf::parse(&raw_btf, Endianness::default()),
+        )?;
+        let mut programs = programs.context(
+            "the kernel refused the probes' maps; `ampd doctor` checks the likely causes",
+        )?;
+        let btf = btf.context("cannot use the kernel's BTF")?;
         load_together(&mut programs, &btf);
         let mut links = Links::new();
         let statuses =
@@ -131,6 +131,16 @@ impl Probes {
     pub fn require_essentials(&self) -> Result<()> {
         require_essentials(&self.statuses)
     }
+}
+
+fn side_by_side<A, B: Send>(
+    here: impl FnOnce() -> A,
+    there: impl FnOnce() -> B + Send,
+) -> Result<(A, B)> {
+    std::thread::scope(|scope| {
+        let other = std::thread::Builder::new().spawn_scoped(scope, there)?;
+        Ok((here(), other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))))
+    })
 }
 
 fn require_essentials(statuses: &[ProbeStatus]) -> Result<()> {

@@ -11,7 +11,8 @@ use super::elf::{Elf, Segments};
 use super::go::GoTable;
 use super::image::Image;
 use super::{Module, debug_file, shortened};
-use crate::events::Frame;
+use crate::events::{Frame, is_system_library};
+use crate::support::text::base_name;
 
 /// The most inlined functions reported at one address.
 const MAX_INLINED: usize = 32;
@@ -71,7 +72,10 @@ impl Binary {
     }
 
     fn find_names(&mut self, module: &Module, downloads: Option<&Downloads>) -> Vec<Resolver> {
-        let image_of = |elf: &Elf| Image::of(elf, debug_file::find_shared(module, elf).as_ref());
+        let image_of = |elf: &Elf| match is_platform(&module.path) {
+            true => Image::of_symbols(elf),
+            false => Image::of(elf, debug_file::find_shared(module, elf).as_ref()),
+        };
         let separate = || {
             debug_file::find(module, &self.elf)
                 .or_else(|| downloads?.file(module.build_id.as_ref()?))
@@ -128,6 +132,14 @@ impl Resolver {
 
 struct Malformed;
 
+/// Lines in the C library or an interpreter lead to nothing that a user would change, and reading them
+/// would be much of the cost of a short run.
+fn is_platform(path: &[u8]) -> bool {
+    let name = base_name(path);
+    is_system_library(path)
+        || ["python3", "libpython3", "libjvm."].iter().any(|it| name.starts_with(it.as_bytes()))
+}
+
 /// Every mangled name starts with `_`. The libraries would also take `rd` for the type
 /// `double restrict`.
 fn demangled(name: &str) -> Option<String> {
@@ -148,9 +160,11 @@ fn frames_of(symbol: &Sym<'_>) -> Vec<Frame> {
         inlined,
         ..Frame::default()
     };
+    // A symbol table may add a version, as in `read@@GLIBC_2.2.5`.
+    let name = symbol.name.split('@').next().unwrap_or_default();
     let inlined = symbol.inlined.iter().rev().take(MAX_INLINED);
     inlined
         .map(|function| frame(&function.name, function.code_info.as_ref(), true))
-        .chain([frame(&symbol.name, symbol.code_info.as_deref(), false)])
+        .chain([frame(name, symbol.code_info.as_deref(), false)])
         .collect()
 }

@@ -53,12 +53,6 @@ impl Image {
     /// Takes as much of `elf` as the limits allow: lines and inlining, or else only symbols.
     pub fn of(elf: &Elf, shared: Option<&Elf>) -> Option<Self> {
         let everything = [SYMBOLS, DWARF].concat();
-        let in_place = |has_dwarf, names| {
-            let weight = size_of_sections(elf, names).filter(|&size| size <= MAX_IN_PLACE)?;
-            let is_safe = is_beyond_targets(&elf.file)
-                && !(has_dwarf && (elf.names_other_files() || elf.has_compressed_sections()));
-            is_safe.then(|| Self { file: elf.file.clone(), _shared: None, has_dwarf, weight })
-        };
         let shared = shared.and_then(|shared| Self::copy(shared, &everything, None));
         let shared = shared.zip(elf.alt_link().map(|(_, build_id)| build_id));
         let is_safe_to_parse = |copy: &Self| {
@@ -67,13 +61,23 @@ impl Image {
         };
         Self::copy(elf, &everything, shared)
             .filter(is_safe_to_parse)
-            .or_else(|| in_place(true, &everything))
-            .or_else(|| Self::copy(elf, SYMBOLS, None))
-            .or_else(|| in_place(false, SYMBOLS))
+            .or_else(|| Self::in_place(elf, true, &everything))
+            .or_else(|| Self::of_symbols(elf))
+    }
+
+    pub fn of_symbols(elf: &Elf) -> Option<Self> {
+        Self::copy(elf, SYMBOLS, None).or_else(|| Self::in_place(elf, false, SYMBOLS))
     }
 
     pub fn path(&self) -> PathBuf {
         format!("/proc/self/fd/{}", self.file.as_raw_fd()).into()
+    }
+
+    fn in_place(elf: &Elf, has_dwarf: bool, names: &[&str]) -> Option<Self> {
+        let weight = size_of_sections(elf, names).filter(|&size| size <= MAX_IN_PLACE)?;
+        let is_safe = is_beyond_targets(&elf.file)
+            && !(has_dwarf && (elf.names_other_files() || elf.has_compressed_sections()));
+        is_safe.then(|| Self { file: elf.file.clone(), _shared: None, has_dwarf, weight })
     }
 
     fn copy(elf: &Elf, names: &[&str], shared: Option<(Self, Box<[u8]>)>) -> Option<Self> {
