@@ -150,6 +150,11 @@ pub struct DiskRead {
     pub cgroup: u64,
 }
 
+/// Two records that are sent as one: [`kind::INSERT`], and the disk reads that went with it.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Miss(pub Pages, pub DiskRead);
+
 /// Processes outside the target have brought in this many more pages. One of them is named, by lot.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]

@@ -21,7 +21,8 @@ static EVICTED: PerCpuArray<Pages> = PerCpuArray::with_max_entries(1, 0);
 #[inline(always)]
 pub fn evicted(folio: Object) {
     let task = Object::current_task();
-    let discarder = threads::current(task).filter(|it| it.registers(task).in_discard());
+    let discarder =
+        threads::known(task.load(Field::TaskPid)).filter(|it| it.registers(task).in_discard());
     let (kind, pid) = discarder.map_or((kind::EVICT, 0), |thread| (kind::DISCARD, thread.pid));
     if (ring::control().advising == 0 && pid == 0) || ring::control().resting != 0 {
         return;

@@ -47,7 +47,7 @@ pub fn executed() {
 #[inline(always)]
 pub fn exiting() {
     let task = Object::current_task();
-    if let Some(thread) = threads::current(task) {
+    if let Some(thread) = threads::known(task.load(Field::TaskPid)) {
         thread.end_miss(task);
         thread.flush();
         thread.send_disk_reads();

@@ -3,7 +3,9 @@
 //! Every read on the machine pays for this lookup, so it makes no call and touches one page.
 //! A thread that loses its entry to another starts afresh.
 
-use ampd_ebpf::{DiskRead, Field, Pages, Reason, cause, context, kind, lane_of};
+use core::mem::offset_of;
+
+use ampd_ebpf::{DiskRead, Field, Miss, Pages, Reason, cause, context, kind, lane_of};
 use bytemuck::Zeroable;
 
 use crate::arch::Registers;
@@ -63,6 +65,7 @@ pub struct Thread {
     /// A run of pages that may yet grow. It is empty when `pages` is zero.
     pub run: Pages,
     /// Disk reads that are held back while the daemon rests. They all go to the latest context.
+    /// This follows `run`, so that one record can carry both.
     disk: DiskRead,
     /// The record being built, kept here since the BPF stack is small.
     pub record: Pages,
@@ -146,6 +149,13 @@ extern "C" fn send_run(index: u64) -> u32 {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
+extern "C" fn send_disk(index: u64) -> u32 {
+    at(index).send_disk();
+    0
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
 extern "C" fn report_miss(index: u64) -> u32 {
     at(index).report_miss();
     0
@@ -158,6 +168,8 @@ impl Thread {
         let key = Key::of(Object::current_task(), tid);
         let (pid, cgroup) = membership::traced();
         if pid == 0 {
+            // If it has left the target, what it reads meanwhile must not count when it ends or returns.
+            forget(tid);
             self.ignored = key;
         } else {
             self.take_over(pid, tid, cgroup);
@@ -258,9 +270,25 @@ impl Thread {
     #[inline(always)]
     pub fn send_disk_reads(&mut self) {
         if self.disk.nanoseconds | self.disk.pages != 0 {
-            ring::send(&self.disk, ring::is_long_wait(self.disk.nanoseconds));
-            (self.disk.nanoseconds, self.disk.pages) = (0, 0);
+            send_disk(self.index());
         }
+    }
+
+    /// The daemon should know where a miss was by the time that it hears of the wait.
+    #[inline(always)]
+    fn send_disk(&mut self) {
+        let is_long = ring::is_long_wait(self.disk.nanoseconds);
+        if self.run.pages != 0 && self.run.kind == kind::INSERT {
+            evictions::flush_if_among(&self.run);
+            // SAFETY: `disk` follows `run` in this entry, as in a `Miss`.
+            let miss: &Miss =
+                unsafe { &*(&raw const *self).byte_add(offset_of!(Self, run)).cast() };
+            ring::send(miss, ring::is_worth_waking(self.run.pages) | is_long);
+            self.run.pages = 0;
+        } else {
+            ring::send(&self.disk, is_long);
+        }
+        (self.disk.nanoseconds, self.disk.pages) = (0, 0);
     }
 
     /// Counts the uncharged pages as read if `site` is that of their miss. A writer's are not.
@@ -288,12 +316,9 @@ impl Thread {
 
     #[inline(always)]
     fn report_miss(&mut self) {
-        // The daemon should know where the miss was by the time that it hears of the wait.
-        if self.miss_site != 0 {
-            self.flush();
-        }
         self.settle_disk_reads(Object::current_task());
         if self.miss_site != 0 {
+            self.flush();
             let (site, file, context) = (self.miss_site, self.miss_file, self.miss_context);
             self.recognised = Recognised { site, kind: kind::READ.into(), file, context };
             self.miss_site = 0;

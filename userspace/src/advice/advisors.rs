@@ -231,7 +231,9 @@ impl Part for Advisors {
             Event::Counted { process, context, file, tally, cause } => {
                 let Some(index) = self.caches.of(process, profile) else { return };
                 if cause == Cause::Read && context != PREFETCH {
-                    self.caches.all[index].note_reads(tally);
+                    self.caches.all[index]
+                        .payoff
+                        .note_reads(tally.pages_read, tally.seconds_stalled());
                 }
                 if let pages @ 1.. = tally.pages_read as u32 {
                     let by =

@@ -9,7 +9,6 @@ use super::payoff::Payoff;
 use super::readings::Readings;
 use super::statuses::{Statuses, Veto};
 use crate::effects::executor::Executor;
-use crate::events::Tally;
 use crate::model::profile::Profile;
 use crate::os::memory::{Domain, Resident};
 use crate::os::tracee::AdviceLock;
@@ -46,7 +45,7 @@ pub struct Cache {
     pub is_idle: bool,
     /// There is one while the lock is held.
     pub executor: Option<Executor>,
-    payoff: Payoff,
+    pub payoff: Payoff,
     /// Since the last tick: the time spent on choosing pages, and how many were chosen.
     unsettled: (Duration, u64),
     /// What the advisor had saved at most by then.
@@ -103,13 +102,6 @@ impl Cache {
         self.is_locked_out.then_some(Veto::AnotherInstance).or(is_loss)
     }
 
-    /// Takes in what the target read itself, and its wait for that.
-    pub fn note_reads(&mut self, tally: Tally) {
-        if !self.advisor.needs_every_reference() {
-            self.payoff.note_reads(tally.pages_read, tally.seconds_stalled());
-        }
-    }
-
     /// Stops advice that costs more time than it buys, unless a rule asks for it.
     pub fn weigh_advice(&mut self, now: Duration) {
         let (choosing, dropped) = std::mem::take(&mut self.unsettled);
@@ -163,6 +155,7 @@ impl Cache {
         if advice.is_empty() {
             return;
         }
+        self.payoff.note_advice(capacity);
         let Some(executor) = traced_since.and_then(|since| self.take_lock(since)) else {
             self.advisor.take(Input::Idle);
             self.waits_for_lock = true;

@@ -19,6 +19,7 @@ pub struct Payoff {
     /// What the target has lately waited, in seconds, and for how many pages, without advice.
     stalled: f64,
     read: f64,
+    steered: u64,
     balance: f64,
     /// The seconds spent and the pages spared, since advice was last ahead.
     behind: (f64, f64),
@@ -26,8 +27,17 @@ pub struct Payoff {
 }
 
 impl Payoff {
-    /// Takes in reads that the kernel was left to itself for.
+    /// Advice leaves the cache in other pieces than the kernel would, until about this many pages have
+    /// been read without any.
+    pub fn note_advice(&mut self, capacity: u64) {
+        self.steered = capacity;
+    }
+
     pub fn note_reads(&mut self, pages: u64, seconds: f64) {
+        if self.steered > 0 {
+            self.steered = self.steered.saturating_sub(pages);
+            return;
+        }
         let kept = RECENT_PAGES / (RECENT_PAGES + pages as f64);
         (self.stalled, self.read) =
             (self.stalled * kept + seconds, self.read * kept + pages as f64);
@@ -68,9 +78,12 @@ mod tests {
     fn advised(payoff: &mut Payoff, start: u32, micros_for_page: f64) -> usize {
         const TICK: Duration = Duration::from_millis(100);
         let is_advised = |&tick: &u32| {
-            if tick == 0 || payoff.is_loss() {
-                payoff.note_reads(40_000, 0.04 * micros_for_page);
+            // Under advice, the reads that remain are dearer.
+            let is_steered = tick > 0 && !payoff.is_loss();
+            if is_steered {
+                payoff.note_advice(60_000);
             }
+            payoff.note_reads(40_000, 0.04 * micros_for_page * if is_steered { 5.0 } else { 1.0 });
             payoff.settle(TICK * tick, Duration::from_millis(10), 20_000);
             !payoff.is_loss()
         };
@@ -82,7 +95,7 @@ mod tests {
         assert_eq!(advised(&mut Payoff::default(), 0, 1.5), 1000);
         let mut payoff = Payoff::default();
         assert!((10..30).contains(&advised(&mut payoff, 0, 0.3)));
-        assert_eq!(advised(&mut payoff, 1000, 50.0), 1000);
+        assert!(payoff.is_loss() && advised(&mut payoff, 1000, 50.0) >= 998);
     }
 
     #[test]

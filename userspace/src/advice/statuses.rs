@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ampd_policies::advisor::{Advisor, Outcome, Policy, Reason, Status};
 use ampd_policies::{ContextId, Map};
 
-use crate::events::AdviceStatus;
+use crate::events::{AdviceStatus, FAST_DISK};
 
 const MAX_RETIRED: usize = 14_000;
 
@@ -18,7 +18,7 @@ pub enum Veto {
     Resting,
     #[display("another ampd is advising this memory")]
     AnotherInstance,
-    #[display("this disk reads pages again faster than ampd can steer them")]
+    #[display("{FAST_DISK}")]
     FastDisk,
 }
 

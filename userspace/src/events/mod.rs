@@ -27,8 +27,8 @@ pub use self::functions::identity_of;
 pub use self::probe::{Capture, Probe, ProbeState, ProbeStatus};
 pub use self::stacks::{Frame, Language, NameFailure, Stack, StackFailure};
 pub use self::statuses::{
-    AdviceStatus, Health, Memory, MemorySource, MemoryUses, PrefetchStatus, ReadaheadStatus,
-    WarmState, WarmStatus,
+    AdviceStatus, FAST_DISK, Health, Memory, MemorySource, MemoryUses, PrefetchStatus,
+    ReadaheadStatus, WarmState, WarmStatus,
 };
 
 /// The context that stands for ampd's own reading ahead.

@@ -87,6 +87,9 @@ pub struct Health {
     pub names_failed: Vec<(NameFailure, u64)>,
 }
 
+/// The reason for no advice where it would cost time.
+pub const FAST_DISK: &str = "this disk reads pages again faster than ampd can steer them";
+
 /// The advice that one context has had. Counts are totals since the start.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct AdviceStatus {

@@ -2,7 +2,7 @@
 
 use std::sync::mpsc::{Receiver, Sender, channel};
 
-use ampd_ebpf::{StackCopy, kind};
+use ampd_ebpf::{Pages, StackCopy, kind};
 use aya::maps::{MapData, RingBuf};
 
 /// A batch is handed over once it has this many bytes.
@@ -68,9 +68,10 @@ impl Drain {
             while bytes.len() < BATCH_BYTES
                 && let Some(record) = self.ring.next()
             {
-                let record = without_slack(&record);
-                bytes.extend_from_slice(&(record.len() as u32).to_ne_bytes());
-                bytes.extend_from_slice(record);
+                for record in parts(&record).into_iter().filter(|it| !it.is_empty()) {
+                    bytes.extend_from_slice(&(record.len() as u32).to_ne_bytes());
+                    bytes.extend_from_slice(record);
+                }
             }
             let emptied = bytes.len() < BATCH_BYTES;
             if bytes.is_empty() {
@@ -93,12 +94,14 @@ impl std::os::fd::AsRawFd for Drain {
     }
 }
 
-/// A stack's record is one of a few fixed sizes, and may be mostly unused.
-fn without_slack(record: &[u8]) -> &[u8] {
-    if record.first() != Some(&kind::STACK) {
-        return record;
-    }
-    let copy = crate::support::split::<StackCopy>(record);
-    copy.and_then(|(copy, _)| record.get(..size_of::<StackCopy>() + copy.length as usize))
-        .unwrap_or(record)
+/// A miss may be two records in one. A stack's is one of a few fixed sizes, and may be mostly unused.
+fn parts(record: &[u8]) -> [&[u8]; 2] {
+    let parts = match record.first() {
+        Some(&kind::INSERT) => record.split_at_checked(size_of::<Pages>()).map(Into::into),
+        Some(&kind::STACK) => crate::support::split::<StackCopy>(record).and_then(|(copy, _)| {
+            Some([record.get(..size_of::<StackCopy>() + copy.length as usize)?, &[]])
+        }),
+        _ => None,
+    };
+    parts.unwrap_or([record, &[]])
 }

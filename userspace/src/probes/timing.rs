@@ -1,7 +1,8 @@
 //! The processor time of the probes, by the kernel's own clock.
 //!
 //! While that clock is on, it adds about as much to every BPF program on the machine as our cheapest
-//! probes take. So it is on only for moments, each of which stands for the time since the last.
+//! probes take, and switching it costs a millisecond. So it is on only for rare moments, each of which
+//! stands for the time since the last.
 
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, Weak};
@@ -13,12 +14,12 @@ use parking_lot::Mutex;
 
 use super::steering::figure;
 
-const MOMENT: Duration = Duration::from_millis(5);
+const MOMENT: Duration = Duration::from_millis(10);
 /// Between moments lies this fraction of the time so far, within these bounds.
-const GAP_SHARE: u32 = 16;
-const GAPS: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(5)];
+const GAP_SHARE: u32 = 4;
+const GAPS: [Duration; 2] = [Duration::from_millis(300), Duration::from_secs(10)];
 /// Fewer say too little of the time between them.
-const LEAST_MOMENTS: u32 = 4;
+const LEAST_MOMENTS: u32 = 3;
 
 /// The estimate, and the moments that it rests on. The timing ends soon after this is dropped.
 pub struct ProbeTime(Arc<Mutex<(Duration, u32)>>);

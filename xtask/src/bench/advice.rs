@@ -14,9 +14,6 @@ use super::{baselines, tuning};
 use crate::readahead;
 use crate::tools::apt_install;
 
-/// The seconds of ampd's processor time that are not held against the length of a run.
-const START_AND_EXIT: f64 = 0.5;
-
 /// The alternating runs of one workload.
 #[derive(Default)]
 struct Runs {
@@ -132,6 +129,8 @@ fn row(args: &Args, data: &Data, case: &Case, work: &Work, runs: &Runs) -> Resul
     let nocache = (nocache_runs > 0).then(|| under_nocache(work, nocache_runs)).transpose()?;
     let cpu =
         Samples::from_iter(runs.advised.iter().map(|run| run.ampd_cpu.as_secs_f64())).median();
+    let share = |run: &Run| run.ampd_cpu_meanwhile.div_duration_f64(run.elapsed);
+    let share = Samples::from_iter(runs.advised.iter().map(share)).median();
     let reports = runs.advised.iter().filter_map(|run| run.report.as_ref());
     let events_lost = reports.map(|report| report.totals.events_lost);
     let mut cells = vec![
@@ -149,7 +148,7 @@ fn row(args: &Args, data: &Data, case: &Case, work: &Work, runs: &Runs) -> Resul
         time[1].with_range(2),
         format!("{:.2}", time[1].median() / time[0].median()),
         format!("{cpu:.2}"),
-        format!("{:.1}%", 100.0 * (cpu - START_AND_EXIT).max(0.0) / time[1].median()),
+        format!("{:.1}%", 100.0 * share),
         events_lost.max().unwrap_or(0).to_string(),
     ];
     cells.extend(runs.rivals.iter().map(|rival| match rival.len() {

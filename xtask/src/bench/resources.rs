@@ -64,7 +64,7 @@ pub fn run(args: &Args, data: &Data) -> Result<()> {
             "Seconds for `ampd -- python3 -c pass`",
             &["workload", "median (least–greatest)", "goal"],
         )
-        .row(&[EMPTY.into(), seconds.with_range(2), "0.6".into()]);
+        .row(&[EMPTY.into(), seconds.with_range(2), "0.25".into()]);
     }
     if args.selects(IDLE) {
         let share = format!("{:.3}%", 100.0 * idle_share(args, data).context(IDLE)?);

@@ -42,7 +42,9 @@ pub struct Run {
     pub elapsed: Duration,
     /// The command's processor time.
     pub cpu: Duration,
+    /// That of ampd: in all, and while the command ran.
     pub ampd_cpu: Duration,
+    pub ampd_cpu_meanwhile: Duration,
     pub stdout: String,
     pub report: Option<Report>,
 }
@@ -75,12 +77,24 @@ impl Work {
 
     /// As [`Self::measure`], with another command in the same conditions.
     pub fn measure_instead(&self, command: &Command, advisor: Option<Advisor>) -> Result<Run> {
-        let finish = |ampd: Option<Ampd>, run: Run| {
-            let Some((ampd, report)) = ampd.map(Ampd::finish).transpose()? else { return Ok(run) };
-            let bytes_read = run.bytes_read + ampd.bytes_read;
-            Ok(Run { bytes_read, ampd_cpu: ampd.cpu, report: Some(report), ..run })
+        let attach = |pid| {
+            let Some(ampd) = advisor.map(|it| it.attach(pid)).transpose()? else { return Ok(None) };
+            Ok(Some((ampd.process.cpu()?, ampd)))
         };
-        self.measure_traced(command, |pid| advisor.map(|it| it.attach(pid)).transpose(), finish)
+        let finish = |ampd: Option<(Duration, Ampd)>, run: Run| {
+            let Some((at_start, ampd)) = ampd else { return Ok(run) };
+            let ampd_cpu_meanwhile = ampd.process.cpu()?.saturating_sub(at_start);
+            let (ampd, report) = ampd.finish()?;
+            let bytes_read = run.bytes_read + ampd.bytes_read;
+            Ok(Run {
+                bytes_read,
+                ampd_cpu: ampd.cpu,
+                ampd_cpu_meanwhile,
+                report: Some(report),
+                ..run
+            })
+        };
+        self.measure_traced(command, attach, finish)
     }
 
     /// As [`Self::measure`], under another tracer.
@@ -108,8 +122,11 @@ impl Work {
         process.release()?;
         let Finished { mut bytes_read, elapsed, cpu, stdout, .. } = process.wait()?.succeeded()?;
         bytes_read += neighbour.map_or(Ok(0), |neighbour| neighbour.bytes_read())?;
-        let (ampd_cpu, report) = (Duration::ZERO, None);
-        finish(tracer, Run { bytes_read, began, elapsed, cpu, ampd_cpu, stdout, report })
+        let (ampd_cpu, ampd_cpu_meanwhile, report) = Default::default();
+        finish(
+            tracer,
+            Run { bytes_read, began, elapsed, cpu, ampd_cpu, ampd_cpu_meanwhile, stdout, report },
+        )
     }
 
     fn throttle(&self) -> Result<Throttle> {

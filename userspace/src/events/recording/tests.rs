@@ -82,7 +82,6 @@ fn every_kind() -> Vec<Event> {
             advice_enabled: false,
             events_lost: 1,
             cpu: Duration::from_millis(2),
-            probe_cpu: Some(Duration::from_millis(3)),
             resident_bytes: 3,
             kernel_map_bytes: 4,
             stacks_recognised: 5,

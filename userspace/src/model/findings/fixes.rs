@@ -7,7 +7,7 @@ use itertools::Itertools;
 
 use super::causes::{self, Causes, Polluter};
 use super::{Kind, libraries};
-use crate::events::{FileKind, Memory};
+use crate::events::{FAST_DISK, FileKind, Memory};
 use crate::model::profile::{ContextView, Snapshot};
 use crate::model::what_if::WhatIf;
 use crate::support::text;
@@ -125,7 +125,11 @@ fn remember(snapshot: &Snapshot) -> &'static str {
 }
 
 fn advice(snapshot: &Snapshot) -> String {
+    let mut statuses = snapshot.tables.contexts.iter().filter_map(|it| it.advice.as_ref());
     match snapshot.totals.pages_saved {
+        _ if statuses.any(|it| it.reason == FAST_DISK) => {
+            "Advice would save no time on so fast a disk; --save-reads gives it anyway.".into()
+        }
         saved @ 1.. => {
             format!("Keep ampd running: its advice has saved about {}.", text::pages(saved as u64))
         }
