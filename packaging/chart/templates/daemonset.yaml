@@ -85,6 +85,8 @@ spec:
                 # To drop pages that they have mapped, and to read ahead without changing access times.
                 - SYS_NICE
                 - FOWNER
+                # For the helper that reads ahead to leave this pod's cgroup namespace.
+                - SYS_ADMIN
                 {{- end }}
           volumeMounts:
             # To read ahead, a helper joins the reader's cgroup, so that it pays for the pages.

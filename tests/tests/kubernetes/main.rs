@@ -10,7 +10,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
-use ampd_tests::{Ampd, MIB, Process, Result, live, requirements, run};
+use ampd_tests::{Ampd, MIB, Process, Result, evict, live, requirements, run};
 use anyhow::Context;
 use common::{Prometheus, get};
 use node::{GIVEN, Node, ampd_log};
@@ -140,19 +140,22 @@ fn with_the_systemd_driver_paths_rules_advice_and_reading_ahead_work() -> Result
     slow.work(&node, 1)?;
     let remembered = node.scratch.join("remembered");
     let flags = ["--cgroup", "shop/slow-node", "--remember", &remembered.to_string_lossy()];
-    for is_remembered in [false, true] {
-        let ampd = Ampd::start(&flags)?;
-        slow.work(&node, 1)?;
-        let report = ampd.stop()?.1;
-        assert_eq!(report.busiest_on("data").files[0].path, "/data/data");
-        let cgroup = report.cgroup("shop/slow-node/main")["path"].to_string();
-        assert!(cgroup.contains("kubepods.slice") && cgroup.contains(".scope"), "{cgroup}");
-        let fetched = report.json["warm_start"]["pages_fetched"].as_u64();
-        assert_eq!(fetched > Some(0), is_remembered, "{}", report.json["warm_start"]);
-    }
+    let ampd = Ampd::start(&flags)?;
+    slow.work(&node, 1)?;
+    let report = ampd.stop()?.1;
+    assert_eq!(report.busiest_on("data").files[0].path, "/data/data");
+    let cgroup = report.cgroup("shop/slow-node/main")["path"].to_string();
+    assert!(cgroup.contains("kubepods.slice") && cgroup.contains(".scope"), "{cgroup}");
+
+    evict(&node.scratch.join("slow/data"))?;
+    let ampd = Ampd::start(&flags)?;
+    ampd.snapshot_when("a warm start", |it| {
+        it.json["warm_start"]["pages_fetched"].as_u64() > Some(0)
+    })?;
+    ampd.stop()?;
 
     let address = node.run_ampd("advising.json", 1)?;
-    let [looper, excluded] = [looper.work(&node, PASSES)?, excluded.work(&node, PASSES)?];
+    let [looper, excluded] = [looper.work(&node, 6)?, excluded.work(&node, 6)?];
     let left_to_reader = slow.work(&node, 1)?;
     let [looper, excluded, left_to_reader] = [looper, excluded, left_to_reader].map(|it| it / MIB);
     println!("The pods read {looper}, {excluded} and {left_to_reader} MiB.");

@@ -76,6 +76,7 @@ fn every_kind() -> Vec<Event> {
         }),
         Event::Health(Arc::new(Health {
             rested: Duration::ZERO,
+            probe_cpu: None,
             tunes_readahead: false,
             sampling: 4.into(),
             overloaded: true,

@@ -5,10 +5,12 @@ mod gauge;
 mod tests;
 
 use std::fs;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use anyhow::{Context, Result, ensure};
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 pub use self::gauge::read_number;
 use self::gauge::{CgroupGauge, HostGauge};
@@ -156,10 +158,19 @@ impl Resident {
 /// Moves `child_pid` into the cgroups of `target_pid` for memory and for disk bandwidth, which then
 /// pay for what it reads.
 pub fn join_cgroups_of(target_pid: u32, child_pid: u32) -> Result<()> {
+    enter_first_cgroup_namespace();
     let mut hierarchies = Hierarchy::all(Path::new(PROC));
     hierarchies.dedup_by_key(|hierarchy| hierarchy.id);
     let mut paying = hierarchies.iter().filter(|hierarchy| hierarchy.pays_for_reads());
     paying.try_for_each(|hierarchy| join(hierarchy, target_pid, child_pid))
+}
+
+/// As systemd mounts cgroups, no process can be moved out of the mover's namespace, such as a pod's.
+fn enter_first_cgroup_namespace() -> Option<()> {
+    let [first, own] = ["1", "self"].map(|it| Path::new(PROC).join(it).join("ns/cgroup"));
+    (fs::read_link(&first).ok()? != fs::read_link(own).ok()?).then_some(())?;
+    let kind = Some(LinkNameSpaceType::ControlGroup);
+    move_into_link_name_space(fs::File::open(first).ok()?.as_fd(), kind).ok()
 }
 
 fn join(hierarchy: &Hierarchy, target_pid: u32, child_pid: u32) -> Result<()> {
