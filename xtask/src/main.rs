@@ -23,7 +23,7 @@ enum Task {
     Demo,
     /// Install what the tests need and run them, as root
     Test(test::Args),
-    /// Run the tests that repeat a check many times, or at full size
+    /// Run what is too long for CI: checks that repeat or are at full size, and more guests
     TestLong,
     /// Run one test binary for `test --readahead`
     #[command(name = test::ON_DEVICE, hide = true)]
@@ -44,11 +44,27 @@ enum Task {
     Package(package::Args),
 }
 
+/// What `test-long` runs after its tests.
+const LONG_TASKS: [&str; 4] = [
+    "vm-test --test truth --mglru on --timeout 20m",
+    "vm-test --test podman --package podman,crun --kernel 6.12 --mglru on",
+    "kube-test --systemd",
+    "package --arch amd64,arm64",
+];
+
 fn main() -> anyhow::Result<()> {
-    match Task::parse() {
+    run(Task::parse())
+}
+
+fn run(task: Task) -> anyhow::Result<()> {
+    match task {
         Task::Demo => demo::run(),
         Task::Test(args) => test::run(args),
-        Task::TestLong => test::run_long(),
+        Task::TestLong => {
+            test::run_long()?;
+            let task = |line: &str| Task::parse_from(["xtask"].into_iter().chain(line.split(' ')));
+            LONG_TASKS.into_iter().map(task).try_for_each(run)
+        }
         Task::TestOnDevice(args) => test::run_on_device(args),
         Task::VmTest(args) => vm::run(args),
         Task::KubeTest(args) => kubernetes::run(args),
