@@ -72,7 +72,7 @@ impl Source {
         let has_links = extras.follow_links.is_some();
         let inspector = Inspector::new(steering.registers, extras);
         let workers = Workers::new(move |inquiry| inspector.answer(inquiry));
-        let probe_time = steering.time_probes();
+        let probe_time = ProbeTime::start(&steering);
         let target = Target {
             steering,
             namer: Namer::start(demand)?,

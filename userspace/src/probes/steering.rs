@@ -14,7 +14,6 @@ use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray};
 use itertools::izip;
 
 use super::layout::RegisterLayout;
-use super::timing::ProbeTime;
 
 /// By [`Reason`].
 const GIVEN_UP: [&str; REASONS] = [
@@ -69,7 +68,7 @@ pub struct Steering {
     callers: HashMap<MapData, u32, u32>,
     watched: Array<MapData, WatchedSet>,
     /// The programs that loaded. These descriptors do not keep them attached.
-    programs: Arc<[OwnedFd]>,
+    pub(super) programs: Arc<[OwnedFd]>,
 }
 
 fn take<T: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> Result<T> {
@@ -179,10 +178,6 @@ impl Steering {
         }
         let skipped = self.programs.iter().filter_map(|it| figure(it, "recursion_misses:"));
         counts[..Reason::NoRoomForStack as usize].iter().copied().chain(skipped).sum()
-    }
-
-    pub fn time_probes(&self) -> Option<ProbeTime> {
-        ProbeTime::start(self.programs.clone())
     }
 
     /// The sums over all processors.

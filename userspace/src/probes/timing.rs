@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use aya::sys::{Stats, enable_stats};
 use parking_lot::Mutex;
 
-use super::steering::figure;
+use super::steering::{Steering, figure};
 
 const MOMENT: Duration = Duration::from_millis(10);
 /// Between moments lies this fraction of the time so far, within these bounds.
@@ -25,8 +25,8 @@ const LEAST_MOMENTS: u32 = 3;
 pub struct ProbeTime(Arc<Mutex<(Duration, u32)>>);
 
 impl ProbeTime {
-    pub(super) fn start(programs: Arc<[OwnedFd]>) -> Option<Self> {
-        let estimate = Arc::default();
+    pub fn start(steering: &Steering) -> Option<Self> {
+        let (programs, estimate) = (steering.programs.clone(), Arc::default());
         let (shared, thread) = (Arc::downgrade(&estimate), std::thread::Builder::new());
         thread.name("ampd-timing".into()).spawn(move || measure(&programs, &shared)).ok()?;
         Some(Self(estimate))
@@ -48,7 +48,8 @@ fn measure(programs: &[OwnedFd], estimate: &Weak<Mutex<(Duration, u32)>>) -> Opt
         let (clock, began) = (enable_stats(Stats::RunTime).ok()?, Instant::now());
         sleep(MOMENT);
         drop(clock);
-        let length = began.elapsed();
+        // A coarse clock may not have moved.
+        let length = began.elapsed().max(MOMENT);
         let share = Duration::from_nanos(ran()? - before).div_duration_f64(length);
         let since = std::mem::replace(&mut covered, started.elapsed());
         let (time, moments) = &mut *estimate.lock();
