@@ -5,7 +5,7 @@ use aya_ebpf::helpers::generated::bpf_get_current_comm;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
 
-use crate::kernel::{Address, Object, Pointer, fresh_name, offset, setting};
+use crate::kernel::{Address, Object, Pointer, fresh_name, offset, opaque, setting};
 use crate::ring;
 
 const NO_PREALLOC: u32 = 1;
@@ -134,7 +134,8 @@ extern "C" fn number_in_namespace(leader: u64) -> u32 {
     let pid = Address(leader).follow(Field::TaskThreadPid);
     let deepest: u32 = pid.load(Field::PidLevel);
     for level in 1..MAX_NAMESPACE_DEPTH {
-        if level > u64::from(deepest) {
+        // Linux 6.1 cannot see the end of a loop that the optimiser has made count up to `deepest`.
+        if level > opaque(deepest.into()) {
             break;
         }
         let upid = Address(pid.0 + offset(Field::PidNumbers) + level * setting(Setting::UpidSize));
