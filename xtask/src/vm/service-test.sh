@@ -18,8 +18,12 @@ mv io.new io
 exec sleep 1h
 SCRIPT
 chown -R 65534 .
+# The emulated disk never makes the reader wait, so it must yield to ampd whatever the host's speed.
 cat >/etc/systemd/system/reader@.service <<'UNIT'
 [Service]
+CPUAffinity=0
+Slice=system.slice
+CPUWeight=idle
 User=65534
 MemoryMax=64M
 PrivateTmp=yes
@@ -28,7 +32,7 @@ ExecStart=/bin/sh reader
 UNIT
 echo 'AMPD_OPTIONS=--save-reads --report /var/lib/ampd/extra.txt --metrics 127.0.0.1:9900' \
     >/etc/ampd/reader@main.env
-printf '[Service]\nStandardOutput=append:/srv/log\nRestart=no\n' \
+printf '[Service]\nStandardOutput=append:/srv/log\nRestart=no\nCPUAffinity=0\n' \
     >/etc/systemd/system/ampd@.service.d/log.conf
 trap 'cat /srv/log' EXIT
 
