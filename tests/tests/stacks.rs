@@ -288,7 +288,9 @@ for line in sys.stdin:
         Ok(run.ampd.snapshot()?.json["health"]["stacks_unwound"].as_u64().unwrap_or(0))
     };
     // Each snapshot waits until the stacks so far have been learnt.
-    let learnt = [2, 2, 2].map(&mut unwound_after).into_iter().try_fold(0, |_, it| it)?;
+    unwound_after(2)?;
+    unwound_after(2)?;
+    let learnt = unwound_after(2)?;
     let later = unwound_after(50)? - learnt;
     assert!(learnt > 0 && later < 50, "{later} more stacks were unwound");
     assert!(run.finish()?.report.references_to("data") >= 56 * 20);

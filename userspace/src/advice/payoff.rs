@@ -9,7 +9,7 @@ const MOST_WON: f64 = 1.0;
 /// Only choosing and dropping pages is timed. Following the readers, and the smaller pieces in which the
 /// rest is read, cost up to as much again.
 const COST_FACTOR: f64 = 2.0;
-/// It is then tried again after this long, or as soon as reads have become dear enough.
+/// Advice that has stopped is tried again after this long, or as soon as reads have become dear enough.
 const RETRY: Duration = Duration::from_secs(60);
 /// The price of a read follows about this many pages.
 const RECENT_PAGES: f64 = 65_536.0;
@@ -19,6 +19,7 @@ pub struct Payoff {
     /// What the target has lately waited, in seconds, and for how many pages, without advice.
     stalled: f64,
     read: f64,
+    /// How many more pages must be read before they count towards that.
     steered: u64,
     balance: f64,
     /// The seconds spent and the pages spared, since advice was last ahead.

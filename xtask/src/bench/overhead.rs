@@ -22,7 +22,7 @@ const BYSTANDER: &str = "overhead/bystander";
 
 /// Each workload, with the most time that it should take over its untraced time.
 const TIMED: [(&str, f64, Prepare); 6] = [
-    ("overhead/sqlite", 1.04, sqlite),
+    ("overhead/sqlite", 1.03, sqlite),
     ("overhead/ripgrep", 1.03, ripgrep),
     ("overhead/python", 1.04, python),
     ("overhead/java", 1.04, java),
