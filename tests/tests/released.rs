@@ -196,10 +196,14 @@ fn the_rules_file_is_read_to_its_last_rule_and_still_decides() -> Result {
     let _live = live!();
     let scratch = Scratch::new()?;
     scratch.file("data", 144 * MIB)?;
-    let trial = Trial::new(scratch.workload("uniform data --block 2M --passes 6")).limit(96 * MIB);
-    let run = trial.traced(&["--rules", &fixture("rules.toml").to_string_lossy()])?;
-    let context = run.report.busiest_on("data");
-    assert!(context.advice.rest["policy"] == "mru", "{context}");
-    assert!(run.ampd.stderr.contains("line 15: this rule matched nothing"), "{}", run.ampd.stderr);
+    let trial = Trial::new(scratch.workload("uniform data --block 2M --passes 1000000"));
+    let rules = fixture("rules.toml");
+    let running = trial.limit(96 * MIB).start(&["--rules", &rules.to_string_lossy()])?;
+    // Advice waits for the search for links under the first rule's directory, which is not ours.
+    running.ampd.snapshot_when("advice by the second rule", |report| {
+        report.contexts.iter().any(|it| it.advice.rest["policy"] == "mru")
+    })?;
+    let (ampd, _) = running.ampd.stop()?;
+    assert!(ampd.stderr.contains("line 15: this rule matched nothing"), "{}", ampd.stderr);
     Ok(())
 }
