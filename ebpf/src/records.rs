@@ -153,7 +153,12 @@ pub struct DiskRead {
 /// Two records that are sent as one: [`kind::INSERT`], and the disk reads that went with it.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
-pub struct Miss(pub Pages, pub DiskRead);
+pub struct Miss {
+    /// The pages that came in.
+    pub run: Pages,
+    /// What was read for them.
+    pub disk: DiskRead,
+}
 
 /// Processes outside the target have brought in this many more pages. One of them is named, by lot.
 #[repr(C)]

@@ -10,7 +10,8 @@ use crate::mix;
 pub struct Control {
     /// Nonzero if there is an advisor to tell of evictions and of long reads' progress.
     pub advising: u32,
-    /// Nonzero while the advisor needs every reader's progress.
+    /// Nonzero while the advisor needs every reader's progress: how many pages may be read in before it
+    /// is woken.
     pub follow: u32,
     /// Nonzero while the daemon is learning which pages to remember, and needs every use of them.
     pub learning: u32,

@@ -46,7 +46,7 @@ pub fn inserted(folio: Object) {
     if ring::control().resting != 0 {
         return;
     }
-    let run = &mut thread.run;
+    let run = &mut thread.unsent.run;
     let continues = run.pages != 0
         && run.order == extent.order
         && run.first + u64::from(run.pages) == extent.first;
@@ -64,13 +64,13 @@ pub fn inserted(folio: Object) {
             thread.settle_disk_reads(task);
         }
         let context = thread.miss_context;
-        thread.run = thread.pages(kind::INSERT, file, extent.first, extent.pages(), context);
-        thread.run.order = extent.order;
-        thread.run.flags = if inode.is_leased() { flag::LEASED } else { 0 };
-        thread.run.flags |= if is_hint { flag::HINTED } else { 0 };
+        thread.unsent.run = thread.pages(kind::INSERT, file, extent.first, extent.pages(), context);
+        thread.unsent.run.order = extent.order;
+        thread.unsent.run.flags = if inode.is_leased() { flag::LEASED } else { 0 };
+        thread.unsent.run.flags |= if is_hint { flag::HINTED } else { 0 };
     }
     // After an attempt, another thread is about to use the pages.
-    if u64::from(thread.run.pages) >= CHUNK_PAGES || registers.in_attempt() {
+    if u64::from(thread.unsent.run.pages) >= CHUNK_PAGES || registers.in_attempt() {
         thread.flush();
     }
 }

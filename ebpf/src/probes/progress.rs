@@ -14,7 +14,7 @@ pub const LONG_READ_PAGES: u64 = 256;
 /// Adds the thread's `record` to its pending run.
 #[inline(always)]
 pub fn extend(thread: &mut Thread, at_end_of_file: bool) {
-    let (run, next) = (&mut thread.run, &thread.record);
+    let (run, next) = (&mut thread.unsent.run, &thread.record);
     let continues = run.pages != 0
         && run.kind == next.kind
         && run.file == next.file
@@ -24,10 +24,11 @@ pub fn extend(thread: &mut Thread, at_end_of_file: bool) {
         run.pages += next.pages;
     } else {
         thread.flush();
-        thread.run = thread.record;
-        thread.run.flags = flag::PROGRESS_ONLY;
+        thread.unsent.run = thread.record;
+        thread.unsent.run.flags = flag::PROGRESS_ONLY;
     }
-    if at_end_of_file || thread.run.first % CHUNK_PAGES + u64::from(thread.run.pages) >= CHUNK_PAGES
+    if at_end_of_file
+        || thread.unsent.run.first % CHUNK_PAGES + u64::from(thread.unsent.run.pages) >= CHUNK_PAGES
     {
         thread.flush();
     }

@@ -7,16 +7,17 @@ use aya_ebpf::maps::{PerCpuArray, RingBuf};
 
 use crate::kernel::{Entries, Table, nanoseconds, setting};
 
-/// The daemon is woken after this many inserted pages, since they use up free memory: while it is
-/// advising, and while it is not.
+/// Inserted pages use up free memory, so the daemon is woken after the second number of them. While it
+/// advises or prefetches it may be sooner, but not before the first.
 const WAKE_PAGES: u64 = 256;
 const LATE_WAKE_PAGES: u64 = 2048;
-/// Short of the second figure, wake-ups are this many nanoseconds apart, unless it is prefetching.
-/// On a fast disk they would otherwise cost more than the advice.
-const WAKE_INTERVAL: u64 = 1_000_000;
-/// A wait of this many nanoseconds wakes it too. Until it knows the disk to be slow, those wake-ups are
-/// this far apart.
+/// Short of the pages that the advisor allows, wake-ups are this many nanoseconds apart. On a fast disk
+/// they would otherwise cost more than the advice.
+const ADVICE_INTERVAL: u64 = 4_000_000;
+/// A wait of this many nanoseconds wakes it too. Those wake-ups are this far apart: once it knows
+/// the disk to be slow, and before.
 const LONG_WAIT: u64 = 300_000;
+const WAIT_INTERVAL: u64 = 1_000_000;
 const FIRST_WAIT_INTERVAL: u64 = 10_000_000;
 /// A small miss counts as this many, so that the daemon can prefetch the next in time.
 const MISS_PAGES: u32 = 8;
@@ -80,8 +81,8 @@ pub fn is_worth_waking(pages: u32) -> bool {
         return false;
     }
     let now = nanoseconds();
-    let is_due = now - counters.signalled_at >= WAKE_INTERVAL
-        || counters.unsignalled_pages >= LATE_WAKE_PAGES
+    let is_due = now - counters.signalled_at >= ADVICE_INTERVAL
+        || counters.unsignalled_pages >= LATE_WAKE_PAGES.min(control().follow.into())
         || is_prefetching();
     if is_due {
         (counters.unsignalled_pages, counters.signalled_at) = (0, now);
@@ -96,7 +97,7 @@ pub fn is_long_wait(waited: u64) -> bool {
         return false;
     }
     let (Some(counters), now) = (counters(), nanoseconds()) else { return false };
-    let interval = if control().is_disk_slow != 0 { WAKE_INTERVAL } else { FIRST_WAIT_INTERVAL };
+    let interval = if control().is_disk_slow != 0 { WAIT_INTERVAL } else { FIRST_WAIT_INTERVAL };
     let is_due = now - counters.signalled_at >= interval;
     if is_due {
         counters.signalled_at = now;

@@ -3,8 +3,6 @@
 //! Every read on the machine pays for this lookup, so it makes no call and touches one page.
 //! A thread that loses its entry to another starts afresh.
 
-use core::mem::offset_of;
-
 use ampd_ebpf::{DiskRead, Field, Miss, Pages, Reason, cause, context, kind, lane_of};
 use bytemuck::Zeroable;
 
@@ -62,11 +60,9 @@ pub struct Thread {
     pub calling: Calling,
     /// The page of code that faulted last.
     pub code_page: u64,
-    /// A run of pages that may yet grow. It is empty when `pages` is zero.
-    pub run: Pages,
-    /// Disk reads that are held back while the daemon rests. They all go to the latest context.
-    /// This follows `run`, so that one record can carry both.
-    disk: DiskRead,
+    /// A run of pages that may yet grow, which is empty when `pages` is zero, and the disk reads that
+    /// are held back while the daemon rests. Those all go to the latest context.
+    pub unsent: Miss,
     /// The record being built, kept here since the BPF stack is small.
     pub record: Pages,
 }
@@ -226,14 +222,14 @@ impl Thread {
     /// Sends the pending run, if there is one.
     #[inline(always)]
     pub fn flush(&mut self) {
-        if self.run.pages != 0 {
+        if self.unsent.run.pages != 0 {
             send_run(self.index());
         }
     }
 
     #[inline(always)]
     fn send_run(&mut self) {
-        let run = &mut self.run;
+        let run = &mut self.unsent.run;
         if run.kind == kind::INSERT {
             evictions::flush_if_among(run);
             ring::send(run, ring::is_worth_waking(run.pages));
@@ -257,10 +253,12 @@ impl Thread {
             self.stall.nanoseconds -= waited;
             self.uncharged = self.uncharged.saturating_sub(pages as u32);
             let (file, context) = (self.miss_file, self.miss_context);
-            let (nanoseconds, pages) = (self.disk.nanoseconds + waited, self.disk.pages + pages);
+            let (nanoseconds, pages) =
+                (self.unsent.disk.nanoseconds + waited, self.unsent.disk.pages + pages);
             let (kind, cause, pid, cgroup) =
                 (kind::DISK_READ.into(), cause::READ, self.pid, self.cgroup);
-            self.disk = DiskRead { kind, cause, pid, file, context, pages, nanoseconds, cgroup };
+            self.unsent.disk =
+                DiskRead { kind, cause, pid, file, context, pages, nanoseconds, cgroup };
             if ring::control().resting == 0 || pages >= RESTING_PAGES {
                 self.send_disk_reads();
             }
@@ -269,7 +267,7 @@ impl Thread {
 
     #[inline(always)]
     pub fn send_disk_reads(&mut self) {
-        if self.disk.nanoseconds | self.disk.pages != 0 {
+        if self.unsent.disk.nanoseconds | self.unsent.disk.pages != 0 {
             send_disk(self.index());
         }
     }
@@ -277,18 +275,15 @@ impl Thread {
     /// The daemon should know where a miss was by the time that it hears of the wait.
     #[inline(always)]
     fn send_disk(&mut self) {
-        let is_long = ring::is_long_wait(self.disk.nanoseconds);
-        if self.run.pages != 0 && self.run.kind == kind::INSERT {
-            evictions::flush_if_among(&self.run);
-            // SAFETY: `disk` follows `run` in this entry, as in a `Miss`.
-            let miss: &Miss =
-                unsafe { &*(&raw const *self).byte_add(offset_of!(Self, run)).cast() };
-            ring::send(miss, ring::is_worth_waking(self.run.pages) | is_long);
-            self.run.pages = 0;
+        let is_long = ring::is_long_wait(self.unsent.disk.nanoseconds);
+        if self.unsent.run.pages != 0 && self.unsent.run.kind == kind::INSERT {
+            evictions::flush_if_among(&self.unsent.run);
+            ring::send(&self.unsent, ring::is_worth_waking(self.unsent.run.pages) | is_long);
+            self.unsent.run.pages = 0;
         } else {
-            ring::send(&self.disk, is_long);
+            ring::send(&self.unsent.disk, is_long);
         }
-        (self.disk.nanoseconds, self.disk.pages) = (0, 0);
+        (self.unsent.disk.nanoseconds, self.unsent.disk.pages) = (0, 0);
     }
 
     /// Counts the uncharged pages as read if `site` is that of their miss. A writer's are not.

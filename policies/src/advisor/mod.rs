@@ -158,11 +158,6 @@ impl Advisor {
         self.pressure.is_on && self.now < self.misled_until
     }
 
-    /// Whether a rule is among the reasons for advice.
-    pub fn follows_rule(&self) -> bool {
-        self.ranking.drivers.iter().any(|&id| self.partitions[id].rule.is_some())
-    }
-
     /// The reads saved so far, against the baseline that read more.
     pub fn most_saved(&self) -> i64 {
         self.self_check.total.lru.max(self.self_check.total.lists)

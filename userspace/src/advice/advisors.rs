@@ -86,8 +86,14 @@ impl Advisors {
         (self.advising_since.is_some() || self.caches.setup.habits.is_some()) && !self.is_resting
     }
 
-    fn needs_every_reference(&self) -> bool {
-        self.is_advising() && self.advisors().any(Advisor::needs_every_reference)
+    /// None unless readers are to be followed.
+    fn pages_to_wake(&self) -> Option<u64> {
+        self.caches.all.iter().filter_map(Cache::pages_to_wake).min().filter(|_| self.is_advising())
+    }
+
+    fn order_following(&mut self, effects: &mut Effects) {
+        self.is_following = self.pages_to_wake().is_some();
+        effects.orders.push(Order::FollowReaders(self.pages_to_wake()));
     }
 
     /// The memory in which the target last missed, or on a whole host, the host's.
@@ -133,8 +139,10 @@ impl Advisors {
             let rule = self.pins.get(profile, (process, context, range.file));
             let by = Some(User { context, rule });
             self.caches.users.add(range.file, index);
-            self.caches.all[index].advisor.take(Input::Inserted { range, order, by });
-            self.caches.all[index].has_changed = true;
+            let cache = &mut self.caches.all[index];
+            cache.payoff.note_rule(rule);
+            cache.advisor.take(Input::Inserted { range, order, by });
+            cache.has_changed = true;
         }
     }
 
@@ -146,6 +154,7 @@ impl Advisors {
             self.caches.users.add(range.file, index);
             let cache = &mut self.caches.all[index];
             cache.note_use(self.now);
+            cache.payoff.note_rule(rule);
             let classifier = profile.classifier_for(process);
             cache.advisor.take(Input::of_reference(*reference, rule, classifier));
         }
@@ -254,9 +263,8 @@ impl Part for Advisors {
                     cache.advise(profile, self.advising_since);
                 }
             }
-            if self.needs_every_reference() != self.is_following {
-                self.is_following ^= true;
-                effects.orders.push(Order::FollowReaders(self.is_following));
+            if self.pages_to_wake().is_some() != self.is_following {
+                self.order_following(effects);
             }
         }
         self.report_journal(&mut effects.events);
@@ -272,7 +280,7 @@ impl Part for Advisors {
             let missing = cache.executor.iter().flat_map(Executor::missing);
             effects.orders.extend(missing.map(Order::Unwatch));
             if !self.saves_reads {
-                cache.weigh_advice(profile.elapsed());
+                cache.payoff.settle(profile.elapsed(), cache.advisor.most_saved());
             }
             cache.tick(is_advising, index == self.caches.foremost);
         }
@@ -281,8 +289,7 @@ impl Part for Advisors {
         }
         self.keep_within_memory();
         self.pins.refresh();
-        self.is_following = self.needs_every_reference();
-        effects.orders.push(Order::FollowReaders(self.is_following));
+        self.order_following(effects);
     }
 
     fn report(&mut self, profile: &Profile, effects: &mut Effects) {

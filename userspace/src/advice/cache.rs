@@ -20,6 +20,8 @@ const IDLE: Duration = Duration::from_secs(3);
 const IDLE_LOOK: Duration = Duration::from_secs(30);
 /// A change of this fraction of the limit is worth a new reading of memory.
 const NOTABLE_SHARE: u64 = 16;
+/// Advice keeps free as much as is read between two wake-ups, so that is about this fraction of the cache.
+const UNSEEN_SHARE: u64 = 32;
 
 pub struct Cache {
     pub advisor: Journalled,
@@ -46,10 +48,6 @@ pub struct Cache {
     /// There is one while the lock is held.
     pub executor: Option<Executor>,
     pub payoff: Payoff,
-    /// Since the last tick: the time spent on choosing pages, and how many were chosen.
-    unsettled: (Duration, u64),
-    /// What the advisor had saved at most by then.
-    saved: i64,
 }
 
 impl Cache {
@@ -70,8 +68,6 @@ impl Cache {
             is_idle: false,
             executor: None,
             payoff: Payoff::default(),
-            unsettled: (Duration::ZERO, 0),
-            saved: 0,
         }
     }
 
@@ -102,16 +98,11 @@ impl Cache {
         self.is_locked_out.then_some(Veto::AnotherInstance).or(is_loss)
     }
 
-    /// Stops advice that costs more time than it buys, unless a rule asks for it.
-    pub fn weigh_advice(&mut self, now: Duration) {
-        let (choosing, dropped) = std::mem::take(&mut self.unsettled);
-        let spent = choosing + self.executor.as_ref().map_or(Duration::ZERO, Executor::take_time);
-        let before = std::mem::replace(&mut self.saved, self.advisor.most_saved());
-        // The baselines miss what is saved in readahead, so each drop counts as a read at least.
-        let spared = dropped.max((self.saved - before).max(0) as u64);
-        if !self.advisor.follows_rule() {
-            self.payoff.settle(now, spent, spared);
-        }
+    /// While its readers are followed, how many pages they may read in before the advisor hears of it.
+    pub fn pages_to_wake(&self) -> Option<u64> {
+        self.advisor
+            .needs_every_reference()
+            .then(|| self.memory.latest.cache_pages() / UNSEEN_SHARE)
     }
 
     /// Reads the limit again, and lets go of what is no longer needed.
@@ -150,12 +141,12 @@ impl Cache {
         let room = Room { capacity, free: free / PAGE_SIZE + pending, seconds };
         let before = self.advisor.needs_every_reference().then(thread_time);
         let advice = self.advisor.take(Input::Room(room));
-        self.unsettled.0 += before.map_or(Duration::ZERO, |it| thread_time() - it);
-        self.unsettled.1 += advice.iter().map(|it| u64::from(it.range().pages)).sum::<u64>();
+        let choosing = before.map_or(Duration::ZERO, |it| thread_time() - it);
+        let dropped = advice.iter().map(|it| u64::from(it.range().pages)).sum();
+        self.payoff.note_advice(choosing, dropped, capacity);
         if advice.is_empty() {
             return;
         }
-        self.payoff.note_advice(capacity);
         let Some(executor) = traced_since.and_then(|since| self.take_lock(since)) else {
             self.advisor.take(Input::Idle);
             self.waits_for_lock = true;

@@ -14,7 +14,6 @@ use rustix::fs::Advice::DontNeed;
 use super::calls;
 use super::mapper::Mapper;
 use crate::events::Locator;
-use crate::support::resource_use::thread_time;
 use crate::support::{recent, text};
 
 /// More orders than this are not queued: late advice is poor advice.
@@ -25,54 +24,43 @@ const DESCRIPTOR_LIFE: Duration = Duration::from_millis(500);
 
 pub type Order = Vec<(Advice, Locator)>;
 
-#[derive(Default)]
-struct Progress {
-    pending: AtomicU64,
-    nanoseconds: AtomicU64,
-}
-
 /// Its thread ends soon after this is dropped.
 pub struct Executor {
     orders: SyncSender<Order>,
-    progress: Arc<Progress>,
+    pending: Arc<AtomicU64>,
     missing: Receiver<FileId>,
 }
 
 impl Executor {
     pub fn start(traced_since: SystemTime) -> std::io::Result<Self> {
         let ((orders, waiting), (report, missing)) = (sync_channel(MAX_QUEUED), channel());
-        let progress = Arc::<Progress>::default();
+        let pending = Arc::<AtomicU64>::default();
         let worker = Worker {
             open: recent(MAX_DESCRIPTORS),
             mapper: None,
             opened_at: Instant::now(),
             traced_since,
-            progress: progress.clone(),
+            pending: pending.clone(),
             missing: report,
         };
         std::thread::Builder::new()
             .name("ampd-advice".into())
             .spawn(move || worker.serve(&waiting))?;
-        Ok(Self { orders, progress, missing })
+        Ok(Self { orders, pending, missing })
     }
 
     pub fn submit(&self, order: Order) {
         let pages = order.iter().map(|(advice, _)| u64::from(advice.range().pages)).sum();
-        self.progress.pending.fetch_add(pages, Ordering::Relaxed);
+        self.pending.fetch_add(pages, Ordering::Relaxed);
         if self.orders.try_send(order).is_err() {
             log::info!("advice is left undone, as earlier advice is still being carried out");
-            self.progress.pending.fetch_sub(pages, Ordering::Relaxed);
+            self.pending.fetch_sub(pages, Ordering::Relaxed);
         }
     }
 
     /// The pages that have been ordered dropped and are not yet free.
     pub fn pending(&self) -> u64 {
-        self.progress.pending.load(Ordering::Relaxed)
-    }
-
-    /// The processor time that it has used since the last call.
-    pub fn take_time(&self) -> Duration {
-        Duration::from_nanos(self.progress.nanoseconds.swap(0, Ordering::Relaxed))
+        self.pending.load(Ordering::Relaxed)
     }
 
     /// Files that were no longer at their paths.
@@ -87,7 +75,7 @@ struct Worker {
     mapper: Option<Mapper>,
     opened_at: Instant,
     traced_since: SystemTime,
-    progress: Arc<Progress>,
+    pending: Arc<AtomicU64>,
     missing: Sender<FileId>,
 }
 
@@ -109,7 +97,7 @@ impl Worker {
     }
 
     fn carry_out(&mut self, order: &Order) {
-        let (mut is_fresh, before) = (false, thread_time());
+        let mut is_fresh = false;
         for (advice, locator) in order {
             let Advice::Drop { range, mapped_by } = *advice else { continue };
             let file = self.open(range.file, locator);
@@ -120,11 +108,8 @@ impl Worker {
                 }
                 calls::advise(&file, range, DontNeed);
             }
-            self.progress.pending.fetch_sub(range.pages.into(), Ordering::Relaxed);
+            self.pending.fetch_sub(range.pages.into(), Ordering::Relaxed);
         }
-        self.progress
-            .nanoseconds
-            .fetch_add((thread_time() - before).as_nanos() as u64, Ordering::Relaxed);
     }
 
     /// `is_fresh` says that the mappings have been read for this order.

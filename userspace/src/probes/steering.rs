@@ -35,8 +35,9 @@ unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
 #[derive(Debug, PartialEq)]
 pub enum Order {
     Sample(Box<[Sampling; LANES]>),
-    /// Also send the references that sampling skips. Each such order makes all pages news again.
-    FollowReaders(bool),
+    /// Also send the references that sampling skips, and wake the daemon within this many pages read in.
+    /// Each such order makes all pages news again.
+    FollowReaders(Option<u64>),
     /// Send every use of a page at least once, in files that never miss too.
     ReportEveryUse(bool),
     /// Send long waits without delay. With the second, also readers' progress and the fetcher's pages.
@@ -100,9 +101,10 @@ impl Steering {
     pub fn obey(&mut self, order: Order) {
         match order {
             Order::Sample(lanes) => self.set(|it| it.shifts = lanes.map(Sampling::shift)),
-            Order::FollowReaders(on) => {
-                self.set(|it| (it.follow, it.epoch) = (on.into(), it.epoch.wrapping_add(on.into())))
-            }
+            Order::FollowReaders(pages) => self.set(|it| {
+                it.follow = pages.map_or(0, |it| it.clamp(1, u32::MAX.into()) as u32);
+                it.epoch = it.epoch.wrapping_add(pages.is_some().into());
+            }),
             Order::ReportEveryUse(on) => self.set(|it| it.learning = on.into()),
             Order::ReportPromptly(waits, progress) => {
                 self.set(|it| (it.is_disk_slow, it.prefetching) = (waits.into(), progress.into()))

@@ -28,12 +28,14 @@ pub fn fix(causes: &Causes, kind: Kind, context: &ContextView, what_if: Option<&
     let can_act = context.files.first().is_none_or(|it| can_be_advised(it.kind));
     let memory = what_if.and_then(memory_to_add);
     let (remedies, source): (Vec<Option<String>>, String) = match kind {
-        Kind::Loop => (vec![can_act.then(|| advice(snapshot)), memory], restructure_loop(context)),
+        Kind::Loop => {
+            (vec![can_act.then(|| advice(snapshot, context)), memory], restructure_loop(context))
+        }
         Kind::WastedReadahead => {
             (vec![tuning(snapshot, context).filter(|_| can_act)], advise_random(context))
         }
         Kind::Pollution => {
-            let advice = (culprit.is_some() && can_act).then(|| advice(snapshot));
+            let advice = (culprit.is_some() && can_act).then(|| advice(snapshot, context));
             (vec![advice], polluter.map(contain).unwrap_or_default())
         }
         Kind::TooLittleMemory if context.reads_code() => {
@@ -124,10 +126,9 @@ fn remember(snapshot: &Snapshot) -> &'static str {
     }
 }
 
-fn advice(snapshot: &Snapshot) -> String {
-    let mut statuses = snapshot.tables.contexts.iter().filter_map(|it| it.advice.as_ref());
+fn advice(snapshot: &Snapshot, context: &ContextView) -> String {
     match snapshot.totals.pages_saved {
-        _ if statuses.any(|it| it.reason == FAST_DISK) => {
+        _ if context.advice.as_ref().is_some_and(|it| it.reason == FAST_DISK) => {
             "Advice would save no time on so fast a disk; --save-reads gives it anyway.".into()
         }
         saved @ 1.. => {
@@ -139,7 +140,9 @@ fn advice(snapshot: &Snapshot) -> String {
         _ if snapshot.health.advice_enabled => {
             "Keep ampd running: its advice needs a pass or two to gain.".into()
         }
-        _ => format!("Run ampd {}, to keep part of the data cached.", with_advice(snapshot)),
+        _ => {
+            format!("Run ampd {}, to keep part of the data cached.", with_advice(snapshot))
+        }
     }
 }
 

@@ -54,7 +54,8 @@ struct Known {
     #[default(Instant::now())]
     since: Instant,
     methods: Map<u64, Arc<Method>>,
-    /// By code blob and the number of its compilation.
+    /// By return address, and by code blob: each with the number of its compilation.
+    at_stops: Map<(u64, u64), Vec<Place>>,
     buffer_users: Map<(u64, u64), Vec<Place>>,
     heap_walks: u32,
 }
@@ -86,7 +87,8 @@ impl Frames {
 
     pub fn step(&mut self, memory: &dyn Memory, cursor: &mut Cursor, address: u64) -> Option<Step> {
         self.heaps.iter().find(|heap| heap.code.contains(&address))?;
-        if self.known.since.elapsed() > MEMORY_SPAN || self.known.methods.len() > MAX_REMEMBERED {
+        let remembered = self.known.methods.len().max(self.known.at_stops.len());
+        if self.known.since.elapsed() > MEMORY_SPAN || remembered > MAX_REMEMBERED {
             self.known = Known::default();
         }
         Some(self.pass(memory, cursor, address).inspect(|places| {
@@ -238,11 +240,18 @@ impl Known {
         if !name.ends_with(b"nmethod") {
             return Some((Vec::new(), words));
         }
+        let compilation = vm.int(blob, "nmethod._compile_id")?;
+        if let Some(places) = self.at_stops.get(&(address, compilation)) {
+            return Some((places.clone(), words));
+        }
         let compiled = Compiled::read(vm, blob)?;
         let places = match compiled.stop_at(address) {
-            Some(stop) => self.places(vm, &compiled.scopes(vm, stop)?)?,
+            Some(stop) => {
+                let places = self.places(vm, &compiled.scopes(vm, stop)?)?;
+                self.at_stops.entry((address, compilation)).or_insert(places).clone()
+            }
             None => {
-                let key = (blob, vm.int(blob, "nmethod._compile_id")?);
+                let key = (blob, compilation);
                 if !self.buffer_users.contains_key(&key) {
                     let users = self.between_stops(vm, &compiled)?;
                     self.buffer_users.insert(key, users);
