@@ -62,6 +62,8 @@ pub mod context {
     pub const UNCACHED: u64 = 5;
     /// The daemon read ahead. The probes never send this.
     pub const PREFETCH: u64 = 6;
+    /// A fault on a page of a program or library that was cached.
+    pub const CACHED_CODE: u64 = 7;
     /// The stack is in the latest [`super::StackCopy`] with this ticket.
     pub const TICKETS: core::ops::Range<u64> = 16..16 + 16_384;
 }
@@ -78,6 +80,8 @@ pub mod flag {
     pub const BEGUN: u8 = 8;
     /// This reference is only a count: others around it were not seen, or not sent.
     pub const COUNT_ONLY: u8 = 16;
+    /// This fault needs no stack: see [`super::context::CACHED_CODE`].
+    pub const CACHED_CODE: u8 = 32;
 }
 
 /// Something happened to a run of pages.

@@ -77,6 +77,8 @@ pub struct Counters {
     pub unsignalled_pages: u64,
     /// When that was, in nanoseconds since boot.
     pub signalled_at: u64,
+    /// When a new program or stack would next wake it, if those came evenly.
+    pub news_due: u64,
     /// Pages that processes outside the target have brought in since the last report of that.
     pub outsiders_pages: u64,
 }

@@ -148,3 +148,15 @@ fn past_its_budget_ampd_rests_and_still_counts_every_disk_read() -> Result {
     expect::reads_match_the_kernel(&run);
     Ok(())
 }
+
+#[test]
+fn a_report_comes_to_give_the_time_that_the_probes_took() -> Result {
+    let _live = live!();
+    let scratch = Scratch::new()?;
+    scratch.file("data", MIB)?;
+    let run = Trial::new(scratch.workload("loop data --passes 1000000000")).warm().start(&[])?;
+    run.ampd.snapshot_when("the probes' time", |report| {
+        report.json["health"]["probe_cpu_seconds"].as_f64().is_some_and(|it| it > 0.0)
+    })?;
+    Ok(())
+}

@@ -296,3 +296,25 @@ for line in sys.stdin:
     assert!(run.finish()?.report.references_to("data") >= 56 * 20);
     Ok(())
 }
+
+#[test]
+fn a_programs_faults_on_its_own_pages_have_a_stack_only_if_they_miss() -> Result {
+    let _live = live!("cc");
+    let scratch = Scratch::new()?;
+    let source = "const char table[8 << 20] = {1};
+        int main(void) { for (int at = 0; at < sizeof table; at += 256 << 10) *(volatile char *)&table[at]; }";
+    fs::write(scratch.join("main.c"), source)?;
+    build(&scratch, "cc -O1 -o program main.c")?;
+
+    let cached = Trial::new(scratch.command("./program")).warm().traced(&["--exact"])?.report;
+    assert_eq!(cached.busiest_on("program").label, "cached programs and libraries", "{cached}");
+    assert!(cached.references_to("program") >= 32, "{cached}");
+    assert!(!cached.contexts.iter().any(|it| it.label.starts_with("main")), "{cached}");
+
+    let cold = Trial::new(scratch.command("./program")).cold(scratch.join("program"));
+    let cold = cold.traced(&["--exact"])?.report;
+    let stackless = cold.contexts.iter().filter(|it| it.label.starts_with("cached programs"));
+    assert_eq!(stackless.map(|it| it.pages_read).sum::<u64>(), 0, "{cold}");
+    assert!(cold.totals.pages_read > 0, "{cold}");
+    Ok(())
+}

@@ -12,7 +12,7 @@ use aya_ebpf::maps::Array;
 
 use crate::arch::Registers;
 use crate::files::{self, Inode};
-use crate::kernel::{Entries, Object, PAGE_SHIFT, Pointer, page_scale};
+use crate::kernel::{Entries, Object, PAGE_SHIFT, Pointer, Table, page_scale};
 use crate::threads::Thread;
 use crate::{membership, ring};
 
@@ -21,6 +21,15 @@ const SLOTS: u32 = 16_384;
 /// A hash of what was last reported for each address of each process.
 #[map]
 static REPORTED: Array<u64> = Array::with_max_entries(SLOTS, 0);
+
+/// The files that code has been run from. One that loses its entry costs some copies of stacks.
+#[unsafe(no_mangle)]
+static BINARIES: Table<u64, 4096> = Table::zeroed();
+
+#[inline(always)]
+pub fn is_binary(file: u64) -> bool {
+    *BINARIES.slot(file) == file
+}
 
 /// Reports the mapping that the faulting instruction lies in, if it is new.
 #[inline(always)]
@@ -59,6 +68,7 @@ extern "C" fn found(_task: *const u8, vma: *const u8, pid: &u64) -> i64 {
         end: vma.load(Field::VmaEnd),
         page: vma.load::<u64>(Field::VmaPage) << page_scale(),
     };
+    *BINARIES.slot(mapping.file) = mapping.file;
     let Some(process) = membership::process(pid) else { return 0 };
     let place = mix(process.space, mapping.start);
     let code = mix(mix(mapping.start, mapping.file), mapping.page << 32 ^ mapping.end);

@@ -8,12 +8,10 @@ use aya_ebpf::maps::Array;
 use crate::arch::{self, Registers};
 use crate::kernel::{Entries, Object, Pointer, opaque, setting};
 use crate::user_stack::{self, BULK_WORDS, PAGE_BYTES};
-use crate::{python, ring};
+use crate::{handoffs, python, ring};
 
 /// A guess at the depth of a stack whose top is unknown, such as a goroutine's.
 const UNKNOWN_DEPTH: u64 = 28 << 10;
-/// Copies wake the daemon sooner than other records do, since more follow until it has learnt them.
-const WAKE_BYTES: u64 = 32 << 10;
 /// Half of the tickets go by fingerprint, and half by thread.
 const HALF: u64 = (context::TICKETS.end - context::TICKETS.start) / 2;
 
@@ -90,6 +88,7 @@ struct Label {
     site: u64,
     depth: u64,
     flags: u16,
+    is_urgent: bool,
 }
 
 #[repr(C)]
@@ -105,7 +104,9 @@ extern "C" fn copy_stack(pid: u32, ticket: u32, site: u64, depth: u64, flags: u3
     let task = Object::current_task();
     let is_first = task.load::<u32>(Field::TaskPid) == task.load::<u32>(Field::TaskTgid);
     let flags = flags as u16 | if is_first { copy::FIRST_THREAD } else { 0 };
-    let label = &Label { pid, ticket, site, depth, flags };
+    // A runtime's frames must be read before they change. A native stack is all in its copy.
+    let is_urgent = flags & copy::URGENT != 0 && (handoffs::is_managed(pid) || ring::is_news_due());
+    let label = &Label { pid, ticket, site, depth, flags, is_urgent };
     let at_once = match label.depth {
         0..=0x800 => reserve_and_fill::<0x800>(label, fill_at_once),
         0x801..=0x2000 => reserve_and_fill::<0x2000>(label, fill_at_once),
@@ -125,7 +126,7 @@ fn reserve_and_fill<const BYTES: usize>(
     label: &Label,
     fill: impl FnOnce(&mut [u8; BYTES], u64, u64) -> Option<u64>,
 ) -> bool {
-    let flags = ring::wake_flags(BYTES as u64, WAKE_BYTES, label.flags & copy::URGENT != 0);
+    let flags = ring::wake_flags(BYTES as u64, label.is_urgent);
     let Some(mut entry) = ring::RECORDS.reserve::<Copy<BYTES>>(0) else { return false };
     // SAFETY: the reservation is ours until submitted, and any bytes are a valid `Copy`.
     let Copy { header, bytes } = unsafe { entry.assume_init_mut() };

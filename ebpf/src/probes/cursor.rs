@@ -41,23 +41,23 @@ const CURSOR_BITS: u32 = 14;
 static CURSORS: Table<Cursor, { 1 << CURSOR_BITS }> = Table::zeroed();
 
 /// Takes in an event of the thread with this salt, and replaces it with the pages that it shows to be
-/// used, if any.
+/// used, if any. Returns whether the first page of the event is cached.
 #[inline(never)]
-pub fn advance(salt: u64, mapping: impl Pointer, event: &mut Span) -> bool {
+pub fn advance(salt: u64, mapping: impl Pointer, event: &mut Span) -> Option<bool> {
     let key = (salt ^ event.file).wrapping_mul(GOLDEN_RATIO) | 1;
     CURSORS.slot(key >> (64 - CURSOR_BITS)).advance(key, mapping, event)
 }
 
 impl Cursor {
     #[inline(always)]
-    fn advance(&mut self, key: u64, mapping: impl Pointer, event: &mut Span) -> bool {
+    fn advance(&mut self, key: u64, mapping: impl Pointer, event: &mut Span) -> Option<bool> {
         let Span { first, last, .. } = *event;
         let goes_on = self.key == key && last >= self.position;
         if goes_on && (first < self.uncounted || (self.is_guess != 0 && first <= self.mapped)) {
             self.position = self.position.max(first);
             self.uncounted = self.uncounted.max(first + 1);
             self.mapped = self.mapped.max(last);
-            return false;
+            return None;
         }
         let is_sweep = goes_on && self.has_mapped_up_to(mapping, first);
         let folio = Extent::holding(mapping, first);
@@ -68,7 +68,7 @@ impl Cursor {
         } else {
             // The page is probably absent, and then its own event follows.
             self.key = 0;
-            return false;
+            return None;
         }
         let is_guess = u64::from(!is_sweep && first != last);
         // A backward copy has counted the pages above this one, so the next sweep must not.
@@ -76,7 +76,7 @@ impl Cursor {
         let counted = if steps_back { self.uncounted.min(self.mapped + 1) } else { 0 };
         let uncounted = counted.max(event.last + 1);
         *self = Self { key, position: first, uncounted, mapped: last, is_guess };
-        true
+        Some(folio.is_some())
     }
 
     #[inline(always)]

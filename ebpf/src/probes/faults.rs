@@ -1,6 +1,6 @@
 //! Faults on mapped files.
 
-use ampd_ebpf::{context, kind};
+use ampd_ebpf::{context, flag, kind};
 
 use crate::files::Inode;
 use crate::kernel::{Pointer, our_pages, page_scale};
@@ -26,14 +26,11 @@ pub fn fault(mapping: impl Pointer, first: u64, last: u64) {
     if ring::control().learning != 0 && event.first < event.last {
         report_window(thread, inode, &within(inode, event));
     }
-    if cursor::advance(thread.salt, mapping, &mut event) {
-        reference(
-            thread,
-            inode,
-            site_key(thread, registers, 0),
-            (kind::FAULT, 0),
-            within(inode, event),
-        );
+    if let Some(is_cached) = cursor::advance(thread.salt, mapping, &mut event) {
+        // Each start of a program makes scores of these, from stacks that are never seen again.
+        let is_cached_code = is_cached && code::is_binary(event.file);
+        let what = (kind::FAULT, if is_cached_code { flag::CACHED_CODE } else { 0 });
+        reference(thread, inode, site_key(thread, registers, 0), what, within(inode, event));
     }
 }
 

@@ -40,6 +40,11 @@ struct Allowance {
     copied_at: u64,
 }
 
+#[inline(always)]
+pub fn is_managed(pid: u32) -> bool {
+    ring::control().has_runtimes != 0 && CALLERS.get_ptr(pid).is_some()
+}
+
 /// Runs at every wake-up on the machine, in the thread that causes it.
 #[inline(always)]
 pub fn waking(woken: Object) {

@@ -99,12 +99,13 @@ pub fn announce(kind: u8, pid: u32, parent: u32) {
 /// The record is filled in place, since Linux 6.1 has little stack left by here.
 #[inline(never)]
 pub fn send_lifecycle(kind: u8, pid: u32, parent: u32, was_killed: u32, nanoseconds: u64) {
+    // The daemon must look at a new program's namespace while it lives.
+    let is_urgent = kind == kind::JOIN || (kind == kind::EXEC && ring::is_news_due());
     let (cgroup, command) = (cgroup_of(pid), [0; 16]);
     let mut record =
         Lifecycle { kind: kind.into(), pid, parent, was_killed, nanoseconds, cgroup, command };
     name_current(&mut record.command);
-    // The daemon must look at a new program's namespace while it lives.
-    ring::send(&record, kind == kind::EXEC || kind == kind::JOIN);
+    ring::send(&record, is_urgent);
 }
 
 #[inline(always)]

@@ -19,6 +19,9 @@ const ADVICE_INTERVAL: u64 = 4_000_000;
 const LONG_WAIT: u64 = 300_000;
 const WAIT_INTERVAL: u64 = 1_000_000;
 const FIRST_WAIT_INTERVAL: u64 = 10_000_000;
+/// New programs and stacks wake it at this interval, and may run ahead of that by the second figure.
+const NEWS_INTERVAL: u64 = 4_000_000;
+const NEWS_BURST: u64 = 64 * NEWS_INTERVAL;
 /// A small miss counts as this many, so that the daemon can prefetch the next in time.
 const MISS_PAGES: u32 = 8;
 
@@ -53,9 +56,10 @@ pub fn gave_up(reason: Reason) {
     }
 }
 
-/// The flags with which to submit `bytes`, to wake the daemon at each multiple of `step`.
+/// The flags with which to submit `bytes`. The daemon is also woken at each step of the backlog.
 #[inline(always)]
-pub fn wake_flags(bytes: u64, step: u64, urgent: bool) -> u64 {
+pub fn wake_flags(bytes: u64, urgent: bool) -> u64 {
+    let step = setting(Setting::WakeBytes);
     let crosses = (backlog() & (step - 1)) + bytes + 8 >= step;
     if urgent || crosses { BPF_RB_FORCE_WAKEUP.into() } else { BPF_RB_NO_WAKEUP.into() }
 }
@@ -63,7 +67,7 @@ pub fn wake_flags(bytes: u64, step: u64, urgent: bool) -> u64 {
 /// Sends a record, or counts it as lost and returns false.
 #[inline(always)]
 pub fn send<T: ?Sized>(record: &T, urgent: bool) -> bool {
-    let flags = wake_flags(size_of_val(record) as u64, setting(Setting::WakeBytes), urgent);
+    let flags = wake_flags(size_of_val(record) as u64, urgent);
     let sent = RECORDS.output::<T>(record, flags).is_ok();
     if !sent {
         gave_up(Reason::RingFull);
@@ -86,6 +90,18 @@ pub fn is_worth_waking(pages: u32) -> bool {
         || is_prefetching();
     if is_due {
         (counters.unsignalled_pages, counters.signalled_at) = (0, now);
+    }
+    is_due
+}
+
+/// Whether a new program or stack should wake the daemon. A script brings thousands a second, and each
+/// wake-up costs it more than all the probes do.
+#[inline(always)]
+pub fn is_news_due() -> bool {
+    let (Some(counters), now) = (counters(), nanoseconds()) else { return false };
+    let is_due = counters.news_due <= now + NEWS_BURST;
+    if is_due {
+        counters.news_due = counters.news_due.max(now) + NEWS_INTERVAL;
     }
     is_due
 }

@@ -113,7 +113,10 @@ fn report(thread: &mut Thread, site: &mut Site, wanted: bool, is_at_end: bool) {
     }
     thread.flush();
     let (call, kind) = (site_key(thread, Registers::current(), 0), thread.record.kind);
-    site.note_context(stacks::identify_once(thread, call, (kind, file), has_come_back));
+    site.note_context(match thread.record.flags {
+        flag::CACHED_CODE => context::CACHED_CODE,
+        _ => stacks::identify_once(thread, call, (kind, file), has_come_back),
+    });
     if kind == kind::FAULT {
         let (kind, context) = (kind::INSERT.into(), site.context);
         thread.recognised = Recognised { site: call, kind, file, context };

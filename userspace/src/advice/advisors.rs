@@ -15,7 +15,9 @@ use super::rules::Rules;
 use super::statuses::{Veto, entries};
 use crate::effects::executor::Executor;
 use crate::effects::{Effects, Part};
-use crate::events::{Cause, CgroupEvent, CgroupId, Event, Insertion, Memory, PREFETCH};
+use crate::events::{
+    CACHED_CODE, Cause, CgroupEvent, CgroupId, Event, Insertion, Memory, PREFETCH,
+};
 use crate::model::profile::Profile;
 use crate::probes::Order;
 
@@ -155,8 +157,11 @@ impl Advisors {
             let cache = &mut self.caches.all[index];
             cache.note_use(self.now);
             cache.payoff.note_rule(rule);
-            let classifier = profile.classifier_for(process);
-            cache.advisor.take(Input::of_reference(*reference, rule, classifier));
+            cache.advisor.take(match context {
+                // Its pages stay mapped, so it would pass for one scan that never comes back.
+                CACHED_CODE => Input::Referenced { reference: *reference, rule, verdict: None },
+                _ => Input::of_reference(*reference, rule, profile.classifier_for(process)),
+            });
         }
         self.tell_users(range.file, own, Input::ReferencedByOther(range));
     }

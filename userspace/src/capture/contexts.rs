@@ -62,6 +62,7 @@ impl Contexts {
             context::KERNEL => ("kernel worker", Some(StackFailure::NoUserStack)),
             context::OVERLOAD => ("stack not captured", Some(StackFailure::Overload)),
             context::EXEC => ("execve", None),
+            context::CACHED_CODE => ("cached programs and libraries", None),
             context::UNCACHED => ("reads outside the page cache", None),
             _ => return None,
         };

@@ -33,6 +33,8 @@ pub use self::statuses::{
 
 /// The context that stands for ampd's own reading ahead.
 pub const PREFETCH: ContextId = ContextId(ampd_ebpf::context::PREFETCH);
+/// Stands for every stack that faults on a cached page of a program or library.
+pub const CACHED_CODE: ContextId = ContextId(ampd_ebpf::context::CACHED_CODE);
 
 /// One thing that happened. A process, file or context is described before its first use, and may
 /// be described again: after an exec, a rename, or once its symbols are known.

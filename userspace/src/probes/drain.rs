@@ -105,3 +105,13 @@ fn parts(record: &[u8]) -> [&[u8]; 2] {
     };
     parts.unwrap_or([record, &[]])
 }
+
+#[test]
+fn a_miss_is_split_into_its_insertion_and_its_disk_read() {
+    use bytemuck::{Zeroable, bytes_of};
+
+    let mut miss = ampd_ebpf::Miss::zeroed();
+    (miss.run.kind, miss.disk.kind) = (kind::INSERT, kind::DISK_READ.into());
+    assert_eq!(parts(bytes_of(&miss)), [bytes_of(&miss.run), bytes_of(&miss.disk)]);
+    assert_eq!(parts(bytes_of(&miss.run)), [bytes_of(&miss.run), &[]]);
+}

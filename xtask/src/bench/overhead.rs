@@ -21,11 +21,12 @@ type Prepare = fn(&Data, u64) -> Result<Command>;
 const BYSTANDER: &str = "overhead/bystander";
 
 /// Each workload, with the most time that it should take over its untraced time.
-const TIMED: [(&str, f64, Prepare); 6] = [
+const TIMED: [(&str, f64, Prepare); 7] = [
     ("overhead/sqlite", 1.03, sqlite),
     ("overhead/ripgrep", 1.03, ripgrep),
     ("overhead/python", 1.04, python),
     ("overhead/java", 1.04, java),
+    ("overhead/script", 1.04, script),
     ("overhead/tight-loop", 1.40, tight_loop),
     (BYSTANDER, 1.03, tight_loop),
 ];
@@ -66,6 +67,13 @@ fn python(data: &Data, length: u64) -> Result<Command> {
 
 fn java(data: &Data, length: u64) -> Result<Command> {
     two_callers(data, "java -cp . TwoCallers read", 400 * length)
+}
+
+/// Programs that do little but start.
+fn script(data: &Data, length: u64) -> Result<Command> {
+    let round = "sort /etc/passwd; cat /etc/passwd";
+    let script = format!("for round in $(seq {}); do {round}; done >/dev/null", 500 * length);
+    Ok(data.output()?.shell(&format!("export LC_ALL=C.UTF-8; {script}")))
 }
 
 fn tight_loop(data: &Data, length: u64) -> Result<Command> {
