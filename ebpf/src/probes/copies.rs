@@ -105,7 +105,7 @@ extern "C" fn copy_stack(pid: u32, ticket: u32, site: u64, depth: u64, flags: u3
     let is_first = task.load::<u32>(Field::TaskPid) == task.load::<u32>(Field::TaskTgid);
     let flags = flags as u16 | if is_first { copy::FIRST_THREAD } else { 0 };
     // A runtime's frames must be read before they change. A native stack is all in its copy.
-    let is_urgent = flags & copy::URGENT != 0 && (handoffs::is_managed(pid) || ring::is_news_due());
+    let is_urgent = handoffs::is_managed(pid) || (flags & copy::URGENT != 0 && ring::is_news_due());
     let label = &Label { pid, ticket, site, depth, flags, is_urgent };
     let at_once = match label.depth {
         0..=0x800 => reserve_and_fill::<0x800>(label, fill_at_once),
