@@ -19,6 +19,8 @@ type Prepare = fn(&Data, u64) -> Result<Command>;
 
 /// The tracer watches an idle process instead of this work.
 const BYSTANDER: &str = "overhead/bystander";
+/// Its work is done by children, which the other tracers do not follow.
+const SCRIPT: &str = "overhead/script";
 
 /// Each workload, with the most time that it should take over its untraced time.
 const TIMED: [(&str, f64, Prepare); 7] = [
@@ -26,7 +28,7 @@ const TIMED: [(&str, f64, Prepare); 7] = [
     ("overhead/ripgrep", 1.03, ripgrep),
     ("overhead/python", 1.04, python),
     ("overhead/java", 1.04, java),
-    ("overhead/script", 1.04, script),
+    (SCRIPT, 1.04, script),
     ("overhead/tight-loop", 1.40, tight_loop),
     (BYSTANDER, 1.03, tight_loop),
 ];
@@ -58,7 +60,9 @@ fn two_callers(data: &Data, program: &str, passes: u64) -> Result<Command> {
         set.file("data", 16 * MIB)?;
         programs::build(set, "cp $SOURCES/two_callers.py .; javac -d . $SOURCES/TwoCallers.java")
     })?;
-    Ok(set.shell(&format!("yes '' | head -n {passes} | {program} >/dev/null")))
+    // The other tracers are given one process, so there is no pipeline.
+    std::fs::write(set.join("passes"), "\n".repeat(passes as usize))?;
+    Ok(set.shell(&format!("exec {program} <passes >/dev/null")))
 }
 
 fn python(data: &Data, length: u64) -> Result<Command> {
@@ -148,7 +152,8 @@ impl Timed<'_> {
     fn compare(&self, goal: f64, table: &mut Table) -> Result<()> {
         let rounds = self.args.runs.unwrap_or(20);
         let rival_rounds = self.args.rival_runs.unwrap_or(rounds);
-        let rivals = Rival::ALL.map(|rival| (Tracer::Rival(rival), rival_rounds));
+        let of_others = if self.name == SCRIPT { 0 } else { rival_rounds };
+        let rivals = Rival::ALL.map(|rival| (Tracer::Rival(rival), of_others));
         let ours =
             [(Tracer::Ampd, rounds), (Tracer::Empty, rival_rounds), (Tracer::Exact, rival_rounds)];
         let tracers = [&ours[..], &rivals].concat();
@@ -200,7 +205,8 @@ impl Timed<'_> {
         let seconds = || runs.iter().map(|(elapsed, _)| elapsed.as_secs_f64());
         let captures = || runs.iter().map(|(_, capture)| capture);
         let whole_stacks = match tracer {
-            _ if self.name == BYSTANDER => None,
+            // A report sums the script's contexts as minor ones.
+            _ if [BYSTANDER, SCRIPT].contains(&self.name) => None,
             Tracer::Empty => None,
             Tracer::Rival(rival) => Some(rival.whole_stacks(&self.trial, &self.data.output()?)?),
             _ => Some(Samples::from_iter(captures().filter_map(|it| it.whole_stacks)).median()),
