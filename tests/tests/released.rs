@@ -201,7 +201,7 @@ fn the_rules_file_is_read_to_its_last_rule_and_still_decides() -> Result {
     let running = trial.limit(96 * MIB).start(&["--rules", &rules.to_string_lossy()])?;
     // Advice waits for the search for links under the first rule's directory, which is not ours.
     running.ampd.snapshot_when("advice by the second rule", |report| {
-        report.contexts.iter().any(|it| it.advice.rest["policy"] == "mru")
+        report.contexts.iter().any(|it| it.uses("data") && it.advice.rest["policy"] == "mru")
     })?;
     let (ampd, _) = running.ampd.stop()?;
     assert!(ampd.stderr.contains("line 15: this rule matched nothing"), "{}", ampd.stderr);

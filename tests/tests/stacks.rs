@@ -301,8 +301,9 @@ for line in sys.stdin:
 fn a_programs_faults_on_its_own_pages_have_a_stack_only_if_they_miss() -> Result {
     let _live = live!("cc");
     let scratch = Scratch::new()?;
-    let source = "const char table[8 << 20] = {1};
-        int main(void) { for (int at = 0; at < sizeof table; at += 256 << 10) *(volatile char *)&table[at]; }";
+    // Backwards, so that no readahead gets to the middle first.
+    let source = "const char table[32 << 20] = {1};
+        int main(void) { for (int at = sizeof table - 1; at > 0; at -= 256 << 10) *(volatile char *)&table[at]; }";
     fs::write(scratch.join("main.c"), source)?;
     build(&scratch, "cc -O1 -o program main.c")?;
 
@@ -316,5 +317,7 @@ fn a_programs_faults_on_its_own_pages_have_a_stack_only_if_they_miss() -> Result
     let stackless = cold.contexts.iter().filter(|it| it.label.starts_with("cached programs"));
     assert_eq!(stackless.map(|it| it.pages_read).sum::<u64>(), 0, "{cold}");
     assert!(cold.totals.pages_read > 0, "{cold}");
+    let mut in_main = cold.contexts.iter().filter(|it| it.label.starts_with("main"));
+    assert!(in_main.any(|it| it.references > 0 && it.pages_read > 0), "{cold}");
     Ok(())
 }

@@ -94,8 +94,9 @@ impl Advisors {
     }
 
     fn order_following(&mut self, effects: &mut Effects) {
-        self.is_following = self.pages_to_wake().is_some();
-        effects.orders.push(Order::FollowReaders(self.pages_to_wake()));
+        let pages = self.pages_to_wake();
+        self.is_following = pages.is_some();
+        effects.orders.push(Order::FollowReaders(pages));
     }
 
     /// The memory in which the target last missed, or on a whole host, the host's.
